@@ -1,0 +1,1 @@
+"""Group sums, absorbed effects and least squares: arrays in, arrays out."""

@@ -1,0 +1,96 @@
+"""Refitting a regression on reweighted clusters from per-cluster sums."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..support.types import Array
+from .absorb import crosstab, dense
+from .groups import Groups
+
+_MOST_CELLS = 60_000_000
+_RIDGE = 1e-12
+_IDENTIFIED = 1e-9
+
+
+class ClusterSums:
+    """Each cluster's cross-products, from which any resample can be solved.
+
+    The regressors are residuals from the full sample and the response is its
+    residual, so a solution is the change in the coefficients. An effect nested
+    in the clusters stays absorbed in every resample. One that crosses them is
+    estimated again, from its own cross-products.
+    """
+
+    def __init__(self, params: Array, grams: Array, basis: Array) -> None:
+        self.params = params
+        self.grams = grams
+        self.basis = basis
+        self.total = grams.sum(axis=0)
+
+    @classmethod
+    def build(
+        cls,
+        params: Array,
+        x: Array,
+        resid: Array,
+        weights: Array | None,
+        effects: Sequence[Groups],
+        clusters: Groups,
+    ) -> "ClusterSums | None":
+        """Collect the sums, or return None where only a refit is exact or small."""
+        nested = [effect for effect in effects if effect.nested_in(clusters)]
+        crossing = [effect for effect in effects if effect not in nested]
+        if len(nested) > 1 or len(crossing) > 1:
+            return None
+        k, levels = x.shape[1], crossing[0].size if crossing else 0
+        width = levels + k + 1
+        if max(group.size for group in [clusters, *nested]) * width**2 > _MOST_CELLS:
+            return None
+        # Orthonormal regressors keep every resample well conditioned.
+        whitened = x if weights is None else x * np.sqrt(weights)[:, None]
+        basis = np.linalg.inv(np.linalg.qr(whitened, mode="r"))
+        columns = np.asfortranarray(np.column_stack([x @ basis, resid]))
+        grams = np.zeros((clusters.size, width, width))
+        for j, column in enumerate(columns.T, start=levels):
+            weighted = column if weights is None else column * weights
+            grams[:, levels:, j] = clusters.sum(columns, weighted)
+            if crossing:
+                table = dense(crosstab(clusters, crossing[0], weighted))
+                grams[:, :levels, j] = grams[:, j, :levels] = table
+        if crossing:
+            diagonal = np.arange(levels)
+            mass = dense(crosstab(clusters, crossing[0], weights))
+            grams[:, diagonal, diagonal] = mass * (1 + _RIDGE)
+        if crossing and nested:
+            table = dense(crosstab(nested[0], crossing[0], weights))
+            shares = table / table.sum(axis=1, keepdims=True)
+            owners = Groups(clusters.codes[nested[0].first], clusters.size)
+            for j in range(levels):
+                grams[:, :levels, j] -= owners.sum(shares, table[:, j])
+        return cls(params, grams, basis)
+
+    def _solve(self, grams: Array) -> Array:
+        """Solve a stack of summed cross-products; NaN where one is singular."""
+        k = len(self.params)
+        levels = grams.shape[1] - k - 1
+        reduced = grams[:, levels:, levels:]
+        if levels:
+            ridge = _RIDGE * np.diag(self.total.diagonal()[:levels] + _RIDGE)
+            links = grams[:, :levels, levels:]
+            solved = np.linalg.solve(grams[:, :levels, :levels] + ridge, links)
+            reduced = reduced - links.transpose(0, 2, 1) @ solved
+        good = np.linalg.eigvalsh(reduced[:, :k, :k])[:, 0] > _IDENTIFIED
+        change = np.full((len(grams), k), np.nan)
+        reduced = reduced[good]
+        change[good] = np.linalg.solve(reduced[:, :k, :k], reduced[:, :k, k:])[..., 0]
+        return self.params + change @ self.basis.T
+
+    def reweighted(self, counts: Array) -> Array:
+        """Return the coefficients with cluster g taken ``counts[g]`` times."""
+        return self._solve(np.tensordot(counts, self.grams, 1)[None])[0]
+
+    def without_each(self) -> Array:
+        """Return the coefficients with each cluster left out in turn."""
+        blocks = np.array_split(self.grams, 1 + self.grams.size // 1_000_000)
+        return np.vstack([self._solve(self.total - block) for block in blocks])

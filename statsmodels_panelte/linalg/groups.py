@@ -1,0 +1,148 @@
+"""Sums and means over groups of rows, from integer codes."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..support.parallel import in_threads
+from ..support.storage import Stored
+from ..support.types import Array
+
+
+def is_sorted(values: Array) -> bool:
+    """Tell whether `values` never decrease."""
+    return bool((values[1:] >= values[:-1]).all())
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """Return the sorted distinct integers in `keys`, and each key's rank.
+
+    This is ``np.unique(keys, return_inverse=True)``, without a sort where the
+    keys are in order or span a short range.
+    """
+    if not len(keys):
+        return keys, np.zeros(0, dtype=np.intp)
+    if is_sorted(keys):
+        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+        lengths = np.diff(starts, append=len(keys))
+        return keys[starts], np.repeat(np.arange(len(starts)), lengths)
+    low, high = int(keys.min()), int(keys.max())
+    if high - low > 4 * len(keys) or high >= 2**63:
+        return np.unique(keys, return_inverse=True)
+    offsets = keys.astype(np.intp, copy=False) - low
+    seen = np.zeros(high - low + 1, dtype=bool)
+    seen[offsets] = True
+    ranks = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
+    return np.flatnonzero(seen) + low, ranks
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """Concatenate ``arange(start, start + length)`` over pairs."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+
+
+def take_rows(values: Array, rows: Array) -> Array:
+    """Return ``values[rows]``, with each column contiguous."""
+    if values.ndim == 1:
+        return values[rows]
+    return values.T.take(rows, axis=1).T
+
+
+class Groups(Stored):
+    """A partition of rows into `size` groups, given as codes from zero."""
+
+    def __init__(self, codes: Array, size: int) -> None:
+        self.codes = codes
+        self.size = int(size)
+
+    @staticmethod
+    def of(keys: Array) -> "Groups":
+        """Group rows by an integer key, leaving no group empty."""
+        values, codes = distinct(keys)
+        return Groups(codes, len(values))
+
+    def crossed(self, other: "Groups") -> "Groups":
+        """Group rows by the pairs of codes that occur."""
+        return Groups.of(self.codes * other.size + other.codes)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of rows in each group."""
+        if self.starts is not None:
+            return np.diff(self.starts, append=len(self.codes))
+        return np.bincount(self.codes, minlength=self.size)
+
+    @cached_property
+    def starts(self) -> Array | None:
+        """First rows, if the groups are consecutive runs and none is empty."""
+        codes = self.codes
+        if not len(codes) or not is_sorted(codes):
+            return None
+        starts = np.flatnonzero(np.r_[True, codes[1:] != codes[:-1]])
+        return starts if len(starts) == self.size else None
+
+    @cached_property
+    def first(self) -> Array:
+        """The first row of each group; row 0 for an empty group."""
+        if self.starts is not None:
+            return self.starts
+        first = np.zeros(self.size, dtype=np.intp)
+        first[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+        return first
+
+    def sum(self, values: Array, weights: Array | None = None) -> Array:
+        """Sum `values` (rows first, any trailing shape), times `weights`, by group."""
+        if values.ndim == 1:
+            values = values if weights is None else values * weights
+            if self.starts is not None:
+                return np.add.reduceat(values, self.starts, dtype=float)
+            return np.bincount(self.codes, values, self.size).astype(float, copy=False)
+        columns = values.reshape(len(values), int(np.prod(values.shape[1:])))
+        sums = np.empty((self.size, columns.shape[1]), order="F")
+
+        def add(j: int) -> None:
+            sums[:, j] = self.sum(columns[:, j], weights)
+
+        in_threads(add, range(columns.shape[1]), len(values))
+        return sums.reshape(self.size, *values.shape[1:])
+
+    def total(self, weights: Array | None) -> Array:
+        """Return each group's total weight; without weights, its rows."""
+        return self.counts.astype(float) if weights is None else self.sum(weights)
+
+    def mean(self, values: Array, weights: Array | None = None) -> Array:
+        """Average `values` by group; zero for a group without weight."""
+        total = self.total(weights)
+        total[total == 0] = 1.0
+        return (self.sum(values, weights).T / total).T
+
+    def expand(self, values: Array) -> Array:
+        """Give each row its group's value."""
+        return take_rows(values, self.codes)
+
+    def any(self, mask: Array) -> Array:
+        """Tell for each group whether `mask` holds in one of its rows."""
+        found = np.zeros(self.size, dtype=bool)
+        found[self.codes[mask]] = True
+        return found
+
+    def varies(self, values: Array) -> Array:
+        """Tell for each group whether its rows differ in `values`."""
+        return self.any(values != values[self.first][self.codes])
+
+    def nested_in(self, other: "Groups") -> bool:
+        """Tell whether each group lies within one group of `other`."""
+        if other.codes is self.codes:
+            return True
+        head = slice(0, 1000)  # most crossed groupings show it at once
+        owner = np.zeros(self.size, dtype=np.intp)
+        for rows in (head, slice(None)):
+            owner[self.codes[rows]] = other.codes[rows]
+            if (owner[self.codes[rows]] != other.codes[rows]).any():
+                return False
+        return True
+
+    def select(self, rows: Array) -> "Groups":
+        """Keep some rows, and renumber the groups that remain."""
+        return Groups.of(self.codes[rows])

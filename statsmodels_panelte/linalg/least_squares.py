@@ -1,0 +1,110 @@
+"""Least squares that drops dependent columns and keeps its digits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..support.types import Array
+
+# Normal equations lose about log10(1 / smallest eigenvalue) digits.
+_SMALLEST_EIGENVALUE = 1e-5
+_QR_ROWS = 20_000
+#: Below this share of its norm, what is left of a column is rounding error.
+PRECISION = 1e-11
+
+
+class Solution(NamedTuple):
+    """The coefficients of the independent columns, and (X'X)^-1 for them."""
+
+    params: Array
+    inverse: Array
+    kept: Array
+
+
+def column_norms(x: Array, weights: Array | None = None) -> Array:
+    """Return each column's weighted Euclidean norm."""
+    if weights is None:
+        return np.sqrt(np.einsum("ij,ij->j", x, x))
+    return np.sqrt(np.einsum("ij,ij,i->j", x, x, weights))
+
+
+def sum_of_squares(values: Array, weights: Array | None = None) -> float:
+    """Return the weighted sum of squares of a vector."""
+    return float(column_norms(values[:, None], weights)[0] ** 2)
+
+
+def _triangle(x: Array, y: Array) -> Array:
+    """Return R of the QR decomposition of [x, y], by blocks of rows."""
+    width = x.shape[1] + 1
+    triangle = np.zeros((width, width))
+    for start in range(0, len(x), _QR_ROWS):
+        rows = slice(start, start + _QR_ROWS)
+        block = np.column_stack([x[rows], y[rows]])
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
+    return triangle
+
+
+def _drop_dependent(triangle: Array, noise: Array) -> tuple[Array, Array]:
+    """Delete from R each column that the earlier ones explain up to noise.
+
+    A column inherits the noise of those it is regressed on, so a small
+    difference of two large columns is still found dependent.
+    """
+    kept, j = np.arange(len(noise)), 0
+    while j < len(kept):
+        floor = noise[kept[j]]
+        if j:
+            slopes = linalg.solve_triangular(triangle[:j, :j], triangle[:j, j])
+            floor += np.abs(slopes) @ noise[kept[:j]]
+        if abs(triangle[j, j]) > floor:
+            j += 1
+        else:
+            kept = np.delete(kept, j)
+            identity = np.eye(len(triangle))
+            triangle = linalg.qr_delete(identity, triangle, j, which="col")[1][:-1]
+    return triangle, kept
+
+
+def least_squares(x: Array, y: Array, noise: Array | None = None) -> Solution:
+    """Regress `y` on the independent columns of `x`, earlier columns first.
+
+    Scaled normal equations serve a well-conditioned design, and QR the rest.
+
+    Parameters
+    ----------
+    x, y : ndarray
+        The design and the response, already weighted.
+    noise : ndarray, optional
+        For each column, the norm below which it counts as zero. By default
+        `PRECISION` of its own norm.
+    """
+    if not x.shape[1]:
+        return Solution(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.intp))
+    gram = x.T @ x
+    norms = np.sqrt(gram.diagonal())
+    noise = PRECISION * norms if noise is None else noise
+    kept = np.flatnonzero(norms > noise)
+    scale = np.outer(norms[kept], norms[kept])
+    values, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)] / scale)
+    floor = np.sum(noise[kept] / norms[kept]) ** 2
+    if not len(kept) or values[0] > max(_SMALLEST_EIGENVALUE, floor):
+        inverse = (vectors / values) @ vectors.T / scale
+        return Solution(inverse @ (y @ x)[kept], inverse, kept)
+    triangle, kept = _drop_dependent(_triangle(x, y), noise)
+    root = linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(kept)))
+    params = linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
+    return Solution(params, root @ root.T, kept)
+
+
+def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """Return L, of as many columns as the rank, with L L' a generalised inverse.
+
+    `matrix` is a covariance. It is scaled to a correlation first, so that the
+    rank does not depend on the units of measurement.
+    """
+    spread = np.sqrt(np.clip(matrix.diagonal(), 0, None))
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    kept = values > tolerance * values.max(initial=0)
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])

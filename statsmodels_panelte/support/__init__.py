@@ -1,0 +1,1 @@
+"""What every layer uses: errors, option checks, storage and parallel work."""

@@ -1,0 +1,72 @@
+"""The errors and the warning that users see."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+
+class PanelDataError(ValueError):
+    """The data, the formula or an option cannot be read as given."""
+
+
+class IdentificationError(ValueError):
+    """The data are readable, but hold no comparison that gives the effect."""
+
+
+class PanelWarning(UserWarning):
+    """The fit went on, but something deserves a look before it is published."""
+
+
+class UnknownOptionError(PanelDataError, TypeError):
+    """A keyword that the function does not take: a TypeError, as in Python."""
+
+
+def users_frame() -> tuple[FrameType, int]:
+    """Return the nearest calling frame outside this package, and its depth."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None:
+        if frame.f_globals.get("__name__", "").split(".")[0] != "statsmodels_panelte":
+            break
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Issue a PanelWarning that points at the user's own line."""
+    warnings.warn(message, PanelWarning, stacklevel=users_frame()[1])
+
+
+def show(value: Any) -> str:
+    """Spell a value for a message, as the user would type it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    text = repr(value) if isinstance(value, str) else str(value)
+    return text if len(text) <= 70 else text[:67] + "..."
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Spell the first few of several values for a message."""
+    values = list(values)
+    more = f" and {len(values) - most} more" if len(values) > most else ""
+    return ", ".join(show(value) for value in values[:most]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    """Spell a count with its noun: ``1 row``, ``1,200 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    """Offer the nearest known word, or else list the known ones."""
+    spelled = {str(name).strip().casefold(): name for name in known}
+    near = difflib.get_close_matches(str(word).strip().casefold(), spelled, n=1)
+    if near:
+        return f"Did you mean {show(spelled[near[0]])}?"
+    return f"Choose from {listing(spelled.values(), 16)}." if spelled else "Remove it."

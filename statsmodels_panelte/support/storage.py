@@ -1,0 +1,131 @@
+"""The saved format.
+
+A saved result is a pickle in which each of our objects is a format version, a
+class name and a dict. The only name of ours that a file refers to is `blank`
+in this module, so classes may move, but `blank` may not. To rename a class or
+change its attributes, raise `FORMAT_VERSION` and add a step to `MIGRATIONS`.
+"""
+
+import os
+import pickle
+import shutil
+import sys
+import uuid
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from .errors import PanelDataError
+
+FORMAT_VERSION = 1
+
+#: For each old version, a function (class name, state) -> the next version's state.
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
+
+_CLASSES: dict[str, type] = {}
+
+
+def blank(version: int, name: str) -> Any:
+    """Create the empty object that unpickling then fills."""
+    if version > FORMAT_VERSION:
+        raise PanelDataError(
+            f"The file has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade statsmodels-panelte."
+        )
+    return object.__new__(_CLASSES[name])
+
+
+class Stored:
+    """Base of every class that a saved result may hold."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls._is_ours() and _CLASSES.setdefault(cls.__name__, cls) is not cls:
+            raise TypeError(f"Two stored classes are named {cls.__name__}.")
+
+    @classmethod
+    def _is_ours(cls) -> bool:
+        return cls.__module__.startswith("statsmodels_panelte.")
+
+    def _stored_state(self) -> dict[str, Any]:
+        """Return the attributes to save: all but those that can be recomputed."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = (FORMAT_VERSION, self._stored_state())
+        if self._is_ours():
+            return blank, (FORMAT_VERSION, type(self).__name__), state
+        return object.__new__, (type(self),), state
+
+    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+        version, state = saved
+        for step in range(version, FORMAT_VERSION):
+            state = MIGRATIONS[step](type(self).__name__, state)
+        vars(self).update(state)
+
+
+class Foreign(Stored):
+    """A user's own object, such as a function or a learner.
+
+    It is saved as bytes and unpacked on first use, so that a result still
+    loads where the object's code is absent.
+    """
+
+    def __init__(self, value: Any, label: str) -> None:
+        self.label = label
+        self.box = [value]
+        self.packed: bytes | None = None
+        self.python = tuple(sys.version_info[:2])
+
+    def _stored_state(self) -> dict[str, Any]:
+        import cloudpickle
+
+        packed = self.packed
+        if packed is None and self.box:
+            try:
+                packed = cloudpickle.dumps(self.box[0])
+            except Exception:  # get() explains the gap, should it ever matter
+                packed = None
+        return {**vars(self), "box": [], "packed": packed}
+
+    def get(self) -> Any:
+        """Return the object, or say why a loaded result no longer has it."""
+        if not self.box:
+            try:
+                self.box = [self._unpack()]
+            except Exception as error:
+                raise PanelDataError(
+                    f"{self.label} could not be restored from the saved result "
+                    f"({error}). Define it in this program, or fit the model again."
+                ) from error
+        return self.box[0]
+
+    def _unpack(self) -> Any:
+        if self.packed is None:
+            raise pickle.UnpicklingError("it cannot be pickled")
+        # Bytecode from another Python may crash the interpreter.
+        if self.python != sys.version_info[:2] and b"CodeType" in self.packed:
+            raise pickle.UnpicklingError("its code is for another version of Python")
+        return pickle.loads(self.packed)
+
+
+def write_pickle(value: Any, target: Any) -> None:
+    """Pickle to an open file, or to a path that is replaced only on success."""
+    if hasattr(target, "write"):
+        target.write(pickle.dumps(value, protocol=5))
+        return
+    path = Path(target).resolve()
+    scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("wb") as file:
+            pickle.dump(value, file, protocol=5)
+        if path.exists():
+            shutil.copymode(path, scratch)
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
