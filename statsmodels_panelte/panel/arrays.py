@@ -1,0 +1,130 @@
+"""The array constructor: arrays become a frame and a formula, and are read as one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..support.errors import PanelDataError
+from ..support.options import choice, known_options
+from .formula import quote
+from .frame import Frame
+from .source import Source
+
+COMMON_OPTIONS = ("effects", "weights", "subset", "missing")
+
+
+class _Columns:
+    """Collects arrays under distinct names, aligned with the first."""
+
+    def __init__(self, endog: Any) -> None:
+        if np.ndim(endog) == 0:
+            raise PanelDataError(
+                "`endog` must be an array. For a formula, call from_formula or the "
+                "shortcut, such as pte.fe('y ~ d | id', data)."
+            )
+        is_pandas = isinstance(endog, pd.Series | pd.DataFrame)
+        index = endog.index if is_pandas else pd.RangeIndex(len(endog))
+        self.rows = Frame(pd.DataFrame(index=index))
+        self.columns: dict[str, pd.Series] = {}
+
+    def add(self, given: Any, role: str) -> str:
+        """Add one column, and return its name."""
+        column, name = self.rows.aligned(given, role)
+        name = name.replace("`", "'").replace("\\", "/")
+        while name in self.columns and not self.columns[name].equals(column):
+            name += "_"
+        self.columns[name] = column
+        return name
+
+    def add_all(self, given: Any, role: str, prefix: str) -> list[str]:
+        """Add each column of a table, but not a constant, which the model supplies."""
+        if isinstance(given, pd.DataFrame):
+            columns = [given[name].rename(str(name)) for name in Frame(given).data]
+        elif np.ndim(given) == 2:
+            columns = list(np.asarray(given).T)
+        elif np.ndim(given) == 1:
+            columns = [given]
+        else:
+            raise PanelDataError(
+                f"`{role}` must be an array with one row per observation."
+            )
+        if len(columns) > 1:
+            columns = [c for c in columns if not _is_intercept(c)]
+        return [self.add(c, f"{prefix}{j}") for j, c in enumerate(columns, start=1)]
+
+
+def _is_intercept(column: Any) -> bool:
+    named = getattr(column, "name", "const") in ("const", "Intercept")
+    return named and bool(pd.Series(column).eq(1).all())
+
+
+def as_source(
+    endog: Any,
+    exog: Any,
+    common: Mapping[str, Any],
+    *,
+    unit: Any = None,
+    time: Any = None,
+    third: Mapping[str, Any] | None = None,
+    default_effects: Sequence[str] = ("unit", "time"),
+    columns: Mapping[str, Any] | None = None,
+) -> Source:
+    """Return the Source behind a model's constructor.
+
+    ``from_formula`` passes its Source as `endog`; otherwise one is built.
+
+    Parameters
+    ----------
+    endog, exog, unit, time : array_like
+        The constructor's arguments.
+    common : mapping
+        Its remaining keywords, which must be among `COMMON_OPTIONS`.
+    third : mapping, optional
+        The name and value of the argument that stands for the third part.
+    default_effects : sequence of str
+        Which of the unit and time get an effect, if given, unless ``effects=`` says.
+    columns : mapping, optional
+        Further arrays to put in the frame, by name.
+    """
+    role, extra = next(iter(third.items())) if third else ("", None)
+    if isinstance(endog, Source):
+        if extra is not None:
+            raise PanelDataError(
+                f"`{role}` is for the array constructor. In a formula, write those "
+                "terms after a second bar: 'y ~ d | id + year | z'."
+            )
+        return endog
+    known_options(common, COMMON_OPTIONS, "The model")
+    table = _Columns(endog)
+    outcome = table.add(endog.squeeze(axis=1) if np.ndim(endog) == 2 else endog, "y")
+    parts = [" + ".join(map(quote, table.add_all(exog, "exog", "x"))) or "1"]
+    index = {
+        kind: table.add(given, kind)
+        for kind, given in (("unit", unit), ("time", time))
+        if given is not None
+    }
+    if not index and table.rows.index.nlevels == 2:
+        levels = map(str, table.rows.level_names)
+        index = dict(zip(("unit", "time"), levels, strict=True))
+    options = dict(common)
+    effects = options.pop("effects", None)
+    if effects is None:
+        effects = [kind for kind in default_effects if kind in index]
+    names: list[str] = []
+    for effect in effects if isinstance(effects, list | tuple) else [effects]:
+        if not isinstance(effect, str):
+            names.append(table.add(effect, f"effect{len(names) + 1}"))
+        elif choice("effects", effect, ("unit", "time")) in index:
+            names.append(index[effect])
+        else:
+            raise PanelDataError(f"`effects` asks for {effect!r}: pass {effect}= too.")
+    parts.append(" + ".join(map(quote, names)) or "0")
+    if extra is not None:
+        parts.append(" + ".join(map(quote, table.add_all(extra, role, "z"))))
+    for name, given in (columns or {}).items():
+        table.columns[name] = table.rows.aligned(given, name)[0]
+    frame = pd.DataFrame(table.columns).set_axis(table.rows.index)
+    formula = f"{quote(outcome)} ~ {' | '.join(parts)}".removesuffix(" | 0")
+    return Source(formula, frame, eval_env={}, **index, **options)

@@ -1,0 +1,159 @@
+"""The Panel: clean arrays, sorted by unit and period, that estimators work on."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..linalg.groups import Groups, ranges
+from ..support.storage import Stored
+from ..support.types import Array
+from .design import Block
+from .ids import Factor
+from .operators import Cells
+
+
+@dataclass(eq=False)
+class Panel(Stored):
+    """The rows in use, sorted by unit and then by period.
+
+    Attributes
+    ----------
+    y, outcome
+        The outcome and its name.
+    x : Block
+        The terms before the bar; the treatment comes first.
+    third : Block or None
+        The terms after the second bar.
+    blocks : dict of Block
+        What else the model asked for. These may hold NaN.
+    unit : Factor
+        No level is empty. Without a unit column each row is a unit, named "row".
+    time : Factor or None
+        Positions in the whole frame's calendar, so a level may be empty.
+    effects, roles
+        The factors after the bar, and for each "unit", "time" or "other".
+    weights : ndarray or None
+        Positive sampling weights.
+    clusters : Factor or None
+        The (first) clusters given to ``fit``, if they are not the units.
+    rows : ndarray
+        Each row's position in the user's frame.
+    dropped : dict
+        The number of the frame's rows left out, by reason.
+    origin : ndarray or None
+        In a bootstrap sample, the original unit that each unit is a copy of.
+    """
+
+    y: Array
+    outcome: str
+    x: Block
+    third: Block | None
+    blocks: dict[str, Block]
+    unit: Factor
+    time: Factor | None
+    effects: tuple[Factor, ...]
+    roles: tuple[str, ...]
+    weights: Array | None
+    rows: Array
+    dropped: dict[str, int] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    has_units: bool = True
+    clusters: Factor | None = None
+    origin: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def d(self) -> Array:
+        """The treatment: the first column."""
+        return self.x.values[:, 0]
+
+    @property
+    def treatment(self) -> str:
+        """The treatment's name."""
+        return self.x.names[0]
+
+    @property
+    def periods(self) -> Factor:
+        """`time`, for a model that requires it."""
+        assert self.time is not None
+        return self.time
+
+    @cached_property
+    def movers(self) -> Array:
+        """For each unit, whether its treatment varies."""
+        return self.unit.varies(self.d)
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """Each unit's sampling weight, or ones."""
+        if self.weights is None:
+            return np.ones(self.unit.size)
+        return self.weights[self.unit.first]
+
+    @cached_property
+    def unit_clusters(self) -> Groups:
+        """The units grouped by cluster; each on its own by default."""
+        if self.clusters is None:
+            return Groups(np.arange(self.unit.size), self.unit.size)
+        return self.clusters.select(self.unit.first)
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The grid of units and periods; ``cells.shift(k)`` finds lagged rows."""
+        return Cells(self.unit, self.periods)
+
+    def take(self, rows: Array, copies: Array | None = None) -> "Panel":
+        """Keep some rows, given as a mask or as increasing positions.
+
+        For a bootstrap sample, `copies` numbers the draw that each row is from.
+        """
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        unit, origin = self.unit.take(rows), self.origin
+        clusters = self.clusters and self.clusters.select(rows)
+        if copies is None:
+            origin = None if origin is None else origin[unit.counts > 0]
+            unit = unit.compact()
+        else:
+            original, unit = unit.codes, _per_copy(unit, copies)
+            origin = original[unit.first]
+            clusters = clusters and _per_copy(clusters, copies)
+        effects = tuple(
+            unit if role == "unit" else effect.select(rows)
+            for effect, role in zip(self.effects, self.roles, strict=True)
+        )
+        return replace(
+            self,
+            y=self.y[rows],
+            x=self.x.take(rows),
+            third=self.third and self.third.take(rows),
+            blocks={name: block.take(rows) for name, block in self.blocks.items()},
+            unit=unit,
+            time=self.time and self.time.take(rows),
+            effects=effects,
+            weights=None if self.weights is None else self.weights[rows],
+            rows=self.rows[rows],
+            clusters=clusters,
+            origin=origin,
+        )
+
+    def resample(self, clusters: Groups, counts: Array) -> "Panel":
+        """Take cluster g ``counts[g]`` times. A unit drawn twice becomes two units."""
+        drawn = np.repeat(np.arange(clusters.size), counts)
+        lengths = clusters.counts[drawn]
+        rows = ranges((np.cumsum(clusters.counts) - clusters.counts)[drawn], lengths)
+        if clusters.starts is None:
+            rows = np.argsort(clusters.codes, kind="stable")[rows]
+        if not self.unit.nested_in(clusters):  # a unit's rows are drawn apart
+            return self.take(np.sort(rows))
+        return self.take(rows, np.repeat(np.arange(len(drawn)), lengths))
+
+
+def _per_copy(factor: Factor, copies: Array) -> Factor:
+    """Give each level a new identity in each draw; its rows are consecutive there."""
+    fresh = (np.diff(factor.codes) != 0) | (np.diff(copies) != 0)
+    codes = np.r_[0, np.cumsum(fresh)]
+    return Factor(factor.name, codes, pd.RangeIndex(codes[-1] + 1))

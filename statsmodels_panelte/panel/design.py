@@ -1,0 +1,293 @@
+"""From the terms of a formula to named columns of numbers."""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues, Formula, ModelSpec
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term as FormulaicTerm
+
+from ..linalg.groups import take_rows
+from ..support.errors import PanelDataError, show
+from ..support.parallel import in_threads
+from ..support.storage import Stored
+from ..support.types import Array
+from .expressions import Compiler
+from .formula import Atom, Terms, parse_terms
+from .values import lookalikes
+
+MAX_COLUMNS = 5_000
+MAX_CELLS = 1_000_000_000
+
+
+@dataclass
+class Recipe(Stored):
+    """What it takes to build the same columns from new data, in plain types."""
+
+    text: str
+    state: dict[str, Any] = field(default_factory=dict)
+    categories: dict[str, list[Any]] = field(default_factory=dict)
+
+
+@dataclass
+class Block(Stored):
+    """Named columns from one part of a formula, without the intercept.
+
+    Attributes
+    ----------
+    values : ndarray
+        Rows by columns, each column contiguous.
+    names, terms : list of str
+        Each column's name, and the term that it comes from.
+    lags : list of frozenset
+        For each column, the (frame column, periods back) pairs that it reads:
+        both ends of a ``lagsum``, and negative numbers for leads.
+    intercept : str or None
+        The name for the constant, if the part has one.
+    """
+
+    values: Array
+    names: list[str]
+    terms: list[str]
+    lags: list[frozenset[tuple[str, int]]]
+    intercept: str | None
+    recipe: Recipe
+
+    def take(self, rows: Array) -> "Block":
+        """Keep some rows."""
+        return replace(self, values=take_rows(self.values, rows))
+
+    def variables(self, j: int) -> set[str]:
+        """Return the frame's columns that column `j` is built from."""
+        return {name for name, _ in self.lags[j]}
+
+
+def check_size(rows: int, columns: int, widest: str) -> None:
+    """Refuse a design past the limits, before it is allocated."""
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise PanelDataError(
+            f"The design would have {columns:,} columns and {rows:,} rows "
+            f"({8e-9 * rows * columns:.1f} GB), most of them from {widest!r}; the limits "
+            f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. If that is an id, "
+            "move it behind the bar as a fixed effect: 'y ~ d | id'."
+        )
+
+
+def _plain(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def _is_vector(value: Any) -> bool:
+    return type(value) is np.ndarray and value.ndim == 1
+
+
+def _is_categorical(value: Any) -> bool:
+    if isinstance(value, FactorValues):
+        return value.__formulaic_metadata__.kind is FormulaicFactor.Kind.CATEGORICAL
+    return isinstance(value, pd.Series)
+
+
+def _as_table(value: Any) -> Array:
+    """View an evaluated atom as rows by columns."""
+    plain = _plain(value)
+    if isinstance(plain, dict):
+        return np.column_stack(
+            [v for k, v in plain.items() if not str(k).startswith("__")]
+        )
+    table = np.asarray(plain)
+    return table[:, None] if table.ndim == 1 else table
+
+
+class Part:
+    """One part of a formula on one frame: evaluate it, then encode it."""
+
+    def __init__(self, source: Any, text: str, recipe: Recipe | None = None) -> None:
+        self.recipe = copy.deepcopy(recipe) if recipe else Recipe(text)
+        self.learns = recipe is None
+        self.terms: Terms = parse_terms(text)
+        compiler = Compiler(source, self.recipe.state)
+        self.expressions = {atom: compiler(atom) for atom in self.terms.atoms}
+        self.warnings: list[str] = source.warnings
+        self.values: dict[Atom, Any] = {}
+        self.count = 0
+
+    def missing_inputs(self) -> list[tuple[str, Array]]:
+        """List the inputs with missing values, each with a mask on the frame."""
+        return [gap for e in self.expressions.values() for gap in e.missing()]
+
+    def evaluate(self, rows: Array | None, count: int) -> list[tuple[str, Array]]:
+        """Evaluate on some rows; list the atoms that are undefined on any of them."""
+        self.count, undefined = count, []
+        for atom, expression in self.expressions.items():
+            if self.learns:
+                self.recipe.state.pop(atom.text, None)
+            value = expression.evaluate(rows, count, self.recipe.state)
+            self.values[atom] = value
+            if _is_vector(value) and math.isfinite(np.einsum("i->", value)):
+                continue
+            table = self._checked(atom, value)
+            if (gaps := pd.isna(table).any(axis=1)).any():
+                undefined.append((atom.text, gaps))
+        return undefined
+
+    def _checked(self, atom: Atom, value: Any) -> Array:
+        """Refuse what cannot become numbers, and infinities."""
+        try:
+            table = _as_table(value)
+            table = table if _is_categorical(value) else table.astype(float, copy=False)
+            usable = table.ndim == 2 and len(table) == self.count
+        except (TypeError, ValueError):
+            usable = False
+        if isinstance(value, pd.Series) and (
+            value.dtype.kind in "mMc" or isinstance(value.dtype, pd.PeriodDtype)
+        ):
+            raise PanelDataError(
+                f"{atom.text!r} holds values such as {show(value.iloc[0])}, which are "
+                f"not real numbers. Convert them, or write C({atom.text}) for dummies."
+            )
+        if not usable:
+            raise PanelDataError(
+                f"{atom.text!r} must give numbers or labels for each row. "
+                "Build it from the data's columns, by their names."
+            )
+        if table.dtype.kind == "f" and (infinite := np.isinf(table)).any():
+            raise PanelDataError(
+                f"{atom.text!r} is infinite ({table[infinite][0]}) in "
+                f"{infinite.any(axis=1).sum():,} of the rows, as after the log of zero "
+                "or a division by zero. Correct those rows, or leave them out with subset=."
+            )
+        return table
+
+    def _width(self, atom: Atom) -> int:
+        """Count an atom's columns, and check its categories against the recipe's."""
+        value = self.values[atom]
+        if not _is_categorical(value):
+            return 1 if _is_vector(value) else _as_table(value).shape[1]
+        levels = pd.Index(pd.Series(_plain(value)).unique().tolist())
+        known = self.recipe.categories.get(atom.text)
+        if known is not None and not levels.isin(known).all():
+            raise PanelDataError(
+                f"{atom.text!r} has the value {show(levels[~levels.isin(known)][0])}, "
+                "which the fitted data did not have. Drop or recode those rows."
+            )
+        if warning := lookalikes(atom.text, levels):
+            self.warnings.append(warning)
+        return len(levels)
+
+    def _encode(self) -> list[tuple[int, str, Array]]:
+        """Let formulaic build the dummies and their products: (term, name, column)."""
+        kind = FormulaicFactor.Kind.CATEGORICAL
+        keys = [
+            [FormulaicFactor(a.text, eval_method="lookup") for a in t.atoms]
+            for t in self.terms.terms
+        ]
+        constant = (
+            [[FormulaicFactor("1", eval_method="literal")]]
+            if self.terms.intercept
+            else []
+        )
+        spec = ModelSpec(
+            formula=Formula.from_spec(
+                list(map(FormulaicTerm, constant + keys)), ordering="none"
+            ),
+            na_action="ignore",
+            output="numpy",
+            encoder_state={
+                text: (kind, {"categories": levels})
+                for text, levels in self.recipe.categories.items()
+            },
+        )
+        context = {
+            atom.text: value.astype("category") if type(value) is pd.Series else value
+            for atom, value in self.values.items()
+        }
+        try:
+            matrix = spec.get_model_matrix(
+                pd.DataFrame(index=range(self.count)), context
+            )
+        except Exception as error:  # a contrast is the user's own code
+            raise PanelDataError(
+                f"Cannot build columns for {self.recipe.text!r} ({error}). "
+                "Check the levels and contrasts given to C()."
+            ) from error
+        for text, (_, state) in matrix.model_spec.encoder_state.items():
+            if "categories" in state:
+                self.recipe.categories[text] = list(state["categories"])
+        structure = matrix.model_spec.structure
+        labels = [
+            (t, n) for t, s in enumerate(structure, -len(constant)) for n in s.columns
+        ]
+        columns = np.asarray(matrix).T
+        return [(t, n, c) for (t, n), c in zip(labels, columns, strict=True) if t >= 0]
+
+    def block(self, order: Array | None = None) -> Block:
+        """Encode the evaluated rows, and put them in the given order."""
+        terms = self.terms.terms
+        widths = {atom: self._width(atom) for atom in self.values}
+        sizes = {t.name: math.prod(widths[atom] for atom in t.atoms) for t in terms}
+        if sizes:
+            check_size(
+                self.count, sum(sizes.values()), max(sizes, key=sizes.__getitem__)
+            )
+        if all(map(_is_vector, self.values.values())):
+            columns = [
+                (t, term.name, _product([self.values[atom] for atom in term.atoms]))
+                for t, term in enumerate(terms)
+            ]
+        else:
+            columns = self._encode()
+        values = np.empty((self.count, len(columns)), order="F")
+
+        def fill(j: int) -> None:
+            values[:, j] = columns[j][2] if order is None else columns[j][2][order]
+
+        in_threads(fill, range(len(columns)), self.count)
+        names = [name for _, name, _ in columns]
+        lags = [
+            frozenset().union(*(self.expressions[atom].lags for atom in terms[t].atoms))
+            for t, _, _ in columns
+        ]
+        constant = "const" if "Intercept" in names else "Intercept"
+        return Block(
+            values,
+            names,
+            [terms[t].name for t, _, _ in columns],
+            lags,
+            constant if self.terms.intercept else None,
+            self.recipe,
+        )
+
+    def block_with_gaps(self, rows: Array) -> Block:
+        """Encode the frame's `rows`, in that order, with NaN where one is incomplete."""
+        present = np.ones(len(rows), dtype=bool)
+        for _, mask in self.missing_inputs():
+            present &= ~mask[rows]
+        while True:
+            places = np.flatnonzero(present)
+            if not len(places):
+                raise PanelDataError(
+                    f"No row has a value for all of {self.recipe.text!r}. Check those "
+                    "columns, and that no lag is longer than the panel."
+                )
+            places = places[np.argsort(rows[places], kind="stable")]
+            undefined = self.evaluate(rows[places], len(places))
+            if not undefined:
+                break
+            for _, mask in undefined:
+                present[places[mask]] = False
+        block = self.block()
+        values = np.full((len(rows), len(block.names)), np.nan, order="F")
+        values[places] = block.values
+        return replace(block, values=values)
+
+    def is_text(self, atom: Atom) -> bool:
+        """Tell whether an evaluated atom is labels that no C() asked for."""
+        return type(self.values[atom]) is pd.Series
+
+
+def _product(vectors: list[Array]) -> Array:
+    return math.prod(vectors[1:], start=vectors[0])

@@ -1,0 +1,224 @@
+"""Splitting ``outcome ~ terms | effects | third part``, and parsing each part."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from formulaic import Formula
+from formulaic.parser import DefaultFormulaParser
+
+from ..support.errors import PanelDataError, show
+from ..support.storage import Stored
+
+MAX_LENGTH = 20_000
+MAX_NESTING = 25
+MAX_TERMS = 2_000
+MAX_DEGREE = 8
+
+SHAPE = "Write it as 'outcome ~ treatment + covariates | unit + time'."
+QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_TOKEN = re.compile(QUOTED + r"|.", re.DOTALL)
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_NAME = re.compile(r"[^\W\d][\w.]*")
+_WRAPPED = re.compile(r"([QC])\((.*)\)", re.DOTALL)
+
+
+class Atom(NamedTuple):
+    """One factor of a term: a column's name, or a Python expression."""
+
+    text: str
+    is_column: bool
+
+
+class Term(NamedTuple):
+    """A product of atoms."""
+
+    atoms: tuple[Atom, ...]
+
+    @property
+    def name(self) -> str:
+        """The term as formulaic spells it."""
+        return ":".join(atom.text for atom in self.atoms)
+
+
+class Terms(NamedTuple):
+    """One part of a formula: its terms as written, and whether it has a constant."""
+
+    terms: tuple[Term, ...]
+    intercept: bool
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """The distinct atoms, in order of appearance."""
+        return list(dict.fromkeys(a for term in self.terms for a in term.atoms))
+
+
+@dataclass(frozen=True)
+class PanelFormula(Stored):
+    """The parts of a formula. Each effect is a tuple of column names."""
+
+    text: str
+    outcome: str
+    regressors: str
+    effects: tuple[tuple[str, ...], ...]
+    third: str | None
+
+
+def quote(name: str) -> str:
+    """Spell a column's name for use in a formula."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _malformed(text: str, cause: str) -> PanelDataError:
+    return PanelDataError(f"Cannot read the formula at {show(text)}: {cause}. {SHAPE}")
+
+
+def split(text: str, separators: str) -> list[str]:
+    """Split at the separators that stand outside all brackets and quotes."""
+    if len(text) > MAX_LENGTH:
+        raise PanelDataError(
+            f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. "
+            "Use C() for sets of dummies, or move them behind the bar."
+        )
+    pieces, expected, start = [], [], 0
+    for match in _TOKEN.finditer(text):
+        token = match.group()
+        if token in _CLOSERS:
+            expected.append(_CLOSERS[token])
+            if len(expected) > MAX_NESTING:
+                raise _malformed(text, f"brackets nest past the limit of {MAX_NESTING}")
+        elif token in _CLOSERS.values():
+            if not expected or expected.pop() != token:
+                raise _malformed(text, f"{token!r} closes nothing")
+        elif token in ("`", "'", '"'):
+            raise _malformed(text, f"the quote {token} is never closed")
+        elif not expected and len(token) == 1 and token in separators:
+            pieces.append(text[start : match.start()].strip())
+            start = match.end()
+    if expected:
+        raise _malformed(text, f"a {expected[-1]!r} is missing")
+    return [*pieces, text[start:].strip()]
+
+
+def _column_name(text: str) -> str:
+    """Read one name after the bar: plain, in backticks, or in Q() or C()."""
+    if _NAME.fullmatch(text):
+        return text
+    if re.fullmatch(r"`[^`]+`", text):
+        return text[1:-1]
+    wrapped = _WRAPPED.fullmatch(text)
+    if wrapped and wrapped[1] == "C":
+        return _column_name(wrapped[2].strip())
+    if wrapped and re.fullmatch(r"'[^'\\]*'|\"[^\"\\]*\"", wrapped[2].strip()):
+        return wrapped[2].strip()[1:-1]
+    raise _malformed(text, "fixed effects are column names, joined by '+' or ':'")
+
+
+def _effects(text: str) -> tuple[tuple[str, ...], ...]:
+    if text in ("0", "1"):
+        return ()
+    effects = (tuple(map(_column_name, split(e, ":^"))) for e in split(text, "+"))
+    return tuple(dict.fromkeys(effects))
+
+
+def parse_formula(text: Any) -> PanelFormula:
+    """Split a formula into its parts, and check that each can be parsed."""
+    if not isinstance(text, str):
+        raise PanelDataError(
+            f"The formula must be a string; got a {type(text).__name__}. {SHAPE}"
+        )
+    sides = split(text, "~")
+    if len(sides) != 2:
+        raise _malformed(text, "it needs exactly one '~'")
+    parts = split(sides[1], "|")
+    if len(parts) > 3:
+        raise _malformed(text, "it has more than two '|'")
+    if not sides[0] or not all(parts):
+        raise _malformed(text, "one of its parts is empty")
+    if len(parse_terms(sides[0]).terms) != 1:
+        raise _malformed(text, "it needs one outcome; put arithmetic inside I()")
+    third = parts[2] if len(parts) == 3 else None
+    parse_terms(parts[0])
+    if third is not None and not parse_terms(third).terms:
+        raise _malformed(text, "its third part has no terms")
+    effects = _effects(parts[1]) if len(parts) > 1 else ()
+    return PanelFormula(text, sides[0], parts[0], effects, third)
+
+
+def _expansion(root: Any) -> float:
+    """Bound the number of terms that a syntax tree expands to, without expanding."""
+    nodes = [root]
+    sizes: dict[int, float] = {}
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    for node in reversed(nodes):
+        args = [sizes[id(arg)] for arg in getattr(node, "args", ())]
+        symbol = node.operator.symbol if len(args) == 2 else "+"
+        size = float(sum(args) or 1)
+        if symbol == ":":
+            size = args[0] * args[1]
+        elif symbol == "*":
+            size += args[0] * args[1]
+        elif symbol in ("**", "^"):
+            power = getattr(node.args[1], "token", "")
+            if not power.isdecimal() or int(power) > MAX_DEGREE:
+                raise ValueError(f"a power of terms must be from 1 to {MAX_DEGREE}")
+            if args[0] == 1:
+                raise ValueError(
+                    "a power of one variable belongs inside I(), as I(x**2)"
+                )
+            size = max(args[0], args[0] ** int(power) / int(power))
+        sizes[id(node)] = min(size, 1e9)
+    return sizes[id(root)]
+
+
+def _formulaic_terms(text: str) -> list[Any]:
+    if len(split(text, "|~")) > 1:
+        raise ValueError("'|' and '~' do not belong here")
+    if _expansion(DefaultFormulaParser().get_ast(text)) > MAX_TERMS + 1:
+        raise ValueError(f"it expands past the limit of {MAX_TERMS:,} terms")
+    return list(Formula.from_spec(text, ordering="none"))
+
+
+@lru_cache(maxsize=256)
+def parse_terms(text: str) -> Terms:
+    """Parse one part of a formula with formulaic, keeping the written order."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Python's remarks on odd syntax
+            parsed = _formulaic_terms(text)
+            factors = [
+                [(f.expr, f.eval_method.value) for f in t.factors] for t in parsed
+            ]
+    except PanelDataError:
+        raise
+    except Exception as error:  # formulaic passes on errors of many kinds
+        cause = (str(error) or type(error).__name__).splitlines()[0]
+        raise _malformed(text, cause.rstrip(".")) from error
+    constant = [("1", "literal")]
+    terms = []
+    for term in factors:
+        if term == constant:
+            continue
+        if any(method == "literal" for _, method in term):
+            raise _malformed(text, "arithmetic with numbers belongs inside I()")
+        if len(term) > MAX_DEGREE:
+            raise _malformed(text, f"a term is past the limit of {MAX_DEGREE} factors")
+        terms.append(Term(tuple(Atom(expr, how == "lookup") for expr, how in term)))
+    return Terms(tuple(terms), constant in factors)
+
+
+def syntax_tree(atom: Atom) -> ast.expr:
+    """Parse an atom as Python, with every quoted column spelled ``Q('name')``."""
+    if atom.is_column:
+        return ast.Call(ast.Name("Q"), [ast.Constant(atom.text)], [])
+    text = re.sub(
+        QUOTED, lambda m: f"Q({m[0][1:-1]!r})" if m[0][0] == "`" else m[0], atom.text
+    )
+    try:
+        return ast.parse(text.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise _malformed(atom.text, "this is not a Python expression") from error

@@ -1,0 +1,96 @@
+"""Ids of any type as integer codes, numbered in the order of their labels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..linalg.groups import Groups, distinct
+from ..support.types import Array
+from .values import factorize
+
+
+class Factor(Groups):
+    """Named groups of rows with their labels.
+
+    On a whole frame, the code -1 marks a missing id. In a Panel none is missing.
+    """
+
+    def __init__(self, name: str, codes: Array, levels: pd.Index) -> None:
+        super().__init__(codes, len(levels))
+        self.name = name
+        self.levels = levels.rename(name) if levels.nlevels == 1 else levels
+
+    def take(self, rows: Array) -> "Factor":
+        """Keep some rows and every level."""
+        return Factor(self.name, self.codes[rows], self.levels)
+
+    def compact(self) -> "Factor":
+        """Drop the levels that no row has."""
+        if self.starts is not None or self.counts.all():
+            return self
+        present, codes = distinct(self.codes)
+        return Factor(self.name, codes, self.levels[present])
+
+    def select(self, rows: Array) -> "Factor":
+        """Keep some rows, and the levels that remain."""
+        return self.take(rows).compact()
+
+    def label(self, row: int) -> object:
+        """Return the label of one row."""
+        return self.levels[self.codes[row]]
+
+
+def _from_integers(name: str, keys: Array, present: Array | None) -> Factor:
+    if present is None:
+        values, codes = distinct(keys)
+    else:
+        codes = np.full(len(keys), -1)
+        values, codes[present] = distinct(keys[present])
+    return Factor(name, codes, pd.Index(values))
+
+
+def ranked(name: str, codes: Array, values: pd.Index, order: Array) -> Factor:
+    """Renumber codes so that the levels stand in the given order."""
+    ranks = np.full(len(order) + 1, -1)
+    ranks[order] = np.arange(len(order))
+    levels = pd.Index(values[order].tolist(), tupleize_cols=False)
+    return Factor(name, ranks[codes], levels)
+
+
+def read_ids(column: pd.Series, name: str) -> Factor:
+    """Code a column of ids. Whole floats become integers, and blanks are missing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        keys = column.to_numpy()
+        if keys.dtype.kind != "f":
+            return _from_integers(name, keys, None)
+        present = ~np.isnan(keys)
+        keys = np.where(present, keys, 0)
+        if (np.abs(keys) < 2**63).all() and (keys == np.floor(keys)).all():
+            return _from_integers(name, keys.astype(np.int64), present)
+    codes, values = factorize(column, name)
+    try:
+        order = values.argsort()
+    except TypeError:  # mixed types
+        order = values.map(repr).argsort()
+    return ranked(name, codes, values, order)
+
+
+def combine(factors: Sequence[Factor]) -> Factor:
+    """Cross several factors into one, such as ``state:year``."""
+    if len(factors) == 1:
+        return factors[0]
+    present = np.logical_and.reduce([factor.codes >= 0 for factor in factors])
+    parts = [factor.take(present) for factor in factors]
+    cells: Groups = parts[0]
+    for part in parts[1:]:
+        cells = cells.crossed(part)
+    codes = np.full(len(present), -1)
+    codes[present] = cells.codes
+    names = [factor.name for factor in factors]
+    levels = pd.MultiIndex(
+        [part.levels for part in parts],
+        [part.codes[cells.first] for part in parts],
+        names=names if len(set(names)) == len(names) else None,
+    )
+    return Factor(":".join(names), codes, levels)

@@ -1,0 +1,225 @@
+"""A formula with its frame, and the unit and time index that they imply."""
+
+import copy
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..support.errors import PanelDataError, show, warn
+from ..support.options import choice
+from ..support.storage import Stored
+from ..support.types import Array
+from .calendar import Calendar, read_calendar
+from .design import Part, Recipe
+from .formula import PanelFormula, parse_formula
+from .frame import Frame
+from .ids import Factor, combine, read_ids
+from .operators import Cells
+from .scope import Scope
+from .values import as_numbers, lookalikes
+
+#: The columns that make one id: a single name, or several for ``state:year``.
+Key = tuple[str, ...]
+
+
+def _index_keys(
+    effects: tuple[Key, ...], unit: Key | None, time: Key | None, frame: Frame
+) -> tuple[Key | None, Key | None]:
+    """Choose the index: by keyword, then by a two-level index, then by position."""
+    levels = [(str(name),) for name in frame.level_names]
+    if len(levels) != 2:
+        levels = []
+    elif len(effects) < 2 and {*effects, unit, time} <= {*levels, None}:
+        unit = unit or levels[time == levels[0]]
+    free = [key for key in effects if key not in (unit, time)]
+    if unit is None and free:
+        unit = free.pop(0)
+    if time is None and free and len(free[0]) == 1:
+        time = free[0]
+    if time is None and unit in levels:
+        time = levels[unit == levels[0]]
+    if unit is not None and unit == time:
+        raise PanelDataError(f"`unit` and `time` both name {unit[0]!r}. Change one.")
+    return unit, time
+
+
+def _subset_mask(subset: Any, frame: Frame) -> Array:
+    """Read `subset` as statsmodels does: a boolean mask, or index labels."""
+    if not isinstance(subset, str):
+        kind = pd.api.types.infer_dtype(subset) if np.ndim(subset) else "scalar"
+        if kind == "scalar":
+            raise PanelDataError(
+                f"`subset` must be a boolean mask or index labels; got {show(subset)}."
+            )
+        if kind != "boolean":
+            labels = pd.Index(subset)
+            if not labels.isin(frame.index).all():
+                raise PanelDataError(
+                    f"`subset` holds {show(labels[~labels.isin(frame.index)][0])}, which "
+                    "is not in the data's index. Pass a boolean mask, or index labels."
+                )
+            if labels.has_duplicates and labels.isin((0, 1)).all():
+                raise PanelDataError("`subset` holds 0s and 1s. Pass it as booleans.")
+            return frame.index.isin(labels)
+    column, name = frame.aligned(subset, "subset")
+    values = as_numbers(column, name)
+    if (odd := values[(values != 0) & (values != 1) & ~np.isnan(values)]).size:
+        raise PanelDataError(
+            f"`subset` must be True or False; {name!r} holds {odd[0]:g}."
+        )
+    return values == 1
+
+
+class Source(Stored):
+    """Everything that the user gave to describe the data.
+
+    Parameters
+    ----------
+    formula, data, unit, time, weights, subset, missing, eval_env
+        As in ``from_formula``.
+    other_formulas : iterable of str
+        Further text that will be evaluated, whose names must be captured too.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = None,
+        other_formulas: Iterable[str] = (),
+    ) -> None:
+        self.formula: PanelFormula = parse_formula(formula)
+        self.frame = Frame(data)
+        self.missing = choice("missing", missing, ("drop", "raise"))
+        self.scope = Scope.capture([formula, *other_formulas], eval_env, self.frame)
+        self.warnings: list[str] = []
+        keys = self._key(unit, "unit"), self._key(time, "time")
+        self.unit_key, self.time_key = _index_keys(
+            self.formula.effects, *keys, self.frame
+        )
+        self.subset = None if subset is None else _subset_mask(subset, self.frame)
+        self.weights: tuple[str, Array] | None = None
+        if weights is not None:
+            column, name = self.frame.aligned(weights, "weights")
+            self.weights = name, as_numbers(column, name).copy()
+
+    def _key(self, given: Any, role: str) -> Key | None:
+        """Name the column of `unit=` or `time=`, adding it if it is an array."""
+        if given is None:
+            return None
+        column, name = self.frame.aligned(given, role)
+        if not (name in self.frame and self.frame[name].equals(column)):
+            name = f"({role})" if name in self.frame else name
+            self.frame = Frame(self.frame.data.assign(**{name: column.array}))
+        return (name,)
+
+    @cached_property
+    def _factors(self) -> dict[Key, Factor]:
+        return {}
+
+    def factor(self, key: Key) -> Factor:
+        """Code one id on the whole frame."""
+        if key not in self._factors:
+            if key == self.time_key:
+                factor = self.calendar.periods
+            elif len(key) > 1:
+                factor = combine([self.factor((name,)) for name in key])
+            else:
+                factor = read_ids(self.frame[key[0]], key[0])
+            if warning := lookalikes(factor.name, factor.levels):
+                self.warnings.append(warning)
+            self._factors[key] = factor
+        return self._factors[key]
+
+    def ids(self, given: Any, role: str) -> Factor:
+        """Code the ids that an argument names or holds, on the whole frame."""
+        if isinstance(given, str):
+            return self.factor(
+                (given,) if given in self.frame else tuple(given.split(":"))
+            )
+        return read_ids(*self.frame.aligned(given, role))
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The periods of the whole frame."""
+        assert self.time_key is not None
+        return read_calendar(self.frame[self.time_key[0]], self.time_key[0])
+
+    def units(self, purpose: str) -> Factor:
+        """Return the units, or say that `purpose` needs them."""
+        if self.unit_key is None:
+            raise PanelDataError(
+                f"{purpose} needs to know the units. Name their column after the bar "
+                "('y ~ d | id'), or pass unit='id'."
+            )
+        return self.factor(self.unit_key)
+
+    def periods(self, purpose: str) -> Factor:
+        """Return the periods, or say that `purpose` needs them."""
+        if self.time_key is None:
+            raise PanelDataError(
+                f"{purpose} needs to know the periods. Pass time='year', or name their "
+                "column second after the bar ('y ~ d | id + year')."
+            )
+        return self.factor(self.time_key)
+
+    def ordered_periods(self, given: Any, purpose: str) -> Factor:
+        """Return in order the periods that an argument gives, or else the index's."""
+        if given is None:
+            self.periods(purpose)
+            calendar = self.calendar
+        else:
+            calendar = read_calendar(*self.frame.aligned(given, "time"))
+        calendar.require_order(purpose)
+        return calendar.periods
+
+    def cells(self, purpose: str) -> Cells:
+        """Return the whole frame's grid for lags, which needs order and no duplicates."""
+        cells = Cells(self.units(purpose), self.periods(purpose))
+        self.calendar.require_order(purpose)
+        cells.require_unique(purpose)
+        if warning := self.calendar.spacing_warning():
+            self.warnings.append(warning)
+        return cells
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """For each effect after the bar: "unit", "time" or "other"."""
+        names = {self.unit_key: "unit", self.time_key: "time"}
+        return tuple(names.get(key, "other") for key in self.formula.effects)
+
+    def with_formula(self, formula: str) -> "Source":
+        """Return the same data, index and options under another formula."""
+        other = copy.copy(self)
+        other.formula, other.warnings = parse_formula(formula), []
+        return other
+
+    def with_frame(self, data: Any) -> "Source":
+        """Return the same formula and index on new data, unweighted and whole."""
+        other = copy.copy(self)
+        other.frame, other.warnings = Frame(data), []
+        other.weights = other.subset = None
+        return other
+
+    def without_data(self) -> "Source":
+        """Return what `design` needs, and none of the user's rows."""
+        other = self.with_frame({"removed": [0]})
+        other.scope = self.scope.without_data()
+        return other
+
+    def design(self, recipe: Recipe) -> Array:
+        """Build a fitted model's columns on this frame; NaN in incomplete rows."""
+        part = Part(self, recipe.text, recipe)
+        values = part.block_with_gaps(np.arange(len(self.frame))).values
+        for message in dict.fromkeys(self.warnings):
+            warn(message)
+        return values
