@@ -1,0 +1,141 @@
+"""What a method hands to the shared code: an estimate with its scores and bread."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..linalg.groups import Groups
+from ..panel.data import Panel
+from ..support.storage import Stored
+from ..support.types import Array
+
+
+@dataclass(eq=False)
+class Regression(Stored):
+    """What row-level covariances need to know of a regression.
+
+    The regressors, with the effects projected out, are the estimate's `scores`,
+    and the weighted residuals are its `multiplier`.
+
+    Attributes
+    ----------
+    inverse : ndarray
+        (X'WX)^-1.
+    transform : ndarray
+        Maps the coefficients of X to the reported ones, undoing any centring.
+    effects : tuple of Groups
+        The absorbed effects, on the regression's rows.
+    absorbed : int
+        The number of parameters that they stand for.
+    errors : {"precision", "equal", "likelihood"}
+        What "nonrobust" assumes: error variances inverse to the weights; equal
+        ones, because the weights come from a design; or a known dispersion.
+    """
+
+    weights: Array | None
+    inverse: Array
+    transform: Array
+    effects: tuple[Groups, ...] = ()
+    absorbed: int = 0
+    errors: str = "precision"
+
+
+@dataclass(eq=False)
+class Covariance(Stored):
+    """A covariance matrix, with what the summary says about it."""
+
+    matrix: Array
+    df: int
+    label: str
+    description: str
+    facts: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    draws: Array | None = None
+
+
+@dataclass(eq=False)
+class Estimate(Stored):
+    """A method's output on one panel.
+
+    To first order, the error in `params` is the column sum of
+    ``(scores * multiplier[:, None]) @ bread.T``. Sampling weights are inside the
+    scores. An estimator issues no warning itself, since it also runs on
+    bootstrap samples; it lists them in `warnings`.
+
+    Attributes
+    ----------
+    causal : list of str
+        The parameters that are effects; the first is the headline one.
+    estimand : str
+        One sentence: which effect, and for whom.
+    score_rows : ndarray or None
+        The panel row that each score belongs to, in order; None for all rows.
+        For scores per unit, a row of the unit.
+    per_unit : bool
+        Whether the scores are per unit, so that clusters must not split one.
+    used : ndarray or None
+        A mask of the panel's rows that enter; None for all.
+    dropped : dict
+        The number of the other rows, by reason.
+    small_sample : (int, int) or None
+        n and K of the cluster factor, for a regression without a `regression`.
+    treated_rows : ndarray or None
+        Rows whose clusters count as treated; by default the movers'.
+    covariance : Covariance or None
+        Stands in for clustering, where the design rules that out.
+    facts, notes, warnings
+        Lines for the summary's header, and for under its table.
+    stats, details : dict
+        For the method's Results. ``remove_data`` keeps `stats` and deletes
+        `details`, so anything with an entry per row or unit goes in `details`.
+        Both hold only builtin, numpy, pandas and `Stored` objects.
+    """
+
+    params: Array
+    names: list[str]
+    causal: list[str]
+    estimand: str
+    scores: Array
+    bread: Array
+    multiplier: Array | None = None
+    score_rows: Array | None = None
+    per_unit: bool = False
+    used: Array | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+    regression: Regression | None = None
+    small_sample: tuple[int, int] | None = None
+    treated_rows: Array | None = None
+    covariance: Covariance | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    stats: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def on_scores(self, groups: Groups) -> Any:
+        """Restrict a grouping of the panel's rows to the rows with a score."""
+        return groups if self.score_rows is None else groups.select(self.score_rows)
+
+    def influence(self, groups: Groups) -> Array:
+        """Sum the influence functions over a grouping of the scores."""
+        return groups.sum(self.scores, self.multiplier) @ self.bread.T
+
+    def without_data(self) -> "Estimate":
+        """Return a copy with nothing per row or per unit."""
+        return replace(
+            self,
+            scores=np.zeros((0, 0)),
+            multiplier=None,
+            score_rows=None,
+            used=None,
+            regression=None,
+            treated_rows=None,
+            details={},
+        )
+
+
+#: A method with its options fixed. It must pickle without the user's frame, so
+#: it is a ``functools.partial`` of a module-level function.
+Estimator: TypeAlias = Callable[[Panel], Estimate]

@@ -1,0 +1,124 @@
+"""Tables of estimates, linear constraints and Wald tests."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults
+
+from ..linalg.least_squares import inverse_root
+from ..support.errors import IdentificationError, PanelDataError, listing, show
+from ..support.options import number
+from ..support.types import Array
+
+_BAND_DRAWS = 50_000
+
+
+class NotAvailable(PanelDataError, AttributeError):
+    """A result lacks the attribute; ``hasattr`` and ``inspect`` see it as absent."""
+
+
+def _quantile(level: float, df: int | None) -> float:
+    return special.ndtri(level) if df is None else special.stdtrit(df, level)
+
+
+def sup_t(cov: Array, alpha: float, df: int | None) -> float:
+    """Return the 1 - alpha quantile of the largest absolute t, by seeded simulation."""
+    spread = np.sqrt(cov.diagonal())
+    varying = spread > 0
+    corr = cov[np.ix_(varying, varying)] / np.outer(spread[varying], spread[varying])
+    pointwise = _quantile(1 - alpha / 2, df)
+    if len(corr) < 2:
+        return pointwise
+    values, vectors = np.linalg.eigh(corr)
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    rng = np.random.default_rng(0)
+    largest = np.abs(rng.standard_normal((_BAND_DRAWS, len(corr))) @ root).max(axis=1)
+    if df is not None:
+        largest /= np.sqrt(rng.chisquare(df, _BAND_DRAWS) / df)
+    return max(pointwise, np.quantile(largest, 1 - alpha))
+
+
+def effect_table(
+    values: Array,
+    cov: Array,
+    index: Any,
+    alpha: float,
+    df: int | None,
+    simultaneous: bool = False,
+) -> pd.DataFrame:
+    """Tabulate estimates with t intervals, or normal ones if `df` is None."""
+    alpha = number("alpha", alpha, 0, 1, strict=True)
+    errors = np.sqrt(cov.diagonal().clip(0))
+    exact = np.where(values == 0, 0, np.inf)
+    t = np.abs(np.divide(values, errors, out=exact, where=errors > 0))
+    critical = sup_t(cov, alpha, df) if simultaneous else _quantile(1 - alpha / 2, df)
+    columns = {
+        "estimate": values,
+        "std_err": errors,
+        "pvalue": 2 * (special.ndtr(-t) if df is None else special.stdtr(df, -t)),
+        "ci_low": values - critical * errors,
+        "ci_high": values + critical * errors,
+    }
+    return pd.DataFrame(columns, index)
+
+
+def chi2_test(statistic: float, df: int) -> ContrastResults:
+    """Wrap a chi-square statistic as statsmodels does, with a ``df`` attribute too."""
+    result = ContrastResults(
+        chi2=float(statistic),
+        statistic=float(statistic),
+        df_denom=df,
+        distribution="chi2",
+        distargs=(df,),
+    )
+    result.df = df
+    return result
+
+
+def wald(values: Array, cov: Array, subject: str) -> ContrastResults:
+    """Test that all `values` are zero, with the covariance's rank as the df."""
+    root = inverse_root(cov)
+    if not root.shape[1]:
+        raise IdentificationError(
+            f"{subject} has no sampling variation to test against."
+        )
+    return chi2_test(np.sum((values @ root) ** 2), root.shape[1])
+
+
+def _respelled(text: str, names: list[str]) -> str:
+    """Replace each parameter's name, however it is spaced or quoted, by p0, p1, ..."""
+    if not names:
+        return text
+    order = sorted(range(len(names)), key=lambda j: -len(names[j]))
+    loose = [
+        r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[j]))) for j in order
+    ]
+    pattern = "|".join(rf"(?<![\w.])`?({name})`?(?![\w.])" for name in loose)
+
+    def number_of(match: re.Match[str]) -> str:
+        found = match[match.lastindex or 0]
+        j = names.index(found) if found in names else order[(match.lastindex or 0) - 1]
+        return f" _p{j}_ "
+
+    return re.sub(pattern, number_of, text)
+
+
+def constraint(given: Any, names: list[str]) -> tuple[Array, Array]:
+    """Parse hypotheses R b = q into (R, q), the same under either formula engine."""
+    texts = [given] if isinstance(given, str) else given
+    parsed, known = given, names
+    if isinstance(texts, list) and texts and all(isinstance(t, str) for t in texts):
+        parsed = [_respelled(text, names) for text in texts]
+        known = [f"_p{j}_" for j in range(len(names))]
+    try:
+        result = patsy.DesignInfo(known).linear_constraint(parsed)
+    except (patsy.PatsyError, ValueError) as error:
+        raise PanelDataError(
+            f"Cannot read the hypothesis {show(given)} ({str(error).splitlines()[0]}). "
+            f"The parameters are {listing(names, 20)}."
+        ) from error
+    return result.coefs, result.constants

@@ -1,0 +1,268 @@
+"""The base of every model."""
+
+import copy
+import inspect
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+from statsmodels.base.data import ModelData
+from statsmodels.base.model import Model
+
+from ..linalg.groups import Groups
+from ..panel.arrays import COMMON_OPTIONS
+from ..panel.data import Panel
+from ..panel.read import Needs, read_panel
+from ..panel.source import Source
+from ..support.errors import PanelDataError, warn
+from ..support.options import flag, known_options
+from ..support.storage import Stored
+from ..support.types import Array
+from .covariance import Inference
+from .estimate import Covariance, Estimate, Estimator
+from .request import CLUSTERED, Request, read_request
+from .resampling import Refit, Replicator
+from .results import PanelResults
+
+R = TypeVar("R", bound=PanelResults)
+
+_ARRAY_ARGUMENTS = ("self", "endog", "exog", "unit", "time", "common")
+
+
+class PanelModel(Stored, Model, Generic[R]):
+    """A method bound to its data.
+
+    A subclass checks its options, passes a Source and its `Needs` to
+    ``__init__``, and implements `_estimator`.
+    """
+
+    _results_class: type[R]
+    _title: str
+    _assumptions: str
+    _cov_types: tuple[str, ...] = CLUSTERED
+    _use_t: bool = False
+    #: Constructor arguments that a formula replaces.
+    _array_only: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        """Give each ``from_formula``, which is also the shortcut, its class's help."""
+        super().__init_subclass__()
+        if "from_formula" in vars(cls) or not cls.__doc__:
+            return
+        shared = vars(PanelModel)["from_formula"].__func__
+
+        def from_formula(
+            cls: Any, formula: str, data: Any, *args: Any, **kw: Any
+        ) -> Any:
+            return shared(cls, formula, data, *args, **kw)
+
+        from_formula.__signature__ = inspect.signature(shared)  # type: ignore[attr-defined]
+        from_formula.__doc__ = inspect.cleandoc(cls.__doc__).replace(
+            "Parameters\n----------\n", "Parameters\n----------\n" + _FORMULA_HELP, 1
+        )
+        cls.from_formula = classmethod(from_formula)  # type: ignore[assignment]
+
+    def __init__(self, source: Source, needs: Needs) -> None:
+        # Model.__init__ only wraps endog and exog, which are built here on demand.
+        self._source, self._needs = source, needs
+        self._held: Panel | None = read_panel(source, needs)
+        self._outcome = self._held.outcome
+        self._names = self._columns = list(self._held.x.names)
+        self.formula = source.formula.text
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        eval_env: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Create the model from a formula and a frame."""
+        hidden = (*_ARRAY_ARGUMENTS, *cls._array_only)
+        own = [p for p in inspect.signature(cls.__init__).parameters if p not in hidden]
+        shared = ["unit", "time", "eval_env", *COMMON_OPTIONS[1:]]
+        known_options(options, [*own, *shared], cls.__name__)
+        source = Source(
+            formula,
+            data,
+            unit=unit,
+            time=time,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+            eval_env=eval_env,
+            other_formulas=[text for text in options.values() if isinstance(text, str)],
+        )
+        return cls(source, **options)
+
+    @property
+    def _panel(self) -> Panel:
+        if self._held is None:
+            raise PanelDataError(
+                "This needs the data, which remove_data() deleted. Fit the model again."
+            )
+        return self._held
+
+    def _in_frame_order(self, name: str) -> Array | None:
+        if self._held is None:
+            return None
+        values = self._held.y if name == "endog" else self._held.x.values
+        return values[np.argsort(self._held.rows)]
+
+    @property
+    def endog(self) -> Array | None:
+        """The outcome in the rows that were read, in the frame's order."""
+        return self._in_frame_order("endog")
+
+    @property
+    def exog(self) -> Array | None:
+        """The terms before the bar in the rows that were read, in the frame's order."""
+        return self._in_frame_order("exog")
+
+    @cached_property
+    def data(self) -> ModelData:
+        """The names that statsmodels' tables and tests look up."""
+        data = ModelData(np.zeros(0), np.zeros((0, len(self._names))), hasconst=False)
+        data.xnames, data.ynames = list(self._names), self._outcome
+        return data
+
+    def _estimator(self, **options: Any) -> Estimator:
+        """Return the method, with its options and those of ``fit`` fixed."""
+        raise TypeError(f"{type(self).__name__} must define _estimator.")
+
+    def _shortcut(self, panel: Panel, estimate: Estimate, clusters: Groups) -> Any:
+        """Return a Replicator that is faster than refitting and equal to it, or None."""
+        return None
+
+    def fit(
+        self,
+        cov_type: str = "cluster",
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        **unknown: Any,
+    ) -> R:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : str
+            "cluster" (by unit, unless ``groups`` says otherwise), "cluster-crv3"
+            or "bootstrap". Regressions also take "nonrobust", "HC0" to "HC3" and
+            "hac-groupsum", and linear ones "stock-watson" and "dyadic".
+        cov_kwds : dict, optional
+            ``groups``: a column's name, two names, or an array aligned with the
+            frame; ``use_correction``; for the bootstrap, ``reps``, ``rng`` and
+            ``n_jobs``; for "hac-groupsum", ``maxlags``; for "dyadic", ``members``.
+        use_t : bool, optional
+            Whether tests use Student's t. By default the linear regressions do.
+
+        Returns
+        -------
+        Results
+            The method's own results class.
+        """
+        return self._fit(cov_type, cov_kwds, use_t, unknown)
+
+    def _request(self, cov_type: Any, cov_kwds: Any) -> Request:
+        name = type(self).__name__
+        return read_request(self._source, cov_type, cov_kwds, self._cov_types, name)
+
+    def _panel_for(self, request: Request) -> Panel:
+        """Return the panel without the rows that lack a cluster, and with the clusters."""
+        panel = self._panel
+        if any((ids.codes[panel.rows] < 0).any() for ids in request.ids):
+            panel = read_panel(self._source, self._needs, request.ids)
+        if request.kind in CLUSTERED and request.ids:
+            clusters = request.ids[0].select(panel.rows)
+            if clusters.size < panel.unit.size and panel.unit.nested_in(clusters):
+                return replace(panel, clusters=clusters)
+        return panel
+
+    def _covariance(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        estimator: Estimator,
+        own: bool = True,
+    ) -> Covariance:
+        """Compute a covariance; `own` says that `estimator` is this model's."""
+        replicator = partial(self._replicator, panel, estimate, estimator, own)
+        return Inference(panel, estimate, request, replicator).covariance()
+
+    def _replicator(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        estimator: Estimator,
+        own: bool,
+        clusters: Groups,
+    ) -> Replicator:
+        shortcut = self._shortcut(panel, estimate, clusters) if own else None
+        return shortcut or Refit(estimator, panel, clusters, estimate.names)
+
+    def _fit(
+        self,
+        cov_type: Any,
+        cov_kwds: Any,
+        use_t: bool | None,
+        unknown: dict[str, Any],
+        **options: Any,
+    ) -> R:
+        """Estimate with ``_estimator(**options)``, and refuse `unknown` keywords."""
+        known_options(unknown, ["cov_type", "cov_kwds", "use_t", *options], "fit()")
+        request = self._request(cov_type, cov_kwds)
+        panel = self._panel_for(request)
+        return self._results(
+            panel, self._estimator(**options)(panel), request, use_t, options
+        )
+
+    def _results(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        use_t: bool | None,
+        options: dict[str, Any],
+    ) -> R:
+        use_t = self._use_t if use_t is None else flag("use_t", use_t)
+        covariance = self._covariance(
+            panel, estimate, request, self._estimator(**options)
+        )
+        model = self
+        if estimate.names != self._names:
+            # statsmodels reads the parameters' names from the model.
+            model = copy.copy(self)
+            model._names = list(estimate.names)
+        results = self._results_class(
+            model, panel, estimate, request, covariance, use_t, options
+        )
+        for message in results._warnings:
+            warn(message)
+        return results
+
+    def _without_data(self) -> Self:
+        """Return a copy that holds none of the user's rows."""
+        model = copy.copy(self)
+        model._held, model._source = None, self._source.without_data()
+        return model
+
+
+_FORMULA_HELP = """\
+formula : str
+    ``outcome ~ treatment + covariates | effects | third part``. With `data`,
+    it stands for `endog`, `exog` and the other arrays below, and `unit`, `time`
+    and `weights` may then be names of columns.
+data : DataFrame
+    A pandas, polars or pyarrow frame.
+eval_env : int or dict, optional
+    Where to find the formula's own functions; by default, the caller's scope.
+"""

@@ -1,0 +1,125 @@
+"""Reading ``cov_type`` and ``cov_kwds``."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..panel.ids import Factor, read_ids
+from ..panel.source import Source
+from ..support.errors import PanelDataError, listing, show, suggestion
+from ..support.options import choice, flag, integer, known_options, seed
+from ..support.storage import Stored
+
+#: For every model; for regressions too; for linear fixed-effects regressions too.
+CLUSTERED = ("cluster", "cluster-crv3", "bootstrap")
+REGRESSION = (*CLUSTERED, "nonrobust", "HC0", "HC1", "HC2", "HC3", "hac-groupsum")
+LINEAR = (*REGRESSION, "stock-watson", "dyadic")
+
+_KEYWORDS = {
+    "cluster": ("groups", "use_correction", "df_correction"),
+    "cluster-crv3": ("groups", "use_correction", "df_correction", "n_jobs"),
+    "bootstrap": ("groups", "reps", "rng", "n_jobs"),
+    "hac-groupsum": ("time", "maxlags", "kernel", "use_correction", "df_correction"),
+    "dyadic": ("members",),
+}
+
+
+@dataclass(eq=False)
+class Request(Stored):
+    """A checked choice of covariance.
+
+    `ids` are coded on the whole frame: the clusters (none stands for the units),
+    the periods of "hac-groupsum", or the two members of "dyadic".
+    """
+
+    kind: str
+    ids: list[Factor] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+def _several(given: Any, rows: int) -> list[Any]:
+    """Split an argument that may name or hold several id columns."""
+    if isinstance(given, pd.DataFrame):
+        return [given.iloc[:, j] for j in range(given.shape[1])]
+    if isinstance(given, list | tuple) and len(given) < min(rows, 5):
+        return list(given)
+    return list(np.asarray(given).T) if np.ndim(given) == 2 else [given]
+
+
+def _clusters(source: Source, kind: str, given: Any) -> list[Factor]:
+    columns = [] if given is None else _several(given, len(source.frame))
+    most = 2 if kind == "cluster" else 1
+    if len(columns) > most:
+        raise PanelDataError(
+            f"cov_type={kind!r} takes at most {most} cluster column in `groups`; got "
+            f"{len(columns)}. Only cov_type='cluster' works two ways."
+        )
+    return [source.ids(column, "groups") for column in columns]
+
+
+def _members(source: Source, given: Any) -> list[Factor]:
+    """Code both members of each dyad on one set of labels."""
+    rows = len(source.frame)
+    columns = [] if given is None else _several(given, rows)
+    if len(columns) != 2:
+        raise PanelDataError(
+            "cov_type='dyadic' needs the two columns that name a dyad: "
+            "cov_kwds={'members': ('exporter', 'importer')}."
+        )
+    sides = [source.ids(column, "members") for column in columns]
+    labels = np.concatenate([side.levels.to_numpy(dtype=object) for side in sides])
+    joint = read_ids(pd.Series(labels, dtype=object), "members")
+    places = np.split(joint.codes, [sides[0].size])
+    return [
+        Factor(side.name, np.append(place, -1)[side.codes], joint.levels)
+        for side, place in zip(sides, places, strict=True)
+    ]
+
+
+def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
+    checks = {
+        "df_correction": flag,
+        "use_correction": flag,
+        "reps": lambda name, value: integer(name, value, 2),
+        "maxlags": lambda name, value: integer(name, value, 0),
+        "kernel": lambda name, value: choice(name, value, ("bartlett", "uniform")),
+        "rng": lambda name, value: seed(value),
+        "n_jobs": integer,
+    }
+    if kind == "hac-groupsum" and isinstance(given.get("use_correction"), str):
+        checks["use_correction"] = lambda n, value: choice(n, value, ("cluster", "hac"))
+    return {
+        name: checks[name](name, value)  # type: ignore[operator]
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def read_request(
+    source: Source, cov_type: Any, cov_kwds: Any, allowed: Collection[str], model: str
+) -> Request:
+    """Check the covariance arguments of ``fit``, and code the ids that they name."""
+    kind = {name.casefold(): name for name in LINEAR}.get(str(cov_type).casefold())
+    if kind is None:
+        raise PanelDataError(
+            f"Unknown `cov_type` {show(cov_type)}. {suggestion(cov_type, allowed)}"
+        )
+    if kind not in allowed:
+        raise PanelDataError(
+            f"cov_type={kind!r} is not valid for {model}. Use {listing(allowed, 12)}."
+        )
+    if not isinstance(cov_kwds, Mapping | None):
+        raise PanelDataError(f"`cov_kwds` must be a dict; got {show(cov_kwds)}.")
+    given = dict(cov_kwds or {})
+    known_options(given, _KEYWORDS.get(kind, ()), f"cov_type={kind!r}")
+    ids = []
+    if kind in CLUSTERED:
+        ids = _clusters(source, kind, given.pop("groups", None))
+    elif kind == "dyadic":
+        ids = _members(source, given.pop("members", None))
+    elif kind == "hac-groupsum":
+        ids = [source.ordered_periods(given.pop("time", None), f"cov_type={kind!r}")]
+    return Request(kind, ids, _options(kind, given))

@@ -1,0 +1,436 @@
+"""The base of every result."""
+
+import copy
+import pickle
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.iolib.smpickle import load_pickle
+from statsmodels.stats.contrast import ContrastResults
+
+from ..graphics.basics import draw_intervals, figure_axes
+from ..panel.data import Panel
+from ..support.errors import PanelDataError
+from ..support.options import flag, known_options, number
+from ..support.storage import Stored, write_pickle
+from ..support.types import Array
+from . import hypotheses, summary
+from .covariance import df_resid
+from .estimate import Covariance, Estimate, Estimator
+from .request import Request
+from .tables import Report, Report2
+
+
+class PanelResults(Stored, LikelihoodModelResults):
+    """What every result offers.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        As in statsmodels.
+    nobs : int
+        The number of rows used.
+    estimand : str
+        Which effect this is, and for whom.
+    dropped : dict
+        The number of the frame's rows not used, by reason.
+    df_resid, df_resid_inference : int
+        The residual degrees of freedom, and those that t and F tests use.
+    """
+
+    model: Any
+
+    def __init__(
+        self,
+        model: Any,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        covariance: Covariance,
+        use_t: bool,
+        options: dict[str, Any],
+    ) -> None:
+        super().__init__(model, pd.Series(estimate.params, estimate.names), use_t=use_t)
+        self._held: Panel | None = panel
+        self._estimate, self._request, self._covariance = estimate, request, covariance
+        self._options = options
+        self._recipe = panel.x.recipe
+        self._header: dict[str, str] | None = None
+        self.cov_params_default = covariance.matrix
+        self.cov_type = covariance.label
+        self.cov_kwds = {**request.options, "description": covariance.description}
+        self.nobs = len(panel) if estimate.used is None else int(estimate.used.sum())
+        self.df_model = len(estimate.names) - (panel.x.intercept in estimate.names)
+        self.df_resid = df_resid(estimate)
+        self.df_resid_inference = covariance.df
+        self.estimand = estimate.estimand
+        self.dropped = dict(panel.dropped)
+        for reason, count in estimate.dropped.items():
+            if count:
+                self.dropped[reason] = self.dropped.get(reason, 0) + int(count)
+        messages = [*panel.warnings, *estimate.warnings, *covariance.warnings]
+        self._warnings = list(dict.fromkeys(messages))
+
+    # For the methods' own results
+
+    @property
+    def _panel(self) -> Panel:
+        return self.model._panel if self._held is None else self._held
+
+    @property
+    def _details(self) -> dict[str, Any]:
+        """The estimate's details; refused after ``remove_data``."""
+        return self._estimate.details if self._panel is not None else {}
+
+    def _on_frame(
+        self, values: Array, name: str, rows: Any = None, fill: Any = np.nan
+    ) -> pd.Series:
+        """Place values of the panel's `rows` on the whole frame's index."""
+        places = self._panel.rows if rows is None else self._panel.rows[rows]
+        index = self.model._source.frame.index
+        whole = np.full(len(index), fill, dtype=np.result_type(values, fill))
+        whole[places] = values
+        return pd.Series(whole, index, name=name)
+
+    def _on_sample(self, values: Array, name: str, rows: Any = None) -> pd.Series:
+        """Label values of the panel's `rows`, in the frame's order."""
+        places = self._panel.rows if rows is None else self._panel.rows[rows]
+        order = np.argsort(places, kind="stable")
+        return pd.Series(
+            values[order], self.model._source.frame.index[places[order]], name=name
+        )
+
+    def _table(
+        self, values: Array, cov: Array, index: Any, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Tabulate estimates with the columns of `effects`."""
+        return hypotheses.effect_table(values, cov, index, alpha, self._df)
+
+    def _delta(
+        self, values: Array, gradient: Array, index: Any, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Tabulate functions of the parameters, given their gradients in rows."""
+        return self._table(
+            values, gradient @ self.cov_params_default @ gradient.T, index, alpha
+        )
+
+    def _derive(
+        self, estimator: Estimator, estimate: Estimate | None = None
+    ) -> tuple[Estimate, Array]:
+        """Estimate something else from this panel, with this kind of covariance.
+
+        Pass `estimate` if it is at hand; `estimator` then serves resampling only.
+        """
+        estimate = estimate or estimator(self._panel)
+        found = self.model._covariance(
+            self._panel, estimate, self._request, estimator, False
+        )
+        return estimate, found.matrix
+
+    @property
+    def _df(self) -> int | None:
+        return self.df_resid_inference if self.use_t else None
+
+    # Effects
+
+    def effects(
+        self, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the causal parameters only.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+        simultaneous : bool
+            Widen the intervals so that they cover all the effects at once
+            (a sup-t band). The p-values stay pointwise.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``std_err``, ``pvalue``, ``ci_low``, ``ci_high``.
+        """
+        names = self._estimate.causal
+        cov = self.cov_params().loc[names, names].to_numpy()
+        return hypotheses.effect_table(
+            self.params[names].to_numpy(),
+            cov,
+            names,
+            alpha,
+            self._df,
+            flag("simultaneous", simultaneous),
+        )
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Each unit's influence on each parameter.
+
+        Its cross-product is the unit-clustered covariance, without correction.
+        """
+        units = self._estimate.on_scores(self._panel.unit)
+        values = self._estimate.influence(units)
+        return pd.DataFrame(values, units.levels, self.params.index)
+
+    @property
+    def sample(self) -> pd.Series:
+        """Whether each row of the frame was used."""
+        used = self._estimate.used
+        used = np.ones(len(self._panel), dtype=bool) if used is None else used
+        return self._on_frame(used, "sample", fill=False)
+
+    @property
+    def bootstrap_draws(self) -> pd.DataFrame:
+        """The parameters in each successful draw of ``cov_type="bootstrap"``."""
+        if self._covariance.draws is None:
+            raise hypotheses.NotAvailable(
+                "There are draws only with cov_type='bootstrap'."
+            )
+        return pd.DataFrame(self._covariance.draws, columns=self.params.index)
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw the effects with their confidence intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        Figure
+        """
+        figure, ax = figure_axes(ax)
+        draw_intervals(
+            ax, self.effects(alpha), f"Effect on {self.model.endog_names}", alpha
+        )
+        return figure
+
+    # The statsmodels interface, with pandas output
+
+    def _plain(self) -> LikelihoodModelResults:
+        """Return statsmodels' own results on bare arrays, as its tests expect."""
+        plain = LikelihoodModelResults(
+            self.model, self.params.to_numpy(), use_t=self.use_t
+        )
+        plain.cov_params_default = self.cov_params_default
+        plain.df_resid, plain.df_resid_inference = (
+            self.df_resid,
+            self.df_resid_inference,
+        )
+        return plain
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(
+            np.sqrt(self.cov_params_default.diagonal().clip(0)), self.params.index
+        )
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each parameter over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return pd.Series(self._plain().pvalues, self.params.index)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, for the models that have one."""
+        if "llf" not in self._estimate.stats:
+            raise hypotheses.NotAvailable(
+                f"{type(self.model).__name__} has no likelihood."
+            )
+        return self._estimate.stats["llf"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals that cover with probability ``1 - alpha``."""
+        bounds = self._plain().conf_int(number("alpha", alpha, 0, 1, strict=True))
+        return pd.DataFrame(bounds, self.params.index)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance: labelled, or as statsmodels' arguments transform it."""
+        if args or kwargs:
+            return self._plain().cov_params(*args, **kwargs)
+        return pd.DataFrame(
+            self.cov_params_default, self.params.index, self.params.index
+        )
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear hypothesis, given as in statsmodels: ``"a = 2 * b"``."""
+        constraint = hypotheses.constraint(r_matrix, list(self.params.index))
+        return self._plain().t_test(
+            constraint, None if cov_p is None else np.asarray(cov_p), use_t
+        )
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, given as in statsmodels: ``"a = b = 0"``."""
+        matrix, values = hypotheses.constraint(r_matrix, list(self.params.index))
+        cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        if invcov is None:
+            # statsmodels inverts without scaling, which can lose a restriction.
+            spread = np.sqrt(np.einsum("ij,jk,ik->i", matrix, cov, matrix).clip(0))[
+                :, None
+            ]
+            spread[spread == 0] = 1
+            matrix, values = matrix / spread, values / spread
+        return self._plain().wald_test(
+            (matrix, values), cov, invcov, use_f, df_constraints, scalar
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each parameter, and each group whose names contain a `combine_terms` entry."""
+        return super().wald_test_terms(
+            skip_single, extra_constraints or [], combine_terms, scalar
+        )
+
+    def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
+        """Refuse: this method estimates an average effect, not each row's outcome."""
+        raise hypotheses.NotAvailable(
+            f"{type(self.model).__name__} does not model each row's outcome, so it has "
+            "no predictions. Use effects()."
+        )
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "cluster",
+        use_t: bool | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        **kwds: Any,
+    ) -> Self:
+        """Return the same estimates with another kind of standard error.
+
+        Parameters
+        ----------
+        cov_type, use_t
+            As in ``fit``.
+        cov_kwds, **kwds
+            The entries of ``fit``'s `cov_kwds`, in either form.
+
+        Returns
+        -------
+        Results
+            If the new clusters are missing in rows that were used, the model is
+            fitted again without those.
+        """
+        panel, model = self._panel, self.model
+        kwds = {**(cov_kwds or {}), **kwds}
+        use_t = self.use_t if use_t is None else use_t
+        request = model._request(cov_type, kwds)
+        if any((ids.codes[panel.rows] < 0).any() for ids in request.ids):
+            return model._fit(cov_type, kwds, use_t, {}, **self._options)
+        return model._results(panel, self._estimate, request, use_t, self._options)
+
+    # Tables
+
+    def _facts(self) -> dict[str, str]:
+        """Return the summary's header, computed once so that it outlives the data."""
+        if self._header is None:
+            self._header = summary.header(self)
+        return self._header
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        **unknown: Any,
+    ) -> Report:
+        """Summarise the fit, with its estimand, assumptions and warnings.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the outcome, the parameters and the table.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels Summary
+            Prints as text; also ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        known_options(unknown, ("yname", "xname", "title", "alpha"), "summary()")
+        return summary.summary(self, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Report2:
+        """Summarise the fit in statsmodels' second style, whose tables are DataFrames."""
+        return summary.summary2(self, yname, xname, title, alpha, float_format)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.model.formula}>"
+
+    # Storage
+
+    def remove_data(self) -> None:
+        """Delete everything held per row or per unit. Tables and tests still work."""
+        self._facts()
+        self.model, self._held = self.model._without_data(), None
+        self._estimate = self._estimate.without_data()
+        self._request = Request(self._request.kind, [], self._request.options)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the result. If that fails, an existing file is left as it was.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write.
+        remove_data : bool
+            Leave the data out of the file. This object keeps them.
+        """
+        saved = self
+        if flag("remove_data", remove_data):
+            saved = copy.copy(self)
+            saved.remove_data()
+        write_pickle(saved, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Self:
+        """Load a saved result. A pickle can run code: load only files that you trust."""
+        try:
+            results = load_pickle(fname)
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise PanelDataError(
+                f"{fname} is damaged, or not a saved result ({error}). Save it again."
+            ) from error
+        if not isinstance(results, PanelResults):
+            raise PanelDataError(
+                f"{fname} holds a {type(results).__name__}, not a result."
+            )
+        return results  # type: ignore[return-value]

@@ -1,0 +1,77 @@
+"""Covariance formulas, as functions of influence values.
+
+An influence value is a score times the bread. Applying the bread before squaring
+keeps twice the digits on ill-conditioned designs.
+"""
+
+import numpy as np
+from statsmodels.stats import sandwich_covariance
+
+from ..linalg.groups import Groups
+from ..support.types import Array
+
+KERNELS = {
+    "bartlett": sandwich_covariance.weights_bartlett,
+    "uniform": sandwich_covariance.weights_uniform,
+}
+
+
+def outer_sum(influence: Array) -> Array:
+    """Return the sum of the rows' outer products: White's covariance."""
+    return sandwich_covariance.S_white_simple(influence)
+
+
+def driscoll_kraay(by_period: Array, lags: int, kernel: str) -> Array:
+    """Return the Newey-West covariance of influence summed by period."""
+    return sandwich_covariance.S_hac_simple(by_period, lags, KERNELS[kernel])
+
+
+def dyadic(influence: Array, first: Groups, second: Groups) -> Array:
+    """Let two rows correlate whenever their dyads share a member.
+
+    Summing by member counts a pair of rows once for each member that they
+    share, so pairs within one dyad are taken off once.
+    """
+    distinct = first.codes != second.codes
+    by_member = first.sum(influence) + second.sum(influence, distinct)
+    low, high = (
+        np.minimum(first.codes, second.codes),
+        np.maximum(first.codes, second.codes),
+    )
+    by_dyad = Groups.of(low * first.size + high).sum(influence, distinct)
+    return outer_sum(by_member) - outer_sum(by_dyad)
+
+
+def within_variances(squares: Array, weights: Array, units: Groups) -> Array:
+    """Estimate each row's error variance without the bias that demeaning leaves.
+
+    With p a row's share of its unit's weight and V = sum(p^2 s^2), a squared
+    within residual has mean (1 - 2p) s^2 + V. This solves those equations for the
+    variances s^2. Equal weights give Stock and Watson's (2008) estimator. In a
+    unit of two rows only V is identified, and V is all that the sandwich needs.
+    """
+    share = weights / units.expand(units.sum(weights))
+    # The heaviest row may have p = 1/2, so its equation is not divided by 1 - 2p.
+    order = np.lexsort((-share, units.codes))
+    heaviest = order[np.cumsum(units.counts) - units.counts]
+    rest = units.expand(units.counts > 2)
+    rest[heaviest] = False
+    slope = np.where(rest, 1 - 2 * share, 1.0)
+    q = np.where(rest, share**2 / slope, 0.0)
+    p = share[heaviest]
+    pooled = (
+        p**2 * squares[heaviest] + (1 - 2 * p) * units.sum(q * squares)
+    ) / np.where(units.counts > 2, p**2 + (1 - 2 * p) * (1 + units.sum(q)), 1.0)
+    variances = np.where(rest, (squares - units.expand(pooled)) / slope, 0.0)
+    variances[heaviest] = (pooled - units.sum(share**2 * variances)) / p**2
+    return np.where(units.expand(units.counts > 2), variances, 2 * squares)
+
+
+def positive_part(matrix: Array) -> tuple[Array, bool]:
+    """Set a covariance's negative eigenvalues to zero, and tell whether it had any."""
+    spread = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.outer(spread, spread)
+    values, vectors = np.linalg.eigh(matrix / np.where(scale > 0, scale, 1))
+    if values[0] >= -1e-10:
+        return matrix, False
+    return (vectors * values.clip(0)) @ vectors.T * scale, True

@@ -1,0 +1,99 @@
+"""What a result's summary says."""
+
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib.summary2 import summary_params
+
+from ..support.errors import PanelDataError, counted
+from .tables import Grid, Report, Report2, figure, paired
+
+
+def header(results: Any) -> dict[str, str]:
+    """Count the rows, units, periods and movers, and name the standard errors."""
+    panel, estimate = results._panel, results._estimate
+    used = slice(None) if estimate.used is None else estimate.used
+    facts = {
+        "Dep. Variable": panel.outcome,
+        "Model": type(results.model).__name__,
+        "Fixed effects": ", ".join(effect.name for effect in panel.effects) or "none",
+        "Covariance Type": results.cov_type,
+        **results._covariance.facts,
+        "No. Observations": f"{results.nobs:,}",
+        "Rows dropped": f"{sum(results.dropped.values()):,}",
+    }
+    if panel.has_units:
+        units = panel.unit.any(used)
+        facts[f"Units ({panel.unit.name})"] = f"{units.sum():,}"
+        if panel.x.names:
+            facts["Movers"] = (
+                estimate.facts.get("Movers") or f"{panel.movers[units].sum():,}"
+            )
+    if panel.time is not None:
+        periods = estimate.facts.get("Periods") or f"{panel.time.any(used).sum():,}"
+        facts[f"Periods ({panel.time.name})"] = periods
+    if results.model._source.weights is not None:
+        facts["Sampling weights"] = results.model._source.weights[0]
+    return facts | {k: v for k, v in estimate.facts.items() if k != "Periods"}
+
+
+def notes(results: Any) -> list[str]:
+    """List what is printed under the table."""
+    lines = [
+        f"Estimand: {results.estimand}",
+        f"Assumptions: {results.model._assumptions}",
+    ]
+    lines.append(results._covariance.description)
+    if results.dropped:
+        reasons = (f"{counted(n, 'row')} ({why})" for why, n in results.dropped.items())
+        lines.append(f"Dropped: {'; '.join(reasons)}.")
+    return [
+        *lines,
+        *results._estimate.notes,
+        *(f"Warning: {w}" for w in results._warnings),
+    ]
+
+
+def _parts(
+    results: Any, yname: Any, xname: Any, alpha: float
+) -> tuple[dict[str, str], pd.DataFrame]:
+    if xname is not None and len(xname) != len(results.params):
+        raise PanelDataError(
+            f"`xname` must have one name for each of the {len(results.params)} "
+            f"parameters; got {len(xname)}."
+        )
+    facts = results._facts() | ({"Dep. Variable": yname} if yname else {})
+    table = summary_params(results, alpha=alpha, use_t=results.use_t)
+    return facts, table.set_axis(results.params.index if xname is None else list(xname))
+
+
+def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> Report:
+    """Build the familiar two tables, and the notes."""
+    facts, table = _parts(results, yname, xname, alpha)
+    rows = [
+        [figure(b), figure(se), figure(t, 3), f"{p:.3f}", figure(low), figure(high)]
+        for b, se, t, p, low, high in table.to_numpy()
+    ]
+    columns = [
+        "coef",
+        "std err",
+        *table.columns[2:4],
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    grid = Grid(rows, columns, [str(name) for name in table.index])
+    return Report(title or results.model._title, [paired(facts), grid], notes(results))
+
+
+def summary2(
+    results: Any, yname: Any, xname: Any, title: Any, alpha: float, float_format: str
+) -> Report2:
+    """Build the same content from DataFrames."""
+    facts, table = _parts(results, yname, xname, alpha)
+    report = Report2()
+    report.add_title(title or results.model._title)
+    report.add_dict({f"{label}:": value for label, value in facts.items()})
+    report.add_df(table, float_format=float_format)
+    for note in notes(results):
+        report.add_text(note)
+    return report

@@ -1,0 +1,227 @@
+"""Rendering tables as text, HTML, LaTeX and CSV, with users' text kept as text."""
+
+import copy
+import csv
+import html
+import io
+import itertools
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_NARROWEST = 12
+_LATEX = {
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+_NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?")
+
+
+def figure(value: float, decimals: int = 4) -> str:
+    """Format a number in at most ten characters, without rounding it to zero."""
+    size = abs(value)
+    if size == 0 or 10.0 ** (1 - decimals) <= size < 1e4:
+        return f"{value:.{decimals}f}"
+    return f"{value:.1f}" if 1e4 <= size < 1e7 else f"{value:.2e}"
+
+
+def as_latex(text: str) -> str:
+    """Escape text for LaTeX."""
+    return "".join(_LATEX.get(mark, mark) for mark in text)
+
+
+def _as_cell(text: str) -> str:
+    """Keep a spreadsheet from running a CSV cell as a formula."""
+    risky = text.lstrip(" ")[:1] in tuple("=+-@\t\r") and not _NUMBER.fullmatch(text)
+    return f"'{text}" if risky else text
+
+
+@dataclass
+class Grid:
+    """A table of plain strings. `aligns` has an l or r for each column of `rows`."""
+
+    rows: list[list[str]]
+    headers: list[str] | None = None
+    stubs: list[str] | None = None
+    aligns: str = ""
+
+    def cells(self) -> list[list[str]]:
+        """Return all rows, with the headers and the stubs."""
+        rows = [self.headers, *self.rows] if self.headers else self.rows
+        if self.stubs is None:
+            return rows
+        stubs = ["", *self.stubs] if self.headers else self.stubs
+        return [[stub, *row] for stub, row in zip(stubs, rows, strict=True)]
+
+    def alignment(self) -> str:
+        """Return an l or r for each column of `cells`."""
+        return ("" if self.stubs is None else "l") + (
+            self.aligns or "r" * len(self.rows[0])
+        )
+
+    def _widths(self) -> list[int]:
+        """Fit the columns to the page, narrowing the widest and spreading what is left."""
+        widths = [
+            max(1, *map(len, column)) for column in zip(*self.cells(), strict=True)
+        ]
+        room = WIDTH - len(widths) + 1
+        while sum(widths) > room and max(widths) > _NARROWEST:
+            widths[widths.index(max(widths))] -= 1
+        growing = itertools.cycle(range(self.stubs is not None, len(widths)))
+        for j in itertools.islice(growing, max(room - sum(widths), 0)):
+            widths[j] += 1
+        return widths
+
+    def text(self, first: bool) -> list[str]:
+        """Return the lines, wrapping cells that are too wide."""
+        widths, lines = self._widths(), ["=" * WIDTH] if first else []
+        marks = [{"l": "<", "r": ">"}[align] for align in self.alignment()]
+        for number, row in enumerate(self.cells()):
+            wrapped = [
+                textwrap.wrap(cell, width, drop_whitespace=len(cell) > width)
+                for cell, width in zip(row, widths, strict=True)
+            ]
+            for pieces in itertools.zip_longest(*wrapped, fillvalue=""):
+                line = map("{:{}{}}".format, pieces, marks, widths)
+                lines.append(" ".join(line).rstrip())
+            if self.headers and number == 0:
+                lines.append("-" * WIDTH)
+        return [*lines, "=" * WIDTH]
+
+    def simple(
+        self, escape: Callable[[str], str] = str, title: str = ""
+    ) -> SimpleTable:
+        """Return statsmodels' table of the escaped cells."""
+        return SimpleTable(
+            [[escape(cell) for cell in row] for row in self.rows],
+            self.headers and [escape(cell) for cell in self.headers],
+            self.stubs and [escape(cell) for cell in self.stubs],
+            title=escape(title),
+        )
+
+    def latex(self) -> str:
+        """Return a booktabs tabular; columns of long text wrap."""
+        longest = [max(map(len, column)) for column in zip(*self.cells(), strict=True)]
+        columns = [
+            r"p{0.35\linewidth}" if size > 40 else align
+            for align, size in zip(self.alignment(), longest, strict=True)
+        ]
+        rows = [" & ".join(map(as_latex, row)) + r" \\" for row in self.cells()]
+        if self.headers:
+            rows.insert(1, r"\midrule")
+        begin = rf"\begin{{tabular}}{{{''.join(columns)}}}"
+        return "\n".join([begin, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"])
+
+
+def paired(facts: dict[str, str]) -> Grid:
+    """Lay out labelled values in two columns, as statsmodels' header does."""
+    items = [[f"{label}:", str(value)] for label, value in facts.items()]
+    half = (len(items) + 1) // 2
+    pairs = itertools.zip_longest(items[:half], items[half:], fillvalue=["", ""])
+    return Grid(
+        [[*left, f"  {right[0]}", right[1]] for left, right in pairs], aligns="lrlr"
+    )
+
+
+class Report(summary.Summary):
+    """statsmodels' Summary, within 80 columns and with all text escaped."""
+
+    def __init__(self, title: str, grids: Sequence[Grid], notes: Sequence[str]) -> None:
+        super().__init__()
+        self._title, self._notes = title, list(notes)
+        self._grids = [grid for grid in grids if grid.rows]
+        self.tables = [grid.simple() for grid in self._grids]
+        self.extra_txt = "\n".join(map(_wrapped, self._notes))
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes under the tables."""
+        self._notes.extend(etext)
+        self.extra_txt = "\n".join(map(_wrapped, self._notes))
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        lines = [
+            line.center(WIDTH).rstrip() for line in textwrap.wrap(self._title, WIDTH)
+        ]
+        for number, grid in enumerate(self._grids):
+            lines += grid.text(first=number == 0)
+        return "\n".join([*lines, self.extra_txt or ""]).rstrip()
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        tables = [
+            grid.simple(_as_html, "" if number else self._title).as_html()
+            for number, grid in enumerate(self._grids)
+        ]
+        return "\n".join(
+            [*tables, *(f"<p>{_as_html(note)}</p>" for note in self._notes)]
+        )
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX, for the booktabs package."""
+        parts = [
+            rf"\textbf{{{as_latex(self._title)}}}",
+            *(g.latex() for g in self._grids),
+        ]
+        centred = "\\begin{center}\n" + "\n\n".join(parts) + "\n\\end{center}"
+        return "\n\n".join([centred, *map(as_latex, self._notes)])
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        rows = [[self._title], *(row for grid in self._grids for row in grid.cells())]
+        rows += [[note] for note in self._notes]
+        buffer = io.StringIO()
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerows([_as_cell(cell.strip(" ")) for cell in row] for row in rows)
+        return buffer.getvalue()
+
+
+def _wrapped(note: str) -> str:
+    return textwrap.fill(note, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _as_html(text: str) -> str:
+    """Escape text for HTML; a notebook would typeset what stands between dollars."""
+    return html.escape(text, quote=False).replace("$", "<span>$</span>")
+
+
+class Report2(summary2.Summary):
+    """statsmodels' second Summary, with all text escaped."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> summary2.Summary:
+        def cell(value: object) -> object:
+            return escape(value) if isinstance(value, str) else value
+
+        other = summary2.Summary()
+        other.settings = copy.deepcopy(self.settings)
+        other.tables = [
+            t.map(cell).rename(index=cell, columns=cell) for t in self.tables
+        ]
+        other.title, other.extra_txt = cell(self.title), [*map(escape, self.extra_txt)]
+        return other
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return self._escaped(_as_html).as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as LaTeX."""
+        # statsmodels escapes some marks itself, and would escape our escapes.
+        # So every mark passes through it as a private-use character.
+        hidden = {mark: chr(0xE000 + j) for j, mark in enumerate(_LATEX)}
+        text = self._escaped(lambda s: s.translate(str.maketrans(hidden))).as_latex(
+            label
+        )
+        return text.translate({ord(hidden[mark]): _LATEX[mark] for mark in _LATEX})

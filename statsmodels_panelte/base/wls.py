@@ -1,0 +1,152 @@
+"""Weighted least squares with absorbed effects, on statsmodels' WLS."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.regression.linear_model import WLS, RegressionResults
+
+from ..linalg.absorb import Absorber
+from ..linalg.groups import Groups
+from ..linalg.least_squares import (
+    PRECISION,
+    column_norms,
+    least_squares,
+    sum_of_squares,
+)
+from ..support.errors import IdentificationError, listing
+from ..support.types import Array
+from .estimate import Estimate, Regression
+
+
+class ScaledWLS(WLS):
+    """statsmodels' WLS, solved without a pseudo-inverse or a rank check.
+
+    A dependent column is dropped, not shared out; ``fit().kept`` lists the rest.
+    """
+
+    exog: Array
+    wexog: Array
+
+    def __init__(self, endog: Array, exog: Array, weights: Array | None = None) -> None:
+        self._root = None if weights is None else np.sqrt(weights)
+        ones = np.broadcast_to(1.0, len(endog))
+        super().__init__(
+            endog, exog, ones if weights is None else weights, hasconst=False
+        )
+
+    def whiten(self, x: Array) -> Array:
+        """Multiply each row by the root of its weight."""
+        return x if self._root is None else (x.T * self._root).T
+
+    def fit(self, noise: Array | None = None) -> RegressionResults:
+        """Solve, treating what is below a column's `noise` as zero."""
+        params, inverse, kept = least_squares(self.wexog, self.wendog, noise)
+        if len(kept) < self.exog.shape[1]:
+            self.exog, self.wexog = self.exog[:, kept], self.wexog[:, kept]
+        self.rank = len(kept)
+        return RegressionResults(self, params, normalized_cov_params=inverse, kept=kept)
+
+
+def dropped_warning(names: Sequence[str], kept: Array) -> list[str]:
+    """Name the columns that a regression had to drop, as a list of warnings."""
+    lost = [names[j] for j in np.setdiff1d(np.arange(len(names)), kept)]
+    if not lost:
+        return []
+    return [
+        f"Dropped as collinear with earlier terms, or absorbed by the fixed effects, "
+        f"in the rows used: {listing(lost, 20)}."
+    ]
+
+
+def absorbed_treatment(name: str, effects: Sequence[Groups]) -> IdentificationError:
+    """Build the error for a treatment that the effects or the intercept explain."""
+    names = [getattr(effect, "name", "the comparisons") for effect in effects]
+    if not names:
+        return IdentificationError(
+            f"The treatment {name!r} is constant: it has no variation in the rows used. "
+            "Use data with treated and untreated rows."
+        )
+    return IdentificationError(
+        f"The treatment {name!r} is absorbed by the fixed effects ({listing(names)}): "
+        "there are no movers, or all units move together, so no variation is left "
+        "within them. Remove an effect, or use data in which the treatment changes."
+    )
+
+
+def regress(
+    y: Array,
+    x: Array,
+    names: Sequence[str],
+    *,
+    weights: Array | None = None,
+    effects: Sequence[Groups] = (),
+    intercept: str | None = None,
+    errors: str = "precision",
+    magnitudes: Array | None = None,
+    **fields: Any,
+) -> Estimate:
+    """Regress `y` on `x` and fixed effects; the first column is the treatment.
+
+    Parameters
+    ----------
+    weights : ndarray, optional
+        Positive weights.
+    effects : sequence of Groups
+        Effects to absorb, with no empty group.
+    intercept : str, optional
+        The name of a constant to fit, first among the parameters. Effects absorb it.
+    errors : str
+        See `Regression`.
+    magnitudes : ndarray, optional
+        The norms against which rounding error is judged, where the columns of
+        `x` are differences of larger numbers.
+    **fields
+        Further fields of the Estimate.
+
+    Returns
+    -------
+    Estimate
+        ``details`` has the residuals, the positions of the columns kept, and the
+        sum of squares that the effects leave in the outcome.
+    """
+    norms = column_norms(x, weights) if magnitudes is None else magnitudes
+    centred = intercept is not None and not effects
+    absorber = None
+    if effects or centred:
+        everyone = [Groups(np.zeros(len(y), dtype=np.intp), 1)] if centred else effects
+        absorber = Absorber(everyone, weights)
+    y_within, x_within = absorber.residualize(y, x) if absorber else (y, x)
+    noise = (absorber.precision if absorber else PRECISION) * norms
+    fit = ScaledWLS(y_within, x_within, weights).fit(noise)
+    if 0 not in fit.kept:
+        raise absorbed_treatment(names[0], effects)
+    params, inverse, design = fit.params, fit.normalized_cov_params, fit.model.exog
+    resid = y_within - design @ params
+    labels, transform = [names[j] for j in fit.kept], np.eye(len(params) + centred)
+    if absorber and intercept and centred:
+        # The constant of the centred design is the mean; move it to the origin.
+        transform[0, 1:] = -absorber.large.mean(x, weights)[0, fit.kept]
+        params = transform @ np.r_[absorber.large.mean(y, weights), params]
+        inverse = np.pad(inverse, (1, 0))
+        inverse[0, 0] = 1 / absorber.mass[0]
+        design = np.asfortranarray(np.column_stack([np.ones(len(y)), design]))
+        labels = [intercept, *labels]
+    absorbed = absorber.rank if absorber and effects else 0
+    return Estimate(
+        params=params,
+        names=labels,
+        scores=design,
+        multiplier=resid if weights is None else resid * weights,
+        bread=transform @ inverse,
+        regression=Regression(
+            weights, inverse, transform, tuple(effects), absorbed, errors
+        ),
+        warnings=dropped_warning(names, fit.kept),
+        details={
+            "resid": resid,
+            "kept": fit.kept,
+            "within_ss": sum_of_squares(fit.model.wendog),
+        },
+        **{"causal": [names[0]], "estimand": "", **fields},
+    )

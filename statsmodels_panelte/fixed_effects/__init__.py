@@ -1,0 +1,1 @@
+"""The baselines: linear and binary regressions with absorbed effects."""

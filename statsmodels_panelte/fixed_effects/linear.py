@@ -1,0 +1,77 @@
+"""The linear fixed-effects estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.estimate import Estimate
+from ..base.wls import regress
+from ..linalg.least_squares import sum_of_squares
+from ..panel.data import Panel
+
+
+def causal_columns(panel: Panel, estimate: Estimate) -> list[str]:
+    """Name the estimated columns of the formula's first term."""
+    x = panel.x
+    first = [n for n, term in zip(x.names, x.terms, strict=True) if term == x.terms[0]]
+    return [name for name in first if name in estimate.names]
+
+
+def _estimand(panel: Panel) -> str:
+    effect = f"the effects of {panel.x.terms[0]} on {panel.outcome}"
+    if not panel.effects:
+        return (
+            f"A variance-weighted average of {effect} over all rows, with no "
+            "adjustment for unobserved differences between units."
+        )
+    if len(panel.effects) == 1:
+        return (
+            f"An average of {effect} among levels of {panel.effects[0].name} in which "
+            "the treatment varies, each weighted by its variance of treatment."
+        )
+    return (
+        f"A weighted average of {effect} over units and periods; some weights can be "
+        "negative, so it is the average effect only if effects are all alike."
+    )
+
+
+def _singletons(panel: Panel) -> int:
+    """Count the rows that are alone in a level of some effect."""
+    lonely = [e.first[e.counts == 1] for e in panel.effects if e.counts.min() == 1]
+    return len(np.unique(np.concatenate(lonely))) if lonely else 0
+
+
+def _share_explained(residual: float, total: float) -> float:
+    return 1 - residual / total if total > 0 else 0.0
+
+
+def fixed_effects_estimate(panel: Panel) -> Estimate:
+    """Regress the outcome on the terms and the effects (Imai and Kim, eq. 2 and 24)."""
+    x, weights = panel.x, panel.weights
+    estimate = regress(
+        panel.y,
+        x.values,
+        x.names,
+        weights=weights,
+        effects=panel.effects,
+        intercept=x.intercept,
+        estimand=_estimand(panel),
+    )
+    estimate.causal = causal_columns(panel, estimate)
+    regression: Any = estimate.regression
+    ssr = sum_of_squares(estimate.details["resid"], weights)
+    has_constant = bool(panel.effects or x.intercept)
+    spread = panel.y - (np.average(panel.y, weights=weights) if has_constant else 0)
+    total = sum_of_squares(spread, weights)
+    estimate.stats = {"ssr": ssr, "rsquared": _share_explained(ssr, total)}
+    estimate.facts["R-squared"] = f"{estimate.stats['rsquared']:.3f}"
+    df = len(panel) - len(estimate.names) - regression.absorbed
+    unexplained = (1 - estimate.stats["rsquared"]) * (len(panel) - has_constant)
+    estimate.stats["rsquared_adj"] = 1 - unexplained / max(df, 1)
+    estimate.stats["rsquared_within"] = estimate.stats["rsquared"]
+    if panel.effects:
+        within = _share_explained(ssr, estimate.details["within_ss"])
+        estimate.stats["rsquared_within"] = within
+        estimate.facts["Within R-squared"] = f"{within:.3f}"
+        estimate.facts["Singletons (kept)"] = f"{_singletons(panel):,}"
+    return estimate

@@ -1,0 +1,1 @@
+"""Drawing: what all plots share, and the treatment map."""

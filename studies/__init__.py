@@ -1,0 +1,1 @@
+"""Monte Carlo studies. Run them with ``python -m studies``."""
