@@ -11,9 +11,16 @@ from ..linalg.least_squares import Solution, inverse_root, least_squares
 from ..support.errors import IdentificationError
 from ..support.types import Array
 
+METHODS = ("two-step", "iterated", "cue")
+
 _STEPS = 200
 _HALVINGS = 40
+_BLOCK = 10_000
+# A step's length is the squared change that it makes in the whitened moments.
 _TOLERANCE = 1e-20
+_ITERATED_TOLERANCE = 1e-18
+#: A change in the objective below this share of it may be rounding error.
+_ROUNDING = 1e-12
 
 
 class Sandwich(NamedTuple):
@@ -21,6 +28,18 @@ class Sandwich(NamedTuple):
 
     scores: Array
     bread: Array
+
+
+class Efficient(NamedTuple):
+    """An efficient GMM estimate, its weight matrix, and Hansen's J.
+
+    `j` is None if there are too few clusters to compute it.
+    """
+
+    params: Array
+    weights: Array
+    j: float | None
+    df: int
 
 
 class UnitGMM(GMM):
@@ -33,31 +52,43 @@ class UnitGMM(GMM):
     Parameters
     ----------
     moments : callable
-        Maps the parameters to the unweighted moments, units by conditions.
+        Maps the parameters to the unweighted moments, units by conditions. No
+        condition may be a combination of the others at all parameter values.
     jacobian : callable
         Maps them to the derivative of the weighted mean moment, conditions by
-        parameters.
+        parameters. Continuous updating also passes a weight for each unit, and
+        expects the derivative of the sum under those weights.
     unit_weights : ndarray
         Each unit's sampling weight.
     clusters : Groups, optional
         The units grouped by cluster, if not one each.
     mean : callable, optional
         A faster way to the weighted mean moment.
+
+    Attributes
+    ----------
+    weighting_clusters : Groups or None
+        The clusters of the weight matrix: `clusters`, unless they are too few.
+    converged : bool
+        Whether the last estimate met its tolerance.
     """
 
     def __init__(
         self,
         moments: Callable[[Array], Array],
-        jacobian: Callable[[Array], Array],
+        jacobian: Callable[..., Array],
         unit_weights: Array,
         clusters: Groups | None = None,
         mean: Callable[[Array], Array] | None = None,
     ) -> None:
         super().__init__(unit_weights, None, None)
         self._moments, self._jacobian, self._mean = moments, jacobian, mean
+        self._floor: Array | float = 0.0
         self.shares = unit_weights / unit_weights.sum()
-        self.clusters = clusters
+        self.clusters = self.weighting_clusters = clusters
         self.converged = True
+
+    # The steps that statsmodels' own loop calls
 
     def momcond(self, params: Array) -> Array:
         """Return each unit's moments."""
@@ -76,38 +107,73 @@ class UnitGMM(GMM):
 
         A unit of weight 2 counts as two units, in one cluster if there are clusters.
         """
-        centred = moms - self.shares @ moms
-        if self.clusters is None:
-            return (centred.T * self.shares) @ centred
-        sums = self.clusters.sum(centred, self.shares)
-        return self.clusters.size * sums.T @ sums
+        return self._covariance(moms, self.weighting_clusters)
 
     def fitgmm(self, start: Array, weights: Array, **_: object) -> Array:
-        """Minimise the objective by Gauss-Newton steps, halving those that overshoot."""
+        """Minimise the objective under a fixed weight matrix."""
         root = weight_root(weights)
-        params = np.array(start, dtype=float)
-        gap = self.momcond_mean(params) @ root
-        for _step in range(_STEPS):
-            slope = root.T @ self.gradient_momcond(params)
-            step = _solved(slope, -gap).params
-            if np.sum((slope @ step) ** 2) <= _TOLERANCE * (1 + gap @ gap):
-                return params + step
-            for _halving in range(_HALVINGS):
-                trial = self.momcond_mean(params + step) @ root
-                if trial @ trial < gap @ gap:
-                    break
-                step /= 2
-            else:
-                return params  # nothing is lower, to machine precision
-            params, gap = params + step, trial
-        self.converged = False
-        return params
+        return self._descend(
+            start,
+            lambda params: (
+                self.momcond_mean(params) @ root,
+                lambda: root.T @ self.gradient_momcond(params),
+            ),
+        )
 
-    def sandwich(self, params: Array, weights: Array | None = None) -> Sandwich:
-        """Return the scores and the bread, -(G'WG)^-1 G'W.
+    def fitgmm_cu(self, start: Array, **_: object) -> Array:
+        """Minimise the objective whose weight matrix moves with the parameters."""
 
-        An exactly identified problem needs no `weights`.
+        def whitened(params: Array) -> tuple[Array, Callable[[], Array]]:
+            moms = self.momcond(params)
+            root = self._root(self.calc_weightmatrix(moms))
+            return (
+                self.shares @ moms @ root,
+                lambda: root.T @ self._updated_jacobian(params, moms, root @ root.T),
+            )
+
+        return self._descend(start, whitened)
+
+    # Efficient estimates
+
+    def efficient(self, first: Array, method: str, free: int = 0) -> Efficient:
+        """Go on from a consistent first-step estimate to an efficient one.
+
+        Parameters
+        ----------
+        first : ndarray
+            The first step. If it is equivariant to the units of measurement, as
+            2SLS is, then so is the result.
+        method : {"two-step", "iterated", "cue"}
+            Update the weight matrix once, until it settles, or continuously.
+        free : int
+            How many of the last conditions each define a parameter that enters
+            no other. The estimate does not depend on their own covariance, which
+            may therefore be singular.
         """
+        moms = self.momcond(first)
+        covariance = self._first_covariance(moms, free)
+        root = self._root(covariance)
+        params = self.fitgmm(first, root @ root.T)
+        if method == "iterated":
+            for _update in range(_STEPS):
+                moms, previous = self.momcond(params), params
+                root = self._root(self.calc_weightmatrix(moms))
+                params = self.fitgmm(previous, root @ root.T)
+                change = self.gradient_momcond(params) @ (params - previous) @ root
+                if change @ change <= _ITERATED_TOLERANCE:
+                    break
+            else:
+                self.converged = False
+        slope = self.gradient_momcond(params)
+        if method == "cue":
+            params = self.fitgmm_cu(params)
+            moms = self.momcond(params)
+            root = self._root(self.calc_weightmatrix(moms))
+            slope = self._updated_jacobian(params, moms, root @ root.T)
+        return Efficient(params, root @ root.T, *self._j(params, moms, root, slope))
+
+    def bread(self, params: Array, weights: Array | None = None) -> Array:
+        """Return -(G'WG)^-1 G'W. An exactly identified problem needs no `weights`."""
         slope = self.gradient_momcond(params)
         if weights is None:
             norms = np.linalg.norm(slope, axis=1)
@@ -117,18 +183,130 @@ class UnitGMM(GMM):
         whitened = root.T @ slope
         _solved(whitened, np.zeros(len(whitened)))
         scale = np.linalg.norm(whitened, axis=0)
-        bread = -(np.linalg.pinv(whitened / scale) / scale[:, None]) @ root.T
+        return -(np.linalg.pinv(whitened / scale) / scale[:, None]) @ root.T
+
+    def sandwich(self, params: Array, weights: Array | None = None) -> Sandwich:
+        """Return the scores and the `bread`."""
+        bread = self.bread(params, weights)
         return Sandwich(self.momcond(params) * self.shares[:, None], bread)
+
+    def _covariance(self, moms: Array, clusters: Groups | None) -> Array:
+        mean = self.shares @ moms
+        if clusters is not None:
+            sums = clusters.sum(moms, self.shares)
+            sums -= np.outer(clusters.sum(self.shares), mean)
+            return clusters.size * (sums.T @ sums)
+        total = np.zeros((len(mean), len(mean)))
+        for start in range(0, len(moms), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            centred = (moms[rows] - mean) * np.sqrt(self.shares[rows, None])
+            total += centred.T @ centred
+        return total
+
+    def _first_covariance(self, moms: Array, free: int) -> Array:
+        """Return the first covariance, and settle how the later ones are formed.
+
+        A condition that is fitted exactly has no variance. A tiny floor under the
+        variances makes it bind, where a generalised inverse would discard it.
+        Clusters that cannot give the covariance its full rank yield to the units.
+        """
+        by_unit = self._covariance(moms, None)
+        bound = len(by_unit) - free
+        variances = by_unit.diagonal()
+        self._floor = 1e-12 * variances + 1e-20 * variances.max() + 1e-100
+        self._floor[bound:] = variances[bound:] + variances.max() + 1e-100
+        if self.clusters is None:
+            return by_unit
+        by_cluster = self._covariance(moms, self.clusters)
+        ranks = [
+            inverse_root(s[:bound, :bound]).shape[1] for s in (by_cluster, by_unit)
+        ]
+        enough = self.clusters.size > bound and ranks[0] >= ranks[1]
+        self.weighting_clusters = self.clusters if enough else None
+        return by_cluster if enough else by_unit
+
+    def _root(self, covariance: Array) -> Array:
+        """Return L, with L L' the weight matrix for this covariance."""
+        return inverse_root(covariance + self._floor * np.eye(len(covariance)), 1e-15)
+
+    def _descend(
+        self,
+        start: Array,
+        whitened: Callable[[Array], tuple[Array, Callable[[], Array]]],
+    ) -> Array:
+        """Take Gauss-Newton steps, halving those that overshoot.
+
+        `whitened` returns the whitened mean moment, and a way to its derivative.
+        """
+        params = np.array(start, dtype=float)
+        gap, derivative = whitened(params)
+        self.converged = True
+        for _step in range(_STEPS):
+            slope, objective = derivative(), gap @ gap
+            step = _solved(slope, -gap).params
+            length = np.sum((slope @ step) ** 2)
+            if length <= _TOLERANCE * (1 + objective):
+                return params + step
+            for _halving in range(_HALVINGS):
+                gap, derivative = whitened(params + step)
+                if gap @ gap <= objective * (1 + _ROUNDING):
+                    break
+                step /= 2
+            else:
+                return params  # nothing is lower, to machine precision
+            params = params + step
+        self.converged = bool(length <= 100 * _ROUNDING * objective)
+        return params
+
+    def _updated_jacobian(self, params: Array, moms: Array, weights: Array) -> Array:
+        """Return D, for which the continuously updated objective has gradient 2 D'Wg.
+
+        It is the Jacobian less the part that is correlated with the moments.
+        """
+        mean, clusters = self.shares @ moms, self.weighting_clusters
+        direction = weights @ mean
+        tilt = moms @ direction - mean @ direction
+        if clusters is not None:
+            tilt = clusters.size * clusters.expand(clusters.sum(tilt, self.shares))
+        return self._jacobian(params, self.shares * (1 - tilt + self.shares @ tilt))
+
+    def _j(
+        self, params: Array, moms: Array, root: Array, slope: Array
+    ) -> tuple[float | None, int]:
+        """Test the combinations of the moments that the parameters cannot move.
+
+        With efficient weights this is Hansen's N g'Wg. Unlike that form it stays
+        chi-square under sampling weights, and when the weight matrix had to
+        ignore the clusters, because it uses the mean moment's sampling covariance.
+        """
+        basis = np.linalg.qr(root.T @ slope, mode="complete")[0]
+        contrasts = root @ basis[:, len(params) :]
+        df = contrasts.shape[1]
+        if not df:
+            return 0.0, 0
+        if (self.clusters.size if self.clusters else len(moms)) <= df + 1:
+            return None, df
+        terms = moms @ contrasts
+        terms = (terms - self.shares @ terms) * self.shares[:, None]
+        terms = terms if self.clusters is None else self.clusters.sum(terms)
+        values, vectors = np.linalg.eigh(terms.T @ terms)
+        kept = values > 1e-6 / len(moms)  # whitened, so about 1 / N or else zero
+        gaps = self.momcond_mean(params) @ contrasts @ vectors[:, kept]
+        return float(np.sum(gaps**2 / values[kept])), int(kept.sum())
 
 
 def weight_root(weights: Array) -> Array:
     """Return L with L L' = `weights`, of as many columns as their rank."""
-    return weights @ inverse_root(weights, 1e-14)
+    spread = np.sqrt(weights.diagonal())
+    scale = np.where(spread > 0, spread, 1)
+    values, vectors = np.linalg.eigh(weights / np.outer(scale, scale))
+    kept = values > 1e-15 * values[-1]
+    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
 
 
 def _solved(slope: Array, target: Array) -> Solution:
-    solution = least_squares(slope, target)
-    if len(solution.kept) < slope.shape[1]:
+    solution = least_squares(slope, target) if np.isfinite(slope).all() else None
+    if solution is None or len(solution.kept) < slope.shape[1]:
         raise IdentificationError(
             "The moment conditions do not determine every parameter. Remove terms "
             "that hardly vary, or add data in which they do."

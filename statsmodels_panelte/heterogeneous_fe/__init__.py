@@ -1,0 +1,1 @@
+"""Sakaguchi: treatment effects that vary with the fixed effect."""

@@ -1,0 +1,150 @@
+"""The model of effects that vary with the fixed effect."""
+
+from functools import partial
+from typing import Any
+
+from ..base.estimate import Estimator
+from ..base.gmm import METHODS
+from ..base.model import PanelModel
+from ..panel.arrays import as_source
+from ..panel.read import Needs
+from ..support.errors import PanelDataError
+from ..support.options import choice, flag, number
+from .design import Options
+from .estimator import heterogeneous_estimate
+from .results import HeterogeneousFEResults
+
+
+class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
+    """Average effects for all units, when the effect varies with the fixed effect.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The outcome, and the binary treatment followed by the covariates.
+    unit, time : array_like
+        The index. A time effect adds period dummies to the covariates of both arms;
+        with arrays there is one unless ``effects=["unit"]``.
+    instruments : array_like, optional
+        Variables that predict the fixed effect but not the period's shock: the
+        formula's third part. By default, the covariates.
+    pooled : bool
+        Estimate one ``ATE`` over all rows, not one for each period (Remark 3.2).
+    common_slopes : bool
+        Give both arms the same slopes and period effects, named ``beta[<term>]``.
+    intercepts : bool
+        False drops both constants (Remark 3.1). No instrument is then needed, but
+        the estimates depend on the origins of the outcome and the covariates.
+    gamma : float, optional
+        Fix gamma. At 1 the effect is unrelated to the fixed effect (Remark 2.2).
+    **common
+        ``weights`` (constant within a unit), ``subset``, ``missing`` ("drop" or
+        "raise"), and for arrays ``effects``.
+
+    Notes
+    -----
+    One unobserved level C enters both potential outcomes::
+
+        Y(1) = a1 + X'beta1 + gamma * C + u1
+        Y(0) = a0 + X'beta0 +         C + u0
+
+    Changes within an arm give the slopes. Movers, seen in both arms, give gamma and
+    ``alpha1 = a1 - gamma * a0``. Each row's missing outcome is then predicted, so
+    the averages cover units that never change treatment. All steps are one GMM.
+
+    References
+    ----------
+    Sakaguchi, S. (2019). Estimation of average treatment effects using panel data
+    when treatment effect heterogeneity depends on unobserved fixed effects.
+
+    Examples
+    --------
+    >>> import statsmodels_panelte as pte
+    >>> data = pte.simulate.sakaguchi(5000, gamma=3, rng=0)  # true effects: 3 and 4
+    >>> res = pte.hfe("y ~ d + x1 + x2 | unit | w + x1", data, time="time").fit()
+    >>> res.params[["ATE[1]", "ATE[2]", "gamma"]].round().tolist()
+    [3.0, 4.0, 3.0]
+    """
+
+    _results_class = HeterogeneousFEResults
+    _title = "Heterogeneous Fixed Effects GMM Results"
+    _assumptions = (
+        "Both potential outcomes are linear in the covariates and in one shared fixed "
+        "effect; past outcomes do not move treatment, which has no carryover; the "
+        "instruments predict the fixed effect, and not the shocks."
+    )
+    _array_only = ("instruments",)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        instruments: Any = None,
+        pooled: bool = False,
+        common_slopes: bool = False,
+        intercepts: bool = True,
+        gamma: float | None = None,
+        **common: Any,
+    ) -> None:
+        self.pooled = flag("pooled", pooled)
+        self.common_slopes = flag("common_slopes", common_slopes)
+        self.intercepts = flag("intercepts", intercepts)
+        self.gamma = None if gamma is None else number("gamma", gamma)
+        if self.gamma is not None and not 1e-6 <= abs(self.gamma) <= 1e6:
+            raise PanelDataError(
+                "`gamma` must be between 1e-6 and 1e6 in size, since the effects both "
+                f"divide and multiply by it; got {self.gamma:g}."
+            )
+        third = {"instruments": instruments}
+        source = as_source(endog, exog, common, unit=unit, time=time, third=third)
+        units = source.units("hfe")
+        if "unit" not in source.roles:
+            raise PanelDataError(
+                f"hfe always has a unit effect. Name {units.name!r} after the bar, or "
+                "with arrays include 'unit' in `effects`."
+            )
+        periods = None if self.pooled and source.time_key is None else "unique"
+        if "time" in source.roles and not self.intercepts:
+            periods = "ordered"  # the first period is the one without a constant
+        super().__init__(source, Needs("hfe", time=periods, third=True))
+
+    @property
+    def _restrictions(self) -> Options:
+        return Options(self.pooled, self.common_slopes, self.intercepts, self.gamma)
+
+    def _estimator(self, **options: Any) -> Estimator:
+        return partial(heterogeneous_estimate, options=self._restrictions, **options)
+
+    def fit(
+        self,
+        cov_type: str = "cluster",
+        cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        method: str = "two-step",
+        **unknown: Any,
+    ) -> HeterogeneousFEResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"cluster", "cluster-crv3", "bootstrap"}
+            The kind of standard error.
+        cov_kwds : dict, optional
+            ``groups``: clusters of whole units, which the weight matrix uses too;
+            ``use_correction``; for the bootstrap, ``reps``, ``rng`` and ``n_jobs``.
+        use_t : bool, optional
+            Whether tests use Student's t. By default they use the normal.
+        method : {"two-step", "iterated", "cue"}
+            Update the weight matrix once, until it settles, or continuously. The
+            first step is always the within regressions followed by 2SLS.
+
+        Returns
+        -------
+        HeterogeneousFEResults
+        """
+        method = choice("method", method, METHODS)
+        return self._fit(cov_type, cov_kwds, use_t, unknown, method=method)

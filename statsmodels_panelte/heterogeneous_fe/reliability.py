@@ -1,0 +1,140 @@
+"""What the summary says of a fit: its header, its notes, and reasons for doubt."""
+
+import numpy as np
+from scipy import special
+
+from ..base.estimate import Estimate
+from ..base.gmm import UnitGMM
+from ..panel.data import Panel
+from ..support.errors import counted, listing
+from .design import ARM_NAMES, Design, Options
+from .grid import ARMS
+
+WEAK_F = 10
+#: gamma is near zero within this many standard errors of it.
+NEAR_ZERO = 3
+FEW_UNITS = 10
+#: Movers, and clusters, wanted for each overidentifying restriction.
+PER_RESTRICTION = 10
+
+
+def _facts(estimate: Estimate, options: Options) -> dict[str, str]:
+    stats = estimate.stats
+    facts = {"Method": f"{stats['method']} GMM", "Moments": str(stats["moments"])}
+    if stats["j"] is not None and stats["j_df"]:
+        facts[f"J ({stats['j_df']} df)"] = f"{stats['j']:.2f}"
+        facts["Prob (J)"] = f"{special.chdtrc(stats['j_df'], stats['j']):.3f}"
+    if options.gamma is None:
+        facts["First-stage F"] = f"{stats['first_stage_f']:.4g}"
+    else:
+        facts["gamma (fixed)"] = f"{options.gamma:g}"
+    return facts
+
+
+def _notes(estimate: Estimate, panel: Panel, design: Design, gmm: UnitGMM) -> list[str]:
+    named = f" and {listing(design.instruments, 20)}" if design.instruments else " only"
+    line = f"Instruments: a constant{named}."
+    offered = 2 * (design.grid.slopes + 1 + len(design.z)) + len(estimate.causal)
+    if redundant := offered - estimate.stats["moments"]:
+        line += f" Removed as redundant: {counted(redundant, 'moment')}."
+    clusters = panel.clusters or panel.unit
+    weighting = clusters if gmm.weighting_clusters else panel.unit
+    return [
+        line,
+        f"The weight matrix is clustered by {weighting.name}, and J by {clusters.name}.",
+    ]
+
+
+def _gamma_warnings(estimate: Estimate, panel: Panel) -> list[str]:
+    strength = estimate.stats["first_stage_f"]
+    if strength < WEAK_F:
+        return [
+            f"Weak instruments: the first-stage F is {strength:.3g}, below {WEAK_F}, so "
+            "gamma, the effects and their standard errors may be far off. Name "
+            "instruments that better predict the unit's level, or see "
+            "gamma_confidence_set() and refit with gamma= fixed across that set."
+        ]
+    place = estimate.names.index("gamma")
+    influence = estimate.scores @ estimate.bread[place] * estimate.multiplier
+    if panel.clusters is not None:
+        influence = panel.unit_clusters.sum(influence)
+    gamma, error = estimate.params[place], np.linalg.norm(influence)
+    if abs(gamma) >= NEAR_ZERO * error:
+        return []
+    return [
+        f"gamma is near zero ({gamma:.3g}, standard error {error:.3g}), and the effects "
+        "on the treated divide by it, so the average effects may be far off. Add "
+        "stronger instruments, or see effects(population='untreated'), which does not "
+        "divide by it."
+    ]
+
+
+def _thin_slopes(design: Design, common_slopes: bool) -> list[str]:
+    """Warn of slopes whose sampling error rests on a handful of units."""
+    grid, counts = design.grid, {}
+    covariates = len(grid.within) - 1
+    # Back in the user's own columns, each of unit spread.
+    back = np.linalg.inv(design.basis[:covariates, :covariates])
+    varies = [
+        np.abs(np.tensordot(column / np.linalg.norm(column), grid.within[1:], 1)) > 1e-7
+        for column in back.T
+    ]
+    for j in ARMS:
+        seen = grid.seen[j] > 0
+        units = [np.sum((cells & seen).any(axis=0)) for cells in varies]
+        if grid.dummies:
+            repeated = np.sum(seen & (grid.counts[j] > 1), axis=1)
+            units += list(repeated[1:].clip(max=repeated[0]))
+        counts[f"{ARM_NAMES[j]} slope"] = np.array(units)
+    if common_slopes:
+        counts = {"slope": np.sum(list(counts.values()), axis=0)}
+    shared = "" if common_slopes else ", or set common_slopes=True"
+    return [
+        f"The {kind} on {listing(np.array(design.terms)[units < FEW_UNITS])} rests on "
+        f"the within variation of fewer than {FEW_UNITS} units, so the standard errors "
+        f"may be too small. Remove the term or the thin period{shared}."
+        for kind, units in counts.items()
+        if (units < FEW_UNITS).any()
+    ]
+
+
+def _weighting_warnings(estimate: Estimate, panel: Panel, gmm: UnitGMM) -> list[str]:
+    stats, found = estimate.stats, []
+    count, kind = int(panel.movers.sum()), "movers"
+    if panel.clusters is not None and gmm.weighting_clusters is None:
+        found.append(
+            f"The {panel.clusters.size} clusters in {panel.clusters.name!r} are too few "
+            f"to weight {stats['moments'] - len(estimate.causal)} moment conditions, so "
+            "the weight matrix is by unit. The standard errors are still clustered. "
+            "Fewer covariates or instruments would need fewer clusters."
+        )
+    elif panel.clusters is not None:
+        count, kind = (
+            int(panel.unit_clusters.any(panel.movers).sum()),
+            "clusters of movers",
+        )
+    if count < PER_RESTRICTION * stats["j_df"]:
+        found.append(
+            f"There are only {count} {kind} for "
+            f"{counted(stats['j_df'], 'overidentifying restriction')}, so the standard "
+            "errors may be too small and J too large. Name fewer instruments after a "
+            "second bar, or use cov_type='cluster-crv3'."
+        )
+    if not stats["converged"]:
+        found.append(
+            f"The {stats['method']} GMM did not converge, so these numbers are not its "
+            "solution. Use stronger instruments, another `method`, or a fixed gamma."
+        )
+    return found
+
+
+def describe(
+    estimate: Estimate, panel: Panel, design: Design, gmm: UnitGMM, options: Options
+) -> None:
+    """Add the facts, notes and warnings to an estimate."""
+    estimate.facts = _facts(estimate, options)
+    estimate.notes = _notes(estimate, panel, design, gmm)
+    if options.gamma is None:
+        estimate.warnings += _gamma_warnings(estimate, panel)
+    estimate.warnings += _thin_slopes(design, options.common_slopes)
+    estimate.warnings += _weighting_warnings(estimate, panel, gmm)
