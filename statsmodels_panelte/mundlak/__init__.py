@@ -1,0 +1,1 @@
+"""Arkhangelsky and Imbens: the generalized Mundlak estimator."""

@@ -1,0 +1,180 @@
+"""The default models' design matrix, which is never formed.
+
+Its columns are of three kinds: those that vary by row, the second effect's dummies,
+and those that are constant within a group. Products with the last two kinds need
+only sums by period and by group.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from ..linalg.least_squares import inverse_root
+from ..panel.design import check_size
+from ..support.types import Array
+from .balancing import Features, dummies
+from .columns import orthonormal, side_by_side, standardized
+from .sample import Sample
+
+# The rows handled at once: few enough for the processor's cache.
+_PIECE_ROWS = 30_000
+
+
+@dataclass(eq=False)
+class Piece:
+    """Consecutive whole groups of one fold: the matrix [by_row, dummies, by_group]."""
+
+    fold: int
+    rows: slice
+    groups: slice
+    by_row: Array
+    periods: Array | None
+    n_periods: int
+    by_group: Array
+    counts: Array
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum(self.counts) - self.counts
+
+    def times(self, coef: Array, offset: Array | None = None) -> Array:
+        """Return X b, plus each group's `offset`."""
+        width = self.by_row.shape[1]
+        level = self.by_group @ coef[width + self.n_periods :]
+        if offset is not None:
+            level += offset[self.groups]
+        index = level.repeat(self.counts)
+        if width:
+            index += np.dot(self.by_row, coef[:width])
+        if self.periods is not None:
+            index += coef[width:].take(self.periods)
+        return index
+
+    def moments(self, values: Array) -> Array:
+        """Return X'v."""
+        parts = [values @ self.by_row]
+        if self.periods is not None:
+            parts.append(np.bincount(self.periods, values, self.n_periods))
+        parts.append(np.add.reduceat(values, self._starts) @ self.by_group)
+        return np.concatenate(parts)
+
+    def gram(self, weights: Array) -> Array:
+        """Return X'WX."""
+        a = self.by_row.shape[1]
+        b, size = a + self.n_periods, len(self.counts)
+        gram = np.zeros((b + self.by_group.shape[1],) * 2)
+        weighted = self.by_row.T * weights
+        gram[:a, :a] = weighted @ self.by_row
+        gram[:a, b:] = np.add.reduceat(weighted, self._starts, axis=1) @ self.by_group
+        if self.periods is None:
+            totals = np.add.reduceat(weights, self._starts)
+        else:
+            cells = self.periods * size + np.arange(size).repeat(self.counts)
+            table = np.bincount(cells, weights, self.n_periods * size).reshape(-1, size)
+            totals = table.sum(axis=0)
+            gram[a:b, a:b] = np.diag(table.sum(axis=1))
+            gram[a:b, b:] = table @ self.by_group
+            for j, column in enumerate(weighted):
+                gram[j, a:b] = np.bincount(self.periods, column, self.n_periods)
+            gram[a:b, :a] = gram[:a, a:b].T
+        gram[b:, b:] = (self.by_group.T * totals) @ self.by_group
+        gram[b:, :b] = gram[:b, b:].T
+        return gram
+
+
+def _row_columns(sample: Sample, features: Features) -> Array:
+    """Return the covariates, and the products of the scores with the named ones."""
+    x, periods = features.covariates, features.periods
+    named = [x.values[:, j] for j, n in enumerate(x.names) if n in features.interacted]
+    if periods is not None and periods.name in features.interacted:
+        named += list(dummies(periods).values.T)
+    if not named:
+        return x.values
+    width = len(x) + len(named) * len(features.scores)
+    check_size(len(sample.rows), width, "the products of scores and covariates")
+    scores = sample.groups.expand(standardized(features.scores.values))
+    return side_by_side([x.values, *(scores * standardized(c)[:, None] for c in named)])
+
+
+class Design:
+    """The default models' columns on a sample, in pieces.
+
+    Attributes
+    ----------
+    log_odds : ndarray
+        Each group's log-odds of treatment, or zeros. It is the logit's offset, and
+        also the last column, which the linear models leave out.
+    """
+
+    def __init__(self, sample: Sample, features: Features, binary: bool) -> None:
+        self.folds, self.weights = sample.folds, sample.weights
+        self.log_odds = np.zeros(sample.groups.size)
+        if binary and features.share is not None:
+            self.log_odds = special.logit(features.share)
+        by_row = orthonormal(_row_columns(sample, features))[0]
+        scores, kept, _ = orthonormal(
+            side_by_side([features.scores.values, self.log_odds])
+        )
+        self._has_log_odds = len(features.scores) in kept
+        by_group = side_by_side([np.ones(len(scores)), scores])
+        periods, offsets = features.periods, sample.offsets
+        cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _PIECE_ROWS))
+        self.pieces = []
+        for first, last in pairwise(np.union1d(cuts, sample.edges)):
+            rows, groups = slice(offsets[first], offsets[last]), slice(first, last)
+            self.pieces.append(
+                Piece(
+                    fold=int(np.searchsorted(sample.edges, first, side="right")) - 1,
+                    rows=rows,
+                    groups=groups,
+                    by_row=by_row[rows],
+                    periods=None if periods is None else periods.codes[rows],
+                    n_periods=0 if periods is None else periods.size,
+                    by_group=by_group[groups],
+                    counts=sample.groups.counts[groups],
+                )
+            )
+
+    def times(self, coef: Array, offset: Array | None = None) -> Array:
+        """Return X b, given one b, or a row of `coef` for each fold."""
+        index = np.empty(len(self.weights))
+        for piece in self.pieces:
+            own = coef if coef.ndim == 1 else coef[piece.fold]
+            index[piece.rows] = piece.times(own, offset)
+        return index
+
+    def _by_fold(self, method: str, values: Array) -> Array:
+        sums: list[Array] = [np.zeros(())] * self.folds
+        for piece in self.pieces:
+            term = getattr(piece, method)(values[piece.rows] * self.weights[piece.rows])
+            sums[piece.fold] = sums[piece.fold] + term
+        return np.array(sums)
+
+    def moments(self, values: Array) -> Array:
+        """Return X'Wv for each fold, with the sample's weights W."""
+        return self._by_fold("moments", values)
+
+    def grams(self, factor: Array) -> Array:
+        """Return X'WX for each fold, with the sample's weights times `factor`."""
+        return self._by_fold("gram", factor)
+
+    @cached_property
+    def gram(self) -> Array:
+        """X'WX on the whole sample."""
+        return self.grams(np.broadcast_to(1.0, self.weights.shape)).sum(axis=0)
+
+    @cached_property
+    def logit_basis(self) -> Array:
+        """B such that the columns of X B are orthonormal, and span those of X."""
+        return inverse_root(self.gram)
+
+    @cached_property
+    def linear_basis(self) -> Array:
+        """The same, without the log-odds."""
+        if not self._has_log_odds:
+            return self.logit_basis
+        basis = inverse_root(self.gram[:-1, :-1])
+        return np.vstack([basis, np.zeros(basis.shape[1])])

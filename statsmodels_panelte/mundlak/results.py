@@ -1,0 +1,221 @@
+"""The results of a generalized Mundlak fit."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.hypotheses import NotAvailable
+from ..base.results import PanelResults
+from ..graphics.basics import figure_axes
+from ..support.errors import PanelDataError, warn
+from ..support.options import choice, number
+from . import plots
+from .diagnostics import balance_table, importance_table
+from .nuisance import FirstStage
+from .quantiles import quantile_estimate, quantiles_of
+from .settings import TRIMMED, MundlakSettings
+
+_KINDS = ("overlap", "balance", "importance", "quantiles", "effect")
+
+
+class GeneralizedMundlakResults(PanelResults):
+    """The average effect, with the overlap and the balance that it rests on.
+
+    With ``estimator="linear"`` there is no propensity score, and so none of the
+    attributes and methods below but ``plot``.
+    """
+
+    @property
+    def _settings(self) -> MundlakSettings:
+        return self.model._settings
+
+    def _require(self, what: str, allowed: tuple[str, ...]) -> None:
+        if (estimator := self._settings.estimator) not in allowed:
+            raise NotAvailable(
+                f"estimator={estimator!r} has no {what}. Fit with estimator='aipw', "
+                "which needs a 0/1 treatment."
+            )
+
+    @cached_property
+    def _first_stage(self) -> FirstStage:
+        """The fit's rows and features, built again, with its propensity scores."""
+        stage = FirstStage.of(self._panel, self._settings)
+        stage.propensity = self._details["propensity"]
+        return stage
+
+    def _stage(self, what: str) -> FirstStage:
+        self._require(what, (*TRIMMED, "partial"))
+        return self._first_stage
+
+    def _by_group(self, stage: FirstStage, values: Any, columns: Any) -> pd.DataFrame:
+        """Label values of the movers, in the order of their ids."""
+        order = np.argsort(stage.sample.units)
+        index = self._panel.unit.levels[stage.sample.units[order]]
+        return pd.DataFrame(values[order], index, columns)
+
+    def remove_data(self) -> None:
+        """Delete everything held per row or per unit. Tables and tests still work."""
+        super().remove_data()
+        self.__dict__.pop("_first_stage", None)
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Each group's influence on the estimate.
+
+        Its cross-product is the group-clustered covariance, without correction.
+        """
+        if not self._settings.has_influence:
+            raise NotAvailable(
+                f"estimator={self._settings.estimator!r} with a learner has no known "
+                "influence function. Use estimator='aipw'."
+            )
+        return super().influence
+
+    @property
+    def propensity(self) -> pd.Series:
+        """Each row's cross-fitted propensity score, on the frame's index.
+
+        For a treatment that is not binary, this is its fitted mean. Where a group's
+        treatment never varies it is that value, and in incomplete rows it is NaN.
+        """
+        stage = self._stage("propensity score")
+        values = self._panel.d.copy()
+        values[stage.sample.rows] = stage.propensity
+        return self._on_frame(values, "propensity")
+
+    @property
+    def overlap_share(self) -> float:
+        """The mean over all groups of the share of their rows in the overlap set."""
+        self._require("overlap set", TRIMMED)
+        return self._estimate.stats["overlap_share"]
+
+    @property
+    def balancing_scores(self) -> pd.DataFrame:
+        """The balancing scores in use, for each group whose treatment varies."""
+        stage = self._stage("table of balancing scores")
+        scores = stage.features.scores
+        return self._by_group(stage, scores.values, scores.names)
+
+    @property
+    def folds(self) -> pd.Series:
+        """The fold, from 0, of each group whose treatment varies."""
+        stage = self._stage("folds")
+        folds = np.repeat(np.arange(stage.sample.folds), np.diff(stage.sample.edges))
+        return self._by_group(stage, folds, ["fold"])["fold"]
+
+    def balance(self) -> pd.DataFrame:
+        """Compare treated and untreated rows on each covariate and balancing score.
+
+        Returns
+        -------
+        DataFrame
+            Differences in means, in standard deviations of the movers' rows:
+            ``unadjusted`` among all those rows, and ``adjusted`` on the overlap set
+            with inverse-propensity weights. For ``estimator="partial"``, the
+            correlations with the treatment and with its residual.
+        """
+        return balance_table(self._stage("balance table"))
+
+    def importance(self) -> pd.Series:
+        """Show how much each term helps to predict the treatment (Figure C.1).
+
+        The propensity model is fitted again without each term, on the same folds.
+
+        Returns
+        -------
+        Series
+            The percentage rise in its mean squared error, largest first. It can be
+            negative, and terms that stand in for each other all look unimportant.
+        """
+        return importance_table(self._stage("propensity model"))
+
+    def quantile_effects(
+        self, q: Any = (0.25, 0.5, 0.75), alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compare quantiles of the treated and untreated outcomes (section 4.1).
+
+        These are differences between two distributions on the overlap set, not
+        quantiles of the effect. The standard errors are the population's, whatever
+        the `target`, and assume a continuous outcome.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            The quantiles, between 0 and 1.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`, with a row for each quantile.
+        """
+        self._require("quantile effects", TRIMMED)
+        given = np.array(q, dtype=object).ravel()
+        levels = np.array([number("q", level, 0, 1, strict=True) for level in given])
+        if not len(levels):
+            raise PanelDataError("`q` is empty. Pass a quantile, such as 0.5.")
+        if self._request.kind == "cluster-crv3":
+            raise PanelDataError(
+                "The jackknife is not valid for quantiles. Fit with cov_type='cluster' "
+                "or 'bootstrap'."
+            )
+        estimate, cov = self._derive(
+            partial(quantile_estimate, settings=self._settings, levels=levels),
+            quantiles_of(self._first_stage, levels),
+        )
+        for message in estimate.warnings:
+            warn(message)
+        return self._table(estimate.params, cov, pd.Index(levels, name="q"), alpha)
+
+    def plot(
+        self, ax: Any = None, *, kind: str | None = None, alpha: float = 0.05
+    ) -> Any:
+        """Draw the overlap between treated and untreated rows, or another picture.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        kind : {"overlap", "balance", "importance", "quantiles", "effect"}, optional
+            By default "overlap"; "balance" for a treatment that is not binary, and
+            "effect" for ``estimator="linear"``.
+        alpha : float
+            One minus the coverage of the intervals in "quantiles" and "effect".
+
+        Returns
+        -------
+        Figure
+        """
+        settings, treatment = self._settings, self.params.index[0]
+        if kind is None:
+            kind = "overlap" if settings.binary else "balance"
+            kind = "effect" if settings.estimator == "linear" else kind
+        if choice("kind", kind, _KINDS) == "effect":
+            return super().plot(ax, alpha=alpha)
+        trimmed = settings.estimator in TRIMMED
+        if kind == "overlap":
+            if not settings.binary:
+                raise PanelDataError(
+                    f"kind='overlap' needs a 0/1 treatment, which {treatment!r} is not. "
+                    "Use kind='balance'."
+                )
+            stage = self._stage("propensity score")
+            bounds = settings.overlap if trimmed else None
+            draw: Any = plots.draw_overlap
+            content: Any = (stage.propensity, stage.sample.d, bounds, treatment)
+        elif kind == "balance":
+            label = "Treated less untreated, in standard deviations"
+            label = label if trimmed else f"Correlation with {treatment}"
+            draw, content = plots.draw_balance, (self.balance(), label)
+        elif kind == "importance":
+            draw, content = plots.draw_importance, (self.importance(),)
+        else:
+            table = self.quantile_effects(np.arange(1, 10) / 10, alpha)
+            draw = plots.draw_quantiles
+            content = (table, self.params.iloc[0], self.model.endog_names, alpha)
+        figure, ax = figure_axes(ax)
+        draw(ax, *content)
+        return figure

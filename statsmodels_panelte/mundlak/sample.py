@@ -1,0 +1,118 @@
+"""The groups whose treatment varies, laid out fold by fold."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.groups import Groups, ranges
+from ..panel.data import Panel
+from ..support.errors import IdentificationError, counted
+from ..support.types import Array
+
+
+@dataclass(eq=False)
+class Sample:
+    """The movers' rows. A group's rows are consecutive, and so are a fold's groups.
+
+    Attributes
+    ----------
+    rows, units : ndarray
+        Each row's position in the panel, and each group's among its units.
+    sampling : ndarray or None
+        Each group's sampling weight, if any were given.
+    edges : ndarray
+        Fold k holds the groups from ``edges[k]`` up to ``edges[k + 1]``.
+    """
+
+    rows: Array
+    units: Array
+    groups: Groups
+    y: Array
+    d: Array
+    sampling: Array | None
+    edges: Array
+
+    @cached_property
+    def mass(self) -> Array:
+        """Each group's weight; they add up to one."""
+        weights = np.ones(self.groups.size) if self.sampling is None else self.sampling
+        return weights / weights.sum()
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's weight, 1 / (M N_g) as in eq. 3.4, times any sampling weight."""
+        return np.repeat(self.mass / self.groups.counts, self.groups.counts)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The first row of each group, and then the number of rows."""
+        return np.append(self.groups.first, len(self.rows))
+
+    @property
+    def folds(self) -> int:
+        """The number of folds that hold a group."""
+        return len(self.edges) - 1
+
+    def fold_rows(self, fold: int) -> slice:
+        """Return the rows of one fold."""
+        return slice(*self.offsets[self.edges[fold : fold + 2]])
+
+
+def assign_folds(places: Array, folds: int, seed: int) -> Array:
+    """Deal each run of `folds` consecutive ids to the folds, in a random order.
+
+    An id's fold depends only on its place among the sorted ids. So a group keeps
+    its fold in the jackknife, and its copies share one in a bootstrap sample.
+    """
+    draws = np.random.default_rng(seed).random((places.max() // folds + 1, folds))
+    return draws.argsort(axis=1).ravel()[places]
+
+
+def require_movers(panel: Panel) -> None:
+    """Refuse a panel in which no group has two values of the treatment."""
+    if not panel.movers.any():
+        raise IdentificationError(
+            f"There are no movers: {panel.treatment!r} never varies within a level of "
+            f"{panel.unit.name!r}, so no group has rows to compare. Use larger groups, "
+            "or data in which the treatment changes."
+        )
+
+
+def _by_content(panel: Panel, rows: Array, groups: Groups) -> Array:
+    """Order each group's rows by their values, so that the frame's order is lost."""
+    third = [] if panel.third is None else list(panel.third.values.T)
+    periods = [] if panel.time is None else [panel.time.codes]
+    keys = [key[rows] for key in (panel.y, *third, *panel.x.values.T, *periods)]
+    return rows[np.lexsort([*keys, groups.codes])]
+
+
+def mover_sample(panel: Panel, folds: int, seed: int, random_rows: bool) -> Sample:
+    """Keep the movers, and split them into folds by group.
+
+    `random_rows` says that a later step draws rows at random, as a forest does.
+    """
+    require_movers(panel)
+    units = np.flatnonzero(panel.movers)
+    places = units if panel.origin is None else panel.origin[units]
+    if panel.origin is None and folds > panel.unit.size:
+        raise IdentificationError(
+            f"There are {folds} folds for only {counted(panel.unit.size, 'group')} in "
+            f"{panel.unit.name!r}. Pass fewer `folds`; folds=1 does not cross-fit."
+        )
+    fold = assign_folds(places, folds, seed)
+    sizes = np.bincount(fold)
+    if folds > 1 and sizes.max() == len(units):
+        raise IdentificationError(
+            f"Too few movers to cross-fit: the {counted(len(units), 'group')} in which "
+            f"{panel.treatment!r} varies fell in one fold. Pass folds=1, or add data."
+        )
+    units = units[np.argsort(fold, kind="stable")]
+    counts = panel.unit.counts[units]
+    groups = Groups(np.repeat(np.arange(len(units)), counts), len(units))
+    rows = ranges(panel.unit.first[units], counts)
+    if random_rows:
+        rows = _by_content(panel, rows, groups)
+    sampling = None if panel.weights is None else panel.unit_weights[units]
+    edges = np.append(0, np.cumsum(sizes[sizes > 0]))
+    return Sample(rows, units, groups, panel.y[rows], panel.d[rows], sampling, edges)

@@ -1,0 +1,96 @@
+"""The options of one generalized Mundlak model, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..support.errors import PanelDataError, show
+from ..support.options import choice, inapplicable, integer, interval, seed
+from ..support.storage import Stored
+from .learners import Learner, read_learner
+
+ESTIMATORS = ("aipw", "ipw", "regression", "linear", "partial")
+#: The estimators that average over an overlap set, and so need a 0/1 treatment.
+TRIMMED = ESTIMATORS[:3]
+MOST_TYPES = 50
+
+
+@dataclass(frozen=True)
+class MundlakSettings(Stored):
+    """What the constructor was given, with the defaults filled in.
+
+    A `propensity` or an `outcome` of None stands for the default model.
+    """
+
+    estimator: str
+    binary: bool
+    propensity: Learner | None
+    outcome: Learner | None
+    folds: int
+    overlap: tuple[float, float]
+    target: str
+    balancing: str
+    n_types: int
+    seed: int
+    n_jobs: int | None
+
+    @property
+    def learners(self) -> list[Learner]:
+        """The models that are not the default ones."""
+        return [learner for learner in (self.propensity, self.outcome) if learner]
+
+    @property
+    def has_influence(self) -> bool:
+        """Whether the estimate's influence function is known.
+
+        Only an orthogonal score may ignore the error of an arbitrary learner.
+        """
+        relied_on = {"ipw": self.propensity, "regression": self.outcome}
+        return relied_on.get(self.estimator) is None
+
+
+def read_settings(binary: bool, **given: Any) -> MundlakSettings:
+    """Check the constructor's options, and refuse those that would do nothing."""
+
+    def option(name: str, default: Any) -> Any:
+        return default if given[name] is None else given[name]
+
+    estimator = option("estimator", "aipw" if binary else "partial")
+    estimator = choice("estimator", estimator, ESTIMATORS)
+    target = choice("target", given["target"], ("population", "sample"))
+    balancing = choice("balancing", given["balancing"], ("means", "mixture", "select"))
+    folds = integer("folds", option("folds", 1 if estimator == "linear" else 5), 1)
+    n_types = integer("n_types", option("n_types", 2), 2)
+    if n_types > MOST_TYPES:
+        raise PanelDataError(
+            f"`n_types` must be at most {MOST_TYPES}; got {show(n_types)}."
+        )
+    n_jobs = None if given["n_jobs"] is None else integer("n_jobs", given["n_jobs"])
+    if n_jobs == 0:
+        raise PanelDataError("`n_jobs` must be a number of workers, or -1; got 0.")
+
+    reason = f"to estimator={estimator!r}"
+    if estimator not in TRIMMED:
+        why = "" if given["estimator"] else ", the default for a non-binary treatment"
+        inapplicable(reason + why, overlap=given["overlap"], target=target == "sample")
+    if estimator == "ipw":
+        inapplicable(reason, outcome=given["outcome"])
+    if estimator == "linear":
+        unused = {name: given[name] for name in ("propensity", "outcome", "rng")}
+        inapplicable(reason, **unused, folds=folds > 1, balancing=balancing != "means")
+        inapplicable(reason, n_jobs=n_jobs)
+    if balancing != "mixture":
+        inapplicable("without balancing='mixture'", n_types=given["n_types"])
+
+    return MundlakSettings(
+        estimator=estimator,
+        binary=binary,
+        propensity=read_learner("propensity", given["propensity"], binary),
+        outcome=read_learner("outcome", given["outcome"], False),
+        folds=folds,
+        overlap=interval("overlap", option("overlap", (0.05, 0.95)), 0, 1),
+        target=target,
+        balancing=balancing,
+        n_types=n_types,
+        seed=seed(given["rng"]),
+        n_jobs=n_jobs,
+    )
