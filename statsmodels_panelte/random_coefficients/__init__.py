@@ -1,0 +1,1 @@
+"""Graham and Powell's average partial effects with correlated random coefficients."""

@@ -1,0 +1,80 @@
+"""The bandwidth h, within which a unit's determinant makes it a stayer."""
+
+import numpy as np
+
+from ..support.types import Array
+from .design import Design
+
+# Determinants this close to the bandwidth, or to each other, count as equal.
+_TIE = 1 + 1e-10
+
+
+def is_stayer(design: Design, bandwidth: float) -> Array:
+    """Tell for each unit whether its absolute determinant is at most `bandwidth`."""
+    return np.abs(design.determinant) <= bandwidth * _TIE
+
+
+def frequencies(design: Design) -> Array:
+    """Return how many units each one stands for.
+
+    Whole-number weights count repeated units. Others are scaled to average one.
+    """
+    weights = design.panel.unit_weights
+    return weights if (weights == weights.round()).all() else weights / weights.mean()
+
+
+def quantiles(values: Array, counts: Array, levels: Array) -> Array:
+    """Return ``np.quantile`` of `values`, each repeated `counts` times."""
+    order = np.argsort(values)
+    ends, places = np.cumsum(counts[order]), (counts.sum() - 1) * levels
+    ranks = np.floor(places) + np.array([[0], [1]])
+    below, above = values[order][np.searchsorted(ends[:-1], ranks + 1e-6, "right")]
+    return below + (places - ranks[0]) * (above - below)
+
+
+def _spread(values: Array, counts: Array, signed: bool) -> float:
+    """Return min(sd, IQR / 1.34), or the sd if most values are equal.
+
+    Values whose sign is arbitrary count half with each sign.
+    """
+    if not signed:
+        values, counts = np.r_[values, -values], np.r_[counts, counts]
+    centred = values - np.average(values, weights=counts)
+    sd = np.sqrt(counts @ centred**2 / max(counts.sum() - 1, 1))
+    low, high = quantiles(values, counts, np.array([0.25, 0.75]))
+    return float(min(sd, (high - low) / 1.34) if high - low > 1e-9 * sd else sd)
+
+
+def rule_bandwidth(design: Design) -> float:
+    """Return 0.5 min(sd, IQR / 1.34) N^(-1/3), as in Graham and Powell (2012).
+
+    Without periods, the order of a unit's rows would set the sign of det(X).
+    """
+    counts, signed = frequencies(design), design.panel.time is not None
+    spread = _spread(design.determinant, counts, signed or not design.square)
+    return 0.5 * spread * counts.sum() ** (-1 / 3)
+
+
+def default_bandwidth(design: Design) -> float:
+    """Return the rule if T = p, and zero if T > p.
+
+    Where only some units have p rows, their coefficients still have no mean. The
+    rule is then taken on those units' det(X), and squared to apply to det(X'X).
+    """
+    if design.square:
+        return rule_bandwidth(design)
+    short, counts = design.panel.unit.counts == design.p, frequencies(design)
+    if not short.any():
+        return 0.0
+    spread = _spread(design.qr.volume[short], counts[short], signed=False)
+    bandwidth = (0.5 * spread * counts.sum() ** (-1 / 3)) ** 2
+    trims = design.determinant[is_stayer(design, bandwidth)].any()
+    return bandwidth if trims else 0.0
+
+
+def share_bandwidth(design: Design, share: float) -> float:
+    """Return the largest determinant that makes at most `share` of the units stayers."""
+    order = np.argsort(np.abs(design.determinant))
+    sizes, reached = np.abs(design.determinant)[order], np.cumsum(design.shares[order])
+    with_ties = reached[np.searchsorted(sizes, sizes * _TIE, "right") - 1]
+    return float(sizes[with_ties <= share * _TIE].max(initial=0))

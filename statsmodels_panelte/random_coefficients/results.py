@@ -1,0 +1,325 @@
+"""Results of the correlated random coefficients model."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from ..base.hypotheses import NotAvailable, wald
+from ..base.results import PanelResults
+from ..graphics.basics import figure_axes
+from ..support.errors import IdentificationError, PanelDataError, counted, warn
+from ..support.options import choice, interval, number
+from ..support.types import Array
+from . import plots
+from .bandwidths import share_bandwidth
+from .cross_validation import cv_curve
+from .derivatives import Derivatives
+from .estimator import SlopeOptions, average_effects
+from .stayers import check_bounded, effect_bounds, extra_trends
+
+_MULTIPLES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
+_FURTHER_SHARES = (0, 0.01, 0.02, 0.05, 0.1, 0.2)
+_FEW_MOVERS = 10
+
+
+class CorrelatedRandomCoefficientsResults(PanelResults):
+    """Results of `CorrelatedRandomCoefficients`.
+
+    Every table and test uses the kind of standard error that was fitted.
+    """
+
+    @property
+    def _settings(self) -> SlopeOptions:
+        return self.model._settings
+
+    @property
+    def bandwidth(self) -> float:
+        """The absolute determinant up to which a unit is a stayer."""
+        return self._estimate.stats["bandwidth"]
+
+    @property
+    def stayer_share(self) -> float:
+        """The stayers' share of the units used, weighted if there are weights."""
+        return self._estimate.stats["stayer_share"]
+
+    def _averages(self, population: str) -> pd.DataFrame:
+        """Tabulate the average of the units' own coefficients in one population."""
+        estimate, cov = self._estimate, self.cov_params_default
+        if population != self._settings.estimand:
+            estimate, cov = self._derive(
+                partial(average_effects, options=self._settings, population=population)
+            )
+            for message in estimate.warnings:
+                if message not in self._warnings:
+                    warn(message)
+        p = 1 + len(estimate.causal)
+        return self._table(estimate.params[:p], cov[:p, :p], estimate.names[:p])
+
+    @cached_property
+    def movers(self) -> pd.DataFrame:
+        """The movers' average coefficients, with the columns of `effects`."""
+        count = self._estimate.stats["movers"]
+        if count < _FEW_MOVERS and self._settings.estimand == "all":
+            warn(
+                f"The movers' table rests on {counted(count, 'unit')}, so its standard "
+                "errors may be far too small. Lower bandwidth= for more movers."
+            )
+        return self._averages("movers")
+
+    @cached_property
+    def stayers(self) -> pd.DataFrame:
+        """The stayers' average coefficients, by section 5.3's local linear fit.
+
+        They exist only for T = p, and only if some stayers move a little.
+        """
+        if not self._estimate.stats["square"]:
+            raise NotAvailable(
+                "The stayers' coefficients are estimated only when units have exactly as "
+                "many rows as coefficients. For a 0/1 regressor, see bounds()."
+            )
+        try:
+            return self._averages("stayers")
+        except IdentificationError as error:
+            raise NotAvailable(str(error)) from error
+
+    @property
+    def unit_coefficients(self) -> pd.DataFrame:
+        """Each mover's own coefficients in the first period; stayers have none.
+
+        Their mean is the estimate in `movers`. Each is unbiased but noisy, so
+        their spread overstates that of the true coefficients.
+        """
+        movers, values = ~self._details["stayers"], self._details["coefficients"]
+        units = self._estimate.on_scores(self._panel.unit).levels
+        names = self.params.index[: values.shape[1]]
+        return pd.DataFrame(values[movers], units[movers], names)
+
+    def partial_effects(
+        self, variable: str, at: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return a variable's average partial effect by period, through all its terms.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the formula reads. For a 0/1 column the effect is the
+            change from 0 to 1; otherwise it is the derivative (eq. 21).
+        at : float, list of float or dict, optional
+            The variable's values; by default its quartiles in the first period.
+            A dict also sets the variables that share a term with it, which are
+            otherwise at their median, or at each level if they are categories.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`, indexed by the values and the period.
+
+        Notes
+        -----
+        Lags of the variable move with it, which gives a lasting change's effect.
+        """
+        panel, used = self._panel, self._estimate.used
+        panel = panel if used is None else panel.take(used)
+        derivatives = Derivatives(self.model._source, panel, variable)
+        points = derivatives.points(at)
+        periods = 1 if panel.time is None else panel.time.compact().size
+        gradients = [
+            self._by_period(derivatives.gradient(point), periods, variable)
+            for point in points.to_dict("records") or [{}]
+        ]
+        if panel.time is not None:
+            levels = panel.time.compact().levels.to_frame(index=False)
+            points = points.merge(levels, how="cross")
+        index = points.set_index(list(points)).index if points.shape[1] else [variable]
+        gradient = np.vstack(gradients)
+        return self._delta(gradient @ self.params.to_numpy(), gradient, index, alpha)
+
+    def _by_period(self, change: Array, periods: int, variable: str) -> Array:
+        """Map a change in the formula's columns to the parameters, for each period."""
+        stats = self._estimate.stats
+        own = change[stats["columns"]]
+        common = change[len(self._panel.x.names) + stats["common_columns"]]
+        if np.count_nonzero(np.r_[own, common]) < np.count_nonzero(change):
+            raise IdentificationError(
+                f"A term in {variable!r} was dropped from the fit, so its partial effect "
+                "is not identified. Remove that term from the formula."
+            )
+        shifts: Array = np.zeros((periods, len(stats["shifts"])))
+        if self._settings.time_effects == "slopes":
+            shifts = np.kron(np.r_[0, own], np.eye(periods)[:, 1:])
+        before, after = (
+            np.tile(np.r_[0, own], (periods, 1)),
+            np.tile(common, (periods, 1)),
+        )
+        return np.hstack([before, shifts, after])
+
+    def sensitivity(
+        self, bandwidths: Any = None, *, term: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Estimate one effect again at other bandwidths, as in Table 6.
+
+        Parameters
+        ----------
+        bandwidths : list of float, optional
+            By default, from 1/8 to 4 times the fitted one; or if that is zero,
+            those that trim up to a fifth of the movers. Defaults that leave too
+            few movers or stayers are left out.
+        term : str, optional
+            The parameter to follow; by default the treatment.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            By bandwidth, the columns of `effects`, ``movers`` and ``stayer_share``.
+        """
+        term = self._estimate.causal[0] if term is None else term
+        choice("term", term, self._estimate.names)
+        tables = []
+        for bandwidth in self._grid(bandwidths):
+            options = replace(self._settings, bandwidth=bandwidth, trim=None)
+            try:
+                fit, cov = self._derive(partial(average_effects, options=options))
+                if term not in fit.names:
+                    raise IdentificationError(f"{term!r} is not identified.")
+            except IdentificationError as error:
+                if bandwidths is None:
+                    continue
+                raise IdentificationError(f"At {bandwidth:g}: {error}") from error
+            j, index = [fit.names.index(term)], pd.Index([bandwidth], name="bandwidth")
+            table = self._table(fit.params[j], cov[np.ix_(j, j)], index, alpha)
+            counts = {name: fit.stats[name] for name in ("movers", "stayer_share")}
+            tables.append(table.assign(**counts))
+        return pd.concat(tables)
+
+    def _grid(self, given: Any) -> list[float]:
+        if given is not None:
+            values = np.ravel(np.asarray(given, dtype=object))
+            if not len(values):
+                raise PanelDataError("`bandwidths` is empty. Give at least one number.")
+            return [number("bandwidths", value, 0) for value in values]
+        if self.bandwidth:
+            return [self.bandwidth * multiple for multiple in _MULTIPLES]
+        design, share = self._settings.design(self._panel), self.stayer_share
+        shares = (share + further * (1 - share) for further in _FURTHER_SHARES)
+        return sorted({share_bandwidth(design, total) for total in shares})
+
+    def time_effects_test(self) -> ContrastResults:
+        """Test that all shifts are zero, as in Table 6.
+
+        Returns
+        -------
+        ContrastResults
+            A chi-square ``statistic``, its ``pvalue`` and ``df``.
+        """
+        names = self._estimate.stats["shifts"]
+        if not names:
+            raise PanelDataError(
+                "The model has no shifts to test. Name the period after the bar "
+                "('y ~ x | id + year'), or use stayer_test()."
+            )
+        cov = self.cov_params().loc[names, names].to_numpy()
+        return wald(self.params[names].to_numpy(), cov, "The time effect")
+
+    def stayer_test(self) -> ContrastResults:
+        """Test that stayers' outcomes follow the fitted time effects (section 2.1).
+
+        The alternative gives the stayers richer time effects: any shifts, if the
+        model has none; slope shifts, if it has intercept shifts; and shifts in the
+        treatment's square, if it has slope shifts.
+
+        Returns
+        -------
+        ContrastResults
+            A chi-square ``statistic``, its ``pvalue`` and ``df``.
+        """
+        if self._panel.time is None:
+            self.model._source.periods("stayer_test()")
+        estimate, cov = self._derive(partial(extra_trends, options=self._settings))
+        for message in estimate.warnings:
+            warn(message)
+        return wald(estimate.params, cov, "The stayers' trend")
+
+    def bounds(self, low: float, high: float, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Bound the average effect of a 0/1 regressor over all units, stayers included.
+
+        Parameters
+        ----------
+        low, high : float
+            The least and the greatest value that the outcome can take.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``lower`` and ``upper``, with the columns of `effects`. From the
+            first's ``ci_low`` to the second's ``ci_high`` covers the whole range.
+        """
+        low, high = interval("(low, high)", (low, high))
+        if self._settings.time_effects == "slopes":
+            raise PanelDataError(
+                "bounds() needs an effect that is the same in every period. Remove "
+                "time_effects='slopes'."
+            )
+        check_bounded(self._panel, self._estimate, low, high)
+        estimate, cov = self._derive(
+            partial(effect_bounds, options=self._settings, low=low, high=high)
+        )
+        return self._table(estimate.params, cov, estimate.names, alpha)
+
+    def _cv_curve(self) -> pd.Series:
+        if not self._estimate.stats["square"]:
+            raise PanelDataError(
+                "Cross-validation needs each unit to have exactly as many rows as "
+                "coefficients. Use kind='sensitivity'."
+            )
+        curve = self._estimate.stats["cv"]
+        return cv_curve(self._settings.design(self._panel)) if curve is None else curve
+
+    def plot(
+        self, ax: Any = None, *, kind: str = "determinant", alpha: float = 0.05
+    ) -> Any:
+        """Draw who is trimmed, how the bandwidth matters, or the effects.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        kind : {"determinant", "cv", "sensitivity", "effects"}
+            The determinant's density with the trimmed band; the cross-validation
+            curve; the treatment's effect against the bandwidth; or the effects.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        Figure
+        """
+        choice("kind", kind, ("determinant", "cv", "sensitivity", "effects"))
+        if kind == "effects":
+            return super().plot(ax, alpha=alpha)
+        if kind == "cv":
+            draw = partial(plots.draw_cv, curve=self._cv_curve())
+        elif kind == "sensitivity":
+            table, term = self.sensitivity(alpha=alpha), self._estimate.causal[0]
+            draw = partial(plots.draw_sensitivity, table=table, term=term, alpha=alpha)
+        else:
+            units = self._panel.unit.codes[self._estimate.score_rows]
+            draw = partial(
+                plots.draw_determinants,
+                values=self._details["determinant"],
+                stayers=self._details["stayers"],
+                weights=self._panel.unit_weights[units],
+                square=self._estimate.stats["square"],
+            )
+        figure, ax = figure_axes(ax)
+        draw(ax, bandwidth=self.bandwidth)
+        return figure

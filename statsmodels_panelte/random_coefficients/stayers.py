@@ -1,0 +1,123 @@
+"""What the stayers say by themselves: section 2.1's test, and section 2's bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..base.estimate import Estimate
+from ..base.gmm import UnitGMM
+from ..panel.data import Panel
+from ..support.errors import IdentificationError, PanelDataError, counted, show
+from . import bandwidths, checks
+from .common_step import stayer_step, within_step
+from .design import Design, shift_columns, shift_names
+from .estimator import SlopeOptions, average_effects, choose_bandwidth, unit_rows
+from .unit_algebra import whitener
+
+
+def _with_richer_shifts(design: Design, options: SlopeOptions) -> tuple[Design, int]:
+    """Put the next richer time effects after the model's own; say where they start."""
+    panel, names, start = design.panel, design.names[1:], design.n_shifts
+    periods = panel.periods.compact()
+    x = [panel.x.values[:, j] - panel.x.values[:, j].mean() for j in design.columns]
+    factors = [np.ones(len(panel)), *x]
+    if design.time_effects == "slopes":
+        factors, names = [*factors, x[0] ** 2], [*names, f"{names[0]} squared"]
+    shifts = shift_columns(periods, factors)
+    if options.error_cov is not None:
+        root = whitener(options.error_cov, panel.unit, panel.periods)
+        shifts = sparse.csr_array(root @ shifts)
+    w_names = shift_names(periods, names) + design.w_names[start:]
+    return replace(design, shifts=shifts, w_names=w_names), start
+
+
+def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
+    """Estimate, among the stayers, time effects that the model says are zero.
+
+    Section 2.1: a stayer's outcome changes by the time effects alone, whatever
+    level it stays at. Near stayers' own slopes are allowed for, as in eq. 15.
+    """
+    design = options.design(panel)
+    stayers = bandwidths.is_stayer(design, choose_bandwidth(design, options)[0])
+    design, start = _with_richer_shifts(design, options)
+    if design.square:
+        step = stayer_step(design, stayers, local_linear=True)
+    else:
+        step = within_step(design, among=stayers)
+    count = int(step.informing.sum())
+    tested = step.kept[(step.kept >= start) & (step.kept < design.n_shifts)]
+    if count <= len(step.coords):
+        raise IdentificationError(
+            f"There are too few stayers for this test: {count:,}. {checks.WIDEN}."
+        )
+    if not len(tested):
+        raise IdentificationError(
+            "The fitted time effects already give each kind of stayer a trend of its "
+            "own, so nothing is left to test. Use time_effects_test()."
+        )
+    gmm = UnitGMM(step.moments, lambda at: -np.eye(len(at)), design.panel.unit_weights)
+    scores, bread = gmm.sandwich(step.coords)
+    names, mapping = [design.w_names[j] for j in tested], step.to_delta[tested]
+    estimate = Estimate(
+        params=mapping @ step.coords,
+        names=names,
+        causal=names,
+        estimand="The stayers' trends beyond the fitted time effects.",
+        scores=scores,
+        bread=mapping @ bread,
+        score_rows=unit_rows(design),
+        per_unit=True,
+    )
+    if count < 2 * checks.FEW_STAYERS * len(tested):
+        estimate.warnings.append(
+            f"The test has {count:,} stayers for {counted(len(tested), 'restriction')}, "
+            "so it rejects too often. Read a small p-value with caution."
+        )
+    return estimate
+
+
+def check_bounded(panel: Panel, fit: Estimate, low: float, high: float) -> None:
+    """Refuse a fit, or limits, that the bounds do not apply to."""
+    if len(fit.causal) > 1 or not np.isin(panel.d, (0, 1)).all():
+        raise PanelDataError(
+            f"bounds() needs one term before the bar, {panel.treatment!r}, and needs it "
+            "to be 0/1. Move other terms after a second bar; for a continuous regressor "
+            "use estimand='all'."
+        )
+    y = panel.y if fit.used is None else panel.y[fit.used]
+    if (outside := y[(y < low) | (y > high)]).size:
+        raise PanelDataError(
+            f"{panel.outcome!r} holds {show(outside[0])}, outside [{low:g}, {high:g}]. "
+            "Give the least and the greatest value that the outcome could take."
+        )
+
+
+def effect_bounds(
+    panel: Panel, options: SlopeOptions, low: float, high: float
+) -> Estimate:
+    """Bound (1 - pi) beta^M + pi beta^S, for a 0/1 regressor (section 2).
+
+    A stayer shows one potential outcome; the other is anywhere in [low, high].
+    """
+    fit = average_effects(panel, replace(options, bandwidth=0.0, trim=None))
+    units = panel.unit.codes[fit.score_rows]
+    shares = panel.unit_weights[units] / panel.unit_weights[units].sum()
+    y, treated = panel.unit.mean(panel.y)[units], panel.d[fit.score_rows] == 1
+    ends = np.where(
+        treated[:, None], y[:, None] - [high, low], [low, high] - y[:, None]
+    )
+    stayers = fit.details["stayers"]
+    ends[~stayers] = fit.params[1]
+    params = shares @ ends
+    through_movers = (shares @ ~stayers) * (fit.scores @ fit.bread[1])
+    return Estimate(
+        params=params,
+        names=["lower", "upper"],
+        causal=["lower", "upper"],
+        estimand="Bounds on the average effect over all units.",
+        scores=shares[:, None] * (ends - params) + through_movers[:, None],
+        bread=np.eye(2),
+        score_rows=fit.score_rows,
+        per_unit=True,
+    )
