@@ -52,6 +52,8 @@ class Inference:
                 f"The {result.label} covariance had negative eigenvalues, which were "
                 "set to zero. It needs more clusters; compare it with one-way clustering."
             )
+        if self.estimate.sandwich_caveat and kind not in ("cluster-crv3", "bootstrap"):
+            result.warnings.append(self.estimate.sandwich_caveat)
         if not self.request.options.get("df_correction", True):
             result.df = self._df_resid()
         return result
@@ -202,7 +204,7 @@ class Inference:
         if len(draws) < max(2, reps / 2):
             raise IdentificationError(f"{report} Simplify the model, or use 'cluster'.")
         how = "Standard errors are from a bootstrap that resamples by {}."
-        matrix = np.atleast_2d(np.cov(draws, rowvar=False))
+        matrix = sandwich.outer_sum(draws - draws.mean(axis=0)) / (len(draws) - 1)
         result = self._described(matrix, [clusters], "bootstrap", how)
         result.draws = draws
         result.facts["Draws (failed)"] = f"{reps:,} ({failures.total():,})"
@@ -234,7 +236,9 @@ class Inference:
 
     def _unclustered(self, matrix: Array, assumption: str) -> Covariance:
         description = f"Standard errors ({self.request.kind}) assume {assumption}."
-        return Covariance(matrix, self._df_resid(), self.request.kind, description)
+        result = Covariance(matrix, self._df_resid(), self.request.kind, description)
+        result.warnings += filter(None, [self._regression.caveat])
+        return result
 
     def _nonrobust(self) -> Covariance:
         errors, weights = self._regression.errors, self._weights()
@@ -302,6 +306,11 @@ class Inference:
         return ids.take(self.panel.rows if rows is None else self.panel.rows[rows])
 
     def _hac_groupsum(self) -> Covariance:
+        if self.estimate.per_unit:
+            raise PanelDataError(
+                "cov_type='hac-groupsum' needs a score for each period, and this estimate "
+                "has one for each unit. Use 'cluster' or 'bootstrap'."
+            )
         options, time = self.request.options, self._on_scores(self.request.ids[0])
         periods = self._used(self.request.ids[0].take(self.panel.rows).compact()).size
         lags = options.get("maxlags", int(4 * (periods / 100) ** (2 / 9)))

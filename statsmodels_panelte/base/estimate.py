@@ -1,6 +1,6 @@
 """What a method hands to the shared code: an estimate with its scores and bread."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -32,6 +32,8 @@ class Regression(Stored):
     errors : {"precision", "equal", "likelihood"}
         What "nonrobust" assumes: error variances inverse to the weights; equal
         ones, because the weights come from a design; or a known dispersion.
+    caveat : str or None
+        A warning for whoever asks for errors that take the rows as independent.
     """
 
     weights: Array | None
@@ -40,6 +42,7 @@ class Regression(Stored):
     effects: tuple[Groups, ...] = ()
     absorbed: int = 0
     errors: str = "precision"
+    caveat: str | None = None
 
 
 @dataclass(eq=False)
@@ -85,6 +88,10 @@ class Estimate(Stored):
         Rows whose clusters count as treated; by default the movers'.
     covariance : Covariance or None
         Stands in for clustering, where the design rules that out.
+    sandwich_caveat : str or None
+        A warning for whoever asks for errors that do not come from resampling.
+    label : (str, str)
+        The estimand and its population, in a word or two each, for comparisons.
     facts, notes, warnings
         Lines for the summary's header, and for under its table.
     stats, details : dict
@@ -108,6 +115,8 @@ class Estimate(Stored):
     small_sample: tuple[int, int] | None = None
     treated_rows: Array | None = None
     covariance: Covariance | None = None
+    sandwich_caveat: str | None = None
+    label: tuple[str, str] = ("effect", "see note")
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -134,6 +143,45 @@ class Estimate(Stored):
             treated_rows=None,
             details={},
         )
+
+
+def join(estimates: Sequence[Estimate], size: int) -> Estimate:
+    """Join estimates on one panel of `size` rows, so that they have one covariance.
+
+    The effects come first. The scores of the result are influence values.
+    """
+    scored, used, treated = np.zeros((3, size), dtype=bool)
+    for part in estimates:
+        scored[slice(None) if part.score_rows is None else part.score_rows] = True
+        used |= True if part.used is None else part.used
+        if part.treated_rows is not None:
+            treated[part.treated_rows] = True
+    causal = [name for part in estimates for name in part.causal]
+    values = {n: v for e in estimates for n, v in zip(e.names, e.params, strict=True)}
+    names = list(dict.fromkeys([*causal, *values]))
+    places = np.cumsum(scored) - 1
+    scores = np.zeros((places[-1] + 1, len(names)), order="F")
+    for part in estimates:
+        rows = places if part.score_rows is None else places[part.score_rows]
+        for name, column in zip(part.names, part.bread @ part.scores.T, strict=True):
+            factor = 1 if part.multiplier is None else part.multiplier
+            scores[rows, names.index(name)] = column * factor
+    return Estimate(
+        params=np.array([values[name] for name in names]),
+        names=names,
+        causal=causal,
+        estimand=estimates[0].estimand,
+        scores=scores,
+        bread=np.eye(len(names)),
+        score_rows=np.flatnonzero(scored),
+        per_unit=any(part.per_unit for part in estimates),
+        used=used,
+        treated_rows=np.flatnonzero(treated) if treated.any() else None,
+        sandwich_caveat=next(
+            filter(None, (e.sandwich_caveat for e in estimates)), None
+        ),
+        warnings=[message for part in estimates for message in part.warnings],
+    )
 
 
 #: A method with its options fixed. It must pickle without the user's frame, so

@@ -17,6 +17,8 @@ from ..support.storage import Stored
 CLUSTERED = ("cluster", "cluster-crv3", "bootstrap")
 REGRESSION = (*CLUSTERED, "nonrobust", "HC0", "HC1", "HC2", "HC3", "hac-groupsum")
 LINEAR = (*REGRESSION, "stock-watson", "dyadic")
+#: Those that take the rows of a single regression as independent.
+BY_ROW = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "stock-watson")
 
 _KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),

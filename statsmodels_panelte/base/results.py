@@ -20,7 +20,7 @@ from ..support.types import Array
 from . import hypotheses, summary
 from .covariance import df_resid
 from .estimate import Covariance, Estimate, Estimator
-from .request import Request
+from .request import BY_ROW, Request
 from .tables import Report, Report2
 
 
@@ -123,11 +123,13 @@ class PanelResults(Stored, LikelihoodModelResults):
         """Estimate something else from this panel, with this kind of covariance.
 
         Pass `estimate` if it is at hand; `estimator` then serves resampling only.
+        Errors that need a regression's rows give way to clustering by unit.
         """
         estimate = estimate or estimator(self._panel)
-        found = self.model._covariance(
-            self._panel, estimate, self._request, estimator, False
-        )
+        request = self._request
+        if estimate.regression is None and request.kind in BY_ROW:
+            request = Request("cluster")
+        found = self.model._covariance(self._panel, estimate, request, estimator, False)
         return estimate, found.matrix
 
     @property
@@ -185,7 +187,7 @@ class PanelResults(Stored, LikelihoodModelResults):
     @property
     def bootstrap_draws(self) -> pd.DataFrame:
         """The parameters in each successful draw of ``cov_type="bootstrap"``."""
-        if self._covariance.draws is None:
+        if self._covariance.draws is None or self.cov_type != "bootstrap":
             raise hypotheses.NotAvailable(
                 "There are draws only with cov_type='bootstrap'."
             )
@@ -254,7 +256,7 @@ class PanelResults(Stored, LikelihoodModelResults):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals that cover with probability ``1 - alpha``."""
         bounds = self._plain().conf_int(number("alpha", alpha, 0, 1, strict=True))
-        return pd.DataFrame(bounds, self.params.index)
+        return pd.DataFrame(bounds.reshape(-1, 2), self.params.index)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance: labelled, or as statsmodels' arguments transform it."""
@@ -352,6 +354,13 @@ class PanelResults(Stored, LikelihoodModelResults):
         if self._header is None:
             self._header = summary.header(self)
         return self._header
+
+    def _units_used(self) -> int:
+        """Read the number of units from the header; without units, count rows."""
+        counts = (
+            v for label, v in self._facts().items() if label.startswith("Units (")
+        )
+        return int(next(counts, str(self.nobs)).replace(",", ""))
 
     def summary(
         self,

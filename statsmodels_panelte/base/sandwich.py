@@ -72,6 +72,6 @@ def positive_part(matrix: Array) -> tuple[Array, bool]:
     spread = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.outer(spread, spread)
     values, vectors = np.linalg.eigh(matrix / np.where(scale > 0, scale, 1))
-    if values[0] >= -1e-10:
+    if values.min(initial=0) >= -1e-10:
         return matrix, False
     return (vectors * values.clip(0)) @ vectors.T * scale, True

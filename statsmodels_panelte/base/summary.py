@@ -63,7 +63,11 @@ def _parts(
             f"parameters; got {len(xname)}."
         )
     facts = results._facts() | ({"Dep. Variable": yname} if yname else {})
-    table = summary_params(results, alpha=alpha, use_t=results.use_t)
+    columns = (results.params, results.bse, results.tvalues, results.pvalues)
+    bounds = results.conf_int(alpha).to_numpy().reshape(-1, 2)
+    table = summary_params(
+        (results, *columns, bounds), alpha=alpha, use_t=results.use_t
+    )
     return facts, table.set_axis(results.params.index if xname is None else list(xname))
 
 
@@ -93,7 +97,8 @@ def summary2(
     report = Report2()
     report.add_title(title or results.model._title)
     report.add_dict({f"{label}:": value for label, value in facts.items()})
-    report.add_df(table, float_format=float_format)
+    if len(table):
+        report.add_df(table, float_format=float_format)
     for note in notes(results):
         report.add_text(note)
     return report

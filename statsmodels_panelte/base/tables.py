@@ -136,7 +136,10 @@ def paired(facts: dict[str, str]) -> Grid:
 
 
 class Report(summary.Summary):
-    """statsmodels' Summary, within 80 columns and with all text escaped."""
+    """statsmodels' Summary, within 80 columns and with all text escaped.
+
+    A note indented by four spaces is code, and keeps its line breaks.
+    """
 
     def __init__(self, title: str, grids: Sequence[Grid], notes: Sequence[str]) -> None:
         super().__init__()
@@ -165,9 +168,7 @@ class Report(summary.Summary):
             grid.simple(_as_html, "" if number else self._title).as_html()
             for number, grid in enumerate(self._grids)
         ]
-        return "\n".join(
-            [*tables, *(f"<p>{_as_html(note)}</p>" for note in self._notes)]
-        )
+        return "\n".join([*tables, *map(_paragraph, self._notes)])
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, for the booktabs package."""
@@ -188,7 +189,18 @@ class Report(summary.Summary):
         return buffer.getvalue()
 
 
+def _is_code(note: str) -> bool:
+    return note.startswith("    ")
+
+
+def _paragraph(note: str) -> str:
+    tag = "pre" if _is_code(note) else "p"
+    return f"<{tag}>{_as_html(note)}</{tag}>"
+
+
 def _wrapped(note: str) -> str:
+    if _is_code(note):
+        return note
     return textwrap.fill(note, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 

@@ -56,6 +56,7 @@ def fixed_effects_estimate(panel: Panel) -> Estimate:
         effects=panel.effects,
         intercept=x.intercept,
         estimand=_estimand(panel),
+        label=("weighted", "movers" if "unit" in panel.roles else "all units"),
     )
     estimate.causal = causal_columns(panel, estimate)
     regression: Any = estimate.regression

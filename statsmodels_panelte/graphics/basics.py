@@ -61,18 +61,23 @@ def error_bars(table: pd.DataFrame) -> Any:
     )
 
 
-def draw_intervals(ax: Any, table: pd.DataFrame, label: str, alpha: float) -> None:
-    """Draw a table of effects as a forest plot, the first row on top."""
+def draw_intervals(
+    ax: Any, table: pd.DataFrame, label: str, alpha: float, groups: Any = 0
+) -> None:
+    """Draw a table of effects as a forest plot, top down, a colour per group."""
     places = np.arange(len(table))
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.errorbar(
-        table["estimate"],
-        places,
-        xerr=error_bars(table),
-        fmt="o",
-        color=BLUE,
-        capsize=3,
-    )
+    colors = np.broadcast_to(groups, len(table)) % len(PALETTE)
+    for color in np.unique(colors):
+        own = table[colors == color]
+        ax.errorbar(
+            own["estimate"],
+            places[colors == color],
+            xerr=error_bars(own),
+            fmt="o",
+            color=PALETTE[color],
+            capsize=3,
+        )
     ax.set_yticks(places, [literal(name) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     label_axes(ax, f"{label}, with {100 * (1 - alpha):g}% intervals")

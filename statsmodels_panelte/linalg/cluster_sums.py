@@ -8,9 +8,25 @@ from ..support.types import Array
 from .absorb import crosstab, dense
 from .groups import Groups
 
-_MOST_CELLS = 60_000_000
+MOST_CELLS = 60_000_000
 _RIDGE = 1e-12
 _IDENTIFIED = 1e-9
+
+
+def orthonormal(x: Array, weights: Array | None) -> Array:
+    """Return B such that x @ B is orthonormal, which conditions every resample well."""
+    whitened = x if weights is None else x * np.sqrt(weights)[:, None]
+    return np.linalg.inv(np.linalg.qr(whitened, mode="r"))
+
+
+def solve_reduced(grams: Array) -> Array:
+    """Solve stacked cross-products of [orthonormal x, y]; NaN where one is singular."""
+    good = np.linalg.eigvalsh(grams[:, :-1, :-1])[:, 0] > _IDENTIFIED
+    solution = np.full((len(grams), grams.shape[1] - 1), np.nan)
+    solution[good] = np.linalg.solve(grams[good, :-1, :-1], grams[good, :-1, -1:])[
+        ..., 0
+    ]
+    return solution
 
 
 class ClusterSums:
@@ -45,11 +61,9 @@ class ClusterSums:
             return None
         k, levels = x.shape[1], crossing[0].size if crossing else 0
         width = levels + k + 1
-        if max(group.size for group in [clusters, *nested]) * width**2 > _MOST_CELLS:
+        if max(group.size for group in [clusters, *nested]) * width**2 > MOST_CELLS:
             return None
-        # Orthonormal regressors keep every resample well conditioned.
-        whitened = x if weights is None else x * np.sqrt(weights)[:, None]
-        basis = np.linalg.inv(np.linalg.qr(whitened, mode="r"))
+        basis = orthonormal(x, weights)
         columns = np.asfortranarray(np.column_stack([x @ basis, resid]))
         grams = np.zeros((clusters.size, width, width))
         for j, column in enumerate(columns.T, start=levels):
@@ -80,11 +94,7 @@ class ClusterSums:
             links = grams[:, :levels, levels:]
             solved = np.linalg.solve(grams[:, :levels, :levels] + ridge, links)
             reduced = reduced - links.transpose(0, 2, 1) @ solved
-        good = np.linalg.eigvalsh(reduced[:, :k, :k])[:, 0] > _IDENTIFIED
-        change = np.full((len(grams), k), np.nan)
-        reduced = reduced[good]
-        change[good] = np.linalg.solve(reduced[:, :k, :k], reduced[:, :k, k:])[..., 0]
-        return self.params + change @ self.basis.T
+        return self.params + solve_reduced(reduced) @ self.basis.T
 
     def reweighted(self, counts: Array) -> Array:
         """Return the coefficients with cluster g taken ``counts[g]`` times."""

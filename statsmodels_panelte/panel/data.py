@@ -44,6 +44,8 @@ class Panel(Stored):
         The number of the frame's rows left out, by reason.
     origin : ndarray or None
         In a bootstrap sample, the original unit that each unit is a copy of.
+    by : Factor or None
+        The groups for which effects are wanted separately.
     """
 
     y: Array
@@ -62,6 +64,7 @@ class Panel(Stored):
     has_units: bool = True
     clusters: Factor | None = None
     origin: Array | None = None
+    by: Factor | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -86,6 +89,11 @@ class Panel(Stored):
     def movers(self) -> Array:
         """For each unit, whether its treatment varies."""
         return self.unit.varies(self.d)
+
+    @property
+    def mass(self) -> Array:
+        """Each row's sampling weight, or ones."""
+        return np.ones(len(self)) if self.weights is None else self.weights
 
     @cached_property
     def unit_weights(self) -> Array:
@@ -138,6 +146,7 @@ class Panel(Stored):
             rows=self.rows[rows],
             clusters=clusters,
             origin=origin,
+            by=self.by and self.by.take(rows),
         )
 
     def resample(self, clusters: Groups, counts: Array) -> "Panel":

@@ -32,6 +32,17 @@ class Atom(NamedTuple):
     text: str
     is_column: bool
 
+    @property
+    def written(self) -> str:
+        """The atom as it can be written in another formula."""
+        if self.is_column:
+            return quote(self.text)
+        return (
+            self.text
+            if re.fullmatch(r"[\w.]+\([^()]*\)", self.text)
+            else f"{{{self.text}}}"
+        )
+
 
 class Term(NamedTuple):
     """A product of atoms."""
@@ -42,6 +53,11 @@ class Term(NamedTuple):
     def name(self) -> str:
         """The term as formulaic spells it."""
         return ":".join(atom.text for atom in self.atoms)
+
+    @property
+    def text(self) -> str:
+        """The term as it can be written in another formula."""
+        return ":".join(atom.written for atom in self.atoms)
 
 
 class Terms(NamedTuple):

@@ -51,6 +51,10 @@ class Needs(Stored):
     keep_incomplete : bool
         Keep rows with missing terms, as NaN. The method then counts what it
         drops, and honours ``missing="raise"``.
+    third_may_be_missing : bool
+        Keep rows that lack only terms of the third part, as NaN.
+    by : str, optional
+        The column for ``Panel.by``.
     """
 
     method: str
@@ -62,6 +66,8 @@ class Needs(Stored):
     blocks: dict[str, str] = field(default_factory=dict)
     treatment_lags: tuple[int, ...] = ()
     keep_incomplete: bool = False
+    third_may_be_missing: bool = False
+    by: str | None = None
 
 
 class _Ledger:
@@ -212,10 +218,7 @@ def _check_unit_weights(panel: Panel, name: str, method: str) -> None:
 def _history(source: Source, part: Part, panel: Panel, needs: Needs) -> Block:
     """Read lags of the treatment from every row that has it, in use or not."""
     first = part.terms.terms[0]
-    text = ":".join(
-        f"`{a.text}`" if a.is_column else "{" + a.text + "}" for a in first.atoms
-    )
-    treatment = Part(source, text, replace(part.recipe, text=text))
+    treatment = Part(source, first.text, replace(part.recipe, text=first.text))
     whole = treatment.block_with_gaps(np.arange(len(source.frame)))
     cells = source.cells(needs.method)
     columns = [
@@ -251,23 +254,24 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         for key in (source.unit_key, source.time_key)
     )
     effects = [source.factor(key) for key in formula.effects]
+    by = None if needs.by is None else source.ordered_ids(needs.by)
+    complete = [] if needs.keep_incomplete else parts[: 3 - needs.third_may_be_missing]
 
     ledger = _Ledger(source)
     if source.subset is not None:
         ledger.drop(~source.subset, "outside the subset")
-    for factor in dict.fromkeys(filter(None, [unit, time, *effects, *required])):
+    for factor in dict.fromkeys(filter(None, [unit, time, *effects, by, *required])):
         if factor.codes.min() < 0:
             ledger.missing(factor.name, factor.codes < 0)
     _drop_by_weight(source, ledger)
-    if not needs.keep_incomplete:
-        _evaluate(parts, ledger)
+    _evaluate(complete, ledger)
 
     kept = ledger.rows
     order = _sorting(unit, time, kept)
     rows = np.arange(len(source.frame)) if kept is None else kept
     rows = rows if order is None else rows[order]
     y, x, *third = (
-        part.block_with_gaps(rows) if needs.keep_incomplete else part.block(order)
+        part.block(order) if part in complete else part.block_with_gaps(rows)
         for part in parts
     )
     _check_outcome(parts[0], y)
@@ -298,6 +302,7 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         rows=rows,
         dropped=ledger.dropped,
         has_units=bool(unit),
+        by=by and by.select(rows),
     )
     if needs.time in ("unique", "ordered"):
         Cells(panel.unit, panel.periods).require_unique(needs.method)

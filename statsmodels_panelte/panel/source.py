@@ -14,7 +14,7 @@ from ..support.storage import Stored
 from ..support.types import Array
 from .calendar import Calendar, read_calendar
 from .design import Part, Recipe
-from .formula import PanelFormula, parse_formula
+from .formula import SHAPE, PanelFormula, parse_formula, parse_terms
 from .frame import Frame
 from .ids import Factor, combine, read_ids
 from .operators import Cells
@@ -102,9 +102,10 @@ class Source(Stored):
         self.missing = choice("missing", missing, ("drop", "raise"))
         self.scope = Scope.capture([formula, *other_formulas], eval_env, self.frame)
         self.warnings: list[str] = []
-        keys = self._key(unit, "unit"), self._key(time, "time")
+        names = self.adopt(unit, "unit"), self.adopt(time, "time")
+        first, second = (None if name is None else (name,) for name in names)
         self.unit_key, self.time_key = _index_keys(
-            self.formula.effects, *keys, self.frame
+            self.formula.effects, first, second, self.frame
         )
         self.subset = None if subset is None else _subset_mask(subset, self.frame)
         self.weights: tuple[str, Array] | None = None
@@ -112,15 +113,17 @@ class Source(Stored):
             column, name = self.frame.aligned(weights, "weights")
             self.weights = name, as_numbers(column, name).copy()
 
-    def _key(self, given: Any, role: str) -> Key | None:
-        """Name the column of `unit=` or `time=`, adding it if it is an array."""
+    def adopt(self, given: Any, role: str) -> str | None:
+        """Name the column that an argument gives, adding it if it is an array."""
         if given is None:
             return None
         column, name = self.frame.aligned(given, role)
-        if not (name in self.frame and self.frame[name].equals(column)):
+        if not isinstance(given, str) and not (
+            name in self.frame and self.frame[name].equals(column)
+        ):
             name = f"({role})" if name in self.frame else name
             self.frame = Frame(self.frame.data.assign(**{name: column.array}))
-        return (name,)
+        return name
 
     @cached_property
     def _factors(self) -> dict[Key, Factor]:
@@ -147,6 +150,10 @@ class Source(Stored):
                 (given,) if given in self.frame else tuple(given.split(":"))
             )
         return read_ids(*self.frame.aligned(given, role))
+
+    def ordered_ids(self, name: str) -> Factor:
+        """Code a column of labels in their natural order, if they have one."""
+        return read_calendar(self.frame[name], name).periods
 
     @cached_property
     def calendar(self) -> Calendar:
@@ -197,10 +204,24 @@ class Source(Stored):
         names = {self.unit_key: "unit", self.time_key: "time"}
         return tuple(names.get(key, "other") for key in self.formula.effects)
 
+    @property
+    def treatment_text(self) -> str:
+        """The first term, as it can be written in another formula."""
+        terms = parse_terms(self.formula.regressors).terms
+        if not terms:
+            raise PanelDataError(f"The formula has no treatment. {SHAPE}")
+        return terms[0].text
+
     def with_formula(self, formula: str) -> "Source":
         """Return the same data, index and options under another formula."""
         other = copy.copy(self)
         other.formula, other.warnings = parse_formula(formula), []
+        return other
+
+    def seeing(self, text: str) -> "Source":
+        """Return this source with the names in `text` taken from the caller's scope."""
+        other = copy.copy(self)
+        other.scope, other.warnings = Scope.capture([text], None, self.frame), []
         return other
 
     def with_frame(self, data: Any) -> "Source":

@@ -1,0 +1,106 @@
+"""Refitting an exactly matched design on reweighted clusters, from sums.
+
+When a cluster leaves a cell, the matching weights of all other rows in that cell
+change. They depend only on the two arms' masses, so each cell's cross-products
+can be rebuilt from the sums of its arms.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.estimate import Estimate
+from ..linalg.cluster_sums import MOST_CELLS, orthonormal, solve_reduced
+from ..linalg.groups import Groups
+from ..support.types import Array
+
+
+class CellSums:
+    """One regression's second moments of (1, x, residual), by cell, cluster and arm."""
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        mass: Array,
+        arm: Array,
+        targets: tuple[int, ...],
+        clusters: Groups,
+    ) -> None:
+        regression, rows = estimate.regression, estimate.score_rows
+        assert regression is not None
+        self.params, self.targets = estimate.params, targets
+        self.basis = orthonormal(estimate.scores, regression.weights)
+        (cells,), owners = (
+            regression.effects,
+            Groups(clusters.codes[rows], clusters.size),
+        )
+        pairs = cells.crossed(owners)
+        self.cells = Groups(cells.codes[pairs.first], cells.size)
+        self.owners = Groups(owners.codes[pairs.first], owners.size)
+        z = np.column_stack(
+            [
+                np.ones(len(cells.codes)),
+                estimate.scores @ self.basis,
+                estimate.details["resid"],
+            ]
+        )
+        by_arm = Groups(2 * pairs.codes + arm[rows], 2 * pairs.size)
+        moments = np.stack(
+            [by_arm.sum(z, column * mass[rows]) for column in z.T], axis=1
+        )
+        self.moments = moments.reshape(pairs.size, 2, z.shape[1], z.shape[1])
+        self.least_mass = mass[rows].min() / 2
+
+    @staticmethod
+    def fits(estimate: Estimate) -> bool:
+        """Tell whether the sums are small enough to hold."""
+        rows, columns = estimate.scores.shape
+        return 2 * rows * (columns + 2) ** 2 <= MOST_CELLS
+
+    def _within(self, moments: Array) -> Array:
+        """Weight each cell's arms by eq. 20, and take out the cell's mean."""
+        masses = moments[:, :, 0, 0]
+        both = (masses > self.least_mass).all(axis=1)
+        masses = np.where(both[:, None], masses, 1.0)
+        averaged = masses[:, list(self.targets)].sum(axis=1)
+        total = np.einsum(
+            "ca,caij->cij", both[:, None] * averaged[:, None] / masses, moments
+        )
+        sums = total[:, 0, 1:]
+        return total[:, 1:, 1:] - sums[:, :, None] * sums[:, None, :] / (
+            2 * averaged[:, None, None]
+        )
+
+    def _by_cell(self, moments: Array) -> Array:
+        return np.add.reduceat(moments, self.cells.first)
+
+    def reweighted(self, counts: Array) -> Array:
+        """Return the coefficients with cluster g taken ``counts[g]`` times."""
+        moments = self.moments * counts[self.owners.codes, None, None, None]
+        gram = self._within(self._by_cell(moments)).sum(axis=0, keepdims=True)
+        return self.params + solve_reduced(gram)[0] @ self.basis.T
+
+    def without_each(self) -> Array:
+        """Return the coefficients with each cluster left out in turn."""
+        totals, cell = self._by_cell(self.moments), self.cells.codes
+        whole = self._within(totals)
+        change = self.owners.sum(
+            self._within(totals[cell] - self.moments) - whole[cell]
+        )
+        return self.params + solve_reduced(whole.sum(axis=0) + change) @ self.basis.T
+
+
+@dataclass
+class JoinedSums:
+    """Several regressions' sums, and the order in which their coefficients are reported."""
+
+    parts: list[CellSums]
+    order: Array
+
+    def reweighted(self, counts: Array) -> Array:
+        """Return all coefficients with cluster g taken ``counts[g]`` times."""
+        return np.hstack([part.reweighted(counts) for part in self.parts])[self.order]
+
+    def without_each(self) -> Array:
+        """Return all coefficients with each cluster left out in turn."""
+        return np.hstack([part.without_each() for part in self.parts])[:, self.order]

@@ -1,0 +1,180 @@
+"""Looking inside a design: one row's matched set, balance, and White's test."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.estimate import Estimate, join
+from ..fixed_effects.linear import fixed_effects_estimate
+from ..panel.data import Panel
+from ..panel.ids import Factor
+from ..panel.operators import shifted
+from ..support.errors import IdentificationError, PanelDataError, show, suggestion
+from ..support.types import Array
+from .comparisons import find_comparisons, matching_variables
+from .design import Design
+from .estimator import levels, matching_estimate
+from .one_way import OwnSets, one_way_matches
+from .twoway import arms, on_grid
+
+
+def _code(factor: Factor, label: Any) -> int:
+    try:
+        code = factor.levels.get_loc(label)
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        code = None
+    if not isinstance(code, int | np.integer):
+        raise PanelDataError(
+            f"{factor.name!r} has no value {show(label)} in the rows that were read. "
+            + suggestion(label, factor.levels[:1000])
+        )
+    return int(code)
+
+
+def find_row(panel: Panel, unit: Any, time: Any) -> int:
+    """Return the panel's row for a unit's and a period's label."""
+    if panel.time is None:
+        raise PanelDataError(
+            "matched_set() finds a row by its period. Give the model time=."
+        )
+    found = (panel.unit.codes == _code(panel.unit, unit)) & (
+        panel.time.codes == _code(panel.time, time)
+    )
+    if found.sum() != 1:
+        raise PanelDataError(
+            f"{panel.unit.name!r} = {show(unit)} has {found.sum()} complete rows in "
+            f"{panel.time.name!r} = {show(time)}. Ask for a period in which it has one."
+        )
+    return int(found.argmax())
+
+
+def members(
+    panel: Panel, design: Design, sets: OwnSets | None, row: int
+) -> tuple[Array, Array]:
+    """Return the rows that `row` is compared with, and their weights."""
+    eligible = next(rows for _, rows in levels(panel) if rows[row])
+    if design.name == "twoway":
+        arm = arms(panel, eligible)[int(panel.d[row] == 0)][1]
+        alone = on_grid(panel, np.arange(len(panel)) == row)
+        weights = arm.coefficients(alone)[panel.unit.codes, panel.periods.codes]
+        if weights[row] > 0:
+            weights /= -weights[row]
+        weights[row] = 0
+        return np.flatnonzero(weights), weights[weights != 0]
+    if design.name == "did":
+        found = find_comparisons(panel, design, eligible)
+        matches = [found.match(found.usable)]
+    else:
+        matches = one_way_matches(panel, design, eligible, sets)
+    for match in matches:
+        if row in match.targets:
+            return match.members(int(np.argmax(match.targets == row)), panel.mass)
+    return np.zeros(0, dtype=np.intp), np.zeros(0)
+
+
+def balance_variables(panel: Panel, design: Design) -> tuple[Array, list[str]]:
+    """Return what a design should balance; for a switch, as it was beforehand."""
+    values, names = panel.x.values[:, 1:], panel.x.names[1:]
+    if design.name == "did":
+        before = panel.cells.shift(1)
+        lagged, labels = matching_variables(panel, design.lags)
+        columns = [*lagged.T, *(shifted(column, before) for column in values.T)]
+        return np.array(columns).T, labels + [f"lag({name}, 1)" for name in names]
+    if panel.third is not None:
+        return np.hstack([values, panel.third.values]), names + panel.third.names
+    return values, names
+
+
+def _did_sides(panel: Panel, design: Design) -> tuple[Array, Array, Array]:
+    """Mark the switchers, and weight the candidates before and after matching."""
+    switches, (before, after) = (
+        np.zeros(len(panel), dtype=bool),
+        np.zeros((2, len(panel))),
+    )
+    for _, eligible in levels(panel):
+        try:
+            found = find_comparisons(panel, design, eligible)
+        except IdentificationError:  # the fit has warned of this level
+            continue
+        switches |= found.switches
+        before += found.usable * panel.mass
+        after += found.weights(found.usable)
+    return switches, before, after
+
+
+def balance_table(
+    panel: Panel, design: Design, weights: Array, values: Array, names: list[str]
+) -> pd.DataFrame:
+    """Compare the two sides' means before and after matching, in pooled deviations."""
+    side, before, after = panel.d == 1, panel.mass, weights
+    if design.name == "did":
+        side, before, after = _did_sides(panel, design)
+    present = ~np.isnan(values)
+    filled = np.where(present, values, 0.0)
+
+    def means(of: Array, mass: Array) -> Array:
+        totals = np.array([(mass * rows) @ present for rows in (side, ~side)])
+        if (totals == 0).any():
+            raise PanelDataError(
+                f"{names[np.argmax((totals == 0).any(axis=0))]!r} is missing on one whole side "
+                "of the comparison, so it has no balance. Leave it out."
+            )
+        return np.array([(mass * rows) @ of for rows in (side, ~side)]) / totals
+
+    raw, matched = means(filled, before), means(filled, after)
+    squares = present * (filled - raw[np.where(side, 0, 1)]) ** 2
+    spread = np.sqrt(means(squares, before).mean(axis=0))
+    spread[spread <= 1e-12 * np.abs(raw).max(axis=0, initial=0)] = 1
+    columns = {
+        "treated": matched[0],
+        "control": matched[1],
+        "std_diff_before": (raw[0] - raw[1]) / spread,
+        "std_diff_after": (matched[0] - matched[1]) / spread,
+    }
+    table = pd.DataFrame(columns, names)
+    return table[~table.index.duplicated()]
+
+
+def weighted_less_plain(
+    panel: Panel, design: Design, sets: OwnSets | None, everything: bool
+) -> Estimate:
+    """Estimate the gap between the weighted and the plain regression's coefficients."""
+    weighted, plain = (
+        matching_estimate(panel, design, sets),
+        fixed_effects_estimate(panel),
+    )
+    suffix = "[0]" if len(design.horizons) > 1 else ""
+    names = [name for name in plain.names if name + suffix in weighted.names]
+    if not everything or design.name == "twoway":  # which has the plain slopes
+        names = names[:1]
+    both = join(
+        [
+            weighted,
+            replace(plain, names=[f"plain {n}" for n in plain.names], causal=[]),
+        ],
+        len(panel),
+    )
+    contrast = np.zeros((len(names), len(both.names)))
+    for j, name in enumerate(names):
+        reversed_sign = j == 0 and design.estimand == "art"
+        contrast[j, both.names.index(name + suffix)] = -1 if reversed_sign else 1
+        contrast[j, both.names.index(f"plain {name}")] = -1
+    influence = both.scores @ contrast.T
+    if (
+        np.abs(influence).sum(axis=0)
+        <= 1e-9 * np.abs(both.scores).sum(axis=0) @ np.abs(contrast).T
+    ).all():
+        raise IdentificationError(
+            "Here the weighted and the plain regression are the same estimator, so there is "
+            "nothing to test."
+        )
+    return replace(
+        both,
+        params=contrast @ both.params,
+        names=names,
+        scores=influence,
+        bread=np.eye(len(names)),
+        small_sample=None,
+    )
