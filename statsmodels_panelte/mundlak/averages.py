@@ -16,7 +16,9 @@ def _outcome_models(stage: FirstStage) -> tuple[Array, Array]:
     """Return mu(1, x, s) - mu(0, x, s), and the residual y - mu(w, x, s)."""
     treated = stage.sample.d == 1
     mu1, mu0 = stage.outcome_means([treated, ~treated])
-    resid = stage.y - np.where(treated, mu1, mu0)
+    resid = stage.y
+    np.subtract(resid, mu1, out=resid, where=treated)
+    np.subtract(resid, mu0, out=resid, where=~treated)
     mu1 -= mu0
     return mu1, resid
 
@@ -29,12 +31,16 @@ def doubly_robust(stage: FirstStage) -> tuple[float, Array]:
     """
     weights, inside = stage.sample.weights, stage.inside
     fitted, terms = _outcome_models(stage)
-    terms *= np.subtract(*stage.inverse_weights())
+    fitted *= inside
+    terms *= inside
+    # w / e - (1 - w) / (1 - e) is 1 / (e + w - 1).
+    np.divide(terms, stage.propensity + (stage.sample.d - 1), out=terms, where=inside)
     share = weights @ inside
-    effect = weights @ (inside * fitted + terms) / share
+    effect = (weights @ fitted + weights @ terms) / share
     if stage.settings.target == "population":
-        terms += inside * (fitted - effect)
-    return effect, terms / share
+        terms += np.subtract(fitted, effect, out=fitted, where=inside)
+    terms /= share
+    return effect, terms
 
 
 def weighted_mean(stage: FirstStage, values: Array, arm: int) -> tuple[float, Array]:

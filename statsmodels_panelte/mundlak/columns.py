@@ -96,8 +96,8 @@ def orthonormal(values: Array) -> tuple[Array, Array, Array]:
 
 
 def standardized(values: Array) -> Array:
-    """Give each column mean 0, and variance 1 if it varies."""
+    """Give each column mean 0 and variance 1; a constant one becomes zero."""
     centred = values - values.mean(axis=0)
-    spread = centred.std(axis=0)
-    centred /= np.where(spread > 0, spread, 1)
+    varies = (values != values[0]).any(axis=0)
+    centred /= np.where(varies, centred.std(axis=0), np.inf)
     return centred

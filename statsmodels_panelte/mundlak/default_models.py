@@ -149,11 +149,10 @@ def _solve(basis: Array, gram: Array, moments: Array) -> Array:
     return np.einsum("...ij,...j->...i", vectors, rotated) @ basis.T
 
 
-def cross_fit_linear(design: Design, y: Array, arm: Array | None = None) -> Array:
-    """Predict `y` in every row, by least squares on the other folds' rows in `arm`."""
-    arm = np.broadcast_to(1.0, y.shape) if arm is None else arm
-    grams = _training_sums(design.grams(arm))
-    moments = _training_sums(design.moments(arm * y))
+def cross_fit_linear(design: Design, y: Array, *arm: Array) -> Array:
+    """Predict `y` in every row from the other folds' rows, or from those in `arm`."""
+    grams = _training_sums(design.grams(*arm))
+    moments = _training_sums(design.moments(y, *arm))
     return design.times(_solve(design.linear_basis, grams, moments))
 
 

@@ -5,6 +5,7 @@ and those that are constant within a group. Products with the last two kinds nee
 only sums by period and by group.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,10 +14,10 @@ import numpy as np
 from scipy import special
 
 from ..linalg.least_squares import inverse_root
-from ..panel.design import check_size
 from ..support.types import Array
-from .balancing import Features, dummies
-from .columns import orthonormal, side_by_side, standardized
+from .balancing import Features
+from .columns import orthonormal, side_by_side
+from .interactions import model_columns
 from .sample import Sample
 
 # The rows handled at once: few enough for the processor's cache.
@@ -85,20 +86,6 @@ class Piece:
         return gram
 
 
-def _row_columns(sample: Sample, features: Features) -> Array:
-    """Return the covariates, and the products of the scores with the named ones."""
-    x, periods = features.covariates, features.periods
-    named = [x.values[:, j] for j, n in enumerate(x.names) if n in features.interacted]
-    if periods is not None and periods.name in features.interacted:
-        named += list(dummies(periods).values.T)
-    if not named:
-        return x.values
-    width = len(x) + len(named) * len(features.scores)
-    check_size(len(sample.rows), width, "the products of scores and covariates")
-    scores = sample.groups.expand(standardized(features.scores.values))
-    return side_by_side([x.values, *(scores * standardized(c)[:, None] for c in named)])
-
-
 class Design:
     """The default models' columns on a sample, in pieces.
 
@@ -114,11 +101,10 @@ class Design:
         self.log_odds = np.zeros(sample.groups.size)
         if binary and features.share is not None:
             self.log_odds = special.logit(features.share)
-        by_row = orthonormal(_row_columns(sample, features))[0]
-        scores, kept, _ = orthonormal(
-            side_by_side([features.scores.values, self.log_odds])
-        )
-        self._has_log_odds = len(features.scores) in kept
+        by_row, by_group = model_columns(sample, features, binary)
+        by_row = orthonormal(by_row)[0]
+        scores, kept, _ = orthonormal(side_by_side([by_group, self.log_odds]))
+        self._has_log_odds = by_group.shape[1] in kept
         by_group = side_by_side([np.ones(len(scores)), scores])
         periods, offsets = features.periods, sample.offsets
         cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _PIECE_ROWS))
@@ -146,25 +132,29 @@ class Design:
             index[piece.rows] = piece.times(own, offset)
         return index
 
-    def _by_fold(self, method: str, values: Array) -> Array:
+    def _by_fold(
+        self, product: Callable[[Piece, Array], Array], *factors: Array
+    ) -> Array:
         sums: list[Array] = [np.zeros(())] * self.folds
         for piece in self.pieces:
-            term = getattr(piece, method)(values[piece.rows] * self.weights[piece.rows])
-            sums[piece.fold] = sums[piece.fold] + term
+            values = self.weights[piece.rows]
+            for factor in factors:
+                values = values * factor[piece.rows]
+            sums[piece.fold] = sums[piece.fold] + product(piece, values)
         return np.array(sums)
 
-    def moments(self, values: Array) -> Array:
-        """Return X'Wv for each fold, with the sample's weights W."""
-        return self._by_fold("moments", values)
+    def moments(self, *factors: Array) -> Array:
+        """Return X'Wv for each fold; W has the sample's weights, v the `factors`."""
+        return self._by_fold(Piece.moments, *factors)
 
-    def grams(self, factor: Array) -> Array:
-        """Return X'WX for each fold, with the sample's weights times `factor`."""
-        return self._by_fold("gram", factor)
+    def grams(self, *factors: Array) -> Array:
+        """Return X'WX for each fold, with the sample's weights times the `factors`."""
+        return self._by_fold(Piece.gram, *factors)
 
     @cached_property
     def gram(self) -> Array:
         """X'WX on the whole sample."""
-        return self.grams(np.broadcast_to(1.0, self.weights.shape)).sum(axis=0)
+        return self.grams().sum(axis=0)
 
     @cached_property
     def logit_basis(self) -> Array:

@@ -77,9 +77,9 @@ class FirstStage:
             )
         return e
 
-    @cached_property
+    @property
     def y(self) -> Array:
-        """The outcome less its mean, so that a large level costs no digits."""
+        """A copy of the outcome less its mean, so that a large level costs no digits."""
         return self.sample.y - self._centre
 
     @cached_property
@@ -91,7 +91,8 @@ class FirstStage:
         if learner := self.settings.outcome:
             fitted = self._learn(learner, self.sample.y, arms)
             return [values - self._centre for values in fitted]
-        return [cross_fit_linear(self.design, self.y, arm) for arm in arms]
+        y = self.y
+        return [cross_fit_linear(self.design, y, arm) for arm in arms]
 
     @cached_property
     def inside(self) -> Array:

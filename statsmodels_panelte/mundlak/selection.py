@@ -19,7 +19,7 @@ from ..support.types import Array
 from .columns import orthonormal, side_by_side
 
 _RIVALS = 12
-_MOST_ROWS = 60_000
+_MOST_ROWS = 40_000
 _FEWEST_GROUPS = 4
 _STEPS = 40
 _INTERCEPT_STEPS = 4

@@ -75,9 +75,8 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
     if estimator == "ipw":
         inapplicable(reason, outcome=given["outcome"])
     if estimator == "linear":
-        unused = {name: given[name] for name in ("propensity", "outcome", "rng")}
+        unused = {n: given[n] for n in ("propensity", "outcome", "rng", "n_jobs")}
         inapplicable(reason, **unused, folds=folds > 1, balancing=balancing != "means")
-        inapplicable(reason, n_jobs=n_jobs)
     if balancing != "mixture":
         inapplicable("without balancing='mixture'", n_types=given["n_types"])
 

@@ -51,13 +51,12 @@ def arkhangelsky_imbens(
 
         - "levels": ``d ~ Bernoulli(expit(1.2 a))``, ``x ~ N(0.5 a + 0.6 d, 1)`` and
           ``y = a + x + (1 + a^2) d + error``. The means of d and x are sufficient.
-        - "slopes": ``x ~ N(0, 1)``, ``d ~ Bernoulli(expit(0.5 a + b x))`` and
-          ``y = a + 1.5 b x + d + error``, with each group's b uniform on (-1.5, 1.5).
-          Groups differ in how treatment and outcome follow x, so the mean of their
-          product is needed too: ``y ~ d + x | unit | d:x``.
-        - "types": two kinds of group, with b = -1 or 1 in equal shares;
-          ``d ~ Bernoulli(expit(0.4 b))``, ``x ~ N(0.5 b + b (d - 0.5), 1)`` and
-          ``y = b + b x + d + error``. This suits ``balancing="mixture"``.
+        - "slopes": each group also has a standard normal b;
+          ``d ~ Bernoulli(expit(0.5 a))``, ``x ~ N(0.5 a + b (d - 0.5), 1)`` and
+          ``y = a + b x + d + error``. Groups differ in how treatment and outcome follow
+          x, so the mean of their product is needed too: ``y ~ d + x | unit | d:x``.
+        - "types": the same with two kinds of group, a = b = -1 and a = b = 1. This
+          suits ``balancing="mixture"``.
     rng : int or Generator, optional
         The seed; the default is fixed.
 
@@ -86,14 +85,12 @@ def arkhangelsky_imbens(
         d = chance < special.expit(1.2 * a)
         x = 0.5 * a + 0.6 * d + noise
         untreated, effect, truth = a + x, effect + a**2, _overlap_effect(shape[1])
-    elif design == "slopes":
-        b, x = rng.uniform(-1.5, 1.5, a.shape), noise
-        d = chance < special.expit(0.5 * a + b * x)
-        untreated = a + 1.5 * b * x
     else:
-        b = np.where(a > 0, 1.0, -1.0)
-        d = chance < special.expit(0.4 * b)
-        x = 0.5 * b + b * (d - 0.5) + noise
-        untreated = b + b * x
+        b = rng.standard_normal(a.shape)
+        if design == "types":
+            a = b = np.where(b > 0, 1.0, -1.0)
+        d = chance < special.expit(0.5 * a)
+        x = 0.5 * a + b * (d - 0.5) + noise
+        untreated = a + b * x
     y = untreated + effect * d + rng.standard_normal(shape)
     return long_frame({"d": truth}, y=y, d=d.astype(int), x=x, effect=effect)
