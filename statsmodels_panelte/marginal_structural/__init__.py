@@ -1,0 +1,1 @@
+"""Marginal structural models with propensity-score fixed effects."""

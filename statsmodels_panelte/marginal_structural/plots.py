@@ -1,0 +1,70 @@
+"""Pictures of the effect by lag, the weights and the balance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..graphics.basics import (
+    BLUE,
+    GREY,
+    VERMILION,
+    error_bars,
+    label_axes,
+    label_ticks,
+    literal,
+)
+
+
+def draw_lags(
+    table: pd.DataFrame, treatment: str, outcome: str, alpha: float, ax: Any
+) -> None:
+    """Draw the effect of treatment in each single period, with its interval."""
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.errorbar(
+        table.index,
+        table["estimate"],
+        error_bars(table),
+        fmt="o",
+        color=BLUE,
+        capsize=3,
+    )
+    label_ticks(ax.xaxis, list(table.index))
+    ax.set_xlim(-0.5, len(table) - 0.5)
+    label_axes(
+        ax,
+        f"Periods from {treatment} to the outcome",
+        f"Effect on {outcome}, with {100 * (1 - alpha):g}% intervals",
+    )
+
+
+def draw_weights(weights: pd.Series, effective_size: float, ax: Any) -> None:
+    """Draw a histogram of the weights on a logarithmic axis."""
+    edges = np.geomspace(weights.min() / 1.1, weights.max() * 1.1, 41)
+    ax.hist(weights, edges, color=BLUE)
+    ax.axvline(
+        weights.mean(), color=GREY, linestyle="--", label=f"Mean: {weights.mean():.3g}"
+    )
+    ax.set_xscale("log")
+    ax.legend(frameon=False)
+    label_axes(
+        ax,
+        "Inverse-probability weight",
+        "Outcomes",
+        f"{len(weights):,} outcomes, with an effective size of {effective_size:,.0f}",
+    )
+
+
+def draw_balance(table: pd.DataFrame, ax: Any) -> None:
+    """Draw each term's standardised differences, one point for each period."""
+    lags = table.index.get_level_values("lag").to_numpy()
+    codes, terms = pd.factorize(table.index.get_level_values("term"))
+    places = codes + 0.5 * (lags - lags.max() / 2) / max(lags.max(), 1)
+    ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.15, linewidth=0)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.plot(table["unweighted"], places, "x", color=VERMILION, label="Unweighted")
+    ax.plot(table["weighted"], places, "o", color=BLUE, label="Weighted")
+    ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    ax.legend(frameon=False)
+    label_axes(ax, "Standardised difference, by period (the latest on top)")
