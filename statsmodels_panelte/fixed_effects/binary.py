@@ -91,7 +91,8 @@ def fit_binary(
     Raises
     ------
     IdentificationError
-        Under separation: the likelihood has stopped rising, yet the steps go on.
+        Under separation: the index has the right sign in every row, or the
+        likelihood has stopped rising and yet the steps go on.
     """
     params, index = _start(y, x, effects, weights, link)
     sign, labels = 2 * y - 1, np.array(names, dtype=object)
@@ -123,10 +124,10 @@ def fit_binary(
                 break
             step, change = step / 2, change / 2
         flat = trial[0] - llf <= _FLAT * max(abs(llf), least_llf)
-        if flat and _is_separating(sign, change):
+        params, index = params + step, index + change
+        if (sign * index).min() > 0 or (flat and _is_separating(sign, change)):
             sway = np.abs(step) * np.abs(within).max(axis=0, initial=0)
             raise _separation(outcome, labels[kept], sway)
-        params, index = params + step, index + change
         llf, target, curvature = trial
     return BinaryFit(
         params=params,
