@@ -187,6 +187,22 @@ def low_variation(design: Design, step: CommonStep, stayers: Array) -> list[str]
     ]
 
 
+def outcome_level(design: Design, step: CommonStep, stayers: Array) -> list[str]:
+    """Warn if eq. 18's residuals are mostly det(X) times the intercept, which it omits."""
+    near = design.determinant[stayers]
+    if not len(step.kept) or np.count_nonzero(near) < FEW_STAYERS:
+        return []
+    y, z, _ = adjugate_system(design, stayers)
+    resid = y - z[:, :, design.p :] @ (step.to_delta @ step.coords)
+    if (near @ resid[:, 0]) ** 2 <= 0.5 * (near @ near) * np.sum(resid**2):
+        return []
+    return [
+        f"The level of {design.panel.outcome!r} is so far from zero that it swamps the "
+        "stayers' estimate of the shifts and common coefficients. Subtract its mean, or "
+        "use estimand='all', which does not depend on it."
+    ]
+
+
 def domination(design: Design, stayers: Array) -> list[str]:
     """Warn if a few movers carry most of the noise in the treatment's average (eq. 19)."""
     noise = (design.shares**2 * design.qr.variance_factor(1))[~stayers]

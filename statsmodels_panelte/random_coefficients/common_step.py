@@ -74,18 +74,20 @@ def adjugate_system(design: Design, units: Array) -> tuple[Array, Array, Array]:
     return y, np.concatenate([own, adjugates @ w], axis=2), PRECISION * noise
 
 
-def stayer_step(design: Design, stayers: Array, local_linear: bool) -> CommonStep:
+def stayer_step(
+    design: Design, stayers: Array, local_linear: bool, row_scale: Array
+) -> CommonStep:
     """Regress adj(X)Y on adj(X)W among the stayers (eq. 18).
 
     `local_linear` adds det(X) I, whose coefficients are beta^S (section 5.3).
-    Without it, two periods and no slope shifts use the second row alone (eq. 13).
+    `row_scale` multiplies the p rows, alike or by unit: ones give eq. 18, and for
+    p = 2, (0, 1) leaves the change in Y (eq. 13).
     Columns of W are judged after det(X) I either way: what only the band's width
     tells apart from the units' own coefficients is not identified.
     """
     p, q = design.p, len(design.w_names)
     y, z, noise = adjugate_system(design, stayers)
-    if p == 2 and not local_linear and design.time_effects != "slopes":
-        y, z, noise = y[:, 1:], z[:, 1:], noise[:, 1:]
+    y, z, noise = y * row_scale, z * row_scale[..., None], noise * row_scale[..., None]
     root = np.sqrt(design.shares[stayers]).repeat(y.shape[1])
     stacked, target = z.reshape(y.size, p + q) * root[:, None], y.ravel() * root
     floor = column_norms(noise.reshape(y.size, p + q), root**2)
@@ -180,7 +182,7 @@ def within_step(design: Design, among: Array | None = None) -> CommonStep:
         rest[:, j - s] = qr.resid(design.w_times(directions[j]))
     aliases = {int(j): directions[j] for j in np.setdiff1d(np.arange(s), kept)}
 
-    y = qr.resid(design.y) if q else design.y
+    y = qr.resid(qr.resid(design.y)) if q else design.y  # twice, for a large level
     free, basis, coords = np.zeros(0, dtype=np.intp), np.zeros((0, 0)), np.zeros(0)
     if q > s:
         root = np.sqrt(weights)

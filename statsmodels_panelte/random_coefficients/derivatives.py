@@ -80,7 +80,7 @@ class Derivatives:
         rows = ~np.isnan(values)
         if panel.time is not None:
             rows &= panel.time.codes == panel.time.codes[rows].min()
-        counts = np.ones(rows.sum()) if panel.weights is None else panel.weights[rows]
+        counts = panel.mass[rows]
         found = quantiles(values[rows], counts / counts.mean(), np.array(levels))
         return np.unique(found).tolist()
 

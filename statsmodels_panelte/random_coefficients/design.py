@@ -34,7 +34,8 @@ class Design:
     names, w_names : list of str
         The names of X's and W's columns.
     origin : ndarray
-        Slope shifts multiply the regressors less this, which keeps their digits.
+        Slope shifts multiply the regressors less this: their mean if T > p, so that
+        the sums of squares keep their digits, and otherwise zero.
     """
 
     panel: Panel
@@ -159,7 +160,8 @@ def build_design(
     shifts, w_names, origin = sparse.csr_array((len(y), 0)), [], np.zeros(0)
     if time_effects is not None:
         sloped = x[1:] if time_effects == "slopes" else []
-        origin = np.array([column.mean() for column in sloped])
+        tall = panel.unit.counts.max() > len(names)
+        origin = np.array([column.mean() * tall for column in sloped])
         periods = panel.periods.compact()
         w_names = shift_names(periods, names[1 : 1 + len(sloped)])
         check_size(panel.unit.size, len(w_names), periods.name)

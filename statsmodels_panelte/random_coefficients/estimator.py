@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..base.estimate import Estimate
 from ..base.gmm import UnitGMM
+from ..graphics.basics import period_label
 from ..panel.data import Panel
 from ..support.errors import PanelDataError, counted
 from ..support.storage import Stored
@@ -135,11 +136,14 @@ def stacked_moments(
 ) -> tuple[StackedMoments, list[str]]:
     """Solve both steps, once the first is known to be identified."""
     warnings = checks.require_near_stayers(design, stayers) if local_linear else []
-    step = (
-        stayer_step(design, stayers, local_linear)
-        if design.square
-        else within_step(design)
-    )
+    if design.square:
+        eq_13 = design.p == 2 and design.time_effects != "slopes" and not local_linear
+        row_scale = np.array([0.0, 1.0]) if eq_13 else np.ones(design.p)
+        step = stayer_step(design, stayers, local_linear, row_scale)
+        if not (eq_13 or local_linear):
+            warnings += checks.outcome_level(design, step, stayers)
+    else:
+        step = within_step(design)
     warnings += checks.require_identified(design, step)
     warnings += checks.require_informants(design, step)
     warnings += checks.low_variation(design, step, stayers)
@@ -156,7 +160,7 @@ def _estimand(design: Design, population: str, stayers: Array) -> str:
     panel = design.panel
     effect = f"The average partial effect of {panel.x.terms[0]} on {panel.outcome}"
     if design.time_effects == "slopes":
-        effect += f" in {panel.periods.compact().levels[0]}"
+        effect += f" in {period_label(panel.periods.compact().levels[0])}"
     if population == "all":
         return f"{effect} over all units: movers and stayers, mixed by their shares."
     if design.determinant[stayers].any():
@@ -186,11 +190,12 @@ def _remarks(
             f"Some units have exactly {design.p} rows, so the bandwidth is the square of "
             "the rule for their det(X). bandwidth=0 trims on rank alone."
         )
-    if near < moving / 2:
+    # Cross-validation weighs the fit among stayers, not the bias of leaving them out.
+    if near < moving * (0.1 if how == "cv" else 0.5):
         warnings += checks.domination(design, stayers)
     elif options.estimand == "movers" and how != "trim":
         warnings.append(
-            f"The bandwidth trims {near / moving:.0%} of the units whose regressors move, "
+            f"The bandwidth trims {near / moving:.1%} of the units whose regressors move, "
             "so the movers may be far from typical. Lower it"
             + (", or use estimand='all'." if design.square else ".")
         )
@@ -242,6 +247,7 @@ def average_effects(
         bread=np.vstack([beta_gradient, delta_gradient]) @ bread,
         score_rows=rows,
         per_unit=True,
+        label=("APE", "all units" if population == "all" else population),
         used=design.used,
         dropped={short: len(panel) - len(design.panel)},
         treated_rows=rows[moving],

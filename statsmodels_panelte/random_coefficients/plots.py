@@ -19,7 +19,9 @@ def draw_determinants(
 ) -> None:
     """Draw the determinant's density with the trimmed band, as in Figure 2."""
     low, high = np.quantile(values, [0.01, 0.99] if square else [0, 0.95])
-    if not values[(values >= low) & (values <= high)].any():  # hardly any movers
+    low, high = min(low, -1.2 * bandwidth * square), max(high, 1.2 * bandwidth)
+    inside = values[(values >= low) & (values <= high)]
+    if len(np.unique(inside.astype(np.float32))) < 20:  # a discrete regressor
         low, high = values.min(), values.max()
     edges = np.linspace(min(low, 0), max(high, 0), 61)
     edges[[0, -1]] += 1e-9 * np.ptp(edges) * np.array([-1, 1])
@@ -38,8 +40,8 @@ def draw_determinants(
         band = -bandwidth if square else 0, bandwidth
         label = f"Trimmed band (h = {bandwidth:.3g})"
         ax.axvspan(*band, color=VERMILION, alpha=0.15, linewidth=0, label=label)
-    ax.set_xlim(limits)
-    ax.legend(frameon=False)
+    ax.set(xlim=limits, ylim=(0, 1.3 * ax.get_ylim()[1]))
+    ax.legend(loc="upper right", edgecolor="none")
     name = "det(X)" if square else "det(X'X)"
     hidden = weights @ ((values < edges[0]) | (values > edges[-1])) / weights.sum()
     tails = f"; {hidden:.0%} of units lie further out" if hidden >= 0.005 else ""

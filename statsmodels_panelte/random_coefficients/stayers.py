@@ -9,6 +9,7 @@ from ..base.estimate import Estimate
 from ..base.gmm import UnitGMM
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, counted, show
+from ..support.types import Array
 from . import bandwidths, checks
 from .common_step import stayer_step, within_step
 from .design import Design, shift_columns, shift_names
@@ -32,17 +33,32 @@ def _with_richer_shifts(design: Design, options: SlopeOptions) -> tuple[Design, 
     return replace(design, shifts=shifts, w_names=w_names), start
 
 
+def _equal_noise(design: Design, stayers: Array) -> Array:
+    """Scale the slopes' rows of each stayer's adjugate to a total length of one.
+
+    Eq. 18's own weights have tails too heavy for a test, and follow the regressors'
+    origin. For p = 2 this leaves the change in Y.
+    """
+    x, units = design.panel.x.values[:, design.columns], design.panel.unit
+    spread = np.r_[0, (x - units.expand(units.mean(x))).std(axis=0)]
+    lengths = np.linalg.norm(
+        design.cofactors[0][stayers] * spread[:, None], axis=(1, 2)
+    )
+    return spread / np.where(lengths > 0, lengths, 1)[:, None]
+
+
 def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
     """Estimate, among the stayers, time effects that the model says are zero.
 
     Section 2.1: a stayer's outcome changes by the time effects alone, whatever
     level it stays at. Near stayers' own slopes are allowed for, as in eq. 15.
+    The scores are taken under the hypothesis, which keeps the test's size.
     """
     design = options.design(panel)
     stayers = bandwidths.is_stayer(design, choose_bandwidth(design, options)[0])
     design, start = _with_richer_shifts(design, options)
     if design.square:
-        step = stayer_step(design, stayers, local_linear=True)
+        step = stayer_step(design, stayers, True, _equal_noise(design, stayers))
     else:
         step = within_step(design, among=stayers)
     count = int(step.informing.sum())
@@ -57,8 +73,9 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
             "own, so nothing is left to test. Use time_effects_test()."
         )
     gmm = UnitGMM(step.moments, lambda at: -np.eye(len(at)), design.panel.unit_weights)
-    scores, bread = gmm.sandwich(step.coords)
     names, mapping = [design.w_names[j] for j in tested], step.to_delta[tested]
+    span = np.linalg.qr(mapping.T).Q
+    scores, bread = gmm.sandwich(step.coords - span @ (span.T @ step.coords))
     estimate = Estimate(
         params=mapping @ step.coords,
         names=names,
@@ -69,10 +86,10 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         score_rows=unit_rows(design),
         per_unit=True,
     )
-    if count < 2 * checks.FEW_STAYERS * len(tested):
+    if count < max(checks.FEW_STAYERS, 5 * len(tested)):
         estimate.warnings.append(
-            f"The test has {count:,} stayers for {counted(len(tested), 'restriction')}, "
-            "so it rejects too often. Read a small p-value with caution."
+            f"The test has only {count:,} stayers for {counted(len(tested), 'restriction')}"
+            f", so it can detect little. {checks.WIDEN}."
         )
     return estimate
 
