@@ -1,0 +1,132 @@
+"""Hopeless and fragile designs get a message that says what to change."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import statsmodels_panelte as pte
+from statsmodels_panelte.simulate import graham_powell
+
+FORMULA = "y ~ x | unit + time"
+
+
+def extended(frame):
+    z = np.random.default_rng(5).normal(size=len(frame))
+    odd, late = frame.unit % 2, 1.0 * (frame.time > 1)
+    return frame.assign(z=z, odd=odd, late=late, d=1.0 * (z > 0), did=odd * late)
+
+
+SHORT = extended(graham_powell(1000))
+LONG = extended(graham_powell(200, 5, design="regular"))
+SLOPES = {"time_effects": "slopes"}
+
+
+@pytest.mark.parametrize(
+    ("formula", "frame", "options", "message"),
+    [
+        ("y ~ x + z | unit", SHORT, {}, "more coefficients than periods.*second bar"),
+        ("y ~ odd | unit", LONG, {}, "no movers: 'odd' never changes"),
+        ("y ~ x:odd + z:I(1 - odd) | unit", LONG, {}, "no movers.*independently"),
+        (FORMULA, SHORT, {"bandwidth": 99}, "no movers.*Lower bandwidth="),
+        (FORMULA, SHORT, {"bandwidth": 0}, "too few stayers.*Raise bandwidth="),
+        (FORMULA, SHORT, {"trim": 0.001}, "too few stayers"),
+        (FORMULA, SHORT, {"trim": 0.002, **SLOPES}, "too few stayers"),
+        ("y ~ late | unit + time", SHORT, {}, "too few stayers"),
+        ("y ~ late | unit + time", LONG, {}, "movers all move together"),
+        ("y ~ did | unit + time", LONG, SLOPES, "Remove time_effects='slopes'"),
+        ("y ~ did | unit + time", SHORT, SLOPES, "Remove time_effects='slopes'"),
+        ("y ~ d | unit", SHORT, {"estimand": "all"}, r"not identified.*bounds\(\)"),
+        ("y ~ d | unit", SHORT, {"bandwidth": "cv"}, "needs a continuous regressor"),
+        ("y ~ x | unit | x:odd", LONG, {}, "'x:odd' cannot be told apart"),
+        ("y ~ d | unit | d:odd", SHORT, {}, "'d:odd' cannot be told apart"),
+        (f"{FORMULA} | I(x + time)", SHORT, {}, "cannot be told apart"),
+    ],
+)
+def test_not_identified(formula, frame, options, message):
+    with pytest.raises(pte.IdentificationError, match=message):
+        pte.crc(formula, frame, **options).fit()
+
+
+def test_a_period_without_stayers():
+    frame = SHORT.copy()
+    far = frame.groupby("unit").x.transform(np.ptp) > 3
+    frame.loc[far & (frame.time == 2), "time"] = 3
+    with pytest.raises(pte.IdentificationError, match=r"'shift\[3\]'.*too few stayers"):
+        pte.crc(FORMULA, frame).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "frame", "options", "message"),
+    [
+        (FORMULA, SHORT, {"bandwidth": "wide"}, "`bandwidth` must be one of"),
+        (FORMULA, SHORT, {"bandwidth": -1}, "`bandwidth` must be a finite"),
+        (FORMULA, SHORT, {"bandwidth": 0, "trim": 0.1}, "together with `trim`"),
+        (FORMULA, SHORT, {"trim": 1}, "`trim` must be below 1"),
+        ("y ~ x | unit", SHORT, SLOPES, "without a time effect"),
+        ("y ~ 0 + x | unit", SHORT, {}, "an intercept of its own"),
+        (FORMULA, LONG, {"estimand": "all"}, "exactly as many rows"),
+        (FORMULA, LONG, {"bandwidth": "cv"}, "exactly as many rows"),
+        (FORMULA, SHORT, {"error_cov": np.eye(2)}, "`error_cov` does not apply"),
+        (FORMULA, LONG, {"error_cov": np.eye(4)}, "must be a 5 x 5 matrix"),
+        (FORMULA, LONG, {"error_cov": np.ones((5, 5))}, "positive definite"),
+        ("y ~ x | unit", LONG, {"error_cov": np.eye(5)}, "needs to know the periods"),
+        ("y ~ x | unit + late", LONG, {}, "one row per unit and period"),
+    ],
+)
+def test_bad_options(formula, frame, options, message):
+    with pytest.raises(pte.PanelDataError, match=message):
+        pte.crc(formula, frame, **options).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "frame", "options", "message"),
+    [
+        (FORMULA, SHORT, {"trim": 0.015}, "rest on only 15 stayers"),
+        (FORMULA, SHORT, {"bandwidth": "cv"}, "use estimand='all'"),
+        ("I(y + 1000) ~ x | unit + time", SHORT, SLOPES, "Subtract its mean"),
+        ("y ~ x | unit", SHORT, {"bandwidth": 0}, "A few units dominate"),
+        (FORMULA, SHORT, {"bandwidth": 2}, "movers may be far from typical"),
+        (f"{FORMULA} | I(x**2)", SHORT, {}, r"hardly any variation in 'I\(x \*\* 2\)'"),
+        (FORMULA, LONG[(LONG.time < 5) | (LONG.unit < 2)], {}, "'time' = '5' rest on"),
+        (
+            FORMULA,
+            graham_powell(3000, design="mixed"),
+            {"estimand": "all"},
+            "Choose a wider bandwidth=",
+        ),
+    ],
+)
+def test_fragile(formula, frame, options, message):
+    with pytest.warns(pte.PanelWarning, match=message):
+        pte.crc(formula, frame, **options).fit()
+
+
+@pytest.mark.parametrize("frame", [SHORT, LONG])
+@pytest.mark.parametrize(
+    ("formula", "name"),
+    [
+        ("y ~ x + odd | unit + time", "odd"),
+        ("y ~ x + I(2 * x) | unit + time", r"2 \* x"),
+        (f"{FORMULA} | odd", "odd"),
+        (f"{FORMULA} | I(2 * x)", r"2 \* x"),
+        (f"{FORMULA} | I(odd + time)", r"odd \+ time"),
+    ],
+)
+def test_dependent_columns_are_dropped(frame, formula, name):
+    with pytest.warns(pte.PanelWarning, match=f"Dropped as collinear.*{name}"):
+        res = pte.crc(formula, frame).fit()
+    assert_allclose(res.cov_params(), pte.crc(FORMULA, frame).fit().cov_params())
+
+
+def test_unit_trends_take_one_shift():
+    frame = LONG.assign(t=LONG.time, y=LONG.y + LONG.time * LONG.slope)
+    with pytest.warns(pte.PanelWarning, match=r"shift\[5\].*'t' include their part"):
+        res = pte.crc("y ~ x + t | unit + time", frame).fit()
+    assert abs(res.params["x"] - 1) < 3 * res.bse["x"]
+
+
+def test_cohorts_that_share_no_period():
+    frame = SHORT.assign(time=SHORT.time + 2 * SHORT.odd)
+    with pytest.warns(pte.PanelWarning, match=r"shift\[4\].*'Intercept' include"):
+        res = pte.crc(FORMULA, frame, trim=0.1).fit()
+    assert_allclose(res.params[2:], [0.3, -0.3], atol=0.25)
