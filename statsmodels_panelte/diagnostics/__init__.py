@@ -1,0 +1,1 @@
+"""Choosing between the estimators: testing assumptions, and comparing fits."""

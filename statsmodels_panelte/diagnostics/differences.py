@@ -1,0 +1,133 @@
+"""Differences between fits, from their joint influence functions."""
+
+from collections.abc import Mapping
+from functools import reduce
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.hypotheses import effect_table
+from ..base.request import CLUSTERED
+from ..base.results import PanelResults
+from ..support.errors import PanelDataError, listing, show, suggestion, warn
+from ..support.options import number
+
+_SAME = 1e-8
+
+
+def chosen_effect(name: str, fit: PanelResults, choice: Any) -> tuple[str, pd.Series]:
+    """Return a label for the effect to compare, and its weights on the parameters."""
+    if choice is None:
+        estimate = fit._estimate
+        choice = estimate.stats.get("average") or estimate.causal[0]
+    weights = dict(choice) if isinstance(choice, Mapping) else {choice: 1.0}
+    for effect, weight in weights.items():
+        number(f"the weight of {effect}", weight)
+        if effect not in fit.params.index:
+            raise PanelDataError(
+                f"{name!r} has no parameter {show(effect)}. "
+                + suggestion(effect, fit.params.index)
+            )
+    first, last = next(iter(weights)), list(weights)[-1]
+    label = first if weights == {first: 1} else f"weighted sum of {first} to {last}"
+    if len(weights) > 1 and np.isclose(sum(weights.values()), 1):
+        label = f"average of {first} to {last}"
+    return label, pd.Series(weights, dtype=float)
+
+
+def _check(fits: Mapping[str, PanelResults]) -> None:
+    """Refuse fits whose units cannot be aligned, and warn of errors that differ."""
+    for name, fit in fits.items():
+        if not fit._panel.has_units:
+            raise PanelDataError(
+                f"{name!r} has no units to align by. Fit it with unit=."
+            )
+        if fit._estimate.covariance is not None:
+            raise PanelDataError(
+                f"{name!r} has {fit.cov_type} standard errors, and no joint covariance with "
+                "other fits. Leave it out."
+            )
+        if fit._estimate.sandwich_caveat:
+            warn(
+                f"The differences with {name!r} use clustered errors, which may be too "
+                "small for that fit. Check the fit's own with cov_type='cluster-crv3'."
+            )
+        if len(fit._request.ids) > 1 or fit._request.kind == "hac-groupsum":
+            warn(
+                f"{name!r} allows for correlation between units that differences() does not: "
+                "it clusters one way, by unit or above."
+            )
+    columns = {fit._panel.unit.name for fit in fits.values()} - {"unit"}
+    if len(columns) > 1:
+        raise PanelDataError(
+            f"The fits have different units: {listing(sorted(columns))}. Give them one unit=."
+        )
+    if len({fit._panel.unit.levels.dtype.kind in "iuf" for fit in fits.values()}) > 1:
+        raise PanelDataError(
+            "The units are numbers in one fit and text in another, so they cannot be "
+            "aligned. Give the unit column one type."
+        )
+
+
+def _clusters(fits: Mapping[str, PanelResults], units: pd.Index) -> pd.Series | None:
+    """Return each unit's cluster, if any of the fits is clustered above the unit."""
+    maps = {}
+    for name, fit in fits.items():
+        if fit._request.kind in CLUSTERED and len(fit._request.ids) == 1:
+            unit, (ids,) = fit.model._source.units(name), fit._request.ids
+            known = np.flatnonzero((unit.codes >= 0) & (ids.codes >= 0))
+            unit, ids = unit.select(known), ids.select(known)
+            if not unit.nested_in(ids):
+                raise PanelDataError(
+                    f"The clusters {ids.name!r} of {name!r} cut across units. For differences, "
+                    "cluster by unit or above."
+                )
+            if ids.size < unit.size:
+                maps[name] = pd.Series(
+                    ids.levels[ids.codes[unit.first]], unit.levels
+                ).reindex(units)
+    if not maps:
+        return None
+    table = pd.DataFrame(maps)
+    if (table.nunique(axis=1) != 1).any():
+        raise PanelDataError(
+            f"The clusters of {listing(maps)} do not give every unit of the fits one cluster. "
+            "Fit all with the same `groups`."
+        )
+    return reduce(pd.Series.combine_first, maps.values())
+
+
+def differences(
+    fits: Mapping[str, PanelResults], effects: Mapping[str, Any], alpha: float
+) -> pd.DataFrame:
+    """Tabulate first less second, for every pair of fits."""
+    _check(fits)
+    labels, values, columns = {}, {}, []
+    for name, fit in fits.items():
+        labels[name], weights = chosen_effect(name, fit, effects.get(name))
+        values[name] = fit.params[weights.index] @ weights
+        columns.append(fit.influence[weights.index] @ weights)
+    # A unit outside one fit's sample has no influence on it.
+    influence = pd.concat(columns, axis=1, keys=list(fits), sort=False)
+    clusters = _clusters(fits, influence.index)
+    if clusters is not None:
+        influence = influence.groupby(clusters.to_numpy(), sort=False).sum(min_count=1)
+    pairs = list(combinations(fits, 2))
+    gaps, variances = np.zeros((2, len(pairs)))
+    for j, (first, second) in enumerate(pairs):
+        own = influence[[first, second]].dropna(how="all").fillna(0.0).to_numpy()
+        gap, spread = (
+            values[first] - values[second],
+            np.linalg.norm(own[:, 0] - own[:, 1]),
+        )
+        noise = _SAME * np.linalg.norm(own)
+        gaps[j] = gap if abs(gap) > noise else 0.0
+        variances[j] = spread**2 * len(own) / (len(own) - 1) if spread > noise else 0.0
+    index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
+    table = effect_table(gaps, np.diag(variances), index, alpha, None)
+    return table.assign(
+        first_effect=[labels[first] for first, _ in pairs],
+        second_effect=[labels[second] for _, second in pairs],
+    )
