@@ -27,9 +27,7 @@ class Cell:
     fits: dict[str, Callable]
 
     def sample(self, number):
-        frame = self.draw(
-            np.random.default_rng([zlib.crc32(self.design.encode()), number])
-        )
+        frame = self.draw(stream(self.design, number))
         rows = []
         for name, fit in self.fits.items():
             with warnings.catch_warnings(record=True) as caught:
@@ -75,6 +73,11 @@ class Cell:
         ).reset_index()
         table.insert(0, "design", self.design)
         return table
+
+
+def stream(design, number):
+    """Return the generator of one sample, the same wherever it runs."""
+    return np.random.default_rng([zlib.crc32(design.encode()), number])
 
 
 def repeat(task, samples, n_jobs, label):

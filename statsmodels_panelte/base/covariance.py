@@ -107,6 +107,8 @@ class Inference:
         if rows is None and not panel.x.names:
             return clusters.size
         if rows is None and "unit" in panel.roles:
+            if clusters is panel.unit:
+                return int(panel.movers.sum())
             rows = panel.unit.expand(panel.movers)
         return int(clusters.any(panel.d != 0 if rows is None else rows).sum())
 

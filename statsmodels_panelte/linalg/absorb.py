@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from ..support.errors import IdentificationError
 from ..support.parallel import in_threads
 from ..support.types import Array
-from .groups import Groups
+from .groups import Groups, blocks
 from .least_squares import PRECISION
 
 DIRECT_LEVELS = 1_500
@@ -131,7 +131,8 @@ class Absorber:
     def _project(self, column: Array, out: Array) -> list[Array]:
         """Write a column's residual to `out`; return its effects, largest first."""
         means = self.large.sum(column, self.weights) / self.mass
-        np.subtract(column, self.large.expand(means), out=out)
+        for rows in blocks(len(column)):
+            np.subtract(column[rows], means.take(self.large.codes[rows]), out=out[rows])
         if not self.small:
             return [means]
         weighted = out if self.weights is None else out * self.weights
@@ -141,10 +142,11 @@ class Absorber:
         else:
             solution = self.inverse @ sums
         shift = self.cross @ solution / self.mass
-        out += self.large.expand(shift)
         parts = np.split(solution, self.edges[1:-1])
-        for effect, part in zip(self.small, parts, strict=True):
-            out -= effect.expand(part)
+        for rows in blocks(len(column)):
+            out[rows] += shift.take(self.large.codes[rows])
+            for effect, part in zip(self.small, parts, strict=True):
+                out[rows] -= part.take(effect.codes[rows])
         return [means - shift, *parts]
 
     def residualize(self, *arrays: Array) -> list[Array]:

@@ -8,10 +8,19 @@ from ..support.parallel import in_threads
 from ..support.storage import Stored
 from ..support.types import Array
 
+#: Rows in a block whose temporary arrays fit the processor's cache.
+BLOCK = 32_768
+
+
+def blocks(length: int) -> list[slice]:
+    """Cut rows into consecutive blocks."""
+    return [slice(start, start + BLOCK) for start in range(0, length, BLOCK)]
+
 
 def is_sorted(values: Array) -> bool:
     """Tell whether `values` never decrease."""
-    return bool((values[1:] >= values[:-1]).all())
+    head = values[:100]  # most unsorted data show it at once
+    return bool((head[1:] >= head[:-1]).all() and (values[1:] >= values[:-1]).all())
 
 
 def distinct(keys: Array) -> tuple[Array, Array]:
@@ -44,8 +53,9 @@ def ranges(starts: Array, lengths: Array) -> Array:
 
 def take_rows(values: Array, rows: Array) -> Array:
     """Return ``values[rows]``, with each column contiguous."""
+    rows = np.flatnonzero(rows) if rows.dtype == bool else rows
     if values.ndim == 1:
-        return values[rows]
+        return values.take(rows)
     return values.T.take(rows, axis=1).T
 
 
@@ -94,9 +104,9 @@ class Groups(Stored):
     def sum(self, values: Array, weights: Array | None = None) -> Array:
         """Sum `values` (rows first, any trailing shape), times `weights`, by group."""
         if values.ndim == 1:
-            values = values if weights is None else values * weights
             if self.starts is not None:
-                return np.add.reduceat(values, self.starts, dtype=float)
+                return self._sum_runs(values, weights, self.starts)
+            values = values if weights is None else values * weights
             return np.bincount(self.codes, values, self.size).astype(float, copy=False)
         columns = values.reshape(len(values), int(np.prod(values.shape[1:])))
         sums = np.empty((self.size, columns.shape[1]), order="F")
@@ -106,6 +116,18 @@ class Groups(Stored):
 
         in_threads(add, range(columns.shape[1]), len(values))
         return sums.reshape(self.size, *values.shape[1:])
+
+    def _sum_runs(self, values: Array, weights: Array | None, starts: Array) -> Array:
+        if weights is None:
+            return np.add.reduceat(values, starts, dtype=float)
+        # A block at a time, so that the products stay in the cache.
+        sums, step = np.empty(self.size), 1 + BLOCK * self.size // len(values)
+        for first in range(0, self.size, step):
+            own, end = starts[first : first + step], first + step
+            rows = slice(own[0], starts[end] if end < self.size else None)
+            products = values[rows] * weights[rows]
+            sums[first:end] = np.add.reduceat(products, own - own[0], dtype=float)
+        return sums
 
     def total(self, weights: Array | None) -> Array:
         """Return each group's total weight; without weights, its rows."""
@@ -122,14 +144,22 @@ class Groups(Stored):
         return take_rows(values, self.codes)
 
     def any(self, mask: Array) -> Array:
-        """Tell for each group whether `mask` holds in one of its rows."""
+        """Tell for each group whether it has a row in `mask`, or among positions."""
+        if isinstance(mask, np.ndarray) and mask.dtype == bool:
+            if self.starts is not None:
+                return np.logical_or.reduceat(mask, self.starts)
+            mask = np.flatnonzero(mask)
         found = np.zeros(self.size, dtype=bool)
         found[self.codes[mask]] = True
         return found
 
     def varies(self, values: Array) -> Array:
         """Tell for each group whether its rows differ in `values`."""
-        return self.any(values != values[self.first][self.codes])
+        if self.starts is None:
+            return self.any(values != values[self.first][self.codes])
+        changes = np.r_[False, values[1:] != values[:-1]]
+        changes[self.starts] = False
+        return self.any(changes)
 
     def nested_in(self, other: "Groups") -> bool:
         """Tell whether each group lies within one group of `other`."""

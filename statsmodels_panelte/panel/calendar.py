@@ -62,7 +62,7 @@ class Calendar:
 
 def _equal_steps(positions: Array) -> bool:
     steps = np.diff(np.unique(positions)).astype(float)
-    return bool(np.allclose(steps, steps[:1], rtol=1e-3, atol=0))
+    return bool((np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all())
 
 
 def _even_dates(dates: pd.DatetimeIndex) -> bool:
@@ -87,7 +87,8 @@ def _reordered(periods: Factor, positions: Array, even: bool) -> Calendar:
 def _date_readings(labels: list[str]) -> list[pd.DatetimeIndex]:
     """Parse the labels under every common date format that fits them all."""
     if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
-        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=True)
+        texts = [label.upper() for label in labels]
+        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
         return [] if dates.hasnans else [dates]
     spaced = [" ".join(re.findall(r"\d+|[^\W\d_]+", label)) for label in labels]
     readings = []

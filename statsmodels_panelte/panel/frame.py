@@ -60,6 +60,7 @@ class Frame(Stored):
 
     def __init__(self, data: Any) -> None:
         self.data = _to_pandas(data)
+        self.data.attrs = {}  # pandas would copy them at every step
         if not len(self.data):
             raise PanelDataError(
                 "`data` is empty: it has no rows. Check the filter or file that made it."
@@ -87,6 +88,11 @@ class Frame(Stored):
         return names
 
     @cached_property
+    def _positional(self) -> bool:
+        index = self.index
+        return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+
+    @cached_property
     def labels(self) -> dict[str, Any]:
         """The column labels by their spelling in a formula."""
         return {str(label): label for label in self.data.columns}
@@ -107,7 +113,8 @@ class Frame(Stored):
     def __getitem__(self, name: str) -> pd.Series:
         """Return a column or an index level, labelled by row position."""
         if name in self.labels:
-            return self.data[self.labels[name]].reset_index(drop=True)
+            column = self.data[self.labels[name]]
+            return column if self._positional else column.reset_index(drop=True)
         if name in self.level_names:
             return pd.Series(self.index.get_level_values(self.level_names.index(name)))
         raise self.missing_column(name)

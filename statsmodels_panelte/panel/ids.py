@@ -50,7 +50,17 @@ def _from_integers(name: str, keys: Array, present: Array | None) -> Factor:
     return Factor(name, codes, pd.Index(values))
 
 
-def ranked(name: str, codes: Array, values: pd.Index, order: Array) -> Factor:
+def _label_order(values: pd.Index) -> Array:
+    """Sort labels; text that is all digits sorts as the numbers would."""
+    if all(isinstance(value, str) and value.strip().isdecimal() for value in values):
+        return values.map(lambda text: text.strip().zfill(40) + text).argsort()
+    try:
+        return values.argsort()
+    except TypeError:  # mixed types
+        return values.map(repr).argsort()
+
+
+def _ranked(name: str, codes: Array, values: pd.Index, order: Array) -> Factor:
     """Renumber codes so that the levels stand in the given order."""
     ranks = np.full(len(order) + 1, -1)
     ranks[order] = np.arange(len(order))
@@ -69,11 +79,7 @@ def read_ids(column: pd.Series, name: str) -> Factor:
         if (np.abs(keys) < 2**63).all() and (keys == np.floor(keys)).all():
             return _from_integers(name, keys.astype(np.int64), present)
     codes, values = factorize(column, name)
-    try:
-        order = values.argsort()
-    except TypeError:  # mixed types
-        order = values.map(repr).argsort()
-    return ranked(name, codes, values, order)
+    return _ranked(name, codes, values, _label_order(values))
 
 
 def combine(factors: Sequence[Factor]) -> Factor:

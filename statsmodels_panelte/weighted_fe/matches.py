@@ -120,6 +120,8 @@ def caliper_match(
     ladder, size = values[donors][order], len(donors) + 1
     keys = codes[donors][order] * size + np.arange(len(donors))
     by_cell = np.argsort(keys)
+    # Searching in order keeps the searches in the cache.
+    targets = targets[np.lexsort((values[targets], codes[targets]))]
     keys, own = keys[by_cell], values[targets]
     reach = caliper + 4 * np.finfo(float).eps * (np.abs(own) + caliper)
     starts, stops = (

@@ -1,0 +1,80 @@
+"""Invariances that every estimator has, on random unbalanced panels."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from tests.contract.cases import make_frame
+from tests.panels import repeated
+
+few = settings(max_examples=5)
+seeds = st.integers(0, 10**6)
+
+
+def unbalanced(seed):
+    return make_frame(seed).sample(frac=0.9, random_state=seed)
+
+
+def table(res):
+    return res.effects()[["estimate", "std_err"]].to_numpy()
+
+
+@few
+@given(seeds)
+def test_row_order(case, seed):
+    frame = unbalanced(seed)
+    assert_allclose(
+        table(case.fit(frame.sort_index())), table(case.fit(frame)), rtol=1e-9
+    )
+
+
+@few
+@given(seeds)
+def test_relabelled_ids(case, seed):
+    frame = unbalanced(seed)
+    labels = np.random.default_rng(seed).permutation(1000).astype(str)
+    other = case.fit(frame.assign(unit=labels[frame.unit]), **case.steady)
+    assert_allclose(table(other), table(case.fit(frame, **case.steady)), rtol=1e-6)
+
+
+@few
+@given(seeds, st.sampled_from([1e-6, 3.0, 1e6]))
+def test_rescaled_variables(case, seed, factor):
+    frame = unbalanced(seed)
+    scaled = frame.assign(
+        y=frame.y * factor, x=frame.x / factor, z=frame.z * factor, w=frame.w * factor
+    )
+    expected = table(case.fit(frame, weights="w")) * (
+        factor if case.outcome == "y" else 1
+    )
+    assert_allclose(table(case.fit(scaled, weights="w")), expected, rtol=1e-6)
+
+
+@few
+@given(seeds, st.sampled_from(["x", "d", "outcome"]))
+def test_incomplete_rows_equal_rows_removed(case, seed, column):
+    frame = unbalanced(seed)
+    holes = np.random.default_rng(seed).random(len(frame)) < 0.05
+    if case.name == "msm":
+        # It keeps a row that lacks only the outcome, and never moves a unit's end.
+        holes &= (frame.time < frame.groupby("unit").time.transform("max")) & (
+            column != "outcome"
+        )
+    column = case.outcome if column == "outcome" else column
+    incomplete = frame.assign(**{column: frame[column].mask(holes)})
+    assert_allclose(
+        table(case.fit(incomplete)), table(case.fit(frame[~holes])), rtol=1e-9
+    )
+
+
+@few
+@given(seeds)
+def test_integer_weights_equal_repeated_units(case, seed):
+    frame = unbalanced(seed)
+    weighted = case.fit(frame, weights="w", **case.steady)
+    copies = case.fit(repeated(frame, frame.groupby("unit").w.first()), **case.steady)
+    assert weighted.params.to_dict() == pytest.approx(
+        copies.params.to_dict(), rel=1e-6, abs=1e-8
+    )

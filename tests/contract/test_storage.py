@@ -1,0 +1,183 @@
+"""Saved results open whole: in another process, and in every later release.
+
+``saved/`` holds a file for each model and format version. Never replace one. After
+raising the format version, add the new files with ``python -m tests.contract.test_storage``,
+run on the lowest supported versions, since newer pandas reads older pickles only.
+"""
+
+import gzip
+import io
+import pickle
+import pickletools
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import statsmodels_panelte as pte
+from statsmodels_panelte.support import storage
+from tests.contract.cases import CASES, make_frame
+from tests.panels import quiet
+
+SAVED = Path(__file__).parent / "saved"
+COVARIATES = "x + C(v > 0) + lag(z)"
+
+
+def small_fit(case):
+    return case.fit(make_frame(units=40, periods=6), COVARIATES)
+
+
+def snapshot(res):
+    with quiet():
+        other = res.get_robustcov_results("cluster", groups="region")
+        parts = [
+            res.effects(),
+            res.influence,
+            res.sample,
+            other.bse,
+            res.model.fit().params,
+        ]
+    return [part.to_numpy(dtype=float) for part in parts]
+
+
+LOADER = """
+import pickle, sys, warnings
+warnings.simplefilter("ignore")
+from statsmodels.iolib import load_pickle
+out = []
+for path in sys.argv[2:]:
+    res = load_pickle(path)
+    new = res.model._source.frame.data[::-1]
+    predicted = res.predict(new) if type(res).__name__ == "FixedEffectsResults" else None
+    other = res.get_robustcov_results("bootstrap", reps=3)
+    out.append((str(res.summary()), res.influence, other.bse, predicted))
+pickle.dump(out, open(sys.argv[1], "wb"))
+"""
+
+
+def test_results_load_whole_in_another_process(frame, tmp_path):
+    scale = 3.0
+    options = {"eval_env": {"mine": lambda values: np.tanh(values / scale)}}
+    fits = [case.fit(frame, "mine(x) + lag(z)", **options) for case in CASES]
+    paths = [tmp_path / f"{case.name}.pickle" for case in CASES]
+    for res, path in zip(fits, paths, strict=True):
+        res.save(path)
+    subprocess.run(
+        [sys.executable, "-c", LOADER, tmp_path / "out", *paths],
+        check=True,
+        cwd=Path(pte.__file__).parents[1],
+    )
+    for res, (text, influence, bse, predicted) in zip(
+        fits, pd.read_pickle(tmp_path / "out"), strict=True
+    ):
+        assert text == str(res.summary())
+        pd.testing.assert_frame_equal(influence, res.influence)
+        with quiet():
+            assert_allclose(bse, res.get_robustcov_results("bootstrap", reps=3).bse)
+        if predicted is not None:
+            assert_allclose(predicted[res.fittedvalues.index], res.fittedvalues)
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_files_of_every_format_version_open(case, version):
+    with gzip.open(SAVED / f"v{version}-{case.name}.pickle.gz") as file:
+        loaded = pte.FixedEffectsResults.load(file)
+    fresh = case.fit(loaded.model._source.frame.data, COVARIATES)
+    assert type(loaded) is type(fresh)
+    assert set(vars(loaded)) >= set(vars(fresh)) - {"bse"}
+    for old, new in zip(snapshot(loaded), snapshot(fresh), strict=True):
+        assert_allclose(old, new, rtol=1e-5, atol=1e-7)
+    assert loaded.estimand[:40] in " ".join(str(loaded.summary()).split())
+    assert loaded.plot().axes
+
+
+def test_a_file_names_one_function_of_ours_and_no_formula_engine(case):
+    texts = {
+        arg
+        for _, arg, _ in pickletools.genops(pickle.dumps(small_fit(case)))
+        if isinstance(arg, str)
+    }
+    modules = {
+        text
+        for text in texts
+        if text.startswith(("statsmodels", "formulaic", "patsy", "scipy", "sklearn"))
+    }
+    assert modules == {"statsmodels_panelte.support.storage"}
+
+
+def test_without_data_the_summary_prints_and_no_row_is_left(case, frame):
+    secret = frame.assign(
+        unit=frame.unit.map("patient{:03}".format), note="confidential"
+    )
+
+    def mine(values):
+        return values + 0 * len(secret)
+
+    res = case.fit(
+        secret,
+        "mine(x)",
+        weights="w",
+        eval_env={"mine": mine},
+        fit={"cov_kwds": {"groups": "unit"}},
+    )
+    res.plot()
+    file = io.BytesIO()
+    res.save(file, remove_data=True)
+    content = file.getvalue()
+    assert len(content) < 20_000
+    assert b"patient" not in content
+    assert b"confidential" not in content
+    assert not any(
+        struct.pack(form, value) in content
+        for value in [*frame.y, *frame.x]
+        for form in ("<d", ">d")
+    )
+    loaded = type(res).load(io.BytesIO(content))
+    assert str(loaded.summary()) == str(res.summary())
+    pd.testing.assert_frame_equal(loaded.effects(), res.effects())
+    assert_allclose(loaded.t_test(np.eye(len(res.params))).tvalue.ravel(), res.tvalues)
+    with pytest.raises(pte.PanelDataError, match="remove_data"):
+        _ = loaded.influence
+    assert res.sample.any()  # saving left the original whole
+
+
+def test_a_failed_save_leaves_the_old_file(frame, tmp_path):
+    res, path = CASES[0].fit(frame), tmp_path / "fit.pickle"
+    res.save(path)
+    before = path.read_bytes()
+    res.extra = (value for value in ())
+    with pytest.raises(TypeError, match="pickle"):
+        res.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_versions_are_checked_and_migrated(frame, monkeypatch):
+    res = CASES[0].fit(frame)
+    old = pickle.dumps(res)
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
+        patch.setitem(
+            storage.MIGRATIONS,
+            storage.FORMAT_VERSION - 1,
+            lambda name, state: {**state, "was": name},
+        )
+        assert pickle.loads(old).was == "FixedEffectsResults"
+        newer = pickle.dumps(res)
+    with pytest.raises(pte.PanelDataError, match="Upgrade"):
+        pickle.loads(newer)
+    with pytest.raises(pte.PanelDataError, match="damaged"):
+        type(res).load(io.BytesIO(old[:500]))
+
+
+if __name__ == "__main__":
+    SAVED.mkdir(exist_ok=True)
+    for each in CASES:
+        target = SAVED / f"v{storage.FORMAT_VERSION}-{each.name}.pickle.gz"
+        if not target.exists():
+            target.write_bytes(gzip.compress(pickle.dumps(small_fit(each), 5), mtime=0))
