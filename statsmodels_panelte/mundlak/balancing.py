@@ -13,7 +13,7 @@ from ..panel.design import check_size
 from ..panel.ids import Factor
 from ..support.errors import listing
 from ..support.types import Array
-from .columns import Columns, independent, joined, side_by_side, standardized
+from .columns import Columns, independent, joined, side_by_side
 from .mixture import type_probabilities
 from .sample import Sample
 from .selection import select_statistics
@@ -61,14 +61,6 @@ class Features:
             scores=self.scores.without(term),
             share=None if term == mean_name(treatment) else self.share,
         )
-
-    def table(self, groups: Groups) -> Array:
-        """Return everything by row, standardized, as a learner receives it."""
-        parts = [self.covariates.values, groups.expand(self.scores.values)]
-        if self.periods is not None:
-            parts.insert(1, dummies(self.periods).values)
-        table = side_by_side(parts)
-        return standardized(table) if table.size else np.zeros((len(table), 1))
 
 
 def mean_name(name: str) -> str:

@@ -15,7 +15,7 @@ from ..support.storage import Foreign, Stored
 from ..support.types import Array
 from .sample import Sample
 
-_FOREST = {"n_estimators": 200, "min_samples_leaf": 10, "max_features": 0.5}
+_FOREST = {"n_estimators": 100, "min_samples_leaf": 10, "max_features": 0.5}
 
 
 @dataclass(frozen=True)

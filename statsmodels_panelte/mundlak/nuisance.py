@@ -11,6 +11,7 @@ from ..support.types import Array
 from .balancing import Features, build_features
 from .default_models import cross_fit_linear, cross_fit_logit
 from .design import Design
+from .interactions import learner_table
 from .learners import Learner, cross_fit_learner
 from .sample import Sample, mover_sample
 from .settings import MundlakSettings
@@ -47,7 +48,7 @@ class FirstStage:
 
     @cached_property
     def _table(self) -> Array:
-        return self.features.table(self.sample.groups)
+        return learner_table(self.sample, self.features, self.settings.binary)
 
     def _learn(self, learner: Learner, target: Array, arms: list[Array]) -> list[Array]:
         seed, n_jobs = self.settings.seed, self.settings.n_jobs

@@ -21,13 +21,13 @@ from .columns import orthonormal, side_by_side
 _RIVALS = 12
 _MOST_ROWS = 40_000
 _FEWEST_GROUPS = 4
-_STEPS = 40
+_STEPS = 20
 _INTERCEPT_STEPS = 4
 _CLIP = 5.0
 # The penalty, as a share of the level that just excludes a statistic of pure noise.
 _PENALTY = 0.9
 # A needless score costs precision, a missing one causes bias: so the bar is low.
-_LEAST_T = 1.0
+_LEAST_T = 0.5
 _LEAST_LOADING = 0.1
 
 
@@ -52,12 +52,13 @@ class _Half:
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
         """Return each group's log-likelihood, and each row's choice probabilities."""
-        utility = eta @ self.statistics
-        top = utility.max(axis=1)
-        odds = np.exp(utility - top[:, None])
-        total = odds.sum(axis=1)
+        odds = eta @ self.statistics
+        top = odds.max(axis=1)
+        odds -= top[:, None]
+        total = np.exp(odds, out=odds).sum(axis=1)
+        odds /= total[:, None]
         normalizer = self._by_group(self.weights * (top + np.log(total)))
-        return (eta * self.means).sum(axis=2) - normalizer, odds / total[:, None]
+        return np.einsum("ijk,ijk->ij", eta, self.means) - normalizer, odds
 
     def gradient(self, probabilities: Array) -> Array:
         """Return the observed less the expected means of the statistics."""

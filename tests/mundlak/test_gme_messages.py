@@ -1,0 +1,122 @@
+"""Hopeless designs, and options that would do nothing."""
+
+import numpy as np
+import pytest
+
+import statsmodels_panelte as pte
+
+simulate = pte.simulate.arkhangelsky_imbens
+FORMULA = "y ~ d + x | unit"
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return simulate(200, 6, rng=5)
+
+
+@pytest.mark.parametrize("estimator", ["aipw", "linear", "partial"])
+def test_no_movers(frame, estimator):
+    with pytest.raises(pte.IdentificationError, match="no movers"):
+        pte.gme(FORMULA, frame.assign(d=frame.unit % 2), estimator=estimator).fit()
+
+
+def test_too_few_groups_for_the_folds(frame):
+    with pytest.raises(pte.IdentificationError, match="5 folds for only 3 groups"):
+        pte.gme(FORMULA, frame[frame.unit < 3]).fit()
+    lone = frame.assign(d=(frame.index == 0).astype(int))
+    with pytest.raises(pte.IdentificationError, match="Too few movers"):
+        pte.gme(FORMULA, lone).fit()
+
+
+def test_separation_names_the_covariate(frame):
+    frame = frame.assign(z=frame.d + 0.01 * np.sin(frame.index))
+    with pytest.raises(pte.IdentificationError, match="No overlap.*separated.*'z'"):
+        pte.gme("y ~ d + x + z | unit", frame).fit()
+
+
+@pytest.mark.parametrize("estimator", ["aipw", "partial"])
+def test_staggered_adoption_has_no_overlap(frame, estimator):
+    frame = frame.assign(d=frame.time > 1 + frame.unit % 4)
+    with pytest.raises(pte.IdentificationError, match="No overlap.*'time'"):
+        pte.gme("y ~ d + x | unit + time", frame, estimator=estimator).fit()
+
+
+@pytest.mark.parametrize("overlap", [None, (0, 1)])
+def test_a_rare_dummy_that_separates_is_trimmed(frame, overlap):
+    rare = (frame.d == 1) & (frame.index % 40 == 0)
+    res = pte.gme(
+        "y ~ d + x + rare | unit", frame.assign(rare=rare), overlap=overlap
+    ).fit()
+    assert not res.sample[rare].any()
+    assert res.params["d"] == pytest.approx(
+        pte.gme(FORMULA, frame).fit().params["d"], 0.1
+    )
+
+
+def test_a_fold_learns_nothing_from_its_own_rows(frame):
+    """A dummy that is set in one row separates it, but only for the other folds."""
+    row = frame.index[pte.gme(FORMULA, frame).fit().sample & (frame.d == 1)][0]
+    res = pte.gme(
+        "y ~ d + x + lone | unit", frame.assign(lone=frame.index == row)
+    ).fit()
+    assert res.sample[row]
+
+
+def test_poor_overlap_and_extreme_weights(frame):
+    with pytest.warns(pte.PanelWarning, match="Poor overlap.*'x'"):
+        pte.gme(FORMULA, frame.eval("x = x + 4 * d")).fit()
+    row = frame.index[pte.gme(FORMULA, frame).fit().sample & (frame.d == 1)][0]
+    outlier = frame.assign(x=frame.x.mask(frame.index == row, -15))
+    with pytest.warns(pte.PanelWarning, match="Extreme weights"):
+        pte.gme(FORMULA, outlier, overlap=(0, 1)).fit()
+
+
+def test_a_collinear_covariate_is_named(frame):
+    with pytest.warns(pte.PanelWarning, match="collinear.*'z', 't'"):
+        res = pte.gme(
+            "y ~ d + x + z + t | unit + time",
+            frame.eval("z = 2 * x + 1\nt = time ** 2"),
+        ).fit()
+    assert res.params["d"] == pte.gme(f"{FORMULA} + time", frame).fit().params["d"]
+
+
+def test_a_treatment_coded_one_and_two(frame):
+    frame = frame.eval("d = d + 1")
+    with pytest.raises(pte.PanelDataError, match="binary"):
+        pte.gme(FORMULA, frame, estimator="aipw")
+    with pytest.warns(pte.PanelWarning, match="read as a dose"):
+        pte.gme(FORMULA, frame).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ d * x | unit", {}, "'d:x' is built from the treatment"),
+        ("y ~ d | time", {"unit": "unit"}, "first after the bar"),
+        (FORMULA, {"estimator": "dr"}, "`estimator` must be one of"),
+        (FORMULA, {"folds": 0}, "`folds` must be"),
+        (FORMULA, {"n_jobs": 0}, "`n_jobs` must be"),
+        (FORMULA, {"overlap": (0.9, 0.1)}, "`overlap` must be"),
+        (FORMULA, {"n_types": 3}, "`n_types` does not apply"),
+        (FORMULA, {"balancing": "mixture", "n_types": 99}, "at most 50"),
+        (FORMULA, {"estimator": "ipw", "outcome": "forest"}, "`outcome` does not"),
+        (FORMULA, {"estimator": "linear", "folds": 5}, "`folds` does not"),
+        (
+            FORMULA,
+            {"estimator": "linear", "balancing": "select"},
+            "`balancing` does not",
+        ),
+        (FORMULA, {"estimator": "partial", "target": "sample"}, "`target` does not"),
+        ("y ~ x | unit", {"overlap": (0.1, 0.9)}, "non-binary treatment"),
+    ],
+)
+def test_refused_options(frame, formula, options, message):
+    with pytest.raises(pte.PanelDataError, match=message):
+        pte.gme(formula, frame, **options)
+
+
+def test_refused_covariances(frame):
+    with pytest.raises(pte.PanelDataError, match="target='sample'"):
+        pte.gme(FORMULA, frame, target="sample").fit("bootstrap")
+    with pytest.raises(pte.PanelDataError, match="jackknife is not valid"):
+        pte.gme(FORMULA, frame, propensity="forest").fit("cluster-crv3")
