@@ -13,14 +13,12 @@ from ..support.types import Array
 
 METHODS = ("two-step", "iterated", "cue")
 
-_STEPS = 200
-_HALVINGS = 40
+_UPDATES = 200
+#: Steps that are still taken once the objective no longer falls beyond rounding.
+_STALLS = 8
 _BLOCK = 10_000
-# A step's length is the squared change that it makes in the whitened moments.
-_TOLERANCE = 1e-20
-_ITERATED_TOLERANCE = 1e-18
-#: A change in the objective below this share of it may be rounding error.
-_ROUNDING = 1e-12
+#: Iteration ends when the whitened moments change by less than this, squared.
+_TOLERANCE = 1e-18
 
 
 class Sandwich(NamedTuple):
@@ -111,14 +109,7 @@ class UnitGMM(GMM):
 
     def fitgmm(self, start: Array, weights: Array, **_: object) -> Array:
         """Minimise the objective under a fixed weight matrix."""
-        root = weight_root(weights)
-        return self._descend(
-            start,
-            lambda params: (
-                self.momcond_mean(params) @ root,
-                lambda: root.T @ self.gradient_momcond(params),
-            ),
-        )
+        return self._minimise(start, weight_root(weights))
 
     def fitgmm_cu(self, start: Array, **_: object) -> Array:
         """Minimise the objective whose weight matrix moves with the parameters."""
@@ -131,11 +122,14 @@ class UnitGMM(GMM):
                 lambda: root.T @ self._updated_jacobian(params, moms, root @ root.T),
             )
 
-        return self._descend(start, whitened)
+        params, self.converged = gauss_newton(start, whitened)
+        return params
 
     # Efficient estimates
 
-    def efficient(self, first: Array, method: str, free: int = 0) -> Efficient:
+    def efficient(
+        self, first: Array, method: str, free: int = 0, noise: float = 0.0
+    ) -> Efficient:
         """Go on from a consistent first-step estimate to an efficient one.
 
         Parameters
@@ -149,18 +143,22 @@ class UnitGMM(GMM):
             How many of the last conditions each define a parameter that enters
             no other. The estimate does not depend on their own covariance, which
             may therefore be singular.
+        noise : float
+            The variance at which a condition counts as fitted exactly. It then
+            binds, where a generalised inverse would discard it.
         """
         moms = self.momcond(first)
-        covariance = self._first_covariance(moms, free)
+        covariance = self._first_covariance(moms, free, noise)
         root = self._root(covariance)
-        params = self.fitgmm(first, root @ root.T)
+        params = self._minimise(first, root)
         if method == "iterated":
-            for _update in range(_STEPS):
+            for _update in range(_UPDATES):
                 moms, previous = self.momcond(params), params
                 root = self._root(self.calc_weightmatrix(moms))
-                params = self.fitgmm(previous, root @ root.T)
-                change = self.gradient_momcond(params) @ (params - previous) @ root
-                if change @ change <= _ITERATED_TOLERANCE:
+                params = self._minimise(previous, root)
+                slope = root.T @ self.gradient_momcond(params)
+                settled = is_negligible(slope, params - previous, params, _TOLERANCE)
+                if settled or not self.converged:
                     break
             else:
                 self.converged = False
@@ -190,6 +188,16 @@ class UnitGMM(GMM):
         bread = self.bread(params, weights)
         return Sandwich(self.momcond(params) * self.shares[:, None], bread)
 
+    def _minimise(self, start: Array, root: Array) -> Array:
+        """Do `fitgmm` from the weight matrix's root, which keeps twice the digits."""
+
+        def whitened(params: Array) -> tuple[Array, Callable[[], Array]]:
+            gap = self.momcond_mean(params) @ root
+            return gap, lambda: root.T @ self.gradient_momcond(params)
+
+        params, self.converged = gauss_newton(start, whitened)
+        return params
+
     def _covariance(self, moms: Array, clusters: Groups | None) -> Array:
         mean = self.shares @ moms
         if clusters is not None:
@@ -203,18 +211,16 @@ class UnitGMM(GMM):
             total += centred.T @ centred
         return total
 
-    def _first_covariance(self, moms: Array, free: int) -> Array:
+    def _first_covariance(self, moms: Array, free: int, noise: float) -> Array:
         """Return the first covariance, and settle how the later ones are formed.
 
-        A condition that is fitted exactly has no variance. A tiny floor under the
-        variances makes it bind, where a generalised inverse would discard it.
         Clusters that cannot give the covariance its full rank yield to the units.
         """
         by_unit = self._covariance(moms, None)
         bound = len(by_unit) - free
         variances = by_unit.diagonal()
-        self._floor = 1e-12 * variances + 1e-20 * variances.max() + 1e-100
-        self._floor[bound:] = variances[bound:] + variances.max() + 1e-100
+        self._floor = 1e-12 * variances + noise
+        self._floor[bound:] += variances[bound:] + variances.max()
         if self.clusters is None:
             return by_unit
         by_cluster = self._covariance(moms, self.clusters)
@@ -228,35 +234,6 @@ class UnitGMM(GMM):
     def _root(self, covariance: Array) -> Array:
         """Return L, with L L' the weight matrix for this covariance."""
         return inverse_root(covariance + self._floor * np.eye(len(covariance)), 1e-15)
-
-    def _descend(
-        self,
-        start: Array,
-        whitened: Callable[[Array], tuple[Array, Callable[[], Array]]],
-    ) -> Array:
-        """Take Gauss-Newton steps, halving those that overshoot.
-
-        `whitened` returns the whitened mean moment, and a way to its derivative.
-        """
-        params = np.array(start, dtype=float)
-        gap, derivative = whitened(params)
-        self.converged = True
-        for _step in range(_STEPS):
-            slope, objective = derivative(), gap @ gap
-            step = _solved(slope, -gap).params
-            length = np.sum((slope @ step) ** 2)
-            if length <= _TOLERANCE * (1 + objective):
-                return params + step
-            for _halving in range(_HALVINGS):
-                gap, derivative = whitened(params + step)
-                if gap @ gap <= objective * (1 + _ROUNDING):
-                    break
-                step /= 2
-            else:
-                return params  # nothing is lower, to machine precision
-            params = params + step
-        self.converged = bool(length <= 100 * _ROUNDING * objective)
-        return params
 
     def _updated_jacobian(self, params: Array, moms: Array, weights: Array) -> Array:
         """Return D, for which the continuously updated objective has gradient 2 D'Wg.
@@ -302,6 +279,46 @@ def weight_root(weights: Array) -> Array:
     values, vectors = np.linalg.eigh(weights / np.outer(scale, scale))
     kept = values > 1e-15 * values[-1]
     return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+
+
+def gauss_newton(
+    start: Array, whitened: Callable[[Array], tuple[Array, Callable[[], Array]]]
+) -> tuple[Array, bool]:
+    """Minimise a sum of squares; return the parameters, and whether they converged.
+
+    `whitened` returns the terms, and a way to their derivative. Plain steps
+    converge slowly where the minimum is not zero, so each is first tried with a
+    secant correction, then as it is, and then halved until the sum falls.
+    """
+    params, last, stalls = np.array(start, dtype=float), None, 0
+    gap, derivative = whitened(params)
+    for _step in range(_UPDATES):
+        slope, objective = derivative(), gap @ gap
+        step = _solved(slope, -gap).params
+        if is_negligible(slope, step, params, _TOLERANCE * (1e-2 + objective)):
+            return params + step, True
+        trials = list(step / 2.0 ** np.arange(40)[:, None])
+        if last is not None and (turn := slope @ (step - last[1])).any():
+            share = (slope @ step) @ turn / (turn @ turn)
+            trials.insert(0, step - share * (params + step - last[0] - last[1]))
+        last = params, step
+        for trial in trials:
+            gap, derivative = whitened(params + trial)
+            if gap @ gap <= objective * (1 + 1e-12):  # allow for rounding
+                params = params + trial
+                break
+        else:
+            return params, True  # nothing is lower, to machine precision
+        stalls += gap @ gap > objective * (1 - 1e-12)
+        if stalls > _STALLS:
+            return params, True
+    return params, False
+
+
+def is_negligible(slope: Array, step: Array, params: Array, tolerance: float) -> bool:
+    """Tell whether a step moves the moments by under `tolerance`, squared, or rounding."""
+    rounding = 1e-14 * np.abs(slope) @ np.abs(params)
+    return bool(np.sum((np.abs(slope @ step) - rounding).clip(0) ** 2) <= tolerance)
 
 
 def _solved(slope: Array, target: Array) -> Solution:

@@ -14,7 +14,6 @@ from .grid import ARMS
 from .moments import Moments, Sums
 
 _ANGLES = 1000
-_UPDATES = 3
 
 
 def linear_form(
@@ -75,21 +74,23 @@ class AndersonRubin:
         return len(self.means) // 3 - self.intercepts
 
     def statistic(self, angles: Array) -> Array:
-        """Return the chi-square statistics, with alpha1 estimated under each null."""
+        """Return the chi-square statistics.
+
+        Under each null, alpha1 is estimated by least squares, and only the
+        combinations of the conditions that it does not move are tested.
+        """
         size = len(self.means) // 3
         means, cov = self.means.reshape(3, size), self.cov.reshape(3, size, 3, size)
         c = np.column_stack([np.cos(angles), np.zeros(len(angles)), -np.sin(angles)])
-        constant = means[1]
+        contrasts = np.eye(size)
         if self.intercepts:
-            c[:, 1] = -(c @ means @ constant) / (constant @ constant)
-        for _update in range(_UPDATES if self.intercepts else 1):
-            variance = np.einsum("ga,aibj,gb->gij", c, cov, c)
-            ridge = 1e-13 * np.einsum("gii->g", variance) + 1e-30
-            inverse = np.linalg.inv(variance + ridge[:, None, None] * np.eye(size))
-            if self.intercepts:
-                pull = inverse @ constant
-                c[:, 1] -= np.sum(pull * (c @ means), axis=1) / (pull @ constant)
-        return np.einsum("gi,gij,gj->g", c @ means, inverse, c @ means)
+            c[:, 1] = -(c @ means @ means[1]) / (means[1] @ means[1])
+            contrasts = np.linalg.qr(means[1, :, None], mode="complete")[0][:, 1:]
+        gaps = c @ means @ contrasts
+        variance = contrasts.T @ np.einsum("ga,aibj,gb->gij", c, cov, c) @ contrasts
+        ridge = 1e-13 * np.einsum("gii->g", variance) + 1e-30  # for an exact fit
+        variance += ridge[:, None, None] * np.eye(self.df)
+        return np.sum(gaps * np.linalg.solve(variance, gaps[..., None])[..., 0], axis=1)
 
     def first_stage(self) -> float:
         """Return the F for the instruments' power to predict the untreated level.

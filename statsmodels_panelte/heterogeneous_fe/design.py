@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ..base.wls import dropped_warning
 from ..graphics.basics import period_label
@@ -72,6 +71,14 @@ class Design:
     warnings: list[str]
 
 
+def block_diagonal(first: Array, second: Array) -> Array:
+    """Join two matrices corner to corner; scipy's version would slow a small fit."""
+    rows, columns = first.shape
+    joined = np.zeros(np.add(first.shape, second.shape))
+    joined[:rows, :columns], joined[rows:, columns:] = first, second
+    return joined
+
+
 def _whitening(columns: Array) -> Array:
     """Return the triangular B that makes ``columns @ B`` orthonormal."""
     if not columns.shape[1]:
@@ -79,45 +86,55 @@ def _whitening(columns: Array) -> Array:
     return np.linalg.inv(np.linalg.qr(columns, mode="r"))
 
 
-def _unidentified(
-    names: list[str], arm: int | None, dummy: bool
-) -> IdentificationError:
+def _unidentified(what: str, arms: tuple[int, ...], remedy: str) -> IdentificationError:
     """Build the error for a failure of Assumption 3.1."""
-    rows = "rows of the same treatment" if arm is None else f"{ARM_NAMES[arm]} rows"
-    remedy = (
-        "Leave out that period, or replace the time effect by time="
-        if dummy
-        else "Remove the term"
-    )
-    shared = "" if arm is None else ", or share slopes with common_slopes=True"
+    rows, shared = "rows of the same treatment", ""
+    if len(arms) == 1:
+        rows, shared = f"{ARM_NAMES[arms[0]]} rows", ", or set common_slopes=True"
     return IdentificationError(
-        f"The slope on {listing(names)} is not identified: it has no within variation "
-        f"of its own among a unit's {rows}. {remedy}{shared}."
+        f"The {what} is not identified: it has no within variation of its own among a "
+        f"unit's {rows}. {remedy}{shared}."
     )
 
 
-def _net_of_periods(grid: Grid, arms: tuple[int, ...], dummies: list[str]) -> Array:
-    """Return the weighted covariates that the unit and period effects leave in `arms`."""
+def _period_fit(grid: Grid, arms: tuple[int, ...], periods: list[str]) -> Array:
+    """Regress each covariate on the period dummies, within units, in `arms`.
+
+    Each row of the result is the combination of V that is one covariate's residual.
+    """
     size = len(grid.within)
     combinations = np.eye(size, 1 + grid.slopes)[1:]
     if grid.dummies:
-        sums = sum(grid.sum_deviations(j, grid.seen[j] * grid.shares)[1:] for j in arms)
-        gram = np.asarray(sums)[:, size:]
+        sums = np.sum(
+            [grid.sum_deviations(j, grid.seen[j] * grid.shares) for j in arms], 0
+        )
+        gram = sums[1:, size:]
         noise = np.full(len(gram), PRECISION * np.abs(gram).max() + 1e-14)
         kept = least_squares(gram, np.zeros(len(gram)), noise).kept
-        if lost := [name for t, name in enumerate(dummies) if t not in kept]:
-            raise _unidentified(lost, arms[0] if len(arms) == 1 else None, True)
-        combinations[:, size:] = -np.linalg.solve(gram, np.asarray(sums)[:, 1:size]).T
-    columns = np.zeros((size - 1, *grid.seen[0].shape))
+        if len(kept) < len(gram):
+            lost = np.flatnonzero(np.abs(sums[:, size:]).max(axis=1) <= noise[0])
+            lost = lost if len(lost) else 1 + np.setdiff1d(np.arange(len(gram)), kept)
+            raise _unidentified(
+                f"time effect of {listing(periods[t] for t in lost)}",
+                arms,
+                "Leave out that period, or give the periods as time= with no effect",
+            )
+        combinations[:, size:] = -np.linalg.solve(gram, sums[1:, 1:size]).T
+    return combinations
+
+
+def _residuals(grid: Grid, arms: tuple[int, ...], combinations: Array) -> Array:
+    """Return those residuals in weighted columns."""
+    columns = np.zeros((len(combinations), *grid.seen[0].shape))
     for cells, c in zip(columns, combinations, strict=True):
         for j in arms:
             cells += grid.deviation(j, c)
     columns *= np.sqrt(grid.shares)
-    return columns.reshape(size - 1, grid.seen[0].size).T
+    return columns.reshape(len(combinations), grid.seen[0].size).T
 
 
 def _usable_covariates(
-    grid: Grid, panel: Panel, dummies: list[str], common_slopes: bool
+    grid: Grid, panel: Panel, periods: list[str], common_slopes: bool
 ) -> Array:
     """Check Assumption 3.1, and list the covariates that it lets stay.
 
@@ -129,13 +146,40 @@ def _usable_covariates(
     noise /= np.sqrt(panel.unit_weights.sum())
     found = []
     for arms in [ARMS] if common_slopes else [(j,) for j in ARMS]:
-        columns = _net_of_periods(grid, arms, dummies)
+        columns = _residuals(grid, arms, _period_fit(grid, arms, periods))
         found.append(least_squares(columns, np.zeros(len(columns)), noise).kept)
     kept = np.unique(np.concatenate(found))
     for j, own in zip(ARMS, found, strict=False):
         if len(own) < len(kept):
-            raise _unidentified([names[k] for k in np.setdiff1d(kept, own)], j, False)
+            lost = listing(names[k] for k in np.setdiff1d(kept, own))
+            raise _unidentified(f"slope on {lost}", (j,), "Remove the term")
     return kept
+
+
+def _standardise(
+    grid: Grid, kept: Array, unit: float, periods: list[str], centred: bool
+) -> tuple[Array, Array]:
+    """Rescale Y, and make the kept covariates orthonormal, net of the effects.
+
+    Returns the map from slopes on the new X to slopes on the old, and what more
+    was taken off the old covariates to keep the new ones `centred`.
+    """
+    size, k = len(grid.within), len(kept)
+    combinations = _period_fit(grid, ARMS, periods)[kept]
+    whitening = _whitening(_residuals(grid, ARMS, combinations))
+    basis = block_diagonal(whitening, np.eye(grid.slopes - size + 1))
+    change = np.vstack([np.eye(1, size) / unit, whitening.T @ combinations[:, :size]])
+    grid.means, grid.within = change @ grid.means, np.tensordot(change, grid.within, 1)
+    if not grid.dummies:
+        return basis, np.zeros(k)
+    basis[k:, :k] = combinations[:, size:].T @ whitening
+    dummy_means = centred * grid.seen.sum(axis=(0, 2))[1:] / grid.counts.sum()
+    for v, shifts in enumerate(basis[k:, :k].T, start=1):
+        c = np.concatenate([np.zeros(1 + k), shifts])
+        for j in ARMS:
+            grid.means[j, v] += grid.mean(j, c) - shifts @ dummy_means
+            grid.within[v] += grid.deviation(j, c)
+    return basis, combinations[:, size:] @ dummy_means
 
 
 def _require_repeats(grid: Grid, panel: Panel, common_slopes: bool) -> None:
@@ -197,14 +241,10 @@ def build_design(panel: Panel, options: Options, like: Scaling | None = None) ->
         grid.means += centre[:, None]
 
     _require_repeats(grid, panel, options.common_slopes)
-    kept = _usable_covariates(grid, panel, dummies, options.common_slopes)
+    kept = _usable_covariates(grid, panel, periods, options.common_slopes)
     warnings = dropped_warning(panel.x.names[1:], kept)
-    weighted = grid.within[1 + kept] * np.sqrt(grid.shares)
-    basis = _whitening(weighted.reshape(len(kept), seen[0].size).T)
-    del weighted, values
-    change = np.zeros((1 + len(kept), len(columns)))
-    change[0, 0], change[1:, 1 + kept] = 1 / unit, basis.T
-    grid.means, grid.within = change @ grid.means, np.tensordot(change, grid.within, 1)
+    del values
+    basis, offset = _standardise(grid, kept, unit, periods, options.intercepts)
 
     block = panel.third or panel.x
     offered = list(range(len(block.names)) if panel.third else 1 + kept)
@@ -222,8 +262,8 @@ def build_design(panel: Panel, options: Options, like: Scaling | None = None) ->
         periods=periods,
         terms=[panel.x.names[1 + k] for k in kept] + dummies,
         instruments=[block.names[k] for k in sorted(z.columns)],
-        basis=linalg.block_diag(basis, np.eye(len(dummies))),
-        centre=np.r_[centre[0], centre[1 + kept], np.zeros(len(dummies))]
+        basis=basis,
+        centre=np.r_[centre[0], centre[1 + kept] + offset, np.zeros(len(dummies))]
         * options.intercepts,
         scaling=Scaling(centre, unit, z),
         warnings=warnings,

@@ -16,6 +16,9 @@ from .first_step import first_step, independent_moments
 from .grid import ARMS
 from .moments import Moments, Sums, Theta
 
+#: A moment of smaller variance, with the outcome's as one, is fitted exactly.
+_NOISE = 1e-16
+
 
 @dataclass
 class Problem:
@@ -130,15 +133,15 @@ def _estimand(panel: Panel, pooled: bool) -> str:
     )
 
 
-def _first_stage(problem: Problem, panel: Panel, movers: Array) -> float:
-    """Return the first-stage F, clustered unless the clusters are too few for it."""
+def _gamma_test(problem: Problem, panel: Panel, movers: Array) -> AndersonRubin:
+    """Return the Anderson-Rubin test, clustered unless the clusters are too few."""
     options = problem.options
     means, terms = linear_form(
         problem.moments, problem.sums, options.common_slopes, movers
     )
     if panel.clusters is not None and panel.clusters.size > len(movers):
         terms = panel.unit_clusters.sum(terms)
-    return AndersonRubin(means, terms.T @ terms, options.intercepts).first_stage()
+    return AndersonRubin(means, terms.T @ terms, options.intercepts)
 
 
 def heterogeneous_estimate(
@@ -154,14 +157,14 @@ def heterogeneous_estimate(
     movers = (
         problem.kept[problem.kept >= 2 * design.grid.slopes] - 2 * design.grid.slopes
     )
-    strength = _first_stage(problem, panel, movers) if options.gamma is None else None
+    test = _gamma_test(problem, panel, movers) if options.gamma is None else None
 
     clusters = None if panel.clusters is None else panel.unit_clusters
     gmm = UnitGMM(
         problem.by_unit, problem.jacobian, panel.unit_weights, clusters, problem.mean
     )
     try:
-        fit = gmm.efficient(first, method, free=moments.effects)
+        fit = gmm.efficient(first, method, moments.effects, _NOISE)
         bread = gmm.bread(fit.params, fit.weights)
     except IdentificationError as error:
         raise IdentificationError(
@@ -193,7 +196,8 @@ def heterogeneous_estimate(
             "mover_moments": movers,
             "j": fit.j,
             "j_df": fit.df,
-            "first_stage_f": strength,
+            "first_stage_f": test and test.first_stage(),
+            "zero_pvalue": test and float(test.pvalues(np.zeros(1))[0]),
         },
     )
     reliability.describe(estimate, panel, design, gmm, options)

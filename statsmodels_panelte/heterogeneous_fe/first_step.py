@@ -1,12 +1,11 @@
 """The closed-form first step (eq. 4, 2SLS, eq. 11), and the moments worth keeping."""
 
 import numpy as np
-from scipy import linalg
 
 from ..linalg.least_squares import column_norms, least_squares
 from ..support.errors import IdentificationError
 from ..support.types import Array
-from .design import Options
+from .design import Options, block_diagonal
 from .grid import ARMS
 from .moments import Moments, Sums, Theta
 
@@ -19,11 +18,9 @@ _REMEDY = (
 def within_inverse(sums: Sums, common_slopes: bool) -> Array:
     """Return the matrix that maps (g1, g2) to the change in (beta1, beta0) of eq. 4."""
     grams = [sums.within[j][:, 1:] for j in ARMS]
-    if not grams[0].size:
-        return np.eye(0)
     if common_slopes:
-        return np.tile(np.linalg.pinv(grams[0] + grams[1], hermitian=True), (2, 2))
-    return linalg.block_diag(*(np.linalg.pinv(gram, hermitian=True) for gram in grams))
+        return np.tile(np.linalg.inv(grams[0] + grams[1]), (2, 2))
+    return block_diagonal(*np.linalg.inv(grams))
 
 
 def within_slopes(sums: Sums, common_slopes: bool) -> Theta:
@@ -45,7 +42,7 @@ def _instrument_root(moments: Moments) -> Array:
         values, vectors = np.linalg.eigh(gram)
         kept = values > 1e-12 * values[-1]
         roots.append(vectors[:, kept] / np.sqrt(values[kept]))
-    return linalg.block_diag(*roots)
+    return block_diagonal(*roots)
 
 
 def first_step(moments: Moments, sums: Sums, options: Options) -> Theta:

@@ -87,7 +87,7 @@ class Grid:
     @cached_property
     def movers(self) -> Array:
         """For each unit, whether it is seen in both arms."""
-        return (self.counts > 0).all(axis=0)
+        return (self.counts[0] > 0) & (self.counts[1] > 0)
 
     @cached_property
     def _inverse_counts(self) -> Array:

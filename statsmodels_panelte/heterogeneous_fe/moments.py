@@ -160,17 +160,15 @@ class Moments:
                 g[covariates:] = resid[1:]
             level = sums * eta
             level[j, 1:] += np.einsum("ltn,tn->ln", self.z, resid)
-            levels[j] = np.vstack(level[::-1])
-        return within, levels[1], np.vstack(sums[::-1]), levels[0]
+            levels[j] = np.concatenate([level[1], level[0]])
+        return within, levels[1], np.concatenate([sums[1], sums[0]]), levels[0]
 
     def _effects(self, theta: Theta, j: int) -> Array:
         """Return eq. 11's terms less the average effect, for the rows of arm j."""
         grid, other = self.grid, theta.c(1 - j)
         eta = grid.mean(j, theta.c(j))
-        if j:
-            level = (eta - theta.alpha1) / theta.gamma  # eq. 6
-        else:
-            level = theta.alpha1 + theta.gamma * eta  # eq. 5
+        gamma, alpha1 = theta.gamma, theta.alpha1
+        level = (eta - alpha1) / gamma if j else alpha1 + gamma * eta  # eq. 6 and 5
         ate = np.zeros((grid.seen.shape[1], 1))
         ate[self.periods, 0] = theta.ate
         cells = grid.deviation(j, other)

@@ -11,8 +11,8 @@ from .design import ARM_NAMES, Design, Options
 from .grid import ARMS
 
 WEAK_F = 10
-#: gamma is near zero within this many standard errors of it.
-NEAR_ZERO = 3
+#: gamma counts as near zero unless the Anderson-Rubin test rejects zero at this level.
+ZERO_LEVEL = 0.001
 FEW_UNITS = 10
 #: Movers, and clusters, wanted for each overidentifying restriction.
 PER_RESTRICTION = 10
@@ -39,49 +39,50 @@ def _notes(estimate: Estimate, panel: Panel, design: Design, gmm: UnitGMM) -> li
         line += f" Removed as redundant: {counted(redundant, 'moment')}."
     clusters = panel.clusters or panel.unit
     weighting = clusters if gmm.weighting_clusters else panel.unit
-    return [
+    notes = [
         line,
         f"The weight matrix is clustered by {weighting.name}, and J by {clusters.name}.",
     ]
+    j, df = estimate.stats["j"], estimate.stats["j_df"]
+    if j and special.chdtrc(df, j) < 0.01:
+        notes.append(
+            "J rejects at the 1% level: an instrument or a restriction looks wrong."
+        )
+    return notes
 
 
-def _gamma_warnings(estimate: Estimate, panel: Panel) -> list[str]:
-    strength = estimate.stats["first_stage_f"]
+def _gamma_warnings(estimate: Estimate) -> list[str]:
+    """Warn if gamma may be infinite or zero. Its own t statistic misses both."""
+    strength, zero = estimate.stats["first_stage_f"], estimate.stats["zero_pvalue"]
+    found = []
     if strength < WEAK_F:
-        return [
+        found.append(
             f"Weak instruments: the first-stage F is {strength:.3g}, below {WEAK_F}, so "
             "gamma, the effects and their standard errors may be far off. Name "
             "instruments that better predict the unit's level, or see "
             "gamma_confidence_set() and refit with gamma= fixed across that set."
-        ]
-    place = estimate.names.index("gamma")
-    influence = estimate.scores @ estimate.bread[place] * estimate.multiplier
-    if panel.clusters is not None:
-        influence = panel.unit_clusters.sum(influence)
-    gamma, error = estimate.params[place], np.linalg.norm(influence)
-    if abs(gamma) >= NEAR_ZERO * error:
-        return []
-    return [
-        f"gamma is near zero ({gamma:.3g}, standard error {error:.3g}), and the effects "
-        "on the treated divide by it, so the average effects may be far off. Add "
-        "stronger instruments, or see effects(population='untreated'), which does not "
-        "divide by it."
-    ]
+        )
+    if zero > ZERO_LEVEL:
+        found.append(
+            f"gamma may be near zero (Anderson-Rubin p = {zero:.3f} for zero). The "
+            "effects on treated rows divide by it, so the averages may be far off. Add "
+            "stronger instruments, or use pte.wfe for the movers' effect alone."
+        )
+    return found
 
 
 def _thin_slopes(design: Design, common_slopes: bool) -> list[str]:
     """Warn of slopes whose sampling error rests on a handful of units."""
     grid, counts = design.grid, {}
     covariates = len(grid.within) - 1
-    # Back in the user's own columns, each of unit spread.
-    back = np.linalg.inv(design.basis[:covariates, :covariates])
-    varies = [
-        np.abs(np.tensordot(column / np.linalg.norm(column), grid.within[1:], 1)) > 1e-7
-        for column in back.T
-    ]
+    # Each of the user's covariates as a combination of the grid's, of unit spread.
+    back = np.linalg.inv(design.basis)[:, :covariates].T
+    back = np.pad(back / np.linalg.norm(back, axis=1, keepdims=True), ((0, 0), (1, 0)))
     for j in ARMS:
         seen = grid.seen[j] > 0
-        units = [np.sum((cells & seen).any(axis=0)) for cells in varies]
+        units = [
+            np.sum((np.abs(grid.deviation(j, c)) > 1e-7).any(axis=0)) for c in back
+        ]
         if grid.dummies:
             repeated = np.sum(seen & (grid.counts[j] > 1), axis=1)
             units += list(repeated[1:].clip(max=repeated[0]))
@@ -135,6 +136,6 @@ def describe(
     estimate.facts = _facts(estimate, options)
     estimate.notes = _notes(estimate, panel, design, gmm)
     if options.gamma is None:
-        estimate.warnings += _gamma_warnings(estimate, panel)
+        estimate.warnings += _gamma_warnings(estimate)
     estimate.warnings += _thin_slopes(design, options.common_slopes)
     estimate.warnings += _weighting_warnings(estimate, panel, gmm)
