@@ -175,10 +175,10 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
 
     def _request(self, cov_type: Any, cov_kwds: Any) -> Request:
         request = super()._request(cov_type, cov_kwds)
-        if request.kind == "hac-groupsum" and self._plan.outcomes == "last":
+        if request.kind == "hac-groupsum":
             raise PanelDataError(
-                "cov_type='hac-groupsum' needs outcomes in many periods, and each unit "
-                "has one here. Use 'cluster', or outcomes='all'."
+                "cov_type='hac-groupsum' is not valid here: a unit's effect stays in its "
+                "residuals, so their correlation does not fade with time. Use 'cluster'."
             )
         if request.kind == "nonrobust" and self._plan.family is not None:
             raise PanelDataError(

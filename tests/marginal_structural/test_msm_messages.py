@@ -68,7 +68,7 @@ def test_bad_options(data, options, message):
 
 
 def test_invalid_covariances(data):
-    with pytest.raises(pte.PanelDataError, match="outcomes in many periods"):
+    with pytest.raises(pte.PanelDataError, match="does not fade with time"):
         msm(data).fit("hac-groupsum")
     with pytest.raises(pte.PanelDataError, match="needs a sandwich"):
         msm(data.assign(y=data["y"] > 0), family=sm.families.Binomial()).fit(
