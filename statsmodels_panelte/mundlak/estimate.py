@@ -99,7 +99,7 @@ def _warnings(stage: FirstStage) -> list[str]:
         found.append(
             f"There are {len(features.scores)} balancing scores for only "
             f"{counted(sample.groups.size, 'mover')}, so the models may be overfitted. "
-            "Use fewer terms, or balancing='select'."
+            "Use fewer terms or a coarser second effect, and compare another `rng`."
         )
     if settings.estimator not in TRIMMED:
         return found
@@ -123,11 +123,13 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> Estimate:
     stage = FirstStage.of(panel, settings)
     effect, terms = AVERAGES[settings.estimator](stage)
     sample, name = stage.sample, panel.treatment
+    trimmed = settings.estimator in TRIMMED
     estimate = Estimate(
         params=np.array([effect]),
         names=[name],
         causal=[name],
         estimand=_estimand(panel, settings),
+        label=("ATE", "overlap set") if trimmed else ("weighted", "movers"),
         **group_scores(stage, terms),
         dropped={
             f"{name} never varies within {panel.unit.name}": len(panel) - len(terms)
@@ -143,7 +145,7 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> Estimate:
     )
     if settings.target == "sample":
         _centre_on_all_groups(estimate, panel)
-    if settings.estimator in TRIMMED:
+    if trimmed:
         movers = np.average(panel.movers, weights=panel.unit_weights)
         share = float(movers * (sample.weights @ stage.inside))
         estimate.stats["overlap_share"] = share

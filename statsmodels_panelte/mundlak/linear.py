@@ -55,6 +55,7 @@ def linear_estimate(panel: Panel) -> Estimate:
             "the average effect if effects are all alike, and otherwise a mixture of "
             "them whose weights can be negative."
         ),
+        label=("weighted", "movers"),
         scores=fit.scores @ fit.bread[slopes].T,
         multiplier=fit.multiplier,
         bread=np.eye(len(names)),

@@ -43,8 +43,9 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         any other treatment).
     propensity, outcome : estimator or "forest", optional
         Models of the treatment and of the outcome, in scikit-learn's style. They are
-        cloned, and receive the covariates and the scores, standardized. The defaults
-        are a logit, and a linear model in each arm.
+        cloned, and receive the covariates and the scores, standardized, with two more
+        columns for each ``d:x`` in the third part. The defaults are a logit, and a
+        linear model in each arm.
     folds : int, optional
         The folds, of whole groups, for cross-fitting: 5 by default, and 1 for none.
     overlap : (float, float), optional
