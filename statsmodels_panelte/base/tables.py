@@ -125,14 +125,27 @@ class Grid:
         return "\n".join([begin, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"])
 
 
+class _Header(Grid):
+    """Rows of two labelled values, each in half of the page if it fits."""
+
+    def text(self, first: bool) -> list[str]:
+        half, lines = WIDTH // 2 - 1, ["=" * WIDTH] * first
+        for row in self.rows:
+            items = [row[:2], row[2:]]
+            if all(len(label) + len(value) < half for label, value in items):
+                halves = (label + value.rjust(half - len(label)) for label, value in items)
+                lines.append("  ".join(halves).rstrip())
+            else:
+                lines += [_wrapped(" ".join(item)) for item in items if item[0]]
+        return [*lines, "=" * WIDTH]
+
+
 def paired(facts: dict[str, str]) -> Grid:
     """Lay out labelled values in two columns, as statsmodels' header does."""
     items = [[f"{label}:", str(value)] for label, value in facts.items()]
     half = (len(items) + 1) // 2
     pairs = itertools.zip_longest(items[:half], items[half:], fillvalue=["", ""])
-    return Grid(
-        [[*left, f"  {right[0]}", right[1]] for left, right in pairs], aligns="lrlr"
-    )
+    return _Header([left + right for left, right in pairs], aligns="lrlr")
 
 
 class Report(summary.Summary):
