@@ -186,6 +186,7 @@ def heterogeneous_estimate(
         bread=slope[problem.free] @ problem.restriction @ bread,
         score_rows=panel.unit.first,
         per_unit=True,
+        label=("ATE", "all units" if population == "all" else population),
         warnings=list(design.warnings),
         stats={
             "average": dict(zip(names, (rows / rows.sum()).tolist(), strict=False)),
