@@ -28,6 +28,8 @@ class Inference:
     estimate: Estimate
     request: Request
     replicator: Callable[[Groups], resampling.Replicator]
+    #: Whether the method reads neighbouring periods, so a sample must keep units whole.
+    follows_units: bool = False
 
     def covariance(self) -> Covariance:
         """Compute the covariance that was asked for."""
@@ -163,6 +165,8 @@ class Inference:
         """Return the clusters to resample, numbered without regard to row order."""
         panel, (clusters,) = self.panel, self._clusters()
         self._used(clusters)
+        if self.follows_units:
+            self._require_whole_units(clusters)
         if not panel.has_units and clusters is panel.unit:
             ranks = np.argsort(np.lexsort([*panel.x.values.T, panel.y]))
             return Factor(clusters.name, ranks, clusters.levels)
@@ -340,6 +344,8 @@ class Inference:
         return result
 
     def _dyadic(self) -> Covariance:
+        for ids in self.request.ids if self.estimate.per_unit else ():
+            self._require_whole_units(ids.take(self.panel.rows))
         first, second = map(self._on_scores, self.request.ids)
         members = int(np.count_nonzero(first.counts + second.counts))
         if members < 4:

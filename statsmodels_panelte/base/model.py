@@ -196,7 +196,10 @@ class PanelModel(Stored, Model, Generic[R]):
     ) -> Covariance:
         """Compute a covariance; `own` says that `estimator` is this model's."""
         replicator = partial(self._replicator, panel, estimate, estimator, own)
-        return Inference(panel, estimate, request, replicator).covariance()
+        follows_units = self._needs.time == "lags"
+        return Inference(
+            panel, estimate, request, replicator, follows_units
+        ).covariance()
 
     def _replicator(
         self,

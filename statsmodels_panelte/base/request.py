@@ -10,7 +10,7 @@ import pandas as pd
 from ..panel.ids import Factor, read_ids
 from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show, suggestion
-from ..support.options import choice, flag, integer, known_options, seed
+from ..support.options import choice, flag, integer, jobs, known_options, seed
 from ..support.storage import Stored
 
 #: For every model; for regressions too; for linear fixed-effects regressions too.
@@ -89,7 +89,7 @@ def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
         "maxlags": lambda name, value: integer(name, value, 0),
         "kernel": lambda name, value: choice(name, value, ("bartlett", "uniform")),
         "rng": lambda name, value: seed(value),
-        "n_jobs": integer,
+        "n_jobs": lambda name, value: jobs(value),
     }
     if kind == "hac-groupsum" and isinstance(given.get("use_correction"), str):
         checks["use_correction"] = lambda n, value: choice(n, value, ("cluster", "hac"))

@@ -260,6 +260,10 @@ class PanelResults(Stored, LikelihoodModelResults):
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance: labelled, or as statsmodels' arguments transform it."""
+        if (column := kwargs.get("column")) is not None and np.asarray(
+            column
+        ).dtype.kind in "OU":
+            return self.cov_params().loc[column, column]
         if args or kwargs:
             return self._plain().cov_params(*args, **kwargs)
         return pd.DataFrame(
@@ -308,6 +312,12 @@ class PanelResults(Stored, LikelihoodModelResults):
         """Test each parameter, and each group whose names contain a `combine_terms` entry."""
         return super().wald_test_terms(
             skip_single, extra_constraints or [], combine_terms, scalar
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: statsmodels' version needs a formula of its own kind."""
+        raise hypotheses.NotAvailable(
+            "t_test_pairwise is not offered. Name the pairs in t_test('a = b, a = c')."
         )
 
     def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:

@@ -133,7 +133,9 @@ class _Header(Grid):
         for row in self.rows:
             items = [row[:2], row[2:]]
             if all(len(label) + len(value) < half for label, value in items):
-                halves = (label + value.rjust(half - len(label)) for label, value in items)
+                halves = (
+                    label + value.rjust(half - len(label)) for label, value in items
+                )
                 lines.append("  ".join(halves).rstrip())
             else:
                 lines += [_wrapped(" ".join(item)) for item in items if item[0]]

@@ -132,6 +132,15 @@ def regress(
         inverse[0, 0] = 1 / absorber.mass[0]
         design = np.asfortranarray(np.column_stack([np.ones(len(y)), design]))
         labels = [intercept, *labels]
+    within_ss, warnings = (
+        sum_of_squares(fit.model.wendog),
+        dropped_warning(names, fit.kept),
+    )
+    if absorber and within_ss <= absorber.precision**2 * sum_of_squares(y, weights):
+        warnings.append(
+            "The outcome has no variation left once the effects are removed, so the standard "
+            "errors and p-values are rounding noise. Check that it varies within units."
+        )
     absorbed = absorber.rank if absorber and effects else 0
     return Estimate(
         params=params,
@@ -142,11 +151,11 @@ def regress(
         regression=Regression(
             weights, inverse, transform, tuple(effects), absorbed, errors
         ),
-        warnings=dropped_warning(names, fit.kept),
+        warnings=warnings,
         details={
             "resid": resid,
             "kept": fit.kept,
-            "within_ss": sum_of_squares(fit.model.wendog),
+            "within_ss": within_ss,
         },
         **{"causal": [names[0]], "estimand": "", **fields},
     )

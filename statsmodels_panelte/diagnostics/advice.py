@@ -55,7 +55,7 @@ def _calls(source: Source, binary: bool, extra: str) -> dict[str, str]:
     whole = f"{y} ~ {formula.regressors} | {effects}"
 
     def call(method: str, text: str, options: str = "") -> str:
-        return f"pte.{method}({text!r}, data{options}{extra}).fit()"
+        return f"pte.{method}({text!r}, data{options}{extra}"
 
     common = f" | {' + '.join(terms[1:])}" if len(terms) > 1 else ""
     index = f", time={time!r}" if time and "time" not in source.roles else ""
@@ -85,7 +85,8 @@ def folded(call: str) -> str:
     """Indent a call and break it into lines that still run when pasted."""
     if len(call) <= _CODE_WIDTH:
         return f"    {call}"
-    head, _, arguments = call.removesuffix(").fit()").partition("(")
+    model, _, fitting = call.rpartition(").fit(")
+    head, _, arguments = model.partition("(")
     lines = []
     for argument in split(arguments, ","):
         name, mark, text = argument.partition(argument[-1])
@@ -99,19 +100,24 @@ def folded(call: str) -> str:
             ]
         lines += [*pieces[:-1], f"{pieces[-1]},"]
     return "\n".join(
-        [f"    {head}(", *(f"        {line}" for line in lines), "    ).fit()"]
+        [f"    {head}(", *(f"        {line}" for line in lines), f"    ).fit({fitting}"]
     )
 
 
 def recommend(
     source: Source, binary: bool, rejected: Collection[str], extra: str
 ) -> pd.DataFrame:
-    """Judge each applicable method by the tests that reject; `extra` ends each call."""
+    """Judge each applicable method by the tests that reject.
+
+    `extra` ends each call, from its last shared options to its ``fit()``.
+    """
     rows = {}
     for method, call in _calls(source, binary, extra).items():
         ruled_out_by, merit = _METHODS[method]
         against = [FINDINGS[name] for name in ruled_out_by if name in rejected]
         reason = f"It is biased when {' or '.join(against)}." if against else merit
+        if method != "fe" and "other" in source.roles:
+            reason += " It takes no fixed effects but the unit's and the period's."
         rows[method] = (not against, reason, call)
     return pd.DataFrame.from_dict(
         rows, orient="index", columns=["standing", "reason", "call"]

@@ -64,8 +64,11 @@ def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
 
 
 def carryover(panel: Panel) -> Estimate:
-    """Estimate the effect of the previous period's treatment on the outcome."""
-    return _other_periods(panel, (1,))
+    """Estimate the effect of the treatment one period further back than the formula goes."""
+    x = panel.x
+    depths = [k for lags in x.lags for name, k in lags if name in x.variables(0)]
+    modelled = max((k for k in depths if k < panel.periods.size), default=0)
+    return _other_periods(panel, (modelled - min(k for _, k in x.lags[0]) + 1,))
 
 
 def feedback(panel: Panel) -> Estimate:

@@ -227,6 +227,16 @@ class Diagnosis:
         return self.summary().as_html()
 
 
+def _spelled(value: Any, name: str) -> str:
+    """Write an argument in a suggested call: names of columns, or else its own name."""
+    names = value if isinstance(value, list | tuple) else [value]
+    return (
+        repr(value)
+        if len(names) < 3 and all(isinstance(n, str) for n in names)
+        else name
+    )
+
+
 def diagnose(
     formula: str, data: Any, *, groups: Any = None, alpha: float = 0.05, **common: Any
 ) -> Diagnosis:
@@ -272,11 +282,10 @@ def diagnose(
             f"diagnose() needs the treatment {model._panel.x.terms[0]!r} to be one column. "
             "Recode it as 0/1 or as a number."
         )
-    extra = "".join(
-        f", {name}={common[name]!r}"
-        if isinstance(common[name], str)
-        else f", {name}={name}"
-        for name in ("weights", "subset")
-        if common.get(name) is not None
+    given = [name for name in ("weights", "subset") if common.get(name) is not None]
+    extra = "".join(f", {name}={_spelled(common[name], name)}" for name in given)
+    clusters = (
+        "" if groups is None else f"cov_kwds={{'groups': {_spelled(groups, 'groups')}}}"
     )
+    extra += f").fit({clusters})"
     return Diagnosis(model.fit(cov_kwds={"groups": groups}), alpha, extra)

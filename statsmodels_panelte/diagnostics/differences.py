@@ -22,6 +22,10 @@ def chosen_effect(name: str, fit: PanelResults, choice: Any) -> tuple[str, pd.Se
     if choice is None:
         estimate = fit._estimate
         choice = estimate.stats.get("average") or estimate.causal[0]
+    if not isinstance(choice, str | Mapping) or not choice:
+        raise PanelDataError(
+            f"Choose for {name!r} a parameter, or a dict of weights; got {show(choice)}."
+        )
     weights = dict(choice) if isinstance(choice, Mapping) else {choice: 1.0}
     for effect, weight in weights.items():
         number(f"the weight of {effect}", weight)
@@ -32,6 +36,8 @@ def chosen_effect(name: str, fit: PanelResults, choice: Any) -> tuple[str, pd.Se
             )
     first, last = next(iter(weights)), list(weights)[-1]
     label = first if weights == {first: 1} else f"weighted sum of {first} to {last}"
+    if len(weights) == 1 and weights[first] != 1:
+        label = f"{weights[first]:g} * {first}"
     if len(weights) > 1 and np.isclose(sum(weights.values()), 1):
         label = f"average of {first} to {last}"
     return label, pd.Series(weights, dtype=float)
@@ -109,6 +115,13 @@ def differences(
         labels[name], weights = chosen_effect(name, fit, effects.get(name))
         values[name] = fit.params[weights.index] @ weights
         columns.append(fit.influence[weights.index] @ weights)
+    leaving = [name for name, fit in fits.items() if fit._estimate.label[0] == "ART"]
+    if len(leaving) < len(fits):
+        for name in (name for name in leaving if name not in effects):
+            warn(
+                f"{name!r} is the effect of leaving treatment, and the others are not. To "
+                f"reverse its sign, pass {{{name!r}: {{{labels[name]!r}: -1}}}}."
+            )
     # A unit outside one fit's sample has no influence on it.
     influence = pd.concat(columns, axis=1, keys=list(fits), sort=False)
     clusters = _clusters(fits, influence.index)

@@ -19,6 +19,11 @@ def causal_columns(panel: Panel, estimate: Estimate) -> list[str]:
 
 def _estimand(panel: Panel) -> str:
     effect = f"the effects of {panel.x.terms[0]} on {panel.outcome}"
+    if mixed := panel.x.involving_treatment():
+        return (
+            f"The coefficient of {panel.x.terms[0]} with {', '.join(mixed)} held fixed: for an "
+            "interaction, the effect where the other variable is zero, and not an average."
+        )
     if not panel.effects:
         return (
             f"A variance-weighted average of {effect} over all rows, with no "

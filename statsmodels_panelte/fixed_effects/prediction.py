@@ -67,6 +67,11 @@ class AbsorbedResults(PanelResults):
             return self._on_sample(
                 self._index(), "predicted", self._estimate.score_rows
             )
+        if isinstance(exog, np.ndarray | list):
+            raise PanelDataError(
+                f"predict() needs a frame with the columns of {self.model.formula!r}; got an "
+                "array. Name its columns, and add the ids."
+            )
         source = self.model._source.with_frame(exog)
         names = self.model._columns
         index = self._slopes_times(source.design(self._recipe), names)

@@ -109,7 +109,9 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         periods = None if self.pooled and source.time_key is None else "unique"
         if "time" in source.roles and not self.intercepts:
             periods = "ordered"  # the first period is the one without a constant
-        super().__init__(source, Needs("hfe", time=periods, third=True))
+        super().__init__(
+            source, Needs("hfe", time=periods, third=True, lone_treatment=True)
+        )
 
     @property
     def _restrictions(self) -> Options:

@@ -116,7 +116,9 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
     ) -> None:
         third = {"statistics": statistics}
         source = as_source(endog, exog, common, unit=unit, time=time, third=third)
-        super().__init__(source, Needs("gme", "single", third=True))
+        super().__init__(
+            source, Needs("gme", "single", third=True, lone_treatment=True)
+        )
         panel = self._panel
         if "unit" not in panel.roles:
             raise PanelDataError(

@@ -16,22 +16,27 @@ COMMON_OPTIONS = ("effects", "weights", "subset", "missing")
 
 
 class _Columns:
-    """Collects arrays under distinct names, aligned with the first."""
+    """Collects arrays under distinct names, aligned with the first that has an index."""
 
-    def __init__(self, endog: Any) -> None:
+    def __init__(self, endog: Any, *others: Any) -> None:
         if np.ndim(endog) == 0:
             raise PanelDataError(
                 "`endog` must be an array. For a formula, call from_formula or the "
                 "shortcut, such as pte.fe('y ~ d | id', data)."
             )
-        is_pandas = isinstance(endog, pd.Series | pd.DataFrame)
-        index = endog.index if is_pandas else pd.RangeIndex(len(endog))
+        labelled = (
+            given.index
+            for given in (endog, *others)
+            if isinstance(given, pd.Series | pd.DataFrame) and len(given) == len(endog)
+        )
+        index = next(labelled, pd.RangeIndex(len(endog)))
         self.rows = Frame(pd.DataFrame(index=index))
         self.columns: dict[str, pd.Series] = {}
 
-    def add(self, given: Any, role: str) -> str:
-        """Add one column, and return its name."""
+    def add(self, given: Any, role: str, default: str | None = None) -> str:
+        """Add one column, and return its name: its own, or `default`, or `role`."""
         column, name = self.rows.aligned(given, role)
+        name = default or role if name == role else name
         name = name.replace("`", "'").replace("\\", "/")
         while name in self.columns and not self.columns[name].equals(column):
             name += "_"
@@ -52,7 +57,9 @@ class _Columns:
             )
         if len(columns) > 1:
             columns = [c for c in columns if not _is_intercept(c)]
-        return [self.add(c, f"{prefix}{j}") for j, c in enumerate(columns, start=1)]
+        return [
+            self.add(c, role, f"{prefix}{j}") for j, c in enumerate(columns, start=1)
+        ]
 
 
 def _is_intercept(column: Any) -> bool:
@@ -97,8 +104,13 @@ def as_source(
             )
         return endog
     known_options(common, COMMON_OPTIONS, "The model")
-    table = _Columns(endog)
-    outcome = table.add(endog.squeeze(axis=1) if np.ndim(endog) == 2 else endog, "y")
+    effects = common.get("effects")
+    listed = effects if isinstance(effects, list | tuple) else [effects]
+    others = (*listed, *common.values(), *(columns or {}).values())
+    table = _Columns(endog, exog, unit, time, extra, *others)
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    outcome = table.add(endog, "endog", "y")
     parts = [" + ".join(map(quote, table.add_all(exog, "exog", "x"))) or "1"]
     index = {
         kind: table.add(given, kind)
@@ -108,12 +120,11 @@ def as_source(
     if not index and table.rows.index.nlevels == 2:
         levels = map(str, table.rows.level_names)
         index = dict(zip(("unit", "time"), levels, strict=True))
-    options = dict(common)
-    effects = options.pop("effects", None)
+    options = {name: value for name, value in common.items() if name != "effects"}
     if effects is None:
-        effects = [kind for kind in default_effects if kind in index]
+        listed = [kind for kind in default_effects if kind in index]
     names: list[str] = []
-    for effect in effects if isinstance(effects, list | tuple) else [effects]:
+    for effect in listed:
         if not isinstance(effect, str):
             names.append(table.add(effect, f"effect{len(names) + 1}"))
         elif choice("effects", effect, ("unit", "time")) in index:

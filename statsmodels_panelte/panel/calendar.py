@@ -76,9 +76,21 @@ def _even_dates(dates: pd.DatetimeIndex) -> bool:
     return any(len(np.unique(s)) == count and _equal_steps(s) for s in scales)
 
 
-def _reordered(periods: Factor, positions: Array, even: bool) -> Calendar:
-    """Order the levels by position; spellings of one position become one period."""
+def _reordered(
+    periods: Factor, positions: Array, even: bool, trim: bool = True
+) -> Calendar:
+    """Order the levels by position, if no two different labels share one.
+
+    Numbers and dates that differ only in surrounding space are one period.
+    """
     _, first, ranks = np.unique(positions, return_index=True, return_inverse=True)
+    if len(first) < len(ranks):
+        spelled = np.array([str(level).strip() for level in periods.levels])
+        clash = spelled != spelled[first][ranks]
+        if clash.any() or not trim:
+            tied = ranks[clash.argmax()] if clash.any() else np.bincount(ranks).argmax()
+            labels = listing(periods.levels[ranks == tied], 2)
+            return Calendar(periods, f"has labels that read as one period: {labels}")
     codes = np.append(ranks, -1)[periods.codes]
     levels = periods.levels[first].map(lambda v: v.strip() if isinstance(v, str) else v)
     return Calendar(Factor(periods.name, codes, levels), even=even)
@@ -96,9 +108,12 @@ def _date_readings(labels: list[str]) -> list[pd.DatetimeIndex]:
         if layout.count("%") == len(spaced[0].split()):
             try:
                 parsed = [datetime.datetime.strptime(text, layout) for text in spaced]
-                readings.append(pd.DatetimeIndex(parsed))
             except ValueError:
                 continue
+            years = [date.year for date in parsed]
+            if "%y" in layout and max(years) - min(years) > 60:  # '68 is read as 2068
+                return []
+            readings.append(pd.DatetimeIndex(parsed))
     return readings
 
 
@@ -108,11 +123,14 @@ def _numbered(labels: list[str]) -> Array | None:
     if len(frames) > 1:
         return None
     frame = "".join(frames.pop())
+    if (
+        re.search(r"(^|\s|\bt)[-\u2212]\s*[0-9]", labels[0])
+        and len(_DIGITS.findall(labels[0])) == 1
+    ):
+        return None  # a minus sign, or a hyphen
     numbers = np.array([[int(n) for n in _DIGITS.findall(label)] for label in labels])
     if numbers.shape[1] == 1:
-        countdown = frame in ("t-", "t -") or re.search(
-            "ago|before|prior|pre|lag", frame
-        )
+        countdown = re.search(r"\b(ago|before|prior|pre|lag)\b", frame)
         return None if countdown else numbers[:, 0]
     years = [column.min() >= 1000 and column.max() <= 9999 for column in numbers.T]
     if numbers.shape[1] != 2 or not any(years):
@@ -131,6 +149,9 @@ def _from_text(periods: Factor) -> Calendar:
         return Calendar(periods, disorder)
     numbers = np.asarray(pd.to_numeric(pd.Index(labels, dtype=object), errors="coerce"))
     if np.isfinite(numbers.astype(float)).all():
+        months = all(re.fullmatch(r"\d{4}\.([1-9]|1[0-2])", label) for label in labels)
+        if months and len(set(map(len, labels))) > 1:  # is 2001.10 after 2001.9?
+            return Calendar(periods, disorder)
         return _reordered(periods, numbers, _equal_steps(numbers))
     readings = _date_readings(labels)
     ranks = [np.unique(dates.asi8, return_inverse=True)[1] for dates in readings]
@@ -146,7 +167,7 @@ def _from_text(periods: Factor) -> Calendar:
     positions = _numbered(labels)
     if positions is None:
         return Calendar(periods, disorder)
-    return _reordered(periods, positions, _equal_steps(positions))
+    return _reordered(periods, positions, _equal_steps(positions), trim=False)
 
 
 def read_calendar(column: pd.Series, name: str) -> Calendar:

@@ -1,6 +1,7 @@
 """From the terms of a formula to named columns of numbers."""
 
 import copy
+import itertools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,12 +13,12 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from ..linalg.groups import take_rows
-from ..support.errors import PanelDataError, show
+from ..support.errors import PanelDataError, listing, show
 from ..support.parallel import in_threads
 from ..support.storage import Stored
 from ..support.types import Array
 from .expressions import Compiler
-from .formula import Atom, Terms, parse_terms
+from .formula import ONE, Atom, Terms, parse_terms
 from .values import lookalikes
 
 MAX_COLUMNS = 5_000
@@ -31,6 +32,7 @@ class Recipe(Stored):
     text: str
     state: dict[str, Any] = field(default_factory=dict)
     categories: dict[str, list[Any]] = field(default_factory=dict)
+    names: list[str] | None = None
 
 
 @dataclass
@@ -65,6 +67,18 @@ class Block(Stored):
         """Return the frame's columns that column `j` is built from."""
         return {name for name, _ in self.lags[j]}
 
+    def involving_treatment(self) -> list[str]:
+        """Name the later terms that change with the first one, such as ``d:x``."""
+        first = self.terms[0]
+        own = set(first.split(":"))
+        plain = self.lags[0] == {(first, 0)}
+        return [
+            term
+            for term, lags in dict(zip(self.terms, self.lags, strict=True)).items()
+            if term != first
+            and ((plain and (first, 0) in lags) or own <= set(term.split(":")))
+        ]
+
 
 def check_size(rows: int, columns: int, widest: str) -> None:
     """Refuse a design past the limits, before it is allocated."""
@@ -75,6 +89,19 @@ def check_size(rows: int, columns: int, widest: str) -> None:
             f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. If that is an id, "
             "move it behind the bar as a fixed effect: 'y ~ d | id'."
         )
+
+
+def check_settles(attempt: int, name: str) -> None:
+    """Refuse a term that is undefined in new rows each time the last ones are dropped."""
+    if attempt >= 2:
+        raise PanelDataError(
+            f"{name!r} depends on neighbouring rows, as shift() and diff() do, so it would "
+            "cross units. Use lag(x) or diff(x), or make it a column first."
+        )
+
+
+def _key(atom: Atom) -> str:
+    return ONE if atom.text == "1" else atom.text
 
 
 def _plain(value: Any) -> Any:
@@ -168,10 +195,16 @@ class Part:
         if not _is_categorical(value):
             return 1 if _is_vector(value) else _as_table(value).shape[1]
         levels = pd.Index(pd.Series(_plain(value)).unique().tolist())
-        known = self.recipe.categories.get(atom.text)
-        if known is not None and not levels.isin(known).all():
+        known = self.recipe.categories.get(_key(atom))
+        seen = {(isinstance(level, bool), level) for level in known or ()}
+        unseen = [
+            level
+            for level in levels.tolist()
+            if (isinstance(level, bool), level) not in seen
+        ]
+        if known is not None and unseen:
             raise PanelDataError(
-                f"{atom.text!r} has the value {show(levels[~levels.isin(known)][0])}, "
+                f"{atom.text!r} has the value {show(unseen[0])}, "
                 "which the fitted data did not have. Drop or recode those rows."
             )
         if warning := lookalikes(atom.text, levels):
@@ -182,7 +215,7 @@ class Part:
         """Let formulaic build the dummies and their products: (term, name, column)."""
         kind = FormulaicFactor.Kind.CATEGORICAL
         keys = [
-            [FormulaicFactor(a.text, eval_method="lookup") for a in t.atoms]
+            [FormulaicFactor(_key(a), eval_method="lookup") for a in t.atoms]
             for t in self.terms.terms
         ]
         constant = (
@@ -202,7 +235,7 @@ class Part:
             },
         )
         context = {
-            atom.text: value.astype("category") if type(value) is pd.Series else value
+            _key(atom): value.astype("category") if type(value) is pd.Series else value
             for atom, value in self.values.items()
         }
         try:
@@ -222,7 +255,11 @@ class Part:
             (t, n) for t, s in enumerate(structure, -len(constant)) for n in s.columns
         ]
         columns = np.asarray(matrix).T
-        return [(t, n, c) for (t, n), c in zip(labels, columns, strict=True) if t >= 0]
+        return [
+            (t, n.replace(ONE, "1"), c)
+            for (t, n), c in zip(labels, columns, strict=True)
+            if t >= 0
+        ]
 
     def block(self, order: Array | None = None) -> Block:
         """Encode the evaluated rows, and put them in the given order."""
@@ -247,6 +284,13 @@ class Part:
 
         in_threads(fill, range(len(columns)), self.count)
         names = [name for _, name, _ in columns]
+        if self.learns:
+            self.recipe.names = names
+        elif self.recipe.names not in (None, names):
+            raise PanelDataError(
+                f"The new data give the columns {listing(names)}, where the model has "
+                f"{listing(self.recipe.names or ())}. Give each column its original type."
+            )
         lags = [
             frozenset().union(*(self.expressions[atom].lags for atom in terms[t].atoms))
             for t, _, _ in columns
@@ -266,7 +310,7 @@ class Part:
         present = np.ones(len(rows), dtype=bool)
         for _, mask in self.missing_inputs():
             present &= ~mask[rows]
-        while True:
+        for attempt in itertools.count():
             places = np.flatnonzero(present)
             if not len(places):
                 raise PanelDataError(
@@ -277,6 +321,7 @@ class Part:
             undefined = self.evaluate(rows[places], len(places))
             if not undefined:
                 break
+            check_settles(attempt, undefined[0][0])
             for _, mask in undefined:
                 present[places[mask]] = False
         block = self.block()

@@ -22,7 +22,7 @@ from ..support.errors import PanelDataError, show
 from ..support.types import Array
 from .formula import Atom, syntax_tree
 from .operators import OPERATORS
-from .values import as_labels, as_values
+from .values import as_labels, as_values, is_numeric
 
 if TYPE_CHECKING:
     from .source import Source
@@ -38,6 +38,7 @@ _HANDLES_MISSING = {
     "notnull",
 }
 _LABEL_METHODS = {"str", "dt", "cat", "isin", "map", "replace", "eq", "ne", "astype"}
+Reading = Callable[[pd.Series, str], pd.Series]
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 
 
@@ -53,6 +54,8 @@ class Expression:
         For each placeholder, its name for messages and its whole column.
     lags : set of (str, int)
         Each column that the atom reads, with how many periods back.
+    handled : set of str
+        The inputs whose missing values the code deals with itself.
     """
 
     text: str
@@ -60,13 +63,15 @@ class Expression:
     inputs: dict[str, tuple[str, pd.Series]] = field(default_factory=dict)
     names: dict[str, Any] = field(default_factory=dict)
     lags: set[tuple[str, int]] = field(default_factory=set)
-    handles_missing: bool = False
+    handled: set[str] = field(default_factory=set)
 
     def missing(self) -> list[tuple[str, Array]]:
         """List the inputs that have missing values, with a mask of those rows."""
-        if self.handles_missing:
-            return []
-        masks = [(name, pd.isna(column.array)) for name, column in self.inputs.values()]
+        masks = [
+            (name, pd.isna(column.array))
+            for key, (name, column) in self.inputs.items()
+            if key not in self.handled
+        ]
         return [(name, mask) for name, mask in masks if mask.any()]
 
     def evaluate(self, rows: Array | None, count: int, state: dict[str, Any]) -> Any:
@@ -130,7 +135,7 @@ def _called(node: ast.AST | None) -> str | None:
     return getattr(node.func, "id", None) or getattr(node.func, "attr", None)
 
 
-def _reading(parent: ast.AST | None) -> Callable[[pd.Series, str], pd.Series]:
+def _reading(parent: ast.AST | None) -> Reading:
     """Choose how to read a column from what the expression does with it."""
     if isinstance(getattr(parent, "op", None), _BITWISE):
         return _as_truth
@@ -178,9 +183,8 @@ class Compiler:
         }
         rewritten = self._rewrite(tree, parent, expression, bound)
         expression.code = ast.unparse(rewritten)
-        expression.handles_missing = any(
-            _called(node) in _HANDLES_MISSING for node in ast.walk(rewritten)
-        )
+        calls = [n for n in ast.walk(rewritten) if _called(n) in _HANDLES_MISSING]
+        expression.handled = {getattr(n, "id", "") for c in calls for n in ast.walk(c)}
         return expression
 
     def _rewrite(
@@ -194,11 +198,38 @@ class Compiler:
         found = self._input(node, parent, into)
         if found is not None:
             key = f"_input{len(into.inputs)}"
-            into.inputs[key] = (found[0], _reading(parent)(found[1], found[0]))
+            into.inputs[key] = (found[0], self._read(*found, _reading(parent)))
             return ast.Name(key)
         for name, child in ast.iter_fields(node):
             setattr(node, name, self._rewrite(child, node, into, bound))
         return node
+
+    def _read(self, name: str, column: pd.Series, reading: Reading) -> pd.Series:
+        """Read a column; labels that stood for 0 and 1 in the fit keep their meaning."""
+        flags = self.state.setdefault("(flags)", {})
+        if reading not in (as_values, _as_truth) or is_numeric(column):
+            return reading(column, name)
+        if name in flags:
+            labels = column.astype(object)
+            if (
+                unseen := labels[labels.notna() & ~labels.isin(list(flags[name]))]
+            ).size:
+                raise PanelDataError(
+                    f"{name!r} has the value {show(unseen.iloc[0])}, which the fitted data "
+                    "did not have. Drop or recode those rows."
+                )
+            return reading(labels.map(flags[name]).astype(float), name)
+        values = reading(column, name)
+        if isinstance(column.dtype, pd.CategoricalDtype) and is_numeric(values):
+            first = column.dropna().drop_duplicates()
+            flags[name] = dict(
+                zip(
+                    first.tolist(),
+                    values[first.index].astype(float).tolist(),
+                    strict=True,
+                )
+            )
+        return values
 
     def _input(
         self, node: ast.AST, parent: ast.AST | None, into: Expression

@@ -18,6 +18,8 @@ MAX_NESTING = 25
 MAX_TERMS = 2_000
 MAX_DEGREE = 8
 
+#: formulaic takes a column named 1 for the intercept, so it sees this name instead.
+ONE = "(column 1)"
 SHAPE = "Write it as 'outcome ~ treatment + covariates | unit + time'."
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(QUOTED + r"|.", re.DOTALL)
@@ -205,9 +207,10 @@ def parse_terms(text: str) -> Terms:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Python's remarks on odd syntax
-            parsed = _formulaic_terms(text)
+            parsed = _formulaic_terms(text.replace("`1`", f"`{ONE}`"))
             factors = [
-                [(f.expr, f.eval_method.value) for f in t.factors] for t in parsed
+                [(f.expr.replace(ONE, "1"), f.eval_method.value) for f in t.factors]
+                for t in parsed
             ]
     except PanelDataError:
         raise

@@ -1,5 +1,6 @@
 """From a Source to a Panel: drop and count rows, check them, and sort them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -17,7 +18,7 @@ from ..support.errors import (
 from ..support.storage import Stored
 from ..support.types import Array
 from .data import Panel
-from .design import Block, Part
+from .design import Block, Part, check_settles
 from .formula import SHAPE
 from .ids import Factor
 from .operators import Cells, shifted
@@ -55,6 +56,8 @@ class Needs(Stored):
         Keep rows that lack only terms of the third part, as NaN.
     by : str, optional
         The column for ``Panel.by``.
+    lone_treatment : bool
+        Refuse covariates built from the current treatment, such as ``d:x``.
     """
 
     method: str
@@ -68,6 +71,7 @@ class Needs(Stored):
     keep_incomplete: bool = False
     third_may_be_missing: bool = False
     by: str | None = None
+    lone_treatment: bool = False
 
 
 class _Ledger:
@@ -145,12 +149,13 @@ def _evaluate(parts: Sequence[Part], ledger: _Ledger) -> None:
     for part in parts:
         for name, mask in part.missing_inputs():
             ledger.missing(name, mask)
-    while True:
+    for attempt in itertools.count():
         rows = ledger.rows
         count = len(ledger.kept) if rows is None else len(rows)
         undefined = [gap for part in parts for gap in part.evaluate(rows, count)]
         if not undefined:
             return
+        check_settles(attempt, undefined[0][0])
         for name, mask in undefined:
             on_frame = np.zeros(len(ledger.kept), dtype=bool)
             on_frame[slice(None) if rows is None else rows] = mask
@@ -190,6 +195,12 @@ def _check_treatment(part: Part, block: Block, needs: Needs) -> None:
             f"The treatment {term.name!r} has a single value, so nothing can be "
             "compared. Use data with treated and untreated rows."
         )
+    if needs.lone_treatment and (mixed := block.involving_treatment()):
+        raise PanelDataError(
+            f"{needs.method} averages the effect of {term.name!r}, so no covariate may be "
+            f"built from it; got {listing(mixed)}. Remove that term: the effect may differ with the "
+            "covariates without it. For effects by group, fit each group."
+        )
     if needs.treatment not in ("binary", "single"):
         return
     if width > 1 or any(map(part.is_text, term.atoms)):
@@ -218,7 +229,9 @@ def _check_unit_weights(panel: Panel, name: str, method: str) -> None:
 def _history(source: Source, part: Part, panel: Panel, needs: Needs) -> Block:
     """Read lags of the treatment from every row that has it, in use or not."""
     first = part.terms.terms[0]
-    treatment = Part(source, first.text, replace(part.recipe, text=first.text))
+    treatment = Part(
+        source, first.text, replace(part.recipe, text=first.text, names=None)
+    )
     whole = treatment.block_with_gaps(np.arange(len(source.frame)))
     cells = source.cells(needs.method)
     columns = [
@@ -274,8 +287,8 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         part.block(order) if part in complete else part.block_with_gaps(rows)
         for part in parts
     )
-    _check_outcome(parts[0], y)
     _check_treatment(parts[1], x, needs)
+    _check_outcome(parts[0], y)
 
     whole = kept is None and order is None
     taken = {

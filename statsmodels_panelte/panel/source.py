@@ -220,6 +220,10 @@ class Source(Stored):
 
     def seeing(self, text: str) -> "Source":
         """Return this source with the names in `text` taken from the caller's scope."""
+        if not isinstance(text, str):
+            raise PanelDataError(
+                f"Terms must be one string, such as 'a + b'; got {show(text)}."
+            )
         other = copy.copy(self)
         other.scope, other.warnings = Scope.capture([text], None, self.frame), []
         return other

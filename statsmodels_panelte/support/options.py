@@ -56,6 +56,13 @@ def integer(name: str, value: Any, low: int | None = None) -> int:
     return int(value)
 
 
+def jobs(value: Any) -> int | None:
+    """Return `value` if joblib takes it as a number of workers."""
+    if value is not None and integer("n_jobs", value) == 0:
+        raise PanelDataError("`n_jobs` must not be 0. Pass 1, or -1 for all cores.")
+    return None if value is None else int(value)
+
+
 def number(
     name: str,
     value: Any,

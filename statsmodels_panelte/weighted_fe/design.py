@@ -63,6 +63,7 @@ class Design(Stored):
             third_may_be_missing=self.name == "did",
             treatment_lags=self.history,
             by=by,
+            lone_treatment=True,
         )
 
 

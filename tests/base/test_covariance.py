@@ -241,3 +241,12 @@ def test_an_indefinite_two_way_covariance_is_mended():
 def test_bad_requests(model, kind, kwds, message):
     with quiet(), pytest.raises(pte.PanelDataError, match=message):
         model.fit(kind, kwds)
+
+
+def test_what_would_split_a_unit_is_refused(frame):
+    with pytest.raises(pte.PanelDataError, match="cut across units"):
+        pte.wfe("y ~ d | unit + time", frame).fit("bootstrap", {"groups": "time"})
+    with pytest.raises(pte.PanelDataError, match="cut across units"):
+        pte.wfe("y ~ d | unit + time", frame, design="twoway").fit(
+            "dyadic", {"members": ["unit", "time"]}
+        )

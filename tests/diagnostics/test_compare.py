@@ -97,3 +97,17 @@ def test_fits_that_cannot_be_aligned(wagepan):
             pte.compare({"a": fit, "b": other.fit()}).differences()
     with pytest.raises(pte.PanelDataError, match=r"\.fit\(\)"):
         pte.compare({"a": fit.model})
+
+
+def test_the_effect_of_leaving_has_the_other_sign(wagepan):
+    fits = {
+        "in": pte.wfe(TWO, wagepan).fit(),
+        "out": pte.wfe(TWO, wagepan, estimand="art").fit(),
+    }
+    with pytest.warns(pte.PanelWarning, match="reverse its sign"):
+        pte.compare(fits).differences()
+    row = pte.compare(fits).differences({"out": {"union": -1}}).iloc[0]
+    assert row.estimate == pytest.approx(
+        fits["in"].params["union"] + fits["out"].params["union"]
+    )
+    assert row.second_effect == "-1 * union"

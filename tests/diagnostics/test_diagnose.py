@@ -118,3 +118,14 @@ def test_unsupported_tests_are_skipped_with_a_reason(wagepan):
     assert "binary" in timeless.tests.note["heterogeneity"]
     assert timeless.plot().axes[0].get_ylabel() == "Rows with hours"
     assert short.plot().axes[0].get_xlabel() == "year"
+
+
+def test_carryover_that_the_formula_models_is_not_held_against_it():
+    data = pte.simulate.imai_kim(1500, heterogeneity=0, carryover=0.7).eval(
+        "team = unit // 3"
+    )
+    found = pte.diagnose("y ~ d + lag(d) + x | unit + time", data, groups="team")
+    assert found.tests.pvalue["carryover"] > 0.01
+    assert found.recommendations.call["fe"].endswith(
+        ".fit(cov_kwds={'groups': 'team'})"
+    )

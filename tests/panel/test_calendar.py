@@ -126,6 +126,9 @@ def test_periods_with_one_clear_order(labels):
         ["pre", "mid", "post"],
         ["03/04/2001", "04/03/2001", "05/02/2001"],
         ["t-3", "t-2", "t-1"],
+        ["wave -3", "wave -2", "wave -1"],
+        ["Dec-68", "Jan-69", "Feb-69"],
+        ["2001.9", "2001.10", "2001.11"],
         ["2001", "2002", "n/a"],
     ],
 )
@@ -168,3 +171,16 @@ def test_any_text_gives_a_calendar_or_our_error(texts):
     with contextlib.suppress(pte.PanelDataError):
         periods = read_calendar(pd.Series(texts, dtype=object), "time").periods
         assert set(periods.codes) - {-1} == set(range(periods.size))
+
+
+@pytest.mark.parametrize(
+    "labels", [["1.1", "1.10"], ["01", "1"], ["A1", "a1"], ["9" * 20, "9" * 19 + "8"]]
+)
+def test_different_labels_never_become_one_period(labels):
+    assert read_calendar(pd.Series(labels), "k").periods.size == 2
+
+
+def test_stray_spaces_do_not_make_a_period():
+    assert read_calendar(
+        pd.Series(["2001", "2001 ", " 2002"]), "k"
+    ).periods.codes.tolist() == [0, 0, 1]

@@ -215,3 +215,68 @@ pieces = st.lists(st.sampled_from([*PIECES, " ", "\n"]), max_size=12).map("".joi
 def test_any_string_gives_a_model_or_our_error(frame, formula):
     with quiet(), contextlib.suppress(pte.PanelDataError, pte.IdentificationError):
         assert np.isfinite(pte.fe(formula, frame).fit().params).all()
+
+
+def test_a_column_named_1_is_not_the_intercept(frame):
+    expected = pte.fe("y ~ d + x + kind | unit", frame).fit().params.to_numpy()
+    exog = frame[["d", "x", "kind"]].set_axis([1, 2, 3], axis=1)
+    res = pte.FixedEffects(frame.y, exog, unit=frame.unit).fit()
+    assert_allclose(res.params, expected)
+    assert list(res.effects().index) == ["1"]
+
+
+def test_plain_arrays_are_matched_by_position(frame):
+    expected, rows = (
+        pte.fe("y ~ d | unit", frame, weights="w").fit(),
+        frame.sort_values("x"),
+    )
+    y, d, unit = (rows[name].to_numpy() for name in ("y", "d", "unit"))
+    for arrays in ((rows[["d"]], rows.unit), (d, unit)):
+        res = pte.FixedEffects(y, arrays[0], unit=arrays[1], weights=rows.w).fit()
+        assert_allclose(res.params, expected.params)
+
+
+def test_new_data_are_read_as_the_fitted_data_were(frame):
+    data = frame.assign(
+        arm=pd.Categorical.from_codes(frame.d, ["low", "high"], ordered=True)
+    )
+    res = pte.fe("y ~ arm + C(x > 1) | unit", data).fit()
+    assert_allclose(res.predict(data.astype({"arm": str})), res.fittedvalues)
+    assert_allclose(
+        res.predict(data.assign(arm="high")),
+        res.fittedvalues + res.params["arm"] * (1 - data.d),
+    )
+    for formula, new in [
+        ("y ~ arm", {"arm": "mid"}),
+        ("y ~ C(d)", {"d": True}),
+        ("y ~ kind", {"kind": 1}),
+    ]:
+        with pytest.raises(pte.PanelDataError, match="did not have|original type"):
+            pte.fe(formula, data).fit().predict(data.assign(**new))
+
+
+def test_filling_one_column_does_not_excuse_another(frame):
+    holes = frame.assign(x=frame.x.mask(frame.d == 1), z=frame.z.mask(frame.time == 0))
+    assert (
+        pte.fe("y ~ d + I(x.fillna(0) * (z > 0))", holes).fit().nobs == holes.z.count()
+    )
+
+
+def test_a_bare_shift_is_refused(frame):
+    with pytest.raises(pte.PanelDataError, match=r"cross units. Use lag\(x\)"):
+        pte.fe("y ~ d + x.shift(1) | unit", frame)
+
+
+@pytest.mark.parametrize("terms", ["d * x", "d + I(d * x)"])
+def test_an_interaction_is_not_called_an_average(frame, terms):
+    assert "not an average" in pte.fe(f"y ~ {terms} | unit", frame).fit().estimand
+    for method in (pte.wfe, pte.hfe, pte.gme):
+        with pytest.raises(
+            pte.PanelDataError, match="no covariate may be built from it"
+        ):
+            method(f"y ~ {terms} | unit + time", frame)
+
+
+def test_an_absorbed_outcome_warns(frame):
+    with warned("rounding noise"):
+        pte.fe("np.sin(unit) ~ d | unit", frame).fit()
