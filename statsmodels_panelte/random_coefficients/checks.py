@@ -165,7 +165,11 @@ def low_variation(design: Design, step: CommonStep, stayers: Array) -> list[str]
         return []
     y, z, _ = adjugate_system(design, np.ones(len(stayers), dtype=bool))
     z = z[:, 1:, design.p + step.kept]  # the first row follows the regressors' origin
-    z /= np.abs(design.cofactors[0][:, 1:]).max(axis=(0, 2))[:, None]
+    adjugates = design.cofactors[0][:, 1:]
+    scale = np.abs(adjugates).max(axis=(0, 2))[:, None]
+    z /= scale
+    # What a unit would contribute if the regressor were noise of variance one.
+    reach = np.sum((adjugates / scale) ** 2, axis=(1, 2))
 
     def own_variance(units: Array) -> Array:
         stacked = z[units].reshape(-1, z.shape[2])
@@ -173,7 +177,7 @@ def low_variation(design: Design, step: CommonStep, stayers: Array) -> list[str]
             least_squares(stacked, y[units, 1:].ravel()),
             np.zeros(z.shape[2]),
         )
-        variance[fit.kept] = 1 / fit.inverse.diagonal() / units.sum()
+        variance[fit.kept] = 1 / fit.inverse.diagonal() / reach[units].sum()
         return variance
 
     low = own_variance(stayers) < LOW_VARIATION * own_variance(~stayers)

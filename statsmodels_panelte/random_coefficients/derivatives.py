@@ -12,13 +12,16 @@ from ..panel.data import Panel
 from ..panel.formula import quote
 from ..panel.source import Source
 from ..panel.values import as_numbers
-from ..support.errors import PanelDataError, show, suggestion
+from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import number
 from ..support.types import Array
 from .bandwidths import quantiles
 
-# The five-point central difference: steps, and their weights.
-_STENCIL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+_STEPS = np.arange(-2, 3)
+# Weights on those steps: the five-point central difference, and the gap between the
+# three-point differences to the right and to the left.
+_CENTRAL = np.array([1, -8, 0, 8, -1]) / 12
+_RIGHT_LESS_LEFT = np.array([-1, 4, -6, 4, -1]) / 2
 
 
 class Derivatives:
@@ -42,6 +45,11 @@ class Derivatives:
         self.others = sorted(together - {variable})
 
         column = source.frame[variable].iloc[panel.rows]
+        if self._is_category(variable) and column.nunique() > 2:
+            raise PanelDataError(
+                f"{variable!r} enters as a category, so it has no derivative. effects() "
+                "gives each level's effect against the first."
+            )
         self.values = as_numbers(column, variable)
         self.switch = None
         if set(np.unique(self.values)) == {0, 1}:
@@ -53,6 +61,44 @@ class Derivatives:
         self.frame = source.frame.data.iloc[rows].rename(columns=str)
         self.place = int(np.searchsorted(rows, place))
         self._require_pointwise()
+
+    def _is_category(self, name: str) -> bool:
+        """Tell whether a term makes dummies of the variable's own values."""
+        return any(
+            re.split("[,)]", text)[0] in (quote(name), f"C({quote(name)}")
+            for block in self.blocks
+            for text in block.recipe.categories
+        )
+
+    def _periods(self) -> pd.Series:
+        """Return each period's position, by its value in the frame."""
+        time = self.panel.periods.compact()
+        column = self.source.frame[time.name].iloc[self.panel.rows[time.first]]
+        return pd.Series(np.arange(time.size), column.to_numpy())
+
+    def by_period(self, points: pd.DataFrame) -> tuple[pd.DataFrame, Array, Array]:
+        """Repeat the points in each period, unless they set the period themselves.
+
+        Returns the rows' labels, and the positions of their points and periods.
+        """
+        time, own = self.panel.time, np.arange(len(points))
+        if time is None:
+            return points, own, np.zeros(len(points), dtype=int)
+        levels = time.compact().levels
+        if time.name not in points:
+            labels = points.merge(levels.to_frame(index=False), how="cross")
+            return (
+                labels,
+                own.repeat(len(levels)),
+                np.tile(range(len(levels)), len(own)),
+            )
+        periods = self._periods().index.get_indexer(points[time.name])
+        if (periods < 0).any():
+            raise PanelDataError(
+                f"`at` sets {time.name!r} to {show(points[time.name][periods.argmin()])}, "
+                f"which is not a period of the fit. Choose among {listing(levels)}."
+            )
+        return points, own, periods
 
     def _columns(self, settings: Mapping[str, Any]) -> Array:
         """Return the columns that read the variable, at some values."""
@@ -100,6 +146,8 @@ class Derivatives:
         for name in names:
             if name in given:
                 values[name] = np.ravel(np.asarray(given[name], dtype=object)).tolist()
+            elif self.panel.time is not None and name == self.panel.time.name:
+                values[name] = self._periods().index.tolist()
             elif name == self.variable:
                 values[name] = self._typical(name, [0.25, 0.5, 0.75])
             else:
@@ -113,30 +161,50 @@ class Derivatives:
     def _default(self, name: str) -> list[Any]:
         """Return every value of a variable that has few, and otherwise its median."""
         seen = self.source.frame[name].iloc[self.panel.rows].dropna().drop_duplicates()
-        coded = any(
-            f"C({quote(name)}" == re.split("[,)]", text)[0]
-            for block in self.blocks
-            for text in block.recipe.categories
-        )
-        if len(seen) > 2 and pd.api.types.is_numeric_dtype(seen) and not coded:
+        numeric = pd.api.types.is_numeric_dtype(seen) and not self._is_category(name)
+        if numeric and len(seen) > 2:
             return self._typical(name, [0.5])
         return seen.sort_values().tolist()
 
+    def _along(self, point: Mapping[str, Any], values: Any) -> Array:
+        """Return the columns at a point, with a row for each of the variable's values."""
+        undefined = (
+            f"The formula's terms are undefined at {dict(point)}. Choose another `at`."
+        )
+        try:
+            rows = np.array(
+                [self._columns({**point, self.variable: v}) for v in values]
+            )
+        except PanelDataError as error:
+            raise PanelDataError(f"{undefined} ({error})") from error
+        if not np.isfinite(rows).all():
+            raise PanelDataError(undefined)
+        return rows
+
+    def _slopes(self, point: Mapping[str, Any]) -> Array:
+        """Differentiate the columns, unless one of them jumps or bends at the point."""
+        centre, spread = point[self.variable], np.nanstd(self.values)
+        # A positive variable may be under a logarithm, so its steps shrink with it.
+        least = 0 if centre > 0 and np.nanmin(self.values) > 0 else 1e-3 * spread
+        step = 1e-3 * np.clip(abs(centre), least, spread)
+        rows = self._along(point, centre + step * _STEPS)
+        sizes = np.concatenate([np.ptp(b.values, axis=0) for b in self.blocks])
+        noise = 1e-6 * sizes[self.moves] * step / spread + 1e-12 * np.abs(rows).max(0)
+        if (
+            np.abs(_RIGHT_LESS_LEFT @ rows) > 1e-3 * np.ptp(rows, axis=0) + noise
+        ).any():
+            raise PanelDataError(
+                f"A term jumps or has a corner at {self.variable} = {centre:g}, so there "
+                "is no derivative. Choose another `at`."
+            )
+        return _CENTRAL @ (rows - rows[2]) / step
+
     def gradient(self, point: Mapping[str, Any]) -> Array:
         """Return each column's derivative at a point, or its change from 0 to 1."""
-        if self.switch is not None:
-            stencil = dict(zip(self.switch, (-1.0, 1.0), strict=True))
-        else:
-            centre, spread = point[self.variable], np.nanstd(self.values)
-            step = 1e-3 * np.clip(abs(centre), 1e-3 * spread, spread)
-            stencil = {centre + k * step: w / step for k, w in _STENCIL.items()}
         result = np.zeros(len(self.moves))
-        for value, weight in stencil.items():
-            result[self.moves] += weight * self._columns(
-                {**point, self.variable: value}
-            )
-        if not np.isfinite(result).all():
-            raise PanelDataError(
-                f"The formula's terms are undefined at {dict(point)}. Choose another `at`."
-            )
+        if self.switch is None:
+            result[self.moves] = self._slopes(point)
+        else:
+            off, on = self._along(point, self.switch)
+            result[self.moves] = on - off
         return result

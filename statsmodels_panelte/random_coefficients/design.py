@@ -114,6 +114,18 @@ def _varying_columns(panel: Panel) -> tuple[Array, Array, list[str]]:
     return kept[own], kept[~own] - len(x.names), dropped_warning(names, kept)
 
 
+def moving_with_treatment(panel: Panel) -> list[str]:
+    """Name the other terms, of either part, that read all that the treatment reads."""
+    first, reads = panel.x.terms[0], panel.x.lags[0]
+    terms = [
+        term
+        for block in filter(None, (panel.x, panel.third))
+        for term, lags in zip(block.terms, block.lags, strict=True)
+        if term != first and reads and reads <= lags
+    ]
+    return list(dict.fromkeys(terms))
+
+
 def _long_enough(panel: Panel, names: list[str]) -> Array | None:
     """Mask the rows of units with at least p rows; None if that is all of them."""
     long = panel.unit.counts >= len(names)

@@ -9,13 +9,13 @@ from ..base.estimate import Estimate
 from ..base.gmm import UnitGMM
 from ..graphics.basics import period_label
 from ..panel.data import Panel
-from ..support.errors import PanelDataError, counted
+from ..support.errors import PanelDataError, counted, listing
 from ..support.storage import Stored
 from ..support.types import Array
 from . import bandwidths, checks
 from .common_step import CommonStep, stayer_step, within_step
 from .cross_validation import cv_curve
-from .design import Design, build_design
+from .design import Design, build_design, moving_with_treatment
 
 # Past this mean, whole-number weights halve the rule's bandwidth.
 _LARGE_WEIGHTS = 8
@@ -159,6 +159,8 @@ def unit_rows(design: Design) -> Array:
 def _estimand(design: Design, population: str, stayers: Array) -> str:
     panel = design.panel
     effect = f"The average partial effect of {panel.x.terms[0]} on {panel.outcome}"
+    if moving_with_treatment(panel):
+        effect = f"The average coefficient of {panel.x.terms[0]} for {panel.outcome}"
     if design.time_effects == "slopes":
         effect += f" in {period_label(panel.periods.compact().levels[0])}"
     if population == "all":
@@ -184,6 +186,16 @@ def _remarks(
         notes.append(
             f"In {counted(lost, 'stayer')} the treatment varies, but the terms do not all "
             "vary independently. Terms after a second bar need not."
+        )
+    if mixed := moving_with_treatment(design.panel):
+        notes.append(
+            f"The treatment also enters through {listing(mixed)}, so its coefficient is "
+            "not its whole effect. See partial_effects()."
+        )
+    if options.trim and options.trim < (share := design.shares @ exact) - 1e-9:
+        warnings.append(
+            f"trim={options.trim:g} trims no mover: {share:.1%} of the units have a "
+            "determinant of zero, and count towards that share. Give a larger one."
         )
     if near and how == "rule" and options.bandwidth is None and not design.square:
         notes.append(

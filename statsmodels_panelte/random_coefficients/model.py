@@ -44,9 +44,11 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
         unless some units have exactly p rows. "cv" needs T = p, and leaves out the
         clusters given to ``fit``.
     trim : float, optional
-        The share of units to count as stayers, in place of `bandwidth`.
+        The share of units to count as stayers, in place of `bandwidth`. Units whose
+        determinant is zero count towards it.
     error_cov : array_like, optional
-        For T > p, the errors' known covariance over the periods, in their order.
+        For T > p, the errors' known covariance over the periods: an array in their
+        order, or a DataFrame labelled by them.
     **common
         ``weights`` (constant within a unit), ``subset``, ``missing`` ("drop" or
         "raise"), and for arrays ``effects``: ``["unit"]`` or ``["unit", "time"]``.
@@ -139,10 +141,15 @@ def _over_calendar(given: Any, time: Factor) -> Array:
     """Check `error_cov`, and place it among all of the frame's periods."""
     present = np.flatnonzero(time.counts)
     labels, size = time.levels[present], len(present)
-    if isinstance(given, pd.DataFrame) and all(
-        labels.isin(a).all() for a in given.axes
-    ):
-        given = given.loc[labels, labels]
+    if isinstance(given, pd.DataFrame):
+        if all(labels.isin(axis).all() for axis in given.axes):
+            given = given.loc[labels, labels]
+        elif not all(axis.equals(pd.RangeIndex(len(axis))) for axis in given.axes):
+            raise PanelDataError(
+                f"The rows and columns of `error_cov` must be labelled by {time.name!r} "
+                f"({listing(labels)}); got {listing(given.index)} by "
+                f"{listing(given.columns)}. Relabel them, or pass an array in that order."
+            )
     try:
         cov = np.array(given, dtype=float)
     except (TypeError, ValueError):

@@ -12,7 +12,7 @@ from ..base.hypotheses import NotAvailable, wald
 from ..base.results import PanelResults
 from ..graphics.basics import figure_axes
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
-from ..support.options import choice, interval, number
+from ..support.options import choice, inapplicable, interval, number
 from ..support.types import Array
 from . import plots
 from .bandwidths import share_bandwidth
@@ -123,21 +123,20 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         Notes
         -----
         Lags of the variable move with it, which gives a lasting change's effect.
+        A term that reads the period, such as ``x:year``, takes each row's period.
         """
         panel, used = self._panel, self._estimate.used
         panel = panel if used is None else panel.take(used)
         derivatives = Derivatives(self.model._source, panel, variable)
         points = derivatives.points(at)
         periods = 1 if panel.time is None else panel.time.compact().size
+        labels, which, when = derivatives.by_period(points)
         gradients = [
             self._by_period(derivatives.gradient(point), periods, variable)
             for point in points.to_dict("records") or [{}]
         ]
-        if panel.time is not None:
-            levels = panel.time.compact().levels.to_frame(index=False)
-            points = points.merge(levels, how="cross")
-        index = points.set_index(list(points)).index if points.shape[1] else [variable]
-        gradient = np.vstack(gradients)
+        index = labels.set_index(list(labels)).index if labels.shape[1] else [variable]
+        gradient = np.array(gradients)[which, when]
         return self._delta(gradient @ self.params.to_numpy(), gradient, index, alpha)
 
     def _by_period(self, change: Array, periods: int, variable: str) -> Array:
@@ -226,7 +225,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
                 "('y ~ x | id + year'), or use stayer_test()."
             )
         cov = self.cov_params().loc[names, names].to_numpy()
-        return wald(self.params[names].to_numpy(), cov, "The time effect")
+        return self._joint_test(self.params[names].to_numpy(), cov, "The time effect")
 
     def stayer_test(self) -> ContrastResults:
         """Test that stayers' outcomes follow the fitted time effects (section 2.1).
@@ -243,9 +242,19 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         if self._panel.time is None:
             self.model._source.periods("stayer_test()")
         estimate, cov = self._derive(partial(extra_trends, options=self._settings))
+        test = self._joint_test(estimate.params, cov, "The stayers' trend")
         for message in estimate.warnings:
             warn(message)
-        return wald(estimate.params, cov, "The stayers' trend")
+        return test
+
+    def _joint_test(self, values: Array, cov: Array, subject: str) -> ContrastResults:
+        """Test that `values` are zero, if the clusters can span their covariance."""
+        if self.df_resid_inference < len(values):
+            raise IdentificationError(
+                f"There are too few clusters to test {counted(len(values), 'restriction')}"
+                ", which they must outnumber. Use smaller clusters, or fewer periods."
+            )
+        return wald(values, cov, subject)
 
     def bounds(self, low: float, high: float, *, alpha: float = 0.05) -> pd.DataFrame:
         """Bound the average effect of a 0/1 regressor over all units, stayers included.
@@ -285,7 +294,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         return cv_curve(self._settings.design(self._panel)) if curve is None else curve
 
     def plot(
-        self, ax: Any = None, *, kind: str = "determinant", alpha: float = 0.05
+        self, ax: Any = None, *, kind: str = "determinant", alpha: float | None = None
     ) -> Any:
         """Draw who is trimmed, how the bandwidth matters, or the effects.
 
@@ -296,14 +305,17 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         kind : {"determinant", "cv", "sensitivity", "effects"}
             The determinant's density with the trimmed band; the cross-validation
             curve; the treatment's effect against the bandwidth; or the effects.
-        alpha : float
-            One minus the intervals' coverage.
+        alpha : float, optional
+            For the kinds with intervals, one minus their coverage; 0.05 by default.
 
         Returns
         -------
         Figure
         """
         choice("kind", kind, ("determinant", "cv", "sensitivity", "effects"))
+        if kind in ("determinant", "cv"):
+            inapplicable(f"to kind={kind!r}, which has no intervals", alpha=alpha)
+        alpha = 0.05 if alpha is None else alpha
         if kind == "effects":
             return super().plot(ax, alpha=alpha)
         if kind == "cv":

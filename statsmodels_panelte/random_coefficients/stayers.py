@@ -8,11 +8,11 @@ from scipy import sparse
 from ..base.estimate import Estimate
 from ..base.gmm import UnitGMM
 from ..panel.data import Panel
-from ..support.errors import IdentificationError, PanelDataError, counted, show
+from ..support.errors import IdentificationError, PanelDataError, counted, listing, show
 from ..support.types import Array
 from . import bandwidths, checks
 from .common_step import stayer_step, within_step
-from .design import Design, shift_columns, shift_names
+from .design import Design, moving_with_treatment, shift_columns, shift_names
 from .estimator import SlopeOptions, average_effects, choose_bandwidth, unit_rows
 from .unit_algebra import whitener
 
@@ -98,9 +98,14 @@ def check_bounded(panel: Panel, fit: Estimate, low: float, high: float) -> None:
     """Refuse a fit, or limits, that the bounds do not apply to."""
     if len(fit.causal) > 1 or not np.isin(panel.d, (0, 1)).all():
         raise PanelDataError(
-            f"bounds() needs one term before the bar, {panel.treatment!r}, and needs it "
+            f"bounds() needs one term before the bar, {panel.x.terms[0]!r}, and needs it "
             "to be 0/1. Move other terms after a second bar; for a continuous regressor "
             "use estimand='all'."
+        )
+    if mixed := moving_with_treatment(panel):
+        raise PanelDataError(
+            f"bounds() needs the coefficient of {panel.treatment!r} to be its whole "
+            f"effect, but it also enters through {listing(mixed)}. Remove that term."
         )
     y = panel.y if fit.used is None else panel.y[fit.used]
     if (outside := y[(y < low) | (y > high)]).size:

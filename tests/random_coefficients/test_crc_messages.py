@@ -1,6 +1,7 @@
 """Hopeless and fragile designs get a message that says what to change."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -130,3 +131,26 @@ def test_cohorts_that_share_no_period():
     with pytest.warns(pte.PanelWarning, match=r"shift\[4\].*'Intercept' include"):
         res = pte.crc(FORMULA, frame, trim=0.1).fit()
     assert_allclose(res.params[2:], [0.3, -0.3], atol=0.25)
+
+
+def test_a_trim_that_exact_stayers_use_up():
+    with pytest.warns(pte.PanelWarning, match="trim=0.05 trims no mover"):
+        pte.crc("y ~ d | unit + time", SHORT, trim=0.05).fit()
+
+
+def test_error_cov_with_other_labels_is_not_read_by_position():
+    cov = pd.DataFrame(np.diag([1.0, 2, 3, 4, 5]))
+    by_position = pte.crc(FORMULA, LONG, error_cov=cov).fit()
+    assert_allclose(
+        by_position.params, pte.crc(FORMULA, LONG, error_cov=cov.values).fit().params
+    )
+    cov.index = cov.columns = list("54321")
+    with pytest.raises(pte.PanelDataError, match="must be labelled by 'time'"):
+        pte.crc(FORMULA, LONG, error_cov=cov)
+
+
+def test_noise_varies_enough_among_stayers_in_a_discrete_term():
+    frame = extended(graham_powell(1500, 3, design="regular"))
+    frame["noise"] = np.random.default_rng(1).normal(size=len(frame))
+    res = pte.crc("y ~ x + d | unit + time | noise", frame).fit()
+    assert abs(res.tvalues["noise"]) < 3

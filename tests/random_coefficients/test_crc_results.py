@@ -165,3 +165,69 @@ def test_saved_without_data():
     assert str(loaded.summary()) == str(res.summary())
     assert (loaded.bandwidth, loaded.stayer_share) == (res.bandwidth, res.stayer_share)
     assert loaded.time_effects_test().pvalue == res.time_effects_test().pvalue
+
+
+@pytest.mark.parametrize("trend", ["x:time", "x:I(time == 3)"])
+def test_partial_effects_read_each_rows_own_period(long, trend):
+    res = pte.crc(f"{FORMULA} | {trend}", long).fit()
+    table = res.partial_effects("x", at=0.5)
+    periods = np.unique(long.time)
+    factor = periods if trend == "x:time" else periods == 3
+    assert list(table.index) == [(0.5, t) for t in periods]
+    assert_allclose(table.estimate, res.params["x"] + factor * res.params.iloc[-1])
+    assert_allclose(res.partial_effects("x", {"x": 0.5, "time": 3}), table.iloc[[2]])
+    with pytest.raises(pte.PanelDataError, match="'time' to 99, which is not a period"):
+        res.partial_effects("x", {"time": 99})
+
+
+@pytest.mark.parametrize(("term", "slope"), [("I(x > 0)", 0), ("np.abs(x)", 1)])
+def test_no_derivative_at_a_jump_or_a_corner(long, term, slope):
+    res = pte.crc(f"{FORMULA} | {term}", long).fit()
+    with pytest.raises(pte.PanelDataError, match="jumps or has a corner at x = 0"):
+        res.partial_effects("x", at=0)
+    expected = res.params["x"] + slope * res.params.iloc[-1]
+    assert_allclose(res.partial_effects("x", at=0.1).estimate, expected)
+
+
+def test_a_flat_point_is_no_corner(long):
+    res = pte.crc(f"{FORMULA} | I(x**2) + I(x**4)", long).fit()
+    assert_allclose(res.partial_effects("x", at=0).estimate, res.params["x"])
+
+
+def test_partial_effects_of_a_very_skewed_variable(long):
+    frame = long.assign(e=np.exp(4 * long.x))
+    res = pte.crc("y ~ np.log(e) | unit + time", frame).fit()
+    slope = res.partial_effects("e", at=1e-3).estimate
+    assert_allclose(slope, 1e3 * res.params["np.log(e)"], rtol=1e-9)
+    with pytest.raises(pte.PanelDataError, match="undefined at .*Choose another"):
+        res.partial_effects("e", at=-1e6)
+
+
+@pytest.mark.parametrize(("term", "levels"), [("C(k)", [0, 1, 2]), ("k", list("abc"))])
+def test_a_category_has_no_derivative(long, term, levels):
+    frame = long.assign(k=np.random.default_rng(0).choice(levels, len(long)))
+    with pytest.raises(pte.PanelDataError, match="'k' enters as a category"):
+        pte.crc(f"y ~ {term} | unit", frame).fit().partial_effects("k")
+
+
+def test_an_interacted_coefficient_is_not_called_the_effect(long):
+    frame = long.assign(b=1 * (long.x > 0))
+    res = pte.crc("y ~ b | unit + time | b:x", frame).fit()
+    assert res.estimand.startswith("The average coefficient of b")
+    assert "partial_effects()" in str(res.summary())
+    with pytest.raises(pte.PanelDataError, match="also enters through 'b:x'"):
+        res.bounds(-99, 99)
+
+
+@pytest.mark.parametrize("test", ["time_effects_test", "stayer_test"])
+def test_joint_tests_need_more_clusters_than_restrictions(long, test):
+    model = pte.crc(FORMULA, long.assign(region=long.unit % 3), trim=0.3)
+    with pytest.warns(pte.PanelWarning, match="clusters"):
+        res = model.fit(cov_kwds={"groups": "region"})
+    with pytest.raises(pte.IdentificationError, match="too few clusters"):
+        getattr(res, test)()
+
+
+def test_alpha_needs_a_plot_with_intervals(long):
+    with pytest.raises(pte.PanelDataError, match="`alpha` does not apply"):
+        pte.crc(FORMULA, long).fit().plot(alpha=0.1)
