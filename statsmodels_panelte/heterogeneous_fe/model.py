@@ -112,6 +112,11 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         super().__init__(
             source, Needs("hfe", time=periods, third=True, lone_treatment=True)
         )
+        if self.intercepts and self._panel.x.intercept is None:
+            raise PanelDataError(
+                "The formula's '0 +' or '- 1' does not drop hfe's two constants. Remove "
+                "it, or set intercepts=False."
+            )
 
     @property
     def _restrictions(self) -> Options:

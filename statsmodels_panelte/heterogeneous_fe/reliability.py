@@ -71,6 +71,42 @@ def _gamma_warnings(estimate: Estimate) -> list[str]:
     return found
 
 
+def _one_armed(panel: Panel) -> list[str]:
+    """Name the covariates that are constant over one arm only, as D times X is."""
+    treated, found = panel.d == 1, []
+    for name, x in zip(panel.x.names[1:], panel.x.values.T[1:], strict=True):
+        varies = [((x != x[arm.argmax()]) & arm).any() for arm in (treated, ~treated)]
+        if varies[0] != varies[1]:
+            found.append(name)
+    return found
+
+
+def _term_warnings(panel: Panel, design: Design, common_slopes: bool) -> list[str]:
+    """Warn of covariates made from the treatment, and instruments from the outcome."""
+    found, block = [], panel.third or panel.x
+    # With a slope for each arm, such a covariate has been refused already.
+    if common_slopes and (mixed := [x for x in _one_armed(panel) if x in design.terms]):
+        found.append(
+            f"{listing(mixed)} varies in one arm only, as a product with the treatment "
+            "does. The effects hold covariates fixed, so they would miss that part. If "
+            "it is such a product, remove it and common_slopes=True."
+        )
+    outcome = panel.outcome
+    own = [
+        name
+        for j, name in enumerate(block.names)
+        if name in design.instruments
+        and any(outcome == v or outcome.endswith(f"({v})") for v in block.variables(j))
+    ]
+    if own:
+        found.append(
+            f"The instrument {listing(own)} is built from the outcome, so it carries the "
+            "shocks and biases gamma and the effects. Remove it, unless it reads only "
+            "periods outside the fit."
+        )
+    return found
+
+
 def _thin_slopes(design: Design, common_slopes: bool) -> list[str]:
     """Warn of slopes whose sampling error rests on a handful of units."""
     grid, counts = design.grid, {}
@@ -137,5 +173,6 @@ def describe(
     estimate.notes = _notes(estimate, panel, design, gmm)
     if options.gamma is None:
         estimate.warnings += _gamma_warnings(estimate)
+    estimate.warnings += _term_warnings(panel, design, options.common_slopes)
     estimate.warnings += _thin_slopes(design, options.common_slopes)
     estimate.warnings += _weighting_warnings(estimate, panel, gmm)

@@ -155,3 +155,22 @@ def test_results_that_an_option_rules_out(data):
     ):
         with pytest.raises(pte.PanelDataError, match=message):
             result()
+
+
+def test_a_product_with_the_treatment_made_beforehand(data):
+    frame = data.assign(dx=data.d * data.x1)
+    model = pte.hfe("y ~ d + x1 + dx | unit + time | w", frame, common_slopes=True)
+    assert "'dx' varies in one arm only" in warned(model)[1]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "term"), [("y", "unit_mean(y)"), ("np.arcsinh(y)", "y")]
+)
+def test_an_instrument_built_from_the_outcome(data, outcome, term):
+    model = pte.hfe(f"{outcome} ~ d + x1 + x2 | unit + time | w + {term}", data)
+    assert f"{term!r} is built from the outcome" in warned(model)[1]
+
+
+def test_no_intercept_in_the_formula_is_not_ignored(data):
+    with pytest.raises(pte.PanelDataError, match="intercepts=False"):
+        pte.hfe("y ~ 0 + d + x1 | unit + time | w", data)
