@@ -198,8 +198,8 @@ def _check_treatment(part: Part, block: Block, needs: Needs) -> None:
     if needs.lone_treatment and (mixed := block.involving_treatment()):
         raise PanelDataError(
             f"{needs.method} averages the effect of {term.name!r}, so no covariate may be "
-            f"built from it; got {listing(mixed)}. Remove that term: the effect may differ with the "
-            "covariates without it. For effects by group, fit each group."
+            f"built from it; got {listing(mixed)}. Remove that term: effects may differ "
+            "with the covariates without it. For effects by group, fit each group."
         )
     if needs.treatment not in ("binary", "single"):
         return

@@ -250,3 +250,10 @@ def test_what_would_split_a_unit_is_refused(frame):
         pte.wfe("y ~ d | unit + time", frame, design="twoway").fit(
             "dyadic", {"members": ["unit", "time"]}
         )
+
+
+def test_a_joint_test_keeps_restrictions_of_any_scale(frame, model):
+    scaled = pte.fe(FORMULA, frame.assign(x=frame.x * 1e12), weights="w").fit()
+    test = scaled.wald_test("d = x = 0")
+    assert test.df_num == 2
+    assert test.statistic == pytest.approx(model.fit().wald_test("d = x = 0").statistic)

@@ -1,11 +1,14 @@
 """Invariances that every estimator has, on random unbalanced panels."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import statsmodels_panelte as pte
 from tests.contract.cases import make_frame
 from tests.panels import repeated
 
@@ -78,3 +81,15 @@ def test_integer_weights_equal_repeated_units(case, seed):
     assert weighted.params.to_dict() == pytest.approx(
         copies.params.to_dict(), rel=1e-6, abs=1e-8
     )
+
+
+@settings(max_examples=60)
+@given(seeds, st.integers(2, 12), st.integers(2, 5), st.sampled_from([0.5, 0.8, 1.0]))
+def test_a_tiny_panel_gives_finite_numbers_or_our_error(
+    case, seed, units, periods, share
+):
+    frame = make_frame(seed, units, periods).sample(frac=share, random_state=seed)
+    with contextlib.suppress(pte.PanelDataError, pte.IdentificationError):
+        res = case.fit(frame)
+        assert np.isfinite(table(res)).all()
+        assert "nan" not in res.summary().as_text().split()
