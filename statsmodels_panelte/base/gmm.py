@@ -16,7 +16,7 @@ METHODS = ("two-step", "iterated", "cue")
 _UPDATES = 200
 #: Steps that are still taken once the objective no longer falls beyond rounding.
 _STALLS = 8
-_BLOCK = 10_000
+_BLOCK = 2_000
 #: Iteration ends when the whitened moments change by less than this, squared.
 _TOLERANCE = 1e-18
 
@@ -264,7 +264,8 @@ class UnitGMM(GMM):
         if (self.clusters.size if self.clusters else len(moms)) <= df + 1:
             return None, df
         terms = moms @ contrasts
-        terms = (terms - self.shares @ terms) * self.shares[:, None]
+        terms -= self.shares @ terms
+        terms *= self.shares[:, None]
         terms = terms if self.clusters is None else self.clusters.sum(terms)
         values, vectors = np.linalg.eigh(terms.T @ terms)
         kept = values > 1e-6 / len(moms)  # whitened, so about 1 / N or else zero

@@ -25,13 +25,15 @@ def linear_form(
     `kept` lists the conditions to use among g3 and g4.
     """
     theta, shares = within_slopes(sums, common_slopes), moments.grid.shares
-    within, *terms = moments.parts(theta)
-    terms = [term[kept] for term in terms]
-    means = np.concatenate([term @ shares for term in terms])
     inverses = np.split(within_inverse(sums, common_slopes), 2)
-    for j, term, inverse in zip(ARMS, terms[::2], inverses, strict=True):
-        term -= sums.levels[j][kept, 1:] @ inverse @ within
-    influence = np.vstack(terms)
+    means, influence = np.zeros(3 * len(kept)), np.empty((3 * len(kept), len(shares)))
+    for units, block in moments.blocks():
+        within, *terms = block.parts(theta)
+        terms = [term[kept] for term in terms]
+        means += np.concatenate([term @ shares[units] for term in terms])
+        for j, term, inverse in zip(ARMS, terms[::2], inverses, strict=True):
+            term -= sums.levels[j][kept, 1:] @ inverse @ within
+        influence[:, units] = np.vstack(terms)
     influence -= means[:, None]
     influence *= shares
     return means, influence.T

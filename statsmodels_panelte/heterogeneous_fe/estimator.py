@@ -158,6 +158,7 @@ def heterogeneous_estimate(
         problem.kept[problem.kept >= 2 * design.grid.slopes] - 2 * design.grid.slopes
     )
     test = _gamma_test(problem, panel, movers) if options.gamma is None else None
+    thin = reliability.thin_slopes(design, options.common_slopes)
 
     clusters = None if panel.clusters is None else panel.unit_clusters
     gmm = UnitGMM(
@@ -187,7 +188,7 @@ def heterogeneous_estimate(
         score_rows=panel.unit.first,
         per_unit=True,
         label=("ATE", "all units" if population == "all" else population),
-        warnings=list(design.warnings),
+        warnings=design.warnings + thin,
         stats={
             "average": dict(zip(names, (rows / rows.sum()).tolist(), strict=False)),
             "terms": design.terms,

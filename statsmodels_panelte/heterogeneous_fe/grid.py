@@ -79,6 +79,12 @@ class Grid:
                 cells -= seen[j] * mean
         return Grid(seen, means, values, shares, dummies)
 
+    def take(self, units: slice) -> "Grid":
+        """Return some of the units; their `shares` stay those of the whole."""
+        parts = (self.seen, self.means, self.within, self.shares)
+        seen, means, within, shares = (part[..., units] for part in parts)
+        return Grid(seen, means, np.ascontiguousarray(within), shares, self.dummies)
+
     @cached_property
     def counts(self) -> Array:
         """Arm by unit: the number of rows."""

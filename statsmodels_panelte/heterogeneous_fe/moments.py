@@ -10,6 +10,8 @@ where `treated` sums (1, Z) times a measure of the unit's level under treatment,
 Y - X'beta, and the other is the unit's eta from the opposite arm.
 """
 
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +23,8 @@ from .design import Design
 from .grid import ARMS
 
 POPULATIONS = ("all", "treated", "untreated", "movers")
+#: Periods times units in a block whose temporary arrays fit the processor's cache.
+_BLOCK_CELLS = 40_000
 
 
 class Theta(NamedTuple):
@@ -135,6 +139,20 @@ class Moments:
         self.periods = np.flatnonzero(present)
         self.effects = 1 if pooled else len(self.periods)
 
+    def blocks(self) -> Iterator[tuple[slice, "Moments"]]:
+        """Cut the units into blocks, and give the moment functions on each."""
+        periods, size = self.grid.seen.shape[1:]
+        step = max(_BLOCK_CELLS // periods, 100)
+        if size <= step:
+            yield slice(None), self
+            return
+        for start in range(0, size, step):
+            units, block = slice(start, start + step), copy.copy(self)
+            block.grid, block.z = self.grid.take(units), self.z[..., units]
+            block._members = self._members[:, units]
+            block._z_sums = self._z_sums[..., units]
+            yield units, block
+
     def _by_effect(self, by_period: Array) -> Array:
         """Keep the periods that have an effect, or pool them (Remark 3.2)."""
         if self.pooled:
@@ -180,19 +198,24 @@ class Moments:
 
     def by_unit(self, theta: Theta, kept: Array | None = None) -> Array:
         """Return each unit's (g1, g2, g3, g4); with `kept`, those and then g5, ...."""
+        size = 2 * (self.grid.slopes + 1 + len(self.z))
+        size = size if kept is None else len(kept) + self.effects
+        g = np.empty((size, len(self.grid.shares)))
+        for units, block in self.blocks():
+            conditions = block._conditions(theta)
+            if kept is None:
+                g[:, units] = conditions
+            else:
+                g[: len(kept), units] = conditions[kept]
+                g[len(kept) :, units] = sum(block._effects(theta, j) for j in ARMS)
+        return g
+
+    def _conditions(self, theta: Theta) -> Array:
+        """Return each unit's (g1, g2, g3, g4)."""
         within, treated, constant, untreated = self.parts(theta)
         form = treated - theta.alpha1 * constant - theta.gamma * untreated
         form[len(form) // 2 :] /= -theta.gamma
-        if kept is None:
-            return np.vstack([within, form])
-        conditions = [*within, *form]
-        g = np.zeros((len(kept) + self.effects, len(self.grid.shares)))
-        for row, index in zip(g, kept, strict=False):
-            row[:] = conditions[index]
-        del conditions, within, form, treated, constant, untreated
-        for j in ARMS:
-            g[len(kept) :] += self._effects(theta, j)
-        return g
+        return np.vstack([within, form])
 
     def sums(self, weights: Array) -> Sums:
         """Sum over units, under any weights, what the moments are made of."""

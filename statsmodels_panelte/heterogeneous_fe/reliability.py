@@ -107,7 +107,7 @@ def _term_warnings(panel: Panel, design: Design, common_slopes: bool) -> list[st
     return found
 
 
-def _thin_slopes(design: Design, common_slopes: bool) -> list[str]:
+def thin_slopes(design: Design, common_slopes: bool) -> list[str]:
     """Warn of slopes whose sampling error rests on a handful of units."""
     grid, counts = design.grid, {}
     covariates = len(grid.within) - 1
@@ -174,5 +174,4 @@ def describe(
     if options.gamma is None:
         estimate.warnings += _gamma_warnings(estimate)
     estimate.warnings += _term_warnings(panel, design, options.common_slopes)
-    estimate.warnings += _thin_slopes(design, options.common_slopes)
     estimate.warnings += _weighting_warnings(estimate, panel, gmm)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from ..linalg.groups import blocks
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
 from ..panel.design import check_size
 from ..support.types import Array
@@ -139,21 +140,29 @@ def _shifts_by_unit(design: Design, values: Array) -> Array:
     units, rows = design.panel.unit, len(values)
     layout = np.arange(rows, dtype=np.int32), np.r_[units.first, rows].astype(np.int32)
     summing = sparse.csr_array((values, *layout), shape=(units.size, rows))
-    return (summing @ design.shifts).toarray()
+    sums = np.empty((units.size, design.n_shifts))
+    for own in blocks(units.size):
+        sums[own] = (summing[own] @ design.shifts).toarray()
+    return sums
 
 
 def _shift_gram(design: Design, shares: Array) -> tuple[Array, Array]:
     """Return the mean of W'MW for the shifts, as W'W - W'QQ'W, and W'W's diagonal."""
     if not design.n_shifts:
         return np.zeros((0, 0)), np.zeros(0)
-    weighted = design.shifts.copy()
-    weighted.data *= design.panel.unit.expand(shares).repeat(np.diff(weighted.indptr))
-    gram = (design.shifts.T @ weighted).toarray()
+    gram, units = np.zeros((design.n_shifts,) * 2), design.panel.unit
+    for rows in blocks(len(units.codes)):
+        part = design.shifts[rows]
+        part.data = part.data * np.sqrt(shares[units.codes[rows]]).repeat(
+            np.diff(part.indptr)
+        )
+        gram += (part.T @ part).toarray()
     raw = gram.diagonal().copy()
     for q in design.qr.q:
         loadings = _shifts_by_unit(design, q)
         loadings *= np.sqrt(shares)[:, None]
         gram -= loadings.T @ loadings
+        del loadings
     return gram, raw
 
 
@@ -200,9 +209,11 @@ def within_step(design: Design, among: Array | None = None) -> CommonStep:
     def moments(coords: Array) -> Array:
         if not len(coords):
             return np.zeros((units.size, 0))
-        resid = y - qr.resid(design.w_times(to_delta @ coords))
+        resid = qr.resid(design.w_times(to_delta @ coords))
+        np.subtract(y, resid, out=resid)
         values = _shifts_by_unit(design, resid) @ shift_basis
-        return np.hstack([values, units.sum(rest, resid)]) * informing[:, None]
+        values = np.hstack([values, units.sum(rest, resid)])
+        return np.multiply(values, informing[:, None], out=values)
 
     coords, kept = np.r_[on_shifts(y), coords], np.r_[kept, s + free]
     own = np.zeros((0, len(coords)))

@@ -57,8 +57,10 @@ class UnitQR:
         """Return what Q leaves of a column, and Q_i'v_i."""
         loadings = np.empty((self.units.size, len(self.q)))
         for k, q in enumerate(self.q):
-            loadings[:, k] = self.units.sum(q * values)
-            values = values - q * self._expand(loadings[:, k])
+            loadings[:, k] = self.units.sum(q, values)
+            fitted = self._expand(loadings[:, k])
+            fitted *= q
+            values = np.subtract(values, fitted, out=fitted)
         return values, loadings
 
     def resid(self, values: Array) -> Array:

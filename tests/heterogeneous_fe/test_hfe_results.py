@@ -210,7 +210,8 @@ def test_the_set_holds_its_level_with_useless_instruments():
 
 
 def test_an_invalid_instrument_is_rejected(data):
-    res = pte.hfe("y ~ d + x1 + x2 | unit + time | w + y", data).fit()
+    with pytest.warns(pte.PanelWarning, match="built from the outcome"):
+        res = pte.hfe("y ~ d + x1 + x2 | unit + time | w + y", data).fit()
     assert res.jtest().pvalue < 1e-6
     assert "J rejects" in str(res.summary())
     with pytest.warns(pte.PanelWarning, match="set is empty"):
@@ -243,3 +244,20 @@ def test_plots(data, res):
     gammas, pvalues = res.plot(kind="gamma").axes[0].lines[0].get_data()
     inside = gammas[pvalues > 0.05]
     assert_allclose([inside[[0, -1]]], res.gamma_confidence_set(), atol=0.02)
+
+
+def test_blocks_of_units_change_nothing(monkeypatch):
+    frame = pte.simulate.sakaguchi(3000, 3, rng=2).sample(frac=0.9, random_state=0)
+    frame["weight"] = 1 + frame.unit % 3 / 2
+
+    def numbers():
+        model = pte.hfe("y ~ d + x1 + x2 | unit + time | w", frame, weights="weight")
+        res = model.fit()
+        tables = res.effects(population="movers"), res.gamma_confidence_set()
+        return np.r_[res.params, res.bse, *(t.to_numpy().ravel() for t in tables)]
+
+    whole = numbers()
+    monkeypatch.setattr(
+        "statsmodels_panelte.heterogeneous_fe.moments._BLOCK_CELLS", 700
+    )
+    np.testing.assert_allclose(numbers(), whole, rtol=1e-9, atol=1e-12)
