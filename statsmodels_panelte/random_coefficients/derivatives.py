@@ -43,6 +43,12 @@ class Derivatives:
         self.moves = np.array([variable in names for names in reads])
         together = set().union(*itertools.compress(reads, self.moves))
         self.others = sorted(together - {variable})
+        lagged = any(k for b in self.blocks for lags in b.lags for _, k in lags)
+        if lagged and panel.time is not None and panel.time.name in together:
+            raise PanelDataError(
+                f"The effect of {variable!r} needs {panel.time.name!r} set to a value, but "
+                "the lags follow that column. Use a copy of it in the formula's terms."
+            )
 
         column = source.frame[variable].iloc[panel.rows]
         if self._is_category(variable) and column.nunique() > 2:

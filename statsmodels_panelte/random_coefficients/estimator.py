@@ -158,9 +158,12 @@ def unit_rows(design: Design) -> Array:
 
 def _estimand(design: Design, population: str, stayers: Array) -> str:
     panel = design.panel
-    effect = f"The average partial effect of {panel.x.terms[0]} on {panel.outcome}"
-    if moving_with_treatment(panel):
-        effect = f"The average coefficient of {panel.x.terms[0]} for {panel.outcome}"
+    term = panel.x.terms[0]
+    effect = f"The average partial effect of {term} on {panel.outcome}"
+    if panel.x.terms.count(term) > 1 and term not in panel.x.recipe.categories:
+        effect = f"The average coefficients of {term} for {panel.outcome}"  # a spline
+    elif moving_with_treatment(panel):
+        effect = f"The average coefficient of {term} for {panel.outcome}"
     if design.time_effects == "slopes":
         effect += f" in {period_label(panel.periods.compact().levels[0])}"
     if population == "all":

@@ -231,3 +231,24 @@ def test_joint_tests_need_more_clusters_than_restrictions(long, test):
 def test_alpha_needs_a_plot_with_intervals(long):
     with pytest.raises(pte.PanelDataError, match="`alpha` does not apply"):
         pte.crc(FORMULA, long).fit().plot(alpha=0.1)
+
+
+def test_blocks_of_rows_change_nothing(long, monkeypatch):
+    model = pte.crc(FORMULA, long, time_effects="slopes")
+    whole = model.fit()
+    monkeypatch.setattr("statsmodels_panelte.linalg.groups.BLOCK", 37)
+    assert_allclose(model.fit().effects(), whole.effects(), rtol=1e-9)
+
+
+def test_partial_effects_cannot_set_the_period_under_a_lag(long):
+    res = pte.crc(f"{FORMULA} | lag(x) + x:time", long, trim=0.1).fit()
+    with pytest.raises(pte.PanelDataError, match="Use a copy of it"):
+        res.partial_effects("x")
+
+
+@pytest.mark.parametrize(
+    ("term", "word"), [("poly(x, 2)", "coefficients"), ("C(k)", "partial effect")]
+)
+def test_estimand_of_a_treatment_in_several_columns(long, term, word):
+    res = pte.crc(f"y ~ {term} | unit", long.assign(k=long.time % 3), trim=0.2).fit()
+    assert res.estimand.startswith(f"The average {word} of")
