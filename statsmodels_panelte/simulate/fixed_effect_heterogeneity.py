@@ -13,13 +13,13 @@ __all__ = ["sakaguchi"]
 
 
 def sakaguchi(
-    units: int = 800, periods: int = 2, *, gamma: float = 3.0, rng: Any = None
+    n_units: int = 800, n_periods: int = 2, *, gamma: float = 3.0, rng: Any = None
 ) -> pd.DataFrame:
     """Draw the design of Sakaguchi (2019), section 4.
 
     Parameters
     ----------
-    units, periods : int
+    n_units, n_periods : int
         The panel's size. The paper has two periods. Further ones keep its
         correlations, and the covariates' means go on rising by 0.5 a period.
     gamma : float
@@ -41,7 +41,7 @@ def sakaguchi(
     >>> pte.simulate.sakaguchi(100, rng=0).attrs["effects"]
     {'ATE[1]': 3.0, 'ATE[2]': 4.0, 'ATE': 3.5, 'gamma': 3.0}
     """
-    units, periods = integer("units", units, 1), integer("periods", periods, 2)
+    units, periods = integer("n_units", n_units, 1), integer("n_periods", n_periods, 2)
     gamma, random = number("gamma", gamma), generator(rng)
 
     def normal(variance: float, columns: int = periods) -> Array:
