@@ -34,7 +34,7 @@ def doubly_robust(stage: FirstStage) -> tuple[float, Array]:
     fitted *= inside
     terms *= inside
     # w / e - (1 - w) / (1 - e) is 1 / (e + w - 1).
-    np.divide(terms, stage.propensity + (stage.sample.d - 1), out=terms, where=inside)
+    np.divide(terms, stage.sample.d - 1 + stage.propensity, out=terms, where=inside)
     share = weights @ inside
     effect = (weights @ fitted + weights @ terms) / share
     if stage.settings.target == "population":
@@ -48,14 +48,16 @@ def weighted_mean(stage: FirstStage, values: Array, arm: int) -> tuple[float, Ar
 
     With the default logit, the influence includes that of its coefficients.
     """
-    sample, e = stage.sample, stage.propensity
-    inverse = stage.inverse_weights()[1 - arm]
+    sample, inverse = stage.sample, stage.inverse_weights()[1 - arm]
     inverse /= sample.weights @ inverse
     mean = sample.weights @ (inverse * values)
     terms = inverse * (values - mean)
     if stage.settings.propensity is None:
         # d log(1 / e) / d index = e - 1, and d log(1 / (1 - e)) / d index = e.
-        terms += logit_correction(stage.design, sample.d, e, terms * (e - arm))
+        slope = terms * (stage.propensity - arm)
+        terms += logit_correction(
+            stage.design, sample.d, stage.pooled_propensity, slope
+        )
     return mean, terms
 
 

@@ -51,6 +51,12 @@ class Features:
         second = [] if self.periods is None else [self.periods.name]
         return list(dict.fromkeys(self.covariates.terms + second + self.scores.terms))
 
+    @property
+    def share_is_exact(self) -> bool:
+        """Whether, for want of covariates, `share` is the propensity score."""
+        no_covariates = not len(self.covariates) and self.periods is None
+        return no_covariates and self.share is not None
+
     def without(self, term: str, treatment: str) -> "Features":
         """Leave out one term, with all that the default models build from it."""
         gone = self.periods is None or self.periods.name == term

@@ -26,6 +26,7 @@ _STEPS = 200
 _HALVINGS = 40
 _PILOT_ROWS = 150_000
 _NULL = 1e-10
+_SEPARATED = 1e-4
 
 
 def _training_sums(by_fold: Array) -> Array:
@@ -102,9 +103,8 @@ class _Logit:
         stride = len(self.d) // _PILOT_ROWS
         if stride > 1:
             pilot = pieces[::stride]
-            coef = self.maximize(pilot, coef, self.sums(pilot, coef), _ROUGH / stride)[
-                0
-            ]
+            sums = self.sums(pilot, coef)
+            coef = self.maximize(pilot, coef, sums, _ROUGH / stride)[0]
             if np.abs(coef).max() > 10:  # the pilot alone may be separated
                 coef = np.zeros_like(coef)
         return self.maximize(pieces, coef, self.sums(pieces, coef), _ROUGH)[0]
@@ -141,6 +141,15 @@ def cross_fit_logit(design: Design, d: Array, n_jobs: int | None) -> tuple[Array
     return special.expit(index, out=index), all(fit[1] for fit in fits)
 
 
+def pooled_logit(design: Design, d: Array) -> Array:
+    """Return each row's propensity from one logit on all folds."""
+    logit = _Logit(design, d)
+    start = logit.rough()
+    sums = logit.sums(design.pieces, start)
+    coef = logit.maximize(design.pieces, start, sums, _TOLERANCE)[0]
+    return special.expit(design.times(design.logit_basis @ coef, design.log_odds))
+
+
 def _solve(basis: Array, gram: Array, moments: Array) -> Array:
     """Solve normal equations, or a stack of them, leaving null directions at zero."""
     values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
@@ -162,9 +171,14 @@ def logit_correction(design: Design, d: Array, e: Array, slope: Array) -> Array:
     `slope` is the derivative of each row's term of the average in its own index.
     By the delta method the addition is ``G' H^-1 x (w - e)``, with G the mean of
     ``slope * x`` and H the information.
+
+    `e` must come from a fit to these rows. A held-out row can have a residual of one
+    and no information, which would make its addition enormous. Rows that the fit
+    separates are left out of G for the same reason.
     """
-    information = design.grams(e * (1 - e)).sum(axis=0)
-    gradient = design.moments(slope).sum(axis=0)
+    curvature = e * (1 - e)
+    information = design.grams(curvature).sum(axis=0)
+    gradient = design.moments(slope, curvature > _SEPARATED).sum(axis=0)
     return design.times(_solve(design.logit_basis, information, gradient)) * (d - e)
 
 

@@ -13,15 +13,13 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
+from ..linalg.groups import BLOCK
 from ..linalg.least_squares import inverse_root
 from ..support.types import Array
 from .balancing import Features
 from .columns import orthonormal, side_by_side
 from .interactions import model_columns
 from .sample import Sample
-
-# The rows handled at once: few enough for the processor's cache.
-_PIECE_ROWS = 30_000
 
 
 @dataclass(eq=False)
@@ -107,7 +105,7 @@ class Design:
         self._has_log_odds = by_group.shape[1] in kept
         by_group = side_by_side([np.ones(len(scores)), scores])
         periods, offsets = features.periods, sample.offsets
-        cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _PIECE_ROWS))
+        cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], BLOCK))
         self.pieces = []
         for first, last in pairwise(np.union1d(cuts, sample.edges)):
             rows, groups = slice(offsets[first], offsets[last]), slice(first, last)

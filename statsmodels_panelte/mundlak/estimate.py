@@ -9,6 +9,7 @@ from ..panel.data import Panel
 from ..support.errors import counted, listing
 from ..support.types import Array
 from .averages import AVERAGES
+from .balancing import mean_name
 from .nuisance import FirstStage
 from .settings import TRIMMED, MundlakSettings
 
@@ -80,6 +81,30 @@ def _notes(stage: FirstStage) -> list[str]:
     return notes
 
 
+def _too_many_scores(stage: FirstStage) -> str:
+    """Say what many scores for few movers do to the estimate, and what to do."""
+    scores, periods = stage.features.scores, stage.features.periods
+    message = (
+        f"There are {len(scores)} balancing scores for only "
+        f"{counted(stage.sample.groups.size, 'mover')}, so the models are overfitted"
+    )
+    if stage.sample.folds == 1:
+        message += ", and the standard error may be too small."
+    else:
+        message += (
+            ": they predict held-out groups badly, and the estimate is noisy and "
+            "moves with `rng`."
+        )
+        if not stage.settings.learners:
+            message += " Compare folds=1, which is steadier."
+    if periods is None or not (shares := scores.terms.count(mean_name(periods.name))):
+        return f"{message} Use fewer terms."
+    return (
+        f"{message} Groups' shares of rows by {periods.name!r} make up {shares} of the "
+        "scores: coarsen that effect, or replace it with a trend among the covariates."
+    )
+
+
 def _warnings(stage: FirstStage) -> list[str]:
     settings, sample, features = stage.settings, stage.sample, stage.features
     found = [*features.warnings, *stage.warnings]
@@ -96,11 +121,7 @@ def _warnings(stage: FirstStage) -> list[str]:
             "biases the estimate and its standard error. Remove `folds`."
         )
     if len(features.scores) > max(3, sample.groups.size / _MOVERS_PER_SCORE):
-        found.append(
-            f"There are {len(features.scores)} balancing scores for only "
-            f"{counted(sample.groups.size, 'mover')}, so the models may be overfitted. "
-            "Use fewer terms or a coarser second effect, and compare another `rng`."
-        )
+        found.append(_too_many_scores(stage))
     if settings.estimator not in TRIMMED:
         return found
     if (kept := sample.weights @ stage.inside) < _POOR_OVERLAP:

@@ -43,9 +43,9 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         any other treatment).
     propensity, outcome : estimator or "forest", optional
         Models of the treatment and of the outcome, in scikit-learn's style. They are
-        cloned, and receive the covariates and the scores, standardized, with two more
-        columns for each ``d:x`` in the third part. The defaults are a logit, and a
-        linear model in each arm.
+        cloned, and receive the covariates, dummies and scores, standardized, with two
+        more columns for each ``d:x`` in the third part. The defaults are a logit, and
+        a linear model in each arm.
     folds : int, optional
         The folds, of whole groups, for cross-fitting: 5 by default, and 1 for none.
     overlap : (float, float), optional
@@ -61,7 +61,7 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
     rng : int or Generator, optional
         Seeds the folds, the selection and any unseeded learner. The default is fixed.
     n_jobs : int, optional
-        Workers for the folds, on joblib's active backend.
+        Workers for the folds of the logit and of learners, on joblib's active backend.
     **common
         ``weights`` (constant within a group), ``subset``, ``missing`` ("drop" or
         "raise"), and for arrays ``effects``: ``["unit"]`` leaves out the time dummies.
@@ -144,6 +144,7 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
             require_binary(panel.d, panel.treatment, f"estimator={self.estimator!r}")
         if self.estimator != "linear":
             _refuse_treatment_in_covariates(panel)
+        _refuse_outcome_in_statistics(panel)
 
     def _estimator(self, **options: Any) -> Estimator:
         if self.estimator == "linear":
@@ -174,8 +175,21 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         return request
 
 
+def _refuse_outcome_in_statistics(panel: Panel) -> None:
+    """Refuse to balance on the outcome's group mean, which the treatment moves."""
+    if (third := panel.third) is None:
+        return
+    for j, term in enumerate(third.terms):
+        if panel.outcome in third.variables(j):
+            raise PanelDataError(
+                f"The balancing statistic {term!r} is built from the outcome "
+                f"{panel.outcome!r}, so adjusting for it would bias the effect. Use "
+                "functions of the treatment and the covariates, such as 'd:x'."
+            )
+
+
 def _refuse_treatment_in_covariates(panel: Panel) -> None:
-    """Refuse a covariate such as d:x, from which the treatment could be read off."""
+    """Refuse a covariate that gives away a recoded treatment: ``I(x > 0) + x``."""
     x = panel.x
     for j in range(1, len(x.names)):
         holds_it = x.lags[0] and x.lags[0] <= x.lags[j]

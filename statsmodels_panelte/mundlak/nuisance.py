@@ -9,7 +9,7 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
 from .balancing import Features, build_features
-from .default_models import cross_fit_linear, cross_fit_logit
+from .default_models import cross_fit_linear, cross_fit_logit, pooled_logit
 from .design import Design
 from .interactions import learner_table
 from .learners import Learner, cross_fit_learner
@@ -63,8 +63,8 @@ class FirstStage:
         if learner := self.settings.propensity:
             (fitted,) = self._learn(learner, d, [np.ones(len(d), dtype=bool)])
             return fitted.clip(0, 1) if self.settings.binary else fitted
-        no_covariates = not len(features.covariates) and features.periods is None
-        if no_covariates and features.share is not None:
+        if features.share_is_exact:
+            assert features.share is not None
             # The treated share solves the likelihood equations of every fold.
             return self.sample.groups.expand(features.share)
         if not self.settings.binary:
@@ -78,19 +78,33 @@ class FirstStage:
             )
         return e
 
+    @cached_property
+    def pooled_propensity(self) -> Array:
+        """The default logit's e(x, s) without cross-fitting."""
+        if self.sample.folds == 1 or self.features.share_is_exact:
+            return self.propensity
+        return pooled_logit(self.design, self.sample.d)
+
+    @property
+    def raw_y(self) -> Array:
+        """A copy of the sample's outcomes."""
+        return self.panel.y[self.sample.rows]
+
     @property
     def y(self) -> Array:
-        """A copy of the outcome less its mean, so that a large level costs no digits."""
-        return self.sample.y - self._centre
+        """The same less their mean, so that a large level costs no digits."""
+        centre, y = self._centre, self.raw_y
+        y -= centre
+        return y
 
     @cached_property
     def _centre(self) -> float:
-        return float(self.sample.weights @ self.sample.y)
+        return float(self.sample.weights @ self.raw_y)
 
     def outcome_means(self, arms: list[Array]) -> list[Array]:
         """Predict `y` in every row, once from the rows of each mask."""
         if learner := self.settings.outcome:
-            fitted = self._learn(learner, self.sample.y, arms)
+            fitted = self._learn(learner, self.raw_y, arms)
             return [values - self._centre for values in fitted]
         y = self.y
         return [cross_fit_linear(self.design, y, arm) for arm in arms]

@@ -63,7 +63,7 @@ def _arm_quantiles(
     stage: FirstStage, levels: Array, arm: int
 ) -> tuple[Array, Array, list[str]]:
     """Solve E[A 1(W = arm) 1(Y <= c) / P(W = arm | X, S)] = q E[A] for each q."""
-    y, weights = stage.sample.y, stage.sample.weights * stage.inverse_weights()[1 - arm]
+    y, weights = stage.raw_y, stage.sample.weights * stage.inverse_weights()[1 - arm]
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(y[rows])]
     distribution = _Distribution(y[rows], weights[rows] / weights.sum())

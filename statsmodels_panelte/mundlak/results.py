@@ -17,7 +17,7 @@ from .nuisance import FirstStage
 from .quantiles import quantile_estimate, quantiles_of
 from .settings import TRIMMED, MundlakSettings
 
-_KINDS = ("overlap", "balance", "importance", "quantiles", "effect")
+_KINDS = ("overlap", "balance", "importance", "quantiles", "effects")
 
 
 class GeneralizedMundlakResults(PanelResults):
@@ -179,11 +179,11 @@ class GeneralizedMundlakResults(PanelResults):
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"overlap", "balance", "importance", "quantiles", "effect"}, optional
+        kind : {"overlap", "balance", "importance", "quantiles", "effects"}, optional
             By default "overlap"; "balance" for a treatment that is not binary, and
-            "effect" for ``estimator="linear"``.
+            "effects" for ``estimator="linear"``.
         alpha : float
-            One minus the coverage of the intervals in "quantiles" and "effect".
+            One minus the coverage of the intervals in "quantiles" and "effects".
 
         Returns
         -------
@@ -192,8 +192,8 @@ class GeneralizedMundlakResults(PanelResults):
         settings, treatment = self._settings, self.params.index[0]
         if kind is None:
             kind = "overlap" if settings.binary else "balance"
-            kind = "effect" if settings.estimator == "linear" else kind
-        if choice("kind", kind, _KINDS) == "effect":
+            kind = "effects" if settings.estimator == "linear" else kind
+        if choice("kind", kind, _KINDS) == "effects":
             return super().plot(ax, alpha=alpha)
         trimmed = settings.estimator in TRIMMED
         if kind == "overlap":

@@ -28,7 +28,6 @@ class Sample:
     rows: Array
     units: Array
     groups: Groups
-    y: Array
     d: Array
     sampling: Array | None
     edges: Array
@@ -59,7 +58,7 @@ class Sample:
         return slice(*self.offsets[self.edges[fold : fold + 2]])
 
 
-def assign_folds(places: Array, folds: int, seed: int) -> Array:
+def _assign_folds(places: Array, folds: int, seed: int) -> Array:
     """Deal each run of `folds` consecutive ids to the folds, in a random order.
 
     An id's fold depends only on its place among the sorted ids. So a group keeps
@@ -100,7 +99,7 @@ def mover_sample(panel: Panel, folds: int, seed: int, random_rows: bool) -> Samp
             f"There are {folds} folds for only {counted(panel.unit.size, 'group')} in "
             f"{panel.unit.name!r}. Pass fewer `folds`; folds=1 does not cross-fit."
         )
-    fold = assign_folds(places, folds, seed)
+    fold = _assign_folds(places, folds, seed)
     sizes = np.bincount(fold)
     if folds > 1 and sizes.max() == len(units):
         raise IdentificationError(
@@ -115,4 +114,4 @@ def mover_sample(panel: Panel, folds: int, seed: int, random_rows: bool) -> Samp
         rows = _by_content(panel, rows, groups)
     sampling = None if panel.weights is None else panel.unit_weights[units]
     edges = np.append(0, np.cumsum(sizes[sizes > 0]))
-    return Sample(rows, units, groups, panel.y[rows], panel.d[rows], sampling, edges)
+    return Sample(rows, units, groups, panel.d[rows], sampling, edges)

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..support.errors import PanelDataError, show
-from ..support.options import choice, inapplicable, integer, interval, seed
+from ..support.options import choice, inapplicable, integer, interval, jobs, seed
 from ..support.storage import Stored
 from .learners import Learner, read_learner
 
-ESTIMATORS = ("aipw", "ipw", "regression", "linear", "partial")
+_ESTIMATORS = ("aipw", "ipw", "regression", "linear", "partial")
 #: The estimators that average over an overlap set, and so need a 0/1 treatment.
-TRIMMED = ESTIMATORS[:3]
-MOST_TYPES = 50
+TRIMMED = _ESTIMATORS[:3]
+_MOST_TYPES = 50
 
 
 @dataclass(frozen=True)
@@ -55,18 +55,16 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
         return default if given[name] is None else given[name]
 
     estimator = option("estimator", "aipw" if binary else "partial")
-    estimator = choice("estimator", estimator, ESTIMATORS)
+    estimator = choice("estimator", estimator, _ESTIMATORS)
     target = choice("target", given["target"], ("population", "sample"))
     balancing = choice("balancing", given["balancing"], ("means", "mixture", "select"))
     folds = integer("folds", option("folds", 1 if estimator == "linear" else 5), 1)
     n_types = integer("n_types", option("n_types", 2), 2)
-    if n_types > MOST_TYPES:
+    if n_types > _MOST_TYPES:
         raise PanelDataError(
-            f"`n_types` must be at most {MOST_TYPES}; got {show(n_types)}."
+            f"`n_types` must be at most {_MOST_TYPES}; got {show(n_types)}."
         )
-    n_jobs = None if given["n_jobs"] is None else integer("n_jobs", given["n_jobs"])
-    if n_jobs == 0:
-        raise PanelDataError("`n_jobs` must be a number of workers, or -1; got 0.")
+    n_jobs = jobs(given["n_jobs"])
 
     reason = f"to estimator={estimator!r}"
     if estimator not in TRIMMED:
@@ -77,6 +75,11 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
     if estimator == "linear":
         unused = {n: given[n] for n in ("propensity", "outcome", "rng", "n_jobs")}
         inapplicable(reason, **unused, folds=folds > 1, balancing=balancing != "means")
+    if given["propensity"] is None and given["outcome"] is None:
+        if folds == 1 and balancing != "select":
+            inapplicable("to the default models with folds=1", rng=given["rng"])
+        if folds == 1 or not binary:
+            inapplicable("without a logit or a learner to cross-fit", n_jobs=n_jobs)
     if balancing != "mixture":
         inapplicable("without balancing='mixture'", n_types=given["n_types"])
 

@@ -249,7 +249,7 @@ def test_weights_equal_repeated_groups(ragged, balancing):
 
 def test_the_route_for_large_data_gives_the_same_fit(ragged, monkeypatch):
     whole = pte.gme(TWO_WAY, ragged).fit()
-    monkeypatch.setattr(design, "_PIECE_ROWS", 50)
+    monkeypatch.setattr(design, "BLOCK", 50)
     monkeypatch.setattr(default_models, "_PILOT_ROWS", 300)
     assert_allclose(
         pte.gme(TWO_WAY, ragged).fit().effects(), whole.effects(), atol=1e-7

@@ -71,6 +71,30 @@ def test_poor_overlap_and_extreme_weights(frame):
         pte.gme(FORMULA, outlier, overlap=(0, 1)).fit()
 
 
+def test_too_many_scores_come_with_a_remedy():
+    frame = simulate(40, 20, rng=0).sample(frac=0.8, random_state=0)
+    with pytest.warns(pte.PanelWarning, match="`rng`.*folds=1.*'time' make up 19"):
+        pte.gme(f"{FORMULA} + time", frame).fit()
+    with pytest.warns(pte.PanelWarning, match="too small.*a trend"):
+        pte.gme(f"{FORMULA} + time", frame, folds=1).fit()
+    pte.gme("y ~ d + x + time | unit", frame).fit()
+
+
+def test_a_held_out_separated_row_does_not_inflate_the_errors():
+    """The last wave has few rows, which some training sets separate."""
+    frame = simulate(150, design="slopes")
+    frame = frame[np.random.default_rng(0).random(len(frame)) > 0.15].copy()
+    frame["wave"] = frame.groupby("unit").cumcount()
+    frame = frame.drop(frame.index[::37])
+    crossed, pooled = (
+        pte.gme("y ~ d + x | unit + wave | d:x", frame, estimator="ipw", folds=k).fit()
+        for k in (5, 1)
+    )
+    assert crossed.bse["d"] < 2 * pooled.bse["d"]
+    errors = [res.quantile_effects(0.5).std_err.item() for res in (crossed, pooled)]
+    assert errors[0] < 2 * errors[1]
+
+
 def test_a_collinear_covariate_is_named(frame):
     with pytest.warns(pte.PanelWarning, match="collinear.*'z', 't'"):
         res = pte.gme(
@@ -91,11 +115,16 @@ def test_a_treatment_coded_one_and_two(frame):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ d * x | unit", {}, "'d:x' is built from the treatment"),
+        ("y ~ d * x | unit", {}, "built from it; got 'd:x'"),
+        ("y ~ I(x > 0) + x | unit", {}, "'x' is built from the treatment"),
         ("y ~ d | time", {"unit": "unit"}, "first after the bar"),
         (FORMULA, {"estimator": "dr"}, "`estimator` must be one of"),
         (FORMULA, {"folds": 0}, "`folds` must be"),
-        (FORMULA, {"n_jobs": 0}, "`n_jobs` must be"),
+        (FORMULA, {"n_jobs": 0}, "`n_jobs` must not be 0"),
+        (FORMULA, {"folds": 1, "rng": 0}, "`rng` does not apply"),
+        (FORMULA, {"folds": 1, "n_jobs": 2}, "`n_jobs` does not apply"),
+        ("y ~ x | unit", {"n_jobs": 2}, "`n_jobs` does not apply"),
+        (f"{FORMULA} | d:y", {}, "'d:y' is built from the outcome"),
         (FORMULA, {"overlap": (0.9, 0.1)}, "`overlap` must be"),
         (FORMULA, {"n_types": 3}, "`n_types` does not apply"),
         (FORMULA, {"balancing": "mixture", "n_types": 99}, "at most 50"),

@@ -119,7 +119,7 @@ def test_importance_shows_the_product(propensity):
         ("balance", "standard deviations"),
         ("importance", "squared error"),
         ("quantiles", "Quantile"),
-        ("effect", "Effect on y"),
+        ("effects", "Effect on y"),
     ],
 )
 def test_plots(res, kind, label):
