@@ -9,7 +9,7 @@ from ..base.estimate import Estimate, Regression
 from ..base.wls import absorbed_treatment, dropped_warning
 from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, take_rows
-from ..linalg.least_squares import PRECISION, column_norms, least_squares
+from ..linalg.least_squares import PRECISION, Solution, column_norms, least_squares
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
@@ -60,17 +60,24 @@ def _is_separating(sign: Array, change: Array) -> bool:
     return bool(gain.max() > 1e-2 and gain.min() > -1e-6 * gain.max())
 
 
+def _newton_step(x: Array, target: Array, curvature: Array, noise: Array) -> Solution:
+    """Regress `target` on `x`, with the weights `curvature`."""
+    root = np.sqrt(curvature)
+    x = (x.T * root).T
+    return least_squares(x, np.multiply(target, root, out=root), noise)
+
+
 def _start(
-    y: Array, x: Array, effects: Sequence[Groups], weights: Array | None, link: str
+    sign: Array, x: Array, effects: Sequence[Groups], weights: Array | None, link: str
 ) -> tuple[Array, Array]:
     """Return starting slopes, and the index that goes with them."""
     if not effects:
-        return np.zeros(x.shape[1]), np.zeros(len(y))
+        return np.zeros(x.shape[1]), np.zeros(len(sign))
     largest = max(effects, key=lambda effect: effect.size)
-    levels = LINKS[link][1](largest.mean(y, weights))
+    levels = LINKS[link][1](largest.mean(sign > 0, weights))
     near = None
     if len(effects) == 1:
-        near = quick_start(2 * y - 1, x, largest, levels, weights, link)
+        near = quick_start(sign, x, largest, levels, weights, link)
     return near or (np.zeros(x.shape[1]), largest.expand(levels))
 
 
@@ -94,8 +101,8 @@ def fit_binary(
         Under separation: the index has the right sign in every row, or the
         likelihood has stopped rising and yet the steps go on.
     """
-    params, index = _start(y, x, effects, weights, link)
-    sign, labels = 2 * y - 1, np.array(names, dtype=object)
+    sign, labels = 2 * y.astype(np.int8) - 1, np.array(names, dtype=object)
+    params, index = _start(sign, x, effects, weights, link)
     llf, target, curvature = likelihood(sign, index, weights, link)
     least_llf = 1e-3 * (1 if weights is None else weights.mean())
     within, kept, converged = x, np.arange(x.shape[1]), False
@@ -108,13 +115,14 @@ def fit_binary(
         if number == 0:
             precision = absorber.precision if absorber else PRECISION
             noise = precision * column_norms(x, curvature)
-        root = np.sqrt(curvature)
-        step, inverse, free = least_squares((within.T * root).T, rest * root, noise)
+        step, inverse, free = _newton_step(within, rest, curvature, noise)
         if len(free) < len(kept):
             if number:  # only rows that are predicted for certain vary in a column
                 raise _separation(outcome, labels[kept], ~np.isin(kept, kept[free]))
             kept, params, within = free, params[free], within[:, free]
-        change = target - rest + within @ step
+        change = target - rest
+        del rest
+        change += within @ step
         if converged := bool(np.abs(change).max() < _TOLERANCE):
             params, index = params + step, index + change
             break
@@ -208,7 +216,9 @@ def binary_estimate(panel: Panel, link: str, causal: bool = True) -> Estimate:
     absorbed = [Groups(np.zeros(len(rows), dtype=np.intp), 1)] if intercept else effects
     values = x.values if len(rows) == len(panel) else take_rows(x.values, rows)
     weights = None if panel.weights is None else panel.weights[rows]
-    fit = fit_binary(panel.y[rows], values, x.names, outcome, absorbed, weights, link)
+    fit = fit_binary(
+        panel.y[rows] == 1, values, x.names, outcome, absorbed, weights, link
+    )
     if causal and 0 not in fit.kept:
         raise absorbed_treatment(x.names[0], effects)
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from ..linalg.groups import Groups
+from ..linalg.groups import BLOCK, Groups, blocks
 from ..linalg.least_squares import column_norms
 from ..support.parallel import in_threads
 from ..support.types import Array
@@ -16,8 +16,6 @@ LINKS = {
     "probit": (special.ndtr, special.ndtri),
 }
 
-# Rows worked on at once, so that temporaries stay in the processor's cache.
-_BLOCK = 32_768
 # Curvature is floored so that a row far in a tail cannot divide by zero.
 _LEAST_CURVATURE = 1e-30
 _QUICK_STEPS = 20
@@ -54,8 +52,7 @@ def likelihood(
     """
     step, curvature = np.empty((2, len(index)))
 
-    def fill(start: int) -> float:
-        rows = slice(start, start + _BLOCK)
+    def fill(rows: slice) -> float:
         margin = sign[rows] * index[rows]
         slope, bend = _derivatives(margin, link)
         terms = log_probability(margin, link)
@@ -63,7 +60,7 @@ def likelihood(
         curvature[rows] = bend if weights is None else bend * weights[rows]
         return float((terms if weights is None else terms * weights[rows]).sum())
 
-    llf = sum(in_threads(fill, range(0, len(index), _BLOCK), len(index)))
+    llf = sum(in_threads(fill, blocks(len(index)), len(index)))
     return llf, step, curvature
 
 
@@ -95,9 +92,9 @@ def quick_start(
     starts, width = groups.starts, x.shape[1]
     if starts is None:
         return None
-    edges = np.unique(np.r_[groups.codes[::_BLOCK], groups.size])
+    edges = np.unique(np.r_[groups.codes[::BLOCK], groups.size])
     bounds, counts = np.r_[starts, len(sign)], groups.counts
-    blocks = [(slice(a, b), slice(bounds[a], bounds[b])) for a, b in pairwise(edges)]
+    pieces = [(slice(a, b), slice(bounds[a], bounds[b])) for a, b in pairwise(edges)]
     centred, reach = np.empty((width, len(sign))), np.zeros(width)
     for j, means in enumerate(groups.mean(x).T):
         np.subtract(x[:, j], np.repeat(means, counts), out=centred[j])
@@ -123,7 +120,7 @@ def quick_start(
         return terms[: width + 1] @ centred[:, rows].T
 
     for _ in range(_QUICK_STEPS):
-        products = np.sum(in_threads(accumulate, blocks, len(sign)), axis=0)
+        products = np.sum(in_threads(accumulate, pieces, len(sign)), axis=0)
         means = sums[:-1] / sums[-1]
         swept = products - means @ sums[:width].T
         step = _solve(swept[:width], swept[width], np.sqrt(products.diagonal()))

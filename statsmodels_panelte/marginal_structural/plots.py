@@ -21,14 +21,17 @@ def draw_lags(
 ) -> None:
     """Draw the effect of treatment in each single period, with its interval."""
     ax.axhline(0, color=GREY, linewidth=0.8)
+    assumed = (table["estimate"] == 0) & (table["std_err"] == 0)
+    free = table[~assumed]
     ax.errorbar(
-        table.index,
-        table["estimate"],
-        error_bars(table),
-        fmt="o",
-        color=BLUE,
-        capsize=3,
+        free.index, free["estimate"], error_bars(free), fmt="o", color=BLUE, capsize=3
     )
+    if assumed.any():
+        zeros = table.loc[assumed, "estimate"]
+        ax.plot(
+            zeros.index, zeros, "o", color=GREY, mfc="w", label="Zero by assumption"
+        )
+        ax.legend(frameon=False)
     label_ticks(ax.xaxis, list(table.index))
     ax.set_xlim(-0.5, len(table) - 0.5)
     label_axes(

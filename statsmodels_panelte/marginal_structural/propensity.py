@@ -74,7 +74,9 @@ def propensity_scores(panel: Panel, plan: WeightingPlan, scored: Array) -> Score
     weights = None if panel.weights is None else panel.weights[rows]
     x = take_rows(block.values, rows)
     try:
-        fit = fit_binary(d[rows], x, block.names, name, effects, weights, plan.link)
+        fit = fit_binary(
+            d[rows] == 1, x, block.names, name, effects, weights, plan.link
+        )
     except IdentificationError as error:
         raise IdentificationError(
             f"The propensity model has no overlap. {error}"
@@ -83,8 +85,10 @@ def propensity_scores(panel: Panel, plan: WeightingPlan, scored: Array) -> Score
     if not fit.converged:
         messages.append("It did not converge. Look for terms that nearly separate it.")
 
+    del x
     margin = np.where(scored, np.inf, np.nan)
-    margin[rows] = (2 * d[rows] - 1) * fit.index
+    margin[rows] = fit.index
+    np.negative(margin, out=margin, where=(d == 0) & np.isfinite(margin))
     scores = Scores(
         margin,
         stayers=panel.unit.any(scored)
@@ -126,7 +130,7 @@ def _bounded(
     start = np.where(unit.mean(d) > 0.5, np.inf, -np.inf)
     start[unit.codes[np.searchsorted(rows, fitted)]] = total - offset[fitted]
     sign = 2 * d - 1
-    index = bounded_index(
+    index = _bounded_index(
         sign,
         take_rows(x, rows),
         offset[rows],
@@ -139,7 +143,7 @@ def _bounded(
     return sign * index
 
 
-def bounded_index(
+def _bounded_index(
     sign: Array,
     x: Array,
     offset: Array,

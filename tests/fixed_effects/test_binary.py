@@ -139,7 +139,7 @@ def test_levels_without_variation_are_dropped_in_turn(data):
 @links
 @pytest.mark.parametrize("weighted", [False, True])
 def test_quick_start_lands_beside_the_maximum(data, link, weighted, monkeypatch):
-    monkeypatch.setattr(likelihood, "_BLOCK", 50)
+    monkeypatch.setattr(likelihood, "BLOCK", 50)
     y, x = data["y"].to_numpy(float), data[["x", "z"]].to_numpy()
     groups = Groups.of(data["unit"].to_numpy())
     weights = data["w"].to_numpy(float) if weighted else None

@@ -234,6 +234,12 @@ def test_plots(data, kind):
         assert sum(bar.get_height() for bar in ax.patches) == res.nobs
 
 
+def test_a_lag_outside_the_model_is_not_drawn_as_an_estimate(data):
+    ax = msm(data, "y ~ d | unit", window=2).fit().plot().axes[0]
+    assert list(ax.containers[0][0].get_xdata()) == [0]
+    assert ax.get_legend().get_texts()[0].get_text() == "Zero by assumption"
+
+
 def test_simulation_follows_the_paper():
     frame = blackwell_yamauchi(4000, 10, n_covariates=4, heterogeneity=0, rng=0)
     assert frame["y"].notna().equals(frame["time"] == 10)
