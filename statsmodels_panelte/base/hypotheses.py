@@ -79,8 +79,18 @@ def chi2_test(statistic: float, df: int) -> ContrastResults:
     return result
 
 
-def wald(values: Array, cov: Array, subject: str) -> ContrastResults:
-    """Test that all `values` are zero, with the covariance's rank as the df."""
+def wald(
+    values: Array, cov: Array, subject: str, df_resid: float = np.inf
+) -> ContrastResults:
+    """Test that all `values` are zero, with the covariance's rank as the df.
+
+    `df_resid` is the covariance's own: one less than the clusters.
+    """
+    if df_resid < len(values):
+        raise IdentificationError(
+            f"{subject} has {len(values)} restrictions, and too few clusters to test them: "
+            f"{df_resid + 1}. Use smaller clusters, or test fewer."
+        )
     root = inverse_root(cov)
     if not root.shape[1]:
         raise IdentificationError(

@@ -13,7 +13,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..graphics.basics import draw_intervals, figure_axes
 from ..panel.data import Panel
-from ..support.errors import PanelDataError
+from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options, number
 from ..support.storage import Stored, write_pickle
 from ..support.types import Array
@@ -130,6 +130,9 @@ class PanelResults(Stored, LikelihoodModelResults):
         if estimate.regression is None and request.kind in BY_ROW:
             request = Request("cluster")
         found = self.model._covariance(self._panel, estimate, request, estimator, False)
+        for message in found.warnings:
+            if message not in self._warnings:
+                warn(message)
         return estimate, found.matrix
 
     @property

@@ -1,6 +1,7 @@
 """Weighted least squares with absorbed effects, on statsmodels' WLS."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,24 +27,31 @@ class ScaledWLS(WLS):
     """
 
     exog: Array
-    wexog: Array
 
     def __init__(self, endog: Array, exog: Array, weights: Array | None = None) -> None:
-        self._root = None if weights is None else np.sqrt(weights)
         ones = np.broadcast_to(1.0, len(endog))
-        super().__init__(
-            endog, exog, ones if weights is None else weights, hasconst=False
-        )
+        super().__init__(endog, exog, ones, hasconst=False)
+        self._given, self.weights = weights, ones if weights is None else weights
 
-    def whiten(self, x: Array) -> Array:
-        """Multiply each row by the root of its weight."""
-        return x if self._root is None else (x.T * self._root).T
+    def initialize(self) -> None:
+        """Count the rows, but leave the weighted copies until they are asked for."""
+        self.nobs, self._df_model, self._df_resid = float(len(self.endog)), None, None
+
+    @cached_property
+    def wexog(self) -> Array:
+        """The weighted design."""
+        return self.whiten(self.exog)
+
+    @cached_property
+    def wendog(self) -> Array:
+        """The weighted outcome."""
+        return self.whiten(self.endog)
 
     def fit(self, noise: Array | None = None) -> RegressionResults:
         """Solve, treating what is below a column's `noise` as zero."""
-        params, inverse, kept = least_squares(self.wexog, self.wendog, noise)
+        params, inverse, kept = least_squares(self.exog, self.endog, noise, self._given)
         if len(kept) < self.exog.shape[1]:
-            self.exog, self.wexog = self.exog[:, kept], self.wexog[:, kept]
+            self.exog = self.exog[:, kept]
         self.rank = len(kept)
         return RegressionResults(self, params, normalized_cov_params=inverse, kept=kept)
 
@@ -84,6 +92,7 @@ def regress(
     intercept: str | None = None,
     errors: str = "precision",
     magnitudes: Array | None = None,
+    overwrite: bool = False,
     **fields: Any,
 ) -> Estimate:
     """Regress `y` on `x` and fixed effects; the first column is the treatment.
@@ -101,6 +110,8 @@ def regress(
     magnitudes : ndarray, optional
         The norms against which rounding error is judged, where the columns of
         `x` are differences of larger numbers.
+    overwrite : bool
+        Whether `y` and `x` are scratch copies, which the effects may be taken out of.
     **fields
         Further fields of the Estimate.
 
@@ -116,13 +127,18 @@ def regress(
     if effects or centred:
         everyone = [Groups(np.zeros(len(y), dtype=np.intp), 1)] if centred else effects
         absorber = Absorber(everyone, weights)
-    y_within, x_within = absorber.residualize(y, x) if absorber else (y, x)
+    total_ss, y_within, x_within = sum_of_squares(y, weights), y, x
+    if absorber:
+        y_within, x_within = absorber.residualize(
+            y, x, overwrite=overwrite and not centred
+        )
     noise = (absorber.precision if absorber else PRECISION) * norms
     fit = ScaledWLS(y_within, x_within, weights).fit(noise)
     if 0 not in fit.kept:
         raise absorbed_treatment(names[0], effects)
     params, inverse, design = fit.params, fit.normalized_cov_params, fit.model.exog
-    resid = y_within - design @ params
+    resid = design @ -params
+    resid += y_within
     labels, transform = [names[j] for j in fit.kept], np.eye(len(params) + centred)
     if absorber and intercept and centred:
         # The constant of the centred design is the mean; move it to the origin.
@@ -133,10 +149,10 @@ def regress(
         design = np.asfortranarray(np.column_stack([np.ones(len(y)), design]))
         labels = [intercept, *labels]
     within_ss, warnings = (
-        sum_of_squares(fit.model.wendog),
+        sum_of_squares(y_within, weights),
         dropped_warning(names, fit.kept),
     )
-    if absorber and within_ss <= absorber.precision**2 * sum_of_squares(y, weights):
+    if absorber and within_ss <= absorber.precision**2 * total_ss:
         warnings.append(
             "The outcome has no variation left once the effects are removed, so the standard "
             "errors and p-values are rounding noise. Check that it varies within units."

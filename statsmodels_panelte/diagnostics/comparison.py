@@ -166,7 +166,7 @@ def compare(results: Mapping[str, PanelResults], *, alpha: float = 0.05) -> Comp
     ...     {"FE": pte.fe(formula, wages).fit(), "DiD": pte.wfe(formula, wages).fit()}
     ... )
     >>> both.table["units"].tolist()
-    [545, 511]
+    [545, 505]
     """
     if not isinstance(results, Mapping) or not results:
         raise PanelDataError(

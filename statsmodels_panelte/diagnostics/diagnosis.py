@@ -88,7 +88,12 @@ def _test(
         request = Request("cluster-crv3", request.ids)
     cov = fit.model._covariance(fit._panel, estimate, request, check, own=False).matrix
     tested = [estimate.names.index(name) for name in estimate.causal]
-    result = wald(estimate.params[tested], cov[np.ix_(tested, tested)], "This test")
+    result = wald(
+        estimate.params[tested],
+        cov[np.ix_(tested, tested)],
+        "This test",
+        fit.df_resid_inference,
+    )
     return result.statistic, result.df, float(result.pvalue), ""
 
 

@@ -9,7 +9,7 @@ from ..base.estimate import Estimate, Regression
 from ..base.wls import absorbed_treatment, dropped_warning
 from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, take_rows
-from ..linalg.least_squares import PRECISION, Solution, column_norms, least_squares
+from ..linalg.least_squares import PRECISION, column_norms, least_squares
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
@@ -60,13 +60,6 @@ def _is_separating(sign: Array, change: Array) -> bool:
     return bool(gain.max() > 1e-2 and gain.min() > -1e-6 * gain.max())
 
 
-def _newton_step(x: Array, target: Array, curvature: Array, noise: Array) -> Solution:
-    """Regress `target` on `x`, with the weights `curvature`."""
-    root = np.sqrt(curvature)
-    x = (x.T * root).T
-    return least_squares(x, np.multiply(target, root, out=root), noise)
-
-
 def _start(
     sign: Array, x: Array, effects: Sequence[Groups], weights: Array | None, link: str
 ) -> tuple[Array, Array]:
@@ -115,7 +108,7 @@ def fit_binary(
         if number == 0:
             precision = absorber.precision if absorber else PRECISION
             noise = precision * column_norms(x, curvature)
-        step, inverse, free = _newton_step(within, rest, curvature, noise)
+        step, inverse, free = least_squares(within, rest, noise, curvature)
         if len(free) < len(kept):
             if number:  # only rows that are predicted for certain vary in a column
                 raise _separation(outcome, labels[kept], ~np.isin(kept, kept[free]))
@@ -233,6 +226,7 @@ def binary_estimate(panel: Panel, link: str, causal: bool = True) -> Estimate:
         names=names,
         causal=[],
         estimand=_estimand(panel, link, causal),
+        label=(f"{link} slope", "varying" if effects else "all units"),
         scores=scores,
         multiplier=fit.score,
         bread=transform @ inverse,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.wls import dropped_warning
 from ..graphics.basics import period_label
-from ..linalg.least_squares import PRECISION, column_norms, least_squares
+from ..linalg.least_squares import PRECISION, column_norms, least_squares, orthonormal
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
@@ -77,13 +77,6 @@ def block_diagonal(first: Array, second: Array) -> Array:
     joined = np.zeros(np.add(first.shape, second.shape))
     joined[:rows, :columns], joined[rows:, columns:] = first, second
     return joined
-
-
-def _whitening(columns: Array) -> Array:
-    """Return the triangular B that makes ``columns @ B`` orthonormal."""
-    if not columns.shape[1]:
-        return np.eye(0)
-    return np.linalg.inv(np.linalg.qr(columns, mode="r"))
 
 
 def _unidentified(what: str, arms: tuple[int, ...], remedy: str) -> IdentificationError:
@@ -166,7 +159,7 @@ def _standardise(
     """
     size, k = len(grid.within), len(kept)
     combinations = _period_fit(grid, ARMS, periods)[kept]
-    whitening = _whitening(_residuals(grid, ARMS, combinations))
+    whitening = orthonormal(_residuals(grid, ARMS, combinations))
     basis = block_diagonal(whitening, np.eye(grid.slopes - size + 1))
     change = np.vstack([np.eye(1, size) / unit, whitening.T @ combinations[:, :size]])
     grid.means, grid.within = change @ grid.means, np.tensordot(change, grid.within, 1)
@@ -211,7 +204,9 @@ def _usable_instruments(panel: Panel, values: Array, offered: list[int]) -> Inst
     kept = list(least_squares(z, np.zeros(len(z)), noise).kept)
     if len(kept) > 1:
         kept.sort(key=lambda k: panel.unit.varies(values[:, offered[k]]).any())
-    return Instruments([offered[k] for k in kept], centre[kept], _whitening(z[:, kept]))
+    return Instruments(
+        [offered[k] for k in kept], centre[kept], orthonormal(z[:, kept])
+    )
 
 
 def build_design(panel: Panel, options: Options, like: Scaling | None = None) -> Design:

@@ -18,7 +18,7 @@ from ..support.errors import IdentificationError
 from ..support.parallel import in_threads
 from ..support.types import Array
 from .groups import Groups, blocks
-from .least_squares import PRECISION
+from .least_squares import PRECISION, sum_of_squares
 
 DIRECT_LEVELS = 1_500
 _DENSE_CELLS_PER_ROW = 4
@@ -135,10 +135,9 @@ class Absorber:
             np.subtract(column[rows], means.take(self.large.codes[rows]), out=out[rows])
         if not self.small:
             return [means]
-        weighted = out if self.weights is None else out * self.weights
-        sums = np.concatenate([effect.sum(weighted) for effect in self.small])
+        sums = np.concatenate([effect.sum(out, self.weights) for effect in self.small])
         if self.inverse is None:
-            solution = self._iterate(sums, np.sqrt(np.einsum("i,i", weighted, out)))
+            solution = self._iterate(sums, np.sqrt(sum_of_squares(out, self.weights)))
         else:
             solution = self.inverse @ sums
         shift = self.cross @ solution / self.mass
@@ -149,9 +148,9 @@ class Absorber:
                 out[rows] -= part.take(effect.codes[rows])
         return [means - shift, *parts]
 
-    def residualize(self, *arrays: Array) -> list[Array]:
+    def residualize(self, *arrays: Array, overwrite: bool = False) -> list[Array]:
         """Return the residuals on the effects of each vector or matrix."""
-        outs = [np.empty(values.shape, order="F") for values in arrays]
+        outs = [a if overwrite else np.empty(a.shape, order="F") for a in arrays]
         columns = [
             pair
             for values, out in zip(arrays, outs, strict=True)

@@ -7,16 +7,11 @@ import numpy as np
 from ..support.types import Array
 from .absorb import crosstab, dense
 from .groups import Groups
+from .least_squares import orthonormal
 
 MOST_CELLS = 60_000_000
 _RIDGE = 1e-12
 _IDENTIFIED = 1e-9
-
-
-def orthonormal(x: Array, weights: Array | None) -> Array:
-    """Return B such that x @ B is orthonormal, which conditions every resample well."""
-    whitened = x if weights is None else x * np.sqrt(weights)[:, None]
-    return np.linalg.inv(np.linalg.qr(whitened, mode="r"))
 
 
 def solve_reduced(grams: Array) -> Array:
@@ -63,6 +58,7 @@ class ClusterSums:
         width = levels + k + 1
         if max(group.size for group in [clusters, *nested]) * width**2 > MOST_CELLS:
             return None
+        # Orthonormal regressors keep every resample well conditioned.
         basis = orthonormal(x, weights)
         columns = np.asfortranarray(np.column_stack([x @ basis, resid]))
         grams = np.zeros((clusters.size, width, width))

@@ -1,15 +1,16 @@
 """Least squares that drops dependent columns and keeps its digits."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..support.types import Array
+from .groups import blocks
 
 # Normal equations lose about log10(1 / smallest eigenvalue) digits.
 _SMALLEST_EIGENVALUE = 1e-5
-_QR_ROWS = 20_000
 #: Below this share of its norm, what is left of a column is rounding error.
 PRECISION = 1e-11
 
@@ -34,13 +35,24 @@ def sum_of_squares(values: Array, weights: Array | None = None) -> float:
     return float(column_norms(values[:, None], weights)[0] ** 2)
 
 
-def _triangle(x: Array, y: Array) -> Array:
+def _weighted_blocks(
+    x: Array, y: Array, weights: Array | None
+) -> Iterator[tuple[Array, Array]]:
+    """Yield whitened blocks of rows, so that nothing large is copied."""
+    for rows in blocks(len(x)):
+        if weights is None:
+            yield x[rows], y[rows]
+        else:
+            root = np.sqrt(weights[rows])
+            yield (x[rows].T * root).T, y[rows] * root
+
+
+def _triangle(x: Array, y: Array, weights: Array | None) -> Array:
     """Return R of the QR decomposition of [x, y], by blocks of rows."""
     width = x.shape[1] + 1
     triangle = np.zeros((width, width))
-    for start in range(0, len(x), _QR_ROWS):
-        rows = slice(start, start + _QR_ROWS)
-        block = np.column_stack([x[rows], y[rows]])
+    for pair in _weighted_blocks(x, y, weights):
+        block = np.column_stack(pair)
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     return triangle
 
@@ -66,7 +78,9 @@ def _drop_dependent(triangle: Array, noise: Array) -> tuple[Array, Array]:
     return triangle, kept
 
 
-def least_squares(x: Array, y: Array, noise: Array | None = None) -> Solution:
+def least_squares(
+    x: Array, y: Array, noise: Array | None = None, weights: Array | None = None
+) -> Solution:
     """Regress `y` on the independent columns of `x`, earlier columns first.
 
     Scaled normal equations serve a well-conditioned design, and QR the rest.
@@ -74,14 +88,19 @@ def least_squares(x: Array, y: Array, noise: Array | None = None) -> Solution:
     Parameters
     ----------
     x, y : ndarray
-        The design and the response, already weighted.
+        The design and the response.
     noise : ndarray, optional
         For each column, the norm below which it counts as zero. By default
         `PRECISION` of its own norm.
+    weights : ndarray, optional
+        The rows' weights.
     """
     if not x.shape[1]:
         return Solution(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.intp))
-    gram = x.T @ x
+    gram, moments = np.zeros((x.shape[1], x.shape[1])), np.zeros(x.shape[1])
+    for design, response in _weighted_blocks(x, y, weights):
+        gram += design.T @ design
+        moments += response @ design
     norms = np.sqrt(gram.diagonal())
     noise = PRECISION * norms if noise is None else noise
     kept = np.flatnonzero(norms > noise)
@@ -90,11 +109,16 @@ def least_squares(x: Array, y: Array, noise: Array | None = None) -> Solution:
     floor = np.sum(noise[kept] / norms[kept]) ** 2
     if not len(kept) or values[0] > max(_SMALLEST_EIGENVALUE, floor):
         inverse = (vectors / values) @ vectors.T / scale
-        return Solution(inverse @ (y @ x)[kept], inverse, kept)
-    triangle, kept = _drop_dependent(_triangle(x, y), noise)
+        return Solution(inverse @ moments[kept], inverse, kept)
+    triangle, kept = _drop_dependent(_triangle(x, y, weights), noise)
     root = linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(kept)))
     params = linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
     return Solution(params, root @ root.T, kept)
+
+
+def orthonormal(x: Array, weights: Array | None = None) -> Array:
+    """Return the triangular B that makes ``x @ B`` orthonormal under the weights."""
+    return np.linalg.inv(_triangle(x, np.zeros(len(x)), weights)[:-1, :-1])
 
 
 def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:

@@ -140,7 +140,7 @@ class Part:
         self.expressions = {atom: compiler(atom) for atom in self.terms.atoms}
         self.warnings: list[str] = source.warnings
         self.values: dict[Atom, Any] = {}
-        self.count = 0
+        self.count, self.length = 0, len(source.frame)
 
     def missing_inputs(self) -> list[tuple[str, Array]]:
         """List the inputs with missing values, each with a mask on the frame."""
@@ -169,7 +169,7 @@ class Part:
             usable = table.ndim == 2 and len(table) == self.count
         except (TypeError, ValueError):
             usable = False
-        if isinstance(value, pd.Series) and (
+        if type(value) is pd.Series and (
             value.dtype.kind in "mMc" or isinstance(value.dtype, pd.PeriodDtype)
         ):
             raise PanelDataError(
@@ -277,10 +277,17 @@ class Part:
             ]
         else:
             columns = self._encode()
-        values = np.empty((self.count, len(columns)), order="F")
+        length = self.count if order is None else len(order)
+        values = np.empty((length, len(columns)), order="F")
 
         def fill(j: int) -> None:
-            values[:, j] = columns[j][2] if order is None else columns[j][2][order]
+            column = columns[j][2]
+            if order is None:
+                values[:, j] = column
+            else:
+                column.astype(float, copy=False).take(
+                    order, out=values[:, j], mode="wrap"
+                )
 
         in_threads(fill, range(len(columns)), self.count)
         names = [name for _, name, _ in columns]
@@ -307,31 +314,32 @@ class Part:
 
     def block_with_gaps(self, rows: Array) -> Block:
         """Encode the frame's `rows`, in that order, with NaN where one is incomplete."""
-        present = np.ones(len(rows), dtype=bool)
+        present = np.zeros(self.length, dtype=bool)
+        present[rows] = True
         for _, mask in self.missing_inputs():
-            present &= ~mask[rows]
+            present &= ~mask
         for attempt in itertools.count():
-            places = np.flatnonzero(present)
-            if not len(places):
+            count = int(np.count_nonzero(present))
+            if not count:
                 raise PanelDataError(
                     f"No row has a value for all of {self.recipe.text!r}. Check those "
                     "columns, and that no lag is longer than the panel."
                 )
-            places = places[np.argsort(rows[places], kind="stable")]
-            undefined = self.evaluate(rows[places], len(places))
+            undefined = self.evaluate(
+                None if present.all() else np.flatnonzero(present), count
+            )
             if not undefined:
                 break
             check_settles(attempt, undefined[0][0])
-            for _, mask in undefined:
-                present[places[mask]] = False
-        block = self.block()
-        values = np.full((len(rows), len(block.names)), np.nan, order="F")
-        values[places] = block.values
-        return replace(block, values=values)
+            present[present] = ~np.any([mask for _, mask in undefined], axis=0)
+        block = self.block(rows if present.all() else (np.cumsum(present) - 1)[rows])
+        block.values[~present[rows]] = np.nan
+        self.values = {a: v for a, v in self.values.items() if not _is_vector(v)}
+        return block
 
     def is_text(self, atom: Atom) -> bool:
         """Tell whether an evaluated atom is labels that no C() asked for."""
-        return type(self.values[atom]) is pd.Series
+        return type(self.values.get(atom)) is pd.Series
 
 
 def _product(vectors: list[Array]) -> Array:

@@ -283,6 +283,7 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
     order = _sorting(unit, time, kept)
     rows = np.arange(len(source.frame)) if kept is None else kept
     rows = rows if order is None else rows[order]
+    rows = rows.astype(np.int32) if len(source.frame) < 2**31 else rows
     y, x, *third = (
         part.block(order) if part in complete else part.block_with_gaps(rows)
         for part in parts

@@ -225,7 +225,12 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
                 "('y ~ x | id + year'), or use stayer_test()."
             )
         cov = self.cov_params().loc[names, names].to_numpy()
-        return self._joint_test(self.params[names].to_numpy(), cov, "The time effect")
+        return wald(
+            self.params[names].to_numpy(),
+            cov,
+            "The time effect",
+            self.df_resid_inference,
+        )
 
     def stayer_test(self) -> ContrastResults:
         """Test that stayers' outcomes follow the fitted time effects (section 2.1).
@@ -242,19 +247,10 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         if self._panel.time is None:
             self.model._source.periods("stayer_test()")
         estimate, cov = self._derive(partial(extra_trends, options=self._settings))
-        test = self._joint_test(estimate.params, cov, "The stayers' trend")
+        test = wald(estimate.params, cov, "The stayers' trend", self.df_resid_inference)
         for message in estimate.warnings:
             warn(message)
         return test
-
-    def _joint_test(self, values: Array, cov: Array, subject: str) -> ContrastResults:
-        """Test that `values` are zero, if the clusters can span their covariance."""
-        if self.df_resid_inference < len(values):
-            raise IdentificationError(
-                f"There are too few clusters to test {counted(len(values), 'restriction')}"
-                ", which they must outnumber. Use smaller clusters, or fewer periods."
-            )
-        return wald(values, cov, subject)
 
     def bounds(self, low: float, high: float, *, alpha: float = 0.05) -> pd.DataFrame:
         """Bound the average effect of a 0/1 regressor over all units, stayers included.

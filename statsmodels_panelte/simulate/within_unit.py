@@ -13,8 +13,8 @@ __all__ = ["imai_kim"]
 
 
 def imai_kim(
-    units: int = 500,
-    periods: int = 8,
+    n_units: int = 500,
+    n_periods: int = 8,
     *,
     heterogeneity: float = 1.0,
     trend: float = 0.0,
@@ -36,7 +36,7 @@ def imai_kim(
 
     Parameters
     ----------
-    units, periods : int
+    n_units, n_periods : int
         The panel's size.
     heterogeneity : float
         How much the effect differs between units.
@@ -63,7 +63,7 @@ def imai_kim(
     >>> simulate.imai_kim(100, 5).shape
     (500, 6)
     """
-    shape = (integer("units", units, 2), integer("periods", periods, 2) + 1)
+    shape = (integer("n_units", n_units, 2), integer("n_periods", n_periods, 2) + 1)
     rng = generator(rng)
     trait, noise = rng.standard_normal((shape[0], 1)), rng.standard_normal(shape)
     x = trait / 2 + rng.standard_normal(shape)

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.estimate import Estimate
-from ..linalg.cluster_sums import MOST_CELLS, orthonormal, solve_reduced
+from ..linalg.cluster_sums import MOST_CELLS, solve_reduced
 from ..linalg.groups import Groups
+from ..linalg.least_squares import orthonormal
 from ..support.types import Array
 
 

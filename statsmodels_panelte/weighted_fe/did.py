@@ -20,13 +20,13 @@ _CAVEAT = (
 )
 
 
-def _regression(found: Comparisons, weights: Array, after: Array) -> Estimate:
+def _regression(found: Comparisons, weights: Array, after: Array | None) -> Estimate:
     """Regress the change in y on the switch and the changes in the covariates.
 
     With an intercept for each comparison and no covariates, this is eq. 34.
     """
     panel, rows = found.panel, np.flatnonzero(weights)
-    before, after = found.before[rows], after[rows]
+    before, after = found.before[rows], rows if after is None else after[rows]
     x = take_rows(panel.x.values, after)
     magnitudes = column_norms(x, weights[rows])
     x -= take_rows(panel.x.values, before)
@@ -42,6 +42,7 @@ def _regression(found: Comparisons, weights: Array, after: Array) -> Estimate:
         weights=weights[rows],
         effects=[found.cells.select(rows)],
         errors="equal",
+        overwrite=True,
         magnitudes=magnitudes,
         score_rows=rows,
         used=used,
@@ -92,9 +93,9 @@ def did_estimates(
             f"caliper of {design.caliper:g} of a switcher's. Widen `caliper`."
         )
     for horizon in horizons:
-        after = panel.cells.shift(-horizon) if horizon else np.arange(len(panel))
+        after = panel.cells.shift(-horizon) if horizon else None
         own = weights
-        if horizon < 0 and (after[weights > 0] < 0).any():
+        if after is not None and (after[weights > 0] < 0).any():
             own = found.weights(found.usable & (after >= 0))
         if not own.any():
             raise IdentificationError(

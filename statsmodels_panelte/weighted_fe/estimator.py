@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -110,7 +111,7 @@ def matching_estimate(
         p.estimate.names[0]: np.abs(p.estimate.details["weights"] @ panel.d)
         for p in main
     }
-    weights = np.sum([piece.estimate.details["weights"] for piece in main], axis=0)
+    weights = reduce(np.add, (piece.estimate.details["weights"] for piece in main))
     assert estimate.used is not None
     estimate = replace(
         estimate,

@@ -131,16 +131,24 @@ def _no_match(panel: Panel, design: Design, eligible: Array) -> IdentificationEr
     )
 
 
-def one_way_estimate(
+def _equation_20(
     panel: Panel, design: Design, eligible: Array, sets: OwnSets | None
-) -> Estimate:
-    """Compute eq. 20's weights from the matched sets, and run eq. 21."""
+) -> tuple[Array, int]:
+    """Return the regression weights, and the number of rows that have a match."""
     mass, weights, matched_rows = panel.mass, np.zeros(len(panel)), 0
     for match in one_way_matches(panel, design, eligible, sets):
         matched, carried = match.spread(mass)
         weights[match.targets] += mass[match.targets] * matched
         weights[match.donors] += carried
         matched_rows += int(matched.sum())
+    return weights, matched_rows
+
+
+def one_way_estimate(
+    panel: Panel, design: Design, eligible: Array, sets: OwnSets | None
+) -> Estimate:
+    """Run eq. 21 with the weights of the design's matched sets."""
+    weights, matched_rows = _equation_20(panel, design, eligible, sets)
     if not matched_rows:
         raise _no_match(panel, design, eligible)
     used = weights > 0
@@ -155,6 +163,7 @@ def one_way_estimate(
         weights=weights[rows],
         effects=[panel.effects[0].select(rows)],
         errors="equal",
+        overwrite=True,
         score_rows=rows,
         used=used,
     )

@@ -123,7 +123,7 @@ class WeightedFEResults(PanelResults):
                 everything=everything,
             )
         )
-        return wald(gap.params, cov, "The difference between the regressions")
+        return wald(gap.params, cov, "The specification test", self.df_resid_inference)
 
     def placebo_pvalues(self) -> pd.Series:
         """Rank a single treated unit's effects among those of its controls.

@@ -280,3 +280,12 @@ def test_an_interaction_is_not_called_an_average(frame, terms):
 def test_an_absorbed_outcome_warns(frame):
     with warned("rounding noise"):
         pte.fe("np.sin(unit) ~ d | unit", frame).fit()
+
+
+def test_dates_can_be_categories_but_not_numbers(frame):
+    dated = frame.assign(time=pd.to_datetime(frame.time, unit="D"))
+    assert_allclose(
+        *(pte.fe("y ~ d + x:C(time) | unit", f).fit().params for f in (frame, dated))
+    )
+    with pytest.raises(pte.PanelDataError, match=r"write C\(time\)"):
+        pte.fe("y ~ d + time | unit", dated)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
+from tests.panels import quiet
 
 RAW = {"groups": "village", "use_correction": False}
 ENGEL = "log_calories ~ lx + np.exp(-lx) | household"
@@ -63,7 +64,12 @@ def column(calories, number, bandwidth=None):
 @pytest.mark.parametrize("number", TABLE_6)
 def test_tables_6_and_7(calories, number):
     res, (_, averages, trimmed) = column(calories, number), TABLE_6[number]
-    found = [res.stayers.estimate[1:], res.movers.estimate[1:], res.effects().estimate]
+    with quiet():  # the widest bandwidths leave movers in only a few villages
+        found = [
+            res.stayers.estimate[1:],
+            res.movers.estimate[1:],
+            res.effects().estimate,
+        ]
     assert_allclose(np.concatenate(found), averages, atol=2e-4, rtol=0)
     assert_allclose(res.params[3:], SHIFTS[number], atol=2e-4, rtol=0)
     assert round(100 * res.stayer_share, 1) == trimmed

@@ -194,3 +194,13 @@ def test_a_level_without_comparisons_is_reported(wagepan):
     with warned("no estimate for ever=0"):
         res = pte.wfe("lwage ~ union | nr", data, moderator="ever").fit()
     assert list(res.params.index) == ["union[ever=1]"]
+
+
+def test_spec_test_needs_more_clusters_than_restrictions(wagepan):
+    with quiet():
+        model = pte.wfe("lwage ~ union + married + hours | nr", wagepan)
+        res = model.fit(cov_kwds={"groups": wagepan.nr % 3})
+        with pytest.raises(
+            pte.IdentificationError, match="too few clusters to test them: 3"
+        ):
+            res.spec_test()
