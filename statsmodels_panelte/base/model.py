@@ -17,6 +17,7 @@ from ..panel.read import Needs, read_panel
 from ..panel.source import Source
 from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options
+from ..support.parallel import cores_for
 from ..support.storage import Stored
 from ..support.types import Array
 from .covariance import Inference
@@ -224,9 +225,9 @@ class PanelModel(Stored, Model, Generic[R]):
         known_options(unknown, ["cov_type", "cov_kwds", "use_t", *options], "fit()")
         request = self._request(cov_type, cov_kwds)
         panel = self._panel_for(request)
-        return self._results(
-            panel, self._estimator(**options)(panel), request, use_t, options
-        )
+        with cores_for(*panel.x.values.shape):
+            estimate = self._estimator(**options)(panel)
+            return self._results(panel, estimate, request, use_t, options)
 
     def _results(
         self,

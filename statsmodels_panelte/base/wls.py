@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from statsmodels.regression.linear_model import WLS, RegressionResults
+from statsmodels.regression.linear_model import WLS, RegressionModel, RegressionResults
 
 from ..linalg.absorb import Absorber
-from ..linalg.groups import Groups
+from ..linalg.groups import Groups, blocks
 from ..linalg.least_squares import (
     PRECISION,
     column_norms,
@@ -16,6 +16,7 @@ from ..linalg.least_squares import (
     sum_of_squares,
 )
 from ..support.errors import IdentificationError, listing
+from ..support.parallel import in_threads
 from ..support.types import Array
 from .estimate import Estimate, Regression
 
@@ -29,8 +30,9 @@ class ScaledWLS(WLS):
     exog: Array
 
     def __init__(self, endog: Array, exog: Array, weights: Array | None = None) -> None:
+        # WLS's own constructor only copies the weights, or makes a column of ones.
+        RegressionModel.__init__(self, endog, exog, hasconst=False)
         ones = np.broadcast_to(1.0, len(endog))
-        super().__init__(endog, exog, ones, hasconst=False)
         self._given, self.weights = weights, ones if weights is None else weights
 
     def initialize(self) -> None:
@@ -137,8 +139,13 @@ def regress(
     if 0 not in fit.kept:
         raise absorbed_treatment(names[0], effects)
     params, inverse, design = fit.params, fit.normalized_cov_params, fit.model.exog
-    resid = design @ -params
-    resid += y_within
+    within_ss = sum_of_squares(y_within, weights)
+    resid = y_within if absorber else y.copy()
+
+    def subtract_fit(rows: slice) -> None:
+        resid[rows] -= design[rows] @ params
+
+    in_threads(subtract_fit, blocks(len(y)), len(y))
     labels, transform = [names[j] for j in fit.kept], np.eye(len(params) + centred)
     if absorber and intercept and centred:
         # The constant of the centred design is the mean; move it to the origin.
@@ -148,10 +155,7 @@ def regress(
         inverse[0, 0] = 1 / absorber.mass[0]
         design = np.asfortranarray(np.column_stack([np.ones(len(y)), design]))
         labels = [intercept, *labels]
-    within_ss, warnings = (
-        sum_of_squares(y_within, weights),
-        dropped_warning(names, fit.kept),
-    )
+    warnings = dropped_warning(names, fit.kept)
     if absorber and within_ss <= absorber.precision**2 * total_ss:
         warnings.append(
             "The outcome has no variation left once the effects are removed, so the standard "

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.estimate import Estimate
 from ..base.wls import regress
+from ..linalg.groups import blocks
 from ..linalg.least_squares import sum_of_squares
 from ..panel.data import Panel
 
@@ -67,8 +68,11 @@ def fixed_effects_estimate(panel: Panel) -> Estimate:
     regression: Any = estimate.regression
     ssr = sum_of_squares(estimate.details["resid"], weights)
     has_constant = bool(panel.effects or x.intercept)
-    spread = panel.y - (np.average(panel.y, weights=weights) if has_constant else 0)
-    total = sum_of_squares(spread, weights)
+    mean = np.average(panel.y, weights=weights) if has_constant else 0
+    total = sum(
+        sum_of_squares(panel.y[rows] - mean, None if weights is None else weights[rows])
+        for rows in blocks(len(panel))
+    )
     estimate.stats = {"ssr": ssr, "rsquared": _share_explained(ssr, total)}
     estimate.facts["R-squared"] = f"{estimate.stats['rsquared']:.3f}"
     df = len(panel) - len(estimate.names) - regression.absorbed

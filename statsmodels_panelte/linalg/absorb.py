@@ -31,8 +31,11 @@ def crosstab(rows: Groups, columns: Groups, weights: Array | None) -> Any:
     """Total the weights by pair of groups: dense if that is small, else sparse."""
     cells = rows.size * columns.size
     if cells <= _DENSE_CELLS_PER_ROW * len(rows.codes):
-        table = np.bincount(rows.codes * columns.size + columns.codes, weights, cells)
-        return table.reshape(rows.size, columns.size).astype(float, copy=False)
+        table = np.zeros(cells)
+        for part in blocks(len(rows.codes)):
+            keys = rows.codes[part] * columns.size + columns.codes[part]
+            np.add.at(table, keys, 1.0 if weights is None else weights[part])
+        return table.reshape(rows.size, columns.size)
     values = np.ones(len(rows.codes)) if weights is None else weights
     shape = (rows.size, columns.size)
     return sparse.csr_array((values, (rows.codes, columns.codes)), shape=shape)
@@ -91,8 +94,10 @@ class Absorber:
     def _factor(self) -> tuple[Array, int]:
         """Return a generalised inverse of S, and its rank."""
         one = len(self.small) == 1
-        gram = np.diag(self.small_mass) if one else self._small_gram.toarray()
-        swept = gram - dense(self.cross.T @ (self.cross * (1 / self.mass)[:, None]))
+        swept = np.diag(self.small_mass) if one else self._small_gram.toarray()
+        for rows in blocks(self.large.size):
+            cross = self.cross[rows]
+            swept -= dense(cross.T @ (cross * (1 / self.mass[rows])[:, None]))
         scale = np.outer(self.small_mass, self.small_mass) ** -0.5
         swept *= scale
         inverse = np.zeros_like(swept)

@@ -72,9 +72,15 @@ class Groups(Stored):
         values, codes = distinct(keys)
         return Groups(codes, len(values))
 
+    def pair_keys(self, other: "Groups") -> Array:
+        """Number each row's pair of codes, this grouping's first."""
+        keys = self.codes * other.size
+        keys += other.codes
+        return keys
+
     def crossed(self, other: "Groups") -> "Groups":
         """Group rows by the pairs of codes that occur."""
-        return Groups.of(self.codes * other.size + other.codes)
+        return Groups.of(self.pair_keys(other))
 
     @cached_property
     def counts(self) -> Array:

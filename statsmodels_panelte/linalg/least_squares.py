@@ -1,11 +1,11 @@
 """Least squares that drops dependent columns and keeps its digits."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from ..support.parallel import in_threads
 from ..support.types import Array
 from .groups import blocks
 
@@ -35,24 +35,38 @@ def sum_of_squares(values: Array, weights: Array | None = None) -> float:
     return float(column_norms(values[:, None], weights)[0] ** 2)
 
 
-def _weighted_blocks(
-    x: Array, y: Array, weights: Array | None
-) -> Iterator[tuple[Array, Array]]:
-    """Yield whitened blocks of rows, so that nothing large is copied."""
-    for rows in blocks(len(x)):
-        if weights is None:
-            yield x[rows], y[rows]
-        else:
-            root = np.sqrt(weights[rows])
-            yield (x[rows].T * root).T, y[rows] * root
+def _whitened(
+    x: Array, y: Array, weights: Array | None, rows: slice
+) -> tuple[Array, Array]:
+    """Return a block of rows times the roots of their weights."""
+    if weights is None:
+        return x[rows], y[rows]
+    root = np.sqrt(weights[rows])
+    return (x[rows].T * root).T, y[rows] * root
+
+
+def _cross_products(x: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return X'WX and X'Wy, by blocks, so that nothing large is copied."""
+
+    def add(parts: list[slice]) -> Array:
+        products = np.zeros((x.shape[1] + 1, x.shape[1]))
+        for rows in parts:
+            design, response = _whitened(x, y, weights, rows)
+            products[:-1] += design.T @ design
+            products[-1] += response @ design
+        return products
+
+    parts = blocks(len(x))
+    first, second = in_threads(add, (parts[::2], parts[1::2]), len(x))
+    return (first + second)[:-1], first[-1] + second[-1]
 
 
 def _triangle(x: Array, y: Array, weights: Array | None) -> Array:
     """Return R of the QR decomposition of [x, y], by blocks of rows."""
     width = x.shape[1] + 1
     triangle = np.zeros((width, width))
-    for pair in _weighted_blocks(x, y, weights):
-        block = np.column_stack(pair)
+    for rows in blocks(len(x)):
+        block = np.column_stack(_whitened(x, y, weights, rows))
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     return triangle
 
@@ -97,10 +111,7 @@ def least_squares(
     """
     if not x.shape[1]:
         return Solution(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.intp))
-    gram, moments = np.zeros((x.shape[1], x.shape[1])), np.zeros(x.shape[1])
-    for design, response in _weighted_blocks(x, y, weights):
-        gram += design.T @ design
-        moments += response @ design
+    gram, moments = _cross_products(x, y, weights)
     norms = np.sqrt(gram.diagonal())
     noise = PRECISION * norms if noise is None else noise
     kept = np.flatnonzero(norms > noise)

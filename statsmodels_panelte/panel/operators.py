@@ -24,8 +24,9 @@ class Cells:
 
     def __init__(self, unit: Factor, time: Factor) -> None:
         self.unit, self.time = unit, time
-        self.keys = unit.codes * time.size + time.codes
-        self.keys[(unit.codes < 0) | (time.codes < 0)] = -1
+        self.keys = unit.pair_keys(time)
+        if min(unit.codes.min(), time.codes.min()) < 0:
+            self.keys[(unit.codes < 0) | (time.codes < 0)] = -1
 
     @cached_property
     def _table(self) -> Array | None:

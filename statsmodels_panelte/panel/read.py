@@ -251,9 +251,10 @@ def _sorting(
         return None
     if rows is not None:
         unit, time = unit.take(rows), time and time.take(rows)
-    if time is not None:
-        return Cells(unit, time).order
-    return None if is_sorted(unit.codes) else np.argsort(unit.codes, kind="stable")
+    if time is None:
+        return None if is_sorted(unit.codes) else np.argsort(unit.codes, kind="stable")
+    onward = (time.codes[1:] >= time.codes[:-1]) | (unit.codes[1:] > unit.codes[:-1])
+    return None if onward.all() and is_sorted(unit.codes) else Cells(unit, time).order
 
 
 def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) -> Panel:

@@ -1,8 +1,11 @@
 """Running work side by side: threads for columns, joblib for refits."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -10,7 +13,15 @@ T = TypeVar("T")
 # Below this many rows, starting threads costs more than they save.
 _THREADED_ROWS = 100_000
 _MOST_THREADS = 4
+_NARROW = 32
+_LIMITING = threading.Lock()
 _QUIET_SECONDS = 2.0
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Keep threads for reuse. A forked `process` needs its own."""
+    return ThreadPoolExecutor(workers, thread_name_prefix=__name__)
 
 
 def in_threads(task: Callable[[Any], T], items: Iterable[Any], rows: int) -> list[T]:
@@ -22,11 +33,38 @@ def in_threads(task: Callable[[Any], T], items: Iterable[Any], rows: int) -> lis
     if rows >= _THREADED_ROWS:
         cap = os.environ.get("OMP_NUM_THREADS", "")
         cores = int(cap) if cap.isdigit() else os.cpu_count() or 1
-        workers = min(len(items), cores, _MOST_THREADS)
-        if workers > 1:
-            with ThreadPoolExecutor(workers) as pool:
-                return list(pool.map(task, items))
+        nested = threading.current_thread().name.startswith(__name__)
+        if min(len(items), cores) > 1 and not nested:
+            return list(_pool(min(cores, _MOST_THREADS), os.getpid()).map(task, items))
     return [task(item) for item in items]
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def cores_for(rows: int, columns: int) -> Iterator[None]:
+    """Leave the cores to `in_threads` while a tall, narrow design is fitted.
+
+    BLAS gains little from threads there, and its idle ones spin, which takes
+    from ours what they gain. The limit is global, so one fit at a time sets it.
+    """
+    if (
+        rows < _THREADED_ROWS
+        or columns > _NARROW
+        or not _LIMITING.acquire(blocking=False)
+    ):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 def run_jobs(
