@@ -2,29 +2,27 @@
 
 import copy
 import pickle
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.smpickle import load_pickle
-from statsmodels.stats.contrast import ContrastResults
 
 from ..graphics.basics import draw_intervals, figure_axes
 from ..panel.data import Panel
 from ..support.errors import PanelDataError, warn
-from ..support.options import flag, known_options, number
+from ..support.options import flag, known_options
 from ..support.storage import Stored, write_pickle
 from ..support.types import Array
 from . import hypotheses, summary
 from .covariance import df_resid
 from .estimate import Covariance, Estimate, Estimator
+from .labelled import LabelledResults
 from .request import BY_ROW, Request
 from .tables import Report, Report2
 
 
-class PanelResults(Stored, LikelihoodModelResults):
+class PanelResults(Stored, LabelledResults):
     """What every result offers.
 
     Attributes
@@ -216,36 +214,7 @@ class PanelResults(Stored, LikelihoodModelResults):
         )
         return figure
 
-    # The statsmodels interface, with pandas output
-
-    def _plain(self) -> LikelihoodModelResults:
-        """Return statsmodels' own results on bare arrays, as its tests expect."""
-        plain = LikelihoodModelResults(
-            self.model, self.params.to_numpy(), use_t=self.use_t
-        )
-        plain.cov_params_default = self.cov_params_default
-        plain.df_resid, plain.df_resid_inference = (
-            self.df_resid,
-            self.df_resid_inference,
-        )
-        return plain
-
-    @cached_property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        return pd.Series(
-            np.sqrt(self.cov_params_default.diagonal().clip(0)), self.params.index
-        )
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Each parameter over its standard error."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values."""
-        return pd.Series(self._plain().pvalues, self.params.index)
+    # The rest of the statsmodels interface
 
     @property
     def llf(self) -> float:
@@ -255,73 +224,6 @@ class PanelResults(Stored, LikelihoodModelResults):
                 f"{type(self.model).__name__} has no likelihood."
             )
         return self._estimate.stats["llf"]
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals that cover with probability ``1 - alpha``."""
-        bounds = self._plain().conf_int(number("alpha", alpha, 0, 1, strict=True))
-        return pd.DataFrame(bounds.reshape(-1, 2), self.params.index)
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance: labelled, or as statsmodels' arguments transform it."""
-        if (column := kwargs.get("column")) is not None and np.asarray(
-            column
-        ).dtype.kind in "OU":
-            return self.cov_params().loc[column, column]
-        if args or kwargs:
-            return self._plain().cov_params(*args, **kwargs)
-        return pd.DataFrame(
-            self.cov_params_default, self.params.index, self.params.index
-        )
-
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test each linear hypothesis, given as in statsmodels: ``"a = 2 * b"``."""
-        constraint = hypotheses.constraint(r_matrix, list(self.params.index))
-        return self._plain().t_test(
-            constraint, None if cov_p is None else np.asarray(cov_p), use_t
-        )
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly, given as in statsmodels: ``"a = b = 0"``."""
-        matrix, values = hypotheses.constraint(r_matrix, list(self.params.index))
-        cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
-        if invcov is None:
-            # statsmodels inverts without scaling, which can lose a restriction.
-            spread = np.sqrt(np.einsum("ij,jk,ik->i", matrix, cov, matrix).clip(0))[
-                :, None
-            ]
-            spread[spread == 0] = 1
-            matrix, values = matrix / spread, values / spread
-        return self._plain().wald_test(
-            (matrix, values), cov, invcov, use_f, df_constraints, scalar
-        )
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test each parameter, and each group whose names contain a `combine_terms` entry."""
-        return super().wald_test_terms(
-            skip_single, extra_constraints or [], combine_terms, scalar
-        )
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Refuse: statsmodels' version needs a formula of its own kind."""
-        raise hypotheses.NotAvailable(
-            "t_test_pairwise is not offered. Name the pairs in t_test('a = b, a = c')."
-        )
 
     def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
         """Refuse: this method estimates an average effect, not each row's outcome."""
