@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse
+from scipy import sparse
 from statsmodels.genmod.families import Binomial
 
 import statsmodels_panelte as pte
@@ -213,11 +213,13 @@ def test_nearest_controls(refine):
 def test_simplex_weights_solve_their_problem(seed, features, donors):
     gaps = np.random.default_rng(seed).normal(0.5, 1, (donors, features))
     weights = simplex_weights(gaps[None], np.ones((1, donors), dtype=bool))[0]
-    # A heavy extra row makes non-negative least squares respect the sum.
-    system = np.vstack([gaps.T, np.sqrt(RIDGE) * np.eye(donors), np.full(donors, 1e5)])
-    expected = optimize.nnls(
-        system, np.r_[np.zeros(features + donors), 1e5], maxiter=1000
-    )[0]
+    # Solve exactly on their support. It is the optimum if no other donor would help.
+    gram, used = gaps @ gaps.T + RIDGE * np.eye(donors), weights > 0
+    expected = np.zeros(donors)
+    expected[used] = np.linalg.solve(gram[used][:, used], np.ones(used.sum()))
+    expected /= expected.sum()
+    assert (expected >= 0).all()
+    assert ((gram @ expected)[~used] >= expected @ gram @ expected).all()
     assert_allclose(weights, expected, atol=1e-5)
 
 
