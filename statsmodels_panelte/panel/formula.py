@@ -174,7 +174,10 @@ def _expansion(root: Any) -> float:
         nodes.extend(getattr(node, "args", ()))
     for node in reversed(nodes):
         args = [sizes[id(arg)] for arg in getattr(node, "args", ())]
-        symbol = node.operator.symbol if len(args) == 2 else "+"
+        symbol = node.operator.symbol if hasattr(node, "operator") else ""
+        if symbol == ".":
+            raise ValueError("'.' for all other columns is not offered; name each term")
+        symbol = symbol if len(args) == 2 else "+"
         size = float(sum(args) or 1)
         if symbol == ":":
             size = args[0] * args[1]

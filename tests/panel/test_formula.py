@@ -163,6 +163,7 @@ def test_a_two_level_index_supplies_unit_and_time(frame):
         ("y ~ `d | unit", "never closed"),
         ("y ~ d | log(unit)", "column names"),
         ("y ~ d + x**2", r"I\(x\*\*2\)"),
+        ("y ~ d + . | unit", "name each term"),
         ("y ~ d + 2:x", r"inside I\(\)"),
         ("y ~ d + knid", "Did you mean 'kind'"),
         ("y ~ d + np.log(knid)", "Did you mean 'kind'"),
