@@ -12,11 +12,12 @@ from .harness import repeat, stream
 FORMULA = "y ~ d + x | unit + time"
 
 
-def rejections(design, options, number):
+def rejections(design, options, extra, number):
     rng = stream(design, number)
     frame = pte.simulate.imai_kim(
         500, trend=0.3, **{"heterogeneity": 0, **options}, rng=rng
     )
+    frame["y"] += extra * frame.d * (frame.unit >= 375)
     pvalues = pte.diagnose(FORMULA, frame).tests.pvalue
     # The samples overlap in half of the units.
     fits = {
@@ -33,9 +34,11 @@ def rejections(design, options, number):
 class Rejections:
     design: str
     options: dict
+    #: Added to the effect in the units that only the second fit uses.
+    extra: float = 0.0
 
     def run(self, samples, n_jobs):
-        task = partial(rejections, self.design, self.options)
+        task = partial(rejections, self.design, self.options, self.extra)
         table = pd.DataFrame(repeat(task, samples, n_jobs, self.design))
         return pd.DataFrame([{"design": self.design, **table.mean()}])
 
@@ -52,4 +55,5 @@ CELLS = [
             ("heterogeneity", 3.0),
         ]
     ),
+    Rejections("samples differ by 0.2", {}, extra=0.6),
 ]

@@ -1,4 +1,4 @@
-"""Cells of Blackwell and Yamauchi's Figure 1, feedback, and the jackknife."""
+"""Blackwell and Yamauchi's Figure 1 up to n = 1,000, feedback, and the jackknife."""
 
 from functools import partial
 
@@ -77,14 +77,19 @@ def cell(n, periods, *fits, a=1, label="", **options):
     )
 
 
+MORE = {
+    (1, 500, 10): ["jackknife"],
+    (1, 500, 50): ["msm, window 1"],
+    (2, 200, 20): ["jackknife"],
+}
+FIGURE_1 = [
+    (a, n, n // rho) for a in (1, 2) for n in (200, 500, 1000) for rho in (50, 10, 5)
+]
 CELLS = [
-    cell(200, 4, "msm"),
-    cell(200, 20, "msm"),
-    cell(500, 10, "msm", "jackknife"),
-    cell(500, 50, "msm", "IPTW", "true scores", "msm, window 1"),
-    cell(1000, 20, "msm"),
-    cell(1000, 100, "msm"),
-    cell(200, 20, "msm", "IPTW", "true scores", "jackknife", a=2),
+    *(
+        cell(n, t, "msm", "IPTW", "true scores", *MORE.get((a, n, t), []), a=a)
+        for a, n, t in FIGURE_1
+    ),
     cell(200, 40, "msm", "IPTW", label="feedback, ", design="feedback"),
     cell(200, 40, "msm, all outcomes", label="repeated, ", outcomes="all"),
 ]
