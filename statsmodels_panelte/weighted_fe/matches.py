@@ -112,23 +112,35 @@ def exact_match(targets: Array, donors: Array, codes: Array, size: int) -> Exact
     )
 
 
+def _ranked(rows: Array, codes: Array, values: Array) -> tuple[Array, ...]:
+    """Sort `rows` by cell and then value.
+
+    Returns the values in their own order, and then for the sorted rows each one's
+    rank there, its cell, and its position in the panel.
+    """
+    own, cells = values[rows], codes[rows]
+    order = np.argsort(own)
+    # numpy sorts short integers in linear time.
+    cells = cells.astype(np.min_scalar_type(cells.max(initial=0)))[order]
+    ranks = np.argsort(cells, kind="stable")
+    return own[order], ranks, cells[ranks].astype(np.int64), rows[order[ranks]]
+
+
 def caliper_match(
     targets: Array, donors: Array, codes: Array, values: Array, caliper: float
 ) -> RangeMatch:
     """Match within cells the donors whose value is within `caliper` (eq. 39)."""
-    order = np.argsort(values[donors])
-    ladder, size = values[donors][order], len(donors) + 1
-    keys = codes[donors][order] * size + np.arange(len(donors))
-    by_cell = np.argsort(keys)
+    ladder, keys, cells, donors = _ranked(donors, codes, values)
+    size = len(donors) + 1
+    keys += cells * size
     # Searching in order keeps the searches in the cache.
-    targets = targets[np.lexsort((values[targets], codes[targets]))]
-    keys, own = keys[by_cell], values[targets]
+    own, ranks, cells, targets = _ranked(targets, codes, values)
     reach = caliper + 4 * np.finfo(float).eps * (np.abs(own) + caliper)
     starts, stops = (
-        np.searchsorted(keys, codes[targets] * size + rank)
-        for rank in (
+        np.searchsorted(keys, cells * size + rungs[ranks])
+        for rungs in (
             np.searchsorted(ladder, own - reach),
             np.searchsorted(ladder, own + reach, "right"),
         )
     )
-    return RangeMatch(targets, donors[order][by_cell], starts, stops)
+    return RangeMatch(targets, donors, starts, stops)
