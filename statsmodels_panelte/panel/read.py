@@ -295,7 +295,7 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
     whole = kept is None and order is None
     taken = {
         factor: factor if whole else factor.take(rows)
-        for factor in filter(None, [unit, time, *effects])
+        for factor in dict.fromkeys(filter(None, [unit, time, *effects]))
     }
     compact = {factor: taken[factor].compact() for factor in taken}
     panel = Panel(
