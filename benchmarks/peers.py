@@ -5,6 +5,7 @@ import importlib.util
 import shutil
 import subprocess
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -22,7 +23,7 @@ FIRMS = "y ~ d + x | unit + firm"
 def in_python(package, call, frame):
     if importlib.util.find_spec(package) is None:
         return None
-    return best(call, importlib.import_module(package), frame)
+    return best(call, importlib.import_module(package), frame, most=3)
 
 
 def in_r(package, job, frame):
@@ -109,17 +110,29 @@ def jobs():
     )
 
 
+def take_turns(call, peer, frame):
+    """Return our median time, the peer's, and its answer; None without the peer.
+
+    A machine's speed drifts, so the two alternate: 15 rounds, or ten seconds.
+    """
+    times, end = [], time.perf_counter() + 10
+    while len(times) < 15 and time.perf_counter() < end:
+        if (outcome := peer(frame)) is None:
+            return None
+        times.append((best(call, frame, most=3)[0], outcome[0]))
+    return *np.median(times, axis=0), np.asarray(outcome[1])
+
+
 def run():
     rows = []
     for job, frame, call, peers, checked in jobs():
-        ours, fit = best(call, frame)
-        fit = checked(frame) if checked else fit
+        fit = (checked or call)(frame)
         for name, peer in peers.items():
-            row = {"job": job, "ours (s)": ours, "peer": name}
-            if (outcome := peer(frame)) is None:
+            row = {"job": job, "ours (s)": np.nan, "peer": name}
+            if (outcome := take_turns(call, peer, frame)) is None:
                 row["peer"] += " (skipped: not installed)"
             else:
-                theirs = np.asarray(outcome[1])
+                ours, seconds, theirs = outcome
                 own, errors = np.r_[fit.params, fit.bse], np.r_[fit.bse, fit.bse]
                 gap = np.abs(
                     (theirs - own[: len(theirs)]) / errors[: len(theirs)]
@@ -129,8 +142,9 @@ def run():
                         f"{job}: {name} differs by {gap:.3g} standard errors"
                     )
                 row |= {
-                    "peer (s)": outcome[0],
-                    "peer / ours": outcome[0] / ours,
+                    "ours (s)": ours,
+                    "peer (s)": seconds,
+                    "peer / ours": seconds / ours,
                     "gap / SE": gap,
                 }
             rows.append(row)
