@@ -24,6 +24,8 @@ FORMAT_VERSION = 1
 MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
 
 _CLASSES: dict[str, type] = {}
+# Under protocol 5, numpy 1 writes arrays through a name that numpy 2 deprecates.
+_PROTOCOL = 4
 
 
 def blank(version: int, name: str) -> Any:
@@ -117,13 +119,13 @@ class Foreign(Stored):
 def write_pickle(value: Any, target: Any) -> None:
     """Pickle to an open file, or to a path that is replaced only on success."""
     if hasattr(target, "write"):
-        target.write(pickle.dumps(value, protocol=5))
+        target.write(pickle.dumps(value, _PROTOCOL))
         return
     path = Path(target).resolve()
     scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("wb") as file:
-            pickle.dump(value, file, protocol=5)
+            pickle.dump(value, file, _PROTOCOL)
         if path.exists():
             shutil.copymode(path, scratch)
         os.replace(scratch, path)

@@ -180,4 +180,5 @@ if __name__ == "__main__":
     for each in CASES:
         target = SAVED / f"v{storage.FORMAT_VERSION}-{each.name}.pickle.gz"
         if not target.exists():
-            target.write_bytes(gzip.compress(pickle.dumps(small_fit(each), 5), mtime=0))
+            with gzip.GzipFile(target, "wb", mtime=0) as file:
+                small_fit(each).save(file)
