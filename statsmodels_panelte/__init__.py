@@ -5,11 +5,12 @@ The other subpackages are its implementation, and may change.
 """
 
 from . import simulate
+from .base.results import PanelResults
 from .diagnostics.comparison import Comparison, compare
 from .diagnostics.diagnosis import Diagnosis, diagnose
+from .diagnostics.treatment_map import plot_treatment
 from .fixed_effects.model import FixedEffects, FixedEffectsGLM
 from .fixed_effects.results import FixedEffectsGLMResults, FixedEffectsResults
-from .graphics.treatment_map import plot_treatment
 from .heterogeneous_fe.model import HeterogeneousFE
 from .heterogeneous_fe.results import HeterogeneousFEResults
 from .marginal_structural.model import MarginalStructural
@@ -22,7 +23,7 @@ from .support.errors import IdentificationError, PanelDataError, PanelWarning
 from .weighted_fe.model import WeightedFE
 from .weighted_fe.results import WeightedFEResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 fe = FixedEffects.from_formula
 feglm = FixedEffectsGLM.from_formula
@@ -49,6 +50,7 @@ __all__ = [
     "MarginalStructural",
     "MarginalStructuralResults",
     "PanelDataError",
+    "PanelResults",
     "PanelWarning",
     "WeightedFE",
     "WeightedFEResults",

@@ -1,1 +1,1 @@
-"""The Model and Results bases, and the inference that all methods share."""
+"""The Model and Results bases."""

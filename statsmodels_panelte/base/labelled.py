@@ -8,8 +8,8 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
+from ..inference import hypotheses
 from ..support.options import number
-from . import hypotheses
 
 
 class LabelledResults(LikelihoodModelResults):

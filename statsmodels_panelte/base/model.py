@@ -10,6 +10,10 @@ import numpy as np
 from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
+from ..inference.covariance import Inference
+from ..inference.estimate import Covariance, Estimate, Estimator
+from ..inference.request import CLUSTERED, Request, read_request
+from ..inference.resampling import Refit, Replicator
 from ..linalg.groups import Groups
 from ..panel.arrays import COMMON_OPTIONS
 from ..panel.data import Panel
@@ -20,10 +24,6 @@ from ..support.options import flag, known_options
 from ..support.parallel import cores_for
 from ..support.storage import Stored
 from ..support.types import Array
-from .covariance import Inference
-from .estimate import Covariance, Estimate, Estimator
-from .request import CLUSTERED, Request, read_request
-from .resampling import Refit, Replicator
 from .results import PanelResults
 
 R = TypeVar("R", bound=PanelResults)

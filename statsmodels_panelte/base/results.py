@@ -2,27 +2,28 @@
 
 import copy
 import pickle
-from typing import Any, Self
+from typing import Any, Generic, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.smpickle import load_pickle
 
-from ..graphics.basics import draw_intervals, figure_axes
+from ..inference import hypotheses
+from ..inference.covariance import df_resid
+from ..inference.estimate import Covariance, Details, Estimate, Estimator, Stats
+from ..inference.request import BY_ROW, Request
 from ..panel.data import Panel
+from ..reporting import summary
+from ..reporting.drawing import draw_intervals, figure_axes
+from ..reporting.tables import Report, Report2
 from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options
 from ..support.storage import Stored, write_pickle
 from ..support.types import Array
-from . import hypotheses, summary
-from .covariance import df_resid
-from .estimate import Covariance, Estimate, Estimator
 from .labelled import LabelledResults
-from .request import BY_ROW, Request
-from .tables import Report, Report2
 
 
-class PanelResults(Stored, LabelledResults):
+class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
     """What every result offers.
 
     Attributes
@@ -45,7 +46,7 @@ class PanelResults(Stored, LabelledResults):
         self,
         model: Any,
         panel: Panel,
-        estimate: Estimate,
+        estimate: Estimate[Stats, Details],
         request: Request,
         covariance: Covariance,
         use_t: bool,
@@ -64,12 +65,12 @@ class PanelResults(Stored, LabelledResults):
         self.df_model = len(estimate.names) - (panel.x.intercept in estimate.names)
         self.df_resid = df_resid(estimate)
         self.df_resid_inference = covariance.df
-        self.estimand = estimate.estimand
+        self.estimand = estimate.about.estimand
         self.dropped = dict(panel.dropped)
         for reason, count in estimate.dropped.items():
             if count:
                 self.dropped[reason] = self.dropped.get(reason, 0) + int(count)
-        messages = [*panel.warnings, *estimate.warnings, *covariance.warnings]
+        messages = [*panel.warnings, *estimate.about.warnings, *covariance.warnings]
         self._warnings = list(dict.fromkeys(messages))
 
     # For the methods' own results
@@ -79,9 +80,18 @@ class PanelResults(Stored, LabelledResults):
         return self.model._panel if self._held is None else self._held
 
     @property
-    def _details(self) -> dict[str, Any]:
-        """The estimate's details; refused after ``remove_data``."""
-        return self._estimate.details if self._panel is not None else {}
+    def _fitted(self) -> Estimate[Stats, Details]:
+        """The estimate with its rows; refused after ``remove_data``."""
+        _ = self._panel
+        return self._estimate
+
+    @property
+    def _stats(self) -> Stats:
+        return self._estimate.stats
+
+    @property
+    def _details(self) -> Details:
+        return self._fitted.details
 
     def _on_frame(
         self, values: Array, name: str, rows: Any = None, fill: Any = np.nan
@@ -219,11 +229,7 @@ class PanelResults(Stored, LabelledResults):
     @property
     def llf(self) -> float:
         """The log-likelihood, for the models that have one."""
-        if "llf" not in self._estimate.stats:
-            raise hypotheses.NotAvailable(
-                f"{type(self.model).__name__} has no likelihood."
-            )
-        return self._estimate.stats["llf"]
+        raise hypotheses.NotAvailable(f"{type(self.model).__name__} has no likelihood.")
 
     def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
         """Refuse: this method estimates an average effect, not each row's outcome."""

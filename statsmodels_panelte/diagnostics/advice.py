@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from ..panel.formula import parse_terms, quote, split
+from ..formula.parsing import parse_terms, quote, split
 from ..panel.source import Source
 
 #: What it means when each test rejects.

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.estimate import Estimate, join
-from ..base.wls import regress
-from ..fixed_effects.linear import fixed_effects_estimate
+from ..fixed_effects.estimator import fixed_effects_estimate
+from ..inference.estimate import Description, Estimate, join
+from ..inference.regression import regress
 from ..linalg.groups import Groups, take_rows
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError
 from ..weighted_fe.comparisons import find_comparisons
-from ..weighted_fe.design import Design
 from ..weighted_fe.did import did_estimates
 from ..weighted_fe.estimator import matching_estimate
+from ..weighted_fe.options import Design
 
 _REAL_GAP = 1e-9
 
@@ -60,7 +60,7 @@ def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
         )
     except IdentificationError:
         raise cause from None
-    return replace(estimate, warnings=[])
+    return replace(estimate, about=Description(warnings=[]))
 
 
 def carryover(panel: Panel) -> Estimate:
@@ -92,7 +92,7 @@ def pretrend(panel: Panel) -> Estimate:
         try:
             found = find_comparisons(panel, Design("did", estimand), steady)
             estimate = dict(did_estimates(found, [0, -2]))[-2]
-            return replace(estimate, warnings=[])
+            return replace(estimate, about=Description(warnings=[]))
         except IdentificationError:
             continue
     raise IdentificationError(
@@ -153,5 +153,5 @@ def heterogeneity(panel: Panel) -> Estimate:
         scores=both.scores[:, others] - both.scores[:, [first]],
         bread=np.eye(len(names)),
         treated_rows=None,
-        warnings=[],
+        about=Description(),
     )

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from ..base.results import PanelResults
-from ..base.tables import Grid, Report, figure
-from ..graphics.basics import draw_intervals, figure_axes
+from ..reporting.drawing import draw_intervals, figure_axes
+from ..reporting.tables import Grid, Report, figure
 from ..support.errors import PanelDataError, show
 from ..support.options import known_options, number
 from .differences import differences
@@ -27,7 +27,7 @@ class Comparison:
         self._fits, self._alpha = dict(fits), alpha
         tables = {}
         for name, fit in fits.items():
-            estimand, population = fit._estimate.label
+            estimand, population = fit._estimate.about.label
             effects = fit.effects(alpha)
             about = {
                 "estimand": estimand,

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimate
-from ..base.hypotheses import wald
-from ..base.request import Request
-from ..base.tables import Grid, Report, figure, paired
 from ..fixed_effects.model import FixedEffects
 from ..fixed_effects.results import FixedEffectsResults
-from ..graphics.treatment_map import draw_map
+from ..inference.estimate import Estimate
+from ..inference.hypotheses import wald
+from ..inference.request import Request
 from ..panel.data import Panel
 from ..panel.source import Source
+from ..reporting.tables import Grid, Report, figure, paired
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
 from ..support.options import choice, known_options, number
 from . import advice, checks
+from .treatment_map import draw_map
 
 _CHECKS: dict[str, Callable[[Panel], Estimate]] = {
     "carryover": checks.carryover,

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.hypotheses import effect_table
-from ..base.request import CLUSTERED
 from ..base.results import PanelResults
+from ..inference.hypotheses import effect_table
+from ..inference.request import CLUSTERED
 from ..support.errors import PanelDataError, listing, show, suggestion, warn
 from ..support.options import number
 
@@ -21,7 +21,7 @@ def chosen_effect(name: str, fit: PanelResults, choice: Any) -> tuple[str, pd.Se
     """Return a label for the effect to compare, and its weights on the parameters."""
     if choice is None:
         estimate = fit._estimate
-        choice = estimate.stats.get("average") or estimate.causal[0]
+        choice = estimate.about.headline or estimate.causal[0]
     if not isinstance(choice, str | Mapping) or not choice:
         raise PanelDataError(
             f"Choose for {name!r} a parameter, or a dict of weights; got {show(choice)}."
@@ -115,7 +115,9 @@ def differences(
         labels[name], weights = chosen_effect(name, fit, effects.get(name))
         values[name] = fit.params[weights.index] @ weights
         columns.append(fit.influence[weights.index] @ weights)
-    leaving = [name for name, fit in fits.items() if fit._estimate.label[0] == "ART"]
+    leaving = [
+        name for name, fit in fits.items() if fit._estimate.about.label[0] == "ART"
+    ]
     if len(leaving) < len(fits):
         for name in (name for name in leaving if name not in effects):
             warn(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimate
+from ..inference.estimate import Estimate
 from ..panel.data import Panel
 from ..support.errors import PanelDataError, listing
 from ..support.types import Array

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.estimate import Estimate, Regression
-from ..base.wls import absorbed_treatment, dropped_warning
+from ..inference.estimate import Description, Estimate, Regression
+from ..inference.regression import absorbed_treatment, dropped_warning
 from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, take_rows
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
+from .estimator import causal_columns
 from .likelihood import LINKS, likelihood, quick_start
-from .linear import causal_columns
 
 _STEPS = 100
 _HALVINGS = 30
@@ -225,8 +225,12 @@ def binary_estimate(panel: Panel, link: str, causal: bool = True) -> Estimate:
         params=params,
         names=names,
         causal=[],
-        estimand=_estimand(panel, link, causal),
-        label=(f"{link} slope", "varying" if effects else "all units"),
+        about=Description(
+            estimand=_estimand(panel, link, causal),
+            label=(f"{link} slope", "varying" if effects else "all units"),
+            facts={"Link": link, "Log-Likelihood": f"{fit.llf:,.2f}"},
+            warnings=dropped_warning(x.names, fit.kept),
+        ),
         scores=scores,
         multiplier=fit.score,
         bread=transform @ inverse,
@@ -237,24 +241,30 @@ def binary_estimate(panel: Panel, link: str, causal: bool = True) -> Estimate:
             for effect, count in zip(panel.effects, lost, strict=True)
         },
         regression=Regression(
-            fit.curvature, inverse, transform, tuple(effects), levels, "likelihood"
+            fit.curvature,
+            inverse,
+            transform,
+            tuple(effects),
+            levels,
+            "likelihood",
+            kept=fit.kept,
         ),
         treated_rows=None if causal else rows,
-        facts={"Link": link, "Log-Likelihood": f"{fit.llf:,.2f}"},
-        warnings=dropped_warning(x.names, fit.kept),
         stats={"llf": fit.llf, "converged": fit.converged},
         details={"index": fit.index, "kept": fit.kept},
     )
     if causal:
         estimate.causal = causal_columns(panel, estimate)
     if effects:
-        estimate.facts["Units dropped"] = f"{np.count_nonzero(~panel.unit.any(rows)):,}"
-        estimate.notes.append(
+        estimate.about.facts["Units dropped"] = (
+            f"{np.count_nonzero(~panel.unit.any(rows)):,}"
+        )
+        estimate.about.notes.append(
             "With few rows per effect the coefficients are biased away from zero "
             f"(incidental parameters); here there are {len(rows) / levels:.1f}."
         )
     if not fit.converged:
-        estimate.warnings.append(
+        estimate.about.warnings.append(
             f"The {link} of {outcome!r} did not converge in {_STEPS} Newton steps. "
             "Look for terms that nearly separate it."
         )

@@ -3,17 +3,17 @@
 from functools import partial
 from typing import Any
 
-from ..base.estimate import Estimate, Estimator
 from ..base.model import PanelModel
-from ..base.request import LINEAR, REGRESSION
-from ..base.resampling import regression_sums
+from ..inference.estimate import Estimate, Estimator
+from ..inference.request import LINEAR, REGRESSION
+from ..inference.resampling import regression_sums
 from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..panel.read import Needs, require_binary
 from ..support.options import choice
 from .binary import LINKS, binary_estimate
-from .linear import fixed_effects_estimate
+from .estimator import fixed_effects_estimate
 from .results import FixedEffectsGLMResults, FixedEffectsResults
 
 

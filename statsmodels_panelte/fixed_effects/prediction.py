@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.results import PanelResults
+from ..columns.ids import Factor
 from ..linalg.absorb import Absorber
-from ..panel.ids import Factor
 from ..support.errors import PanelDataError, counted, listing, show, warn
 from ..support.types import Array
 

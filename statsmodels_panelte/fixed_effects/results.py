@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.hypotheses import NotAvailable
-from ..graphics.basics import BLUE, GREY, VERMILION, figure_axes, label_axes
+from ..inference.hypotheses import NotAvailable
+from ..reporting.drawing import BLUE, GREY, VERMILION, figure_axes, label_axes
 from ..support.options import choice, known_options
 from ..support.types import Array
 from . import anatomy
@@ -21,7 +21,7 @@ class FixedEffectsResults(AbsorbedResults):
     """
 
     def _index(self) -> Array:
-        return self._panel.y - self._details["resid"]
+        return self._panel.y - self._fitted.resid
 
     @property
     def rsquared(self) -> float:
@@ -51,7 +51,7 @@ class FixedEffectsResults(AbsorbedResults):
     @property
     def resid(self) -> pd.Series:
         """The residuals in the rows used."""
-        return self._on_sample(self._details["resid"], "resid")
+        return self._on_sample(self._fitted.resid, "resid")
 
     def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
         """Predict the outcome, effects included.
@@ -168,6 +168,11 @@ class FixedEffectsResults(AbsorbedResults):
 
 class FixedEffectsGLMResults(AbsorbedResults):
     """Results of `FixedEffectsGLM`."""
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._estimate.stats["llf"]
 
     @property
     def converged(self) -> bool:

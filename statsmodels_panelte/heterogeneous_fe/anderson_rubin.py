@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..base.estimate import Estimate
+from ..inference.estimate import Estimate
 from ..panel.data import Panel
 from ..support.types import Array
-from .design import Options, Scaling, build_design
+from .conditioning import Options, Scaling, build_design
 from .first_step import within_inverse, within_slopes
 from .grid import ARMS
 from .moments import Moments, Sums
@@ -50,7 +50,6 @@ def linear_form_estimate(
         params=means,
         names=[str(k) for k in range(len(means))],
         causal=[],
-        estimand="",
         scores=influence,
         bread=np.eye(len(means)),
         score_rows=panel.unit.first,

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.estimate import Estimate
-from ..base.gmm import UnitGMM
+from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
+from ..solvers.gmm import UnitGMM
 from ..support.errors import IdentificationError, counted, listing
 from ..support.types import Array
-from . import reliability
+from . import cautions
 from .anderson_rubin import AndersonRubin, linear_form
-from .design import ARM_NAMES, Design, Options, build_design
+from .conditioning import ARM_NAMES, Design, Options, build_design
 from .first_step import first_step, independent_moments
 from .grid import ARMS
 from .moments import Moments, Sums, Theta
@@ -158,7 +158,7 @@ def heterogeneous_estimate(
         problem.kept[problem.kept >= 2 * design.grid.slopes] - 2 * design.grid.slopes
     )
     test = _gamma_test(problem, panel, movers) if options.gamma is None else None
-    thin = reliability.thin_slopes(design, options.common_slopes)
+    thin = cautions.thin_slopes(design, options.common_slopes)
 
     clusters = None if panel.clusters is None else panel.unit_clusters
     gmm = UnitGMM(
@@ -177,20 +177,22 @@ def heterogeneous_estimate(
     values, slope = _original_units(design, problem.theta(fit.params))
     names = _names(design, problem)
     rows = sums.counts[0] + sums.counts[1]
-    estimate = Estimate(
+    estimate: Estimate = Estimate(
         params=values[problem.free],
         names=names,
         causal=names[: moments.effects],
-        estimand=_estimand(panel, options.pooled),
+        about=Description(
+            headline=dict(zip(names, (rows / rows.sum()).tolist(), strict=False)),
+            estimand=_estimand(panel, options.pooled),
+            label=("ATE", "all units" if population == "all" else population),
+            warnings=design.warnings + thin,
+        ),
         scores=problem.by_unit(fit.params),
         multiplier=gmm.shares,
         bread=slope[problem.free] @ problem.restriction @ bread,
         score_rows=panel.unit.first,
         per_unit=True,
-        label=("ATE", "all units" if population == "all" else population),
-        warnings=design.warnings + thin,
         stats={
-            "average": dict(zip(names, (rows / rows.sum()).tolist(), strict=False)),
             "terms": design.terms,
             "method": method,
             "converged": gmm.converged,
@@ -202,5 +204,5 @@ def heterogeneous_estimate(
             "zero_pvalue": test and float(test.pvalues(np.zeros(1))[0]),
         },
     )
-    reliability.describe(estimate, panel, design, gmm, options)
+    cautions.describe(estimate, panel, design, gmm, options)
     return estimate

@@ -5,7 +5,7 @@ import numpy as np
 from ..linalg.least_squares import column_norms, least_squares
 from ..support.errors import IdentificationError
 from ..support.types import Array
-from .design import Options, block_diagonal
+from .conditioning import Options, block_diagonal
 from .grid import ARMS
 from .moments import Moments, Sums, Theta
 

@@ -3,14 +3,14 @@
 from functools import partial
 from typing import Any
 
-from ..base.estimate import Estimator
-from ..base.gmm import METHODS
 from ..base.model import PanelModel
+from ..inference.estimate import Estimator
 from ..panel.arrays import as_source
 from ..panel.read import Needs
+from ..solvers.gmm import METHODS
 from ..support.errors import PanelDataError
 from ..support.options import choice, flag, number
-from .design import Options
+from .conditioning import Options
 from .estimator import heterogeneous_estimate
 from .results import HeterogeneousFEResults
 

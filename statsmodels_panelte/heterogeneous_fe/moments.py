@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.types import Array
-from .design import Design
+from .conditioning import Design
 from .grid import ARMS
 
 POPULATIONS = ("all", "treated", "untreated", "movers")

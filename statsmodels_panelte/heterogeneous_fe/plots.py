@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..graphics.basics import BLUE, GREY, VERMILION, error_bars, label_axes, label_ticks
+from ..reporting.drawing import (
+    BLUE,
+    GREY,
+    VERMILION,
+    error_bars,
+    label_axes,
+    label_ticks,
+)
 from .anderson_rubin import AndersonRubin
 
 

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from ..base import hypotheses
-from ..base.estimate import Estimate
 from ..base.results import PanelResults
-from ..base.tables import figure
-from ..base.wls import regress
-from ..graphics.basics import figure_axes
+from ..inference import hypotheses
+from ..inference.estimate import Estimate
+from ..inference.regression import regress
 from ..panel.data import Panel
+from ..reporting.drawing import figure_axes
+from ..reporting.tables import figure
 from ..support.errors import IdentificationError, warn
 from ..support.options import choice, flag, number
 from . import plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
-from .design import build_design
+from .conditioning import build_design
 from .moments import POPULATIONS
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
-from ..base.estimate import Estimate
+from ..inference.estimate import Estimate
 from ..support.errors import IdentificationError, PanelDataError, show
 from ..support.storage import Foreign
 from ..support.types import Array
@@ -83,7 +83,7 @@ def fit_family(
             if number > 25 and curvature.min() < 1e-10 * curvature.max():
                 break
             estimate = solve(target, weights=weights * curvature)
-            resid = estimate.details["resid"]
+            resid = estimate.resid
             change = target - resid - index
             scale = max(np.abs(index).max(), np.median(np.abs(resid)))
             if np.abs(change).max() <= _TOLERANCE * scale:

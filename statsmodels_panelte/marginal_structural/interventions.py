@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimate
 from ..fixed_effects.likelihood import LINKS
+from ..formula.blocks import Part
+from ..inference.estimate import Estimate
 from ..panel.data import Panel
-from ..panel.design import Part
 from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show
 from ..support.types import Array
-from .plan import WeightingPlan
+from .options import WeightingPlan
 from .propensity import propensity_scores, scored_rows
 from .terms import raw_column, treatment_column
 from .windows import Outcomes, treatment, window_rows
@@ -112,7 +112,6 @@ def incremental_from(
         params=effects,
         names=names,
         causal=names,
-        estimand="",
         scores=scores,
         multiplier=sampling,
         bread=np.eye(len(deltas)) / sampling.sum(),

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimator
 from ..base.model import PanelModel
-from ..base.request import REGRESSION, Request
 from ..fixed_effects.likelihood import LINKS
+from ..formula.parsing import parse_terms, quote
+from ..inference.estimate import Estimator
+from ..inference.request import REGRESSION, Request
 from ..panel.arrays import as_source
-from ..panel.formula import parse_terms, quote
 from ..panel.read import Needs
 from ..panel.source import Source
 from ..support.errors import PanelDataError
 from ..support.options import choice, flag, inapplicable, integer, interval, number
 from . import terms
+from .estimator import structural_estimate
 from .families import read_family
-from .plan import WeightingPlan
+from .options import WeightingPlan
 from .results import MarginalStructuralResults
-from .structural import structural_estimate
 
 
 class MarginalStructural(PanelModel[MarginalStructuralResults]):

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.wls import dropped_warning
 from ..fixed_effects.binary import BinaryFit, fit_binary, varying_rows
 from ..fixed_effects.likelihood import LINKS, likelihood
 from ..fixed_effects.prediction import recover_effects
+from ..inference.regression import dropped_warning
 from ..linalg.groups import Groups, take_rows
 from ..linalg.least_squares import least_squares
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
-from .plan import WeightingPlan
+from .options import WeightingPlan
 from .windows import complete, treatment
 
 _STEPS = 200

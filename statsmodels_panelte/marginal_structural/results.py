@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimator
 from ..base.model import PanelModel
 from ..base.results import PanelResults
 from ..fixed_effects.binary import binary_estimate
 from ..fixed_effects.likelihood import LINKS, log_probability
 from ..fixed_effects.model import FixedEffectsGLM
 from ..fixed_effects.results import FixedEffectsGLMResults
-from ..graphics.basics import figure_axes
+from ..formula.parsing import quote
+from ..inference.estimate import Estimator
 from ..linalg.groups import Groups
-from ..panel.formula import quote
 from ..panel.read import Needs
 from ..panel.source import Source
+from ..reporting.drawing import figure_axes
 from ..support.errors import PanelDataError
 from ..support.options import choice, known_options, number
 from ..support.types import Array
 from . import interventions, plots
-from .plan import WeightingPlan
+from .options import WeightingPlan
 from .weighting import standardized_differences
 from .windows import treatment, window_rows
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..columns.values import factorize, floats, is_numeric
+from ..formula.blocks import Block
+from ..formula.parsing import PanelFormula, parse_formula
 from ..linalg.groups import Groups
 from ..panel.data import Panel
-from ..panel.design import Block
-from ..panel.formula import PanelFormula, parse_formula
 from ..panel.read import require_binary
 from ..panel.source import Source
-from ..panel.values import factorize, floats, is_numeric
 from ..support.errors import PanelDataError, counted, listing, show
 from ..support.types import Array
 from .propensity import scored_rows

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..formula.blocks import Block
 from ..panel.data import Panel
-from ..panel.design import Block
 from ..support.errors import IdentificationError, counted
 from ..support.types import Array
-from .plan import WeightingPlan
+from .options import WeightingPlan
 
 
 def treatment(panel: Panel) -> tuple[Array, str]:

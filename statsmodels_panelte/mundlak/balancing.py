@@ -4,20 +4,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..base.wls import dropped_warning
-from ..graphics.basics import period_label
+from ..columns.ids import Factor
+from ..formula.blocks import check_size
+from ..inference.regression import dropped_warning
 from ..linalg.groups import Groups
 from ..linalg.least_squares import column_norms
 from ..panel.data import Panel
-from ..panel.design import check_size
-from ..panel.ids import Factor
+from ..reporting.drawing import period_label
 from ..support.errors import listing
 from ..support.types import Array
 from .columns import Columns, independent, joined, side_by_side
 from .mixture import type_probabilities
+from .options import MundlakSettings
 from .sample import Sample
 from .selection import select_statistics
-from .settings import MundlakSettings
 
 
 @dataclass(eq=False)

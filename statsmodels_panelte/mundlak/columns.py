@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from ..formula.blocks import Block
 from ..linalg.groups import take_rows
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
-from ..panel.design import Block
 from ..support.types import Array
 
 

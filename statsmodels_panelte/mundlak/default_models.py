@@ -14,7 +14,7 @@ from scipy import special
 
 from ..support.parallel import run_jobs
 from ..support.types import Array
-from .design import Design, Piece
+from .implicit_matrix import Design, Piece
 
 # Far too small to move an ordinary fit, this gives the logit a maximum under
 # separation. The separated rows get scores of about 0 or 1, and are trimmed.

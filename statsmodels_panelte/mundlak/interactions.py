@@ -6,7 +6,7 @@ every comparison within a group as it was.
 
 import numpy as np
 
-from ..panel.design import check_size
+from ..formula.blocks import check_size
 from ..support.types import Array
 from .balancing import Features, dummies
 from .columns import joined, side_by_side, standardized

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..base.estimate import Estimate
-from ..base.wls import absorbed_treatment, dropped_warning, regress
+from ..inference.estimate import Description, Estimate
+from ..inference.regression import absorbed_treatment, dropped_warning, regress
 from ..linalg.least_squares import column_norms
 from ..panel.data import Panel
 from .balancing import dummies, group_means, second_effect
@@ -38,7 +38,7 @@ def linear_estimate(panel: Panel) -> Estimate:
         weights=panel.weights,
         magnitudes=magnitudes,
     )
-    columns = fit.details["kept"] - first - 1
+    columns = fit.fitted.kept - first - 1
     slopes = columns >= 0
     if 0 not in columns:
         raise absorbed_treatment(panel.treatment, panel.effects)
@@ -50,18 +50,20 @@ def linear_estimate(panel: Panel) -> Estimate:
         params=fit.params[slopes],
         names=names,
         causal=names[:1],
-        estimand=(
-            f"The fixed-effects coefficient of {panel.treatment} on {panel.outcome}: "
-            "the average effect if effects are all alike, and otherwise a mixture of "
-            "them whose weights can be negative."
+        about=Description(
+            estimand=(
+                f"The fixed-effects coefficient of {panel.treatment} on {panel.outcome}: "
+                "the average effect if effects are all alike, and otherwise a mixture of "
+                "them whose weights can be negative."
+            ),
+            label=("weighted", "movers"),
+            facts={"Estimator": "linear", "Balancing scores": str(len(kept))},
+            notes=[note],
+            warnings=dropped_warning(x.names, columns[slopes]),
         ),
-        label=("weighted", "movers"),
         scores=fit.scores @ fit.bread[slopes].T,
         multiplier=fit.multiplier,
         bread=np.eye(len(names)),
         # The means stand for the groups' effects, which the cluster factor omits.
         small_sample=(len(panel), 1 + int(np.sum(columns >= len(kept) - first))),
-        facts={"Estimator": "linear", "Balancing scores": str(len(kept))},
-        notes=[note],
-        warnings=dropped_warning(x.names, columns[slopes]),
     )

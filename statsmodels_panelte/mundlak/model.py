@@ -3,17 +3,17 @@
 from functools import partial
 from typing import Any
 
-from ..base.estimate import Estimator
 from ..base.model import PanelModel
-from ..base.request import Request
+from ..inference.estimate import Estimator
+from ..inference.request import Request
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..panel.read import Needs, require_binary
 from ..support.errors import PanelDataError
-from .estimate import mundlak_estimate
+from .estimator import mundlak_estimate
 from .linear import linear_estimate
+from .options import TRIMMED, read_settings
 from .results import GeneralizedMundlakResults
-from .settings import TRIMMED, read_settings
 
 
 class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):

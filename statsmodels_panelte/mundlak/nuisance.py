@@ -10,11 +10,11 @@ from ..support.errors import IdentificationError, listing
 from ..support.types import Array
 from .balancing import Features, build_features
 from .default_models import cross_fit_linear, cross_fit_logit, pooled_logit
-from .design import Design
+from .implicit_matrix import Design
 from .interactions import learner_table
 from .learners import Learner, cross_fit_learner
+from .options import MundlakSettings
 from .sample import Sample, mover_sample
-from .settings import MundlakSettings
 
 # A score on a bound of the overlap set is inside, whatever the rounding, but one
 # that stands for 0 or 1 never is.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..graphics.basics import BLUE, GREY, VERMILION, label_axes, literal
+from ..reporting.drawing import BLUE, GREY, VERMILION, label_axes, literal
 from ..support.types import Array
 
 _MOST_ROWS = 25

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.estimate import Estimate
+from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
 from ..support.errors import show
 from ..support.types import Array
 from .averages import weighted_mean
 from .default_models import cross_fit_linear
-from .estimate import group_scores
+from .estimator import group_scores
 from .nuisance import FirstStage
-from .settings import MundlakSettings
+from .options import MundlakSettings
 
 _LARGEST_ATOM = 0.05
 
@@ -95,9 +95,8 @@ def quantiles_of(stage: FirstStage, levels: Array) -> Estimate:
         params=treated[0] - control[0],
         names=names,
         causal=names,
-        estimand="",
+        about=Description(warnings=list(dict.fromkeys(treated[2] + control[2]))),
         **group_scores(stage, treated[1] - control[1]),
-        warnings=list(dict.fromkeys(treated[2] + control[2])),
     )
 
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.hypotheses import NotAvailable
 from ..base.results import PanelResults
-from ..graphics.basics import figure_axes
+from ..inference.hypotheses import NotAvailable
+from ..reporting.drawing import figure_axes
 from ..support.errors import PanelDataError, warn
 from ..support.options import choice, number
 from . import plots
 from .diagnostics import balance_table, importance_table
 from .nuisance import FirstStage
+from .options import TRIMMED, MundlakSettings
 from .quantiles import quantile_estimate, quantiles_of
-from .settings import TRIMMED, MundlakSettings
 
 _KINDS = ("overlap", "balance", "importance", "quantiles", "effects")
 
@@ -166,7 +166,7 @@ class GeneralizedMundlakResults(PanelResults):
             partial(quantile_estimate, settings=self._settings, levels=levels),
             quantiles_of(self._first_stage, levels),
         )
-        for message in estimate.warnings:
+        for message in estimate.about.warnings:
             warn(message)
         return self._table(estimate.params, cov, pd.Index(levels, name="q"), alpha)
 

@@ -1,1 +1,1 @@
-"""The only code that reads a user's frame: formula and frame in, Panel out."""
+"""Formula and frame in, Panel out: the index, the rows dropped, and sorting."""

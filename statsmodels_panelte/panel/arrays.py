@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..columns.frame import Frame
+from ..formula.parsing import quote
 from ..support.errors import PanelDataError
 from ..support.options import choice, known_options
-from .formula import quote
-from .frame import Frame
 from .source import Source
 
 COMMON_OPTIONS = ("effects", "weights", "subset", "missing")

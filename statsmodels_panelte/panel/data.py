@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..columns.ids import Factor
+from ..formula.blocks import Block
+from ..formula.operators import Cells
 from ..linalg.groups import Groups, ranges
 from ..support.storage import Stored
 from ..support.types import Array
-from .design import Block
-from .ids import Factor
-from .operators import Cells
 
 
 @dataclass(eq=False)

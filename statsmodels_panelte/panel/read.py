@@ -7,6 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from ..columns.ids import Factor
+from ..formula.blocks import Block, Part, check_settles
+from ..formula.operators import Cells, shifted
+from ..formula.parsing import SHAPE
 from ..linalg.groups import is_sorted
 from ..support.errors import (
     IdentificationError,
@@ -18,10 +22,6 @@ from ..support.errors import (
 from ..support.storage import Stored
 from ..support.types import Array
 from .data import Panel
-from .design import Block, Part, check_settles
-from .formula import SHAPE
-from .ids import Factor
-from .operators import Cells, shifted
 from .source import Source
 
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..columns.calendar import Calendar, read_calendar
+from ..columns.frame import Frame
+from ..columns.ids import Factor, combine, read_ids
+from ..columns.values import as_numbers, lookalikes
+from ..formula.blocks import Part, Recipe
+from ..formula.operators import Cells
+from ..formula.parsing import SHAPE, PanelFormula, parse_formula, parse_terms
+from ..formula.scope import Scope
 from ..support.errors import PanelDataError, show, warn
 from ..support.options import choice
 from ..support.storage import Stored
 from ..support.types import Array
-from .calendar import Calendar, read_calendar
-from .design import Part, Recipe
-from .formula import SHAPE, PanelFormula, parse_formula, parse_terms
-from .frame import Frame
-from .ids import Factor, combine, read_ids
-from .operators import Cells
-from .scope import Scope
-from .values import as_numbers, lookalikes
 
 #: The columns that make one id: a single name, or several for ``state:year``.
 Key = tuple[str, ...]

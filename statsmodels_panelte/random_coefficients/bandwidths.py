@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.types import Array
-from .design import Design
+from .matrices import Design
 
 # Determinants this close to the bandwidth, or to each other, count as equal.
 _TIE = 1 + 1e-10

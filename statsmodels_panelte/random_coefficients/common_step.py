@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from ..formula.blocks import check_size
 from ..linalg.groups import blocks
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
-from ..panel.design import check_size
 from ..support.types import Array
-from .design import Design
+from .matrices import Design
 
 # Below this share of its sum of squares, what is left of a shift is rounding error.
 _GRAM_PRECISION = 1e-10

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from ..formula.blocks import check_size
 from ..linalg.groups import Groups
 from ..linalg.least_squares import column_norms, least_squares
-from ..panel.design import check_size
 from ..support.errors import IdentificationError
 from ..support.types import Array
 from .bandwidths import frequencies, is_stayer, quantiles
 from .common_step import adjugate_system, orthonormal
-from .design import Design
+from .matrices import Design
 
 GRID_POINTS = 50
 GRID_SHARES = (0.02, 0.995)

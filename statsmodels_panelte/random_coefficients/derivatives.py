@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..columns.values import as_numbers
+from ..formula.parsing import quote
 from ..panel.data import Panel
-from ..panel.formula import quote
 from ..panel.source import Source
-from ..panel.values import as_numbers
 from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import number
 from ..support.types import Array

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimate
-from ..base.gmm import UnitGMM
-from ..graphics.basics import period_label
+from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
+from ..reporting.drawing import period_label
+from ..solvers.gmm import UnitGMM
 from ..support.errors import PanelDataError, counted, listing
 from ..support.storage import Stored
 from ..support.types import Array
-from . import bandwidths, checks
+from . import bandwidths, cautions
 from .common_step import CommonStep, stayer_step, within_step
 from .cross_validation import cv_curve
-from .design import Design, build_design, moving_with_treatment
+from .matrices import Design, build_design, moving_with_treatment
 
 # Past this mean, whole-number weights halve the rule's bandwidth.
 _LARGE_WEIGHTS = 8
@@ -135,18 +135,18 @@ def stacked_moments(
     design: Design, stayers: Array, local_linear: bool
 ) -> tuple[StackedMoments, list[str]]:
     """Solve both steps, once the first is known to be identified."""
-    warnings = checks.require_near_stayers(design, stayers) if local_linear else []
+    warnings = cautions.require_near_stayers(design, stayers) if local_linear else []
     if design.square:
         eq_13 = design.p == 2 and design.time_effects != "slopes" and not local_linear
         row_scale = np.array([0.0, 1.0]) if eq_13 else np.ones(design.p)
         step = stayer_step(design, stayers, local_linear, row_scale)
         if not (eq_13 or local_linear):
-            warnings += checks.outcome_level(design, step, stayers)
+            warnings += cautions.outcome_level(design, step, stayers)
     else:
         step = within_step(design)
-    warnings += checks.require_identified(design, step)
-    warnings += checks.require_informants(design, step)
-    warnings += checks.low_variation(design, step, stayers)
+    warnings += cautions.require_identified(design, step)
+    warnings += cautions.require_informants(design, step)
+    warnings += cautions.low_variation(design, step, stayers)
     return StackedMoments(design, step, stayers), warnings
 
 
@@ -207,7 +207,7 @@ def _remarks(
         )
     # Cross-validation weighs the fit among stayers, not the bias of leaving them out.
     if near < moving * (0.1 if how == "cv" else 0.5):
-        warnings += checks.domination(design, stayers)
+        warnings += cautions.domination(design, stayers)
     elif options.estimand == "movers" and how != "trim":
         warnings.append(
             f"The bandwidth trims {near / moving:.1%} of the units whose regressors move, "
@@ -237,10 +237,10 @@ def average_effects(
     """
     design, population = options.design(panel), population or options.estimand
     _check_options(design, options)
-    checks.require_movers(design, design.determinant == 0, 0)
+    cautions.require_movers(design, design.determinant == 0, 0)
     bandwidth, how, curve = choose_bandwidth(design, options)
     stayers = bandwidths.is_stayer(design, bandwidth)
-    checks.require_movers(design, stayers, bandwidth)
+    cautions.require_movers(design, stayers, bandwidth)
     local_linear = options.estimand == "all" or population != "movers"
     system, warnings = stacked_moments(design, stayers, local_linear)
 
@@ -257,23 +257,25 @@ def average_effects(
         params=np.r_[beta, delta],
         names=design.names + [design.w_names[j] for j in kept],
         causal=design.names[1:],
-        estimand=_estimand(design, population, stayers),
+        about=Description(
+            estimand=_estimand(design, population, stayers),
+            label=("APE", "all units" if population == "all" else population),
+            facts={
+                "Movers": f"{np.sum(~stayers):,}",
+                "Stayers": f"{stayers.sum():,} ({share:.1%})",
+                "Trimmed on": "|det(X)|" if design.square else "det(X'X)",
+                "Bandwidth": f"{bandwidth:.4g} ({how})",
+            },
+            notes=notes,
+            warnings=[*design.warnings, *warnings, *more],
+        ),
         scores=scores,
         bread=np.vstack([beta_gradient, delta_gradient]) @ bread,
         score_rows=rows,
         per_unit=True,
-        label=("APE", "all units" if population == "all" else population),
         used=design.used,
         dropped={short: len(panel) - len(design.panel)},
         treated_rows=rows[moving],
-        facts={
-            "Movers": f"{np.sum(~stayers):,}",
-            "Stayers": f"{stayers.sum():,} ({share:.1%})",
-            "Trimmed on": "|det(X)|" if design.square else "det(X'X)",
-            "Bandwidth": f"{bandwidth:.4g} ({how})",
-        },
-        notes=notes,
-        warnings=[*design.warnings, *warnings, *more],
         stats={
             "bandwidth": bandwidth,
             "stayer_share": share,

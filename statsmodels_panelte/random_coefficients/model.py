@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimator
 from ..base.model import PanelModel
+from ..columns.ids import Factor
+from ..inference.estimate import Estimator
 from ..panel.arrays import as_source
-from ..panel.ids import Factor
 from ..panel.read import Needs
 from ..support.errors import PanelDataError, listing
 from ..support.options import choice, inapplicable, number

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..graphics.basics import BLUE, GREY, VERMILION, error_bars, label_axes
+from ..reporting.drawing import BLUE, GREY, VERMILION, error_bars, label_axes
 from ..support.types import Array
 
 

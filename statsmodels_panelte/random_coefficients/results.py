@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from ..base.hypotheses import NotAvailable, wald
 from ..base.results import PanelResults
-from ..graphics.basics import figure_axes
+from ..inference.hypotheses import NotAvailable, wald
+from ..reporting.drawing import figure_axes
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
 from ..support.options import choice, inapplicable, interval, number
 from ..support.types import Array
@@ -53,7 +53,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
             estimate, cov = self._derive(
                 partial(average_effects, options=self._settings, population=population)
             )
-            for message in estimate.warnings:
+            for message in estimate.about.warnings:
                 if message not in self._warnings:
                     warn(message)
         p = 1 + len(estimate.causal)
@@ -248,7 +248,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
             self.model._source.periods("stayer_test()")
         estimate, cov = self._derive(partial(extra_trends, options=self._settings))
         test = wald(estimate.params, cov, "The stayers' trend", self.df_resid_inference)
-        for message in estimate.warnings:
+        for message in estimate.about.warnings:
             warn(message)
         return test
 

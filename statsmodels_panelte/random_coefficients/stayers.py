@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..base.estimate import Estimate
-from ..base.gmm import UnitGMM
+from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
+from ..solvers.gmm import UnitGMM
 from ..support.errors import IdentificationError, PanelDataError, counted, listing, show
 from ..support.types import Array
-from . import bandwidths, checks
+from . import bandwidths, cautions
 from .common_step import stayer_step, within_step
-from .design import Design, moving_with_treatment, shift_columns, shift_names
 from .estimator import SlopeOptions, average_effects, choose_bandwidth, unit_rows
+from .matrices import Design, moving_with_treatment, shift_columns, shift_names
 from .unit_algebra import whitener
 
 
@@ -65,7 +65,7 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
     tested = step.kept[(step.kept >= start) & (step.kept < design.n_shifts)]
     if count <= len(step.coords):
         raise IdentificationError(
-            f"There are too few stayers for this test: {count:,}. {checks.WIDEN}."
+            f"There are too few stayers for this test: {count:,}. {cautions.WIDEN}."
         )
     if not len(tested):
         raise IdentificationError(
@@ -76,20 +76,22 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
     names, mapping = [design.w_names[j] for j in tested], step.to_delta[tested]
     span = np.linalg.qr(mapping.T).Q
     scores, bread = gmm.sandwich(step.coords - span @ (span.T @ step.coords))
-    estimate = Estimate(
+    estimate: Estimate = Estimate(
         params=mapping @ step.coords,
         names=names,
         causal=names,
-        estimand="The stayers' trends beyond the fitted time effects.",
+        about=Description(
+            estimand="The stayers' trends beyond the fitted time effects."
+        ),
         scores=scores,
         bread=mapping @ bread,
         score_rows=unit_rows(design),
         per_unit=True,
     )
-    if count < max(checks.FEW_STAYERS, 5 * len(tested)):
-        estimate.warnings.append(
+    if count < max(cautions.FEW_STAYERS, 5 * len(tested)):
+        estimate.about.warnings.append(
             f"The test has only {count:,} stayers for {counted(len(tested), 'restriction')}"
-            f", so it can detect little. {checks.WIDEN}."
+            f", so it can detect little. {cautions.WIDEN}."
         )
     return estimate
 
@@ -137,7 +139,7 @@ def effect_bounds(
         params=params,
         names=["lower", "upper"],
         causal=["lower", "upper"],
-        estimand="Bounds on the average effect over all units.",
+        about=Description(estimand="Bounds on the average effect over all units."),
         scores=shares[:, None] * (ends - params) + through_movers[:, None],
         bread=np.eye(2),
         score_rows=fit.score_rows,

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
+from ..columns.ids import Factor
 from ..linalg.groups import Groups
 from ..linalg.least_squares import PRECISION
-from ..panel.ids import Factor
 from ..support.errors import PanelDataError
 from ..support.types import Array
 

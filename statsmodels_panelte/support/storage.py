@@ -2,8 +2,9 @@
 
 A saved result is a pickle in which each of our objects is a format version, a
 class name and a dict. The only name of ours that a file refers to is `blank`
-in this module, so classes may move, but `blank` may not. To rename a class or
-change its attributes, raise `FORMAT_VERSION` and add a step to `MIGRATIONS`.
+in this module, so classes may move, but `blank` may not. To change a class's
+attributes, raise `FORMAT_VERSION` and give the class an `_upgraded`. To rename it,
+list the old name in its `_former_names`.
 """
 
 import os
@@ -11,17 +12,13 @@ import pickle
 import shutil
 import sys
 import uuid
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from .errors import PanelDataError
 
-FORMAT_VERSION = 1
-
-#: For each old version, a function (class name, state) -> the next version's state.
-MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], dict[str, Any]]] = {}
+FORMAT_VERSION = 2
 
 _CLASSES: dict[str, type] = {}
 # Under protocol 5, numpy 1 writes arrays through a name that numpy 2 deprecates.
@@ -41,10 +38,22 @@ def blank(version: int, name: str) -> Any:
 class Stored:
     """Base of every class that a saved result may hold."""
 
+    _former_names: ClassVar[tuple[str, ...]] = ()
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if cls._is_ours() and _CLASSES.setdefault(cls.__name__, cls) is not cls:
-            raise TypeError(f"Two stored classes are named {cls.__name__}.")
+        names = (cls.__name__, *vars(cls).get("_former_names", ()))
+        for name in names if cls._is_ours() else ():
+            if _CLASSES.setdefault(name, cls) is not cls:
+                raise TypeError(f"Two stored classes are named {name}.")
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        """Turn the attributes of format `version` into those of the next.
+
+        The objects that they hold have been upgraded already.
+        """
+        return state
 
     @classmethod
     def _is_ours(cls) -> bool:
@@ -67,7 +76,7 @@ class Stored:
     def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
         version, state = saved
         for step in range(version, FORMAT_VERSION):
-            state = MIGRATIONS[step](type(self).__name__, state)
+            state = self._upgraded(step, state)
         vars(self).update(state)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.estimate import Estimate
+from ..inference.estimate import Estimate
 from ..linalg.cluster_sums import MOST_CELLS, solve_reduced
 from ..linalg.groups import Groups
 from ..linalg.least_squares import orthonormal
@@ -42,7 +42,7 @@ class CellSums:
             [
                 np.ones(len(cells.codes)),
                 estimate.scores @ self.basis,
-                estimate.details["resid"],
+                estimate.resid,
             ]
         )
         by_arm = Groups(2 * pairs.codes + arm[rows], 2 * pairs.size)

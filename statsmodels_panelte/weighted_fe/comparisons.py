@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..fixed_effects.binary import fit_binary
+from ..formula.operators import shifted
 from ..linalg.groups import Groups
 from ..panel.data import Panel
-from ..panel.operators import shifted
 from ..support.errors import IdentificationError
 from ..support.types import Array
-from .design import Design
 from .matches import Match, caliper_match, exact_match
 from .neighbors import nearest_match, whitened
+from .options import Design
 from .synthetic import synthetic_match
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..base.estimate import Covariance, Estimate
-from ..base.wls import regress
+from ..inference.estimate import Covariance, Estimate
+from ..inference.regression import regress
 from ..linalg.groups import take_rows
 from ..linalg.least_squares import column_norms
 from ..support.errors import IdentificationError, PanelDataError, listing

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.covariance import FEW_TREATED_CLUSTERS
-from ..base.estimate import Estimate, join
+from ..inference.covariance import FEW_TREATED_CLUSTERS
+from ..inference.estimate import Description, Estimate, join
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.types import Array
 from .comparisons import find_comparisons
-from .design import Design
 from .did import did_estimates, placebo_covariance
 from .one_way import OwnSets, one_way_estimate
+from .options import Design
 from .twoway import twoway_estimate
 from .wording import describe, population
 
@@ -115,20 +115,20 @@ def matching_estimate(
     assert estimate.used is not None
     estimate = replace(
         estimate,
-        estimand=describe(panel, design),
-        label=(design.estimand.upper(), population(panel, design)),
+        about=Description(
+            headline={name: size / sum(sizes.values()) for name, size in sizes.items()},
+            estimand=describe(panel, design),
+            label=(design.estimand.upper(), population(panel, design)),
+            facts={
+                "Design": design.name,
+                **{label: f"{n:,}" for label, n in counts.items()},
+            },
+            warnings=[*estimate.about.warnings, *warnings, *_thin_levels(panel, main)],
+        ),
         dropped={"in no matched set": int(np.count_nonzero(~estimate.used))},
-        facts={
-            "Design": design.name,
-            **{label: f"{n:,}" for label, n in counts.items()},
-        },
-        warnings=[*estimate.warnings, *warnings, *_thin_levels(panel, main)],
         stats={
             "counts": dict(counts),
             "horizons": {p.estimate.names[0]: (p.level, p.horizon) for p in found},
-            "average": {
-                name: size / sum(sizes.values()) for name, size in sizes.items()
-            },
         },
         details={**estimate.details, "weights": weights},
     )

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimate import Estimate, join
-from ..fixed_effects.linear import fixed_effects_estimate
+from ..columns.ids import Factor
+from ..fixed_effects.estimator import fixed_effects_estimate
+from ..formula.operators import shifted
+from ..inference.estimate import Estimate, join
 from ..panel.data import Panel
-from ..panel.ids import Factor
-from ..panel.operators import shifted
 from ..support.errors import IdentificationError, PanelDataError, show, suggestion
 from ..support.types import Array
 from .comparisons import find_comparisons, matching_variables
-from .design import Design
 from .estimator import levels, matching_estimate
 from .one_way import OwnSets, one_way_matches
+from .options import Design
 from .twoway import arms, on_grid
 
 

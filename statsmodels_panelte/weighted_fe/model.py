@@ -6,18 +6,18 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from ..base.estimate import Estimate, Estimator
 from ..base.model import PanelModel
-from ..base.request import LINEAR
-from ..base.resampling import regression_sums
+from ..inference.estimate import Estimate, Estimator
+from ..inference.request import LINEAR
+from ..inference.resampling import regression_sums
 from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..support.errors import counted
 from .cell_sums import CellSums, JoinedSums
-from .design import choose_design
 from .estimator import matching_estimate, pieces
 from .one_way import TARGET_ARMS, OwnSets
+from .options import choose_design
 from .results import WeightedFEResults
 from .wording import ASSUMPTIONS
 

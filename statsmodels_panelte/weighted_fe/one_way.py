@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..base.estimate import Estimate
-from ..base.wls import regress
+from ..inference.estimate import Estimate
+from ..inference.regression import regress
 from ..linalg.groups import Groups, take_rows
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, show
 from ..support.types import Array
-from .design import Design
 from .matches import ListedMatch, Match, exact_match
 from .neighbors import nearest_match, whitened
+from .options import Design
 
 #: For each estimand, the treatments of the rows whose effect is averaged.
 TARGET_ARMS = {"ate": (1, 0), "att": (1,), "atc": (0,), "art": (0,)}

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from ..base.hypotheses import NotAvailable, wald
 from ..base.results import PanelResults
-from ..graphics.basics import (
+from ..formula.blocks import Part
+from ..inference.hypotheses import NotAvailable, wald
+from ..reporting.drawing import (
     GREY,
     PALETTE,
     error_bars,
@@ -17,7 +18,6 @@ from ..graphics.basics import (
     label_axes,
     literal,
 )
-from ..panel.design import Part
 from ..support.errors import PanelDataError
 from ..support.options import choice
 from . import inspection

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.estimate import Estimate
-from ..fixed_effects.linear import fixed_effects_estimate
+from ..fixed_effects.estimator import fixed_effects_estimate
+from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.types import Array
@@ -127,8 +127,8 @@ def twoway_estimate(panel: Panel, eligible: Array) -> Estimate:
     )
     if len(panel.x.names) > 1:
         plain, slope_influence = _slopes(panel, eligible)
-        names, slopes, warnings = plain.names, plain.params[1:], plain.warnings
-        covariates = panel.x.values[:, plain.details["kept"][1:]]
+        names, slopes, warnings = plain.names, plain.params[1:], plain.about.warnings
+        covariates = panel.x.values[:, plain.fitted.kept[1:]]
         covariates = covariates - panel.unit.expand(panel.unit.mean(covariates))
     y = panel.y - panel.unit.expand(panel.unit.mean(panel.y)) - covariates @ slopes
     y = on_grid(panel, y * eligible)
@@ -154,13 +154,12 @@ def twoway_estimate(panel: Panel, eligible: Array) -> Estimate:
         params=np.r_[effect, slopes],
         names=names,
         causal=[panel.treatment],
-        estimand="",
+        about=Description(warnings=warnings),
         scores=np.column_stack([influence / total, slope_influence])[units],
         bread=np.eye(len(names)),
         score_rows=panel.unit.first[units],
         per_unit=True,
         used=used,
-        warnings=warnings,
         stats={"counts": {"Rows matched": int(sum(a.matched.sum() for _, a in both))}},
         details={"weights": multipliers * (2 * panel.d - 1) + 0.0},
     )

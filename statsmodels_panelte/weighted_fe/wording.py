@@ -1,7 +1,7 @@
 """What each design estimates and assumes, in words."""
 
 from ..panel.data import Panel
-from .design import Design
+from .options import Design
 
 _STATIC = "past outcomes do not move treatment; treatment has no carryover."
 ASSUMPTIONS = {

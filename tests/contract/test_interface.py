@@ -88,7 +88,7 @@ def test_the_summary_says_what_and_for_whom(res):
     ):
         assert label in flat(text)
     assert "<table" in res._repr_html_()
-    assert res._estimate.label != type(res._estimate).label
+    assert res._estimate.about.label != type(res._estimate.about).label
 
 
 def test_users_text_stays_text(case, frame):

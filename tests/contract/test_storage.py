@@ -83,7 +83,7 @@ def test_results_load_whole_in_another_process(frame, tmp_path):
             assert_allclose(predicted[res.fittedvalues.index], res.fittedvalues)
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION))
 def test_files_of_every_format_version_open(case, version):
     with gzip.open(SAVED / f"v{version}-{case.name}.pickle.gz") as file:
         loaded = pte.FixedEffectsResults.load(file)
@@ -162,12 +162,10 @@ def test_versions_are_checked_and_migrated(frame, monkeypatch):
     old = pickle.dumps(res)
     with monkeypatch.context() as patch:
         patch.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
-        patch.setitem(
-            storage.MIGRATIONS,
-            storage.FORMAT_VERSION - 1,
-            lambda name, state: {**state, "was": name},
+        patch.setattr(
+            type(res), "_upgraded", lambda _, version, state: {**state, "was": version}
         )
-        assert pickle.loads(old).was == "FixedEffectsResults"
+        assert pickle.loads(old).was == storage.FORMAT_VERSION - 1
         newer = pickle.dumps(res)
     with pytest.raises(pte.PanelDataError, match="Upgrade"):
         pickle.loads(newer)

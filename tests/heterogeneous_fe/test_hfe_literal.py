@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.heterogeneous_fe.design import Options, build_design
+from statsmodels_panelte.heterogeneous_fe.conditioning import Options, build_design
 from statsmodels_panelte.heterogeneous_fe.moments import POPULATIONS, Moments, Theta
 
 FORMULA = "y ~ d + x1 | unit + time | w + x1"

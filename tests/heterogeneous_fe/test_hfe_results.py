@@ -122,7 +122,7 @@ def test_weights_repeat_units_and_weight_the_average(data):
     assert_allclose(weighted.params, pte.hfe(FORMULA, copies).fit().params, 1e-8)
     rows = copies.time.value_counts(normalize=True)
     expected = {f"ATE[{t}]": share for t, share in rows.items()}
-    assert weighted._estimate.stats["average"] == pytest.approx(expected)
+    assert weighted._estimate.about.headline == pytest.approx(expected)
 
 
 def test_dates_name_the_effects(data):

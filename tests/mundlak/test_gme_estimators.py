@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.mundlak import default_models, design
+from statsmodels_panelte.mundlak import default_models, implicit_matrix
 
 simulate = pte.simulate.arkhangelsky_imbens
 RAW = {"cov_kwds": {"use_correction": False}}
@@ -249,7 +249,7 @@ def test_weights_equal_repeated_groups(ragged, balancing):
 
 def test_the_route_for_large_data_gives_the_same_fit(ragged, monkeypatch):
     whole = pte.gme(TWO_WAY, ragged).fit()
-    monkeypatch.setattr(design, "BLOCK", 50)
+    monkeypatch.setattr(implicit_matrix, "BLOCK", 50)
     monkeypatch.setattr(default_models, "_PILOT_ROWS", 300)
     assert_allclose(
         pte.gme(TWO_WAY, ragged).fit().effects(), whole.effects(), atol=1e-7

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..columns.ids import Factor
 from ..linalg.absorb import DIRECT_LEVELS, Absorber
 from ..linalg.groups import Groups
 from ..panel.data import Panel
-from ..panel.ids import Factor
 from ..support.errors import IdentificationError, PanelDataError, counted, show
 from ..support.types import Array
 from . import resampling, sandwich

@@ -52,7 +52,7 @@ def regression_sums(estimate: Estimate, clusters: Groups) -> ClusterSums | None:
     sums = ClusterSums.build(
         estimate.params,
         estimate.scores,
-        estimate.details["resid"],
+        estimate.resid,
         regression.weights,
         regression.effects,
         clusters if rows is None else Groups(clusters.codes[rows], clusters.size),

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..base.estimate import Estimate
+from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
 from ..support.errors import counted, listing
 from ..support.types import Array
 from .averages import AVERAGES
 from .balancing import mean_name
 from .nuisance import FirstStage
-from .settings import TRIMMED, MundlakSettings
+from .options import TRIMMED, MundlakSettings
 
 _POOR_OVERLAP = 0.5
 _EXTREME_WEIGHT = 200
@@ -149,19 +149,21 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> Estimate:
         params=np.array([effect]),
         names=[name],
         causal=[name],
-        estimand=_estimand(panel, settings),
-        label=("ATE", "overlap set") if trimmed else ("weighted", "movers"),
+        about=Description(
+            estimand=_estimand(panel, settings),
+            label=("ATE", "overlap set") if trimmed else ("weighted", "movers"),
+            facts={
+                "Estimator": settings.estimator,
+                "Folds": str(sample.folds),
+                "Balancing scores": str(len(stage.features.scores)),
+            },
+            notes=_notes(stage),
+            warnings=_warnings(stage),
+        ),
         **group_scores(stage, terms),
         dropped={
             f"{name} never varies within {panel.unit.name}": len(panel) - len(terms)
         },
-        facts={
-            "Estimator": settings.estimator,
-            "Folds": str(sample.folds),
-            "Balancing scores": str(len(stage.features.scores)),
-        },
-        notes=_notes(stage),
-        warnings=_warnings(stage),
         details={"propensity": stage.propensity},
     )
     if settings.target == "sample":
@@ -170,6 +172,6 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> Estimate:
         movers = np.average(panel.movers, weights=panel.unit_weights)
         share = float(movers * (sample.weights @ stage.inside))
         estimate.stats["overlap_share"] = share
-        estimate.facts["Overlap share"] = f"{share:.3f}"
+        estimate.about.facts["Overlap share"] = f"{share:.3f}"
         estimate.dropped["outside the overlap set"] = int((~stage.inside).sum())
     return estimate

@@ -27,14 +27,16 @@ def header(results: Any) -> dict[str, str]:
         facts[f"Units ({panel.unit.name})"] = f"{units.sum():,}"
         if panel.x.names:
             facts["Movers"] = (
-                estimate.facts.get("Movers") or f"{panel.movers[units].sum():,}"
+                estimate.about.facts.get("Movers") or f"{panel.movers[units].sum():,}"
             )
     if panel.time is not None:
-        periods = estimate.facts.get("Periods") or f"{panel.time.any(used).sum():,}"
+        periods = (
+            estimate.about.facts.get("Periods") or f"{panel.time.any(used).sum():,}"
+        )
         facts[f"Periods ({panel.time.name})"] = periods
     if results.model._source.weights is not None:
         facts["Sampling weights"] = results.model._source.weights[0]
-    return facts | {k: v for k, v in estimate.facts.items() if k != "Periods"}
+    return facts | {k: v for k, v in estimate.about.facts.items() if k != "Periods"}
 
 
 def notes(results: Any) -> list[str]:
@@ -49,7 +51,7 @@ def notes(results: Any) -> list[str]:
         lines.append(f"Dropped: {'; '.join(reasons)}.")
     return [
         *lines,
-        *results._estimate.notes,
+        *results._estimate.about.notes,
         *(f"Warning: {w}" for w in results._warnings),
     ]
 

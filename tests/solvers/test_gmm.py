@@ -5,8 +5,8 @@ from scipy import optimize, stats
 from statsmodels.sandbox.regression.gmm import GMM
 
 from statsmodels_panelte import IdentificationError
-from statsmodels_panelte.base.gmm import METHODS, UnitGMM
 from statsmodels_panelte.linalg.groups import Groups
+from statsmodels_panelte.solvers.gmm import METHODS, UnitGMM
 
 
 def draw(n=400, seed=0):

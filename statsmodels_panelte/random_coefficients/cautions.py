@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..base.wls import dropped_warning
-from ..graphics.basics import period_label
+from ..inference.regression import dropped_warning
 from ..linalg.least_squares import least_squares
+from ..reporting.drawing import period_label
 from ..support.errors import IdentificationError, counted, listing
 from ..support.types import Array
 from .common_step import CommonStep, adjugate_system
-from .design import Design
+from .matrices import Design
 
 FEW_STAYERS = 20
 FEW_IN_PERIOD = 5

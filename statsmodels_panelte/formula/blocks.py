@@ -12,14 +12,15 @@ from formulaic import FactorValues, Formula, ModelSpec
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
+from ..columns.values import lookalikes
 from ..linalg.groups import take_rows
 from ..support.errors import PanelDataError, listing, show
 from ..support.parallel import in_threads
 from ..support.storage import Stored
 from ..support.types import Array
+from .context import Context
 from .expressions import Compiler
-from .formula import ONE, Atom, Terms, parse_terms
-from .values import lookalikes
+from .parsing import ONE, Atom, Terms, parse_terms
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 1_000_000_000
@@ -132,7 +133,9 @@ def _as_table(value: Any) -> Array:
 class Part:
     """One part of a formula on one frame: evaluate it, then encode it."""
 
-    def __init__(self, source: Any, text: str, recipe: Recipe | None = None) -> None:
+    def __init__(
+        self, source: Context, text: str, recipe: Recipe | None = None
+    ) -> None:
         self.recipe = copy.deepcopy(recipe) if recipe else Recipe(text)
         self.learns = recipe is None
         self.terms: Terms = parse_terms(text)

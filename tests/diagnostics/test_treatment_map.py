@@ -7,8 +7,8 @@ import pytest
 from matplotlib.colors import to_hex
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.graphics import treatment_map
-from statsmodels_panelte.graphics.basics import VERMILION
+from statsmodels_panelte.diagnostics import treatment_map
+from statsmodels_panelte.reporting.drawing import VERMILION
 
 
 def test_cells_gaps_and_order():

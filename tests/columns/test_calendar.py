@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.panel.calendar import read_calendar
-from statsmodels_panelte.panel.design import Part
+from statsmodels_panelte.columns.calendar import read_calendar
+from statsmodels_panelte.formula.blocks import Part
 from statsmodels_panelte.panel.source import Source
 from tests.panels import random_panel, warned
 

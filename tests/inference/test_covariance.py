@@ -9,9 +9,9 @@ from statsmodels.regression.linear_model import WLS
 from statsmodels.stats import sandwich_covariance
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.base import sandwich
-from statsmodels_panelte.base.wls import ScaledWLS
+from statsmodels_panelte.inference import sandwich
 from statsmodels_panelte.linalg.groups import Groups
+from statsmodels_panelte.solvers.wls import ScaledWLS
 from tests.panels import RAW, flat, quiet, random_panel, repeated, warned
 
 FORMULA, NAMES = "y ~ d + x | unit + time", ["d", "x"]

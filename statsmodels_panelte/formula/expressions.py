@@ -10,7 +10,7 @@ import builtins
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,12 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from ..columns.values import as_labels, as_values, is_numeric
 from ..support.errors import PanelDataError, show
 from ..support.types import Array
-from .formula import Atom, syntax_tree
+from .context import Context
 from .operators import OPERATORS
-from .values import as_labels, as_values, is_numeric
-
-if TYPE_CHECKING:
-    from .source import Source
+from .parsing import Atom, syntax_tree
 
 # An expression that calls one of these has said what to do with missing values.
 _HANDLES_MISSING = {
@@ -153,7 +151,7 @@ def _reading(parent: ast.AST | None) -> Reading:
 class Compiler:
     """Turns atoms into expressions on one source, sharing the columns it reads."""
 
-    def __init__(self, source: "Source", state: dict[str, Any]) -> None:
+    def __init__(self, source: Context, state: dict[str, Any]) -> None:
         self.source, self.state = source, state
         self.expressions: dict[Atom, Expression] = {}
 

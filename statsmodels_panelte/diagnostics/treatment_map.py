@@ -8,10 +8,10 @@ from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
+from ..reporting.drawing import VERMILION, figure_axes, label_axes, label_ticks, literal
 from ..support.errors import warn
 from ..support.options import flag, known_options, optional_module
 from ..support.types import Array
-from .basics import VERMILION, figure_axes, label_axes, label_ticks, literal
 
 #: With more units than this, neighbours in the order share a band of the picture.
 BANDS = 400

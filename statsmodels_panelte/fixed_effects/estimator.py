@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.estimate import Estimate
-from ..base.wls import regress
+from ..inference.estimate import Description, Estimate
+from ..inference.regression import regress
 from ..linalg.groups import blocks
 from ..linalg.least_squares import sum_of_squares
 from ..panel.data import Panel
@@ -61,12 +61,14 @@ def fixed_effects_estimate(panel: Panel) -> Estimate:
         weights=weights,
         effects=panel.effects,
         intercept=x.intercept,
-        estimand=_estimand(panel),
-        label=("weighted", "movers" if "unit" in panel.roles else "all units"),
+        about=Description(
+            estimand=_estimand(panel),
+            label=("weighted", "movers" if "unit" in panel.roles else "all units"),
+        ),
     )
     estimate.causal = causal_columns(panel, estimate)
     regression: Any = estimate.regression
-    ssr = sum_of_squares(estimate.details["resid"], weights)
+    ssr = sum_of_squares(estimate.resid, weights)
     has_constant = bool(panel.effects or x.intercept)
     mean = np.average(panel.y, weights=weights) if has_constant else 0
     total = sum(
@@ -74,14 +76,14 @@ def fixed_effects_estimate(panel: Panel) -> Estimate:
         for rows in blocks(len(panel))
     )
     estimate.stats = {"ssr": ssr, "rsquared": _share_explained(ssr, total)}
-    estimate.facts["R-squared"] = f"{estimate.stats['rsquared']:.3f}"
+    estimate.about.facts["R-squared"] = f"{estimate.stats['rsquared']:.3f}"
     df = len(panel) - len(estimate.names) - regression.absorbed
     unexplained = (1 - estimate.stats["rsquared"]) * (len(panel) - has_constant)
     estimate.stats["rsquared_adj"] = 1 - unexplained / max(df, 1)
     estimate.stats["rsquared_within"] = estimate.stats["rsquared"]
     if panel.effects:
-        within = _share_explained(ssr, estimate.details["within_ss"])
+        within = _share_explained(ssr, estimate.fitted.within_ss)
         estimate.stats["rsquared_within"] = within
-        estimate.facts["Within R-squared"] = f"{within:.3f}"
-        estimate.facts["Singletons (kept)"] = f"{_singletons(panel):,}"
+        estimate.about.facts["Within R-squared"] = f"{within:.3f}"
+        estimate.about.facts["Singletons (kept)"] = f"{_singletons(panel):,}"
     return estimate

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.wls import dropped_warning
-from ..graphics.basics import period_label
+from ..inference.regression import dropped_warning
 from ..linalg.least_squares import PRECISION, column_norms, least_squares, orthonormal
 from ..panel.data import Panel
+from ..reporting.drawing import period_label
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
 from .grid import ARMS, Grid, Layout

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from ..base.estimate import Estimate
-from ..base.gmm import UnitGMM
+from ..inference.estimate import Estimate
 from ..panel.data import Panel
+from ..solvers.gmm import UnitGMM
 from ..support.errors import counted, listing
-from .design import ARM_NAMES, Design, Options
+from .conditioning import ARM_NAMES, Design, Options
 from .grid import ARMS
 
 WEAK_F = 10
@@ -169,9 +169,9 @@ def describe(
     estimate: Estimate, panel: Panel, design: Design, gmm: UnitGMM, options: Options
 ) -> None:
     """Add the facts, notes and warnings to an estimate."""
-    estimate.facts = _facts(estimate, options)
-    estimate.notes = _notes(estimate, panel, design, gmm)
+    estimate.about.facts = _facts(estimate, options)
+    estimate.about.notes = _notes(estimate, panel, design, gmm)
     if options.gamma is None:
-        estimate.warnings += _gamma_warnings(estimate)
-    estimate.warnings += _term_warnings(panel, design, options.common_slopes)
-    estimate.warnings += _weighting_warnings(estimate, panel, gmm)
+        estimate.about.warnings += _gamma_warnings(estimate)
+    estimate.about.warnings += _term_warnings(panel, design, options.common_slopes)
+    estimate.about.warnings += _weighting_warnings(estimate, panel, gmm)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..support.storage import Stored
 from ..support.types import Array
+
+Stats = TypeVar("Stats")
+Details = TypeVar("Details")
+S = TypeVar("S")
+D = TypeVar("D")
 
 
 @dataclass(eq=False)
@@ -34,6 +39,10 @@ class Regression(Stored):
         ones, because the weights come from a design; or a known dispersion.
     caveat : str or None
         A warning for whoever asks for errors that take the rows as independent.
+    kept : ndarray
+        The positions of the columns that were not dropped as collinear.
+    within_ss : float
+        The sum of squares that the effects leave in the outcome.
     """
 
     weights: Array | None
@@ -43,11 +52,27 @@ class Regression(Stored):
     absorbed: int = 0
     errors: str = "precision"
     caveat: str | None = None
+    kept: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    within_ss: float = 0.0
+
+
+@dataclass(eq=False)
+class Freedom(Stored):
+    """Degrees of freedom that differ between parameters; `each` has one for each."""
+
+    each: Array
+
+    def of(self, contrast: Array) -> float:
+        """Return those of a weighted sum of the parameters: the fewest among them."""
+        return float(self.each[contrast != 0].min(initial=self.each.max()))
 
 
 @dataclass(eq=False)
 class Covariance(Stored):
-    """A covariance matrix, with what the summary says about it."""
+    """A covariance matrix, with what the summary says about it.
+
+    Tests use `df` degrees of freedom, unless `freedom` gives each its own.
+    """
 
     matrix: Array
     df: int
@@ -56,23 +81,47 @@ class Covariance(Stored):
     facts: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     draws: Array | None = None
+    freedom: Freedom | None = None
 
 
 @dataclass(eq=False)
-class Estimate(Stored):
+class Description(Stored):
+    """What a summary or a comparison says of an estimate. Inference never reads it.
+
+    Attributes
+    ----------
+    estimand : str
+        One sentence: which effect, and for whom.
+    label : (str, str)
+        The estimand and its population, in a word or two each, for comparisons.
+    headline : dict
+        The weights on the effects that give one number to compare; if empty, the
+        first effect stands for the fit.
+    facts, notes, warnings
+        Lines for the summary's header, and for under its table.
+    """
+
+    estimand: str = ""
+    label: tuple[str, str] = ("effect", "see note")
+    headline: dict[str, float] = field(default_factory=dict)
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Estimate(Stored, Generic[Stats, Details]):
     """A method's output on one panel.
 
     To first order, the error in `params` is the column sum of
     ``(scores * multiplier[:, None]) @ bread.T``. Sampling weights are inside the
     scores. An estimator issues no warning itself, since it also runs on
-    bootstrap samples; it lists them in `warnings`.
+    bootstrap samples; it lists them in ``about.warnings``.
 
     Attributes
     ----------
     causal : list of str
         The parameters that are effects; the first is the headline one.
-    estimand : str
-        One sentence: which effect, and for whom.
     score_rows : ndarray or None
         The panel row that each score belongs to, in order; None for all rows.
         For scores per unit, a row of the unit.
@@ -90,20 +139,16 @@ class Estimate(Stored):
         Stands in for clustering, where the design rules that out.
     sandwich_caveat : str or None
         A warning for whoever asks for errors that do not come from resampling.
-    label : (str, str)
-        The estimand and its population, in a word or two each, for comparisons.
-    facts, notes, warnings
-        Lines for the summary's header, and for under its table.
-    stats, details : dict
-        For the method's Results. ``remove_data`` keeps `stats` and deletes
-        `details`, so anything with an entry per row or unit goes in `details`.
-        Both hold only builtin, numpy, pandas and `Stored` objects.
+    about : Description
+        What the summary says.
+    stats, details
+        The method's own `Stored` dataclasses, for its Results. ``remove_data`` keeps
+        `stats` and deletes `details`, so anything per row or unit goes in `details`.
     """
 
     params: Array
     names: list[str]
     causal: list[str]
-    estimand: str
     scores: Array
     bread: Array
     multiplier: Array | None = None
@@ -116,12 +161,38 @@ class Estimate(Stored):
     treated_rows: Array | None = None
     covariance: Covariance | None = None
     sandwich_caveat: str | None = None
-    label: tuple[str, str] = ("effect", "see note")
-    facts: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    stats: dict[str, Any] = field(default_factory=dict)
-    details: dict[str, Any] = field(default_factory=dict)
+    about: Description = field(default_factory=Description)
+    stats: Stats = field(default_factory=dict)  # type: ignore[assignment]
+    details: Details = field(default_factory=dict)  # type: ignore[assignment]
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        if version == 1:
+            # `stats` and `details` were dicts; each method's Results converts its own.
+            said = ("estimand", "label", "facts", "notes", "warnings")
+            state["about"] = Description(**{name: state.pop(name) for name in said})
+            state["about"].headline = state["stats"].get("average", {})
+            if regression := state["regression"]:
+                regression.kept = state["details"].get("kept", np.zeros(0, dtype=int))
+                regression.within_ss = state["details"].get("within_ss", 0.0)
+        return state
+
+    def with_record(self, stats: S, details: D) -> "Estimate[S, D]":
+        """Return a copy that carries a method's own records."""
+        return replace(cast("Estimate[S, D]", self), stats=stats, details=details)
+
+    @property
+    def fitted(self) -> Regression:
+        """`regression`, for an estimate that is known to have one."""
+        assert self.regression is not None
+        return self.regression
+
+    @property
+    def resid(self) -> Array:
+        """A regression's residuals, on the rows with a score."""
+        assert self.multiplier is not None
+        weights = self.fitted.weights
+        return self.multiplier if weights is None else self.multiplier / weights
 
     def on_scores(self, groups: Groups) -> Any:
         """Restrict a grouping of the panel's rows to the rows with a score."""
@@ -131,7 +202,7 @@ class Estimate(Stored):
         """Sum the influence functions over a grouping of the scores."""
         return groups.sum(self.scores, self.multiplier) @ self.bread.T
 
-    def without_data(self) -> "Estimate":
+    def without_data(self: "Estimate") -> "Estimate":
         """Return a copy with nothing per row or per unit."""
         return replace(
             self,
@@ -141,7 +212,7 @@ class Estimate(Stored):
             used=None,
             regression=None,
             treated_rows=None,
-            details={},
+            details=None,
         )
 
 
@@ -170,7 +241,10 @@ def join(estimates: Sequence[Estimate], size: int) -> Estimate:
         params=np.array([values[name] for name in names]),
         names=names,
         causal=causal,
-        estimand=estimates[0].estimand,
+        about=Description(
+            estimand=estimates[0].about.estimand,
+            warnings=[message for part in estimates for message in part.about.warnings],
+        ),
         scores=scores,
         bread=np.eye(len(names)),
         score_rows=np.flatnonzero(scored),
@@ -180,7 +254,6 @@ def join(estimates: Sequence[Estimate], size: int) -> Estimate:
         sandwich_caveat=next(
             filter(None, (e.sandwich_caveat for e in estimates)), None
         ),
-        warnings=[message for part in estimates for message in part.warnings],
     )
 
 

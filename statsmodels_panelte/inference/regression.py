@@ -1,61 +1,23 @@
-"""Weighted least squares with absorbed effects, on statsmodels' WLS."""
+"""A regression with absorbed effects, as an Estimate."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from statsmodels.regression.linear_model import WLS, RegressionModel, RegressionResults
 
 from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, blocks
 from ..linalg.least_squares import (
     PRECISION,
     column_norms,
-    least_squares,
     sum_of_squares,
 )
+from ..solvers.wls import ScaledWLS
 from ..support.errors import IdentificationError, listing
 from ..support.parallel import in_threads
 from ..support.types import Array
-from .estimate import Estimate, Regression
-
-
-class ScaledWLS(WLS):
-    """statsmodels' WLS, solved without a pseudo-inverse or a rank check.
-
-    A dependent column is dropped, not shared out; ``fit().kept`` lists the rest.
-    """
-
-    exog: Array
-
-    def __init__(self, endog: Array, exog: Array, weights: Array | None = None) -> None:
-        # WLS's own constructor only copies the weights, or makes a column of ones.
-        RegressionModel.__init__(self, endog, exog, hasconst=False)
-        ones = np.broadcast_to(1.0, len(endog))
-        self._given, self.weights = weights, ones if weights is None else weights
-
-    def initialize(self) -> None:
-        """Count the rows, but leave the weighted copies until they are asked for."""
-        self.nobs, self._df_model, self._df_resid = float(len(self.endog)), None, None
-
-    @cached_property
-    def wexog(self) -> Array:
-        """The weighted design."""
-        return self.whiten(self.exog)
-
-    @cached_property
-    def wendog(self) -> Array:
-        """The weighted outcome."""
-        return self.whiten(self.endog)
-
-    def fit(self, noise: Array | None = None) -> RegressionResults:
-        """Solve, treating what is below a column's `noise` as zero."""
-        params, inverse, kept = least_squares(self.exog, self.endog, noise, self._given)
-        if len(kept) < self.exog.shape[1]:
-            self.exog = self.exog[:, kept]
-        self.rank = len(kept)
-        return RegressionResults(self, params, normalized_cov_params=inverse, kept=kept)
+from .estimate import Description, Estimate, Regression
 
 
 def dropped_warning(names: Sequence[str], kept: Array) -> list[str]:
@@ -95,6 +57,7 @@ def regress(
     errors: str = "precision",
     magnitudes: Array | None = None,
     overwrite: bool = False,
+    about: Description | None = None,
     **fields: Any,
 ) -> Estimate:
     """Regress `y` on `x` and fixed effects; the first column is the treatment.
@@ -114,14 +77,13 @@ def regress(
         `x` are differences of larger numbers.
     overwrite : bool
         Whether `y` and `x` are scratch copies, which the effects may be taken out of.
-    **fields
+    about, **fields
         Further fields of the Estimate.
 
     Returns
     -------
     Estimate
-        ``details`` has the residuals, the positions of the columns kept, and the
-        sum of squares that the effects leave in the outcome.
+        With its `Regression`.
     """
     norms = column_norms(x, weights) if magnitudes is None else magnitudes
     centred = intercept is not None and not effects
@@ -169,13 +131,15 @@ def regress(
         multiplier=resid if weights is None else resid * weights,
         bread=transform @ inverse,
         regression=Regression(
-            weights, inverse, transform, tuple(effects), absorbed, errors
+            weights,
+            inverse,
+            transform,
+            tuple(effects),
+            absorbed,
+            errors,
+            kept=fit.kept,
+            within_ss=within_ss,
         ),
-        warnings=warnings,
-        details={
-            "resid": resid,
-            "kept": fit.kept,
-            "within_ss": within_ss,
-        },
-        **{"causal": [names[0]], "estimand": "", **fields},
+        about=replace(about or Description(), warnings=warnings),
+        **{"causal": [names[0]], **fields},
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..panel.ids import Factor, read_ids
+from ..columns.ids import Factor, read_ids
 from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import choice, flag, integer, jobs, known_options, seed

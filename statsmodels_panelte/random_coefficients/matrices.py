@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..base.wls import dropped_warning
-from ..graphics.basics import period_label
+from ..columns.ids import Factor
+from ..formula.blocks import check_size
+from ..inference.regression import dropped_warning
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
 from ..panel.data import Panel
-from ..panel.design import check_size
-from ..panel.ids import Factor
+from ..reporting.drawing import period_label
 from ..support.errors import IdentificationError, counted, listing
 from ..support.types import Array
 from .unit_algebra import UnitQR, adjugate, whitener

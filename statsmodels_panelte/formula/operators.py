@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..columns.ids import Factor
+from ..columns.values import as_numbers
 from ..linalg.groups import is_sorted
 from ..support.errors import PanelDataError, show
 from ..support.options import integer
 from ..support.types import Array
-from .ids import Factor
-from .values import as_numbers
 
 _DENSE_CELLS_PER_ROW = 4
 

@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from ..base.estimate import Estimate
-from ..base.wls import regress
 from ..fixed_effects.likelihood import log_probability
+from ..inference.estimate import Estimate
+from ..inference.regression import regress
 from ..linalg.groups import take_rows
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted, listing
 from ..support.types import Array
 from . import cautions
 from .families import check_support, family_name, fit_family
-from .plan import WeightingPlan
+from .options import WeightingPlan
 from .propensity import Scores, propensity_scores, scored_rows
 from .weighting import effective_size, log_numerator, truncated
 from .windows import Outcomes, complete, treatment, window_rows
@@ -51,8 +51,8 @@ def structural_estimate(panel: Panel, plan: WeightingPlan) -> Estimate:
     estimate.used, estimate.dropped = outcomes.mask(len(panel)), outcomes.dropped
     estimate.treated_rows = rows[history.any(axis=0)]
     movers = "unit" in panel.roles and plan.no_variation == "drop"
-    estimate.estimand = _estimand(panel, plan, movers)
-    estimate.label = ("MSM", "movers" if movers else "all units")
+    estimate.about.estimand = _estimand(panel, plan, movers)
+    estimate.about.label = ("MSM", "movers" if movers else "all units")
     estimate.details |= {
         "rows": rows,
         "weights": np.exp(log_weights),
@@ -70,7 +70,7 @@ def structural_estimate(panel: Panel, plan: WeightingPlan) -> Estimate:
     estimate.stats = {"effective_size": effective_size(weights), "units": counts}
     _describe(estimate, panel, plan, scores, fate[plan.no_variation])
     stabilized = log_weights + numerator * (not plan.stabilize)
-    estimate.warnings += [
+    estimate.about.warnings += [
         *plan.warnings,
         *scores.warnings,
         *cautions.short_panel(panel, scores, len(rows)),
@@ -96,10 +96,11 @@ def _solve(panel: Panel, plan: WeightingPlan, rows: Array, weights: Array) -> Es
     )
     if plan.family is None:
         estimate = solve(y, weights=weights)
+        estimate.details["resid"] = estimate.resid
     else:
         check_support(y, panel.outcome, plan.family.get())
         estimate = fit_family(y, weights, plan.family.get(), solve)
-    if lost := [x.names[j] for j in plan.causal if j not in estimate.details["kept"]]:
+    if lost := [x.names[j] for j in plan.causal if j not in estimate.fitted.kept]:
         raise IdentificationError(
             f"The effect of {listing(lost)} is not identified: among the "
             f"{counted(len(rows), 'outcome')} used, it is constant or collinear with "
@@ -130,7 +131,7 @@ def _describe(
     d, rows = treatment(panel)[0], scores.fitted
     counts, weights = estimate.stats["units"], estimate.details["weights"]
     movers = panel.unit.any(d == 1) & panel.unit.any(d == 0)
-    estimate.facts = {
+    estimate.about.facts = {
         "Movers": f"{np.count_nonzero(movers[panel.unit.any(estimate.details['rows'])]):,}",
         "Periods": f"{np.count_nonzero(panel.periods.counts):,}",
         "Window": counted(plan.window, "period"),
@@ -139,14 +140,14 @@ def _describe(
         "Effective size": f"{estimate.stats['effective_size']:,.1f}",
     }
     if "unit" in panel.roles:
-        estimate.facts[f"Stayers {fate}"] = f"{counts[fate]:,}"
+        estimate.about.facts[f"Stayers {fate}"] = f"{counts[fate]:,}"
     if plan.truncate:
-        estimate.facts["Units truncated"] = f"{counts['truncated']:,}"
+        estimate.about.facts["Units truncated"] = f"{counts['truncated']:,}"
     if plan.family is not None:
-        estimate.facts["Family"] = family_name(plan.family.get())
+        estimate.about.facts["Family"] = family_name(plan.family.get())
     terms = panel.blocks["propensity"].recipe.text
     effects = " and ".join(effect.name for effect in panel.effects)
-    estimate.notes.append(
+    estimate.about.notes.append(
         f"Weights: {'' if plan.stabilize else 'not '}stabilised, from "
         f"{treatment(panel)[1]} ~ {terms} with "
         f"{effects + ' effects' if effects else 'no fixed effects (ordinary IPTW)'}; "

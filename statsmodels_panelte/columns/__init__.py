@@ -1,0 +1,1 @@
+"""One column at a time: frames of any library, ids, the calendar, numbers and labels."""

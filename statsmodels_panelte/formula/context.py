@@ -1,0 +1,22 @@
+"""What a formula is evaluated on."""
+
+from typing import Protocol
+
+from ..columns.frame import Frame
+from ..columns.ids import Factor
+from .operators import Cells
+from .scope import Scope
+
+
+class Context(Protocol):
+    """A frame, the caller's names, and the index that panel operators follow."""
+
+    frame: Frame
+    scope: Scope
+    warnings: list[str]
+
+    def units(self, purpose: str) -> Factor:
+        """Return the units, or say that `purpose` needs them."""
+
+    def cells(self, purpose: str) -> Cells:
+        """Return the grid of units and periods, or say that `purpose` needs it."""

@@ -1,1 +1,0 @@
-"""Drawing: what all plots share, and the treatment map."""

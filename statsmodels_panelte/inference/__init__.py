@@ -1,0 +1,1 @@
+"""From an Estimate to its covariance and tests, for every method."""

@@ -1,0 +1,1 @@
+"""statsmodels' WLS and GMM, with their slow or inexact steps replaced."""
