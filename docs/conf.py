@@ -7,7 +7,12 @@ author = "The statsmodels-panelte developers"
 copyright = f"2026, {author}"
 release = statsmodels_panelte.__version__
 
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "numpydoc"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.doctest",
+    "matplotlib.sphinxext.plot_directive",
+    "numpydoc",
+]
 exclude_patterns = ["_build"]
 html_theme = "furo"
 default_role = "literal"
@@ -15,3 +20,6 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 doctest_global_setup = "import matplotlib; matplotlib.use('agg')"
+plot_formats = [("png", 110)]
+plot_include_source = True
+plot_html_show_formats = plot_html_show_source_link = False

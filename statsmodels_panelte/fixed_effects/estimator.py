@@ -1,6 +1,6 @@
 """The linear fixed-effects estimator."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +9,17 @@ from ..inference.regression import regress
 from ..linalg.groups import blocks
 from ..linalg.least_squares import sum_of_squares
 from ..panel.data import Panel
+from ..support.storage import Stored
+
+
+@dataclass(frozen=True)
+class LinearFit(Stored):
+    """How well a linear regression fits; the effects count as explained."""
+
+    ssr: float
+    rsquared: float
+    rsquared_adj: float
+    rsquared_within: float
 
 
 def causal_columns(panel: Panel, estimate: Estimate) -> list[str]:
@@ -51,7 +62,7 @@ def _share_explained(residual: float, total: float) -> float:
     return 1 - residual / total if total > 0 else 0.0
 
 
-def fixed_effects_estimate(panel: Panel) -> Estimate:
+def fixed_effects_estimate(panel: Panel) -> Estimate[LinearFit, None]:
     """Regress the outcome on the terms and the effects (Imai and Kim, eq. 2 and 24)."""
     x, weights = panel.x, panel.weights
     estimate = regress(
@@ -67,23 +78,24 @@ def fixed_effects_estimate(panel: Panel) -> Estimate:
         ),
     )
     estimate.causal = causal_columns(panel, estimate)
-    regression: Any = estimate.regression
-    ssr = sum_of_squares(estimate.resid, weights)
     has_constant = bool(panel.effects or x.intercept)
     mean = np.average(panel.y, weights=weights) if has_constant else 0
     total = sum(
         sum_of_squares(panel.y[rows] - mean, None if weights is None else weights[rows])
         for rows in blocks(len(panel))
     )
-    estimate.stats = {"ssr": ssr, "rsquared": _share_explained(ssr, total)}
-    estimate.about.facts["R-squared"] = f"{estimate.stats['rsquared']:.3f}"
-    df = len(panel) - len(estimate.names) - regression.absorbed
-    unexplained = (1 - estimate.stats["rsquared"]) * (len(panel) - has_constant)
-    estimate.stats["rsquared_adj"] = 1 - unexplained / max(df, 1)
-    estimate.stats["rsquared_within"] = estimate.stats["rsquared"]
+    ssr = sum_of_squares(estimate.resid, weights)
+    rsquared = _share_explained(ssr, total)
+    df = len(panel) - len(estimate.names) - estimate.fitted.absorbed
+    within = _share_explained(ssr, estimate.fitted.within_ss)
+    fit = LinearFit(
+        ssr=ssr,
+        rsquared=rsquared,
+        rsquared_adj=1 - (1 - rsquared) * (len(panel) - has_constant) / max(df, 1),
+        rsquared_within=within if panel.effects else rsquared,
+    )
+    estimate.about.facts["R-squared"] = f"{rsquared:.3f}"
     if panel.effects:
-        within = _share_explained(ssr, estimate.fitted.within_ss)
-        estimate.stats["rsquared_within"] = within
         estimate.about.facts["Within R-squared"] = f"{within:.3f}"
         estimate.about.facts["Singletons (kept)"] = f"{_singletons(panel):,}"
-    return estimate
+    return estimate.with_record(fit, None)

@@ -11,6 +11,7 @@ from ..support.options import choice, known_options
 from ..support.types import Array
 from . import anatomy
 from .binary import LINKS
+from .estimator import LinearFit
 from .prediction import AbsorbedResults
 
 
@@ -20,28 +21,35 @@ class FixedEffectsResults(AbsorbedResults):
     Besides what all results offer, these show what the coefficient averages.
     """
 
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        if version == 1:
+            estimate = state["_estimate"]
+            state["_estimate"] = estimate.with_record(LinearFit(**estimate.stats), None)
+        return super()._upgraded(version, state)
+
     def _index(self) -> Array:
         return self._panel.y - self._fitted.resid
 
     @property
     def rsquared(self) -> float:
         """The share of variance explained, the effects included."""
-        return self._estimate.stats["rsquared"]
+        return self._stats.rsquared
 
     @property
     def rsquared_adj(self) -> float:
         """`rsquared`, adjusted for all parameters, absorbed ones included."""
-        return self._estimate.stats["rsquared_adj"]
+        return self._stats.rsquared_adj
 
     @property
     def rsquared_within(self) -> float:
         """The share explained of the variance that the effects leave."""
-        return self._estimate.stats["rsquared_within"]
+        return self._stats.rsquared_within
 
     @property
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
-        return self._estimate.stats["ssr"]
+        return self._stats.ssr
 
     @property
     def fittedvalues(self) -> pd.Series:

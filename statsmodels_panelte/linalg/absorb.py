@@ -4,11 +4,14 @@ The effect with the most levels is swept out by its means. What remains of the
 other effects is the Schur complement ``S = D'WD - C' diag(1/n) C``, where C
 cross-tabulates the large effect with the others. A small S is factored, and
 a large one is solved by conjugate gradients without being formed.
+
+An effect with slopes of its own is several layers: a constant in each group,
+and each slope's column made orthogonal, within groups, to the layers before it.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -46,68 +49,153 @@ def dense(table: Any) -> Array:
     return table.toarray() if sparse.issparse(table) else table
 
 
+def _times(first: Array | None, second: Array | None) -> Array | None:
+    """Multiply columns, of which None stands for ones."""
+    return second if first is None else first if second is None else first * second
+
+
+class Layer(NamedTuple):
+    """One coefficient for each group, on a constant or on the column `values`.
+
+    `mass` is each group's weighted sum of squares of that column. Where nothing is
+    left of it, the column is zero and the mass is one. For a slope, `loadings` has
+    its original column's coefficients on the effect's earlier layers.
+    """
+
+    groups: Groups
+    mass: Array
+    values: Array | None = None
+    loadings: tuple[Array, ...] = ()
+    rank: int = 0
+
+    def fitted(self, coefficients: Array, rows: slice = slice(None)) -> Array:
+        """Return each row's coefficient times its value."""
+        own = coefficients.take(self.groups.codes[rows])
+        return own if self.values is None else own * self.values[rows]
+
+    def sum(self, column: Array, weights: Array | None) -> Array:
+        """Return each group's weighted product of `column` with the layer."""
+        return self.groups.sum(column, _times(weights, self.values))
+
+    def crosstab(self, other: "Layer", weights: Array | None) -> Any:
+        """Return the weighted products of two layers, by pair of groups."""
+        products = _times(weights, _times(self.values, other.values))
+        return crosstab(self.groups, other.groups, products)
+
+
+def layers(effect: Groups, weights: Array | None) -> list[Layer]:
+    """Write an effect as layers that are orthogonal within each group."""
+    found = [Layer(effect, effect.total(weights), rank=effect.size)]
+    for column in () if effect.slopes is None else effect.slopes.T:
+        rest, loadings = column.astype(float), np.zeros((len(found), effect.size))
+        for _ in range(2):  # the second pass restores the digits that the first loses
+            for layer, loading in zip(found, loadings, strict=True):
+                step = layer.sum(rest, weights) / layer.mass
+                rest -= layer.fitted(step)
+                loading += step
+        mass = effect.sum(rest**2, weights)
+        varies = mass > PRECISION**2 * effect.sum(column**2.0, weights)
+        rest *= effect.expand(varies)
+        mass[~varies] = 1.0
+        found.append(Layer(effect, mass, rest, tuple(loadings), int(varies.sum())))
+    return found
+
+
+def _in_original_units(effect: Sequence[Layer], parts: list[Array]) -> Array:
+    """Turn the layers' coefficients into a constant, and slopes on the columns."""
+    for j in range(len(effect) - 1, 0, -1):
+        for earlier, loading in enumerate(effect[j].loadings):
+            parts[earlier] = parts[earlier] - loading * parts[j]
+    return parts[0] if len(parts) == 1 else np.column_stack(parts)
+
+
+def _joined(tables: list[list[Any]]) -> Any:
+    if len(tables) == len(tables[0]) == 1:
+        return tables[0][0]
+    parts = [[sparse.csr_array(table) for table in row] for row in tables]
+    return sparse.block_array(parts, format="csr")
+
+
+def generalised_inverse(swept: Array, mass: Array) -> tuple[Array, int]:
+    """Return a generalised inverse of S, and its rank; `mass` is D'WD's diagonal."""
+    scale = np.outer(mass, mass) ** -0.5
+    swept = swept * scale
+    inverse = np.zeros_like(swept)
+    if swept.diagonal().max(initial=0) <= _RANK_TOLERANCE:
+        return inverse, 0
+    root, pivots, rank, _ = linalg.lapack.dpstrf(swept, tol=_RANK_TOLERANCE)
+    kept = pivots[:rank] - 1
+    upper = np.triu(linalg.lapack.dpotri(root[:rank, :rank])[0])
+    inverse[np.ix_(kept, kept)] = upper + np.triu(upper, 1).T
+    return inverse * scale, int(rank)
+
+
 class Absorber:
     """The weighted least-squares projection off some fixed effects.
 
     Parameters
     ----------
     effects : sequence of Groups
-        At least one, none with an empty group.
+        At least one, none with an empty group. Each may have `slopes`.
     weights : ndarray, optional
         Positive row weights.
+
+    Attributes
+    ----------
+    large, small : Groups, list of Groups
+        The effect that is swept out, and the others.
+    swept, solved : list of Layer
+        Their layers, whose coefficients are stacked in this order.
+    mass, small_mass, cross
+        The diagonals of D'WD for each, and the products C between them.
     """
 
     def __init__(self, effects: Sequence[Groups], weights: Array | None = None) -> None:
         self.weights = weights
-        self.order = sorted(range(len(effects)), key=lambda j: -effects[j].size)
+        self._layers = [layers(effect, weights) for effect in effects]
+        widths = [len(own) * own[0].groups.size for own in self._layers]
+        self.order = sorted(range(len(effects)), key=lambda j: -widths[j])
         self.large, *self.small = (effects[j] for j in self.order)
-        self.mass = self.large.total(weights)
-        self.edges = np.cumsum([0] + [effect.size for effect in self.small])
+        self.swept = self._layers[self.order[0]]
+        self.solved = [layer for j in self.order[1:] for layer in self._layers[j]]
+        self.mass = np.concatenate([layer.mass for layer in self.swept])
+        self.edges = np.cumsum([0] + [layer.groups.size for layer in self.solved])
         self.direct = bool(self.edges[-1] <= DIRECT_LEVELS)
         self.inverse: Array | None = None
         if self.small:
-            tables = [crosstab(self.large, effect, weights) for effect in self.small]
-            self.cross = tables[0] if len(tables) == 1 else self._joined([tables])
-            self.small_mass = np.ones(self.large.size) @ self.cross
+            self.cross = self._products(self.swept)
+            self.small_mass = np.concatenate([layer.mass for layer in self.solved])
             if self.direct:
-                self.inverse, self.small_rank = self._factor()
+                self.inverse, self.small_rank = generalised_inverse(
+                    self._complement(), self.small_mass
+                )
 
     @property
     def precision(self) -> float:
         """Below this share of its norm, what is left of a column is noise."""
         return PRECISION if self.direct else 1e-8
 
-    @staticmethod
-    def _joined(blocks: list[list[Any]]) -> Any:
-        parts = [[sparse.csr_array(block) for block in row] for row in blocks]
-        return sparse.block_array(parts, format="csr")
+    def _products(self, rows: list[Layer]) -> Any:
+        """Cross-tabulate some layers with those of the small effects."""
+        return _joined(
+            [[a.crosstab(b, self.weights) for b in self.solved] for a in rows]
+        )
 
     @cached_property
     def _small_gram(self) -> Any:
         """D'WD for the small effects."""
-        if len(self.small) == 1:
+        if len(self.solved) == 1:
             return sparse.diags_array(self.small_mass)
-        return self._joined(
-            [[crosstab(a, b, self.weights) for b in self.small] for a in self.small]
-        )
+        return self._products(self.solved)
 
-    def _factor(self) -> tuple[Array, int]:
-        """Return a generalised inverse of S, and its rank."""
-        one = len(self.small) == 1
+    def _complement(self) -> Array:
+        """Return S."""
+        one = len(self.solved) == 1
         swept = np.diag(self.small_mass) if one else self._small_gram.toarray()
-        for rows in blocks(self.large.size):
+        for rows in blocks(len(self.mass)):
             cross = self.cross[rows]
             swept -= dense(cross.T @ (cross * (1 / self.mass[rows])[:, None]))
-        scale = np.outer(self.small_mass, self.small_mass) ** -0.5
-        swept *= scale
-        inverse = np.zeros_like(swept)
-        if swept.diagonal().max() <= _RANK_TOLERANCE:
-            return inverse, 0
-        root, pivots, rank, _ = linalg.lapack.dpstrf(swept, tol=_RANK_TOLERANCE)
-        kept = pivots[:rank] - 1
-        upper = np.triu(linalg.lapack.dpotri(root[:rank, :rank])[0])
-        inverse[np.ix_(kept, kept)] = upper + np.triu(upper, 1).T
-        return inverse * scale, int(rank)
+        return swept
 
     def _iterate(self, sums: Array, norm: float) -> Array:
         """Solve S g = sums by conjugate gradients, preconditioned by D'WD's diagonal."""
@@ -134,24 +222,27 @@ class Absorber:
         )
 
     def _project(self, column: Array, out: Array) -> list[Array]:
-        """Write a column's residual to `out`; return its effects, largest first."""
-        means = self.large.sum(column, self.weights) / self.mass
+        """Write a column's residual to `out`; return its coefficients by layer."""
+        sums = np.concatenate([layer.sum(column, self.weights) for layer in self.swept])
+        means = (sums / self.mass).reshape(len(self.swept), -1)
         for rows in blocks(len(column)):
-            np.subtract(column[rows], means.take(self.large.codes[rows]), out=out[rows])
+            rest = column[rows]
+            for layer, mean in zip(self.swept, means, strict=True):
+                rest = np.subtract(rest, layer.fitted(mean, rows), out=out[rows])
         if not self.small:
-            return [means]
-        sums = np.concatenate([effect.sum(out, self.weights) for effect in self.small])
+            return list(means)
+        sums = np.concatenate([layer.sum(out, self.weights) for layer in self.solved])
         if self.inverse is None:
             solution = self._iterate(sums, np.sqrt(sum_of_squares(out, self.weights)))
         else:
             solution = self.inverse @ sums
-        shift = self.cross @ solution / self.mass
+        shifts = -(self.cross @ solution / self.mass).reshape(means.shape)
         parts = np.split(solution, self.edges[1:-1])
+        steps = list(zip([*self.swept, *self.solved], [*shifts, *parts], strict=True))
         for rows in blocks(len(column)):
-            out[rows] += shift.take(self.large.codes[rows])
-            for effect, part in zip(self.small, parts, strict=True):
-                out[rows] -= part.take(effect.codes[rows])
-        return [means - shift, *parts]
+            for layer, part in steps:
+                out[rows] -= layer.fitted(part, rows)
+        return [*(means + shifts), *parts]
 
     def residualize(self, *arrays: Array, overwrite: bool = False) -> list[Array]:
         """Return the residuals on the effects of each vector or matrix."""
@@ -165,9 +256,18 @@ class Absorber:
         return outs
 
     def coefficients(self, column: Array) -> list[Array]:
-        """Return one least-squares solution for the effects, in their given order."""
-        parts = self._project(column, np.empty(len(column)))
-        return [parts[position] for position in np.argsort(self.order)]
+        """Return one least-squares solution for the effects, in their given order.
+
+        An effect with slopes gets a row for each group: its constant, then its slopes.
+        """
+        parts = iter(self._project(column, np.empty(len(column))))
+        found = {
+            j: _in_original_units(
+                self._layers[j], [next(parts) for _ in self._layers[j]]
+            )
+            for j in self.order
+        }
+        return [found[j] for j in sorted(found)]
 
     def components(self, j: int) -> tuple[int, Array]:
         """Find the connected sets of the large effect and the j-th small one.
@@ -186,28 +286,46 @@ class Absorber:
     def rank(self) -> int:
         """The number of parameters absorbed.
 
-        Exact, except that with three or more effects of which two are large,
-        only redundancies with the largest are found, which is conservative.
+        Exact, except that where two effects are large, only redundancies with the
+        largest one's constants are found, which is conservative.
         """
+        swept = sum(layer.rank for layer in self.swept)
         if not self.small:
-            return self.large.size
+            return swept
         if self.direct:
-            return self.large.size + self.small_rank
+            return swept + self.small_rank
         redundant = sum(self.components(j)[0] for j in range(len(self.small)))
-        return self.large.size + int(self.edges[-1]) - redundant
+        return swept + sum(layer.rank for layer in self.solved) - redundant
 
     def leverage(self) -> Array:
         """Return the diagonal of the projection on the effects (direct solver only)."""
-        leverage = self.large.expand(1 / self.mass)
+        ones = np.ones(len(self.large.codes))
+
+        def placed(some: list[Layer]) -> list[tuple[Array, Array]]:
+            edges = np.cumsum([0] + [layer.groups.size for layer in some])
+            return [
+                (own.groups.codes + edge, ones if own.values is None else own.values)
+                for own, edge in zip(some, edges[:-1], strict=True)
+            ]
+
+        swept, solved = placed(self.swept), placed(self.solved)
+        leverage = np.sum([value**2 / self.mass[at] for at, value in swept], axis=0)
         if self.small:
-            # With d a row's indicators and c their mean in its large group,
+            # With d a row's small columns and c their fit on the large effect,
             # the small effects add (d - c)' S^- (d - c).
             assert self.inverse is not None
             shares = dense(self.cross) / self.mass[:, None]
-            solved = shares @ self.inverse
-            leverage += self.large.expand(np.einsum("ij,ij->i", solved, shares))
-            places = [e.codes + self.edges[j] for j, e in enumerate(self.small)]
-            for place in places:
-                leverage -= 2 * solved[self.large.codes, place]
-                leverage += sum(self.inverse[place, other] for other in places)
+            product = shares @ self.inverse
+            by_layer = [
+                m.reshape(len(swept), self.large.size, -1) for m in (product, shares)
+            ]
+            own = np.einsum("agj,bgj->abg", *by_layer)
+            for a, (at, value) in enumerate(swept):
+                for b, (_, other) in enumerate(swept):
+                    leverage += value * other * self.large.expand(own[a, b])
+                for place, other in solved:
+                    leverage -= 2 * value * other * product[at, place]
+            for at, value in solved:
+                for place, other in solved:
+                    leverage += value * other * self.inverse[at, place]
         return leverage if self.weights is None else leverage * self.weights

@@ -54,6 +54,8 @@ class ClusterSums:
         crossing = [effect for effect in effects if effect not in nested]
         if len(nested) > 1 or len(crossing) > 1:
             return None
+        if crossing and any(effect.slopes is not None for effect in effects):
+            return None
         k, levels = x.shape[1], crossing[0].size if crossing else 0
         width = levels + k + 1
         if max(group.size for group in [clusters, *nested]) * width**2 > MOST_CELLS:

@@ -62,6 +62,9 @@ def take_rows(values: Array, rows: Array) -> Array:
 class Groups(Stored):
     """A partition of rows into `size` groups, given as codes from zero."""
 
+    #: As a fixed effect: columns on which each group also has slopes of its own.
+    slopes: Array | None = None
+
     def __init__(self, codes: Array, size: int) -> None:
         self.codes = codes
         self.size = int(size)

@@ -1,0 +1,54 @@
+"""Absorbing effects, with slopes of their own too, against dummies."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from statsmodels_panelte.linalg import absorb
+from statsmodels_panelte.linalg.groups import Groups
+
+
+def dummies(effect):
+    table = np.eye(effect.size)[effect.codes]
+    slopes = [] if effect.slopes is None else effect.slopes.T
+    return np.hstack([table, *(table * column[:, None] for column in slopes)])
+
+
+def effects_with_slopes(rng, where):
+    units = Groups.of(np.sort(np.r_[rng.integers(25, size=200), 25, 26, 26]))
+    years = Groups.of(rng.integers(6, size=203))
+    year = 2000.0 + years.codes
+    if "unit" in where:
+        units.slopes = np.column_stack([year, (year - 2000) ** 2])
+    if "year" in where:
+        years.slopes = rng.normal(size=(203, 1))
+    return [years, units]
+
+
+@pytest.mark.parametrize("where", ["", "unit", "year", "unit year"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_projection_is_that_on_dummies(where, weighted):
+    rng = np.random.default_rng(0)
+    effects = effects_with_slopes(rng, where)
+    y, weights = rng.normal(size=203), rng.uniform(0.5, 2, 203) if weighted else None
+    root = np.sqrt(weights if weighted else np.ones(203))
+    design = np.hstack([dummies(effect) for effect in effects])
+    basis, values, _ = np.linalg.svd(design * root[:, None], full_matrices=False)
+    basis = basis[:, values > 1e-9]
+    fitted = basis @ (basis.T @ (y * root)) / root
+
+    absorber = absorb.Absorber(effects, weights)
+    assert absorber.rank == basis.shape[1]
+    assert_allclose(absorber.residualize(y)[0], y - fitted, atol=1e-8)
+    assert_allclose(absorber.leverage(), (basis**2).sum(axis=1), atol=1e-8)
+    stacked = np.concatenate([part.T.ravel() for part in absorber.coefficients(y)])
+    assert_allclose(design @ stacked, fitted, atol=1e-7)
+
+
+@pytest.mark.parametrize("where", ["", "unit", "unit year"])
+def test_iterating_gives_what_factoring_does(where, monkeypatch):
+    rng = np.random.default_rng(1)
+    effects, y = effects_with_slopes(rng, where), rng.normal(size=(203, 3))
+    (direct,) = absorb.Absorber(effects).residualize(y)
+    monkeypatch.setattr(absorb, "DIRECT_LEVELS", 0)
+    assert_allclose(absorb.Absorber(effects).residualize(y)[0], direct, atol=1e-9)
