@@ -1,15 +1,18 @@
 """Several fits side by side."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from ..base.event_results import EventStudyResults
 from ..base.results import PanelResults
 from ..reporting.drawing import draw_intervals, figure_axes
+from ..reporting.event_plots import draw_event_study
 from ..reporting.tables import Grid, Report, figure
 from ..support.errors import PanelDataError, show
-from ..support.options import known_options, number
+from ..support.options import choice, known_options, number
 from .differences import differences
 
 
@@ -84,18 +87,56 @@ class Comparison:
             dict.fromkeys(fit.model.endog_names for fit in self._fits.values())
         )
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the effects and their intervals as a forest plot, a colour for each fit.
+    def _event_studies(self) -> dict[str, EventStudyResults]:
+        return {
+            name: fit
+            for name, fit in self._fits.items()
+            if isinstance(fit, EventStudyResults) and fit._event_study is not None
+        }
+
+    def _overlay(self, ax: Any) -> Any:
+        """Draw the event studies by event time, and any other effects as flat lines."""
+        if not (studies := self._event_studies()):
+            raise PanelDataError(
+                "kind='events' needs an event study among the fits: `leads=` in wfe, or "
+                "event() in fe. Use kind='effects' for these."
+            )
+        curves = [
+            replace(curve, label=f"{name}: {curve.label}" if curve.label else str(name))
+            for name, fit in studies.items()
+            for curve in fit._curves(self._alpha, band=False)
+        ]
+        others = [name not in studies for name, _ in self.table.index]
+        constants = self.table.set_axis(self._labels())[others]
+        switched = (fit._events("plot()").treatment for fit in studies.values())
+        treatment = ", ".join(dict.fromkeys(switched))
+        figure_, ax = figure_axes(ax)
+        draw_event_study(
+            ax, curves, treatment, self._outcomes(), self._alpha, constants
+        )
+        return figure_
+
+    def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
+        """Draw the effects and their intervals, a colour for each fit.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
+        kind : {"events", "effects"}, optional
+            Overlay the event studies by event time, with any other effect as a flat
+            line; or draw a forest plot. By default event studies are overlaid if there
+            are several, or nothing else.
 
         Returns
         -------
         Figure
         """
+        if kind is None:
+            several = len(self._event_studies()) >= min(2, len(self._fits))
+            kind = "events" if several else "effects"
+        if choice("kind", kind, ("events", "effects")) == "events":
+            return self._overlay(ax)
         figure_, ax = figure_axes(ax, (6.4, 1.2 + 0.32 * len(self.table)))
         fits = pd.factorize(self.table.index.get_level_values("fit"))[0]
         table = self.table.set_axis(self._labels())

@@ -1,0 +1,279 @@
+"""What the results of an event study offer, whichever method made it."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from ..inference.estimate import Details, Stats
+from ..inference.event_study import Average, EventStudy, share_influence
+from ..inference.hypotheses import effect_table
+from ..linalg.least_squares import inverse_root
+from ..reporting.drawing import figure_axes
+from ..reporting.event_plots import Curve, draw_event_study, draw_sensitivity
+from ..reporting.tables import figure
+from ..support.errors import IdentificationError, PanelDataError, counted, show
+from ..support.options import number
+from ..support.types import Array
+from .results import PanelResults
+
+_BOUNDS = (0.0, 0.5, 1.0, 1.5, 2.0)
+
+
+def _read_bounds(bounds: Any) -> list[float]:
+    listed = np.ravel(np.array(bounds, dtype=object))
+    if not len(listed):
+        raise PanelDataError(
+            f"`bounds` must list some numbers, such as [0, 0.5, 1]; got {show(bounds)}."
+        )
+    return [number("bounds", bound, 0) for bound in listed]
+
+
+class EventStudyResults(PanelResults[Stats, Details]):
+    """Results that may be an event study.
+
+    A method supplies `_event_study`, and `_switchers_by_unit` if its horizons can
+    rest on different switchers.
+    """
+
+    #: How to ask this method for an event study, and for one with placebos.
+    _event_cure: ClassVar[str]
+    _placebo_cure: ClassVar[str]
+    #: `Average.joint` by level. It is kept, so that it outlives the data.
+    _joint: dict[str, Array] | None = None
+
+    @property
+    def _event_study(self) -> EventStudy | None:
+        """The horizons, or None if this fit has none. It must not need the data."""
+        return None
+
+    def _switchers_by_unit(self, names: list[str]) -> Array | None:
+        """Return the weight of each unit's (rows) switches behind these parameters.
+
+        None says that all of them rest on the same switchers.
+        """
+        return None
+
+    def _events(self, method: str) -> EventStudy:
+        if (study := self._event_study) is None:
+            raise PanelDataError(f"{method} needs an event study. {self._event_cure}")
+        return study
+
+    def _joint_influence(self, study: EventStudy) -> dict[str, Array]:
+        if self._joint is None:
+            joint, influence = {}, None
+            for level in study.levels if self._held is not None else ():
+                names = list(study.after(level))
+                if len(names) < 2 or (mass := self._switchers_by_unit(names)) is None:
+                    continue
+                clusters = self._panel.unit_clusters
+                if influence is None:
+                    influence = clusters.sum(self._influence_by_unit())
+                both = np.hstack([influence, share_influence(clusters.sum(mass))])
+                joint[level] = both.T @ both
+            self._joint = joint
+        return self._joint
+
+    def _influence_by_unit(self) -> Array:
+        """Return `influence`, with a row of zeros for each unit that was not used."""
+        units = self._panel.unit
+        rows = self._estimate.score_rows
+        return self._estimate.influence(units if rows is None else units.take(rows))
+
+    def _contrast_df(self, contrast: Array) -> float | None:
+        freedom = self._covariance.freedom
+        return freedom.of(contrast) if freedom and self.use_t else self._df
+
+    def _averages(self, method: str) -> dict[str, Average]:
+        study, found = self._events(method), {}
+        for level in study.levels:
+            if not (after := study.after(level)):
+                continue
+            switchers = np.array([h.switchers for h in after.values()], dtype=float)
+            found[level] = Average(
+                self.params.to_numpy(),
+                self.cov_params_default,
+                self.params.index.get_indexer(list(after)),
+                switchers / switchers.sum(),
+                np.array([h.time + h.beyond - study.reference for h in after.values()]),
+                self._joint_influence(study).get(level),
+                self._contrast_df,
+            )
+        if not found or study.reference >= 0:
+            raise PanelDataError(
+                f"{method} needs effects from the switch on, measured from a period "
+                f"before it. {self._event_cure}"
+            )
+        return found
+
+    def average_effect(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Average an event study's effects over horizons 0 and later.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the interval's coverage.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns of `effects`; with a moderator, one for each level.
+
+        Notes
+        -----
+        Each horizon is weighted by its switchers, so every treated period that is seen
+        counts equally. The standard error includes the error in those weights.
+        """
+        rows = []
+        for level, average in self._averages("average_effect()").items():
+            estimate, error, df = average.less_drift()
+            label = [f"average[{level}]" if level else "average"]
+            values, cov = np.array([estimate]), np.array([[error**2]])
+            rows.append(effect_table(values, cov, label, alpha, df))
+        return pd.concat(rows)
+
+    def _no_placebos(self, study: EventStudy, method: str) -> PanelDataError:
+        reason = f"this fit has none before period {study.reference}"
+        if any(h.matched for h in study.horizons.values()):
+            reason = "this fit's are on outcomes that were matched on"
+        return PanelDataError(
+            f"{method} needs placebos, and {reason}. {self._placebo_cure}"
+        )
+
+    def pretrend_test(self) -> ContrastResults:
+        """Test that all the placebos, the effects before the switch, are zero.
+
+        Returns
+        -------
+        ContrastResults
+            What `wald_test` gives for them. Placebos on outcomes that were matched on
+            are left out, since they pass by construction.
+
+        Notes
+        -----
+        Passing is weak evidence when the placebos are noisy. `sensitivity` shows how
+        much a trend that they cannot rule out would matter.
+        """
+        study = self._events("pretrend_test()")
+        if not study.placebos:
+            raise self._no_placebos(study, "pretrend_test()")
+        places = self.params.index.get_indexer(study.placebos)
+        rank = inverse_root(self.cov_params_default[np.ix_(places, places)]).shape[1]
+        if min(rank, self.df_resid_inference) < len(places):
+            raise IdentificationError(
+                f"There are too few clusters to test {counted(len(places), 'placebo')} "
+                "at once. Fit again with fewer periods before the switch."
+            )
+        return self.wald_test(np.eye(len(self.params))[places])
+
+    def _sensitivity(
+        self, bounds: Any, alpha: float
+    ) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
+        """Return each level's table, and the bound at which it first holds zero."""
+        study, averages = self._events("sensitivity()"), self._averages("sensitivity()")
+        alpha = number("alpha", alpha, 0, 1, strict=True)
+        steps = {level: study.steps(level, [*self.params.index]) for level in averages}
+        if not all(map(len, steps.values())):
+            raise self._no_placebos(study, "sensitivity()")
+        points = {k: own.breakdown(steps[k], alpha) for k, own in averages.items()}
+        if bounds is None:  # for the picture, which should show where zero is reached
+            furthest = max((p for p in points.values() if p < np.inf), default=0)
+            bounds = np.linspace(0, max(_BOUNDS[-1], np.ceil(1.25 * furthest)), 21)
+        index = pd.Index(_read_bounds(bounds), name="bound")
+        tables = {
+            level: pd.DataFrame(
+                [average.bounded(steps[level], bound, alpha) for bound in index],
+                index,
+                ["ci_low", "ci_high"],
+            )
+            for level, average in averages.items()
+        }
+        return tables, points
+
+    def sensitivity(self, bounds: Any = _BOUNDS, alpha: float = 0.05) -> pd.DataFrame:
+        """Widen the interval of `average_effect` for departures from parallel trends.
+
+        Parameters
+        ----------
+        bounds : float or list of float
+            Values of M. From the reference period on, the gap between the switchers'
+            and the controls' untreated outcomes may move each period by M times its
+            largest step before. Zero gives the ordinary interval.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``ci_low`` and ``ci_high`` by bound. ``attrs["breakdown"]`` is the M at which
+            the interval first holds zero. With a moderator, both are by level.
+
+        Notes
+        -----
+        This is the relative-magnitudes bound of Rambachan and Roth (2023). The interval
+        is the union of the ordinary ones for each earlier step and each sign, so it is
+        somewhat wider than theirs.
+        """
+        tables, points = self._sensitivity(_BOUNDS if bounds is None else bounds, alpha)
+        table = tables[""] if "" in tables else pd.concat(tables, names=["level"])
+        table.attrs["breakdown"] = points.get("", points)
+        return table
+
+    def _event_notes(self) -> list[str]:
+        """Word the average effect and the pretrend test for the summary."""
+        if (study := self._event_study) is None:
+            return []
+        lines = []
+        if study.reference < 0 and any(map(study.after, study.levels)):
+            for label, row in self.average_effect().iterrows():
+                lines.append(
+                    f"Average effect{str(label).removeprefix('average')} from period 0 "
+                    f"on: {figure(row['estimate'])} (std err {figure(row['std_err'])}, "
+                    f"p = {row['pvalue']:.3f})."
+                )
+        if study.placebos:
+            try:
+                outcome = f"p = {float(self.pretrend_test().pvalue):.3f}."
+            except IdentificationError as error:
+                outcome = f"none. {error}"
+            tested = counted(len(study.placebos), "placebo")
+            lines.append(f"Pretrend test of {tested}: {outcome}")
+        return lines
+
+    def _curves(self, alpha: float, band: bool = True) -> list[Curve]:
+        """Return each level's effects by event time, for a picture."""
+        study = self._events("The picture")
+        table = self.effects(alpha)
+        if band and len(table) > 1:
+            wide = self.effects(alpha, simultaneous=True)
+            table = table.assign(band_low=wide["ci_low"], band_high=wide["ci_high"])
+        curves = []
+        for level in study.levels:
+            horizons = study.path(level)
+            path = pd.DataFrame(map(vars, horizons.values()), list(horizons))
+            own = path[["time", "matched", "binned"]].join(table).set_index("time")
+            curves.append(Curve(level, own, study.reference))
+        return curves
+
+    def _plot_effects(self, ax: Any, alpha: float) -> Any:
+        """Draw the event study, or else the effects with their intervals."""
+        if (study := self._event_study) is None:
+            return PanelResults.plot(self, ax, alpha=alpha)
+        curves = self._curves(alpha)
+        canvas, ax = figure_axes(ax)
+        draw_event_study(ax, curves, study.treatment, self.model.endog_names, alpha)
+        return canvas
+
+    def _plot_sensitivity(self, ax: Any, alpha: float, bounds: Any = None) -> Any:
+        """Draw `sensitivity`; by default, far enough to show where it holds zero."""
+        tables, points = self._sensitivity(bounds, alpha)
+        canvas, ax = figure_axes(ax)
+        draw_sensitivity(ax, tables, points, self.model.endog_names, alpha)
+        return canvas
+
+    def remove_data(self) -> None:
+        """Delete everything held per row or per unit. Tables and tests still work."""
+        if (study := self._event_study) is not None:
+            self._joint_influence(study)
+        super().remove_data()

@@ -1,0 +1,194 @@
+"""An event study's average effect, and its sensitivity to departures from parallel trends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+
+from ..support.storage import Stored
+from ..support.types import Array
+
+#: The search for the bound at which an interval first holds zero stops here.
+_LARGEST_BOUND = 1e12
+
+
+@dataclass(frozen=True)
+class Horizon(Stored):
+    """One parameter of an event study.
+
+    Attributes
+    ----------
+    time : int
+        Periods since the switch; negative for a placebo.
+    switchers : float
+        The total weight of the switchers behind it. Placebos' is not read.
+    level : str
+        The moderator's level, such as "region=South"; empty without one.
+    matched : bool
+        Whether it is a placebo on an outcome that was matched on.
+    binned : bool
+        Whether it also stands for every period further from the switch.
+    beyond : float
+        For a binned horizon, how far past `time` its rows lie on average.
+    """
+
+    time: int
+    switchers: float = 1.0
+    level: str = ""
+    matched: bool = False
+    binned: bool = False
+    beyond: float = 0.0
+
+
+@dataclass(eq=False)
+class EventStudy(Stored):
+    """What a method says of its event study. It holds nothing per row or per unit.
+
+    Attributes
+    ----------
+    treatment : str
+        The name of what switches.
+    horizons : dict
+        By parameter's name, in any order.
+    reference : int
+        The event time that all are measured from.
+    """
+
+    treatment: str
+    horizons: dict[str, Horizon] = field(default_factory=dict)
+    reference: int = -1
+
+    @property
+    def levels(self) -> list[str]:
+        """The moderator's levels; one empty label without a moderator."""
+        return list(dict.fromkeys(h.level for h in self.horizons.values()))
+
+    def path(self, level: str) -> dict[str, Horizon]:
+        """Return one level's horizons in the order of time."""
+        own = [(name, h) for name, h in self.horizons.items() if h.level == level]
+        return dict(sorted(own, key=lambda pair: pair[1].time))
+
+    def after(self, level: str) -> dict[str, Horizon]:
+        """Return one level's horizons 0 and later."""
+        return {name: h for name, h in self.path(level).items() if h.time >= 0}
+
+    @property
+    def placebos(self) -> list[str]:
+        """The parameters before the switch that do not pass by construction."""
+        return [n for n, h in self.horizons.items() if h.time < 0 and not h.matched]
+
+    def steps(self, level: str, names: list[str]) -> Array:
+        """Return, in rows, the contrasts that give each period's step up to the reference."""
+        before = {n: h for n, h in self.path(level).items() if h.time < self.reference}
+        points = np.zeros((len(before) + 1, len(names)))
+        points[np.arange(len(before)), [names.index(name) for name in before]] = 1
+        times = [*(h.time for h in before.values()), self.reference]
+        steps = np.diff(points, axis=0) / np.diff(times)[:, None]
+        return steps[[not h.matched for h in before.values()]]
+
+
+def share_influence(switchers: Array) -> Array:
+    """Return each cluster's influence on the horizons' shares of all switchers.
+
+    `switchers` has the weight of each cluster's (rows) at each horizon (columns).
+    """
+    total = switchers.sum()
+    shares = switchers.sum(axis=0) / total
+    return (switchers - np.outer(switchers.sum(axis=1), shares)) / total
+
+
+class Interval(NamedTuple):
+    """An estimate with its standard error and degrees of freedom (None if normal)."""
+
+    estimate: float
+    error: float
+    df: float | None
+
+    def ends(self, alpha: float) -> tuple[float, float]:
+        """Return the confidence interval."""
+        df = np.inf if self.df is None else self.df
+        reach = stats.t.isf(alpha / 2, df) * self.error
+        return self.estimate - reach, self.estimate + reach
+
+
+@dataclass
+class Average:
+    """One level's effects, averaged with the switchers' shares as weights.
+
+    Attributes
+    ----------
+    params, cov
+        The fit's own.
+    after : ndarray
+        The positions of horizons 0 and later among the parameters.
+    shares : ndarray
+        Their weights.
+    distances : ndarray
+        How many periods each lies after the reference.
+    joint : ndarray or None
+        The cross-product of the influence on the parameters and then on the shares;
+        None if the shares cannot vary.
+    df : callable
+        Gives a contrast's degrees of freedom.
+    """
+
+    params: Array
+    cov: Array
+    after: Array
+    shares: Array
+    distances: Array
+    joint: Array | None
+    df: Callable[[Array], float | None]
+
+    def less_drift(self, slope: Array | None = None) -> Interval:
+        """Average each effect less its distance times the contrast `slope`.
+
+        The error has two parts: the parameters', from the fit's covariance, and the
+        shares'. Their correlation is that of their influence functions, so that any
+        kind of covariance serves; under plain clustering this is the delta method.
+        """
+        size = len(self.params)
+        slope = np.zeros(size) if slope is None else slope
+        contrast = -(self.shares @ self.distances) * slope
+        contrast[self.after] += self.shares
+        variance = own = max(contrast @ self.cov @ contrast, 0)
+        if self.joint is not None:
+            values = self.params[self.after] - self.distances * (slope @ self.params)
+            values -= self.shares @ values
+            raw = contrast @ self.joint[:size, :size] @ contrast
+            cross = contrast @ self.joint[:size, size:] @ values
+            variance += values @ self.joint[size:, size:] @ values
+            if raw > 0:
+                variance += 2 * cross * np.sqrt(own / raw)
+        error = float(np.sqrt(max(variance, 0)))
+        return Interval(float(contrast @ self.params), error, self.df(contrast))
+
+    def bounded(self, steps: Array, bound: float, alpha: float) -> tuple[float, float]:
+        """Return the interval under Rambachan and Roth's (2023) relative magnitudes.
+
+        If the untreated gap moves each period by at most `bound` times its largest
+        earlier step, the effect lies between the averages less the steepest drift up
+        and down. Which step is largest is unknown, so this joins the intervals of all.
+        """
+        slopes = bound * np.vstack([steps, -steps])
+        ends = np.array([self.less_drift(slope).ends(alpha) for slope in slopes])
+        return float(ends[:, 0].min()), float(ends[:, 1].max())
+
+    def breakdown(self, steps: Array, alpha: float) -> float:
+        """Return the least bound at which the interval holds zero."""
+        positive = self.less_drift().estimate > 0
+
+        def clearance(bound: float) -> float:
+            low, high = self.bounded(steps, bound, alpha)
+            return low if positive else -high
+
+        if clearance(0.0) <= 0:
+            return 0.0
+        upper = 1.0
+        while clearance(upper) > 0:
+            upper *= 4
+            if upper > _LARGEST_BOUND:
+                return np.inf
+        return float(optimize.brentq(clearance, 0.0, upper, xtol=1e-10))
