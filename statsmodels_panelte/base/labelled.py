@@ -9,23 +9,37 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from ..inference import hypotheses
+from ..inference.estimate import Covariance
 from ..support.options import number
+from ..support.types import Array
 
 
 class LabelledResults(LikelihoodModelResults):
     """Inference from a Series of `params` and the array `cov_params_default`."""
 
-    def _plain(self) -> LikelihoodModelResults:
-        """Return statsmodels' own results on bare arrays, as its tests expect."""
+    _covariance: Covariance
+
+    def _plain(self, contrasts: Array | None = None) -> LikelihoodModelResults:
+        """Return statsmodels' own results on bare arrays, as its tests expect.
+
+        They have the degrees of freedom of `contrasts`, or of the parameters.
+        """
         plain = LikelihoodModelResults(
             self.model, self.params.to_numpy(), use_t=self.use_t
         )
         plain.cov_params_default = self.cov_params_default
-        plain.df_resid, plain.df_resid_inference = (
-            self.df_resid,
-            self.df_resid_inference,
-        )
+        plain.df_resid = self.df_resid
+        plain.df_resid_inference = self.df_resid_inference
+        if self._covariance.freedom is not None:
+            df = np.asarray(hypotheses.degrees(self._covariance, contrasts))
+            plain.df_resid_inference = df.item() if df.size == 1 else df
         return plain
+
+    @property
+    def df_inference(self) -> pd.Series:
+        """The degrees of freedom of each parameter's t test; infinite for a z test."""
+        df = self._plain().df_resid_inference if self.use_t else np.inf
+        return pd.Series(df, self.params.index, dtype=float, name="df")
 
     @cached_property
     def bse(self) -> pd.Series:
@@ -66,7 +80,7 @@ class LabelledResults(LikelihoodModelResults):
     ) -> ContrastResults:
         """Test each linear hypothesis, given as in statsmodels: ``"a = 2 * b"``."""
         constraint = hypotheses.constraint(r_matrix, list(self.params.index))
-        return self._plain().t_test(
+        return self._plain(constraint[0]).t_test(
             constraint, None if cov_p is None else np.asarray(cov_p), use_t
         )
 
@@ -89,9 +103,14 @@ class LabelledResults(LikelihoodModelResults):
             ]
             spread[spread == 0] = 1
             matrix, values = matrix / spread, values / spread
-        return self._plain().wald_test(
+        test = self._plain(matrix[:1]).wald_test(
             (matrix, values), cov, invcov, use_f, df_constraints, scalar
         )
+        freedom = self._covariance.freedom
+        if freedom is None or test.distribution != "F":
+            return test
+        count = int(test.df_num)
+        return hypotheses.hotelling(test.fvalue * count, count, freedom.joint(matrix))
 
     def wald_test_terms(
         self,

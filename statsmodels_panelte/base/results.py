@@ -36,8 +36,9 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
         Which effect this is, and for whom.
     dropped : dict
         The number of the frame's rows not used, by reason.
-    df_resid, df_resid_inference : int
-        The residual degrees of freedom, and those that t and F tests use.
+    df_resid, df_resid_inference : int or float
+        The residual degrees of freedom, and those that t and F tests use. Where
+        each parameter has its own (`df_inference`), they are the first effect's.
     """
 
     model: Any
@@ -64,7 +65,10 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
         self.nobs = len(panel) if estimate.used is None else int(estimate.used.sum())
         self.df_model = len(estimate.names) - (panel.x.intercept in estimate.names)
         self.df_resid = df_resid(estimate)
-        self.df_resid_inference = covariance.df
+        self.df_resid_inference: float = covariance.df
+        if covariance.freedom is not None:
+            first = estimate.names.index(estimate.causal[0])
+            self.df_resid_inference = float(covariance.freedom.each[first])
         self.estimand = estimate.about.estimand
         self.dropped = dict(panel.dropped)
         for reason, count in estimate.dropped.items():
@@ -118,16 +122,40 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
         return hypotheses.effect_table(values, cov, index, alpha, self._df)
 
     def _delta(
-        self, values: Array, gradient: Array, index: Any, alpha: float = 0.05
+        self,
+        values: Array,
+        gradient: Array,
+        index: Any,
+        alpha: float = 0.05,
+        *,
+        simultaneous: bool = False,
+        covariance: Covariance | None = None,
     ) -> pd.DataFrame:
-        """Tabulate functions of the parameters, given their gradients in rows."""
-        return self._table(
-            values, gradient @ self.cov_params_default @ gradient.T, index, alpha
+        """Tabulate functions of the parameters, given their gradients in rows.
+
+        With `covariance`, the parameters are those of a derived estimate.
+        """
+        matrix = self.cov_params_default if covariance is None else covariance.matrix
+        df = hypotheses.degrees(covariance or self._covariance, gradient)
+        return hypotheses.effect_table(
+            values,
+            gradient @ matrix @ gradient.T,
+            index,
+            alpha,
+            df if self.use_t else None,
+            flag("simultaneous", simultaneous),
         )
 
     def _derive(
         self, estimator: Estimator, estimate: Estimate | None = None
     ) -> tuple[Estimate, Array]:
+        """Return what `_derived` does, with the covariance as a bare matrix."""
+        estimate, covariance = self._derived(estimator, estimate)
+        return estimate, covariance.matrix
+
+    def _derived(
+        self, estimator: Estimator, estimate: Estimate | None = None
+    ) -> tuple[Estimate, Covariance]:
         """Estimate something else from this panel, with this kind of covariance.
 
         Pass `estimate` if it is at hand; `estimator` then serves resampling only.
@@ -141,10 +169,10 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
         for message in found.warnings:
             if message not in self._warnings:
                 warn(message)
-        return estimate, found.matrix
+        return estimate, found
 
     @property
-    def _df(self) -> int | None:
+    def _df(self) -> float | None:
         return self.df_resid_inference if self.use_t else None
 
     # Effects
@@ -168,15 +196,9 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
             Columns ``estimate``, ``std_err``, ``pvalue``, ``ci_low``, ``ci_high``.
         """
         names = self._estimate.causal
-        cov = self.cov_params().loc[names, names].to_numpy()
-        return hypotheses.effect_table(
-            self.params[names].to_numpy(),
-            cov,
-            names,
-            alpha,
-            self._df,
-            flag("simultaneous", simultaneous),
-        )
+        picks = np.eye(len(self.params))[self.params.index.get_indexer(names)]
+        values = self.params[names].to_numpy()
+        return self._delta(values, picks, names, alpha, simultaneous=simultaneous)
 
     @property
     def influence(self) -> pd.DataFrame:

@@ -92,7 +92,7 @@ def _test(
         estimate.params[tested],
         cov[np.ix_(tested, tested)],
         "This test",
-        fit.df_resid_inference,
+        fit._covariance.df,
     )
     return result.statistic, result.df, float(result.pvalue), ""
 

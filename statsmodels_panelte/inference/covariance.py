@@ -12,7 +12,7 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, counted, show
 from ..support.types import Array
 from . import resampling, sandwich
-from .estimate import Covariance, Estimate, Regression
+from .estimate import Correction, Covariance, Estimate, Regression
 from .request import Request
 
 FEW_CLUSTERS = 20
@@ -57,7 +57,7 @@ class Inference:
         if self.estimate.sandwich_caveat and kind not in ("cluster-crv3", "bootstrap"):
             result.warnings.append(self.estimate.sandwich_caveat)
         if not self.request.options.get("df_correction", True):
-            result.df = self._df_resid()
+            result.df, result.freedom = self._df_resid(), None
         return result
 
     # Clusters
@@ -114,7 +114,7 @@ class Inference:
             rows = panel.unit.expand(panel.movers)
         return int(clusters.any(panel.d != 0 if rows is None else rows).sum())
 
-    def _used(self, clusters: Factor) -> Groups:
+    def _used(self, clusters: Factor) -> Factor:
         """Group the scores by cluster, refusing a single one."""
         groups = self.estimate.on_scores(clusters)
         if groups.size < 2:
@@ -124,7 +124,7 @@ class Inference:
             )
         return groups
 
-    def _small_sample(self, clusters: list[Groups]) -> float:
+    def _small_sample(self, clusters: list[Factor]) -> float:
         """Return (n - 1) / (n - K); K omits effects nested in the clusters."""
         regression = self.estimate.regression
         if regression is None:
@@ -144,6 +144,9 @@ class Inference:
     def _cluster(self) -> Covariance:
         clusters = self._clusters()
         used = [self._used(groups) for groups in clusters]
+        corrected = self.request.options.get("use_correction", True)
+        if corrected and self.estimate.correction is not None:
+            return self._corrected(self.estimate.correction, used)
         matrix = np.sum(
             [sandwich.outer_sum(self.estimate.influence(g)) for g in used], axis=0
         )
@@ -152,12 +155,30 @@ class Inference:
                 self.estimate.influence(used[0].crossed(used[1]))
             )
         how = "Standard errors are clustered by {}."
-        if self.request.options.get("use_correction", True):
+        if corrected:
             size = min(groups.size for groups in used)
             matrix *= size / (size - 1) * self._small_sample(used)
         else:
             how = "Standard errors are clustered by {}, with no small-sample factor."
         return self._described(matrix, clusters, "cluster", how)
+
+    def _corrected(self, correction: Correction, used: list[Factor]) -> Covariance:
+        """Cluster with the method's own correction, one way or two."""
+        parts = [correction.clustered(self.estimate, groups) for groups in used]
+        result = min(
+            parts, key=lambda c: c.df if c.freedom is None else c.freedom.each[0]
+        )
+        if len(used) == 2 and not result.label:
+            both = correction.clustered(self.estimate, used[0].crossed(used[1]))
+            result.matrix = parts[0].matrix + parts[1].matrix - both.matrix
+        names = " and ".join(groups.name for groups in used)
+        result.label = result.label or "cluster"
+        result.description = (
+            result.description or f"Standard errors are clustered by {names}."
+        )
+        sizes = " x ".join(f"{groups.size:,}" for groups in used)
+        result.facts = {"Clusters": sizes, **result.facts}
+        return result
 
     # Resampling
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeAlias, TypeVar, cast
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -66,6 +66,10 @@ class Freedom(Stored):
         """Return those of a weighted sum of the parameters: the fewest among them."""
         return float(self.each[contrast != 0].min(initial=self.each.max()))
 
+    def joint(self, contrasts: Array) -> float:
+        """Return those of several sums at once, as the Wishart's in Hotelling's test."""
+        return min(map(self.of, contrasts))
+
 
 @dataclass(eq=False)
 class Covariance(Stored):
@@ -82,6 +86,16 @@ class Covariance(Stored):
     warnings: list[str] = field(default_factory=list)
     draws: Array | None = None
     freedom: Freedom | None = None
+
+
+class Correction(Protocol):
+    """A method's own small-sample correction of clustered errors. It must be Stored."""
+
+    def clustered(self, estimate: "Estimate", clusters: Groups) -> Covariance:
+        """Return the covariance, given the clusters of the estimate's scores.
+
+        An empty `label` or `description` stands for that of ordinary clustering.
+        """
 
 
 @dataclass(eq=False)
@@ -133,6 +147,8 @@ class Estimate(Stored, Generic[Stats, Details]):
         The number of the other rows, by reason.
     small_sample : (int, int) or None
         n and K of the cluster factor, for a regression without a `regression`.
+    correction : Correction or None
+        Replaces the cluster factor, and the warnings about few clusters.
     treated_rows : ndarray or None
         Rows whose clusters count as treated; by default the movers'.
     covariance : Covariance or None
@@ -158,6 +174,7 @@ class Estimate(Stored, Generic[Stats, Details]):
     dropped: dict[str, int] = field(default_factory=dict)
     regression: Regression | None = None
     small_sample: tuple[int, int] | None = None
+    correction: Correction | None = None
     treated_rows: Array | None = None
     covariance: Covariance | None = None
     sandwich_caveat: str | None = None
@@ -211,6 +228,7 @@ class Estimate(Stored, Generic[Stats, Details]):
             score_rows=None,
             used=None,
             regression=None,
+            correction=None,
             treated_rows=None,
             details=None,
         )

@@ -1,7 +1,7 @@
 """Tables of estimates, linear constraints and Wald tests."""
 
 import re
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,43 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from ..linalg.least_squares import inverse_root
-from ..support.errors import IdentificationError, PanelDataError, listing, show
+from ..support.errors import IdentificationError, PanelDataError, listing, show, warn
 from ..support.options import number
 from ..support.types import Array
+from .estimate import Covariance
 
 _BAND_DRAWS = 50_000
+
+#: Degrees of freedom: one number, one for each estimate, or None for the normal.
+Degrees: TypeAlias = float | Array | None
 
 
 class NotAvailable(PanelDataError, AttributeError):
     """A result lacks the attribute; ``hasattr`` and ``inspect`` see it as absent."""
 
 
-def _quantile(level: float, df: int | None) -> float:
+def _quantile(level: float, df: Degrees) -> Any:
     return special.ndtri(level) if df is None else special.stdtrit(df, level)
 
 
-def sup_t(cov: Array, alpha: float, df: int | None) -> float:
-    """Return the 1 - alpha quantile of the largest absolute t, by seeded simulation."""
+def degrees(covariance: Covariance, contrasts: Array | None = None) -> float | Array:
+    """Return the degrees of freedom of each row of `contrasts`, or each parameter."""
+    freedom = covariance.freedom
+    if freedom is None:
+        return covariance.df
+    if contrasts is None:
+        return freedom.each
+    return np.array([freedom.of(row) for row in contrasts])
+
+
+def sup_t(cov: Array, alpha: float, df: Degrees) -> Any:
+    """Return the 1 - alpha quantile of the largest absolute t, by seeded simulation.
+
+    Where `df` differ, each estimate gets its own t quantile, all at the pointwise
+    level that would make a band of normal estimates simultaneous.
+    """
+    if isinstance(df, np.ndarray):
+        return _quantile(special.ndtr(sup_t(cov, alpha, None)), df)
     spread = np.sqrt(cov.diagonal())
     varying = spread > 0
     corr = cov[np.ix_(varying, varying)] / np.outer(spread[varying], spread[varying])
@@ -47,7 +67,7 @@ def effect_table(
     cov: Array,
     index: Any,
     alpha: float,
-    df: int | None,
+    df: Degrees,
     simultaneous: bool = False,
 ) -> pd.DataFrame:
     """Tabulate estimates with t intervals, or normal ones if `df` is None."""
@@ -97,6 +117,40 @@ def wald(
             f"{subject} has no sampling variation to test against."
         )
     return chi2_test(np.sum((values @ root) ** 2), root.shape[1])
+
+
+def hotelling(statistic: Any, count: int, freedom: float) -> ContrastResults:
+    """Refer a Wald statistic of `count` restrictions to Hotelling's T-squared.
+
+    This is the test of Pustejovsky and Tipton (2018), who call it AHT.
+    """
+    df = freedom - count + 1
+    if df < min(freedom, 1) - 1e-6:
+        df = min(freedom, 1)
+        warn(
+            f"The test has {count} restrictions, and their covariance only {freedom:.1f} "
+            "degrees of freedom, so the p-value is a rough one. Test fewer at once."
+        )
+    return ContrastResults(
+        F=statistic * df / (freedom * count), df_num=count, df_denom=df
+    )
+
+
+def joint_test(
+    values: Array, covariance: Covariance, subject: str, contrasts: Array | None = None
+) -> ContrastResults:
+    """Test that ``contrasts @ values``, or all `values`, are zero.
+
+    The test is a chi-square, or an F where the covariance has its own `freedom`.
+    """
+    contrasts = np.eye(len(values)) if contrasts is None else contrasts
+    cov = contrasts @ covariance.matrix @ contrasts.T
+    test = wald(contrasts @ values, cov, subject, covariance.df)
+    if covariance.freedom is None:
+        return test
+    result = hotelling(test.statistic, test.df, covariance.freedom.joint(contrasts))
+    result.df = test.df
+    return result
 
 
 def _respelled(text: str, names: list[str]) -> str:
