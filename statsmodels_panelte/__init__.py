@@ -19,6 +19,7 @@ from .mundlak.model import GeneralizedMundlak
 from .mundlak.results import GeneralizedMundlakResults
 from .random_coefficients.model import CorrelatedRandomCoefficients
 from .random_coefficients.results import CorrelatedRandomCoefficientsResults
+from .reporting.table_makers import info_dict, stargazer, use_maketables
 from .support.errors import IdentificationError, PanelDataError, PanelWarning
 from .weighted_fe.model import WeightedFE
 from .weighted_fe.results import WeightedFEResults
@@ -61,8 +62,11 @@ __all__ = [
     "feglm",
     "gme",
     "hfe",
+    "info_dict",
     "msm",
     "plot_treatment",
     "simulate",
+    "stargazer",
+    "use_maketables",
     "wfe",
 ]

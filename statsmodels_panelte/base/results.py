@@ -298,6 +298,14 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
             self._header = summary.header(self)
         return self._header
 
+    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
+        """Return further tables for the summary; each index's name is its heading."""
+        return []
+
+    def _summary_notes(self, alpha: float) -> list[str]:
+        """Return lines that depend on the covariance, to go first under the tables."""
+        return []
+
     def _units_used(self) -> int:
         """Read the number of units from the header; without units, count rows."""
         counts = (

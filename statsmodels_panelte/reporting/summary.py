@@ -39,9 +39,10 @@ def header(results: Any) -> dict[str, str]:
     return facts | {k: v for k, v in estimate.about.facts.items() if k != "Periods"}
 
 
-def notes(results: Any) -> list[str]:
+def notes(results: Any, alpha: float) -> list[str]:
     """List what is printed under the table."""
     lines = [
+        *results._summary_notes(alpha),
         f"Estimand: {results.estimand}",
         f"Assumptions: {results.model._assumptions}",
     ]
@@ -88,7 +89,8 @@ def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> R
         f"{1 - alpha / 2:g}]",
     ]
     grid = Grid(rows, columns, [str(name) for name in table.index])
-    return Report(title or results.model._title, [paired(facts), grid], notes(results))
+    grids = [paired(facts), grid, *map(Grid.of_frame, results._summary_tables(alpha))]
+    return Report(title or results.model._title, grids, notes(results, alpha))
 
 
 def summary2(
@@ -101,6 +103,8 @@ def summary2(
     report.add_dict({f"{label}:": value for label, value in facts.items()})
     if len(table):
         report.add_df(table, float_format=float_format)
-    for note in notes(results):
+    for further in results._summary_tables(alpha):
+        report.add_df(further, float_format=float_format)
+    for note in notes(results, alpha):
         report.add_text(note)
     return report

@@ -9,7 +9,9 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Integral, Real
 
+import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
@@ -25,6 +27,7 @@ _LATEX = {
     "|": r"\textbar{}",
     "[": "{[}",
     "]": "{]}",
+    "*": "{*}",  # like "[", it would be read as part of the line break before it
 }
 _NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?")
 
@@ -48,6 +51,14 @@ def _as_cell(text: str) -> str:
     return f"'{text}" if risky else text
 
 
+def _as_text(value: object) -> str:
+    if isinstance(value, Integral):
+        return f"{value:,}"
+    if isinstance(value, Real):
+        return "" if pd.isna(value) else figure(float(value))
+    return str(value)
+
+
 @dataclass
 class Grid:
     """A table of plain strings. `aligns` has an l or r for each column of `rows`."""
@@ -56,13 +67,38 @@ class Grid:
     headers: list[str] | None = None
     stubs: list[str] | None = None
     aligns: str = ""
+    #: The heading of the stubs.
+    corner: str = ""
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> "Grid":
+        """Format a frame: whole numbers with commas, other numbers as figures."""
+        return cls(
+            [[*map(_as_text, row)] for row in frame.itertuples(index=False)],
+            [str(name) for name in frame.columns],
+            [str(name) for name in frame.index],
+            corner=str(frame.index.name or ""),
+        )
+
+    def edited(self, table: SimpleTable) -> "Grid":
+        """Return what `simple`'s table holds now, in this style if it has this shape."""
+        cells = [[str(cell.data) for cell in row] for row in table]
+        if cells == self.cells():
+            return self
+        width = max(map(len, cells), default=0)
+        cells = [row + [""] * (width - len(row)) for row in cells]
+        if self.headers is None and self.rows and width == len(self.rows[0]):
+            return type(self)(cells, aligns=self.aligns)
+        headed = len(cells) > 1 and table[0][-1].datatype == "header"
+        aligns = "l" + "r" * (width - 1)
+        return Grid(cells[headed:], cells[0] if headed else None, aligns=aligns)
 
     def cells(self) -> list[list[str]]:
         """Return all rows, with the headers and the stubs."""
         rows = [self.headers, *self.rows] if self.headers else self.rows
         if self.stubs is None:
             return rows
-        stubs = ["", *self.stubs] if self.headers else self.stubs
+        stubs = [self.corner, *self.stubs] if self.headers else self.stubs
         return [[stub, *row] for stub, row in zip(stubs, rows, strict=True)]
 
     def alignment(self) -> str:
@@ -104,12 +140,15 @@ class Grid:
         self, escape: Callable[[str], str] = str, title: str = ""
     ) -> SimpleTable:
         """Return statsmodels' table of the escaped cells."""
-        return SimpleTable(
+        table = SimpleTable(
             [[escape(cell) for cell in row] for row in self.rows],
             self.headers and [escape(cell) for cell in self.headers],
             self.stubs and [escape(cell) for cell in self.stubs],
             title=escape(title),
         )
+        if self.corner:
+            table[0][0].data = escape(self.corner)
+        return table
 
     def latex(self) -> str:
         """Return a booktabs tabular; columns of long text wrap."""
@@ -153,20 +192,39 @@ def paired(facts: dict[str, str]) -> Grid:
 class Report(summary.Summary):
     """statsmodels' Summary, within 80 columns and with all text escaped.
 
-    A note indented by four spaces is code, and keeps its line breaks.
+    A note indented by four spaces is code, and keeps its line breaks. As in
+    statsmodels, what is printed is what `tables` and `extra_txt` hold.
     """
 
     def __init__(self, title: str, grids: Sequence[Grid], notes: Sequence[str]) -> None:
         super().__init__()
-        self._title, self._notes = title, list(notes)
-        self._grids = [grid for grid in grids if grid.rows]
-        self.tables = [grid.simple() for grid in self._grids]
-        self.extra_txt = "\n".join(map(_wrapped, self._notes))
+        self._heading = title
+        self._built = [(grid.simple(), grid) for grid in grids if grid.rows]
+        self.tables = [table for table, _ in self._built]
+        self._write(list(notes))
+
+    def _write(self, notes: list[str]) -> None:
+        self.extra_txt = "\n".join(map(_wrapped, notes))
+        self._written = self.extra_txt, notes
+
+    @property
+    def _title(self) -> str:
+        return (self.tables and self.tables[0].title) or self._heading
+
+    @property
+    def _grids(self) -> list[Grid]:
+        styles = {id(table): grid for table, grid in self._built}
+        grids = (styles.get(id(t), Grid([])).edited(t) for t in self.tables)
+        return [grid for grid in grids if grid.rows]
+
+    @property
+    def _notes(self) -> list[str]:
+        text, notes = self._written
+        return notes if self.extra_txt == text else (self.extra_txt or "").splitlines()
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add notes under the tables."""
-        self._notes.extend(etext)
-        self.extra_txt = "\n".join(map(_wrapped, self._notes))
+        self._write([*self._notes, *etext])
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
@@ -180,7 +238,7 @@ class Report(summary.Summary):
     def as_html(self) -> str:
         """Return the summary as HTML."""
         tables = [
-            grid.simple(_as_html, "" if number else self._title).as_html()
+            grid.simple(as_html, "" if number else self._title).as_html()
             for number, grid in enumerate(self._grids)
         ]
         return "\n".join([*tables, *map(_paragraph, self._notes)])
@@ -210,7 +268,7 @@ def _is_code(note: str) -> bool:
 
 def _paragraph(note: str) -> str:
     tag = "pre" if _is_code(note) else "p"
-    return f"<{tag}>{_as_html(note)}</{tag}>"
+    return f"<{tag}>{as_html(note)}</{tag}>"
 
 
 def _wrapped(note: str) -> str:
@@ -219,7 +277,7 @@ def _wrapped(note: str) -> str:
     return textwrap.fill(note, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def _as_html(text: str) -> str:
+def as_html(text: str) -> str:
     """Escape text for HTML; a notebook would typeset what stands between dollars."""
     return html.escape(text, quote=False).replace("$", "<span>$</span>")
 
@@ -241,7 +299,7 @@ class Report2(summary2.Summary):
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        return self._escaped(_as_html).as_html()
+        return self._escaped(as_html).as_html()
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as LaTeX."""
