@@ -220,7 +220,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
         table.attrs["breakdown"] = points.get("", points)
         return table
 
-    def _event_notes(self) -> list[str]:
+    def _summary_notes(self, alpha: float) -> list[str]:
         """Word the average effect and the pretrend test for the summary."""
         if (study := self._event_study) is None:
             return []

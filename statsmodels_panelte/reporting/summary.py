@@ -71,6 +71,8 @@ def _parts(
     table = summary_params(
         (results, *columns, bounds), alpha=alpha, use_t=results.use_t
     )
+    if results.use_t and results._covariance.freedom is not None:
+        table["df"] = results.df_inference.to_numpy()
     return facts, table.set_axis(results.params.index if xname is None else list(xname))
 
 
@@ -79,7 +81,8 @@ def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> R
     facts, table = _parts(results, yname, xname, alpha)
     rows = [
         [figure(b), figure(se), figure(t, 3), f"{p:.3f}", figure(low), figure(high)]
-        for b, se, t, p, low, high in table.to_numpy()
+        + [f"{df:.{int(df < 100)}f}" for df in own]
+        for b, se, t, p, low, high, *own in table.to_numpy()
     ]
     columns = [
         "coef",
@@ -87,6 +90,7 @@ def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> R
         *table.columns[2:4],
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
+        *table.columns[6:],
     ]
     grid = Grid(rows, columns, [str(name) for name in table.index])
     grids = [paired(facts), grid, *map(Grid.of_frame, results._summary_tables(alpha))]

@@ -101,10 +101,11 @@ class Extractor:
 
 
 def use_maketables() -> None:
-    """Let maketables, and so ``pyfixest.etable``, read our results in full.
+    """Let maketables read our results in full.
 
     Call it once. Without it, maketables takes them for plain statsmodels results,
-    and shows neither their fixed effects nor their clusters.
+    and shows neither their fixed effects nor their clusters. It also lets maketables
+    mark the effects of a pyfixest fit that spells them with spaces, as 0.60 does.
 
     Examples
     --------
@@ -123,6 +124,10 @@ def use_maketables() -> None:
             general.can_handle(first, m) and not ours.can_handle(m)
         )
         extractors.register_extractor(ours)
+        spelt = extractors.PyFixestExtractor.fixef_string
+        extractors.PyFixestExtractor.fixef_string = lambda self, model: (
+            re.sub(r"\s*\+\s*", "+", spelt(self, model) or "") or None
+        )
 
 
 def _effects(model: Any) -> list[str]:

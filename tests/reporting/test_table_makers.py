@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
@@ -37,7 +38,8 @@ def fits(wages):
 
 @pytest.fixture(scope="module")
 def peer(wages):
-    with quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         pyfixest = pytest.importorskip("pyfixest")
         return pyfixest.feols(FORMULA, wages, vcov={"CRV1": "nr"})
 
@@ -69,6 +71,7 @@ def test_maketables_still_reads_statsmodels(wages):
 
 
 def test_stargazer_has_the_effects_and_the_clusters(fits, peer, wages):
+    pytest.importorskip("stargazer")
     dummies = smf.ols("lwage ~ union + C(year)", wages).fit()
     table = pte.stargazer([peer, *fits, dummies])
     found = rows(table.render_latex(escape=True))
