@@ -14,7 +14,18 @@ class Factor(Groups):
     """Named groups of rows with their labels.
 
     On a whole frame, the code -1 marks a missing id. In a Panel none is missing.
+
+    Attributes
+    ----------
+    slopes : ndarray or None
+        For an effect such as ``state[year]``, rows by variables: those on which
+        each level has a slope of its own, besides its intercept.
+    slope_names : tuple of str
+        Their names.
     """
+
+    slopes: Array | None = None
+    slope_names: tuple[str, ...] = ()
 
     def __init__(self, name: str, codes: Array, levels: pd.Index) -> None:
         super().__init__(codes, len(levels))
@@ -23,14 +34,27 @@ class Factor(Groups):
 
     def take(self, rows: Array) -> "Factor":
         """Keep some rows and every level."""
-        return Factor(self.name, self.codes[rows], self.levels)
+        taken = Factor(self.name, self.codes[rows], self.levels)
+        return taken.sloped_as(self, rows)
+
+    def with_slopes(self, slopes: Array, names: Sequence[str]) -> "Factor":
+        """Return the same groups, with slopes on the columns of `slopes`."""
+        other = Factor(self.name, self.codes, self.levels)
+        other.slopes, other.slope_names = slopes, tuple(names)
+        return other
+
+    def sloped_as(self, other: "Factor", rows: Array | slice = slice(None)) -> "Factor":
+        """Return these groups, with any slopes that `other` has on its `rows`."""
+        if other.slopes is None:
+            return self
+        return self.with_slopes(other.slopes[rows], other.slope_names)
 
     def compact(self) -> "Factor":
         """Drop the levels that no row has."""
         if self.starts is not None or self.counts.all():
             return self
         present, codes = distinct(self.codes)
-        return Factor(self.name, codes, self.levels[present])
+        return Factor(self.name, codes, self.levels[present]).sloped_as(self)
 
     def select(self, rows: Array) -> "Factor":
         """Keep some rows, and the levels that remain."""

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,11 +20,13 @@ from ..support.parallel import in_threads
 from ..support.storage import Stored
 from ..support.types import Array
 from .context import Context
-from .expressions import Compiler
-from .parsing import ONE, Atom, Terms, parse_terms
+from .events import Event
+from .expressions import MAX_CELLS, Compiler
+from .parsing import ONE, Atom, Term, Terms, parse_terms
 
 MAX_COLUMNS = 5_000
-MAX_CELLS = 1_000_000_000
+#: The position of its product among a part's, its name, and its values.
+Column = tuple[int, str, Array]
 
 
 @dataclass
@@ -51,6 +54,14 @@ class Block(Stored):
         both ends of a ``lagsum``, and negative numbers for leads.
     intercept : str or None
         The name for the constant, if the part has one.
+    shifts : dict
+        By a column's name, the variable that it is a lag of, and the lag (0 for the
+        variable itself). Products, dummies and splines have no entry.
+    event_times : dict
+        By a column's name, its event time, for the dummies of ``event()`` and their
+        products with other terms.
+    events : dict
+        By a term's name, its ``event()``.
     """
 
     values: Array
@@ -59,6 +70,37 @@ class Block(Stored):
     lags: list[frozenset[tuple[str, int]]]
     intercept: str | None
     recipe: Recipe
+    shifts: dict[str, tuple[str, int]] = field(default_factory=dict)
+    event_times: dict[str, int] = field(default_factory=dict)
+    events: dict[str, Event] = field(default_factory=dict)
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        """Version 1 knew the lags of plain columns only."""
+        shifts = {
+            name: (column, k)
+            for name, reads in zip(state["names"], state["lags"], strict=True)
+            for column, k in reads
+            if name in (column, f"lag({column})", f"lag({column}, {k})")
+        }
+        return {"shifts": shifts, "event_times": {}, "events": {}, **state}
+
+    def lags_of(self, shift: tuple[str, int] | None) -> dict[str, int]:
+        """Return by name the columns that are lags of a variable, with each lag."""
+        return {
+            name: k - shift[1]
+            for name, (variable, k) in self.shifts.items()
+            if shift is not None and variable == shift[0]
+        }
+
+    def built_from(self, variables: set[str]) -> list[str]:
+        """Name the terms that read all of some columns of the frame, at any lag."""
+        reading = (
+            term
+            for j, term in enumerate(self.terms)
+            if variables and variables <= self.variables(j)
+        )
+        return list(dict.fromkeys(reading))
 
     def take(self, rows: Array) -> "Block":
         """Keep some rows."""
@@ -140,7 +182,15 @@ class Part:
         self.learns = recipe is None
         self.terms: Terms = parse_terms(text)
         compiler = Compiler(source, self.recipe.state)
-        self.expressions = {atom: compiler(atom) for atom in self.terms.atoms}
+        members = {atom: compiler.members(atom) for atom in self.terms.atoms}
+        #: Each product of single atoms, with the name of the term that it comes from.
+        self.products: dict[Term, str] = {}
+        for term in self.terms.terms:
+            count = math.prod(len(members[atom]) for atom in term.atoms)
+            check_size(1, len(self.products) + count, term.name)
+            for atoms in itertools.product(*(members[atom] for atom in term.atoms)):
+                self.products.setdefault(Term(atoms), term.name)
+        self.expressions = {a: compiler(a) for own in members.values() for a in own}
         self.warnings: list[str] = source.warnings
         self.values: dict[Atom, Any] = {}
         self.count, self.length = 0, len(source.frame)
@@ -214,12 +264,12 @@ class Part:
             self.warnings.append(warning)
         return len(levels)
 
-    def _encode(self) -> list[tuple[int, str, Array]]:
+    def _encode(self) -> list[Column]:
         """Let formulaic build the dummies and their products: (term, name, column)."""
         kind = FormulaicFactor.Kind.CATEGORICAL
         keys = [
             [FormulaicFactor(_key(a), eval_method="lookup") for a in t.atoms]
-            for t in self.terms.terms
+            for t in self.products
         ]
         constant = (
             [[FormulaicFactor("1", eval_method="literal")]]
@@ -266,9 +316,11 @@ class Part:
 
     def block(self, order: Array | None = None) -> Block:
         """Encode the evaluated rows, and put them in the given order."""
-        terms = self.terms.terms
+        terms = list(self.products)
         widths = {atom: self._width(atom) for atom in self.values}
-        sizes = {t.name: math.prod(widths[atom] for atom in t.atoms) for t in terms}
+        sizes: Counter[str] = Counter()
+        for term, name in self.products.items():
+            sizes[name] += math.prod(widths[atom] for atom in term.atoms)
         if sizes:
             check_size(
                 self.count, sum(sizes.values()), max(sizes, key=sizes.__getitem__)
@@ -280,6 +332,9 @@ class Part:
             ]
         else:
             columns = self._encode()
+        events = [self._event(term) for term in terms]
+        if any(events):
+            columns = self._occupied(columns, events)
         length = self.count if order is None else len(order)
         values = np.empty((length, len(columns)), order="F")
 
@@ -309,11 +364,37 @@ class Part:
         return Block(
             values,
             names,
-            [terms[t].name for t, _, _ in columns],
+            [self.products[terms[t]] for t, _, _ in columns],
             lags,
             constant if self.terms.intercept else None,
             self.recipe,
+            {
+                name: self.expressions[atoms[0]].shift
+                for t, name, _ in columns
+                if len(atoms := terms[t].atoms) == 1
+                and _is_vector(self.values[atoms[0]])
+            },
+            {name: event[1] for t, name, _ in columns if (event := events[t])},
+            {self.products[t]: e[0] for t, e in zip(terms, events, strict=True) if e},
         )
+
+    def _event(self, term: Term) -> tuple[Event, int] | None:
+        return next(filter(None, (self.expressions[a].event for a in term.atoms)), None)
+
+    def _occupied(self, columns: list[Column], events: list[Any]) -> list[Column]:
+        """Leave out the dummies of event times that no fitted row has."""
+        if not self.learns:
+            known = self.recipe.names
+            return [
+                c for c in columns if not events[c[0]] or not known or c[1] in known
+            ]
+        empty = [name for t, name, column in columns if events[t] and not column.any()]
+        if empty:
+            self.warnings.append(
+                f"No row in use is at {listing(empty)}, so event() leaves "
+                f"{'it' if len(empty) == 1 else 'them'} out. Narrow the window."
+            )
+        return [column for column in columns if column[1] not in empty]
 
     def block_with_gaps(self, rows: Array) -> Block:
         """Encode the frame's `rows`, in that order, with NaN where one is incomplete."""

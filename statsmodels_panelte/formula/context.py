@@ -14,9 +14,13 @@ class Context(Protocol):
     frame: Frame
     scope: Scope
     warnings: list[str]
+    notes: list[str]
 
     def units(self, purpose: str) -> Factor:
         """Return the units, or say that `purpose` needs them."""
+
+    def sequence(self, purpose: str) -> Factor:
+        """Return the periods, to be counted in order, or say that `purpose` needs them."""
 
     def cells(self, purpose: str) -> Cells:
         """Return the grid of units and periods, or say that `purpose` needs it."""

@@ -7,6 +7,7 @@ use only, so that ``center``, ``bs`` and ``C`` never see a missing value.
 
 import ast
 import builtins
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -20,10 +21,12 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..columns.values import as_labels, as_values, is_numeric
 from ..support.errors import PanelDataError, show
+from ..support.options import integer
 from ..support.types import Array
 from .context import Context
+from .events import Event, event_times, window
 from .operators import OPERATORS
-from .parsing import Atom, syntax_tree
+from .parsing import MAX_TERMS, Atom, quote, syntax_tree
 
 # An expression that calls one of these has said what to do with missing values.
 _HANDLES_MISSING = {
@@ -36,7 +39,10 @@ _HANDLES_MISSING = {
     "notnull",
 }
 _LABEL_METHODS = {"str", "dt", "cat", "isin", "map", "replace", "eq", "ne", "astype"}
+MAX_CELLS = 1_000_000_000
 Reading = Callable[[pd.Series, str], pd.Series]
+#: The operators that give several columns, unless the caller defines the name.
+_SETS = ("lags", "event")
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 
 
@@ -54,6 +60,10 @@ class Expression:
         Each column that the atom reads, with how many periods back.
     handled : set of str
         The inputs whose missing values the code deals with itself.
+    shifts : dict
+        For each placeholder, the variable that it is a lag of, and the lag.
+    event : (Event, int), optional
+        For a dummy of ``event()``, that term and the dummy's event time.
     """
 
     text: str
@@ -62,6 +72,22 @@ class Expression:
     names: dict[str, Any] = field(default_factory=dict)
     lags: set[tuple[str, int]] = field(default_factory=set)
     handled: set[str] = field(default_factory=set)
+    shifts: dict[str, tuple[str, int]] = field(default_factory=dict)
+    event: tuple[Event, int] | None = None
+
+    @property
+    def shift(self) -> tuple[str, int]:
+        """The variable that this is a lag of, and the lag, which may be 0.
+
+        ``lag(np.log(x))`` and ``np.log(lag(x))`` are the same lag of ``np.log(x)``.
+        """
+        depths = {k for _, k in self.shifts.values()}
+        if len(depths) != 1:
+            return self.text, 0
+        code = re.sub(r"^I\(([^()]*)\)$", r"\1", self.code)
+        return re.sub(
+            r"\b_input\d+", lambda m: self.shifts[m[0]][0], code
+        ), depths.pop()
 
     def missing(self) -> list[tuple[str, Array]]:
         """List the inputs that have missing values, with a mask of those rows."""
@@ -133,6 +159,11 @@ def _called(node: ast.AST | None) -> str | None:
     return getattr(node.func, "id", None) or getattr(node.func, "attr", None)
 
 
+def _spelled(node: ast.expr) -> str:
+    """Spell an argument as in a formula."""
+    return re.sub(r"\bQ\('([^'\\`]*)'\)", r"`\1`", ast.unparse(node))
+
+
 def _reading(parent: ast.AST | None) -> Reading:
     """Choose how to read a column from what the expression does with it."""
     if isinstance(getattr(parent, "op", None), _BITWISE):
@@ -167,6 +198,72 @@ class Compiler:
             self.expressions[atom] = expression
         return self.expressions[atom]
 
+    def members(self, atom: Atom) -> list[Atom]:
+        """Return an atom for each column of ``lags()`` or ``event()``, or the atom."""
+        if not atom.text.startswith(_SETS) or atom.is_column:
+            return [atom]
+        call = syntax_tree(atom)
+        name = getattr(getattr(call, "func", None), "id", None)
+        if name not in _SETS or callable(self.source.scope.find(name)):
+            return [atom]
+        assert isinstance(call, ast.Call)
+        args, kwargs = self._options(call, atom.text)
+        try:
+            expand = self._lags if name == "lags" else self._event
+            return expand(atom.text, call.args[0], *args, **kwargs)
+        except TypeError as error:
+            raise PanelDataError(
+                f"Cannot evaluate {atom.text!r}: give a column, and the first and last "
+                "periods, as in lags(x, 1, 4) or event(d, -5, 4, ref=-1)."
+            ) from error
+        except PanelDataError as error:
+            raise PanelDataError(f"Cannot evaluate {atom.text!r}: {error}") from error
+
+    def _lags(self, text: str, x: ast.expr, /, first: int, last: int) -> list[Atom]:
+        first = integer("first", first)
+        last = integer("last", last, first)
+        self._check_reach(text, last - first)
+        return [Atom(f"lag({_spelled(x)}, {k})", False) for k in range(first, last + 1)]
+
+    def _event(self, text: str, d: ast.expr, /, *args: Any, **kw: Any) -> list[Atom]:
+        event = window(_spelled(d).strip("`"), *args, **kw)
+        self._check_reach(text, event.last - event.first)
+        inner = self._compile(event.variable, d, None)
+        since, _, doubts = event_times(
+            self.source.units(text),
+            self.source.sequence(text),
+            self._whole(inner).rename(inner.text),
+        )
+        self.source.warnings.extend(doubts)
+        binned = since.clip(event.first, event.last)
+        binned[since == -np.inf] = event.reference[0]
+        inputs = {"_input0": (event.variable, pd.Series(binned))}
+        atoms = []
+        for k in event.times:
+            atoms.append(Atom(f"{event.variable}[{k}]", False))
+            reads = {(column, depth + k) for column, depth in inner.lags}
+            self.expressions[atoms[-1]] = Expression(
+                atoms[-1].text, f"_input0 == {k}", inputs, lags=reads, event=(event, k)
+            )
+        return atoms
+
+    def _check_reach(self, text: str, span: int) -> None:
+        rows = len(self.source.frame)
+        if span >= MAX_TERMS or span * rows > MAX_CELLS:
+            raise PanelDataError(
+                f"{span + 1:,} columns of {rows:,} rows are past the limits of "
+                f"{MAX_TERMS:,} terms and {MAX_CELLS:,} cells. Narrow the window."
+            )
+
+    def _options(self, call: ast.Call, text: str) -> tuple[Any, Any]:
+        """Evaluate an operator's arguments after the first."""
+        if not call.args:
+            raise PanelDataError(f"{text!r} needs a column as its first argument.")
+        rest = ast.Call(ast.Name("_collect"), call.args[1:], call.keywords)
+        options = self._compile(text, rest, None, "_collect")
+        options.names["_collect"] = lambda *args, **kwargs: (args, kwargs)
+        return _run(text, options.code, options.names, {})
+
     def _compile(
         self, text: str, tree: ast.expr, parent: ast.AST | None, *own: str
     ) -> Expression:
@@ -193,9 +290,10 @@ class Compiler:
             return [self._rewrite(child, parent, into, bound) for child in node]
         if not isinstance(node, ast.AST) or getattr(node, "id", None) in bound:
             return node
+        key = f"_input{len(into.inputs)}"
         found = self._input(node, parent, into)
         if found is not None:
-            key = f"_input{len(into.inputs)}"
+            into.shifts.setdefault(key, (quote(found[0]), 0))
             into.inputs[key] = (found[0], self._read(*found, _reading(parent)))
             return ast.Name(key)
         for name, child in ast.iter_fields(node):
@@ -259,6 +357,11 @@ class Compiler:
         frame, own = self.source.frame, self.source.scope.find(name)
         stock = TRANSFORMS.get(name, getattr(builtins, name, None))
         value = stock if own is None or (called and not callable(own)) else own
+        if called and name in _SETS and not callable(own):
+            raise PanelDataError(
+                f"{name}() gives several columns, so it cannot stand inside "
+                f"{into.text!r}. Write it as a term of its own, or in a product with ':'."
+            )
         if called and value is None:
             raise PanelDataError(
                 f"{into.text!r} calls {name!r}, which is not defined. Define or import "
@@ -278,8 +381,7 @@ class Compiler:
     ) -> tuple[str, pd.Series]:
         """Apply a panel operator to its first argument, on the whole frame."""
         name, text = str(_called(call)), ast.unparse(call)
-        if not call.args:
-            raise PanelDataError(f"{text!r} needs a column as its first argument.")
+        args, kwargs = self._options(call, text)
         index = (
             self.source.units(text) if name == "unit_mean" else self.source.cells(text)
         )
@@ -287,10 +389,6 @@ class Compiler:
         inner = self._compile(
             ast.unparse(call.args[0]), call.args[0], parent if keeps_labels else None
         )
-        rest = ast.Call(ast.Name("_collect"), call.args[1:], call.keywords)
-        options = self._compile(text, rest, None, "_collect")
-        options.names["_collect"] = lambda *args, **kwargs: (args, kwargs)
-        args, kwargs = _run(text, options.code, options.names, {})
         column = self._whole(inner).rename(inner.text)
         try:
             result = OPERATORS[name](index, column, *args, **kwargs)
@@ -300,6 +398,9 @@ class Compiler:
         into.lags |= {
             (column, k + depth) for column, k in inner.lags for depth in depths
         }
+        if name in ("lag", "lead"):
+            variable, k = inner.shift
+            into.shifts[f"_input{len(into.inputs)}"] = variable, k + depths[0]
         return text, result
 
     def _whole(self, inner: Expression) -> pd.Series:

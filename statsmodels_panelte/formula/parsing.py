@@ -25,6 +25,7 @@ QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(QUOTED + r"|.", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _NAME = re.compile(r"[^\W\d][\w.]*")
+_SLOPED = re.compile(rf"((?:{QUOTED}|[^\[`'\"])+)\[(.*)\]", re.DOTALL)
 _WRAPPED = re.compile(r"([QC])\((.*)\)", re.DOTALL)
 
 
@@ -76,13 +77,18 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class PanelFormula(Stored):
-    """The parts of a formula. Each effect is a tuple of column names."""
+    """The parts of a formula.
+
+    Each effect is a tuple of column names. `slopes` pairs an effect that is written
+    as ``state[year]`` with the names in its brackets.
+    """
 
     text: str
     outcome: str
     regressors: str
     effects: tuple[tuple[str, ...], ...]
     third: str | None
+    slopes: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...] = ()
 
 
 def quote(name: str) -> str:
@@ -135,11 +141,20 @@ def _column_name(text: str) -> str:
     raise _malformed(text, "fixed effects are column names, joined by '+' or ':'")
 
 
-def _effects(text: str) -> tuple[tuple[str, ...], ...]:
-    if text in ("0", "1"):
-        return ()
-    effects = (tuple(map(_column_name, split(e, ":^"))) for e in split(text, "+"))
-    return tuple(dict.fromkeys(effects))
+def _effects(text: str) -> dict[tuple[str, ...], tuple[str, ...]]:
+    """Read the part after the bar: each effect's columns, and those of its slopes."""
+    effects: dict[tuple[str, ...], tuple[str, ...]] = {}
+    for effect in () if text in ("0", "1") else split(text, "+"):
+        sloped = _SLOPED.fullmatch(effect)
+        if sloped and sloped[2].startswith("["):
+            raise PanelDataError(
+                f"Slopes without intercepts, as in {effect!r}, are not offered. Write "
+                f"{sloped[1]}{sloped[2]}, which has both."
+            )
+        key = tuple(map(_column_name, split(sloped[1] if sloped else effect, ":^")))
+        slopes = map(_column_name, split(sloped[2], ",+") if sloped else ())
+        effects[key] = tuple(dict.fromkeys([*effects.get(key, ()), *slopes]))
+    return effects
 
 
 def parse_formula(text: Any) -> PanelFormula:
@@ -162,8 +177,9 @@ def parse_formula(text: Any) -> PanelFormula:
     parse_terms(parts[0])
     if third is not None and not parse_terms(third).terms:
         raise _malformed(text, "its third part has no terms")
-    effects = _effects(parts[1]) if len(parts) > 1 else ()
-    return PanelFormula(text, sides[0], parts[0], effects, third)
+    effects = _effects(parts[1]) if len(parts) > 1 else {}
+    slopes = tuple((key, names) for key, names in effects.items() if names)
+    return PanelFormula(text, sides[0], parts[0], tuple(effects), third, slopes)
 
 
 def _expansion(root: Any) -> float:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,16 @@ class Panel(Stored):
         In a bootstrap sample, the original unit that each unit is a copy of.
     by : Factor or None
         The groups for which effects are wanted separately.
+    strata : Factor or None
+        The regions of ``| state + region:year``, if the model asked for them.
+    columns : dict of ndarray
+        Further numbers that the model asked for, by their role, such as "offset".
+    notes : list of str
+        How the data were read, in sentences that every summary prints.
+    outcome_variables : frozenset of str
+        The frame's columns that the outcome is built from.
+    outcome_shift : (str, int) or None
+        The outcome as an entry of ``Block.shifts``.
     """
 
     y: Array
@@ -65,6 +76,20 @@ class Panel(Stored):
     clusters: Factor | None = None
     origin: Array | None = None
     by: Factor | None = None
+    strata: Factor | None = None
+    columns: dict[str, Array] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    outcome_variables: frozenset[str] = frozenset()
+    outcome_shift: tuple[str, int] | None = None
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        outcome = state["outcome"]
+        known = {
+            "outcome_variables": frozenset([outcome]),
+            "outcome_shift": (outcome, 0),
+        }
+        return {"columns": {}, "notes": [], **known, **state}
 
     def __len__(self) -> int:
         return len(self.y)
@@ -78,6 +103,25 @@ class Panel(Stored):
     def treatment(self) -> str:
         """The treatment's name."""
         return self.x.names[0]
+
+    @property
+    def outcome_lags(self) -> dict[str, int]:
+        """By name, the columns of `x` that are lags of the outcome, with each lag."""
+        return self.x.lags_of(self.outcome_shift)
+
+    @property
+    def treatment_lags(self) -> dict[str, int]:
+        """By name, the treatment (lag 0) and its lags and leads among `x`."""
+        return self.x.lags_of(self.x.shifts.get(self.treatment))
+
+    def built_from_outcome(self, block: Block) -> list[str]:
+        """Name the terms of `block` that read the outcome, at any lag."""
+        return block.built_from(set(self.outcome_variables))
+
+    def built_from_treatment(self, block: Block) -> list[str]:
+        """Name the other terms of `block` that read the treatment, at any lag."""
+        own = self.x.terms[0] if block is self.x else None
+        return [term for term in block.built_from(self.x.variables(0)) if term != own]
 
     @property
     def periods(self) -> Factor:
@@ -130,7 +174,7 @@ class Panel(Stored):
             origin = original[unit.first]
             clusters = clusters and _per_copy(clusters, copies)
         effects = tuple(
-            unit if role == "unit" else effect.select(rows)
+            unit.sloped_as(effect, rows) if role == "unit" else effect.select(rows)
             for effect, role in zip(self.effects, self.roles, strict=True)
         )
         return replace(
@@ -147,6 +191,8 @@ class Panel(Stored):
             clusters=clusters,
             origin=origin,
             by=self.by and self.by.take(rows),
+            strata=self.strata and self.strata.take(rows),
+            columns={role: values[rows] for role, values in self.columns.items()},
         )
 
     def resample(self, clusters: Groups, counts: Array) -> "Panel":

@@ -1,7 +1,7 @@
 """From a Source to a Panel: drop and count rows, check them, and sort them."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..columns.ids import Factor
 from ..formula.blocks import Block, Part, check_settles
 from ..formula.operators import Cells, shifted
 from ..formula.parsing import SHAPE
-from ..linalg.groups import is_sorted
+from ..linalg.groups import Groups, is_sorted
 from ..support.errors import (
     IdentificationError,
     PanelDataError,
@@ -58,6 +58,17 @@ class Needs(Stored):
         The column for ``Panel.by``.
     lone_treatment : bool
         Refuse covariates built from the current treatment, such as ``d:x``.
+    row_weights : bool
+        Let weights vary within a unit, although `units` is set.
+    repeated_rows : bool
+        Let a unit have several rows in a period, if they share one treatment.
+    strata : bool
+        Allow ``| state + region:year``, and read the regions into ``Panel.strata``.
+    slopes : bool
+        Allow ``state[year]`` after the bar.
+    columns : tuple of (str, str)
+        Further numbers for ``Panel.columns``: each one's role, and its name as
+        ``Source.adopt`` gives it. Rows that lack one are dropped.
     """
 
     method: str
@@ -72,6 +83,11 @@ class Needs(Stored):
     third_may_be_missing: bool = False
     by: str | None = None
     lone_treatment: bool = False
+    row_weights: bool = False
+    repeated_rows: bool = False
+    strata: bool = False
+    slopes: bool = False
+    columns: tuple[tuple[str, str], ...] = ()
 
 
 class _Ledger:
@@ -115,7 +131,16 @@ def _check_formula(source: Source, needs: Needs) -> None:
             f"{needs.method} takes no third formula part; got {formula.third!r}. "
             "Remove it, with the second bar."
         )
-    if "other" in source.roles and not needs.any_effects:
+    if formula.slopes and not needs.slopes:
+        key, names = formula.slopes[0]
+        effect = ":".join(key)
+        raise PanelDataError(
+            f"{needs.method} cannot give each {effect!r} its own slope on {names[0]!r}: "
+            f"only the linear regression absorbs slopes. Use fe, or write {effect} "
+            "without the brackets."
+        )
+    stratified = needs.strata and source.strata_key
+    if "other" in source.roles and not (needs.any_effects or stratified):
         name = ":".join(formula.effects[source.roles.index("other")])
         raise PanelDataError(
             f"{needs.method} takes only the unit and the period after the bar; got "
@@ -126,7 +151,7 @@ def _check_formula(source: Source, needs: Needs) -> None:
     if needs.time:
         source.periods(needs.method)
     if needs.time == "lags":
-        source.cells(needs.method)
+        (source.sequence if needs.repeated_rows else source.cells)(needs.method)
     elif needs.time == "ordered":
         source.calendar.require_order(needs.method)
 
@@ -142,6 +167,16 @@ def _drop_by_weight(source: Source, ledger: _Ledger) -> None:
             f"{show(weights[bad][0])}. Correct or drop those rows."
         )
     ledger.drop(weights == 0, "zero weight")
+
+
+def _drop_by_numbers(numbers: Iterable[tuple[str, Array]], ledger: _Ledger) -> None:
+    for name, values in numbers:
+        ledger.missing(name, np.isnan(values))
+        if (infinite := ledger.kept & np.isinf(values)).any():
+            raise PanelDataError(
+                f"{name!r} is infinite in {counted(infinite.sum(), 'row')}. Correct "
+                "those rows, or leave them out with subset=."
+            )
 
 
 def _evaluate(parts: Sequence[Part], ledger: _Ledger) -> None:
@@ -203,6 +238,12 @@ def _check_treatment(part: Part, block: Block, needs: Needs) -> None:
         )
     if needs.treatment not in ("binary", "single"):
         return
+    if width > 1 and term.name.startswith(("event(", "lags(")):
+        raise PanelDataError(
+            f"{needs.method} takes the treatment as one column, but {term.name!r} gives "
+            f"{width}. Use fe for this term; or write the treatment alone, and for an "
+            "event study use wfe with leads=."
+        )
     if width > 1 or any(map(part.is_text, term.atoms)):
         seen = part.recipe.categories.get(term.atoms[0].text, block.names[:width])
         raise PanelDataError(
@@ -226,6 +267,18 @@ def _check_unit_weights(panel: Panel, name: str, method: str) -> None:
         )
 
 
+def _check_cell_treatment(panel: Panel, method: str) -> None:
+    cells = panel.unit.crossed(panel.periods)
+    if cells.size < len(panel) and (mixed := cells.varies(panel.d)).any():
+        row = cells.first[mixed.argmax()]
+        raise PanelDataError(
+            f"{method} averages the rows of one unit and period, but the duplicate rows "
+            f"for {panel.unit.name!r} = {show(panel.unit.label(row))} and "
+            f"{panel.periods.name!r} = {show(panel.periods.label(row))} differ in "
+            f"{panel.treatment!r}. Name as the unit the level at which treatment is set."
+        )
+
+
 def _history(source: Source, part: Part, panel: Panel, needs: Needs) -> Block:
     """Read lags of the treatment from every row that has it, in use or not."""
     first = part.terms.terms[0]
@@ -233,11 +286,14 @@ def _history(source: Source, part: Part, panel: Panel, needs: Needs) -> Block:
         source, first.text, replace(part.recipe, text=first.text, names=None)
     )
     whole = treatment.block_with_gaps(np.arange(len(source.frame)))
-    cells = source.cells(needs.method)
-    columns = [
-        shifted(whole.values[:, 0], cells.shift(k)[panel.rows])
-        for k in needs.treatment_lags
-    ]
+    cells = Cells(source.units(needs.method), source.periods(needs.method))
+    d = whole.values[:, 0]
+    if needs.repeated_rows:  # any row of a cell must speak for it
+        groups, known = Groups.of(cells.keys), ~np.isnan(d)
+        highest = np.full(groups.size, np.nan)
+        np.fmax.at(highest, groups.codes[known], d[known])
+        d = groups.expand(highest)
+    columns = [shifted(d, cells.shift(k)[panel.rows]) for k in needs.treatment_lags]
     values = np.array(columns).T
     require_binary(values, first.name, needs.method)
     return replace(whole, values=values, names=[str(k) for k in needs.treatment_lags])
@@ -267,7 +323,9 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         source.factor(key) if key else None
         for key in (source.unit_key, source.time_key)
     )
-    effects = [source.factor(key) for key in formula.effects]
+    effects = [source.effect(key) for key in formula.effects]
+    strata_key = source.strata_key if needs.strata else None
+    numbers = {name: source.numbers(name) for _, name in needs.columns}
     by = None if needs.by is None else source.ordered_ids(needs.by)
     complete = [] if needs.keep_incomplete else parts[: 3 - needs.third_may_be_missing]
 
@@ -278,6 +336,12 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         if factor.codes.min() < 0:
             ledger.missing(factor.name, factor.codes < 0)
     _drop_by_weight(source, ledger)
+    _drop_by_numbers(numbers.items(), ledger)
+    for effect in effects:
+        if effect.slopes is not None:
+            _drop_by_numbers(
+                zip(effect.slope_names, effect.slopes.T, strict=True), ledger
+            )
     _evaluate(complete, ledger)
 
     kept = ledger.rows
@@ -318,12 +382,19 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         dropped=ledger.dropped,
         has_units=bool(unit),
         by=by and by.select(rows),
+        strata=source.factor(strata_key).select(rows) if strata_key else None,
+        columns={role: numbers[name][rows] for role, name in needs.columns},
+        outcome_variables=frozenset(y.variables(0)),
+        outcome_shift=y.shifts.get(y.names[0]),
     )
-    if needs.time in ("unique", "ordered"):
+    if needs.time and needs.repeated_rows:
+        _check_cell_treatment(panel, needs.method)
+    elif needs.time in ("unique", "ordered"):
         Cells(panel.unit, panel.periods).require_unique(needs.method)
-    if needs.units and source.weights is not None:
+    if needs.units and not needs.row_weights and source.weights is not None:
         _check_unit_weights(panel, source.weights[0], needs.method)
     if needs.treatment_lags:
         panel.blocks["history"] = _history(source, parts[1], panel, needs)
     panel.warnings = list(dict.fromkeys(source.warnings))
+    panel.notes = list(dict.fromkeys(source.notes))
     return panel

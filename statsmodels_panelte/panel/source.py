@@ -11,7 +11,7 @@ import pandas as pd
 from ..columns.calendar import Calendar, read_calendar
 from ..columns.frame import Frame
 from ..columns.ids import Factor, combine, read_ids
-from ..columns.values import as_numbers, lookalikes
+from ..columns.values import as_numbers, is_numeric, lookalikes
 from ..formula.blocks import Part, Recipe
 from ..formula.operators import Cells
 from ..formula.parsing import SHAPE, PanelFormula, parse_formula, parse_terms
@@ -102,16 +102,86 @@ class Source(Stored):
         self.missing = choice("missing", missing, ("drop", "raise"))
         self.scope = Scope.capture([formula, *other_formulas], eval_env, self.frame)
         self.warnings: list[str] = []
+        self.notes: list[str] = []
         names = self.adopt(unit, "unit"), self.adopt(time, "time")
         first, second = (None if name is None else (name,) for name in names)
         self.unit_key, self.time_key = _index_keys(
             self.formula.effects, first, second, self.frame
         )
+        if self.time_key is None:
+            self.time_key = self._crossed_time()
         self.subset = None if subset is None else _subset_mask(subset, self.frame)
         self.weights: tuple[str, Array] | None = None
         if weights is not None:
             column, name = self.frame.aligned(weights, "weights")
             self.weights = name, as_numbers(column, name).copy()
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        return {"notes": [], **state}
+
+    def _crossed_time(self) -> Key | None:
+        """Find the period in an effect such as ``region:year``.
+
+        It is the one column of the effect that varies within units, or else the one
+        that never repeats within them.
+        """
+        unit_key = self.unit_key
+        crossed = [key for key in self.formula.effects if key != unit_key]
+        if unit_key is None or not crossed or set(crossed[0]) & set(unit_key):
+            return None
+        unit = self.factor(unit_key)
+        pairs = {}
+        for name in crossed[0]:
+            ids = self.factor((name,))
+            present = (unit.codes >= 0) & (ids.codes >= 0)
+            if (own := unit.take(present)).varies(ids.codes[present]).any():
+                pairs[name] = own, ids.take(present)
+        found = [
+            name
+            for name, (own, ids) in pairs.items()
+            if len(pairs) == 1 or own.crossed(ids).size == len(ids.codes)
+        ]
+        if len(found) != 1:
+            return None
+        del self._factors[found[0],]  # to be read again, as a calendar
+        return (found[0],)
+
+    @property
+    def strata_key(self) -> Key | None:
+        """The regions of ``| state + region:year``, if no other effect is there."""
+        others = [
+            k for k in self.formula.effects if k not in (self.unit_key, self.time_key)
+        ]
+        if len(others) != 1 or not self.time_key or self.time_key[0] not in others[0]:
+            return None
+        return tuple(name for name in others[0] if name != self.time_key[0]) or None
+
+    def numbers(self, name: str) -> Array:
+        """Read a column, or one term such as ``np.log(pop)``; NaN where it is missing."""
+        if name in self.frame or "(" not in name:
+            return as_numbers(self.frame[name], name)
+        block = Part(self, name).block_with_gaps(np.arange(len(self.frame)))
+        if len(block.names) != 1:
+            raise PanelDataError(
+                f"{name!r} must give one column of numbers. Make it one."
+            )
+        return block.values[:, 0]
+
+    def trend(self, name: str) -> Array:
+        """Read the variable of a slope; dates and labels of periods are counted."""
+        if is_numeric(self.frame[name]) or (name,) != self.time_key:
+            return self.numbers(name)
+        codes = self.sequence(f"A slope on {name!r}").codes
+        return np.where(codes < 0, np.nan, codes)
+
+    def effect(self, key: Key) -> Factor:
+        """Code an effect on the whole frame, with the slopes that it is written with."""
+        names = dict(self.formula.slopes).get(key)
+        if not names:
+            return self.factor(key)
+        slopes = np.column_stack([self.trend(name) for name in names])
+        return self.factor(key).with_slopes(slopes, names)
 
     def adopt(self, given: Any, role: str) -> str | None:
         """Name the column that an argument gives, adding it if it is an array."""
@@ -191,12 +261,16 @@ class Source(Stored):
 
     def cells(self, purpose: str) -> Cells:
         """Return the whole frame's grid for lags, which needs order and no duplicates."""
-        cells = Cells(self.units(purpose), self.periods(purpose))
-        self.calendar.require_order(purpose)
+        cells = Cells(self.units(purpose), self.sequence(purpose))
         cells.require_unique(purpose)
+        return cells
+
+    def sequence(self, purpose: str) -> Factor:
+        """Return the periods, to be counted: in order, with a warning if uneven."""
+        periods = self.ordered_periods(None, purpose)
         if warning := self.calendar.spacing_warning():
             self.warnings.append(warning)
-        return cells
+        return periods
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -215,7 +289,7 @@ class Source(Stored):
     def with_formula(self, formula: str) -> "Source":
         """Return the same data, index and options under another formula."""
         other = copy.copy(self)
-        other.formula, other.warnings = parse_formula(formula), []
+        other.formula, other.warnings, other.notes = parse_formula(formula), [], []
         return other
 
     def seeing(self, text: str) -> "Source":
@@ -226,12 +300,13 @@ class Source(Stored):
             )
         other = copy.copy(self)
         other.scope, other.warnings = Scope.capture([text], None, self.frame), []
+        other.notes = []
         return other
 
     def with_frame(self, data: Any) -> "Source":
         """Return the same formula and index on new data, unweighted and whole."""
         other = copy.copy(self)
-        other.frame, other.warnings = Frame(data), []
+        other.frame, other.warnings, other.notes = Frame(data), [], []
         other.weights = other.subset = None
         return other
 
