@@ -49,3 +49,14 @@ def test_slopes_and_further_columns_follow_the_rows(frame):
         assert_array_equal(part.columns["offset"], data.z[part.rows])
     with pytest.raises(pte.PanelDataError, match="own slope on 'time'.*Use fe"):
         pte.gme("y ~ d | unit[time]", frame)
+
+
+def test_spells_see_rows_outside_the_subset(frame):
+    data = frame.assign(d=frame.d.mask(frame.index % 7 == 0))
+    source = Source("y ~ d | unit + time", data, subset=data.time < 3)
+    panel = read_panel(source, Needs("m", time="lags", treatment_spells=True))
+    expected = []
+    for row in data.loc[panel.rows].itertuples():
+        other = data[(data.unit == row.unit) & (data.d == 1 - row.d)].time - row.time
+        expected.append([min(other[other > 0], default=np.inf), len(other) > 0])
+    assert_array_equal(panel.blocks["spells"].values, expected)

@@ -1,0 +1,94 @@
+"""Dropping incomplete rows, and counting them by reason."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..formula.blocks import Part, check_settles
+from ..support.errors import (
+    PanelDataError,
+    counted,
+    show,
+)
+from ..support.types import Array
+from .source import Source
+
+
+class Ledger:
+    """The rows still in use, and the count of those dropped, by first reason."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.kept = np.ones(len(source.frame), dtype=bool)
+        self.dropped: dict[str, int] = {}
+
+    def drop(self, mask: Array, reason: str) -> None:
+        """Drop the rows in `mask`, counting those still in use."""
+        if count := int(np.count_nonzero(mask & self.kept)):
+            self.kept &= ~mask
+            self.dropped[reason] = self.dropped.get(reason, 0) + count
+        if not self.kept.any():
+            causes = "; ".join(f"{n:,} {why}" for why, n in self.dropped.items())
+            raise PanelDataError(
+                f"No rows are left ({causes}). Check those columns and subset=, "
+                "and that no lag is longer than the panel."
+            )
+
+    def missing(self, name: str, mask: Array) -> None:
+        """Drop the rows that lack `name`, or refuse them under ``missing="raise"``."""
+        if self.source.missing == "raise" and (gaps := mask & self.kept).any():
+            raise PanelDataError(
+                f"{name!r} is missing in {counted(gaps.sum(), 'row')}, first at index "
+                f"{show(self.source.frame.index[gaps.argmax()])}. Fill or remove "
+                "them, or pass missing='drop'."
+            )
+        self.drop(mask, f"missing {name}")
+
+    @property
+    def rows(self) -> Array | None:
+        """The positions in use, or None for all."""
+        return np.flatnonzero(self.kept) if self.dropped else None
+
+
+def drop_by_weight(source: Source, ledger: Ledger) -> None:
+    """Drop the rows whose weight is missing or zero."""
+    if source.weights is None:
+        return
+    name, weights = source.weights
+    ledger.missing(name, np.isnan(weights))
+    if (bad := ledger.kept & ((weights < 0) | np.isinf(weights))).any():
+        raise PanelDataError(
+            f"Weights must be finite and not negative, but {name!r} holds "
+            f"{show(weights[bad][0])}. Correct or drop those rows."
+        )
+    ledger.drop(weights == 0, "zero weight")
+
+
+def drop_by_numbers(numbers: Iterable[tuple[str, Array]], ledger: Ledger) -> None:
+    """Drop the rows that lack one of some named columns."""
+    for name, values in numbers:
+        ledger.missing(name, np.isnan(values))
+        if (infinite := ledger.kept & np.isinf(values)).any():
+            raise PanelDataError(
+                f"{name!r} is infinite in {counted(infinite.sum(), 'row')}. Correct "
+                "those rows, or leave them out with subset=."
+            )
+
+
+def evaluate_complete(parts: Sequence[Part], ledger: Ledger) -> None:
+    """Evaluate all parts on the rows where all of them are defined."""
+    for part in parts:
+        for name, mask in part.missing_inputs():
+            ledger.missing(name, mask)
+    for attempt in itertools.count():
+        rows = ledger.rows
+        count = len(ledger.kept) if rows is None else len(rows)
+        undefined = [gap for part in parts for gap in part.evaluate(rows, count)]
+        if not undefined:
+            return
+        check_settles(attempt, undefined[0][0])
+        for name, mask in undefined:
+            on_frame = np.zeros(len(ledger.kept), dtype=bool)
+            on_frame[slice(None) if rows is None else rows] = mask
+            ledger.missing(name, on_frame)

@@ -1,0 +1,207 @@
+"""What a method asks of the data, and the refusal of data that fall short."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..formula.blocks import Block, Part
+from ..formula.parsing import SHAPE
+from ..support.errors import (
+    IdentificationError,
+    PanelDataError,
+    listing,
+    show,
+)
+from ..support.storage import Stored
+from ..support.types import Array
+from .data import Panel
+from .source import Source
+
+
+@dataclass(frozen=True)
+class Needs(Stored):
+    """What a method asks of the data.
+
+    Attributes
+    ----------
+    method : str
+        Its name in messages.
+    treatment : {"binary", "single", "any", "optional"}
+        0/1; one numeric column; any first term; or possibly no term at all.
+    time : {None, "unique", "ordered", "lags"}
+        One row per unit and period; in a clear order too; or ready for lags,
+        which also warns of uneven spacing.
+    units : bool
+        Whether units must be named, with weights constant within each.
+    third : bool
+        Whether the formula may have a third part.
+    any_effects : bool
+        Whether effects other than the unit and the period are allowed.
+    blocks : dict
+        Further terms to evaluate, by name. NaN marks their incomplete rows.
+    treatment_lags : tuple of int
+        Lags (negative for leads) of the treatment to read from the whole
+        frame, into ``blocks["history"]``.
+    treatment_spells : bool
+        Read from the whole frame, into ``blocks["spells"]``, the periods until each
+        row's unit is next seen with another treatment (infinite if it never is), and
+        whether the unit's treatment ever changes.
+    keep_incomplete : bool
+        Keep rows with missing terms, as NaN. The method then counts what it
+        drops, and honours ``missing="raise"``.
+    third_may_be_missing : bool
+        Keep rows that lack only terms of the third part, as NaN.
+    by : str, optional
+        The column for ``Panel.by``.
+    lone_treatment : bool
+        Refuse covariates built from the current treatment, such as ``d:x``.
+    row_weights : bool
+        Let weights vary within a unit, although `units` is set.
+    repeated_rows : bool
+        Let a unit have several rows in a period, if they share one treatment.
+    strata : bool
+        Allow ``| state + region:year``, and read the regions into ``Panel.strata``.
+    slopes : bool
+        Allow ``state[year]`` after the bar.
+    columns : tuple of (str, str)
+        Further numbers for ``Panel.columns``: each one's role, and its name as
+        ``Source.adopt`` gives it. Rows that lack one are dropped.
+    """
+
+    method: str
+    treatment: str = "binary"
+    time: str | None = None
+    units: bool = True
+    third: bool = False
+    any_effects: bool = False
+    blocks: dict[str, str] = field(default_factory=dict)
+    treatment_lags: tuple[int, ...] = ()
+    keep_incomplete: bool = False
+    third_may_be_missing: bool = False
+    by: str | None = None
+    lone_treatment: bool = False
+    row_weights: bool = False
+    repeated_rows: bool = False
+    strata: bool = False
+    slopes: bool = False
+    columns: tuple[tuple[str, str], ...] = ()
+    treatment_spells: bool = False
+
+
+def check_formula(source: Source, needs: Needs) -> None:
+    """Refuse a formula or an index that the method cannot use."""
+    formula = source.formula
+    if formula.third is not None and not needs.third:
+        raise PanelDataError(
+            f"{needs.method} takes no third formula part; got {formula.third!r}. "
+            "Remove it, with the second bar."
+        )
+    if formula.slopes and not needs.slopes:
+        key, names = formula.slopes[0]
+        effect = ":".join(key)
+        raise PanelDataError(
+            f"{needs.method} cannot give each {effect!r} its own slope on {names[0]!r}: "
+            f"only the linear regression absorbs slopes. Use fe, or write {effect} "
+            "without the brackets."
+        )
+    stratified = needs.strata and source.strata_key
+    if "other" in source.roles and not (needs.any_effects or stratified):
+        name = ":".join(formula.effects[source.roles.index("other")])
+        raise PanelDataError(
+            f"{needs.method} takes only the unit and the period after the bar; got "
+            f"{name!r}. Remove it, or put C({name}) among the covariates."
+        )
+    if needs.units:
+        source.units(needs.method)
+    if needs.time:
+        source.periods(needs.method)
+    if needs.time == "lags":
+        (source.sequence if needs.repeated_rows else source.cells)(needs.method)
+    elif needs.time == "ordered":
+        source.calendar.require_order(needs.method)
+
+
+def require_binary(values: Array, name: str, method: str) -> None:
+    """Refuse values other than 0, 1 and NaN."""
+    odd = (values != 0) & (values != 1)
+    if odd.any() and not np.isnan(values[odd]).all():
+        seen = np.unique(values[~np.isnan(values)])
+        raise PanelDataError(
+            f"{method} needs {name!r} to be binary (0/1, bool or yes/no), but it holds "
+            f"{listing(seen)}. Recode it, for example as I({name} == {show(seen[-1])})."
+        )
+
+
+def check_outcome(part: Part, block: Block) -> None:
+    """Refuse an outcome that is not one column of numbers."""
+    atom = part.terms.atoms[0]
+    if part.is_text(atom) or len(block.names) != 1:
+        raise PanelDataError(
+            f"The outcome {part.recipe.text!r} must be one column of numbers, but holds "
+            f"{listing(part.recipe.categories.get(atom.text, block.names), 4)}. "
+            "Convert it to numbers."
+        )
+
+
+def check_treatment(part: Part, block: Block, needs: Needs) -> None:
+    """Refuse a first term that the method cannot take as its treatment."""
+    if not part.terms.terms:
+        if needs.treatment == "optional":
+            return
+        raise PanelDataError(f"The formula has no treatment. {SHAPE}")
+    term = part.terms.terms[0]
+    width = block.terms.count(term.name)
+    if not width:
+        raise IdentificationError(
+            f"The treatment {term.name!r} has a single value, so nothing can be "
+            "compared. Use data with treated and untreated rows."
+        )
+    if needs.lone_treatment and (mixed := block.involving_treatment()):
+        raise PanelDataError(
+            f"{needs.method} averages the effect of {term.name!r}, so no covariate may be "
+            f"built from it; got {listing(mixed)}. Remove that term: effects may differ "
+            "with the covariates without it. For effects by group, fit each group."
+        )
+    if needs.treatment not in ("binary", "single"):
+        return
+    if width > 1 and term.name.startswith(("event(", "lags(")):
+        raise PanelDataError(
+            f"{needs.method} takes the treatment as one column, but {term.name!r} gives "
+            f"{width}. Use fe for this term; or write the treatment alone, and for an "
+            "event study use wfe with leads=."
+        )
+    if width > 1 or any(map(part.is_text, term.atoms)):
+        seen = part.recipe.categories.get(term.atoms[0].text, block.names[:width])
+        raise PanelDataError(
+            f"{needs.method} needs the treatment {term.name!r} to be one "
+            f"{'binary' if needs.treatment == 'binary' else 'numeric'} column, but it "
+            f"holds {listing(seen)}. Recode it as 0/1, or as an ordered categorical "
+            "with the untreated level first."
+        )
+    if needs.treatment == "binary":
+        require_binary(block.values[:, 0], term.name, needs.method)
+
+
+def check_unit_weights(panel: Panel, name: str, method: str) -> None:
+    """Refuse weights that vary within a unit."""
+    assert panel.weights is not None
+    if (varies := panel.unit.varies(panel.weights)).any():
+        seen = np.unique(panel.weights[panel.unit.codes == varies.argmax()])
+        raise PanelDataError(
+            f"{method} needs weights that are constant within a unit, but {name!r} is "
+            f"{listing(seen, 3)} for {panel.unit.name!r} = "
+            f"{show(panel.unit.levels[varies.argmax()])}. Give each unit one weight."
+        )
+
+
+def check_cell_treatment(panel: Panel, method: str) -> None:
+    """Refuse rows of one unit and period that differ in treatment."""
+    cells = panel.unit.crossed(panel.periods)
+    if cells.size < len(panel) and (mixed := cells.varies(panel.d)).any():
+        row = cells.first[mixed.argmax()]
+        raise PanelDataError(
+            f"{method} averages the rows of one unit and period, but the duplicate rows "
+            f"for {panel.unit.name!r} = {show(panel.unit.label(row))} and "
+            f"{panel.periods.name!r} = {show(panel.periods.label(row))} differ in "
+            f"{panel.treatment!r}. Name as the unit the level at which treatment is set."
+        )
