@@ -3,14 +3,33 @@
 import numpy as np
 
 from ..panel.data import Panel
-from ..support.errors import listing
+from ..support.errors import counted, listing
 from ..support.types import Array
+from .options import StructuralPlan
 from .propensity import Scores
 from .windows import treatment
 
 _FEWEST_PERIODS = 30
 _PERIODS_PER_ROOT_OUTCOME = 1.5
 _LEAST_EFFECTIVE_SHARE = 0.5
+_MOST_STAYERS = 0.05
+_STAYERS_PER_ROOT_UNIT = 0.5
+
+_SHORT, _EXTREME = "The panel is short", "Extreme weights"
+_PAIRS = (
+    " estimator='pairs' needs neither a long panel nor weights, but assumes that "
+    "treatments before the window have no effect."
+)
+
+
+def wants_pairs(message: str) -> bool:
+    """Tell whether pairs would cure what a warning describes, and are not yet named."""
+    return message.startswith((_SHORT, _EXTREME)) and not message.endswith(_PAIRS)
+
+
+def naming_pairs(messages: list[str]) -> list[str]:
+    """Add the advice to use pairs to the warnings that want it."""
+    return [message + _PAIRS * wants_pairs(message) for message in messages]
 
 
 def short_panel(panel: Panel, scores: Scores, outcomes: int) -> list[str]:
@@ -23,37 +42,80 @@ def short_panel(panel: Panel, scores: Scores, outcomes: int) -> list[str]:
     if typical >= wanted:
         return []
     return [
-        f"The panel is short: the median unit's effect rests on {typical:g} periods, "
+        f"{_SHORT}: the median unit's effect rests on {typical:g} periods, "
         f"where {outcomes:,} outcomes call for about {wanted:,}. Some confounding remains. "
         "In our simulation with 500 units and 10 periods, effects of 1 and 0.3 were "
         "overstated by about 0.1."
     ]
 
 
-def extreme_weights(log_weights: Array, sampling: Array) -> list[str]:
+def extreme_weights(
+    log_weights: Array, sampling: Array, plan: StructuralPlan
+) -> list[str]:
     """Warn if the stabilised weights cost more than half of the sample."""
     weights = np.exp(log_weights - log_weights.max())
     mean, square = (np.average(weights**k, weights=sampling) for k in (1, 2))
     if (share := mean**2 / square) >= _LEAST_EFFECTIVE_SHARE:
         return []
     return [
-        f"Extreme weights: the effective sample size is {share:.0%} of the outcomes, and "
+        f"{_EXTREME}: the effective sample size is {share:.0%} of the outcomes, and "
         f"the largest weight is {1 / mean:,.0f} times the mean. Overlap is poor, and with "
-        "such weights 95% intervals covered about 90% or less in simulation. Shorten "
-        "the window, or use incremental_effects()."
+        "such weights 95% intervals covered about 90% or less in simulation. "
+        f"{'Shorten the window, or use' if plan.window > 1 else 'Use'} "
+        "incremental_effects(), which needs no overlap."
     ]
 
 
-def uniform_periods(panel: Panel, scores: Scores, windows: Array) -> list[str]:
+def kept_stayers(
+    panel: Panel, plan: StructuralPlan, stayers: Array, rows: Array
+) -> list[str]:
+    """Warn if the units that never switch are enough to bring the confounding back.
+
+    They all sit in one arm, whatever score they are given, so the bias is of the
+    order of their share, and the standard error of order 1/sqrt(n).
+    """
+    if plan.no_variation == "drop":
+        return []
+    units = panel.unit.any(rows)
+    share = np.average(stayers[units], weights=panel.unit_weights[units])
+    if share < min(_MOST_STAYERS, _STAYERS_PER_ROOT_UNIT / np.sqrt(units.sum())):
+        return []
+    return [
+        f"{treatment(panel)[1]!r} never varies in "
+        f"{counted(np.count_nonzero(stayers[units]), 'unit')} ({share:.1%}), which "
+        f"no_variation={plan.no_variation!r} keeps. They are seen under one treatment "
+        "only, and no weight makes up for that, so the estimate is confounded by how "
+        "their outcomes differ from the movers'. Use no_variation='drop' for the effect "
+        "among movers, or incremental_effects() for one among all units."
+    ]
+
+
+def uniform_periods(panel: Panel, uniform: Array, windows: Array) -> list[str]:
     """Warn of periods in a window whose effect predicts the treatment exactly."""
-    if not scores.uniform.any():
+    if not uniform.any():
         return []
     periods = panel.periods
-    uniform = periods.levels[scores.uniform & periods.any(windows.ravel())]
+    uniform = periods.levels[uniform & periods.any(windows.ravel())]
     if not len(uniform):
         return []
     return [
         f"No overlap in {periods.name!r} = {listing(uniform)}: all movers have the same "
         f"{treatment(panel)[1]!r} there, so it is given probability one. Effects of "
         "those periods rest on the form of the structural model."
+    ]
+
+
+def unpaired_periods(
+    panel: Panel, plan: StructuralPlan, windows: Array, compared: Array
+) -> list[str]:
+    """Warn of periods of the window that are compared with no other, in any unit."""
+    lags = np.flatnonzero(~compared.any(axis=1)[::-1])
+    if not len(lags):
+        return []
+    periods = np.unique(panel.periods.codes[windows[::-1][lags]])
+    return [
+        f"No overlap at lag {listing(lags)} of the window ({panel.periods.name!r} = "
+        f"{listing(panel.periods.levels[periods])}): no pair of periods {plan.gap} or more "
+        f"apart compares {treatment(panel)[1]!r} there. Effects of those periods rest on "
+        "the form of the structural model."
     ]

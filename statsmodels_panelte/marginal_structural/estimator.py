@@ -1,4 +1,4 @@
-"""The two-step estimator of section 5.2: propensity scores, then a weighted fit."""
+"""The two estimators: weighting by propensity scores, and pairs of periods."""
 
 from functools import partial
 
@@ -6,27 +6,52 @@ import numpy as np
 
 from ..fixed_effects.likelihood import log_probability
 from ..inference.estimate import Estimate
-from ..inference.regression import regress
-from ..linalg.groups import take_rows
+from ..inference.regression import dropped_warning, regress
+from ..linalg.groups import Groups, take_rows
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted, listing
 from ..support.types import Array
-from . import cautions
-from .families import check_support, family_name, fit_family
-from .options import WeightingPlan
-from .propensity import Scores, propensity_scores, scored_rows
+from . import cautions, g_estimation, wording
+from .blips import blips_of
+from .families import check_support, fit_family
+from .options import StructuralPlan
+from .pair_logit import fit_pair_logit
+from .pairs import Pairing
+from .propensity import propensity_scores
+from .records import (
+    StructuralDetails,
+    StructuralEstimate,
+    StructuralStats,
+    UnitCounts,
+    Weighting,
+)
 from .weighting import effective_size, log_numerator, truncated
-from .windows import Outcomes, complete, treatment, window_rows
+from .windows import Outcomes, complete, scored_rows, treatment, window_rows
 
 _LARGEST_LOG = 300
 
 
-def structural_estimate(panel: Panel, plan: WeightingPlan) -> Estimate:
-    """Estimate the structural model, with the scores and bread of Theorem 1."""
-    (d, name), scored = treatment(panel), scored_rows(panel)
-    outcomes = Outcomes(panel, plan, scored)
+def structural_estimate(panel: Panel, plan: StructuralPlan) -> StructuralEstimate:
+    """Estimate the structural model."""
+    outcomes = Outcomes(panel, plan, scored_rows(panel))
     outcomes.keep(complete(panel.x)[outcomes.rows], "missing a structural term")
-    scores = propensity_scores(panel, plan, scored)
+    method = _by_pairs if plan.estimator == "pairs" else _by_weights
+    estimate = method(panel, plan, outcomes)
+    estimate.per_unit = True
+    estimate.used, estimate.dropped = outcomes.mask(len(panel)), outcomes.dropped
+    return estimate
+
+
+def _count_units(panel: Panel, rows: Array) -> int:
+    return int(np.count_nonzero(panel.unit.any(rows)))
+
+
+def _by_weights(
+    panel: Panel, plan: StructuralPlan, outcomes: Outcomes
+) -> StructuralEstimate:
+    """Take the two steps of section 5.2, with the scores and bread of Theorem 1."""
+    d, name = treatment(panel)
+    scores = propensity_scores(panel, plan, scored_rows(panel))
     stays = scores.stayers[panel.unit.codes[outcomes.rows]]
     stayers = _count_units(panel, outcomes.rows[stays])
     if plan.no_variation == "drop":
@@ -42,50 +67,40 @@ def structural_estimate(panel: Panel, plan: WeightingPlan) -> Estimate:
     if np.abs(log_weights).max() > _LARGEST_LOG:
         raise IdentificationError(
             f"The weights reach exp({max(log_weights, key=abs):.0f}): there is no overlap "
-            f"over a window of {plan.window:,} periods. Shorten it, or pass truncate=."
+            f"over a window of {plan.window:,} periods. Shorten it."
         )
     weights = sampling * np.exp(log_weights - log_weights.max())
+    estimate, resid = _solve(panel, plan, rows, weights)
+    estimate.score_rows, estimate.treated_rows = rows, rows[history.any(axis=0)]
 
-    estimate = _solve(panel, plan, rows, weights)
-    estimate.score_rows, estimate.per_unit = rows, True
-    estimate.used, estimate.dropped = outcomes.mask(len(panel)), outcomes.dropped
-    estimate.treated_rows = rows[history.any(axis=0)]
-    movers = "unit" in panel.roles and plan.no_variation == "drop"
-    estimate.about.estimand = _estimand(panel, plan, movers)
-    estimate.about.label = ("MSM", "movers" if movers else "all units")
-    estimate.details |= {
-        "rows": rows,
-        "weights": np.exp(log_weights),
-        "margin": scores.margin,
-    }
-    counts = {
-        "used": _count_units(panel, rows),
-        "dropped": 0,
-        "imputed": 0,
-        "bounded": 0,
-    }
-    fate = {"drop": "dropped", "impute": "imputed", "bound": "bounded"}
-    counts[fate[plan.no_variation]] = stayers
-    counts["truncated"] = _count_units(panel, rows[log_weights != raw])
-    estimate.stats = {"effective_size": effective_size(weights), "units": counts}
-    _describe(estimate, panel, plan, scores, fate[plan.no_variation])
+    counts = UnitCounts(
+        used=_count_units(panel, rows),
+        truncated=_count_units(panel, rows[log_weights != raw]),
+        **{wording.FATES[plan.no_variation]: stayers},
+    )
+    stats = StructuralStats(counts, effective_size(weights))
+    weighting = Weighting(np.exp(log_weights), scores.margin)
     stabilized = log_weights + numerator * (not plan.stabilize)
-    estimate.about.warnings += [
+    warnings = [
+        *estimate.about.warnings,
         *plan.warnings,
         *scores.warnings,
         *cautions.short_panel(panel, scores, len(rows)),
-        *cautions.extreme_weights(stabilized, sampling),
-        *cautions.uniform_periods(panel, scores, windows),
+        *cautions.extreme_weights(stabilized, sampling, plan),
+        *cautions.kept_stayers(panel, plan, scores.stayers, rows),
+        *cautions.uniform_periods(panel, scores.uniform, windows),
     ]
-    return estimate
+    estimate.about = wording.describe_weighted(
+        panel, plan, rows, weighting.weights, stats, len(scores.fitted)
+    )
+    estimate.about.warnings = warnings
+    return estimate.with_record(stats, StructuralDetails(rows, resid, weighting))
 
 
-def _count_units(panel: Panel, rows: Array) -> int:
-    return int(np.count_nonzero(panel.unit.any(rows)))
-
-
-def _solve(panel: Panel, plan: WeightingPlan, rows: Array, weights: Array) -> Estimate:
-    """Solve the sample version of eq. 5.2, refusing to drop an effect."""
+def _solve(
+    panel: Panel, plan: StructuralPlan, rows: Array, weights: Array
+) -> tuple[Estimate, Array]:
+    """Solve the sample version of eq. 5.2, refusing to drop an effect; add residuals."""
     x, y = panel.x, panel.y[rows]
     solve = partial(
         regress,
@@ -96,10 +111,10 @@ def _solve(panel: Panel, plan: WeightingPlan, rows: Array, weights: Array) -> Es
     )
     if plan.family is None:
         estimate = solve(y, weights=weights)
-        estimate.details["resid"] = estimate.resid
+        resid = estimate.resid
     else:
         check_support(y, panel.outcome, plan.family.get())
-        estimate = fit_family(y, weights, plan.family.get(), solve)
+        estimate, resid = fit_family(y, weights, plan.family.get(), solve)
     if lost := [x.names[j] for j in plan.causal if j not in estimate.fitted.kept]:
         raise IdentificationError(
             f"The effect of {listing(lost)} is not identified: among the "
@@ -107,49 +122,79 @@ def _solve(panel: Panel, plan: WeightingPlan, rows: Array, weights: Array) -> Es
             "earlier terms. Remove it, or pool the lags with lagsum()."
         )
     estimate.causal = [x.names[j] for j in plan.causal]
-    return estimate
+    return estimate, resid
 
 
-def _estimand(panel: Panel, plan: WeightingPlan, movers: bool) -> str:
-    name = treatment(panel)[1]
-    when = "a unit's last period" if plan.outcomes == "last" else "any period"
-    span = "that period"
-    if plan.window > 1:
-        span += f" and the {plan.window - 1 if plan.window > 2 else 'one'} before it"
-    whom = f"the units whose {name} varies" if movers else "all units"
-    scale = "" if plan.family is None else ", on the scale of the link"
-    return (
-        f"The effect on the mean of {panel.outcome} in {when} of setting {name} in "
-        f"{span}{scale}, among {whom}."
-    )
+def _keep_comparable(pairing: Pairing, plan: StructuralPlan, outcomes: Outcomes) -> int:
+    """Keep the outcomes that pairs can speak of; return the number of stayers."""
+    panel, name = pairing.panel, treatment(pairing.panel)[1]
+    untreated, treated = pairing.arms_through(outcomes.rows)
+    longer, varies = untreated + treated > plan.window, (untreated > 0) & (treated > 0)
+    if not varies.any():
+        raise IdentificationError(
+            f"The treatment {name!r} never varies within {panel.unit.name!r} in the rows "
+            "that have the propensity's terms: there are no movers, so there are no "
+            "pairs. Use data in which it changes."
+        )
+    if not longer.any():
+        raise IdentificationError(
+            f"No unit has a usable period before its window of "
+            f"{counted(plan.window, 'period')}, so the effects cannot be told from the "
+            "unit's own level. Shorten the window by using fewer lags of the treatment."
+        )
+    stayers = _count_units(panel, outcomes.rows)
+    stayers -= _count_units(panel, outcomes.rows[varies])
+    if plan.outcomes == "last":
+        outcomes.keep(varies, f"{name} never varies within {panel.unit.name}")
+        return stayers
+    opened = panel.periods.any(outcomes.rows[longer])[
+        panel.periods.codes[outcomes.rows]
+    ]
+    outcomes.keep(opened, "no usable period before the window")
+    outcomes.keep(varies[opened], f"{name} has not yet varied within {panel.unit.name}")
+    return stayers
 
 
-def _describe(
-    estimate: Estimate, panel: Panel, plan: WeightingPlan, scores: Scores, fate: str
-) -> None:
-    """Fill the summary's header and notes."""
-    d, rows = treatment(panel)[0], scores.fitted
-    counts, weights = estimate.stats["units"], estimate.details["weights"]
-    movers = panel.unit.any(d == 1) & panel.unit.any(d == 0)
-    estimate.about.facts = {
-        "Movers": f"{np.count_nonzero(movers[panel.unit.any(estimate.details['rows'])]):,}",
-        "Periods": f"{np.count_nonzero(panel.periods.counts):,}",
-        "Window": counted(plan.window, "period"),
-        "Propensity": plan.link,
-        "Propensity rows": f"{len(rows):,}",
-        "Effective size": f"{estimate.stats['effective_size']:,.1f}",
-    }
-    if "unit" in panel.roles:
-        estimate.about.facts[f"Stayers {fate}"] = f"{counts[fate]:,}"
-    if plan.truncate:
-        estimate.about.facts["Units truncated"] = f"{counts['truncated']:,}"
+def _by_pairs(
+    panel: Panel, plan: StructuralPlan, outcomes: Outcomes
+) -> StructuralEstimate:
+    """Instrument the treatments with the residuals of a conditional logit on pairs."""
+    pairing, x, causal = Pairing(panel), panel.x, list(plan.causal)
+    stayers = _keep_comparable(pairing, plan, outcomes)
+    rows, logit = outcomes.rows, fit_pair_logit(pairing, plan.gap)
     if plan.family is not None:
-        estimate.about.facts["Family"] = family_name(plan.family.get())
-    terms = panel.blocks["propensity"].recipe.text
-    effects = " and ".join(effect.name for effect in panel.effects)
-    estimate.about.notes.append(
-        f"Weights: {'' if plan.stabilize else 'not '}stabilised, from "
-        f"{treatment(panel)[1]} ~ {terms} with "
-        f"{effects + ' effects' if effects else 'no fixed effects (ordinary IPTW)'}; "
-        f"mean {weights.mean():.3g}, range {weights.min():.3g} to {weights.max():.3g}."
+        check_support(panel.y[rows], panel.outcome, plan.family.get())
+    periods = Groups.of(panel.periods.codes[rows] * (plan.outcomes == "all"))
+    residuals = g_estimation.Residuals(pairing, logit, rows, plan.window, plan.gap)
+    blips = blips_of(panel, plan, rows)
+    effects = g_estimation.solve(panel, logit, residuals, blips, causal, periods)
+    if len(rows) <= (count := len(causal) + effects.controls):
+        raise IdentificationError(
+            f"The {counted(len(rows), 'outcome')} used leave no degrees of freedom for a "
+            "standard error. Remove terms, or add data."
+        )
+
+    stats = StructuralStats(UnitCounts(_count_units(panel, rows), dropped=stayers))
+    about = wording.describe_paired(panel, plan, rows, logit, stats)
+    lost = dropped_warning(panel.blocks["propensity"].names, logit.kept)
+    about.warnings = [
+        *dropped_warning(x.names, np.union1d(causal, effects.kept)),
+        *plan.warnings,
+        *(f"In the propensity model: {message}" for message in lost),
+        *cautions.unpaired_periods(panel, plan, residuals.windows, effects.compared),
+    ]
+    names = [x.names[j] for j in causal]
+    units = panel.unit.any(rows) | panel.unit.any(logit.paired)
+    return Estimate(
+        params=effects.params,
+        names=names,
+        causal=names,
+        scores=take_rows(effects.scores, units),
+        bread=effects.bread,
+        score_rows=panel.unit.first[units],
+        small_sample=(len(rows), count),
+        treated_rows=rows[effects.compared.any(axis=0)],
+        about=about,
+        stats=stats,
+        details=StructuralDetails(rows, effects.resid),
     )

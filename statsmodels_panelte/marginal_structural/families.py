@@ -25,18 +25,22 @@ def read_family(family: Any) -> Foreign | None:
             "`family` must be an instance of a statsmodels family, such as "
             f"sm.families.Binomial(); got {show(family)}."
         )
-    linear = isinstance(family.link, families.links.Identity)
-    if isinstance(family, families.Gaussian) and linear:
+    if isinstance(family, families.Gaussian) and is_linear(family):
         return None
     return Foreign(family, "The model's family")
 
 
-def family_name(family: Any) -> str:
+def is_linear(family: families.Family) -> bool:
+    """Tell whether a family has the identity link."""
+    return isinstance(family.link, families.links.Identity)
+
+
+def family_name(family: families.Family) -> str:
     """Spell a family with its link: ``Binomial (logit)``."""
     return f"{type(family).__name__} ({type(family.link).__name__.lower()})"
 
 
-def check_support(y: Array, name: str, family: Any) -> None:
+def check_support(y: Array, name: str, family: families.Family) -> None:
     """Refuse an outcome that the family cannot have."""
     if isinstance(family, families.Binomial):
         outside, span = (y < 0) | (y > 1), "between 0 and 1"
@@ -53,7 +57,9 @@ def check_support(y: Array, name: str, family: Any) -> None:
         )
 
 
-def _working(family: Any, y: Array, index: Array) -> tuple[Array, Array] | None:
+def _working(
+    family: families.Family, y: Array, index: Array
+) -> tuple[Array, Array] | None:
     """Return the working outcome and weights, or None outside the link's range."""
     mean = family.link.inverse(index)
     low = -np.inf if isinstance(family, families.Gaussian) else 0
@@ -64,11 +70,12 @@ def _working(family: Any, y: Array, index: Array) -> tuple[Array, Array] | None:
 
 
 def fit_family(
-    y: Array, weights: Array, family: Any, solve: Callable[..., Estimate]
-) -> Estimate:
+    y: Array, weights: Array, family: families.Family, solve: Callable[..., Estimate]
+) -> tuple[Estimate, Array]:
     """Solve eq. 5.2 by iterated least squares; ``solve(y, weights=)`` is one step.
 
-    The bread is Theorem 1's G, the observed derivative of the equation.
+    Return the estimate and the residuals. The bread is Theorem 1's G, the observed
+    derivative of the equation.
     """
     with np.errstate(all="ignore"):
         index = family.link((y + np.average(y, weights=weights)) / 2)
@@ -88,7 +95,7 @@ def fit_family(
             scale = max(np.abs(index).max(), np.median(np.abs(resid)))
             if np.abs(change).max() <= _TOLERANCE * scale:
                 mean = family.link.inverse(index + change)
-                return _with_observed_bread(estimate, y, mean, family)
+                return _with_observed_bread(estimate, y, mean, family), y - mean
             for _ in range(_HALVINGS):
                 if (working := _working(family, y, index + change)) is not None:
                     break
@@ -102,7 +109,7 @@ def fit_family(
 
 
 def _with_observed_bread(
-    estimate: Estimate, y: Array, mean: Array, family: Any
+    estimate: Estimate, y: Array, mean: Array, family: families.Family
 ) -> Estimate:
     """Add to the expected derivative the term that vanishes for a canonical link."""
     regression, x = estimate.regression, estimate.scores
@@ -114,5 +121,4 @@ def _with_observed_bread(
     ratio = np.eye(len(scale)) + regression.inverse @ excess * scale / scale[:, None]
     inverse = np.linalg.solve(ratio, regression.inverse / scale[:, None])
     estimate.bread = regression.transform @ (inverse * scale[:, None])
-    estimate.details["resid"] = y - mean
     return estimate

@@ -1,5 +1,6 @@
 """Mean outcomes under a set history, and under shifted odds of treatment."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show
 from ..support.types import Array
-from .options import WeightingPlan
-from .propensity import propensity_scores, scored_rows
+from .options import StructuralPlan
+from .propensity import propensity_scores
 from .terms import raw_column, treatment_column
-from .windows import Outcomes, treatment, window_rows
+from .windows import Outcomes, scored_rows, treatment, window_rows
 
 
 def read_history(name: str, given: Any, window: int) -> Array:
@@ -31,65 +32,75 @@ def read_history(name: str, given: Any, window: int) -> Array:
     return values.astype(np.intp)
 
 
-def design_under(
-    source: Source, panel: Panel, plan: WeightingPlan, rows: Array, history: Array
-) -> Array:
-    """Return the structural columns of `rows`, had each followed `history`.
+def _followers(observed: Array, history: Array, column: str) -> Array:
+    """Find, for each column of `history`, an outcome whose window had those treatments."""
+    powers = 2 ** np.arange(len(history), dtype=np.int64)
+    seen, first = np.unique(powers @ observed.astype(np.int64), return_index=True)
+    wanted = powers @ history
+    places = np.searchsorted(seen, wanted).clip(max=len(seen) - 1)
+    if (absent := seen[places] != wanted).any():
+        raise PanelDataError(
+            f"No unit followed the history {listing(history[:, absent.argmax()], 12)}, so "
+            f"the value of {column!r} under it is unknown. Write that term with lag() or "
+            "lagsum()."
+        )
+    return first[places]
 
-    The history is written into the frame over and over along the calendar, which
-    serves every outcome whose period is a whole number of windows from another's.
+
+def design_under(
+    source: Source, panel: Panel, plan: StructuralPlan, rows: Array, history: Array
+) -> Array:
+    """Return the structural columns of `rows`, had they followed `history`.
+
+    That is one history for all, or a column for each row. It is written into the
+    frame at once for all outcomes whose periods are a whole number of windows apart.
     """
     d, name = treatment(panel)[0], treatment_column(panel)
-    followed = (d[window_rows(rows, plan.window)] == history[:, None]).all(axis=0)
+    windows = window_rows(rows, plan.window)
+    history = np.broadcast_to(history.reshape(plan.window, -1), windows.shape)
     fixed = {}
     for column in plan.stand_ins:
-        if not followed.any():
-            raise PanelDataError(
-                f"No unit followed the history {listing(history, 12)}, so the value of "
-                f"{column!r} under it is unknown. Write that term with lag() or lagsum()."
-            )
-        fixed[column] = np.full(len(source.frame), panel.rows[rows[followed][0]])
+        followers = rows[_followers(d[windows], history, column)]
+        fixed[column] = np.arange(len(source.frame))
+        fixed[column][panel.rows[rows]] = panel.rows[followers]
     # A row of the frame for each arm, whose cell is spelled as the user spells it.
     examples = panel.rows[[np.argmax(d == 0), np.argmax(d == 1)]]
-    missing = raw_column(source, name).isna().to_numpy()
-    calendar, recipe = source.periods("msm").codes, panel.x.recipe
-    design, causal = panel.x.values[rows], list(plan.causal)
-    phases = panel.periods.codes[rows] % plan.window
+    design, causal, recipe = panel.x.values[rows], list(plan.causal), panel.x.recipe
+    phases = panel.periods.codes[rows] * (plan.outcomes == "all") % plan.window
     for phase in np.unique(phases):
-        copied = examples[history[(calendar - phase - 1) % plan.window]]
-        copied[missing] = np.flatnonzero(missing)
+        own, copied = phases == phase, np.arange(len(source.frame))
+        copied[panel.rows[windows[:, own]]] = examples[history[:, own]]
         frame = source.frame.data.copy(deep=False)
         for column, places in {name: copied, **fixed}.items():
             cells = raw_column(source, column).array.take(places)
             frame[source.frame.labels.get(column, column)] = cells
         part = Part(source.with_frame(frame), recipe.text, recipe)
-        values = part.block_with_gaps(panel.rows).values[rows[phases == phase]]
-        design[np.ix_(phases == phase, causal)] = values[:, causal]
+        values = part.block_with_gaps(panel.rows).values[rows[own]]
+        design[np.ix_(own, causal)] = values[:, causal]
+    followed = (d[windows] == history).all(axis=0)
     unchanged = np.allclose(design[followed], panel.x.values[rows[followed]], atol=0)
     if not (unchanged and np.isfinite(design).all()):
         raise PanelDataError(
-            f"{recipe.text!r} cannot be evaluated for the history {listing(history, 12)}: "
-            f"a term is undefined there, or reads other units' {name!r}. Write each "
-            "term from the unit's own history, with center() in place of a mean."
+            f"{recipe.text!r} cannot be evaluated for the history "
+            f"{listing(history[:, 0], 12)}: a term is undefined there, or reads other "
+            f"units' {name!r}. Write each term from the unit's own history, with center() "
+            "in place of a mean."
         )
     return design
 
 
-def incremental_estimate(panel: Panel, plan: WeightingPlan, deltas: Array) -> Estimate:
-    """Estimate the effects of multiplying the odds of treatment by each delta."""
-    margin = propensity_scores(panel, plan, scored_rows(panel)).margin
-    return incremental_from(panel, plan, deltas, margin)
-
-
-def incremental_from(
-    panel: Panel, plan: WeightingPlan, deltas: Array, margin: Array
-) -> Estimate:
-    """Compute `incremental_estimate` from fitted scores (section 5.3).
+def incremental_estimate(
+    panel: Panel, plan: StructuralPlan, deltas: Array
+) -> Estimate[float, None]:
+    """Estimate the effects of multiplying the odds of treatment (section 5.3).
 
     Each period of the window contributes (delta D + 1 - D) / (delta pi + 1 - pi)
-    to the weight, which is one where pi = D: units that never switch stay in.
-    The weights are normalised, and the observed mean is subtracted.
+    to the weight, which is one where pi = D: units that never switch stay in,
+    with no imputed or bounded score. The weights are normalised, and the observed
+    mean, which is the estimate's `stats`, is subtracted.
     """
+    plan = replace(plan, no_variation="drop")
+    margin = propensity_scores(panel, plan, scored_rows(panel)).margin
     outcomes = Outcomes(panel, plan, ~np.isnan(margin))
     rows, windows = outcomes.rows, window_rows(outcomes.rows, plan.window)
     history, sampling = treatment(panel)[0][windows], panel.mass[rows]
@@ -118,5 +129,6 @@ def incremental_from(
         score_rows=rows,
         per_unit=True,
         treated_rows=rows[history.any(axis=0)],
-        stats={"observed": observed},
+        stats=float(observed),
+        details=None,
     )

@@ -1,5 +1,6 @@
 """The marginal structural model with propensity-score fixed effects."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,24 +8,28 @@ import numpy as np
 import pandas as pd
 
 from ..base.model import PanelModel
-from ..fixed_effects.likelihood import LINKS
 from ..formula.parsing import parse_terms, quote
-from ..inference.estimate import Estimator
-from ..inference.request import REGRESSION, Request
+from ..inference.estimate import Estimate, Estimator
+from ..inference.request import CLUSTERED, REGRESSION, Request
 from ..panel.arrays import as_source
+from ..panel.data import Panel
 from ..panel.read import Needs
 from ..panel.source import Source
-from ..support.errors import PanelDataError
-from ..support.options import choice, flag, inapplicable, integer, interval, number
-from . import terms
+from ..support.errors import IdentificationError, PanelDataError
+from ..support.options import inapplicable, integer
+from . import cautions, terms
+from .blips import with_blips
 from .estimator import structural_estimate
-from .families import read_family
-from .options import WeightingPlan
+from .gaps import LARGEST_DEFAULT, plan_pairs, usual_gap
+from .options import StructuralPlan, read_options
 from .results import MarginalStructuralResults
+from .wording import ASSUMPTIONS
+
+_TRIAL_ROWS = 20_000
 
 
 class MarginalStructural(PanelModel[MarginalStructuralResults]):
-    """Effects of treatment histories, by weighting with fixed-effects propensities.
+    """Effects of treatment histories, with fixed effects in the model of treatment.
 
     The formula's terms are the structural model: functions of the treatment's
     recent history, then baseline covariates. The effects after the bar go into the
@@ -40,11 +45,20 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
     propensity : str or array_like
         The model of the treatment, which its left side names: ``"d ~ lag(d) + x"``,
         or ``"d ~ 1"``. With arrays, a formula over their names, or the regressors.
+    estimator : {"iptw", "pairs"}
+        Blackwell and Yamauchi's weights, which need a long panel, or a conditional
+        logit on pairs of periods, which does not but assumes more (see Notes).
+        "pairs" needs the logit and a linear structural model, and takes none of
+        the options from `stabilize` on.
+    gap : int, optional
+        For "pairs", the least distance between two periods that are compared. By
+        default half the median number of usable periods, kept within 2 to 8, and
+        more than the deepest lag of the treatment in `propensity`.
     link : {"logit", "probit"}
         The propensity's distribution function.
     window : int, optional
-        The number of periods weighted, ending with the outcome's. By default, and
-        at least, the deepest lag of the treatment plus one.
+        The number of periods whose treatments are set, ending with the outcome's. By
+        default, and at least, the deepest lag of the treatment plus one.
     outcomes : {"last", "all"}
         Use each unit's last outcome, which may be missing in its other periods, or
         the outcome of every period that has a whole window.
@@ -52,9 +66,11 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         Such as ``sm.families.Binomial()``. By default, weighted least squares.
     stabilize : bool
         Multiply each weight by the marginal probability of the window's treatments.
+        True by default.
     no_variation : {"drop", "impute", "bound"}
-        For units whose treatment never varies: leave them out, give them the
-        propensity `impute`, or keep all unit effects within `effect_bounds`.
+        For units whose treatment never varies: leave them out (the default), give
+        them the propensity `impute`, or keep all unit effects within `effect_bounds`.
+        The last two are confounded if there are many such units.
     impute : float, optional
         The propensity of the never treated, 0.01 by default. The always treated
         get one minus it.
@@ -68,9 +84,14 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
 
     Notes
     -----
-    Each unit's effect is estimated from its own treatments, so the panel must be
-    long; the fit warns when it is not. Sandwich standard errors take the weights as
+    The weights estimate each unit's effect from its own treatments, so the panel must
+    be long; the fit warns when it is not. Sandwich standard errors take the weights as
     known (Theorem 1), and ``cov_type="bootstrap"`` estimates them again.
+
+    "pairs" is this package's own, and has been simulated but not refereed. It assumes
+    that treatments before the window do not move the outcome, and that a treatment
+    stops moving the propensity's terms within `gap` periods. Effects that differ
+    between units are averaged with weights of about p(1 - p), for a propensity p.
 
     References
     ----------
@@ -95,12 +116,6 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
 
     _results_class = MarginalStructuralResults
     _title = "Marginal Structural Model Results"
-    _assumptions = (
-        "Treatment is as good as random given the propensity's terms and fixed "
-        "effects; both models are right; every history in the window can occur; each "
-        "unit effect is estimated from many periods."
-    )
-    _cov_types = REGRESSION
 
     def __init__(
         self,
@@ -110,28 +125,32 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         unit: Any = None,
         time: Any = None,
         propensity: Any = None,
+        estimator: str = "iptw",
+        gap: int | None = None,
         link: str = "logit",
         window: int | None = None,
         outcomes: str = "last",
         family: Any = None,
-        stabilize: bool = True,
-        no_variation: str = "drop",
+        stabilize: bool | None = None,
+        no_variation: str | None = None,
         impute: float | None = None,
         effect_bounds: tuple[float, float] | None = None,
         truncate: tuple[float, float] | None = None,
         **common: Any,
     ) -> None:
         window = None if window is None else integer("window", window, 1)
-        options: dict[str, Any] = {
-            "link": choice("link", link, LINKS),
-            "outcomes": choice("outcomes", outcomes, ("last", "all")),
-            "family": read_family(family),
-            "stabilize": flag("stabilize", stabilize),
-            "truncate": None
-            if truncate is None
-            else interval("truncate", truncate, 0, 1),
-            **_stayer_options(no_variation, impute, effect_bounds),
-        }
+        plan = read_options(
+            estimator,
+            gap,
+            link,
+            outcomes,
+            family,
+            stabilize,
+            no_variation,
+            impute,
+            effect_bounds,
+            truncate,
+        )
         read = partial(
             as_source,
             endog,
@@ -145,9 +164,15 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         if not isinstance(endog, Source) and np.ndim(propensity) > 0:
             columns, propensity = _named_regressors(source, propensity)
             source = read(columns=columns)
-        if no_variation != "drop" and "unit" not in source.roles:
+        pairs = estimator == "pairs"
+        if plan.no_variation != "drop" and "unit" not in source.roles:
             inapplicable(
                 "without a unit effect after the bar", no_variation=no_variation
+            )
+        if pairs and "unit" not in source.roles:
+            raise PanelDataError(
+                "estimator='pairs' compares periods within a unit, so it needs the units "
+                "after the bar: 'y ~ d + lag(d) | id'."
             )
         self._propensity = formula = terms.read_propensity(propensity)
         blocks = {"treatment": formula.outcome, "propensity": formula.regressors}
@@ -157,18 +182,74 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         panel = self._panel
         terms.check_treatment(source, panel)
         window = terms.read_window(panel, window)
-        causal, stand_ins, doubts = terms.sort_structural_terms(source, panel, window)
-        doubts += terms.check_propensity_terms(panel)
-        if source.missing == "raise":
-            terms.refuse_missing(source, panel, window, outcomes)
-        self._plan = WeightingPlan(
-            window, causal, stand_ins, warnings=tuple(doubts), **options
+        causal, stand_ins, doubts = terms.sort_structural_terms(
+            source, panel, window, pairs
         )
+        doubts += terms.check_propensity_terms(source, panel)
+        plan = replace(
+            plan,
+            window=window,
+            causal=causal,
+            stand_ins=stand_ins,
+            warnings=tuple(doubts),
+        )
+        if source.missing == "raise":
+            terms.refuse_missing(source, panel, plan)
+        if pairs:
+            given, usual = plan.gap or None, usual_gap(panel)
+            self._held, plan = plan_pairs(source, panel, plan, given, usual)
+        self._plan = plan
 
     @property
     def window(self) -> int:
-        """The number of periods weighted."""
+        """The number of periods whose treatments are set."""
         return self._plan.window
+
+    @property
+    def gap(self) -> int | None:
+        """The least distance between a pair's periods; None unless by pairs."""
+        return self._plan.gap or None
+
+    @property
+    def _assumptions(self) -> str:  # type: ignore[override]
+        return ASSUMPTIONS[self._plan.estimator]
+
+    @property
+    def _cov_types(self) -> tuple[str, ...]:  # type: ignore[override]
+        return CLUSTERED if self._plan.estimator == "pairs" else REGRESSION
+
+    def _panel_for(self, request: Request) -> Panel:
+        panel = super()._panel_for(request)
+        if "blips" in self._panel.blocks and "blips" not in panel.blocks:
+            return with_blips(self._source, panel, self._plan)[0]
+        return panel
+
+    def _fit(self, *args: Any, **options: Any) -> MarginalStructuralResults:
+        """Fit; if that fails for want of pairs, name a smaller gap that works."""
+        try:
+            return super()._fit(*args, **options)
+        except IdentificationError as error:
+            plan, panel = self._plan, self._panel
+            if plan.estimator != "pairs" or _works(panel, plan):
+                raise
+            widest = min(plan.gap - 1, LARGEST_DEFAULT)
+            for gap in range(widest, plan.least_gap - 1, -1):
+                if _works(panel, replace(plan, gap=gap)):
+                    raise IdentificationError(
+                        f"{error} A smaller gap gives more pairs: gap={gap} works here."
+                    ) from None
+            raise
+
+    def _results(
+        self, panel: Panel, estimate: Estimate, *args: Any, **options: Any
+    ) -> MarginalStructuralResults:
+        """Let the warnings name pairs, where they work on this input."""
+        about = estimate.about
+        if any(map(cautions.wants_pairs, about.warnings)) and _pairs_would_work(
+            self._source, panel, self._plan
+        ):
+            about.warnings = cautions.naming_pairs(about.warnings)
+        return super()._results(panel, estimate, *args, **options)
 
     def _estimator(self, **options: Any) -> Estimator:
         return partial(structural_estimate, plan=self._plan)
@@ -188,24 +269,30 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         return request
 
 
-def _stayer_options(no_variation: Any, impute: Any, bounds: Any) -> dict[str, Any]:
-    """Check the options for units that never switch."""
-    choice("no_variation", no_variation, ("drop", "impute", "bound"))
-    if no_variation != "impute":
-        inapplicable("unless no_variation='impute'", impute=impute)
-    if no_variation != "bound":
-        inapplicable("unless no_variation='bound'", effect_bounds=bounds)
-    elif bounds is None:
-        raise PanelDataError(
-            "no_variation='bound' needs effect_bounds=(low, high). For the range of the "
-            "movers' effects, see propensity_results.fixed_effects() of a default fit."
+def _works(panel: Panel, plan: StructuralPlan, whole: bool = True) -> bool:
+    """Tell whether a fit succeeds. Only on the `whole` panel may it drop a term."""
+    try:
+        messages = structural_estimate(panel, plan).about.warnings
+    except IdentificationError:
+        return False
+    return whole or not any("Dropped" in message for message in messages)
+
+
+def _pairs_would_work(source: Source, panel: Panel, plan: StructuralPlan) -> bool:
+    """Try ``estimator="pairs"`` on this input; in a large panel, on some units first."""
+    if not plan.suits_pairs or "unit" not in panel.roles:
+        return False
+    samples, usual = [panel], usual_gap(panel)
+    if (stride := len(panel) // _TRIAL_ROWS) > 1:
+        chosen = np.arange(panel.unit.size) % stride == 0
+        samples.insert(0, panel.take(panel.unit.expand(chosen)))
+    try:
+        return any(
+            _works(*plan_pairs(source, sample, plan, None, usual), sample is panel)
+            for sample in samples
         )
-    impute = 0.01 if impute is None else number("impute", impute, 0, 0.5, strict=True)
-    return {
-        "no_variation": no_variation,
-        "impute": impute,
-        "effect_bounds": None if bounds is None else interval("effect_bounds", bounds),
-    }
+    except PanelDataError:
+        return False
 
 
 def _named_regressors(source: Source, given: Any) -> tuple[dict[str, Any], str]:

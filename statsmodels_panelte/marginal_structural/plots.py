@@ -1,4 +1,4 @@
-"""Pictures of the effect by lag, the weights and the balance."""
+"""Pictures of the effect by lag, the weights, the balance and the gaps."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import pandas as pd
 from ..reporting.drawing import (
     BLUE,
     GREY,
+    PALETTE,
     VERMILION,
     error_bars,
     label_axes,
@@ -71,3 +72,24 @@ def draw_balance(table: pd.DataFrame, ax: Any) -> None:
     ax.set_ylim(len(terms) - 0.5, -0.5)
     ax.legend(frameon=False)
     label_axes(ax, "Standardised difference, by period (the latest on top)")
+
+
+def draw_gaps(
+    table: pd.DataFrame, chosen: int, outcome: str, alpha: float, ax: Any
+) -> None:
+    """Draw each effect against the gap, and shade the gap of the fit."""
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    handles = [ax.axvspan(chosen - 0.4, chosen + 0.4, color=GREY, alpha=0.15, lw=0)]
+    terms = table.index.unique("term")
+    for j, term in enumerate(terms):
+        own = table.xs(term, level="term")
+        places = own.index + 0.4 * (j - (len(terms) - 1) / 2) / len(terms)
+        style = {"fmt": "o", "color": PALETTE[j % len(PALETTE)], "capsize": 3}
+        handles.append(ax.errorbar(places, own["estimate"], error_bars(own), **style))
+    ax.set_xticks(table.index.unique("gap"))
+    ax.legend(handles, ["This fit", *map(literal, terms)], frameon=False)
+    label_axes(
+        ax,
+        "Gap: the fewest periods between two that are compared",
+        f"Effect on {outcome}, with {100 * (1 - alpha):g}% intervals",
+    )

@@ -13,8 +13,8 @@ from ..linalg.least_squares import least_squares
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
-from .options import WeightingPlan
-from .windows import complete, treatment
+from .options import StructuralPlan
+from .windows import treatment
 
 _STEPS = 200
 _HALVINGS = 40
@@ -45,11 +45,6 @@ class Scores:
     warnings: list[str]
 
 
-def scored_rows(panel: Panel) -> Array:
-    """Mask the rows that have the treatment and every propensity term."""
-    return complete(panel.blocks["treatment"]) & complete(panel.blocks["propensity"])
-
-
 def _informative_rows(panel: Panel, scored: Array) -> Array:
     """Return the scored rows whose unit and period both have some variation."""
     d, name = treatment(panel)
@@ -64,7 +59,7 @@ def _informative_rows(panel: Panel, scored: Array) -> Array:
     return rows
 
 
-def propensity_scores(panel: Panel, plan: WeightingPlan, scored: Array) -> Scores:
+def propensity_scores(panel: Panel, plan: StructuralPlan, scored: Array) -> Scores:
     """Maximise eq. 5.3, and score the units that never switch as in section 5.3."""
     (d, name), block = treatment(panel), panel.blocks["propensity"]
     rows = _informative_rows(panel, scored)
@@ -109,7 +104,7 @@ def propensity_scores(panel: Panel, plan: WeightingPlan, scored: Array) -> Score
 
 
 def _bounded(
-    panel: Panel, plan: WeightingPlan, fit: BinaryFit, fitted: Array, mask: Array
+    panel: Panel, plan: StructuralPlan, fit: BinaryFit, fitted: Array, mask: Array
 ) -> Array:
     """Return the margins in `mask` when the unit effects must lie within bounds.
 
@@ -149,7 +144,7 @@ def _bounded_index(
     offset: Array,
     unit: Groups,
     weights: Array | None,
-    plan: WeightingPlan,
+    plan: StructuralPlan,
     slopes: Array,
     effects: Array,
 ) -> Array:

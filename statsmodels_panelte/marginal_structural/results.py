@@ -1,67 +1,77 @@
 """Results of the marginal structural model."""
 
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..base.model import PanelModel
 from ..base.results import PanelResults
-from ..fixed_effects.binary import binary_estimate
-from ..fixed_effects.likelihood import LINKS, log_probability
-from ..fixed_effects.model import FixedEffectsGLM
-from ..fixed_effects.results import FixedEffectsGLMResults
-from ..formula.parsing import quote
-from ..inference.estimate import Estimator
-from ..linalg.groups import Groups
-from ..panel.read import Needs
-from ..panel.source import Source
+from ..fixed_effects.likelihood import LINKS
+from ..inference.hypotheses import NotAvailable
 from ..reporting.drawing import figure_axes
-from ..support.errors import PanelDataError
-from ..support.options import choice, known_options, number
+from ..support.errors import IdentificationError, PanelDataError
+from ..support.options import choice, integer, known_options, number
 from ..support.types import Array
 from . import interventions, plots
-from .options import WeightingPlan
-from .weighting import standardized_differences
-from .windows import treatment, window_rows
+from .balance import balance_table
+from .estimator import structural_estimate
+from .first_stage import propensity_model
+from .gaps import LARGEST_DEFAULT, check_gap
+from .options import StructuralPlan
+from .pairs import with_progress
+from .records import StructuralDetails, StructuralStats, Weighting, from_version_1
+from .windows import treatment
+
+_PLOTS = ("lags", "effects", "weights", "balance", "gaps")
 
 
-class PropensityModel(FixedEffectsGLM):
-    """The first stage as a model: it needs no term, and may drop its first."""
-
-    _title = "Propensity Model Results"
-
-    def __init__(self, source: Source, link: str) -> None:
-        self.link = link
-        PanelModel.__init__(self, source, Needs("msm", "optional"))
-
-    def _estimator(self, **options: Any) -> Estimator:
-        return partial(binary_estimate, link=self.link, causal=False)
-
-
-class MarginalStructuralResults(PanelResults):
+class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]):
     """Results of `MarginalStructural`.
 
     ``nobs`` and ``sample`` count the outcomes used. The rows that the propensity
     model used are ``propensity_results.sample``.
     """
 
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        state = super()._upgraded(version, state)
+        if version == 1:
+            state["_estimate"] = from_version_1(state["_estimate"])
+        return state
+
     @property
-    def _plan(self) -> WeightingPlan:
+    def _plan(self) -> StructuralPlan:
         return self.model._plan
 
     @property
     def _rows(self) -> Array:
         """The panel's rows whose outcome is used."""
-        return self._details["rows"]
+        return self._details.rows
+
+    def _require_weights(self, name: str) -> None:
+        if self._plan.estimator == "pairs":
+            raise NotAvailable(
+                f"estimator='pairs' has no {name}: it cancels the unit effects without "
+                "estimating them, so there are no propensities or weights. See "
+                "propensity_results and balance(), or fit with estimator='iptw'."
+            )
+
+    def _weighting(self, name: str) -> Weighting:
+        self._require_weights(name)
+        weighting = self._details.weighting
+        assert weighting is not None
+        return weighting
 
     # The weights
 
     @property
     def weights(self) -> pd.Series:
         """The weight of each outcome used: truncated, and without sampling weights."""
-        return self._on_sample(self._details["weights"], "weights", self._rows)
+        return self._on_sample(
+            self._weighting("weights").weights, "weights", self._rows
+        )
 
     @property
     def propensity(self) -> pd.Series:
@@ -70,23 +80,19 @@ class MarginalStructuralResults(PanelResults):
         It is NaN where a term is missing, and 0 or 1 for a unit that was dropped
         because it never switches.
         """
-        index = (2 * treatment(self._panel)[0] - 1) * self._details["margin"]
+        margin = self._weighting("propensity").margin
+        index = (2 * treatment(self._panel)[0] - 1) * margin
         return self._on_frame(LINKS[self._plan.link][0](index), "propensity")
 
     @cached_property
-    def propensity_results(self) -> FixedEffectsGLMResults:
-        """The propensity model, as ``feglm`` reports it, with this fit's `cov_type`.
+    def propensity_results(self) -> PanelResults:
+        """The propensity model, with this fit's `cov_type`.
 
-        It is the fit without ``effect_bounds``, from which a bounded one starts.
+        For weights it is as ``feglm`` reports it, and without ``effect_bounds``. For
+        pairs it is the conditional logit, which has slopes and no unit effects.
         """
-        model, effects = self.model, self._panel.effects
-        formula = f"{model._propensity.outcome} ~ {model._propensity.regressors}"
-        if effects:
-            keys = model._source.formula.effects
-            formula += " | " + " + ".join(":".join(map(quote, key)) for key in keys)
-        source = model._source.with_formula(formula)
-        source.missing = "drop"
-        first = PropensityModel(source, self._plan.link)
+        model, _ = self.model, self._panel
+        first = propensity_model(model._source, model._propensity, self._plan)
         panel = first._panel_for(self._request)
         return first._results(
             panel, first._estimator()(panel), self._request, self.use_t, {}
@@ -95,7 +101,9 @@ class MarginalStructuralResults(PanelResults):
     @property
     def effective_sample_size(self) -> float:
         """The number of equally weighted outcomes that would be as precise (Kish)."""
-        return self._estimate.stats["effective_size"]
+        self._require_weights("effective_sample_size")
+        assert self._stats.effective_size is not None
+        return self._stats.effective_size
 
     @property
     def unit_counts(self) -> pd.Series:
@@ -104,7 +112,7 @@ class MarginalStructuralResults(PanelResults):
         Units that never switch are ``dropped``, ``imputed`` or ``bounded``.
         ``truncated`` counts the units with a clipped weight.
         """
-        return pd.Series(self._estimate.stats["units"], name="units")
+        return pd.Series(asdict(self._stats.units), name="units")
 
     def balance(self) -> pd.DataFrame:
         """Compare the treated with the untreated, in each period of the window.
@@ -121,25 +129,56 @@ class MarginalStructuralResults(PanelResults):
         -----
         Each period uses the product of inverse probabilities up to it, neither
         stabilised nor truncated, under which every term should balance.
+
+        With ``estimator="pairs"`` the differences are within a unit, between the
+        treated and the untreated period of each pair. A pair's weight is the fitted
+        probability that its treatments were the other way round.
         """
-        panel, plan, rows = self._panel, self._plan, self._rows
-        (d, name), block = treatment(panel), panel.blocks["propensity"]
-        known = ~np.isnan(d)
-        share = Groups(panel.unit.codes[known], panel.unit.size).mean(d[known])
-        share, sampling = share[panel.unit.codes[rows]], panel.mass[rows]
-        windows = window_rows(rows, plan.window)
-        logs = -log_probability(self._details["margin"][windows], plan.link)
-        tables = [
-            standardized_differences(
-                np.column_stack([block.values[period], share]), d[period], sampling, log
+        return balance_table(self._panel, self._plan, self._details)
+
+    def sensitivity(self, gaps: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate the effects by pairs again, at other gaps.
+
+        A gap that is too small leaves bias, and a larger one costs precision.
+        Estimates that drift as the gap grows cast doubt on the assumptions.
+
+        Parameters
+        ----------
+        gaps : int or sequence of int, optional
+            By default, every gap that gives an estimate, from the smallest that the
+            formulas allow up to 8, or to two more than this fit's.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``gap`` and ``term``, with the columns of `effects`.
+        """
+        plan, tables = self._plan, {}
+        if plan.estimator != "pairs":
+            raise PanelDataError(
+                "sensitivity() varies the gap between paired periods, and weighting has "
+                "none. Fit with estimator='pairs'."
             )
-            for period, log in zip(windows, logs.cumsum(axis=0), strict=True)
-        ]
-        index = pd.MultiIndex.from_product(
-            [range(plan.window), [*block.names, f"unit_mean({name})"]],
-            names=["lag", "term"],
-        )
-        return pd.DataFrame(np.vstack(tables[::-1]), index, ["unweighted", "weighted"])
+        if gaps is None:
+            tried = list(range(plan.least_gap, max(LARGEST_DEFAULT, plan.gap + 2) + 1))
+        else:
+            given = _several("gaps", gaps, "[2, 3, 4]")
+            tried = [check_gap(integer("gaps", gap, 1), plan) for gap in given]
+        for gap in with_progress(tried, len(tried), "gaps"):
+            estimator = partial(structural_estimate, plan=replace(plan, gap=gap))
+            try:
+                estimate, covariance = self._derived(estimator)
+            except IdentificationError as error:
+                if gaps is None:
+                    continue
+                raise IdentificationError(f"With gap={gap}: {error}") from None
+            picks, names = np.eye(len(estimate.names)), estimate.names
+            tables[gap] = self._delta(
+                estimate.params, picks, names, alpha, covariance=covariance
+            )
+        return pd.concat(tables, names=["gap", "term"])
 
     # The structural model
 
@@ -159,13 +198,13 @@ class MarginalStructuralResults(PanelResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The structural mean at each unit's own history, for the outcomes used."""
-        fitted = self._panel.y[self._rows] - self._details["resid"]
+        fitted = self._panel.y[self._rows] - self._details.resid
         return self._on_sample(fitted, "fittedvalues", self._rows)
 
     @property
     def resid(self) -> pd.Series:
         """The outcomes used, less `fittedvalues`."""
-        return self._on_sample(self._details["resid"], "resid", self._rows)
+        return self._on_sample(self._details.resid, "resid", self._rows)
 
     def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
         """Predict the mean outcome, had all units followed a row's history.
@@ -184,6 +223,11 @@ class MarginalStructuralResults(PanelResults):
         known_options(unknown, ["exog"], "predict()")
         if exog is None:
             return self.fittedvalues.rename("predicted")
+        if self._plan.estimator == "pairs":
+            raise PanelDataError(
+                "estimator='pairs' estimates effects and no intercept, so it cannot "
+                "predict new rows. Use contrast() for the difference between histories."
+            )
         source = self.model._source.with_frame(exog)
         mean = self._mean(source.design(self._recipe))[0]
         return pd.Series(mean, source.frame.index, name="predicted")
@@ -271,34 +315,31 @@ class MarginalStructuralResults(PanelResults):
         Notes
         -----
         This needs neither positivity nor the structural model (section 5.3), so
-        units that never switch are included, and no weight is truncated. It is not
-        a regression, so the HC covariances give way to clustering by unit.
+        units that never switch are included as they are, whatever `no_variation`, and
+        no weight is truncated. It is not a regression, so the HC covariances give way
+        to clustering by unit.
         """
-        given = np.asarray(deltas, dtype=object).ravel()
-        if not len(given):
-            raise PanelDataError("`deltas` is empty. Pass factors such as [0.5, 2].")
+        self._require_weights("incremental_effects()")
+        given = _several("deltas", deltas, "[0.5, 2]")
         factors = np.array([number("deltas", v, 0, strict=True) for v in given])
-        estimate = interventions.incremental_from(
-            self._panel, self._plan, factors, self._details["margin"]
-        )
         estimator = partial(
             interventions.incremental_estimate, plan=self._plan, deltas=factors
         )
-        cov = self._derive(estimator, estimate)[1]
-        table = self._table(
-            estimate.params, cov, pd.Index(factors, name="delta"), alpha
-        )
-        return table.assign(mean=estimate.stats["observed"] + estimate.params)
+        estimate, covariance = self._derived(estimator)
+        picks, index = np.eye(len(factors)), pd.Index(factors, name="delta")
+        table = self._delta(estimate.params, picks, index, alpha, covariance=covariance)
+        return table.assign(mean=estimate.stats + estimate.params)
 
     def plot(self, ax: Any = None, *, kind: str = "lags", alpha: float = 0.05) -> Any:
-        """Draw the effect by lag, or a diagnostic of the weights.
+        """Draw the effect by lag, or a diagnostic.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"lags", "effects", "weights", "balance"}
-            `lag_effects`, `effects`, a histogram of `weights`, or `balance`.
+        kind : {"lags", "effects", "weights", "balance", "gaps"}
+            `lag_effects`, `effects`, a histogram of `weights`, `balance`, or
+            `sensitivity`.
         alpha : float
             One minus the intervals' coverage.
 
@@ -306,7 +347,7 @@ class MarginalStructuralResults(PanelResults):
         -------
         Figure
         """
-        if choice("kind", kind, ("lags", "effects", "weights", "balance")) == "effects":
+        if choice("kind", kind, _PLOTS) == "effects":
             return super().plot(ax, alpha=alpha)
         if kind == "lags":
             name, outcome = treatment(self._panel)[1], self._panel.outcome
@@ -315,6 +356,9 @@ class MarginalStructuralResults(PanelResults):
             )
         elif kind == "weights":
             draw = partial(plots.draw_weights, self.weights, self.effective_sample_size)
+        elif kind == "gaps":
+            table, outcome = self.sensitivity(alpha=alpha), self._panel.outcome
+            draw = partial(plots.draw_gaps, table, self._plan.gap, outcome, alpha)
         else:
             draw = partial(plots.draw_balance, self.balance())
         figure, ax = figure_axes(ax)
@@ -325,3 +369,11 @@ class MarginalStructuralResults(PanelResults):
         """Delete everything held per row or per unit. Tables and tests still work."""
         self.__dict__.pop("propensity_results", None)
         super().remove_data()
+
+
+def _several(name: str, given: Any, example: str) -> Array:
+    """Read one value or a sequence of them."""
+    values = np.asarray(given, dtype=object).ravel()
+    if not len(values):
+        raise PanelDataError(f"`{name}` is empty. Pass values such as {example}.")
+    return values

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns.values import factorize, floats, is_numeric
-from ..formula.blocks import Block
+from ..formula.blocks import Block, Part
 from ..formula.parsing import PanelFormula, parse_formula
 from ..linalg.groups import Groups
 from ..panel.data import Panel
@@ -14,8 +14,8 @@ from ..panel.read import require_binary
 from ..panel.source import Source
 from ..support.errors import PanelDataError, counted, listing, show
 from ..support.types import Array
-from .propensity import scored_rows
-from .windows import candidates, complete, treatment, unbroken, window_rows
+from .options import StructuralPlan
+from .windows import candidates, complete, scored_rows, treatment, unbroken, window_rows
 
 #: Lags past this stand for unit_mean(), which reads every period.
 _UNLIMITED = 10**8
@@ -58,7 +58,7 @@ def _comparable(source: Source, panel: Panel, name: str) -> Array:
     return np.where(codes < 0, np.nan, codes)
 
 
-def _determined(values: Array, groups: Groups) -> bool:
+def determined(values: Array, groups: Groups) -> bool:
     """Tell whether `values`, where present, are constant within `groups`."""
     present = ~np.isnan(values)
     within = Groups(groups.codes[present], groups.size)
@@ -68,6 +68,13 @@ def _determined(values: Array, groups: Groups) -> bool:
 def treatment_column(panel: Panel) -> str:
     """Return the frame's column behind the treatment."""
     return min(panel.blocks["treatment"].variables(0))
+
+
+def outcome_column(source: Source, panel: Panel) -> str:
+    """Return the frame's column behind the outcome, if there is just one."""
+    expressions = Part(source, source.formula.outcome).expressions.values()
+    names = {name for expression in expressions for name, _ in expression.lags}
+    return names.pop() if len(names) == 1 else panel.outcome
 
 
 def check_treatment(source: Source, panel: Panel) -> None:
@@ -86,7 +93,7 @@ def check_treatment(source: Source, panel: Panel) -> None:
     plain = [lag for _, lag in block.lags[0]] == [0]
     if plain and name != treatment_column(panel):
         values = _comparable(source, panel, treatment_column(panel))
-        plain = _determined(values, Groups((d == 1).astype(np.intp), 2))
+        plain = determined(values, Groups((d == 1).astype(np.intp), 2))
     if not plain:
         raise PanelDataError(
             f"The treatment {text!r} must be a column, or a recoding of one that has two "
@@ -94,7 +101,7 @@ def check_treatment(source: Source, panel: Panel) -> None:
         )
 
 
-def _reads(block: Block) -> list[tuple[str, str, int]]:
+def reads(block: Block) -> list[tuple[str, str, int]]:
     """List each (term, variable, lag) of a block."""
     return [
         (term, name, lag)
@@ -104,13 +111,13 @@ def _reads(block: Block) -> list[tuple[str, str, int]]:
 
 
 def _depth(block: Block) -> int:
-    return max([0, *(lag for _, _, lag in _reads(block) if lag < _UNLIMITED)])
+    return max([0, *(lag for _, _, lag in reads(block) if lag < _UNLIMITED)])
 
 
 def read_window(panel: Panel, window: int | None) -> int:
     """Return the number of weighted periods, which must cover every lag in the model."""
     column = treatment_column(panel)
-    lags = [(lag, term) for term, name, lag in _reads(panel.x) if name == column]
+    lags = [(lag, term) for term, name, lag in reads(panel.x) if name == column]
     lag, term = min(lags, default=(0, ""))
     if lag < 0:
         raise PanelDataError(
@@ -127,22 +134,22 @@ def read_window(panel: Panel, window: int | None) -> int:
     return window or lag + 1
 
 
-def check_propensity_terms(panel: Panel) -> list[str]:
+def check_propensity_terms(source: Source, panel: Panel) -> list[str]:
     """Refuse the treatment as its own predictor, and warn of what follows it."""
-    column, late = treatment_column(panel), []
-    for term, name, lag in _reads(panel.blocks["propensity"]):
+    column, outcome, late = treatment_column(panel), outcome_column(source, panel), []
+    for term, name, lag in reads(panel.blocks["propensity"]):
         if name == column and lag <= 0:
             raise PanelDataError(
                 f"The propensity term {term!r} reads the current or a later value of the "
                 f"treatment {column!r}. Use only its lags."
             )
-        if -_UNLIMITED < lag < 0 or (name == panel.outcome and lag <= 0):
+        if -_UNLIMITED < lag < 0 or (name == outcome and lag <= 0):
             late.append(term)
     if not late:
         return []
     return [
         f"The propensity terms {listing(dict.fromkeys(late))} are measured after the "
-        "treatment that they predict, which biases the weights. Use lag() on them."
+        "treatment that they predict, which biases the effects. Use lag() on them."
     ]
 
 
@@ -159,27 +166,28 @@ def _is_stand_in(panel: Panel, values: Array, window: int) -> bool:
     histories = Groups.of(keys[known])
     # Where few histories repeat, anything would pass for a function of them.
     repeated = 0 < 2 * histories.size <= known.sum()
-    return repeated and _determined(values[rows[known]], histories)
+    return repeated and determined(values[rows[known]], histories)
 
 
 def sort_structural_terms(
-    source: Source, panel: Panel, window: int
+    source: Source, panel: Panel, window: int, pairs: bool
 ) -> tuple[tuple[int, ...], tuple[str, ...], list[str]]:
     """Return the causal columns, the treatment's stand-ins, and warnings.
 
     A covariate is a baseline one if it is fixed within units, depends on the period
-    alone, or is read before the window opens.
+    alone, or is read before the window opens. That last does not hold for `pairs`,
+    whose comparison periods may be earlier still.
     """
     x, column = panel.x, treatment_column(panel)
     lags: dict[str, set[int]] = {}
-    for _, name, lag in _reads(x):
+    for _, name, lag in reads(x):
         lags.setdefault(name, set()).add(lag)
     stand_ins, varying = [], []
     for name in lags:
-        if name == column or min(lags[name]) >= window:
+        if name == column or (min(lags[name]) >= window and not pairs):
             continue
         values = _comparable(source, panel, name)
-        if _determined(values, panel.unit) or _determined(values, panel.periods):
+        if determined(values, panel.unit) or determined(values, panel.periods):
             continue
         if lags[name] == {0} and _is_stand_in(panel, values, window):
             stand_ins.append(name)
@@ -200,13 +208,13 @@ def sort_structural_terms(
     return tuple(causal), tuple(stand_ins), [warning] if varying else []
 
 
-def refuse_missing(source: Source, panel: Panel, window: int, outcomes: str) -> None:
+def refuse_missing(source: Source, panel: Panel, plan: StructuralPlan) -> None:
     """Honour ``missing="raise"`` for the values that the fit would use.
 
     A lag that reaches before a unit's first period is not a missing value.
     """
     propensity, (d, name) = panel.blocks["propensity"], treatment(panel)
-    ends = candidates(panel, outcomes)[0]
+    ends, window = candidates(panel, plan)[0], plan.window
     last = np.full(panel.unit.size, -1)
     last[panel.unit.codes[ends]] = ends
     rows = np.flatnonzero(np.arange(len(panel)) <= panel.unit.expand(last))

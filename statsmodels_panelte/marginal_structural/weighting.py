@@ -1,4 +1,4 @@
-"""The inverse-probability weights of section 5.1, and their diagnostics.
+"""The inverse-probability weights of section 5.1.
 
 Arrays of windows are laid out as periods, oldest first, by outcomes.
 """
@@ -40,28 +40,3 @@ def truncated(values: Array, sampling: Array, levels: tuple[float, float]) -> Ar
 def effective_size(weights: Array) -> float:
     """Return Kish's effective sample size, (sum w)^2 / sum w^2."""
     return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def standardized_differences(
-    x: Array, d: Array, sampling: Array, log_weights: Array
-) -> Array:
-    """Return treated less untreated means of `x`, before and after weighting.
-
-    Both are divided by the root of the two groups' average unweighted variance.
-    The result has a row for each column of `x`, and is NaN if a group is empty.
-    """
-    arms = [d == 1, d == 0]
-    if not all(arm.any() for arm in arms):
-        return np.full((x.shape[1], 2), np.nan)
-    x = x - x[0]  # so that a constant column is exactly zero
-    weights = sampling * np.exp(log_weights - log_weights.max())
-    plain = [np.average(x[arm], 0, sampling[arm]) for arm in arms]
-    weighted = [np.average(x[arm], 0, weights[arm]) for arm in arms]
-    variances = [
-        np.average((x[arm] - mean) ** 2, 0, sampling[arm])
-        for arm, mean in zip(arms, plain, strict=True)
-    ]
-    spread = np.sqrt(np.mean(variances, axis=0))[:, None]
-    gaps = np.column_stack([plain[0] - plain[1], weighted[0] - weighted[1]])
-    with np.errstate(divide="ignore"):
-        return np.divide(gaps, spread, out=np.zeros_like(gaps), where=gaps != 0)

@@ -6,7 +6,7 @@ from ..formula.blocks import Block
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted
 from ..support.types import Array
-from .options import WeightingPlan
+from .options import StructuralPlan
 
 
 def treatment(panel: Panel) -> tuple[Array, str]:
@@ -20,6 +20,11 @@ def complete(block: Block) -> Array:
     if not block.names:
         return np.ones(len(block.values), dtype=bool)
     return ~np.isnan(block.values[:, 0])
+
+
+def scored_rows(panel: Panel) -> Array:
+    """Mask the rows that have the treatment and every propensity term."""
+    return complete(panel.blocks["treatment"]) & complete(panel.blocks["propensity"])
 
 
 def unbroken(panel: Panel, rows: Array, length: int) -> Array:
@@ -39,20 +44,21 @@ def window_rows(ends: Array, length: int) -> Array:
     return ends + np.arange(1 - length, 1)[:, None]
 
 
-def candidates(panel: Panel, outcomes: str) -> tuple[Array, dict[str, int]]:
+def candidates(panel: Panel, plan: StructuralPlan) -> tuple[Array, dict[str, int]]:
     """Return the rows whose outcome is wanted, and count the others by reason.
 
     A unit's last period is its last with a treatment or an outcome, so rows that
     only pad a short campaign do not count.
     """
-    if outcomes == "all":
+    if plan.outcomes == "all":
         return np.arange(len(panel)), {}
     d, name = treatment(panel)
     rows = np.flatnonzero(~(np.isnan(d) & np.isnan(panel.y)))
     units = panel.unit.codes[rows]
-    ends = rows[np.r_[units[1:] != units[:-1], True]]
+    ends = rows[np.diff(units, append=-1) != 0]
+    purpose = "pairs" if plan.estimator == "pairs" else "weights"
     return ends, {
-        "before the last period, so serving the weights only": len(rows) - len(ends),
+        f"before the last period, so serving the {purpose} only": len(rows) - len(ends),
         f"missing {panel.outcome} and {name}": len(panel) - len(rows),
     }
 
@@ -68,8 +74,8 @@ class Outcomes:
         The number of the panel's other rows, by reason.
     """
 
-    def __init__(self, panel: Panel, plan: WeightingPlan, scored: Array) -> None:
-        self.rows, self.dropped = candidates(panel, plan.outcomes)
+    def __init__(self, panel: Panel, plan: StructuralPlan, scored: Array) -> None:
+        self.rows, self.dropped = candidates(panel, plan)
         self._losses: list[str] = []
         where = " in the last period" if plan.outcomes == "last" else ""
         self.keep(~np.isnan(panel.y[self.rows]), f"missing {panel.outcome}{where}")

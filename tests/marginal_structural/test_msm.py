@@ -14,6 +14,7 @@ from statsmodels_panelte.simulate import blackwell_yamauchi
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The panel is short"),
     pytest.mark.filterwarnings("ignore:Extreme weights"),
+    pytest.mark.filterwarnings("ignore:'d' never varies in"),
 ]
 PROPENSITY = "d ~ lag(d) + x1 + x2"
 PAPER = "y ~ d + lagsum(d, 1, 3) | unit"

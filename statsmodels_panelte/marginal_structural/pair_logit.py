@@ -1,0 +1,337 @@
+"""Chamberlain's conditional logit on pairs of periods, which cancels the unit effect.
+
+Given that just one of periods s and t is treated, it is t with probability
+L((V_t - V_s)'b), whatever the unit's effect. The periods are kept `gap` apart so
+that the earlier treatment has stopped moving the later V.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..inference.estimate import Description, Estimate
+from ..inference.regression import dropped_warning
+from ..linalg.groups import BLOCK, blocks, take_rows
+from ..linalg.least_squares import PRECISION, column_norms, least_squares
+from ..panel.data import Panel
+from ..support.errors import IdentificationError, PanelDataError, counted, listing
+from ..support.parallel import in_threads
+from ..support.types import Array
+from .pairs import Pairing
+from .windows import treatment
+
+#: The logit takes pairs from `gap` to `gap` + REACH periods apart.
+REACH = 9
+MOST_PERIODS = 2_000
+_STEPS = 100
+_HALVINGS = 30
+_TOLERANCE = 1e-4  # Newton's next step is about its square
+_FLAT = 1e-10
+
+
+@dataclass
+class PairLogit:
+    """The maximum of the pairs' likelihood.
+
+    Attributes
+    ----------
+    slopes, kept : ndarray
+        b, and the positions of the propensity's columns that it belongs to.
+    index : ndarray
+        V'b with the period's effect, less a constant for each unit.
+    circles : ndarray or None
+        Each row's circle of periods, if there are several; see `_circles`.
+    paired : ndarray
+        A mask of the rows that are in some pair.
+    count : int
+        The number of pairs.
+    values, free : ndarray
+        The columns of V, and the periods whose effects are parameters.
+    score : ndarray
+        Each row's sum of q = L(-x'b) over its pairs, negative if it is untreated,
+        so that a unit's score u is the sum of `score` times V.
+    inverse : ndarray
+        The inverse of J, the sum of q(1 - q)xx'.
+    """
+
+    slopes: Array
+    kept: Array
+    index: Array
+    circles: Array | None
+    paired: Array
+    count: int
+    values: Array
+    free: Array
+    score: Array
+    inverse: Array
+
+    def influence(self, panel: Panel, gradient: Array) -> Array:
+        """Return ``gradient' inverse(J) u`` for each unit; a column for each quantity."""
+        direction, width = self.inverse @ gradient, len(self.kept)
+        moves = (direction[:width].T @ self.values.T).T
+        if len(self.free):
+            by_period = np.zeros((panel.periods.size, gradient.shape[1]))
+            by_period[self.free] = direction[width:]
+            moves += panel.periods.expand(by_period)
+        return panel.unit.sum(moves, self.score)
+
+    def chained(self, panel: Panel, derivative: Array) -> Array:
+        """Turn derivatives in each row's `index` into derivatives in the parameters."""
+        gradient = self.values.T @ derivative
+        if not len(self.free):
+            return gradient
+        return np.vstack([gradient, panel.periods.sum(derivative)[self.free]])
+
+
+@dataclass
+class _Likelihood:
+    """The sum of log L(x'b + c[on] - c[off]) over pairs, with period effects c.
+
+    `on` and `off` are the treated and the untreated period, and only the effects
+    of the periods `free` are parameters. No dummy is built for them.
+    """
+
+    x: Array
+    weights: Array | None
+    on: Array
+    off: Array
+    free: Array
+    periods: int
+
+    def margins(self, params: Array, part: slice = slice(None)) -> Array:
+        width = self.x.shape[1]
+        margin = self.x[part] @ params[:width]
+        if len(self.free):
+            effects = np.zeros(self.periods)
+            effects[self.free] = params[width:]
+            margin += effects[self.on[part]] - effects[self.off[part]]
+        return margin
+
+    def derivatives(self, params: Array) -> tuple[Array, Array, Array]:
+        """Return each pair's weighted q, the gradient, and minus the Hessian."""
+        slope, bend = np.empty((2, len(self.x)))
+
+        def fill(part: slice) -> Array:
+            x, odds = (
+                self.x[part].T,
+                np.exp(np.minimum(self.margins(params, part), 300)),
+            )
+            q = 1 / (1 + odds)
+            slope[part] = q if self.weights is None else q * self.weights[part]
+            bend[part] = slope[part] * q * odds
+            return np.vstack([x @ slope[part], (x * bend[part]) @ x.T])
+
+        sums = np.sum(in_threads(fill, blocks(len(slope)), len(slope)), axis=0)
+        if not len(self.free):
+            return slope, sums[0], sums[1:]
+        size, free = self.periods, self.free
+        links = np.bincount(self.on * size + self.off, bend, size**2).reshape(size, -1)
+        links = links + links.T
+        own = (np.diag(links.sum(axis=0)) - links)[np.ix_(free, free)]
+        cross = np.zeros((self.x.shape[1], len(free)))
+        for j, column in enumerate(self.x.T):
+            cross[j] = self._net(bend * column)
+        hessian = np.block([[sums[1:], cross], [cross.T, own]])
+        return slope, np.r_[sums[0], self._net(slope)], hessian
+
+    def _net(self, values: Array) -> Array:
+        size = self.periods
+        net = np.bincount(self.on, values, size) - np.bincount(self.off, values, size)
+        return net[self.free]
+
+    def thinned(self, stride: int) -> "_Likelihood":
+        """Return the likelihood of every `stride`-th pair."""
+        weights = None if self.weights is None else self.weights[::stride]
+        x = np.asfortranarray(self.x[::stride])
+        on, off = self.on[::stride], self.off[::stride]
+        return _Likelihood(x, weights, on, off, self.free, self.periods)
+
+
+def _inverse(hessian: Array) -> Array:
+    scale = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
+    scale = np.outer(scale, scale)
+    return np.linalg.inv(hessian / scale) / scale
+
+
+def _maximise(likelihood: _Likelihood, params: Array) -> tuple[Array, bool]:
+    """Climb by Newton's method. Return the maximum, or else the direction of escape."""
+    weight = 1 if likelihood.weights is None else likelihood.weights.mean()
+    _, gradient, hessian = likelihood.derivatives(params)
+    step = params
+    for _ in range(_STEPS):
+        try:
+            step = _inverse(hessian) @ gradient
+        except np.linalg.LinAlgError:
+            break
+        change, gain = np.abs(likelihood.margins(step)).max(), gradient @ step
+        if change < _TOLERANCE:
+            return params + step, True
+        if not gain > _FLAT * weight:  # nothing is gained, and yet the steps go on
+            return (params + step, True) if change < 1e-2 else (step, False)
+        for _ in range(_HALVINGS):
+            _, gradient, hessian = likelihood.derivatives(params + step)
+            if gradient @ step > -gain / 2:
+                break
+            step, gain = step / 2, gain / 2
+        params = params + step
+    return step, False
+
+
+def _listed_pairs(pairing: Pairing, gap: int) -> tuple[Array, Array]:
+    """Return the treated and the untreated row of each pair."""
+    panel = pairing.panel
+    name, rows = treatment(panel)[1], np.flatnonzero(pairing.usable)
+    partners = pairing.earlier(rows, gap, gap + REACH)
+    later, earlier = np.repeat(rows, partners.counts), partners.all()
+    if not len(later):
+        raise IdentificationError(
+            f"There are no pairs: no unit has two periods, {gap} to {gap + REACH} apart, "
+            f"that differ in {name!r} and have the propensity's terms."
+        )
+    rising = pairing.treated[later]
+    if rising.all() or not rising.any():
+        raise IdentificationError(
+            f"In every pair of periods {gap} or more apart, {name!r} switches "
+            f"{'on' if rising[0] else 'off'}, so their order alone predicts it "
+            "(separation). This estimator needs treatment that switches both ways; "
+            "pte.wfe estimates the effect of one that does not."
+        )
+    return np.where(rising, later, earlier), np.where(rising, earlier, later)
+
+
+def _circles(on: Array, off: Array, periods: int) -> Array:
+    """Group the periods whose effects lie a finite distance apart.
+
+    Draw an arrow from each pair's treated period to its untreated one. Between
+    periods that no circle of arrows joins, all arrows point one way: the effects
+    predict those pairs exactly, and their residuals are zero.
+    """
+    arrows = np.bincount(on * periods + off, minlength=periods**2) > 0
+    graph = sparse.csr_matrix(arrows.reshape(periods, periods))
+    return connected_components(graph, connection="strong")[1]
+
+
+def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
+    """Maximise the sum of log L(x'b), with x = (D_t - D_s)(V_t - V_s), over pairs."""
+    panel = pairing.panel
+    block, time = panel.blocks["propensity"], panel.periods
+    on, off = _listed_pairs(pairing, gap)
+    free = on_time = off_time = np.zeros(0, dtype=np.intp)
+    circles = None
+    if "time" in panel.roles:
+        circles = _period_circles(panel, on, off)
+        free = np.setdiff1d(np.arange(time.size), np.unique(circles, True)[1])
+        circles = time.expand(circles) if len(free) < time.size - 1 else None
+        if circles is not None:
+            joined = circles[on] == circles[off]
+            on, off = on[joined], off[joined]
+        on_time, off_time = time.codes[on], time.codes[off]
+
+    values = np.where(pairing.usable, block.values.T, 0.0).T
+    weights = None if panel.weights is None else panel.weights[on]
+    x = take_rows(values, on)
+    noise = PRECISION * column_norms(x, weights)
+    x -= take_rows(values, off)
+    likelihood = _Likelihood(x, weights, on_time, off_time, free, time.size)
+    if len(free) and block.names:  # take the periods' effects out of V
+        width = x.shape[1]
+        hessian = likelihood.derivatives(np.zeros(width + len(free)))[2][width:]
+        trends = np.zeros((time.size, width))
+        trends[free] = np.linalg.solve(hessian[:, width:], hessian[:, :width])
+        x -= take_rows(trends, on_time) - take_rows(trends, off_time)
+        values -= time.expand(trends)
+    kept = least_squares(x, np.zeros(len(x)), noise, weights).kept
+    if len(kept) < x.shape[1]:
+        likelihood.x, values = x.T[kept].T, values.T[kept].T
+    values -= panel.unit.expand(panel.unit.mean(values, pairing.usable))
+
+    params = _maximum(likelihood, panel, [block.names[j] for j in kept])
+    q, _, hessian = likelihood.derivatives(params)
+    index, effects = values @ params[: len(kept)], np.zeros(time.size)
+    if len(free):
+        effects[free] = params[len(kept) :]
+        index += time.expand(effects)
+    paired = np.zeros(len(panel), dtype=bool)
+    paired[on] = paired[off] = True
+    return PairLogit(
+        slopes=params[: len(kept)],
+        kept=kept,
+        index=index,
+        circles=circles,
+        paired=paired,
+        count=len(on),
+        values=values,
+        free=free,
+        score=np.bincount(on, q, len(panel)) - np.bincount(off, q, len(panel)),
+        inverse=_inverse(hessian),
+    )
+
+
+def _period_circles(panel: Panel, on: Array, off: Array) -> Array:
+    """Return `_circles`, refusing period effects that cannot be estimated."""
+    time = panel.periods
+    if time.size > MOST_PERIODS:
+        raise PanelDataError(
+            f"estimator='pairs' takes effects for up to {MOST_PERIODS:,} periods, and "
+            f"{time.name!r} has {time.size:,}. Move it from behind the bar to time=."
+        )
+    circles = _circles(time.codes[on], time.codes[off], time.size)
+    if circles.max() == time.size - 1:
+        raise IdentificationError(
+            f"The effects of {time.name!r} predict {treatment(panel)[1]!r} in every pair "
+            "of periods (separation), since units switch together. Move it from behind "
+            "the bar to time=, if the timing is as good as random."
+        )
+    return circles
+
+
+def _maximum(likelihood: _Likelihood, panel: Panel, names: list[str]) -> Array:
+    """Return the parameters, starting from those of a sample if there are many pairs."""
+    params = np.zeros(len(names) + len(likelihood.free))
+    if not len(params):
+        return params
+    if (stride := len(likelihood.x) // (2 * BLOCK)) > 3:
+        start, found = _maximise(likelihood.thinned(stride), params)
+        params = start if found else params
+    params, found = _maximise(likelihood, params)
+    if found:
+        return params
+    sway = np.abs(params[: len(names)]) * np.abs(likelihood.x).max(axis=0, initial=0)
+    guilty = [n for n, s in zip(names, sway, strict=True) if not s < 0.05 * sway.max()]
+    raise IdentificationError(
+        f"Perfect separation: in some of the {counted(len(likelihood.x), 'pair')} of "
+        f"periods, which one has {treatment(panel)[1]!r} is predicted without error by "
+        f"{listing(guilty)}, so the likelihood has no maximum. Remove or coarsen those "
+        "terms of `propensity`."
+    )
+
+
+def pair_logit_estimate(panel: Panel, gap: int) -> Estimate:
+    """Report the slopes of `fit_pair_logit`, with each unit's influence."""
+    logit, block = fit_pair_logit(Pairing(panel), gap), panel.blocks["propensity"]
+    name, units = treatment(panel)[1], panel.unit.any(logit.paired)
+    slopes = np.eye(len(logit.inverse), len(logit.kept))
+    return Estimate(
+        params=logit.slopes,
+        names=[block.names[j] for j in logit.kept],
+        causal=[],
+        scores=logit.influence(panel, slopes)[units],
+        bread=np.eye(len(logit.kept)),
+        score_rows=panel.unit.first[units],
+        per_unit=True,
+        used=logit.paired,
+        dropped={"in no pair of periods": int(np.count_nonzero(~logit.paired))},
+        treated_rows=panel.unit.first[units],
+        about=Description(
+            estimand=f"None: this predicts the log-odds of {name}, within units.",
+            label=("logit slope", "varying"),
+            facts={
+                "Movers": f"{np.count_nonzero(units):,}",
+                "Gap": counted(gap, "period"),
+                "Pairs": f"{logit.count:,}",
+            },
+            warnings=dropped_warning(block.names, logit.kept),
+        ),
+    )
