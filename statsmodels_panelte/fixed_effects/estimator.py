@@ -1,15 +1,19 @@
 """The linear fixed-effects estimator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..columns.ids import Factor
 from ..inference.estimate import Description, Estimate
 from ..inference.regression import regress
 from ..linalg.groups import blocks
 from ..linalg.least_squares import sum_of_squares
 from ..panel.data import Panel
 from ..support.storage import Stored
+from ..support.totals import ALONE, NeedsRows, Total
+from ..support.types import Array
 
 
 @dataclass(frozen=True)
@@ -52,9 +56,21 @@ def _estimand(panel: Panel) -> str:
     )
 
 
-def _singletons(panel: Panel) -> int:
-    """Count the rows that are alone in a level of some effect."""
-    lonely = [e.first[e.counts == 1] for e in panel.effects if e.counts.min() == 1]
+def _unit_first(panel: Panel) -> list[Factor]:
+    """Order the effects as `Absorber` needs them for one part of the data."""
+    if "unit" not in panel.roles:
+        raise NeedsRows("the model has no unit effect")
+    effects = list(panel.effects)
+    return [effects.pop(panel.roles.index("unit")), *effects]
+
+
+def _singletons(effects: Sequence[Factor], counts: list[Array]) -> int:
+    """Count the rows that are alone in a level of some effect, given the levels' rows."""
+    lonely = [
+        effect.first[(rows == 1) & (effect.counts == 1)]
+        for effect, rows in zip(effects, counts, strict=True)
+        if rows.min() == 1
+    ]
     return len(np.unique(np.concatenate(lonely))) if lonely else 0
 
 
@@ -62,16 +78,26 @@ def _share_explained(residual: float, total: float) -> float:
     return 1 - residual / total if total > 0 else 0.0
 
 
-def fixed_effects_estimate(panel: Panel) -> Estimate[LinearFit, None]:
+def fixed_effects_estimate(
+    panel: Panel, total: Total = ALONE
+) -> Estimate[LinearFit, None]:
     """Regress the outcome on the terms and the effects (Imai and Kim, eq. 2 and 24)."""
     x, weights = panel.x, panel.weights
+    effects = panel.effects if total.alone else _unit_first(panel)
+    moments = (len(panel), panel.y.sum())
+    if weights is not None:
+        moments = (weights.sum(), weights @ panel.y)
+    nobs, (mass, y_sum), counts = total.for_report(
+        (len(panel), moments, [effect.counts for effect in effects[1:]])
+    )
     estimate = regress(
         panel.y,
         x.values,
         x.names,
         weights=weights,
-        effects=panel.effects,
+        effects=effects,
         intercept=x.intercept,
+        total=total,
         about=Description(
             estimand=_estimand(panel),
             label=("weighted", "movers" if "unit" in panel.roles else "all units"),
@@ -79,23 +105,26 @@ def fixed_effects_estimate(panel: Panel) -> Estimate[LinearFit, None]:
     )
     estimate.causal = causal_columns(panel, estimate)
     has_constant = bool(panel.effects or x.intercept)
-    mean = np.average(panel.y, weights=weights) if has_constant else 0
-    total = sum(
+    mean = y_sum / mass if has_constant else 0
+    tss = sum(
         sum_of_squares(panel.y[rows] - mean, None if weights is None else weights[rows])
         for rows in blocks(len(panel))
     )
-    ssr = sum_of_squares(estimate.resid, weights)
-    rsquared = _share_explained(ssr, total)
-    df = len(panel) - len(estimate.names) - estimate.fitted.absorbed
+    singletons = _singletons(effects, [e.counts for e in effects[:1]] + counts)
+    ssr, tss, singletons = total.for_report(
+        (sum_of_squares(estimate.resid, weights), tss, singletons)
+    )
+    rsquared = _share_explained(ssr, tss)
+    df = nobs - len(estimate.names) - estimate.fitted.absorbed
     within = _share_explained(ssr, estimate.fitted.within_ss)
     fit = LinearFit(
         ssr=ssr,
         rsquared=rsquared,
-        rsquared_adj=1 - (1 - rsquared) * (len(panel) - has_constant) / max(df, 1),
+        rsquared_adj=1 - (1 - rsquared) * (nobs - has_constant) / max(df, 1),
         rsquared_within=within if panel.effects else rsquared,
     )
     estimate.about.facts["R-squared"] = f"{rsquared:.3f}"
     if panel.effects:
         estimate.about.facts["Within R-squared"] = f"{within:.3f}"
-        estimate.about.facts["Singletons (kept)"] = f"{_singletons(panel):,}"
+        estimate.about.facts["Singletons (kept)"] = f"{singletons:,}"
     return estimate.with_record(fit, None)

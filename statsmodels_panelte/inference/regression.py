@@ -16,6 +16,7 @@ from ..linalg.least_squares import (
 from ..solvers.wls import ScaledWLS
 from ..support.errors import IdentificationError, listing
 from ..support.parallel import in_threads
+from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .estimate import Description, Estimate, Regression
 
@@ -57,6 +58,7 @@ def regress(
     errors: str = "precision",
     magnitudes: Array | None = None,
     overwrite: bool = False,
+    total: Total = ALONE,
     about: Description | None = None,
     **fields: Any,
 ) -> Estimate:
@@ -77,6 +79,8 @@ def regress(
         `x` are differences of larger numbers.
     overwrite : bool
         Whether `y` and `x` are scratch copies, which the effects may be taken out of.
+    total : Total
+        Adds the sums of the other parts of the data; `Absorber` says what it needs.
     about, **fields
         Further fields of the Estimate.
 
@@ -86,22 +90,23 @@ def regress(
         With its `Regression`.
     """
     norms = column_norms(x, weights) if magnitudes is None else magnitudes
+    squares, total_ss = total.for_report((norms**2, sum_of_squares(y, weights)))
     centred = intercept is not None and not effects
     absorber = None
     if effects or centred:
         everyone = [Groups(np.zeros(len(y), dtype=np.intp), 1)] if centred else effects
-        absorber = Absorber(everyone, weights)
-    total_ss, y_within, x_within = sum_of_squares(y, weights), y, x
+        absorber = Absorber(everyone, weights, total)
+    y_within, x_within = y, x
     if absorber:
         y_within, x_within = absorber.residualize(
             y, x, overwrite=overwrite and not centred
         )
-    noise = (absorber.precision if absorber else PRECISION) * norms
-    fit = ScaledWLS(y_within, x_within, weights).fit(noise)
+    noise = (absorber.precision if absorber else PRECISION) * np.sqrt(squares)
+    fit = ScaledWLS(y_within, x_within, weights).fit(noise, total)
     if 0 not in fit.kept:
         raise absorbed_treatment(names[0], effects)
     params, inverse, design = fit.params, fit.normalized_cov_params, fit.model.exog
-    within_ss = sum_of_squares(y_within, weights)
+    within_ss = total.for_report(sum_of_squares(y_within, weights))
     resid = y_within if absorber else y.copy()
 
     def subtract_fit(rows: slice) -> None:

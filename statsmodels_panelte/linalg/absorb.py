@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..support.errors import IdentificationError
 from ..support.parallel import in_threads
+from ..support.totals import ALONE, NeedsRows, Total
 from ..support.types import Array
 from .groups import Groups, blocks
 from .least_squares import PRECISION, sum_of_squares
@@ -118,7 +119,8 @@ def _joined(tables: list[list[Any]]) -> Any:
 
 def generalised_inverse(swept: Array, mass: Array) -> tuple[Array, int]:
     """Return a generalised inverse of S, and its rank; `mass` is D'WD's diagonal."""
-    scale = np.outer(mass, mass) ** -0.5
+    root = np.divide(1, np.sqrt(mass), out=np.zeros(len(mass)), where=mass > 0)
+    scale = np.outer(root, root)
     swept = swept * scale
     inverse = np.zeros_like(swept)
     if swept.diagonal().max(initial=0) <= _RANK_TOLERANCE:
@@ -139,6 +141,9 @@ class Absorber:
         At least one, none with an empty group. Each may have `slopes`.
     weights : ndarray, optional
         Positive row weights.
+    total : Total
+        Adds the sums of the other parts of the data, if there are any. Then the first
+        effect's groups lie each in one part, and the others are coded alike in all.
 
     Attributes
     ----------
@@ -150,11 +155,18 @@ class Absorber:
         The diagonals of D'WD for each, and the products C between them.
     """
 
-    def __init__(self, effects: Sequence[Groups], weights: Array | None = None) -> None:
-        self.weights = weights
+    def __init__(
+        self,
+        effects: Sequence[Groups],
+        weights: Array | None = None,
+        total: Total = ALONE,
+    ) -> None:
+        self.weights, self._total = weights, total
         self._layers = [layers(effect, weights) for effect in effects]
         widths = [len(own) * own[0].groups.size for own in self._layers]
-        self.order = sorted(range(len(effects)), key=lambda j: -widths[j])
+        self.order = sorted(
+            range(len(effects)), key=lambda j: -widths[j] if total.alone else j
+        )
         self.large, *self.small = (effects[j] for j in self.order)
         self.swept = self._layers[self.order[0]]
         self.solved = [layer for j in self.order[1:] for layer in self._layers[j]]
@@ -162,12 +174,17 @@ class Absorber:
         self.edges = np.cumsum([0] + [layer.groups.size for layer in self.solved])
         self.direct = bool(self.edges[-1] <= DIRECT_LEVELS)
         self.inverse: Array | None = None
+        if not total.alone and any(e.slopes is not None for e in self.small):
+            raise NeedsRows("an effect other than the unit's has slopes")
+        if not total.alone and not self.direct:
+            raise NeedsRows(f"the other effects have over {DIRECT_LEVELS:,} levels")
+        self._swept_rank = total.for_report(sum(layer.rank for layer in self.swept))
         if self.small:
             self.cross = self._products(self.swept)
             self.small_mass = np.concatenate([layer.mass for layer in self.solved])
             if self.direct:
                 self.inverse, self.small_rank = generalised_inverse(
-                    self._complement(), self.small_mass
+                    *total.for_report((self._complement(), self.small_mass))
                 )
 
     @property
@@ -221,28 +238,36 @@ class Absorber:
             f"{_CG_STEPS:,} iterations did not converge. Remove or coarsen one of them."
         )
 
-    def _project(self, column: Array, out: Array) -> list[Array]:
-        """Write a column's residual to `out`; return its coefficients by layer."""
+    def _sweep(self, column: Array, out: Array) -> tuple[Array, list[Array]]:
+        """Write to `out` what the large effect leaves of a column.
+
+        Returns that effect's coefficients, and the small effects' sums of `out`.
+        """
         sums = np.concatenate([layer.sum(column, self.weights) for layer in self.swept])
         means = (sums / self.mass).reshape(len(self.swept), -1)
         for rows in blocks(len(column)):
             rest = column[rows]
             for layer, mean in zip(self.swept, means, strict=True):
                 rest = np.subtract(rest, layer.fitted(mean, rows), out=out[rows])
-        if not self.small:
-            return list(means)
-        sums = np.concatenate([layer.sum(out, self.weights) for layer in self.solved])
+        return means, [layer.sum(out, self.weights) for layer in self.solved]
+
+    def _finish(self, out: Array, sums: list[Array]) -> tuple[Array, list[Array]]:
+        """Take the small effects out of a swept column, given their sums of it.
+
+        Returns the change in the large effect's coefficients, and the small ones'.
+        """
         if self.inverse is None:
-            solution = self._iterate(sums, np.sqrt(sum_of_squares(out, self.weights)))
+            norm = np.sqrt(sum_of_squares(out, self.weights))
+            solution = self._iterate(np.concatenate(sums), norm)
         else:
-            solution = self.inverse @ sums
-        shifts = -(self.cross @ solution / self.mass).reshape(means.shape)
+            solution = self.inverse @ np.concatenate(sums)
+        shifts = -(self.cross @ solution / self.mass).reshape(len(self.swept), -1)
         parts = np.split(solution, self.edges[1:-1])
         steps = list(zip([*self.swept, *self.solved], [*shifts, *parts], strict=True))
-        for rows in blocks(len(column)):
+        for rows in blocks(len(out)):
             for layer, part in steps:
                 out[rows] -= layer.fitted(part, rows)
-        return [*(means + shifts), *parts]
+        return shifts, parts
 
     def residualize(self, *arrays: Array, overwrite: bool = False) -> list[Array]:
         """Return the residuals on the effects of each vector or matrix."""
@@ -252,7 +277,11 @@ class Absorber:
             for values, out in zip(arrays, outs, strict=True)
             for pair in zip(np.atleast_2d(values.T), np.atleast_2d(out.T), strict=True)
         ]
-        in_threads(lambda pair: self._project(*pair)[0][0], columns, len(arrays[0]))
+        rows = len(arrays[0])
+        sums = in_threads(lambda pair: self._sweep(*pair)[1], columns, rows)
+        if self.small:
+            swept = zip((out for _, out in columns), self._total(sums), strict=True)
+            in_threads(lambda pair: self._finish(*pair)[1], swept, rows)
         return outs
 
     def coefficients(self, column: Array) -> list[Array]:
@@ -260,7 +289,10 @@ class Absorber:
 
         An effect with slopes gets a row for each group: its constant, then its slopes.
         """
-        parts = iter(self._project(column, np.empty(len(column))))
+        rest = np.empty(len(column))
+        means, sums = self._sweep(column, rest)
+        shifts, small = self._finish(rest, sums) if self.small else (0, [])
+        parts = iter([*(means + shifts), *small])
         found = {
             j: _in_original_units(
                 self._layers[j], [next(parts) for _ in self._layers[j]]
@@ -289,7 +321,7 @@ class Absorber:
         Exact, except that where two effects are large, only redundancies with the
         largest one's constants are found, which is conservative.
         """
-        swept = sum(layer.rank for layer in self.swept)
+        swept = self._swept_rank
         if not self.small:
             return swept
         if self.direct:

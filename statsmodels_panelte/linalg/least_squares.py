@@ -1,11 +1,13 @@
 """Least squares that drops dependent columns and keeps its digits."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ..support.parallel import in_threads
+from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .groups import blocks
 
@@ -61,14 +63,23 @@ def _cross_products(x: Array, y: Array, weights: Array | None) -> tuple[Array, A
     return (first + second)[:-1], first[-1] + second[-1]
 
 
-def _triangle(x: Array, y: Array, weights: Array | None) -> Array:
+@dataclass
+class _Rows:
+    """Stands for some rows. Adding two gives R of the QR decomposition of both."""
+
+    values: Array
+
+    def __add__(self, other: "_Rows") -> "_Rows":
+        stacked = np.vstack([self.values, other.values])
+        return _Rows(np.asarray(np.linalg.qr(stacked, mode="r")))
+
+
+def _triangle(x: Array, y: Array, weights: Array | None, total: Total = ALONE) -> Array:
     """Return R of the QR decomposition of [x, y], by blocks of rows."""
-    width = x.shape[1] + 1
-    triangle = np.zeros((width, width))
+    triangle = _Rows(np.zeros((x.shape[1] + 1,) * 2))
     for rows in blocks(len(x)):
-        block = np.column_stack(_whitened(x, y, weights, rows))
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
-    return triangle
+        triangle += _Rows(np.column_stack(_whitened(x, y, weights, rows)))
+    return total(triangle).values
 
 
 def _drop_dependent(triangle: Array, noise: Array) -> tuple[Array, Array]:
@@ -93,7 +104,11 @@ def _drop_dependent(triangle: Array, noise: Array) -> tuple[Array, Array]:
 
 
 def least_squares(
-    x: Array, y: Array, noise: Array | None = None, weights: Array | None = None
+    x: Array,
+    y: Array,
+    noise: Array | None = None,
+    weights: Array | None = None,
+    total: Total = ALONE,
 ) -> Solution:
     """Regress `y` on the independent columns of `x`, earlier columns first.
 
@@ -108,10 +123,12 @@ def least_squares(
         `PRECISION` of its own norm.
     weights : ndarray, optional
         The rows' weights.
+    total : Total
+        Adds the sums of the other parts of the data, if there are any.
     """
     if not x.shape[1]:
         return Solution(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.intp))
-    gram, moments = _cross_products(x, y, weights)
+    gram, moments = total(_cross_products(x, y, weights))
     norms = np.sqrt(gram.diagonal())
     noise = PRECISION * norms if noise is None else noise
     kept = np.flatnonzero(norms > noise)
@@ -121,7 +138,7 @@ def least_squares(
     if not len(kept) or values[0] > max(_SMALLEST_EIGENVALUE, floor):
         inverse = (vectors / values) @ vectors.T / scale
         return Solution(inverse @ moments[kept], inverse, kept)
-    triangle, kept = _drop_dependent(_triangle(x, y, weights), noise)
+    triangle, kept = _drop_dependent(_triangle(x, y, weights, total), noise)
     root = linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(kept)))
     params = linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
     return Solution(params, root @ root.T, kept)

@@ -15,7 +15,7 @@ from .tables import as_html, as_latex
 
 @runtime_checkable
 class _Ours(Protocol):
-    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]: ...
+    def _facts(self) -> dict[str, str]: ...
 
 
 #: maketables' names for a fit's statistics, and ours.

@@ -8,6 +8,7 @@ from statsmodels.regression.linear_model import WLS, RegressionModel, Regression
 from ..linalg.least_squares import (
     least_squares,
 )
+from ..support.totals import ALONE, Total
 from ..support.types import Array
 
 
@@ -39,9 +40,13 @@ class ScaledWLS(WLS):
         """The weighted outcome."""
         return self.whiten(self.endog)
 
-    def fit(self, noise: Array | None = None) -> RegressionResults:
+    def fit(
+        self, noise: Array | None = None, total: Total = ALONE
+    ) -> RegressionResults:
         """Solve, treating what is below a column's `noise` as zero."""
-        params, inverse, kept = least_squares(self.exog, self.endog, noise, self._given)
+        params, inverse, kept = least_squares(
+            self.exog, self.endog, noise, self._given, total
+        )
         if len(kept) < self.exog.shape[1]:
             self.exog = self.exog[:, kept]
         self.rank = len(kept)

@@ -15,6 +15,10 @@ import pandas as pd
 T = TypeVar("T")
 
 
+class NeedsRows(Exception):
+    """Says why something cannot be computed part by part; the data are then collected."""
+
+
 class Total:
     """Adds up the sums of all parts. This one is for data that are in one part."""
 
@@ -26,9 +30,10 @@ class Total:
         return sums
 
     def for_report(self, sums: T) -> T:
-        """Do the same without a further pass, for sums that only the summary shows.
+        """Do the same in the pass of the next call, or in that of the scores.
 
-        Neither the scores nor the choice of later calls may depend on the result.
+        Until that pass is over this returns the part's own sums, so what the pass is
+        for must not depend on the result, and neither may the choice of calls.
         """
         return sums
 
