@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from ..inference.estimate import Estimate
 from ..panel.data import Panel
 from ..support.errors import counted, listing
 from ..support.types import Array
 from .options import StructuralPlan
 from .propensity import Scores
+from .weighting import effective_size, numerator_influence
 from .windows import treatment
 
 _FEWEST_PERIODS = 30
@@ -14,6 +16,8 @@ _PERIODS_PER_ROOT_OUTCOME = 1.5
 _LEAST_EFFECTIVE_SHARE = 0.5
 _MOST_STAYERS = 0.05
 _STAYERS_PER_ROOT_UNIT = 0.5
+# The sandwich may be this much too small, and by chance this many over the sample size.
+_SHORTFALL, _CHANCE = 0.05, 20
 
 _SHORT, _EXTREME = "The panel is short", "Extreme weights"
 _PAIRS = (
@@ -23,13 +27,18 @@ _PAIRS = (
 
 
 def wants_pairs(message: str) -> bool:
-    """Tell whether pairs would cure what a warning describes, and are not yet named."""
-    return message.startswith((_SHORT, _EXTREME)) and not message.endswith(_PAIRS)
+    """Tell whether a warning describes what pairs cure, and does not yet name them."""
+    return message.startswith((_SHORT, _EXTREME)) and _PAIRS not in message
 
 
-def naming_pairs(messages: list[str]) -> list[str]:
-    """Add the advice to use pairs to the warnings that want it."""
-    return [message + _PAIRS * wants_pairs(message) for message in messages]
+def naming_pairs(messages: list[str], panel: Panel, plan: StructuralPlan) -> list[str]:
+    """Add the advice to use pairs, and what else to change, to warnings that want it."""
+    advice = _PAIRS
+    if "unit" not in panel.roles:
+        advice += f" It needs {panel.unit.name!r} after the bar."
+    if plan.weighting_options:
+        advice += f" It does not take {listing(plan.weighting_options)}."
+    return [message + advice * wants_pairs(message) for message in messages]
 
 
 def short_panel(panel: Panel, scores: Scores, outcomes: int) -> list[str]:
@@ -66,6 +75,33 @@ def extreme_weights(
     ]
 
 
+def moving_numerator(
+    panel: Panel, estimate: Estimate, history: Array, rows: Array
+) -> str | None:
+    """Warn if the stabilising numerator adds much to the variance that Theorem 1 gives.
+
+    A structural model that does not fit is a projection, weighted by that numerator.
+    """
+    units, weights = panel.unit.select(rows), estimate.fitted.weights
+    assert estimate.multiplier is not None
+    assert weights is not None
+    bread = estimate.bread[[estimate.names.index(name) for name in estimate.causal]]
+    fixed = (bread @ estimate.scores.T * estimate.multiplier).T
+    added = units.sum(numerator_influence(history, panel.mass[rows], fixed))
+    fixed = units.sum(fixed)
+    short, whole = np.linalg.norm(fixed, axis=0), np.linalg.norm(fixed + added, axis=0)
+    noise = 1e-9 * np.abs(estimate.params).max()
+    limit = 1 + _SHORTFALL + _CHANCE / effective_size(units.sum(weights))
+    if not (whole > limit * short + noise).any():
+        return None
+    return (
+        "The structural model does not fit the mean outcomes of the window's histories. "
+        "The estimate then depends on how often each history occurs, which these "
+        "standard errors take as known, so they are too small. Add the missing terms, "
+        "such as products of the treatment's lags, or use cov_type='cluster-crv3'."
+    )
+
+
 def kept_stayers(
     panel: Panel, plan: StructuralPlan, stayers: Array, rows: Array
 ) -> list[str]:
@@ -82,7 +118,7 @@ def kept_stayers(
         return []
     return [
         f"{treatment(panel)[1]!r} never varies in "
-        f"{counted(np.count_nonzero(stayers[units]), 'unit')} ({share:.1%}), which "
+        f"{counted(int(stayers[units].sum()), 'unit')} ({share:.1%}), which "
         f"no_variation={plan.no_variation!r} keeps. They are seen under one treatment "
         "only, and no weight makes up for that, so the estimate is confounded by how "
         "their outcomes differ from the movers'. Use no_variation='drop' for the effect "
@@ -109,7 +145,7 @@ def unpaired_periods(
     panel: Panel, plan: StructuralPlan, windows: Array, compared: Array
 ) -> list[str]:
     """Warn of periods of the window that are compared with no other, in any unit."""
-    lags = np.flatnonzero(~compared.any(axis=1)[::-1])
+    lags = np.flatnonzero(~compared[::-1].any(axis=1))
     if not len(lags):
         return []
     periods = np.unique(panel.periods.codes[windows[::-1][lags]])

@@ -72,6 +72,9 @@ def _by_weights(
     weights = sampling * np.exp(log_weights - log_weights.max())
     estimate, resid = _solve(panel, plan, rows, weights)
     estimate.score_rows, estimate.treated_rows = rows, rows[history.any(axis=0)]
+    if plan.stabilize:
+        caveat = cautions.moving_numerator(panel, estimate, history, rows)
+        estimate.sandwich_caveat = caveat
 
     counts = UnitCounts(
         used=_count_units(panel, rows),
@@ -97,11 +100,32 @@ def _by_weights(
     return estimate.with_record(stats, StructuralDetails(rows, resid, weighting))
 
 
+def _require_contrast(panel: Panel, plan: StructuralPlan, rows: Array) -> None:
+    """Refuse a first term that is the same in every outcome used, and say why it is."""
+    if np.ptp(panel.x.values[:, 0][rows]) > 0:
+        return
+    d, name = treatment(panel)
+    steps = np.diff(d)[np.diff(panel.unit.codes) == 0]
+    cure = "Write it so that it varies with the treatment, or use other data."
+    if not ((steps > 0).any() and (steps < 0).any()):
+        cure = (
+            f"Weights need {name!r} to switch both ways; pte.wfe estimates the effect "
+            "of a treatment that does not."
+        )
+    elif plan.outcomes == "last":
+        cure = "If earlier periods have an outcome, use outcomes='all'."
+    raise IdentificationError(
+        f"The effect of {panel.x.names[0]!r} is not identified: it is constant among the "
+        f"{counted(len(rows), 'outcome')} used. {cure}"
+    )
+
+
 def _solve(
     panel: Panel, plan: StructuralPlan, rows: Array, weights: Array
 ) -> tuple[Estimate, Array]:
     """Solve the sample version of eq. 5.2, refusing to drop an effect; add residuals."""
     x, y = panel.x, panel.y[rows]
+    _require_contrast(panel, plan, rows)
     solve = partial(
         regress,
         x=take_rows(x.values, rows),
@@ -135,6 +159,16 @@ def _keep_comparable(pairing: Pairing, plan: StructuralPlan, outcomes: Outcomes)
             f"The treatment {name!r} never varies within {panel.unit.name!r} in the rows "
             "that have the propensity's terms: there are no movers, so there are no "
             "pairs. Use data in which it changes."
+        )
+    treated_in, untreated_in = (
+        panel.periods.any(pairing.usable & arm)
+        for arm in (pairing.treated, ~pairing.treated)
+    )
+    if not (treated_in & untreated_in).any():
+        raise IdentificationError(
+            f"All units have the same {name!r} in each period of {panel.periods.name!r}, "
+            "so its effect cannot be told from the period's. Use data in which units "
+            "switch at different times."
         )
     if not longer.any():
         raise IdentificationError(

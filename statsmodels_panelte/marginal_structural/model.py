@@ -244,11 +244,10 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         self, panel: Panel, estimate: Estimate, *args: Any, **options: Any
     ) -> MarginalStructuralResults:
         """Let the warnings name pairs, where they work on this input."""
-        about = estimate.about
-        if any(map(cautions.wants_pairs, about.warnings)) and _pairs_would_work(
-            self._source, panel, self._plan
-        ):
-            about.warnings = cautions.naming_pairs(about.warnings)
+        about, plan = estimate.about, self._plan
+        wanted = any(map(cautions.wants_pairs, about.warnings))
+        if wanted and _pairs_would_work(self._source, panel, plan):
+            about.warnings = cautions.naming_pairs(about.warnings, panel, plan)
         return super()._results(panel, estimate, *args, **options)
 
     def _estimator(self, **options: Any) -> Estimator:
@@ -280,8 +279,6 @@ def _works(panel: Panel, plan: StructuralPlan, whole: bool = True) -> bool:
 
 def _pairs_would_work(source: Source, panel: Panel, plan: StructuralPlan) -> bool:
     """Try ``estimator="pairs"`` on this input; in a large panel, on some units first."""
-    if not plan.suits_pairs or "unit" not in panel.roles:
-        return False
     samples, usual = [panel], usual_gap(panel)
     if (stride := len(panel) // _TRIAL_ROWS) > 1:
         chosen = np.arange(panel.unit.size) % stride == 0

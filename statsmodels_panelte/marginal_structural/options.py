@@ -65,11 +65,16 @@ class StructuralPlan(Stored):
         return vars(cls(**state)) if version == 1 else state
 
     @property
-    def suits_pairs(self) -> bool:
-        """Whether ``estimator="pairs"`` takes these options."""
-        linear = self.family is None or is_linear(self.family.get())
-        plain = self.stabilize and self.no_variation == "drop" and not self.truncate
-        return linear and plain and self.link == "logit"
+    def weighting_options(self) -> list[str]:
+        """The options in use that ``estimator="pairs"`` does not take."""
+        used = {
+            "link": self.link != "logit",
+            "family": self.family is not None and not is_linear(self.family.get()),
+            "stabilize": not self.stabilize,
+            "no_variation": self.no_variation != "drop",
+            "truncate": self.truncate is not None,
+        }
+        return [name for name in used if used[name]]
 
 
 def read_options(

@@ -5,6 +5,7 @@ L((V_t - V_s)'b), whatever the unit's effect. The periods are kept `gap` apart s
 that the earlier treatment has stopped moving the later V.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,64 +90,74 @@ class PairLogit:
 class _Likelihood:
     """The sum of log L(x'b + c[on] - c[off]) over pairs, with period effects c.
 
-    `on` and `off` are the treated and the untreated period, and only the effects
-    of the periods `free` are parameters. No dummy is built for them.
+    `cells` is on * periods + off, for the treated and the untreated period, and only
+    the effects of the periods `free` are parameters. No dummy is built for them.
     """
 
     x: Array
     weights: Array | None
-    on: Array
-    off: Array
+    cells: Array
     free: Array
     periods: int
 
-    def margins(self, params: Array, part: slice = slice(None)) -> Array:
+    def steps(self, effects: Array) -> Array:
+        """Return c[on] - c[off] for each cell, given the free periods' effects."""
+        by_period = np.zeros(self.periods if len(self.free) else 0)
+        by_period[self.free] = effects
+        return (by_period[:, None] - by_period).ravel()
+
+    def _margins(self, params: Array) -> Callable[[slice], Array]:
         width = self.x.shape[1]
-        margin = self.x[part] @ params[:width]
-        if len(self.free):
-            effects = np.zeros(self.periods)
-            effects[self.free] = params[width:]
-            margin += effects[self.on[part]] - effects[self.off[part]]
-        return margin
+        steps = self.steps(params[width:])
+
+        def within(part: slice) -> Array:
+            margin = self.x[part] @ params[:width]
+            return margin + steps.take(self.cells[part]) if len(steps) else margin
+
+        return within
+
+    def largest_change(self, step: Array) -> float:
+        """Return the most that a step in the parameters moves a pair's log-odds."""
+        margins = self._margins(step)
+        return max(np.abs(margins(part)).max() for part in blocks(len(self.x)))
 
     def derivatives(self, params: Array) -> tuple[Array, Array, Array]:
         """Return each pair's weighted q, the gradient, and minus the Hessian."""
-        slope, bend = np.empty((2, len(self.x)))
+        margins, width = self._margins(params), self.x.shape[1]
+        slope = np.empty(len(self.x))
+        # The sums by cell of the curvature, the slope, and the curvature times x.
+        by_cell = np.zeros((width + 2, self.periods**2 if len(self.free) else 0))
 
         def fill(part: slice) -> Array:
-            x, odds = (
-                self.x[part].T,
-                np.exp(np.minimum(self.margins(params, part), 300)),
-            )
+            x, odds = self.x[part].T, np.exp(np.minimum(margins(part), 300))
             q = 1 / (1 + odds)
             slope[part] = q if self.weights is None else q * self.weights[part]
-            bend[part] = slope[part] * q * odds
-            return np.vstack([x @ slope[part], (x * bend[part]) @ x.T])
+            bend = slope[part] * q * odds
+            bent = x * bend
+            if len(self.free):
+                for sums, values in zip(
+                    by_cell, [bend, slope[part], *bent], strict=True
+                ):
+                    np.add.at(sums, self.cells[part], values)
+            return np.vstack([x @ slope[part], bent @ x.T])
 
-        sums = np.sum(in_threads(fill, blocks(len(slope)), len(slope)), axis=0)
+        parts = blocks(len(slope))
         if not len(self.free):
+            sums = np.sum(in_threads(fill, parts, len(slope)), axis=0)
             return slope, sums[0], sums[1:]
-        size, free = self.periods, self.free
-        links = np.bincount(self.on * size + self.off, bend, size**2).reshape(size, -1)
-        links = links + links.T
+        sums = np.sum([fill(part) for part in parts], axis=0)  # they share `by_cell`
+        tables, free = by_cell.reshape(width + 2, self.periods, -1), self.free
+        links = tables[0] + tables[0].T
         own = (np.diag(links.sum(axis=0)) - links)[np.ix_(free, free)]
-        cross = np.zeros((self.x.shape[1], len(free)))
-        for j, column in enumerate(self.x.T):
-            cross[j] = self._net(bend * column)
-        hessian = np.block([[sums[1:], cross], [cross.T, own]])
-        return slope, np.r_[sums[0], self._net(slope)], hessian
-
-    def _net(self, values: Array) -> Array:
-        size = self.periods
-        net = np.bincount(self.on, values, size) - np.bincount(self.off, values, size)
-        return net[self.free]
+        net = (tables[1:].sum(axis=2) - tables[1:].sum(axis=1))[:, free]
+        hessian = np.block([[sums[1:], net[1:]], [net[1:].T, own]])
+        return slope, np.r_[sums[0], net[0]], hessian
 
     def thinned(self, stride: int) -> "_Likelihood":
         """Return the likelihood of every `stride`-th pair."""
         weights = None if self.weights is None else self.weights[::stride]
-        x = np.asfortranarray(self.x[::stride])
-        on, off = self.on[::stride], self.off[::stride]
-        return _Likelihood(x, weights, on, off, self.free, self.periods)
+        x, cells = np.asfortranarray(self.x[::stride]), self.cells[::stride].copy()
+        return _Likelihood(x, weights, cells, self.free, self.periods)
 
 
 def _inverse(hessian: Array) -> Array:
@@ -165,7 +176,7 @@ def _maximise(likelihood: _Likelihood, params: Array) -> tuple[Array, bool]:
             step = _inverse(hessian) @ gradient
         except np.linalg.LinAlgError:
             break
-        change, gain = np.abs(likelihood.margins(step)).max(), gradient @ step
+        change, gain = likelihood.largest_change(step), gradient @ step
         if change < _TOLERANCE:
             return params + step, True
         if not gain > _FLAT * weight:  # nothing is gained, and yet the steps go on
@@ -201,14 +212,14 @@ def _listed_pairs(pairing: Pairing, gap: int) -> tuple[Array, Array]:
     return np.where(rising, later, earlier), np.where(rising, earlier, later)
 
 
-def _circles(on: Array, off: Array, periods: int) -> Array:
+def _circles(cells: Array, periods: int) -> Array:
     """Group the periods whose effects lie a finite distance apart.
 
     Draw an arrow from each pair's treated period to its untreated one. Between
     periods that no circle of arrows joins, all arrows point one way: the effects
     predict those pairs exactly, and their residuals are zero.
     """
-    arrows = np.bincount(on * periods + off, minlength=periods**2) > 0
+    arrows = np.bincount(cells, minlength=periods**2) > 0
     graph = sparse.csr_matrix(arrows.reshape(periods, periods))
     return connected_components(graph, connection="strong")[1]
 
@@ -218,29 +229,30 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
     panel = pairing.panel
     block, time = panel.blocks["propensity"], panel.periods
     on, off = _listed_pairs(pairing, gap)
-    free = on_time = off_time = np.zeros(0, dtype=np.intp)
+    free = cells = np.zeros(0, dtype=np.intp)
     circles = None
     if "time" in panel.roles:
-        circles = _period_circles(panel, on, off)
+        cells = time.codes[on].astype(np.intp) * time.size + time.codes[off]
+        circles = _period_circles(panel, cells)
         free = np.setdiff1d(np.arange(time.size), np.unique(circles, True)[1])
         circles = time.expand(circles) if len(free) < time.size - 1 else None
         if circles is not None:
             joined = circles[on] == circles[off]
-            on, off = on[joined], off[joined]
-        on_time, off_time = time.codes[on], time.codes[off]
+            on, off, cells = on[joined], off[joined], cells[joined]
 
     values = np.where(pairing.usable, block.values.T, 0.0).T
     weights = None if panel.weights is None else panel.weights[on]
     x = take_rows(values, on)
     noise = PRECISION * column_norms(x, weights)
     x -= take_rows(values, off)
-    likelihood = _Likelihood(x, weights, on_time, off_time, free, time.size)
+    likelihood = _Likelihood(x, weights, cells, free, time.size)
     if len(free) and block.names:  # take the periods' effects out of V
         width = x.shape[1]
         hessian = likelihood.derivatives(np.zeros(width + len(free)))[2][width:]
         trends = np.zeros((time.size, width))
         trends[free] = np.linalg.solve(hessian[:, width:], hessian[:, :width])
-        x -= take_rows(trends, on_time) - take_rows(trends, off_time)
+        for column, trend in zip(x.T, trends.T, strict=True):
+            column -= likelihood.steps(trend[free]).take(cells)
         values -= time.expand(trends)
     kept = least_squares(x, np.zeros(len(x)), noise, weights).kept
     if len(kept) < x.shape[1]:
@@ -269,7 +281,7 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
     )
 
 
-def _period_circles(panel: Panel, on: Array, off: Array) -> Array:
+def _period_circles(panel: Panel, cells: Array) -> Array:
     """Return `_circles`, refusing period effects that cannot be estimated."""
     time = panel.periods
     if time.size > MOST_PERIODS:
@@ -277,7 +289,7 @@ def _period_circles(panel: Panel, on: Array, off: Array) -> Array:
             f"estimator='pairs' takes effects for up to {MOST_PERIODS:,} periods, and "
             f"{time.name!r} has {time.size:,}. Move it from behind the bar to time=."
         )
-    circles = _circles(time.codes[on], time.codes[off], time.size)
+    circles = _circles(cells, time.size)
     if circles.max() == time.size - 1:
         raise IdentificationError(
             f"The effects of {time.name!r} predict {treatment(panel)[1]!r} in every pair "

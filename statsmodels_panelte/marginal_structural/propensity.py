@@ -8,6 +8,7 @@ from ..fixed_effects.binary import BinaryFit, fit_binary, varying_rows
 from ..fixed_effects.likelihood import LINKS, likelihood
 from ..fixed_effects.prediction import recover_effects
 from ..inference.regression import dropped_warning
+from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, take_rows
 from ..linalg.least_squares import least_squares
 from ..panel.data import Panel
@@ -36,13 +37,32 @@ class Scores:
         For each period, the same.
     fitted : ndarray
         The rows that entered the likelihood.
+    fit, effects
+        Its maximum, and its effects on those rows.
     """
 
     margin: Array
     stayers: Array
     uniform: Array
     fitted: Array
+    fit: BinaryFit
+    effects: list[Groups]
     warnings: list[str]
+
+    def influence(self, panel: Panel, derivative: Array) -> Array:
+        """Return what each unit adds, through the scores, to some quantities.
+
+        `derivative` holds theirs in each fitted row's index. The answer is the
+        likelihood's score times their projection on the model's terms and effects.
+        """
+        fit = self.fit
+        moves = fit.within @ (fit.inverse @ (fit.within.T @ derivative))
+        if self.effects:
+            target = derivative / fit.curvature[:, None]
+            absorber = Absorber(self.effects, fit.curvature)
+            moves += target - absorber.residualize(target[:, 0], target)[1]
+        units = Groups(panel.unit.codes[self.fitted], panel.unit.size)
+        return units.sum(moves, fit.score)
 
 
 def _informative_rows(panel: Panel, scored: Array) -> Array:
@@ -91,6 +111,8 @@ def propensity_scores(panel: Panel, plan: StructuralPlan, scored: Array) -> Scor
         & ("unit" in panel.roles),
         uniform=~panel.periods.any(rows) & ("time" in panel.roles),
         fitted=rows,
+        fit=fit,
+        effects=effects,
         warnings=[f"In the propensity model: {message}" for message in messages],
     )
     if plan.no_variation != "drop":

@@ -5,6 +5,7 @@ Arrays of windows are laid out as periods, oldest first, by outcomes.
 
 import numpy as np
 
+from ..linalg.groups import Groups
 from ..support.types import Array
 
 
@@ -23,6 +24,24 @@ def log_numerator(history: Array, sampling: Array) -> Array:
         total += np.log(moves[previous, current] / moves.sum(axis=1)[previous])
         previous = current
     return total
+
+
+def numerator_influence(history: Array, sampling: Array, influence: Array) -> Array:
+    """Return what each outcome adds to the estimate through the numerator's frequencies.
+
+    `influence` is what it adds with the weights held fixed. If the structural model
+    is right, that averages to zero in each history, and so the answer vanishes.
+    """
+    total, previous = np.zeros_like(influence), np.zeros(history.shape[1], np.intp)
+    for period in history:
+        current = period.astype(np.intp)
+        for sign, codes in ((1, 2 * previous + current), (-1, previous)):
+            cells = Groups(codes, 4)
+            mass = cells.sum(sampling)[:, None]
+            means = sign * cells.sum(influence) / np.where(mass > 0, mass, 1)
+            total += cells.expand(means)
+        previous = current
+    return total * sampling[:, None]
 
 
 def truncated(values: Array, sampling: Array, levels: tuple[float, float]) -> Array:

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, special
+from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.simulate import blackwell_yamauchi
@@ -325,11 +326,27 @@ def test_contrast_with_a_categorical_dose(data):
 
 
 def test_incremental_effects_match_the_literal_formula(data):
-    scores = dummy_scores(data).fillna(data["d"])
-    ratio = (2 * data["d"] + 1 - data["d"]) / (2 * scores + 1 - scores)
-    w, y = (ratio * ratio.shift())[data["last"]], data.loc[data["last"], "y"]
+    rows, y = movers(data), data.loc[data["last"], "y"]
+    logit = smf.logit("d ~ d1 + x1 + x2 + C(unit)", rows).fit(disp=False, tol=1e-12)
+
+    def weights(params):
+        scores = pd.Series(logit.model.predict(params), rows.index)
+        scores = scores.reindex(data.index).fillna(data["d"])
+        ratio = (2 * data["d"] + 1 - data["d"]) / (2 * scores + 1 - scores)
+        return (ratio * ratio.shift())[data["last"]]
+
+    w = weights(logit.params)
     mean = np.average(y, weights=w)
-    influence = w * (y - mean) / w.sum() - (y - y.mean()) / 120
+    gradient = approx_fprime(
+        logit.params,
+        lambda params: np.average(y, weights=weights(params)),
+        centered=True,
+    )
+    first = (
+        logit.model.score_obs(logit.params) @ logit.cov_params().to_numpy() @ gradient
+    )
+    influence = (w * (y - mean) / w.sum() - (y - y.mean()) / 120).to_numpy()
+    influence = influence + np.bincount(rows["unit"], first, 120)
     res = msm(data).fit(cov_kwds=RAW)
     table = res.incremental_effects([1, 2])
     assert_allclose(table["mean"], [y.mean(), mean])
