@@ -1,7 +1,6 @@
 """The weighted estimating equation (5.2) for a statsmodels family."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -16,7 +15,7 @@ _HALVINGS = 30
 _TOLERANCE = 1e-10
 
 
-def read_family(family: Any) -> Foreign | None:
+def read_family(family: object) -> Foreign | None:
     """Check the `family` option; None stands for least squares."""
     if family is None:
         return None

@@ -1,10 +1,10 @@
 """Mean outcomes under a set history, and under shifted odds of treatment."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from ..fixed_effects.likelihood import LINKS
@@ -21,7 +21,7 @@ from .terms import raw_column, treatment_column
 from .windows import Outcomes, scored_rows, treatment, window_rows
 
 
-def read_history(name: str, given: Any, window: int) -> Array:
+def read_history(name: str, given: ArrayLike, window: int) -> Array:
     """Check a history of 0s and 1s; a single one stands for the whole window."""
     values = np.asarray(given, dtype=object)
     values = np.full(window, values.item()) if values.ndim == 0 else values

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Family
 
 from ..base.model import PanelModel
 from ..formula.parsing import parse_terms, quote
@@ -130,7 +131,7 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         link: str = "logit",
         window: int | None = None,
         outcomes: str = "last",
-        family: Any = None,
+        family: Family | None = None,
         stabilize: bool | None = None,
         no_variation: str | None = None,
         impute: float | None = None,

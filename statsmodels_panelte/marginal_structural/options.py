@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from statsmodels.genmod.families import Family
+
 from ..fixed_effects.likelihood import LINKS
 from ..support.errors import PanelDataError
 from ..support.options import choice, flag, inapplicable, integer, interval, number
@@ -82,7 +84,7 @@ def read_options(
     gap: int | None,
     link: str,
     outcomes: str,
-    family: Any,
+    family: Family | None,
     stabilize: bool | None,
     no_variation: str | None,
     impute: float | None,

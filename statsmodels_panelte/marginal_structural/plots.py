@@ -1,6 +1,6 @@
 """Pictures of the effect by lag, the weights, the balance and the gaps."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from ..reporting.drawing import (
     literal,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def draw_lags(
-    table: pd.DataFrame, treatment: str, outcome: str, alpha: float, ax: Any
+    table: pd.DataFrame, treatment: str, outcome: str, alpha: float, ax: "Axes"
 ) -> None:
     """Draw the effect of treatment in each single period, with its interval."""
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -42,10 +45,10 @@ def draw_lags(
     )
 
 
-def draw_weights(weights: pd.Series, effective_size: float, ax: Any) -> None:
+def draw_weights(weights: pd.Series, effective_size: float, ax: "Axes") -> None:
     """Draw a histogram of the weights on a logarithmic axis."""
     edges = np.geomspace(weights.min() / 1.1, weights.max() * 1.1, 41)
-    ax.hist(weights, edges, color=BLUE)
+    ax.hist(weights, edges.tolist(), color=BLUE)
     ax.axvline(
         weights.mean(), color=GREY, linestyle="--", label=f"Mean: {weights.mean():.3g}"
     )
@@ -59,7 +62,7 @@ def draw_weights(weights: pd.Series, effective_size: float, ax: Any) -> None:
     )
 
 
-def draw_balance(table: pd.DataFrame, ax: Any) -> None:
+def draw_balance(table: pd.DataFrame, ax: "Axes") -> None:
     """Draw each term's standardised differences, one point for each period."""
     lags = table.index.get_level_values("lag").to_numpy()
     codes, terms = pd.factorize(table.index.get_level_values("term"))
@@ -75,19 +78,28 @@ def draw_balance(table: pd.DataFrame, ax: Any) -> None:
 
 
 def draw_gaps(
-    table: pd.DataFrame, chosen: int, outcome: str, alpha: float, ax: Any
+    table: pd.DataFrame, chosen: int, outcome: str, alpha: float, ax: "Axes"
 ) -> None:
     """Draw each effect against the gap, and shade the gap of the fit."""
     ax.axhline(0, color=GREY, linewidth=0.8)
-    handles = [ax.axvspan(chosen - 0.4, chosen + 0.4, color=GREY, alpha=0.15, lw=0)]
+    handles: list[Any] = [
+        ax.axvspan(chosen - 0.4, chosen + 0.4, color=GREY, alpha=0.15, lw=0)
+    ]
     terms = table.index.unique("term")
     for j, term in enumerate(terms):
         own = table.xs(term, level="term")
         places = own.index + 0.4 * (j - (len(terms) - 1) / 2) / len(terms)
-        style = {"fmt": "o", "color": PALETTE[j % len(PALETTE)], "capsize": 3}
+        style: dict[str, Any] = {
+            "fmt": "o",
+            "color": PALETTE[j % len(PALETTE)],
+            "capsize": 3,
+        }
         handles.append(ax.errorbar(places, own["estimate"], error_bars(own), **style))
     ax.set_xticks(table.index.unique("gap"))
-    ax.legend(handles, ["This fit", *map(literal, terms)], frameon=False)
+    low, high = ax.get_ylim()  # leave room for the legend, two entries to a row
+    ax.set_ylim(low, high + 0.1 * (high - low) * -(-len(handles) // 2))
+    labels = ["This fit", *map(literal, terms)]
+    ax.legend(handles, labels, frameon=False, loc="upper center", ncols=2)
     label_axes(
         ax,
         "Gap: the fewest periods between two that are compared",

@@ -2,10 +2,11 @@
 
 from dataclasses import asdict, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..base.results import PanelResults
 from ..fixed_effects.likelihood import LINKS
@@ -23,6 +24,10 @@ from .options import StructuralPlan
 from .pairs import with_progress
 from .records import StructuralDetails, StructuralStats, Weighting, from_version_1
 from .windows import treatment
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _PLOTS = ("lags", "effects", "weights", "balance", "gaps")
 
@@ -136,7 +141,9 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         """
         return balance_table(self._panel, self._plan, self._details)
 
-    def sensitivity(self, gaps: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def sensitivity(
+        self, gaps: ArrayLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Estimate the effects by pairs again, at other gaps.
 
         A gap that is too small leaves bias, and a larger one costs precision.
@@ -233,7 +240,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         return pd.Series(mean, source.frame.index, name="predicted")
 
     def _contrasts(
-        self, histories: list[Array], base: Array, index: Any, alpha: float
+        self, histories: list[Array], base: Array, index: pd.Index, alpha: float
     ) -> pd.DataFrame:
         """Tabulate the mean outcome under each history, less that under `base`."""
         panel, rows = self._panel, self._rows
@@ -255,7 +262,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         return self._delta(np.array(values), np.array(gradients), index, alpha)
 
     def contrast(
-        self, history_a: Any, history_b: Any, *, alpha: float = 0.05
+        self, history_a: ArrayLike, history_b: ArrayLike, *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Estimate the mean outcome under one history, less that under another.
 
@@ -276,7 +283,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         first = interventions.read_history("history_a", history_a, self._plan.window)
         second = interventions.read_history("history_b", history_b, self._plan.window)
         label = " - ".join(f"({', '.join(map(str, h))})" for h in (first, second))
-        return self._contrasts([first], second, [label], alpha)
+        return self._contrasts([first], second, pd.Index([label]), alpha)
 
     def lag_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate the effect of treatment in one period only, against none.
@@ -296,7 +303,9 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         index = pd.RangeIndex(len(pulses), name="lag")
         return self._contrasts(list(pulses), 0 * pulses[0], index, alpha)
 
-    def incremental_effects(self, deltas: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+    def incremental_effects(
+        self, deltas: ArrayLike, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Estimate the effect of multiplying the odds of treatment in the window.
 
         Parameters
@@ -330,7 +339,9 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         table = self._delta(estimate.params, picks, index, alpha, covariance=covariance)
         return table.assign(mean=estimate.stats + estimate.params)
 
-    def plot(self, ax: Any = None, *, kind: str = "lags", alpha: float = 0.05) -> Any:
+    def plot(
+        self, ax: "Axes | None" = None, *, kind: str = "lags", alpha: float = 0.05
+    ) -> "Figure":
         """Draw the effect by lag, or a diagnostic.
 
         Parameters
@@ -361,8 +372,8 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
             draw = partial(plots.draw_gaps, table, self._plan.gap, outcome, alpha)
         else:
             draw = partial(plots.draw_balance, self.balance())
-        figure, ax = figure_axes(ax)
-        draw(ax)
+        figure, axes = figure_axes(ax)
+        draw(axes)
         return figure
 
     def remove_data(self) -> None:
@@ -371,7 +382,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         super().remove_data()
 
 
-def _several(name: str, given: Any, example: str) -> Array:
+def _several(name: str, given: ArrayLike, example: str) -> Array:
     """Read one value or a sequence of them."""
     values = np.asarray(given, dtype=object).ravel()
     if not len(values):
