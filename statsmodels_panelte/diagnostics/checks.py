@@ -10,9 +10,7 @@ from ..inference.regression import regress
 from ..linalg.groups import Groups, take_rows
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError
-from ..weighted_fe.comparisons import find_comparisons
-from ..weighted_fe.did import did_estimates
-from ..weighted_fe.estimator import matching_estimate
+from ..weighted_fe.estimator import matching_estimate, placebo_estimate
 from ..weighted_fe.options import Design
 
 _REAL_GAP = 1e-9
@@ -90,9 +88,7 @@ def pretrend(panel: Panel) -> Estimate:
     steady = (first >= 0) & (second >= 0) & (panel.d[first] == panel.d[second])
     for estimand in ("att", "art"):
         try:
-            found = find_comparisons(panel, Design("did", estimand), steady)
-            estimate = dict(did_estimates(found, [0, -2]))[-2]
-            return replace(estimate, about=Description(warnings=[]))
+            return placebo_estimate(panel, Design("did", estimand, placebo=2), steady)
         except IdentificationError:
             continue
     raise IdentificationError(

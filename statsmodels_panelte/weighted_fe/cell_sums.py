@@ -10,26 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..inference.estimate import Estimate
-from ..linalg.cluster_sums import MOST_CELLS, solve_reduced
+from ..linalg.cluster_sums import MOST_CELLS, ClusterSums, solve_reduced
 from ..linalg.groups import Groups
 from ..linalg.least_squares import orthonormal
 from ..support.types import Array
+from .arms import Arms
 
 
 class CellSums:
     """One regression's second moments of (1, x, residual), by cell, cluster and arm."""
 
-    def __init__(
-        self,
-        estimate: Estimate,
-        mass: Array,
-        arm: Array,
-        targets: tuple[int, ...],
-        clusters: Groups,
-    ) -> None:
-        regression, rows = estimate.regression, estimate.score_rows
-        assert regression is not None
-        self.params, self.targets = estimate.params, targets
+    def __init__(self, estimate: Estimate, arms: Arms, clusters: Groups) -> None:
+        regression, rows, mass = estimate.fitted, estimate.score_rows, arms.mass
+        assert mass is not None
+        self.params, self.targets = estimate.params, arms.targets
         self.basis = orthonormal(estimate.scores, regression.weights)
         (cells,), owners = (
             regression.effects,
@@ -45,12 +39,10 @@ class CellSums:
                 estimate.resid,
             ]
         )
-        by_arm = Groups(2 * pairs.codes + arm[rows], 2 * pairs.size)
-        moments = np.stack(
-            [by_arm.sum(z, column * mass[rows]) for column in z.T], axis=1
-        )
+        by_arm = Groups(2 * pairs.codes + arms.arm, 2 * pairs.size)
+        moments = np.stack([by_arm.sum(z, column * mass) for column in z.T], axis=1)
         self.moments = moments.reshape(pairs.size, 2, z.shape[1], z.shape[1])
-        self.least_mass = mass[rows].min() / 2
+        self.least_mass = mass.min() / 2
 
     @staticmethod
     def fits(estimate: Estimate) -> bool:
@@ -95,7 +87,7 @@ class CellSums:
 class JoinedSums:
     """Several regressions' sums, and the order in which their coefficients are reported."""
 
-    parts: list[CellSums]
+    parts: list[CellSums | ClusterSums]
     order: Array
 
     def reweighted(self, counts: Array) -> Array:

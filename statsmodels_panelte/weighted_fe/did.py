@@ -1,162 +1,158 @@
 """The multi-period difference in differences (eq. 34-35, Theorem 2)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..inference.estimate import Covariance, Estimate
-from ..inference.regression import regress
-from ..linalg.groups import take_rows
-from ..linalg.least_squares import column_norms
-from ..support.errors import IdentificationError, PanelDataError, listing
+from ..linalg.groups import Groups, take_rows
+from ..panel.data import Panel
+from ..support.errors import IdentificationError, counted
+from ..support.totals import Total
 from ..support.types import Array
-from .comparisons import Comparisons
-from .synthetic import synthetic_match
-
-_TOLERATED_SHORTFALL = 0.07
-_CAVEAT = (
-    "These standard errors take the changes in the outcome to be uncorrelated, but "
-    "consecutive changes share a period. Prefer cov_type='cluster'."
-)
+from .arms import Arms, ArmSums, solve
+from .comparisons import Comparisons, Funnel, find_comparisons, no_comparison
+from .options import Design
+from .pieces import Piece, arm_piece, covariate_sizes, levels, with_sums
+from .refinements import weighting
 
 
-def _regression(found: Comparisons, weights: Array, after: Array | None) -> Estimate:
-    """Regress the change in y on the switch and the changes in the covariates.
+@dataclass
+class Changes:
+    """Where a regression's rows come from: some candidates, and their rows at a horizon."""
 
-    With an intercept for each comparison and no covariates, this is eq. 34.
+    level: str
+    horizon: int
+    found: Comparisons
+    chosen: Array | slice
+    before: Array
+    after: Array
+
+
+def comparisons_by_level(
+    panel: Panel, design: Design, whole: bool = True
+) -> dict[str, Comparisons]:
+    """Find the candidates within each level of the moderator."""
+    return {
+        level: find_comparisons(panel, design, eligible if level else None, whole)
+        for level, eligible in levels(panel)
+    }
+
+
+def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]]:
+    """Yield the changes since t - 1, for each level and horizon, horizon 0 first.
+
+    Each horizon has its own rows, so asking for placebos never changes the effects.
+    Horizons with the same rows share a refinement's matches.
     """
-    panel, rows = found.panel, np.flatnonzero(weights)
-    before, after = found.before[rows], rows if after is None else after[rows]
-    x = take_rows(panel.x.values, after)
-    magnitudes = column_norms(x, weights[rows])
-    x -= take_rows(panel.x.values, before)
-    x[:, 0] = found.switches[rows]
-    if found.design.estimand == "ate":  # a switch off counts with its sign reversed
-        x[:, 0] *= 2 * panel.d[rows] - 1
-    used = np.zeros(len(panel), dtype=bool)
-    used[rows] = used[before] = used[after] = True
-    estimate = regress(
-        panel.y[after] - panel.y[before],
-        x,
-        panel.x.names,
-        weights=weights[rows],
-        effects=[found.cells.select(rows)],
-        errors="equal",
-        overwrite=True,
-        magnitudes=magnitudes,
-        score_rows=rows,
-        used=used,
-        treated_rows=rows[found.switches[rows]],
-    )
-    assert estimate.regression is not None
-    estimate.regression.caveat = _CAVEAT
-    switchers = int(np.count_nonzero(found.switches[rows]))
-    estimate.sandwich_caveat = _thin_cells(switchers, estimate.regression.absorbed)
-    return estimate
-
-
-def theorem_2_weights(found: Comparisons, weights: Array) -> Array:
-    """Return W: a switcher's two rows count positively, a control's earlier one negatively."""
-    rows, levels = np.flatnonzero(weights), weights.copy()
-    levels[found.before[rows]] += np.where(found.switches[rows], 1, -1) * weights[rows]
-    return levels
-
-
-def _thin_cells(switchers: int, cells: int) -> str | None:
-    """Warn where the comparisons' intercepts absorb much of the switchers' residuals.
-
-    Among m switchers, one's residual keeps 1 - 3 / (4 m) of its variance.
-    """
-    shortfall = 1 - np.sqrt(1 - 0.75 * cells / switchers)
-    if shortfall < _TOLERATED_SHORTFALL:
-        return None
-    return (
-        f"There are only {switchers / cells:.1f} switchers per period and history, so these "
-        f"standard errors may be up to {shortfall:.0%} too small. Use cov_type='cluster-crv3'."
-    )
-
-
-def did_estimates(
-    found: Comparisons, horizons: list[int]
-) -> Iterator[tuple[int, Estimate]]:
-    """Estimate the effect at each horizon, horizon 0 first.
-
-    The leads share one set of matches. A placebo uses those of its rows that have
-    the earlier outcome, so asking for placebos never changes the effects.
-    """
-    panel, design = found.panel, found.design
-    weights = found.weights(found.usable)
-    matched = int(np.count_nonzero(weights[found.switches]))
-    if not matched:
-        raise IdentificationError(
-            f"No comparison is left: no control's previous {panel.outcome!r} is within the "
-            f"caliper of {design.caliper:g} of a switcher's. Widen `caliper`."
-        )
-    for horizon in horizons:
-        after = panel.cells.shift(-horizon) if horizon else None
-        own = weights
-        if after is not None and (after[weights > 0] < 0).any():
-            own = found.weights(found.usable & (after >= 0))
-        if not own.any():
-            raise IdentificationError(
-                f"No comparison is left for the placebo {-horizon} periods before the "
-                f"switch: {panel.outcome!r} is missing there. Lower `lags`."
+    for level, found in candidates.items():
+        panel, design, matched, weights = found.panel, found.design, None, None
+        x, sizes = panel.x.values[:, 1:], covariate_sizes(panel)
+        for horizon in design.horizons:
+            chosen, after = found.at(horizon)
+            if design.refined:
+                if matched is None or not np.array_equal(chosen, matched):
+                    matched, weights = chosen, weighting(found, chosen)
+                later, after = after, found.before.copy()
+                after[chosen] = later
+            own = slice(None) if len(after) == len(found.rows) else chosen
+            before, mass = found.before[own], None
+            if weights or panel.weights is not None:
+                mass = weights.weights if weights else found.mass[own]
+            arms = Arms(
+                panel.y[after] - panel.y[before],
+                take_rows(x, after) - take_rows(x, before),
+                mass,
+                Groups(found.codes[own], 2 * found.cells.size),
+                found.keys,
+                found.signs,
+                (1,),
+                sizes,
+                found.rows[own],
+                weights,
             )
-        estimate = _regression(found, own, after)
-        if horizon == 0:
-            candidates = int(np.count_nonzero(found.switches & found.usable))
-            estimate.details["weights"] = theorem_2_weights(found, weights)
-            estimate.stats["counts"] = {
-                "Switchers matched": matched,
-                "Switchers without controls": candidates - matched,
-                "Switchers lacking data": int(found.switches.sum()) - candidates,
-            }
-            if design.stable:
-                counts = estimate.stats["counts"]
-                counts["Lacking data, or unstable"] = counts.pop(
-                    "Switchers lacking data"
-                )
-        yield horizon, estimate
+            yield Changes(level, horizon, found, own, before, after), arms
 
 
-def placebo_covariance(
-    found: Comparisons, switchers: Array, horizons: list[int]
-) -> Covariance:
-    """Infer for a single treated unit, by treating each of its controls in turn.
-
-    Each control gets a synthetic match from the others. The second moments of those
-    false effects estimate the covariance, if the units are exchangeable.
-    """
-    panel, codes = found.panel, found.cells.codes
-    if len(panel.x.names) > 1:
-        raise PanelDataError(
-            f"With a single treated unit, the slopes of {listing(panel.x.names[1:])} have no "
-            "standard errors. Match on them instead, after a second bar."
-        )
-    contested = found.usable & found.cells.expand(found.cells.any(switchers))
-    controls = np.flatnonzero(contested & ~found.switches)
-    metric = found.metric(np.flatnonzero(contested))
-    links = synthetic_match(
-        controls, controls, codes, metric, found.design.neighbors
-    ).links
-    after = np.column_stack([panel.cells.shift(-h)[controls] for h in horizons])
-    change = panel.y[after] - panel.y[found.before[controls], None]
-    gaps = change - links @ change
-    if found.design.estimand == "ate":
-        gaps *= 1 - 2 * panel.d[controls, None]
-    units = panel.unit.select(controls)
-    complete = units.sum(links.sum(axis=1) > 0) == len(switchers)
-    draws = units.mean(gaps)[complete]
-    if len(draws) < 2:
-        raise IdentificationError(
-            "A single treated unit needs at least two units that are controls at each of its "
-            "switches, for placebo inference. Add control units, or lower `lags`."
-        )
-    how = (
-        f"With one treated unit, standard errors are the spread of {len(draws)} placebo "
-        "effects, each treating one control as the switcher."
+def _theorem_2_weights(step: Changes, weights: Array) -> Array:
+    """Return W: a switcher's two rows count positively, a control's earlier one negatively."""
+    on_rows = np.zeros(len(step.found.panel))
+    on_rows[step.after] = weights
+    on_rows[step.before] += np.where(
+        step.found.switches[step.chosen], weights, -weights
     )
-    facts = {"Placebo units": f"{len(draws):,}"}
-    return Covariance(
-        draws.T @ draws / len(draws), len(draws) - 1, "placebo", how, facts, draws=draws
+    return on_rows
+
+
+def _piece(step: Changes, arms: Arms, sums: ArmSums, by_row: bool) -> Piece:
+    found, panel = step.found, step.found.panel
+    piece, weights = arm_piece(panel, arms, solve(sums), panel.x.names, by_row)
+    piece.level, piece.horizon = step.level, step.horizon
+    live, switches = weights > 0, found.switches[step.chosen]
+    some = slice(None) if live.all() else live
+    piece.used[step.before[some]] = piece.used[step.after[some]] = True
+    if step.horizon:
+        piece.used[arms.rows[some]] = True
+    else:
+        piece.weights = _theorem_2_weights(step, weights)
+    piece.treated_rows = arms.rows[live & switches]
+    controls = np.count_nonzero(piece.terms[0].sides[1].shares)
+    piece.tally = piece.tally._replace(controls=int(controls))
+    if step.horizon > 0 and found.design.controls == "any":
+        moved = live & ~switches & (found.steady[step.chosen] < step.horizon)
+        piece.tally = piece.tally._replace(
+            movers=int(panel.unit.any(arms.rows[moved]).sum()),
+            moved=float(weights @ moved) / piece.tally.mass,
+        )
+    return piece
+
+
+def _counts(funnel: Funnel, matched: int, design: Design) -> dict[str, int]:
+    lacking = "Lacking data, or unstable" if design.stable else "Switchers lacking data"
+    return {
+        "Switchers matched": matched,
+        "Switchers without controls": funnel["features"] - matched,
+        lacking: funnel["direction"] - funnel["features"],
+    }
+
+
+def _empty_horizon(step: Changes, funnel: Funnel) -> IdentificationError:
+    panel, design, horizon = step.found.panel, step.found.design, step.horizon
+    if horizon == 0:
+        return no_comparison(funnel, panel, design)
+    if horizon < 0:
+        return IdentificationError(
+            f"No comparison is left for the placebo {-horizon} periods before the switch: "
+            f"{panel.outcome!r} is missing there. Lower `placebo` or `lags`."
+        )
+    return IdentificationError(
+        f"No comparison is left {counted(horizon, 'period')} after the switch: no "
+        "switcher has a control then. Lower `leads`, or pass leads='all'."
     )
+
+
+def did_pieces(
+    candidates: dict[str, Comparisons], by_row: bool, total: Total
+) -> tuple[list[Piece], dict[str, IdentificationError], dict[str, Funnel]]:
+    """Estimate every horizon and level; also say why a level has none, and count switches."""
+    funnels = total({level: found.funnel for level, found in candidates.items()})
+    pieces: list[Piece] = []
+    failures: dict[str, IdentificationError] = {}
+    for step, arms, sums in with_sums(partial(changes, candidates), total):
+        funnel, design = funnels[step.level], step.found.design
+        if step.level in failures:
+            continue
+        if sums.contested.any():
+            pieces.append(_piece(step, arms, sums, by_row))
+            if step.horizon == 0:
+                pieces[-1].counts = _counts(funnel, pieces[-1].tally.targets, design)
+        elif step.horizon == 0 or design.balanced:
+            failures[step.level] = _empty_horizon(step, funnel)
+        elif step.horizon < 0 or not design.open_ended:
+            where = f" for {step.level}" * bool(step.level)
+            pieces[-1].warnings.append(
+                f"Horizon {step.horizon} is left out{where}: no switcher and control are "
+                "both seen there."
+            )
+    return [piece for piece in pieces if piece.level not in failures], failures, funnels

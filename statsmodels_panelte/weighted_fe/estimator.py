@@ -2,147 +2,272 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import reduce
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from ..inference.covariance import FEW_TREATED_CLUSTERS
-from ..inference.estimate import Description, Estimate, join
+from ..inference.estimate import Description, Estimate
+from ..inference.event_study import EventStudy, Horizon
+from ..linalg.groups import Groups
 from ..panel.data import Panel
-from ..support.errors import IdentificationError, PanelDataError
+from ..support.errors import IdentificationError
+from ..support.storage import Stored
+from ..support.totals import ALONE, NeedsRows, Total
 from ..support.types import Array
+from . import cautions
+from .arms import Arms, ArmSums, row_regression
 from .comparisons import find_comparisons
-from .did import did_estimates, placebo_covariance
-from .one_way import OwnSets, one_way_estimate
+from .did import changes, comparisons_by_level, did_pieces
+from .one_way import OwnSets, one_way_piece, period_arms, unit_regression
 from .options import Design
-from .twoway import twoway_estimate
+from .pieces import Piece, Tally, levels
+from .refinements import synthetic_placebos
+from .repeats import averaged, repeats, shared_out
+from .small_sample import Leverages
+from .twoway import twoway_piece
 from .wording import describe, population
 
-MAX_LEVELS = 50
+_CAVEAT = (
+    "These standard errors take the changes in the outcome to be uncorrelated, but "
+    "consecutive changes share a period. Prefer cov_type='cluster'."
+)
 
 
-class Piece(NamedTuple):
-    """One regression: a horizon, within one level of the moderator."""
+@dataclass(eq=False)
+class MatchCounts(Stored):
+    """An event study's horizons, and by effect's name the fields of its `Tally`."""
 
-    level: str
-    horizon: int
-    estimate: Estimate
-
-
-def levels(panel: Panel) -> list[tuple[str, Array]]:
-    """List the moderator's levels with their rows; without one, all rows."""
-    if panel.by is None:
-        return [("", np.ones(len(panel), dtype=bool))]
-    by = panel.by
-    if by.size > MAX_LEVELS:
-        raise PanelDataError(
-            f"The moderator {by.name!r} has {by.size:,} values; the limit is {MAX_LEVELS}. "
-            "Group them first, for example with pd.qcut."
-        )
-    return [(f"{by.name}={level}", by.codes == j) for j, level in enumerate(by.levels)]
+    study: EventStudy | None = None
+    tallies: dict[str, tuple[int, float, int, int, float]] = field(default_factory=dict)
 
 
-def _one_level(
-    panel: Panel, design: Design, eligible: Array, sets: OwnSets | None
-) -> Iterator[tuple[int, Estimate]]:
-    if design.name == "did":
-        yield from did_estimates(
-            find_comparisons(panel, design, eligible), design.horizons
-        )
-    elif design.name == "twoway":
-        yield 0, twoway_estimate(panel, eligible)
-    else:
-        yield 0, one_way_estimate(panel, design, eligible, sets)
+@dataclass(eq=False)
+class MatchWeights(Stored):
+    """The paper's W, on the panel's rows."""
+
+    weights: Array
 
 
-def pieces(
-    panel: Panel, design: Design, sets: OwnSets | None
+MatchEstimate: TypeAlias = Estimate[MatchCounts, MatchWeights]
+
+
+def named(name: str, design: Design, level: str, horizon: int) -> str:
+    """Add to a term's name its horizon and its level of the moderator."""
+    return name + f"[{horizon}]" * design.event_study + f"[{level}]" * bool(level)
+
+
+def _pieces(
+    panel: Panel, design: Design, sets: OwnSets | None, by_row: bool, total: Total
 ) -> tuple[list[Piece], list[str]]:
-    """Run every regression under its final names; also return warnings about levels."""
-    found, warnings = [], []
-    for level, eligible in levels(panel):
-        try:
-            estimates = sorted(
-                _one_level(panel, design, eligible, sets), key=lambda pair: pair[0]
-            )
-        except IdentificationError as error:
-            if not level:
-                raise
-            warnings.append(f"There is no estimate for {level}. {error}")
-            continue
-        for horizon, estimate in estimates:
-            suffix = f"[{horizon}]" * (len(estimates) > 1) + f"[{level}]" * bool(level)
-            names = [name + suffix for name in estimate.names]
-            found.append(
-                Piece(level, horizon, replace(estimate, names=names, causal=names[:1]))
-            )
+    """Run every regression under its final names; also return warnings."""
+    warnings = []
+    if design.name == "did":
+        candidates = comparisons_by_level(panel, design, total.alone)
+        found, failures, funnels = did_pieces(candidates, by_row, total)
+        warnings += cautions.lost_to_balance(list(funnels.values()), design)
+    else:
+        found, failures = [], {}
+        for level, eligible in levels(panel):
+            try:
+                piece = (
+                    twoway_piece(panel, eligible)
+                    if design.name == "twoway"
+                    else one_way_piece(panel, design, eligible, sets, by_row, total)
+                )
+                found.append(replace(piece, level=level))
+            except IdentificationError as error:
+                failures[level] = error
+    if "" in failures:
+        raise failures[""]
+    lost = [
+        f"There is no estimate for {level}. {why}" for level, why in failures.items()
+    ]
     if not found:
-        raise IdentificationError(warnings[0])
-    return found, warnings
+        raise IdentificationError(lost[0])
+    order = list(dict.fromkeys(piece.level for piece in found))
+    found.sort(key=lambda piece: (order.index(piece.level), piece.horizon))
+    for piece in found:
+        piece.names = [
+            named(n, design, piece.level, piece.horizon) for n in piece.names
+        ]
+    shares = total.for_report([piece.tally[2:] for piece in found])
+    for piece, rest in zip(found, shares, strict=True):
+        piece.tally = Tally(*piece.tally[:2], *rest)
+    return found, [*(w for piece in found for w in piece.warnings), *lost, *warnings]
 
 
-def _thin_levels(panel: Panel, main: list[Piece]) -> Iterator[str]:
-    for level, _, estimate in main:
-        rows = estimate.used if estimate.treated_rows is None else estimate.treated_rows
-        assert rows is not None
-        units = int((panel.unit.any(rows) & panel.movers).sum())
-        if level and units < FEW_TREATED_CLUSTERS and "unit" in panel.roles:
-            yield (
-                f"Few treated units: the effect for {level} rests on {units} of the movers, "
-                "so its standard error may be far too small. Merge the moderator's levels."
-            )
+def _joined(panel: Panel, found: list[Piece], by_row: bool) -> Estimate:
+    """Put the pieces side by side: the effects first, then the covariates' slopes."""
+    places = [(piece, 0) for piece in found]
+    places += [(piece, j) for piece in found for j in range(1, len(piece.names))]
+    used = np.logical_or.reduce([piece.used for piece in found])
+    pools = (
+        np.zeros(len(panel), dtype=np.intp)
+        if panel.strata is None
+        else panel.strata.codes
+    )
+    if by_row:
+        sides = [
+            side for piece in found for terms in piece.terms for side in terms.sides
+        ]
+        scored = rows = np.unique(np.concatenate([side.owners for side in sides]))
+        if panel.time is not None:
+            pools = pools * panel.time.size + panel.time.codes
+    else:
+        scored = np.flatnonzero(panel.unit.any(used))
+        rows, pools = panel.unit.first[scored], pools[panel.unit.first]
+    treated = np.zeros(len(panel), dtype=bool)
+    for piece in found:
+        treated[[] if piece.treated_rows is None else piece.treated_rows] = True
+    return Estimate(
+        params=np.array([piece.params[j] for piece, j in places]),
+        names=[piece.names[j] for piece, j in places],
+        causal=[piece.names[0] for piece in found],
+        scores=np.array([piece.influence[:, j][scored] for piece, j in places]).T,
+        bread=np.eye(len(places)),
+        score_rows=rows,
+        per_unit=not by_row,
+        used=used,
+        small_sample=max(piece.size for piece in found),
+        correction=Leverages([piece.terms[j] for piece, j in places], scored, pools),
+        treated_rows=np.flatnonzero(treated) if treated.any() else None,
+    )
+
+
+def _described(panel: Panel, design: Design, found: list[Piece]) -> Description:
+    main = [piece for piece in found if piece.horizon == 0]
+    counts: Counter[str] = Counter()
+    for piece in main:
+        counts.update(piece.counts)
+    mass = sum(piece.tally.mass for piece in main)
+    return Description(
+        estimand=describe(panel, design, max(piece.horizon for piece in found)),
+        label=(design.estimand.upper(), population(panel, design)),
+        headline={piece.names[0]: piece.tally.mass / mass for piece in main},
+        facts={"Design": design.name}
+        | {label: f"{n:,}" for label, n in counts.items()},
+    )
+
+
+def _on_all_rows(estimate: Estimate, cells: Groups | None) -> Estimate:
+    """Turn positions among the averages into positions among the rows averaged."""
+    if cells is None:
+        return estimate
+    used, treated = estimate.used, estimate.treated_rows
+    return replace(
+        estimate,
+        score_rows=cells.first[estimate.score_rows],
+        used=None if used is None else cells.expand(used),
+        treated_rows=None if treated is None else cells.first[treated],
+    )
 
 
 def matching_estimate(
-    panel: Panel, design: Design, sets: OwnSets | None = None
-) -> Estimate:
-    """Estimate a design: the effects first, then the covariates' slopes."""
-    found, warnings = pieces(panel, design, sets)
-    main = [piece for piece in found if piece.horizon == 0]
-    estimate = found[0].estimate
-    if len(found) > 1:
-        estimate = join([piece.estimate for piece in found], len(panel))
-    counts: Counter[str] = Counter()
-    for piece in main:
-        counts.update(piece.estimate.stats["counts"])
-    sizes = {
-        p.estimate.names[0]: np.abs(p.estimate.details["weights"] @ panel.d)
-        for p in main
-    }
-    weights = reduce(np.add, (piece.estimate.details["weights"] for piece in main))
-    assert estimate.used is not None
-    estimate = replace(
-        estimate,
-        about=Description(
-            headline={name: size / sum(sizes.values()) for name, size in sizes.items()},
-            estimand=describe(panel, design),
-            label=(design.estimand.upper(), population(panel, design)),
-            facts={
-                "Design": design.name,
-                **{label: f"{n:,}" for label, n in counts.items()},
-            },
-            warnings=[*estimate.about.warnings, *warnings, *_thin_levels(panel, main)],
-        ),
-        dropped={"in no matched set": int(np.count_nonzero(~estimate.used))},
-        stats={
-            "counts": dict(counts),
-            "horizons": {p.estimate.names[0]: (p.level, p.horizon) for p in found},
-        },
-        details={**estimate.details, "weights": weights},
-    )
+    panel: Panel,
+    design: Design,
+    sets: OwnSets | None = None,
+    by_row: bool = False,
+    total: Total = ALONE,
+) -> MatchEstimate:
+    """Estimate a design. The scores are each unit's influence, or with `by_row` each row's."""
+    if not total.alone and (
+        design.refined or design.name not in ("within", "before_after", "did")
+    ):
+        raise NeedsRows("only the exactly matched designs are sums over units")
+    cells, by_row = repeats(panel, design), by_row and design.name != "twoway"
+    means = averaged(panel, cells)
+    found, warnings = _pieces(means, design, sets, by_row, total)
+    estimate = _joined(means, found, by_row)
+    estimate.about = _described(means, design, found)
+    estimate.about.warnings = [*warnings, *cautions.of_design(means, design, found)]
+    if cells is not None:
+        estimate.about.notes.append(
+            f"The rows of each {panel.unit.name} and {panel.periods.name} are averaged, and "
+            "weigh what they do together."
+        )
     switchers = estimate.treated_rows
     if (
         design.refine == "synthetic"
-        and len(main) == 1
         and switchers is not None
-        and panel.unit.any(switchers).sum() == 1
+        and len({piece.level for piece in found}) == 1
+        and len(estimate.names) == len(found)
+        and means.unit.any(switchers).sum() == 1
     ):
-        comparisons = find_comparisons(
-            panel, design, dict(levels(panel))[main[0].level]
+        candidates = comparisons_by_level(means, design)[found[0].level]
+        horizons = [piece.horizon for piece in found]
+        estimate.covariance = synthetic_placebos(candidates, switchers, horizons)
+    estimate = _on_all_rows(estimate, cells)
+    assert estimate.used is not None
+    estimate.dropped = {"in no matched set": int(np.count_nonzero(~estimate.used))}
+    horizons_by_name = {
+        p.names[0]: Horizon(
+            p.horizon, p.tally.mass, p.level, design.matches_on(p.horizon)
         )
-        estimate.covariance = placebo_covariance(
-            comparisons, switchers, [p.horizon for p in found]
-        )
-    return estimate
+        for p in found
+    }
+    weights = np.add.reduce([p.weights for p in found if p.weights is not None])
+    return estimate.with_record(
+        MatchCounts(
+            EventStudy(panel.treatment, horizons_by_name)
+            if design.event_study
+            else None,
+            {piece.names[0]: (*piece.tally,) for piece in found},
+        ),
+        MatchWeights(shared_out(panel, cells, weights)),
+    )
+
+
+def placebo_estimate(panel: Panel, design: Design, eligible: Array) -> Estimate:
+    """Estimate a design's earliest placebo alone, on the steps into the `eligible` rows."""
+    candidates = {"": find_comparisons(panel, design, eligible)}
+    found, failures, _ = did_pieces(candidates, False, ALONE)
+    if failures:
+        raise failures[""]
+    return _joined(panel, found[-1:], False)
+
+
+def _arms(panel: Panel, design: Design) -> Iterator[tuple[str, int, Arms]]:
+    if design.name == "did":
+        for step, arms in changes(comparisons_by_level(panel, design)):
+            yield step.level, step.horizon, arms
+    else:
+        for level, eligible in levels(panel):
+            yield level, 0, period_arms(panel, design, eligible)
+
+
+def row_regressions(
+    panel: Panel, design: Design, sets: OwnSets | None
+) -> Iterator[tuple[Estimate, Arms | None]]:
+    """Run the design's regressions on their rows, each under its final names.
+
+    Their scores take the weights as fixed. For a comparison of arms, those of the rows
+    with a score come too.
+    """
+    cells = repeats(panel, design)
+    means = averaged(panel, cells)
+
+    def final(estimate: Estimate, level: str, horizon: int) -> Estimate:
+        names = [named(name, design, level, horizon) for name in estimate.names]
+        return _on_all_rows(replace(estimate, names=names, causal=names[:1]), cells)
+
+    if panel.roles == ("unit",):
+        for level, eligible in levels(means):
+            try:
+                yield (
+                    final(unit_regression(means, design, eligible, sets)[0], level, 0),
+                    None,
+                )
+            except IdentificationError:  # the fit has warned of this level
+                continue
+        return
+    for level, horizon, arms in _arms(means, design):
+        if ArmSums.of(arms).contested.any():
+            estimate, rows = row_regression(arms, panel.x.names)
+            estimate.fitted.caveat = _CAVEAT if design.name == "did" else None
+            mass = np.ones(len(rows)) if arms.mass is None else arms.mass[rows]
+            groups = Groups(arms.groups.codes[rows], arms.groups.size)
+            yield (
+                final(estimate, level, horizon),
+                replace(arms, mass=mass, groups=groups),
+            )

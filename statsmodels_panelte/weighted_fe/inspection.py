@@ -14,9 +14,11 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, show, suggestion
 from ..support.types import Array
 from .comparisons import find_comparisons, matching_variables
-from .estimator import levels, matching_estimate
+from .estimator import matching_estimate
 from .one_way import OwnSets, one_way_matches
 from .options import Design
+from .pieces import levels
+from .refinements import match
 from .twoway import arms, on_grid
 
 
@@ -65,12 +67,14 @@ def members(
         return np.flatnonzero(weights), weights[weights != 0]
     if design.name == "did":
         found = find_comparisons(panel, design, eligible)
-        matches = [found.match(found.usable)]
+        matches, rows, mass = [match(found, found.at(0)[0])], found.rows, found.mass
     else:
         matches = one_way_matches(panel, design, eligible, sets)
-    for match in matches:
-        if row in match.targets:
-            return match.members(int(np.argmax(match.targets == row)), panel.mass)
+        rows, mass = np.arange(len(panel)), panel.mass
+    for each in matches:
+        if (wanted := rows[each.targets] == row).any():
+            donors, shares = each.members(int(wanted.argmax()), mass)
+            return rows[donors], shares
     return np.zeros(0, dtype=np.intp), np.zeros(0)
 
 
@@ -94,13 +98,12 @@ def _did_sides(panel: Panel, design: Design) -> tuple[Array, Array, Array]:
         np.zeros((2, len(panel))),
     )
     for _, eligible in levels(panel):
-        try:
-            found = find_comparisons(panel, design, eligible)
-        except IdentificationError:  # the fit has warned of this level
-            continue
-        switches |= found.switches
-        before += found.usable * panel.mass
-        after += found.weights(found.usable)
+        found = find_comparisons(panel, design, eligible, whole=False)
+        chosen = found.at(0)[0]
+        rows, weights = found.rows[chosen], match(found, chosen).weights(found.mass)
+        if weights.any():  # otherwise the fit has warned of this level
+            switches[rows], before[rows] = found.switches[chosen], found.mass[chosen]
+            after[rows] = weights[chosen]
     return switches, before, after
 
 
@@ -138,14 +141,18 @@ def balance_table(
 
 
 def weighted_less_plain(
-    panel: Panel, design: Design, sets: OwnSets | None, everything: bool
+    panel: Panel,
+    design: Design,
+    sets: OwnSets | None,
+    everything: bool,
+    by_row: bool = False,
 ) -> Estimate:
     """Estimate the gap between the weighted and the plain regression's coefficients."""
     weighted, plain = (
-        matching_estimate(panel, design, sets),
+        matching_estimate(panel, design, sets, by_row),
         fixed_effects_estimate(panel),
     )
-    suffix = "[0]" if len(design.horizons) > 1 else ""
+    suffix = "[0]" if design.event_study else ""
     names = [name for name in plain.names if name + suffix in weighted.names]
     if not everything or design.name == "twoway":  # which has the plain slopes
         names = names[:1]
@@ -163,7 +170,7 @@ def weighted_less_plain(
         contrast[j, both.names.index(f"plain {name}")] = -1
     influence = both.scores @ contrast.T
     if (
-        np.abs(influence).sum(axis=0)
+        np.abs(both.on_scores(panel.unit).sum(influence)).sum(axis=0)
         <= 1e-9 * np.abs(both.scores).sum(axis=0) @ np.abs(contrast).T
     ).all():
         raise IdentificationError(

@@ -5,24 +5,41 @@ proportion to their sampling weight, here called mass.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ..linalg.groups import Groups
 from ..support.types import Array
+from .arms import Weighting, ratio
 
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
+# Running sums leave this much of the variance of a donor that is alone in its sets.
+_ALONE = 1e-6
 
 
 @dataclass
 class Match:
-    """Targets and their possible donors, as positions in the panel."""
+    """Targets and their possible donors, as positions among some rows.
+
+    Donor j's share of target t's set is proportional to a link L[t, j] times j's
+    appeal. A subclass sums along the links, raised to a power, in both directions.
+    """
 
     targets: Array
     donors: Array
+
+    def over_sets(self, values: Array, power: int = 1) -> Array:
+        """Sum the donors' values for each target."""
+        raise TypeError("Use a subclass of Match.")
+
+    def over_targets(self, values: Array, power: int = 1) -> Array:
+        """Sum the targets' values for each donor."""
+        raise TypeError("Use a subclass of Match.")
+
+    def appeal(self, mass: Array) -> Array:
+        """Return what each donor counts for in a set."""
+        return mass[self.donors]
 
     def spread(self, mass: Array) -> tuple[Array, Array]:
         """Return which targets have a match, and the weight that each donor carries.
@@ -30,7 +47,54 @@ class Match:
         A donor's weight is the sum over targets of their mass times its share
         of their set: the second case of eq. 20.
         """
-        raise TypeError("Use a subclass of Match.")
+        appeal = self.appeal(mass)
+        supply = self.over_sets(appeal)
+        return supply > 0, appeal * self.over_targets(ratio(mass[self.targets], supply))
+
+    def weights(self, mass: Array) -> Array:
+        """Weight a matched target by its mass, and a donor by what it stands in for."""
+        matched, carried = self.spread(mass)
+        weights = np.zeros(len(mass))
+        weights[self.targets] = mass[self.targets] * matched
+        weights[self.donors] = carried
+        return weights
+
+    def means(self, values: Array, mass: Array) -> Array:
+        """Average a value of the rows over each target's set; zero for other rows."""
+        appeal, means = self.appeal(mass), np.zeros(len(mass))
+        sums = self.over_sets(appeal * values[self.donors])
+        means[self.targets] = ratio(sums, self.over_sets(appeal))
+        return means
+
+    def weighting(self, mass: Array) -> Weighting:
+        """Return the weights, with the influence of taking each set's own mean."""
+        appeal, claims = self.appeal(mass), mass[self.targets]
+        supply = self.over_sets(appeal)
+        rate = ratio(claims, supply)
+        reach = self.over_targets(rate)
+        weights, room = np.zeros(len(mass)), np.ones(len(mass))
+        weights[self.targets], weights[self.donors] = (
+            claims * (supply > 0),
+            appeal * reach,
+        )
+
+        def first_stage(slopes: Array) -> Array:
+            means = ratio(self.over_sets(appeal * slopes[self.donors]), supply)
+            moved = np.zeros(len(mass))
+            moved[self.targets] = claims * means
+            moved[self.donors] = -appeal * self.over_targets(rate * means)
+            return moved
+
+        # A donor keeps 1 - 2 h + sum(h^2) of its variance, averaged over its sets.
+        even = ratio(self.over_sets(appeal**2, 2), supply**2)
+        own = appeal * self.over_targets(ratio(rate, supply), 2)
+        left = 1 + ratio(self.over_targets(rate * even) - 2 * own, reach)
+        lone = left < _ALONE
+        room[self.donors] = left * ~lone
+        unseen = weights[self.donors][lone] ** 2
+        unseen = unseen.sum() - (claims[even > 1 - _ALONE] ** 2).sum()
+        means = partial(self.means, mass=mass)
+        return Weighting(weights, first_stage, room, max(unseen, 0), set_means=means)
 
     def members(self, j: int, mass: Array) -> tuple[Array, Array]:
         """Return the rows in target j's set, and their shares."""
@@ -48,14 +112,13 @@ class ExactMatch(Match):
     target_cells: Groups
     donor_cells: Groups
 
-    def spread(self, mass: Array) -> tuple[Array, Array]:
-        """Divide each cell's target mass among its donors."""
-        donated = mass[self.donors]
-        supply = self.donor_cells.sum(donated)
-        rate = _ratio(self.target_cells.sum(mass[self.targets]), supply)
-        return self.target_cells.expand(supply > 0), donated * self.donor_cells.expand(
-            rate
-        )
+    def over_sets(self, values: Array, power: int = 1) -> Array:
+        """Sum the donors' values in each target's cell."""
+        return self.target_cells.expand(self.donor_cells.sum(values))
+
+    def over_targets(self, values: Array, power: int = 1) -> Array:
+        """Sum the targets' values in each donor's cell."""
+        return self.donor_cells.expand(self.target_cells.sum(values))
 
 
 @dataclass
@@ -65,11 +128,14 @@ class RangeMatch(Match):
     starts: Array
     stops: Array
 
-    def spread(self, mass: Array) -> tuple[Array, Array]:
-        """Add each target's rate over its range, by running sums."""
-        donated, size = mass[self.donors], len(self.donors) + 1
-        running = np.r_[0, np.cumsum(donated)]
-        rate = _ratio(mass[self.targets], running[self.stops] - running[self.starts])
+    def over_sets(self, values: Array, power: int = 1) -> Array:
+        """Sum over each target's range, by running sums."""
+        running = np.r_[0, np.cumsum(values)]
+        return running[self.stops] - running[self.starts]
+
+    def over_targets(self, values: Array, power: int = 1) -> Array:
+        """Add each target's value over its range, by running sums."""
+        size = len(self.donors) + 1
 
         def covering(values: Array) -> Array:
             steps = np.bincount(self.starts, values, size) - np.bincount(
@@ -78,9 +144,7 @@ class RangeMatch(Match):
             return np.cumsum(steps)[:-1]
 
         # Whole counts tell exactly where rounding alone is left in the sum.
-        return self.stops > self.starts, donated * covering(rate) * (
-            covering(rate > 0) > 0
-        )
+        return covering(values) * (covering(values != 0) > 0)
 
 
 @dataclass
@@ -91,18 +155,26 @@ class ListedMatch(Match):
     shares; otherwise they multiply the points' mass.
     """
 
-    links: Any
+    links: sparse.csr_array
     points: Groups
     exact: bool = False
 
-    def spread(self, mass: Array) -> tuple[Array, Array]:
-        """Pass each target's mass along its links, then divide it within points."""
-        donated = mass[self.donors]
-        supply = self.points.sum(donated)
-        appeal = np.ones(len(supply)) if self.exact else supply
-        totals = self.links @ appeal
-        received = appeal * (self.links.T @ _ratio(mass[self.targets], totals))
-        return totals > 0, donated * self.points.expand(_ratio(received, supply))
+    def appeal(self, mass: Array) -> Array:
+        """Return each donor's mass; if `exact`, its share of its point's."""
+        own = mass[self.donors]
+        return (
+            ratio(own, self.points.expand(self.points.sum(own))) if self.exact else own
+        )
+
+    def over_sets(self, values: Array, power: int = 1) -> Array:
+        """Sum the donors' values by point, and then along the links."""
+        links = self.links if power == 1 else self.links.power(power)
+        return links @ self.points.sum(values)
+
+    def over_targets(self, values: Array, power: int = 1) -> Array:
+        """Pass the targets' values along their links, to every donor of a point."""
+        links = self.links if power == 1 else self.links.power(power)
+        return self.points.expand(links.T @ values)
 
 
 def exact_match(targets: Array, donors: Array, codes: Array, size: int) -> ExactMatch:

@@ -1,5 +1,6 @@
 """The weighted fixed-effects model."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -7,17 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from ..base.model import PanelModel
-from ..inference.estimate import Estimate, Estimator
-from ..inference.request import LINEAR
+from ..inference.estimate import Covariance, Estimate, Estimator
+from ..inference.request import BY_ROW, CLUSTERED, LINEAR, Request
 from ..inference.resampling import regression_sums
+from ..inference.sandwich import outer_sum
+from ..linalg.cluster_sums import ClusterSums
 from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
-from ..support.errors import counted
+from ..support.errors import PanelDataError, counted
+from . import cautions
 from .cell_sums import CellSums, JoinedSums
-from .estimator import matching_estimate, pieces
-from .one_way import TARGET_ARMS, OwnSets
+from .estimator import matching_estimate, row_regressions
+from .one_way import OwnSets
 from .options import choose_design
+from .repeats import repeats, require_constant
 from .results import WeightedFEResults
 from .wording import ASSUMPTIONS
 
@@ -40,10 +45,17 @@ class WeightedFE(PanelModel[WeightedFEResults]):
     lags : int, optional
         For "did": controls share the switcher's treatment over this many earlier
         periods; 1 by default.
-    leads : int, optional
+    leads : int or "all", optional
         For "did": also estimate the effects up to this many periods later.
-    placebo : bool
-        For "did": also estimate false effects in periods -2 to ``-lags``.
+    placebo : bool or int
+        For "did": also estimate false effects from period -2 back to ``-placebo``;
+        if True, to ``-lags``.
+    controls : {"any", "not_yet", "never"}, optional
+        For "did": controls may switch later (the default); have not switched by the
+        horizon; or never do.
+    balanced : bool, optional
+        For "did": use only units seen at every horizon, which is the default unless
+        ``leads="all"``. If False, each horizon uses all that have its outcome.
     stable : bool
         For "did": keep only units that do not switch again within the leads.
     caliper : float, optional
@@ -60,13 +72,17 @@ class WeightedFE(PanelModel[WeightedFEResults]):
     match_on : array_like, optional
         The variables to match on; in a formula, the third part.
     **common
-        ``weights`` (constant within a unit), ``subset``, ``missing`` ("drop" or
-        "raise"), and for arrays ``effects``: a list of "unit" and "time".
+        ``weights`` (for "twoway", constant within a unit), ``subset``, ``missing``
+        ("drop" or "raise"), and for arrays ``effects``: a list of "unit" and "time".
 
     Notes
     -----
     The one-way designs run eq. 21 with eq. 20's weights. "did" runs a weighted
-    regression on changes, which is eq. 34 without covariates.
+    regression on changes, which is eq. 34 without covariates. With
+    ``| state + region:year`` it compares states within a region.
+
+    Clustered errors allow for the weights being estimated, and are scaled for few
+    switchers. An effect that rests on one switching cluster gets its error from placebos.
 
     References
     ----------
@@ -98,8 +114,10 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         design: str | None = None,
         estimand: str | None = None,
         lags: int | None = None,
-        leads: int | None = None,
-        placebo: bool = False,
+        leads: int | str | None = None,
+        placebo: bool | int = False,
+        controls: str | None = None,
+        balanced: bool | None = None,
         stable: bool = False,
         caliper: float | None = None,
         refine: str | None = None,
@@ -128,6 +146,8 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             lags=lags,
             leads=leads,
             placebo=placebo,
+            controls=controls,
+            balanced=balanced,
             stable=stable,
             caliper=caliper,
             refine=refine,
@@ -156,28 +176,80 @@ class WeightedFE(PanelModel[WeightedFEResults]):
     def _estimator(self, **options: Any) -> Estimator:
         return partial(matching_estimate, design=self._design, sets=self._own_sets)
 
-    def _shortcut(self, panel: Panel, estimate: Estimate, clusters: Groups) -> Any:
-        design = self._design
-        refined = design.caliper is not None or design.refine is not None
-        if (
-            refined
-            or design.name in ("nearest", "twoway")
-            or not panel.unit.nested_in(clusters)
-        ):
-            return None
-        if panel.roles == ("unit",):  # a unit's weights do not depend on other units
-            return estimate.regression and regression_sums(estimate, clusters)
-        parts = [piece.estimate for piece in pieces(panel, design, None)[0]]
-        if not all(map(CellSums.fits, parts)):
-            return None
-        arm, targets = panel.d == 1, TARGET_ARMS[design.estimand]
-        if design.name == "did":  # the arms are the switchers and the stayers
-            arm, targets = panel.d != panel.d[panel.cells.shift(1)], (1,)
-        names = [name for part in parts for name in part.names]
-        return JoinedSums(
-            [CellSums(part, panel.mass, arm, targets, clusters) for part in parts],
-            np.array([names.index(name) for name in estimate.names]),
+    def _regression(self, panel: Panel, estimate: Estimate, purpose: str) -> Estimate:
+        """Return the design's one regression on its rows, with the weights as given."""
+        if self._design.name == "twoway" or len(estimate.causal) > 1:
+            raise PanelDataError(
+                f"{purpose} needs a single regression with a score for each row, which this "
+                "estimate is not: it has leads, placebos, a moderator or design='twoway'. "
+                "Fit without them, or use cov_type='cluster'."
+            )
+        found = row_regressions(panel, self._design, self._own_sets)
+        return next(fit for fit, _ in found if fit.names == estimate.names)
+
+    def _needs_rows(self, panel: Panel, request: Request) -> bool:
+        """Tell whether a covariance splits the units, and so needs each row's influence."""
+        ids = [each.take(panel.rows) for each in request.ids]
+        if request.kind in CLUSTERED or request.kind == "dyadic":
+            if (cells := repeats(panel, self._design)) is not None:
+                for each in ids:
+                    remedy = "Cluster by unit or above"
+                    require_constant(panel, cells, each.codes, each.name, remedy)
+            resampled = request.kind in CLUSTERED[1:]
+            return not resampled and not all(map(panel.unit.nested_in, ids))
+        return True
+
+    def _covariance(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        estimator: Estimator,
+        own: bool = True,
+    ) -> Covariance:
+        """Compute a covariance from the units' influence, or from the rows if it needs them."""
+        rows = partial(estimator, panel, by_row=True)  # type: ignore[call-arg]
+        given, extra = estimate, 0.0
+        if estimate.covariance is None and own and request.kind in BY_ROW:
+            given = self._regression(panel, estimate, f"cov_type={request.kind!r}")
+            if request.kind.startswith("HC") and panel.roles != ("unit",):
+                # The regression's scores miss how the weights move with the rows.
+                fixed = given.scores @ given.bread.T * given.multiplier[:, None]  # type: ignore[index]
+                extra = outer_sum(rows().scores) - outer_sum(fixed)
+        elif estimate.covariance is None and self._needs_rows(panel, request):
+            given = rows()
+        found = super()._covariance(panel, given, request, estimator, own)
+        found = replace(found, matrix=found.matrix + extra, warnings=[*found.warnings])
+        default = request.kind == "cluster" and request.options.get(
+            "use_correction", True
         )
+        if own and not default:
+            found.warnings += cautions.lone_switchers(
+                estimate, panel.clusters or panel.unit
+            )
+        return found
+
+    def _shortcut(
+        self, panel: Panel, estimate: Estimate, clusters: Groups
+    ) -> JoinedSums | None:
+        design = self._design
+        if design.refined or design.name in ("nearest", "twoway"):
+            return None
+        if not panel.unit.nested_in(clusters):
+            return None
+        parts: list[ClusterSums | CellSums] = []
+        names: list[str] = []
+        for fit, arms in row_regressions(panel, design, self._own_sets):
+            sums: ClusterSums | CellSums | None
+            if arms is None:  # a unit's weights do not depend on other units
+                sums = regression_sums(fit, clusters)
+            else:
+                sums = CellSums(fit, arms, clusters) if CellSums.fits(fit) else None
+            if sums is None:
+                return None
+            parts.append(sums)
+            names += fit.names
+        return JoinedSums(parts, np.array([names.index(n) for n in estimate.names]))
 
     def _without_data(self) -> Self:
         model = super()._without_data()

@@ -11,10 +11,14 @@ from ..inference.regression import regress
 from ..linalg.groups import Groups, take_rows
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, show
+from ..support.totals import ALONE, Total
 from ..support.types import Array
+from .arms import Arms, ArmSums, Weighting, ratio, solve
+from .influence import regression_influence
 from .matches import ListedMatch, Match, exact_match
 from .neighbors import nearest_match, whitened
 from .options import Design
+from .pieces import Piece, Tally, arm_piece, covariate_sizes
 
 #: For each estimand, the treatments of the rows whose effect is averaged.
 TARGET_ARMS = {"ate": (1, 0), "att": (1,), "atc": (0,), "art": (0,)}
@@ -111,13 +115,12 @@ def one_way_matches(
     return matches
 
 
-def _no_match(panel: Panel, design: Design, eligible: Array) -> IdentificationError:
-    d, groups = panel.treatment, panel.effects[0]
-    varies = groups.any(eligible & (panel.d == 1)) & groups.any(
-        eligible & (panel.d == 0)
-    )
-    if not varies.any():
-        cause = f"There are no movers: {d!r} never varies within {groups.name!r}"
+def _no_match(panel: Panel, design: Design, movers: int) -> IdentificationError:
+    d = panel.treatment
+    if not movers:
+        cause = (
+            f"There are no movers: {d!r} never varies within {panel.effects[0].name!r}"
+        )
     elif design.name == "before_after":
         kind = {"ate": "changes", "att": "switches on", "art": "switches off"}[
             design.estimand
@@ -133,24 +136,38 @@ def _no_match(panel: Panel, design: Design, eligible: Array) -> IdentificationEr
 
 def _equation_20(
     panel: Panel, design: Design, eligible: Array, sets: OwnSets | None
-) -> tuple[Array, int]:
-    """Return the regression weights, and the number of rows that have a match."""
-    mass, weights, matched_rows = panel.mass, np.zeros(len(panel)), 0
+) -> tuple[Array, Array]:
+    """Return the regression weights, and the mass of the rows that have a match."""
+    mass = panel.mass
+    if design.name == "within":  # the sets are whole arms, so their totals suffice
+        groups, mass = panel.effects[0], mass * eligible
+        arms = Groups(2 * groups.codes + (panel.d == 1), 2 * groups.size)
+        supply = arms.sum(mass).reshape(-1, 2)
+        targets = np.isin([0, 1], TARGET_ARMS[design.estimand])
+        matched = np.outer((supply[:, 0] > 0) & (supply[:, 1] > 0), targets)
+        rates = ratio((supply * matched) @ np.ones((2, 2)), supply)
+        return mass * rates.ravel()[arms.codes], mass * matched.ravel()[arms.codes]
+    weights, claims = np.zeros((2, len(panel)))
     for match in one_way_matches(panel, design, eligible, sets):
         matched, carried = match.spread(mass)
-        weights[match.targets] += mass[match.targets] * matched
+        claims[match.targets] = mass[match.targets] * matched
         weights[match.donors] += carried
-        matched_rows += int(matched.sum())
-    return weights, matched_rows
+    return weights + claims, claims
 
 
-def one_way_estimate(
-    panel: Panel, design: Design, eligible: Array, sets: OwnSets | None
-) -> Estimate:
-    """Run eq. 21 with the weights of the design's matched sets."""
-    weights, matched_rows = _equation_20(panel, design, eligible, sets)
-    if not matched_rows:
-        raise _no_match(panel, design, eligible)
+def unit_regression(
+    panel: Panel,
+    design: Design,
+    eligible: Array,
+    sets: OwnSets | None,
+    total: Total = ALONE,
+) -> tuple[Estimate, Array, Tally]:
+    """Run eq. 21 for sets within units; also return eq. 20's weights, and who is matched."""
+    weights, claims = _equation_20(panel, design, eligible, sets)
+    tally = total(Tally(int(np.count_nonzero(claims)), float(claims.sum())))
+    if not tally.targets:
+        treated, untreated = (panel.unit.any(eligible & (panel.d == d)) for d in (1, 0))
+        raise _no_match(panel, design, total(int((treated & untreated).sum())))
     used = weights > 0
     rows = np.flatnonzero(used)
     x = take_rows(panel.x.values, rows)
@@ -164,10 +181,104 @@ def one_way_estimate(
         effects=[panel.effects[0].select(rows)],
         errors="equal",
         overwrite=True,
+        total=total,
         score_rows=rows,
         used=used,
     )
+    return estimate, weights, tally
+
+
+def period_arms(panel: Panel, design: Design, eligible: Array) -> Arms:
+    """Lay out the rows for matching within periods."""
+    rows, size, targets = np.flatnonzero(eligible), panel.periods.size, design.estimand
+    own = slice(None) if len(rows) == len(panel) else rows
+    mass, weighting = None if panel.weights is None else panel.weights[own], None
+    if design.name == "nearest":
+        mass, claims = (
+            values[own] for values in _equation_20(panel, design, eligible, None)
+        )
+        weighting = Weighting(mass, claims=2 * claims if targets == "ate" else None)
+    return Arms(
+        panel.y[own],
+        panel.x.values[own, 1:],
+        mass,
+        Groups(2 * panel.periods.codes[own] + (panel.d[own] == 1), 2 * size),
+        np.arange(size)[:, None],
+        np.ones(size),
+        TARGET_ARMS[targets],
+        covariate_sizes(panel),
+        rows,
+        weighting,
+    )
+
+
+def _within_periods(
+    panel: Panel, design: Design, eligible: Array, by_row: bool, total: Total
+) -> Piece:
+    arms = period_arms(panel, design, eligible)
+    sums = total(ArmSums.of(arms))
+    if not sums.contested.any():
+        raise _no_match(panel, design, 0)
+    piece, weights = arm_piece(panel, arms, solve(sums), panel.x.names, by_row)
+    if (
+        arms.weighting and arms.weighting.claims is not None
+    ):  # each arm had all the mass
+        weights, piece.tally = (
+            weights / 2,
+            piece.tally._replace(mass=piece.tally.mass / 2),
+        )
+    piece.weights = np.zeros(len(panel))
+    piece.weights[arms.rows] = weights
+    piece.used = piece.weights > 0
+    piece.treated_rows = np.flatnonzero(piece.used & (panel.d == 1))
+    return piece
+
+
+def _within_units(
+    panel: Panel,
+    design: Design,
+    eligible: Array,
+    sets: OwnSets | None,
+    by_row: bool,
+    total: Total,
+) -> Piece:
+    fit, weights, tally = unit_regression(panel, design, eligible, sets, total)
+    assert fit.used is not None
+    assert fit.score_rows is not None
+    units = np.flatnonzero(panel.unit.any(fit.used))
+    owners, groups = (
+        (fit.score_rows, None) if by_row else (units, fit.fitted.effects[0])
+    )
+    scores, terms = regression_influence(fit, groups, owners)
+    influence = np.zeros((len(panel) if by_row else panel.unit.size, len(fit.names)))
+    influence[owners] = scores
+    size = total.for_report((len(fit.scores), len(units)))
+    return Piece(
+        fit.params,
+        fit.names,
+        influence,
+        terms,
+        fit.used,
+        (size[0], size[1] + len(fit.names)),
+        tally,
+        weights,
+        warnings=fit.about.warnings,
+    )
+
+
+def one_way_piece(
+    panel: Panel,
+    design: Design,
+    eligible: Array,
+    sets: OwnSets | None,
+    by_row: bool,
+    total: Total,
+) -> Piece:
+    """Estimate eq. 21, with the weights of the design's matched sets."""
+    if panel.roles == ("unit",):
+        piece = _within_units(panel, design, eligible, sets, by_row, total)
+    else:
+        piece = _within_periods(panel, design, eligible, by_row, total)
     label = "Switches" if design.name == "before_after" else "Rows matched"
-    estimate.stats["counts"] = {label: matched_rows}
-    estimate.details["weights"] = weights
-    return estimate
+    piece.counts = {label: piece.tally.targets}
+    return piece

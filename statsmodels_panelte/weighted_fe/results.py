@@ -7,27 +7,103 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from ..base.results import PanelResults
+from ..base.event_results import EventStudyResults
 from ..formula.blocks import Part
+from ..inference.event_study import EventStudy, Horizon
 from ..inference.hypotheses import NotAvailable, wald
-from ..reporting.drawing import (
-    GREY,
-    PALETTE,
-    error_bars,
-    figure_axes,
-    label_axes,
-    literal,
-)
+from ..linalg.groups import Groups
+from ..panel.data import Panel
 from ..support.errors import PanelDataError
 from ..support.options import choice
+from ..support.types import Array
 from . import inspection
+from .estimator import MatchCounts, MatchWeights
+from .pieces import Tally
+from .repeats import averaged, known_means, repeats, shared_out
+from .small_sample import Leverages
+from .switchers import switcher_table
 
 
-class WeightedFEResults(PanelResults):
+class WeightedFEResults(EventStudyResults[MatchCounts, MatchWeights]):
     """Results of `WeightedFE`.
 
     A row counts as used if it is in some matched set.
     """
+
+    _event_cure = "Fit design='did' with leads=, such as leads=3."
+    _placebo_cure = (
+        "Fit with placebo=k, where k is 2 or more, and beyond any matched lags."
+    )
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        if version == 1:
+            estimate, model = state["_estimate"], state["model"]
+            design = model._design
+            horizons = {
+                name: Horizon(time, 1.0, level, design.matches_on(time))
+                for name, (level, time) in estimate.stats["horizons"].items()
+            }
+            study = EventStudy(model._columns[0], horizons)
+            weights = estimate.details.get("weights")
+            state["_estimate"] = estimate.with_record(
+                MatchCounts(study if design.event_study else None),
+                None if weights is None else MatchWeights(weights),
+            )
+        return super()._upgraded(version, state)
+
+    @property
+    def _event_study(self) -> EventStudy | None:
+        return self._stats.study
+
+    def _switchers_by_unit(self, names: list[str]) -> Array | None:
+        estimate = self._fitted
+        if not isinstance(estimate.correction, Leverages):
+            return None
+        mass = np.zeros((self._panel.unit.size, len(names)), order="F")
+        for column, name in zip(mass.T, names, strict=True):
+            side = estimate.correction.terms[estimate.names.index(name)].sides[0]
+            column[side.owners] = side.shares * Tally(*self._stats.tallies[name]).mass
+        return mass
+
+    def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
+        if self._event_study is None or not self._stats.tallies:
+            return []
+        table = pd.DataFrame.from_dict(
+            self._stats.tallies, "index", columns=Tally._fields
+        )
+        shown = {"targets": "switchers", "controls": "controls"}
+        if table["movers"].any():
+            shown["movers"] = "controls switched by then"
+        return [table[list(shown)].rename(columns=shown).rename_axis("Horizon")]
+
+    def _averaged(self) -> tuple[Panel, Groups | None]:
+        """Return the panel as the design sees it, and the rows behind each average."""
+        cells = repeats(self._panel, self.model._design)
+        return averaged(self._panel, cells), cells
+
+    def switcher_effects(self) -> pd.DataFrame:
+        """List each switch's own estimates, for "did" and "before_after".
+
+        Returns
+        -------
+        DataFrame
+            A row for each switch, indexed by its unit and period, and a column for each
+            effect; NaN where the switch is not behind that effect. The columns' means are
+            the effects. If switches weigh unequally, a last column has their ``weight``.
+
+        Notes
+        -----
+        Each estimate holds all the noise of one unit's change, so these show where an
+        effect comes from, and overstate how much effects differ.
+        """
+        if not self.model._design.follows_units:
+            raise PanelDataError(
+                f"switcher_effects() lists switches, and design {self.model._design.name!r} "
+                "compares rows. Fit design='did' or design='before_after'."
+            )
+        panel, causal = self._averaged()[0], self._estimate.causal
+        return switcher_table(panel, self.model._design, self.params, causal)
 
     @property
     def weights(self) -> pd.Series:
@@ -36,7 +112,7 @@ class WeightedFEResults(PanelResults):
         These are eq. 20's, Theorem 2's or Proposition 6's, times any sampling
         weights. The last two can be negative. With leads, they are horizon 0's.
         """
-        return self._on_frame(self._details["weights"], "weights", fill=0.0)
+        return self._on_frame(self._details.weights, "weights", fill=0.0)
 
     def matched_set(self, unit: Any, time: Any) -> pd.DataFrame:
         """List the rows that one row is compared with.
@@ -54,9 +130,12 @@ class WeightedFEResults(PanelResults):
             difference in differences lists the controls in the period of the switch;
             "twoway" lists the adjustment set with negative weights.
         """
-        panel, model = self._panel, self.model
-        row = inspection.find_row(panel, unit, time)
-        rows, weights = inspection.members(panel, model._design, model._own_sets, row)
+        (means, cells), panel, model = self._averaged(), self._panel, self.model
+        row = inspection.find_row(means, unit, time)
+        rows, weights = inspection.members(means, model._design, model._own_sets, row)
+        if cells is not None:
+            weights = shared_out(panel, cells, np.bincount(rows, weights, len(means)))
+            rows, weights = np.flatnonzero(weights), weights[weights > 0]
         columns = [
             self._on_sample(ids.levels[ids.codes[rows]], ids.name, rows)
             for ids in (panel.unit, panel.periods)
@@ -80,17 +159,19 @@ class WeightedFEResults(PanelResults):
             rows, and their difference in pooled standard deviations, as
             ``std_diff_before`` and ``std_diff_after`` matching.
         """
-        panel, design = self._panel, self.model._design
+        (panel, cells), design = self._averaged(), self.model._design
+        weights = self._details.weights
         if terms is None:
             values, names = inspection.balance_variables(panel, design)
         else:
             block = Part(self.model._source.seeing(terms), terms).block_with_gaps(
-                panel.rows
+                self._panel.rows
             )
             values, names = block.values, block.names
-        return inspection.balance_table(
-            panel, design, self._details["weights"], values, names
-        )
+            if cells is not None:
+                values = known_means(cells, values, self._panel.mass)
+        weights = weights if cells is None else cells.sum(weights)
+        return inspection.balance_table(panel, design, weights, values, names)
 
     def spec_test(self, coefficients: str = "all") -> ContrastResults:
         """Test the plain fixed-effects regression against the weighted one.
@@ -144,7 +225,9 @@ class WeightedFEResults(PanelResults):
             (1 + larger) / (1 + len(draws)), self.params.index, name="pvalue"
         )
 
-    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+    def plot(
+        self, ax: Any = None, *, alpha: float = 0.05, kind: str = "effects"
+    ) -> Any:
         """Draw the event study, or else the effects with their intervals.
 
         Parameters
@@ -154,43 +237,13 @@ class WeightedFEResults(PanelResults):
         alpha : float
             One minus the coverage. Bars are pointwise intervals, and the shaded band
             covers all the effects drawn at once.
+        kind : {"effects", "sensitivity"}
+            The second draws `sensitivity`.
 
         Returns
         -------
         Figure
         """
-        if len(self.model._design.horizons) == 1:
-            return super().plot(ax, alpha=alpha)
-        figure, ax = figure_axes(ax)
-        index = pd.MultiIndex.from_tuples(
-            map(self._estimate.stats["horizons"].get, self._estimate.causal)
-        )
-        points = self.effects(alpha).set_axis(index)
-        band = self.effects(alpha, simultaneous=True).set_axis(index)
-        levels, handles, labels = index.unique(0), [], []
-        for j, level in enumerate(levels):
-            color, own, wide = (
-                PALETTE[j % len(PALETTE)],
-                points.loc[level],
-                band.loc[level],
-            )
-            x = own.index + 0.5 * (j - (len(levels) - 1) / 2) / len(levels)
-            shade = ax.vlines(
-                x, wide["ci_low"], wide["ci_high"], color, linewidth=9, alpha=0.25
-            )
-            handles.append(
-                ax.errorbar(
-                    x, own["estimate"], error_bars(own), fmt="o", color=color, capsize=3
-                )
-            )
-            labels.append(literal(level) or f"{100 * (1 - alpha):g}% interval")
-        ax.axhline(0, color=GREY, linewidth=0.8)
-        ax.plot(-1, 0, "o", color=GREY, markerfacecolor="white")
-        ax.set_xticks(sorted({-1, *index.unique(1)}))
-        ax.legend([*handles, shade], [*labels, "Simultaneous band"], frameon=False)
-        label_axes(
-            ax,
-            f"Periods since {self.model._columns[0]} switched",
-            f"Effect on {self.model.endog_names}",
-        )
-        return figure
+        if choice("kind", kind, ("effects", "sensitivity")) == "sensitivity":
+            return self._plot_sensitivity(ax, alpha)
+        return self._plot_effects(ax, alpha)

@@ -15,10 +15,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..fixed_effects.estimator import fixed_effects_estimate
-from ..inference.estimate import Description, Estimate
+from ..inference.estimate import Estimate
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.types import Array
+from .influence import regression_influence
+from .pieces import Piece, Tally
+from .small_sample import Side, Terms
 
 MAX_GRID = 100_000_000
 
@@ -99,14 +102,32 @@ def on_grid(panel: Panel, values: Array) -> Array:
     return grid
 
 
-def _slopes(panel: Panel, eligible: Array) -> tuple[Estimate, Array]:
-    """Return the plain two-way regression, and its influence by unit."""
+def _slopes(panel: Panel, eligible: Array) -> tuple[Estimate, Array, list[Terms]]:
+    """Return the plain two-way regression, and its slopes' influence by unit."""
     plain = fixed_effects_estimate(panel.take(eligible))
     units = panel.unit.take(np.flatnonzero(eligible))
-    return plain, plain.influence(units)[:, 1:]
+    influence, terms = regression_influence(plain, units, np.arange(units.size))
+    return plain, influence[:, 1:], terms[1:]
 
 
-def twoway_estimate(panel: Panel, eligible: Array) -> Estimate:
+def _terms(panel: Panel, influence: Array, own: Array, multipliers: Array) -> Terms:
+    """Part the effect's influence between the movers and the other units.
+
+    `own` is that influence without the slopes', and `multipliers` are the outcomes'.
+    """
+    unit, movers = panel.unit, panel.unit.sum(multipliers, panel.d)
+    moves = unit.any((multipliers != 0) & (panel.d == 1)) & panel.movers
+    variances, sides = unit.sum(multipliers, multipliers), []
+    for side, shares in (
+        (moves, movers.clip(0)),
+        (~moves, unit.sum(np.abs(multipliers))),
+    ):
+        shares = shares * side / ((shares * side).sum() or 1)
+        sides.append(Side.of(influence * side, shares, variances))
+    return Terms(sides, -own[sides[1].owners])
+
+
+def twoway_piece(panel: Panel, eligible: Array) -> Piece:
     """Average tau_it over the matched rows, after removing the covariates' part."""
     both = arms(panel, eligible)
     total = sum((arm.mass * arm.matched).sum() for _, arm in both)
@@ -121,12 +142,13 @@ def twoway_estimate(panel: Panel, eligible: Array) -> Estimate:
             "vary within a unit and within a period; try design='within'."
         )
     names, slopes, warnings = [panel.treatment], np.zeros(0), []
+    terms: list[Terms] = []
     covariates, slope_influence = (
         np.zeros((len(panel), 0)),
         np.zeros((panel.unit.size, 0)),
     )
     if len(panel.x.names) > 1:
-        plain, slope_influence = _slopes(panel, eligible)
+        plain, slope_influence, terms = _slopes(panel, eligible)
         names, slopes, warnings = plain.names, plain.params[1:], plain.about.warnings
         covariates = panel.x.values[:, plain.fitted.kept[1:]]
         covariates = covariates - panel.unit.expand(panel.unit.mean(covariates))
@@ -145,21 +167,19 @@ def twoway_estimate(panel: Panel, eligible: Array) -> Estimate:
     effect = sums.sum() / total
     cells = (panel.unit.codes, panel.periods.codes)
     multipliers = multipliers[cells]
-    influence = (
-        sums - effect * counts + through - slope_influence @ (multipliers @ covariates)
-    )
+    own = (sums - effect * counts + through) / total
+    influence = own - slope_influence @ (multipliers @ covariates) / total
     used = eligible if len(slopes) else reach[cells] > 0
-    units = panel.unit.any(used)
-    return Estimate(
-        params=np.r_[effect, slopes],
-        names=names,
-        causal=[panel.treatment],
-        about=Description(warnings=warnings),
-        scores=np.column_stack([influence / total, slope_influence])[units],
-        bread=np.eye(len(names)),
-        score_rows=panel.unit.first[units],
-        per_unit=True,
-        used=used,
-        stats={"counts": {"Rows matched": int(sum(a.matched.sum() for _, a in both))}},
-        details={"weights": multipliers * (2 * panel.d - 1) + 0.0},
+    matched = int(sum(arm.matched.sum() for _, arm in both))
+    return Piece(
+        np.r_[effect, slopes],
+        names,
+        np.column_stack([influence, slope_influence]),
+        [_terms(panel, influence, own, multipliers / total), *terms],
+        used,
+        (int(panel.unit.any(used).sum()), len(names)),
+        Tally(matched, total),
+        multipliers * (2 * panel.d - 1) + 0.0,
+        counts={"Rows matched": matched},
+        warnings=warnings,
     )

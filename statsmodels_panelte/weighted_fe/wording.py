@@ -25,6 +25,11 @@ _SWITCHES = {
     "ate": "all switches, in or out",
 }
 _ROWS = {"ate": "all rows", "att": "the treated rows", "atc": "the untreated rows"}
+_CONTROLS = {
+    "any": ", some of which may switch later",
+    "not_yet": ", which have not switched by that horizon",
+    "never": ", which never switch",
+}
 _REFINED = {
     "mahalanobis": ", nearest by Mahalanobis distance",
     "propensity": ", nearest by propensity score",
@@ -41,22 +46,27 @@ def population(panel: Panel, design: Design) -> str:
     return "movers" if "unit" in panel.roles else "all units"
 
 
-def describe(panel: Panel, design: Design) -> str:
-    """Say in one sentence which effect a design gives, and for whom."""
+def describe(panel: Panel, design: Design, leads: int) -> str:
+    """Say in one sentence which effect a design gives, up to horizon `leads`, and for whom."""
     d, y = panel.treatment, panel.outcome
     by = f", for each value of {panel.by.name}" if panel.by else ""
     if design.name in ("did", "before_after"):
         effect = f"The average effect of {_MOVES[design.estimand].format(d)} on {y}"
-        when = f" 0 to {design.leads} periods later" if design.leads else " at once"
+        when = f" 0 to {leads} periods later" if leads else " at once"
         against = "the period before"
         if design.name == "did":
             history = "period" if design.lags == 1 else f"{design.lags} periods"
             against = f"stayers with the same treatment in the previous {history}"
+            against += f" and the same {panel.strata.name}" if panel.strata else ""
             against += _REFINED.get(design.refine or "", "")
             if design.caliper is not None:
                 against += f", and an outcome within {design.caliper:g}"
             if design.stable:
                 against += ", where neither switches again"
+            elif leads or design.controls == "never":
+                against += _CONTROLS[design.controls]
+            if leads and not design.balanced:
+                against += "; each horizon uses all that are seen then"
         whom = _SWITCHES[design.estimand]
         name = design.estimand.upper()
         return f"{effect}{when} ({name}), over {whom}{by}, against {against}."

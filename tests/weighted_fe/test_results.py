@@ -95,8 +95,9 @@ def test_spec_test_uses_the_joint_influence(wagepan):
 def test_placebos_leave_the_effects_alone():
     frame = random_panel(1, units=400)
     frame.loc[frame.index[::9], "y"] = np.nan
+    options = {"lags": 2, "leads": 1, "controls": "not_yet"}
     plain, placebo = (
-        pte.wfe("y ~ d | unit + time", frame, lags=2, leads=1, placebo=p).fit()
+        pte.wfe("y ~ d | unit + time", frame, placebo=p, **options).fit()
         for p in (False, True)
     )
     assert list(placebo.params.index) == ["d[-2]", "d[0]", "d[1]"]
@@ -104,7 +105,7 @@ def test_placebos_leave_the_effects_alone():
 
 
 def test_event_study_band(wagepan):
-    res = pte.wfe(DID, wagepan, lags=2, leads=2, placebo=True).fit()
+    res = pte.wfe(DID, wagepan, lags=2, leads=2, placebo=True).fit(use_t=False)
     band = res.effects(simultaneous=True)
     critical = ((band.ci_high - band.estimate) / band.std_err).iloc[0]
     draws = np.random.default_rng(1).multivariate_normal(
@@ -127,12 +128,10 @@ def test_switchers_without_controls_are_counted():
     assert "Switchers without controls: 2" in flat(res.summary())
 
 
-def test_one_switcher_per_period_warns_unless_jackknifed():
+def test_one_switcher_per_period_has_the_jackknifes_error():
     paths = ["0" * t + "1" * (25 - t) for t in range(1, 25)] + ["0" * 25] * 60
     model = pte.wfe("y ~ d | unit + time", from_paths(*paths))
-    with warned("1.0 switchers per period.*up to 50% too small"):
-        clustered = model.fit()
-    assert model.fit("cluster-crv3").bse["d"] > 1.5 * clustered.bse["d"]
+    assert_allclose(model.fit().bse, model.fit("cluster-crv3").bse, rtol=0.03)
 
 
 @pytest.mark.parametrize(
