@@ -8,7 +8,7 @@ from ..inference.estimate import Estimate
 from ..linalg.groups import Groups
 from ..linalg.least_squares import PRECISION
 from ..panel.data import Panel
-from ..support.errors import counted, listing
+from ..support.errors import counted, listing, show
 from .comparisons import Funnel
 from .options import Design
 from .pieces import Piece
@@ -93,6 +93,19 @@ def of_design(panel: Panel, design: Design, found: list[Piece]) -> Iterator[str]
     yield from _affected_covariates(panel, design)
     yield from _matched_placebos(design, found)
     yield from _no_variation(panel, found)
+
+
+def stray_repeats(means: Panel, cells: Groups) -> Iterator[str]:
+    """Warn when so few units and periods have several rows that it looks like a slip."""
+    repeated, unit, time = np.flatnonzero(cells.counts > 1), means.unit, means.periods
+    if 2 * len(repeated) < cells.size:
+        yield (
+            f"There are duplicate rows for {unit.name!r} = "
+            f"{show(unit.levels[unit.codes[repeated[0]]])} and {time.name!r} = "
+            f"{show(time.levels[time.codes[repeated[0]]])}, and for {len(repeated):,} of the "
+            f"{cells.size:,} such pairs in all. They are averaged, and weigh more than a "
+            "single row. If they are a slip, drop them."
+        )
 
 
 def lone_switchers(estimate: Estimate, clusters: Groups) -> Iterator[str]:

@@ -97,8 +97,10 @@ def _piece(step: Changes, arms: Arms, sums: ArmSums, by_row: bool) -> Piece:
     else:
         piece.weights = _theorem_2_weights(step, weights)
     piece.treated_rows = arms.rows[live & switches]
-    controls = np.count_nonzero(piece.terms[0].sides[1].shares)
-    piece.tally = piece.tally._replace(controls=int(controls))
+    side = piece.terms[0].sides[1]
+    controls = side.owners[side.shares > 0]
+    count = panel.unit.any(controls).sum() if by_row else len(controls)
+    piece.tally = piece.tally._replace(controls=int(count))
     if step.horizon > 0 and found.design.controls == "any":
         moved = live & ~switches & (found.steady[step.chosen] < step.horizon)
         piece.tally = piece.tally._replace(

@@ -182,6 +182,7 @@ def matching_estimate(
     estimate.about = _described(means, design, found)
     estimate.about.warnings = [*warnings, *cautions.of_design(means, design, found)]
     if cells is not None:
+        estimate.about.warnings += cautions.stray_repeats(means, cells)
         estimate.about.notes.append(
             f"The rows of each {panel.unit.name} and {panel.periods.name} are averaged, and "
             "weigh what they do together."

@@ -21,12 +21,16 @@ from .small_sample import NO_ROOM, Side, Terms
 _HALF = np.array([-0.5, 0.5])
 
 
-def _one_side(owners: Groups, influence: Array, lever: Array, weights: Array) -> Terms:
-    """Describe a coefficient by its partial leverages; it is ``weights * lever @ y``."""
+def _one_side(
+    owners: Groups, influence: Array, lever: Array, weights: Array, bread: float
+) -> Terms:
+    """Describe the coefficient ``weights * lever @ y`` by its partial leverages.
+
+    `bread` is its diagonal entry of (X'WX)^-1.
+    """
     reach = weights * lever
-    return Terms(
-        [Side.of(influence, owners.sum(reach, lever), owners.sum(reach, reach))]
-    )
+    shares = owners.sum(reach, lever) / bread
+    return Terms([Side.of(influence, shares, owners.sum(reach, reach))])
 
 
 def regression_influence(
@@ -40,8 +44,9 @@ def regression_influence(
     weights = np.ones(len(estimate.scores)) if weights is None else weights
     groups = groups or Groups(np.arange(len(owners)), len(owners))
     influence = estimate.influence(groups)
-    for column, row in zip(influence.T, estimate.bread, strict=True):
-        terms.append(_one_side(groups, column, estimate.scores @ row, weights))
+    for j, row in enumerate(estimate.bread):
+        lever = estimate.scores @ row
+        terms.append(_one_side(groups, influence[:, j], lever, weights, row[j]))
         side = terms[-1].sides[0]
         side.owners = owners[side.owners]
     return influence, terms
@@ -164,5 +169,9 @@ def arm_influence(
     for j in range(1, len(solution.params)):
         noise, mix, lever = rows.influence(j)
         influence.append(owners.sum(noise + mix))
-        terms.append(_one_side(owners, influence[-1], lever, rows.weights))
+        terms.append(
+            _one_side(
+                owners, influence[-1], lever, rows.weights, solution.inverse[j, j]
+            )
+        )
     return np.array(influence).T, terms, rows.weights

@@ -199,6 +199,20 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             return not resampled and not all(map(panel.unit.nested_in, ids))
         return True
 
+    def _results(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        use_t: bool | None,
+        options: dict[str, Any],
+    ) -> WeightedFEResults:
+        """Hold the influence by unit, unless the covariance needs it by row."""
+        by_row = self._needs_rows(panel, request) and self._design.name != "twoway"
+        if by_row == estimate.per_unit and estimate.covariance is None:
+            estimate = matching_estimate(panel, self._design, self._own_sets, by_row)
+        return super()._results(panel, estimate, request, use_t, options)
+
     def _covariance(
         self,
         panel: Panel,
@@ -207,26 +221,20 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         estimator: Estimator,
         own: bool = True,
     ) -> Covariance:
-        """Compute a covariance from the units' influence, or from the rows if it needs them."""
-        rows = partial(estimator, panel, by_row=True)  # type: ignore[call-arg]
-        given, extra = estimate, 0.0
-        if estimate.covariance is None and own and request.kind in BY_ROW:
+        """Compute a covariance; the kinds that need a regression get it on demand."""
+        given, extra = estimate, np.zeros(())
+        if own and request.kind in BY_ROW and estimate.covariance is None:
             given = self._regression(panel, estimate, f"cov_type={request.kind!r}")
             if request.kind.startswith("HC") and panel.roles != ("unit",):
                 # The regression's scores miss how the weights move with the rows.
-                fixed = given.scores @ given.bread.T * given.multiplier[:, None]  # type: ignore[index]
-                extra = outer_sum(rows().scores) - outer_sum(fixed)
-        elif estimate.covariance is None and self._needs_rows(panel, request):
-            given = rows()
+                fixed = given.scores @ given.bread.T * given.multiplier[:, None]
+                extra = outer_sum(estimate.scores) - outer_sum(fixed)
         found = super()._covariance(panel, given, request, estimator, own)
         found = replace(found, matrix=found.matrix + extra, warnings=[*found.warnings])
-        default = request.kind == "cluster" and request.options.get(
-            "use_correction", True
-        )
-        if own and not default:
-            found.warnings += cautions.lone_switchers(
-                estimate, panel.clusters or panel.unit
-            )
+        corrected = request.options.get("use_correction", True)
+        if own and not (request.kind == "cluster" and corrected):
+            clusters = panel.clusters or panel.unit
+            found.warnings += cautions.lone_switchers(estimate, clusters)
         return found
 
     def _shortcut(

@@ -61,9 +61,15 @@ class WeightedFEResults(EventStudyResults[MatchCounts, MatchWeights]):
         if not isinstance(estimate.correction, Leverages):
             return None
         mass = np.zeros((self._panel.unit.size, len(names)), order="F")
+        rows = (
+            np.arange(len(mass))
+            if estimate.per_unit
+            else self._averaged()[0].unit.codes
+        )
         for column, name in zip(mass.T, names, strict=True):
             side = estimate.correction.terms[estimate.names.index(name)].sides[0]
-            column[side.owners] = side.shares * Tally(*self._stats.tallies[name]).mass
+            column[:] = np.bincount(rows[side.owners], side.shares, len(mass))
+            column *= Tally(*self._stats.tallies[name]).mass
         return mass
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
@@ -202,6 +208,7 @@ class WeightedFEResults(EventStudyResults[MatchCounts, MatchWeights]):
                 design=model._design,
                 sets=model._own_sets,
                 everything=everything,
+                by_row=not self._estimate.per_unit,
             )
         )
         return wald(gap.params, cov, "The specification test", self.df_resid_inference)

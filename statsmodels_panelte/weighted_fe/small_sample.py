@@ -20,6 +20,7 @@ from ..support.types import Array
 
 #: Below this share of its variance, a residual is zero by construction.
 NO_ROOM = 1e-10
+FEW_CLUSTERS = 20
 
 
 def _scaling(shares: Array, variances: Array, total: Array | float) -> Array:
@@ -282,6 +283,11 @@ class Leverages(Stored):
             f"Standard errors are clustered by {name} and scaled for leverage, with "
             "Satterthwaite's degrees of freedom."
         )
+        if clusters.size < FEW_CLUSTERS:
+            result.warnings.append(
+                f"There are only {clusters.size} clusters in {name!r}. The intervals allow "
+                "for that, but lean on the clusters being about equally noisy."
+            )
         if draws:
             lone, effects = list(draws), np.array(list(draws.values()))
             result.matrix[np.ix_(lone, lone)] = effects @ effects.T

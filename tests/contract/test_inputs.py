@@ -242,7 +242,10 @@ def test_a_treatment_that_is_not_binary(case, frame, change):
 
 def test_two_rows_for_one_period(case, frame):
     doubled = pd.concat([frame, frame[20:21]])
-    if case.needs_unique_periods:
+    if case.name == "did":
+        with warned("duplicate rows for 'unit' = 2 and 'time' = 7"):
+            case.make(doubled).fit()
+    elif case.needs_unique_periods:
         with pytest.raises(
             pte.PanelDataError, match="duplicate rows for 'unit' = 2 and 'time' = 7"
         ):
@@ -262,10 +265,10 @@ def test_one_cluster(case, frame):
 
 
 def test_clusters_across_units_and_weights_within_them(case, frame, res):
-    if res._estimate.per_unit:
+    if res._estimate.per_unit and case.model is not pte.WeightedFE:
         with pytest.raises(pte.PanelDataError, match="'time' cut across units"):
             case.fit(frame, fit={"cov_kwds": {"groups": "time"}})
-    if case.name in ("fe", "feglm"):
+    if case.name in ("fe", "feglm", "wfe", "did"):
         assert case.fit(frame, weights="time").nobs == res.nobs
     else:
         with pytest.raises(pte.PanelDataError, match="constant within a unit, but 'v'"):

@@ -90,7 +90,9 @@ def test_files_of_every_format_version_open(case, version):
     fresh = case.fit(loaded.model._source.frame.data, COVARIATES)
     assert type(loaded) is type(fresh)
     assert set(vars(loaded)) >= set(vars(fresh)) - {"bse"}
-    for old, new in zip(snapshot(loaded), snapshot(fresh), strict=True):
+    start = 2 * (case.model is pte.WeightedFE)  # its errors have been corrected since
+    assert_allclose(loaded.params, fresh.params, rtol=1e-5, atol=1e-7)
+    for old, new in [*zip(snapshot(loaded), snapshot(fresh), strict=True)][start:]:
         assert_allclose(old, new, rtol=1e-5, atol=1e-7)
     assert loaded.estimand[:40] in " ".join(str(loaded.summary()).split())
     assert loaded.plot().axes
