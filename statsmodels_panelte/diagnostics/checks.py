@@ -119,8 +119,7 @@ def heterogeneity(panel: Panel) -> Estimate:
     fits = [fixed_effects_estimate(panel), _equal_units(panel)]
     if sorted(panel.roles) == ["time", "unit"]:
         try:
-            did = matching_estimate(panel, Design("did", "ate"))
-            fits += [did] * (did.sandwich_caveat is None)
+            fits.append(matching_estimate(panel, Design("did", "ate")))
         except IdentificationError:
             pass
     named = [

@@ -176,7 +176,7 @@ class ArmSums:
         if roots.size:
             apart = np.sqrt(ratio(mass[0] * mass[1], total))[..., None]
             between = (apart * (means[0] - means[1]))[:, :, None]
-            roots = np.linalg.qr(np.concatenate([roots, between], axis=2), mode="r")
+            roots = np.asarray(np.linalg.qr(np.concatenate([roots, between], 2), "r"))
         return ArmSums(
             keys,
             np.sign(stacked(self.signs, other.signs).sum(axis=0)),
@@ -192,7 +192,7 @@ class ArmSums:
     @property
     def contested(self) -> Array:
         """Whether each cell has both arms."""
-        return (self.counts > 0).all(axis=1)
+        return self.counts.min(axis=1) > 0
 
     @property
     def claims(self) -> Array:

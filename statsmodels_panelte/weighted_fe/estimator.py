@@ -61,7 +61,7 @@ def _pieces(
     panel: Panel, design: Design, sets: OwnSets | None, by_row: bool, total: Total
 ) -> tuple[list[Piece], list[str]]:
     """Run every regression under its final names; also return warnings."""
-    warnings = []
+    warnings: list[str] = []
     if design.name == "did":
         candidates = comparisons_by_level(panel, design, total.alone)
         found, failures, funnels = did_pieces(candidates, by_row, total)
@@ -93,7 +93,7 @@ def _pieces(
         ]
     shares = total.for_report([piece.tally[2:] for piece in found])
     for piece, rest in zip(found, shares, strict=True):
-        piece.tally = Tally(*piece.tally[:2], *rest)
+        piece.tally = Tally._make((*piece.tally[:2], *rest))
     return found, [*(w for piece in found for w in piece.warnings), *lost, *warnings]
 
 

@@ -227,7 +227,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             given = self._regression(panel, estimate, f"cov_type={request.kind!r}")
             if request.kind.startswith("HC") and panel.roles != ("unit",):
                 # The regression's scores miss how the weights move with the rows.
-                fixed = given.scores @ given.bread.T * given.multiplier[:, None]
+                fixed = given.scores @ given.bread.T * np.c_[given.multiplier]
                 extra = outer_sum(estimate.scores) - outer_sum(fixed)
         found = super()._covariance(panel, given, request, estimator, own)
         found = replace(found, matrix=found.matrix + extra, warnings=[*found.warnings])

@@ -211,7 +211,7 @@ class WeightedFEResults(EventStudyResults[MatchCounts, MatchWeights]):
                 by_row=not self._estimate.per_unit,
             )
         )
-        return wald(gap.params, cov, "The specification test", self.df_resid_inference)
+        return wald(gap.params, cov, "The specification test", self._covariance.df)
 
     def placebo_pvalues(self) -> pd.Series:
         """Rank a single treated unit's effects among those of its controls.

@@ -82,8 +82,13 @@ class Side(Stored):
             if self.by_cell:
                 own = Groups.of(pools[self.owners])
                 influence = influence * self._pooled_scaling(clusters, own)
-            sums = map(clusters.sum, (influence, self.shares, self.variances))
-            side = Side(np.arange(clusters.size), *sums, self.by_cell)
+            side = Side(
+                np.arange(clusters.size),
+                clusters.sum(influence),
+                clusters.sum(self.shares),
+                clusters.sum(self.variances),
+                self.by_cell,
+            )
         if self.by_cell:
             return side
         scaling = _scaling(side.shares, side.variances, side.variances.sum())
@@ -127,8 +132,10 @@ class Terms(Stored):
                 (side.owners + start, side.influence, side.shares, side.variances)
                 for side, start in zip(same, starts, strict=True)
             ]
-            columns = [np.concatenate(column) for column in zip(*rows, strict=True)]
-            sides.append(Side(*columns, same[0].by_cell))  # type: ignore[call-arg]
+            owners, influence, shares, variances = map(
+                np.concatenate, zip(*rows, strict=True)
+            )
+            sides.append(Side(owners, influence, shares, variances, same[0].by_cell))
         gaps = [part.gaps for part in parts if part.gaps is not None]
         return Terms(sides, np.concatenate(gaps) if gaps else None, parts[0].unseen)
 
