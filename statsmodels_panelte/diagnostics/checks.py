@@ -112,14 +112,16 @@ def _equal_units(panel: Panel) -> Estimate:
 def heterogeneity(panel: Panel) -> Estimate:
     """Subtract the plain coefficient from reweighted ones (White's test).
 
-    The weights are those of within-unit matching and, with time effects and enough
-    switchers per period, those of the difference in differences.
+    The weights are those of within-unit matching and, with time effects and 20 or
+    more switchers, those of the difference in differences.
     """
     _require_binary(panel)
     fits = [fixed_effects_estimate(panel), _equal_units(panel)]
     if sorted(panel.roles) == ["time", "unit"]:
         try:
-            fits.append(matching_estimate(panel, Design("did", "ate")))
+            did = matching_estimate(panel, Design("did", "ate"))
+            assert did.treated_rows is not None
+            fits += [did] * int(panel.unit.any(did.treated_rows).sum() >= 20)
         except IdentificationError:
             pass
     named = [
