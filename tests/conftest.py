@@ -25,6 +25,13 @@ def wagepan():
 
 
 @pytest.fixture(scope="session")
+def castle():
+    import causaldata
+
+    return causaldata.castle.load_pandas().data
+
+
+@pytest.fixture(scope="session")
 def replication():
     """Read a public replication file from the folder that PANELTE_DATA names."""
 

@@ -12,8 +12,9 @@ from statsmodels.base.model import Model
 
 from ..inference.covariance import Inference
 from ..inference.estimate import Covariance, Estimate, Estimator
-from ..inference.request import CLUSTERED, Request, read_request
+from ..inference.request import BY_CLUSTER, CLUSTERED, Request, read_request
 from ..inference.resampling import Refit, Replicator
+from ..inference.spellings import refuse_foreign_arguments
 from ..linalg.groups import Groups
 from ..panel.arrays import COMMON_OPTIONS
 from ..panel.data import Panel
@@ -156,12 +157,13 @@ class PanelModel(Stored, Model, Generic[R]):
         ----------
         cov_type : str
             "cluster" (by unit, unless ``groups`` says otherwise), "cluster-crv3"
-            or "bootstrap". Regressions also take "nonrobust", "HC0" to "HC3" and
-            "hac-groupsum", and linear ones "stock-watson" and "dyadic".
+            or "bootstrap". Regressions also take "nonrobust", "HC0" to "HC3",
+            "hac-groupsum" and "hac-panel", and linear ones "stock-watson" and
+            "dyadic". `fe` takes "cluster-crv2", for few or unequal clusters.
         cov_kwds : dict, optional
             ``groups``: a column's name, two names, or an array aligned with the
             frame; ``use_correction``; for the bootstrap, ``reps``, ``rng`` and
-            ``n_jobs``; for "hac-groupsum", ``maxlags``; for "dyadic", ``members``.
+            ``n_jobs``; for the "hac" kinds, ``maxlags``; for "dyadic", ``members``.
         use_t : bool, optional
             Whether tests use Student's t. By default the linear regressions do.
 
@@ -181,7 +183,7 @@ class PanelModel(Stored, Model, Generic[R]):
         panel = self._panel
         if any((ids.codes[panel.rows] < 0).any() for ids in request.ids):
             panel = read_panel(self._source, self._needs, request.ids)
-        if request.kind in CLUSTERED and request.ids:
+        if request.kind in BY_CLUSTER and request.ids:
             clusters = request.ids[0].select(panel.rows)
             if clusters.size < panel.unit.size and panel.unit.nested_in(clusters):
                 return replace(panel, clusters=clusters)
@@ -198,8 +200,10 @@ class PanelModel(Stored, Model, Generic[R]):
         """Compute a covariance; `own` says that `estimator` is this model's."""
         replicator = partial(self._replicator, panel, estimate, estimator, own)
         follows_units = self._needs.time == "lags"
+        offered = self._cov_types if own else ()
+        placebos = own and hasattr(self._results_class, "placebo_pvalues")
         return Inference(
-            panel, estimate, request, replicator, follows_units
+            panel, estimate, request, replicator, follows_units, offered, placebos
         ).covariance()
 
     def _replicator(
@@ -222,6 +226,7 @@ class PanelModel(Stored, Model, Generic[R]):
         **options: Any,
     ) -> R:
         """Estimate with ``_estimator(**options)``, and refuse `unknown` keywords."""
+        refuse_foreign_arguments(unknown, self._cov_types)
         known_options(unknown, ["cov_type", "cov_kwds", "use_t", *options], "fit()")
         request = self._request(cov_type, cov_kwds)
         panel = self._panel_for(request)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import replace
 from typing import Any, Generic, Self
 
 import numpy as np
@@ -9,8 +10,14 @@ import pandas as pd
 from statsmodels.iolib.smpickle import load_pickle
 
 from ..inference import hypotheses
-from ..inference.covariance import df_resid
-from ..inference.estimate import Covariance, Details, Estimate, Estimator, Stats
+from ..inference.estimate import (
+    Covariance,
+    Details,
+    Estimate,
+    Estimator,
+    Stats,
+    df_resid,
+)
 from ..inference.request import BY_ROW, Request
 from ..panel.data import Panel
 from ..reporting import summary
@@ -362,6 +369,8 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
         self._facts()
         self.model, self._held = self.model._without_data(), None
         self._estimate = self._estimate.without_data()
+        if (freedom := self._covariance.freedom) is not None:
+            self._covariance = replace(self._covariance, freedom=freedom.without_data())
         self._request = Request(self._request.kind, [], self._request.options)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

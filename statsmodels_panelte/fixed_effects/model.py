@@ -5,7 +5,7 @@ from typing import Any
 
 from ..base.model import PanelModel
 from ..inference.estimate import Estimate, Estimator
-from ..inference.request import LINEAR, REGRESSION
+from ..inference.request import LEAST_SQUARES, REGRESSION
 from ..inference.resampling import regression_sums
 from ..linalg.groups import Groups
 from ..panel.arrays import as_source
@@ -50,7 +50,7 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         "Confounders are the covariates or are absorbed by the effects; past outcomes "
         "do not move treatment; treatment has no carryover beyond the terms shown."
     )
-    _cov_types = LINEAR
+    _cov_types = LEAST_SQUARES
     _use_t = True
 
     def __init__(

@@ -70,6 +70,10 @@ class Freedom(Stored):
         """Return those of several sums at once, as the Wishart's in Hotelling's test."""
         return min(map(self.of, contrasts))
 
+    def without_data(self) -> "Freedom":
+        """Return what ``remove_data`` keeps: nothing per row, unit or cluster."""
+        return self
+
 
 @dataclass(eq=False)
 class Covariance(Stored):
@@ -219,6 +223,11 @@ class Estimate(Stored, Generic[Stats, Details]):
         """Sum the influence functions over a grouping of the scores."""
         return groups.sum(self.scores, self.multiplier) @ self.bread.T
 
+    def by_row(self, factor: Array | None) -> Array:
+        """Return each score through the bread, times its `factor`."""
+        rows = self.scores @ self.bread.T
+        return rows if factor is None else rows * factor[:, None]
+
     def without_data(self: "Estimate") -> "Estimate":
         """Return a copy with nothing per row or per unit."""
         return replace(
@@ -232,6 +241,14 @@ class Estimate(Stored, Generic[Stats, Details]):
             treated_rows=None,
             details=None,
         )
+
+
+def df_resid(estimate: Estimate) -> int:
+    """Return the scores less the parameters, absorbed ones included."""
+    n, k = estimate.small_sample or (len(estimate.scores), len(estimate.params))
+    if estimate.regression is None:
+        return max(n - k, 1)
+    return n - k - estimate.regression.absorbed
 
 
 def join(estimates: Sequence[Estimate], size: int) -> Estimate:

@@ -12,19 +12,30 @@ from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import choice, flag, integer, jobs, known_options, seed
 from ..support.storage import Stored
+from .spellings import our_cov_type, refuse_foreign_keywords
 
 #: For every model; for regressions too; for linear fixed-effects regressions too.
 CLUSTERED = ("cluster", "cluster-crv3", "bootstrap")
-REGRESSION = (*CLUSTERED, "nonrobust", "HC0", "HC1", "HC2", "HC3", "hac-groupsum")
+_HAC = ("hac-groupsum", "hac-panel")
+REGRESSION = (*CLUSTERED, "nonrobust", "HC0", "HC1", "HC2", "HC3", *_HAC)
 LINEAR = (*REGRESSION, "stock-watson", "dyadic")
+#: For least squares whose weights do not depend on the treatment.
+LEAST_SQUARES = ("cluster", "cluster-crv2", *LINEAR[1:])
+#: Those whose `ids` are clusters.
+BY_CLUSTER = (*CLUSTERED, "cluster-crv2")
 #: Those that take the rows of a single regression as independent.
 BY_ROW = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "stock-watson")
 
+MOST_REPS = 1_000_000
+
+_HAC_KEYWORDS = ("time", "maxlags", "kernel", "use_correction", "df_correction")
 _KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),
+    "cluster-crv2": ("groups",),
     "cluster-crv3": ("groups", "use_correction", "df_correction", "n_jobs"),
     "bootstrap": ("groups", "reps", "rng", "n_jobs"),
-    "hac-groupsum": ("time", "maxlags", "kernel", "use_correction", "df_correction"),
+    "hac-groupsum": _HAC_KEYWORDS,
+    "hac-panel": ("groups", *_HAC_KEYWORDS),
     "dyadic": ("members",),
 }
 
@@ -34,7 +45,8 @@ class Request(Stored):
     """A checked choice of covariance.
 
     `ids` are coded on the whole frame: the clusters (none stands for the units),
-    the periods of "hac-groupsum", or the two members of "dyadic".
+    the periods of "hac-groupsum", the periods and units of "hac-panel", or the two
+    members of "dyadic".
     """
 
     kind: str
@@ -81,17 +93,27 @@ def _members(source: Source, given: Any) -> list[Factor]:
     ]
 
 
+def read_reps(value: Any) -> int:
+    """Return `value` if it is a number of draws that can be held and waited for."""
+    if (reps := integer("reps", value, 2)) > MOST_REPS:
+        raise PanelDataError(
+            f"`reps` is {reps:,}; the limit is {MOST_REPS:,}. With reps=9999, a p-value "
+            "near 0.05 is already within 0.005."
+        )
+    return reps
+
+
 def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
     checks = {
         "df_correction": flag,
         "use_correction": flag,
-        "reps": lambda name, value: integer(name, value, 2),
+        "reps": lambda name, value: read_reps(value),
         "maxlags": lambda name, value: integer(name, value, 0),
         "kernel": lambda name, value: choice(name, value, ("bartlett", "uniform")),
         "rng": lambda name, value: seed(value),
         "n_jobs": lambda name, value: jobs(value),
     }
-    if kind == "hac-groupsum" and isinstance(given.get("use_correction"), str):
+    if kind in _HAC and isinstance(given.get("use_correction"), str):
         checks["use_correction"] = lambda n, value: choice(n, value, ("cluster", "hac"))
     return {
         name: checks[name](name, value)  # type: ignore[operator]
@@ -104,24 +126,30 @@ def read_request(
     source: Source, cov_type: Any, cov_kwds: Any, allowed: Collection[str], model: str
 ) -> Request:
     """Check the covariance arguments of ``fit``, and code the ids that they name."""
-    kind = {name.casefold(): name for name in LINEAR}.get(str(cov_type).casefold())
+    kind = {name.casefold(): name for name in LEAST_SQUARES}.get(
+        str(cov_type).casefold()
+    )
     if kind is None:
-        raise PanelDataError(
-            f"Unknown `cov_type` {show(cov_type)}. {suggestion(cov_type, allowed)}"
-        )
+        hint = our_cov_type(cov_type, allowed) or suggestion(cov_type, allowed)
+        raise PanelDataError(f"Unknown `cov_type` {show(cov_type)}. {hint}")
     if kind not in allowed:
         raise PanelDataError(
-            f"cov_type={kind!r} is not valid for {model}. Use {listing(allowed, 12)}."
+            f"cov_type={kind!r} is not valid for {model}. Use {listing(allowed, 16)}."
         )
     if not isinstance(cov_kwds, Mapping | None):
         raise PanelDataError(f"`cov_kwds` must be a dict; got {show(cov_kwds)}.")
     given = dict(cov_kwds or {})
+    refuse_foreign_keywords(given, _KEYWORDS.get(kind, ()))
     known_options(given, _KEYWORDS.get(kind, ()), f"cov_type={kind!r}")
     ids = []
-    if kind in CLUSTERED:
+    if kind in BY_CLUSTER:
         ids = _clusters(source, kind, given.pop("groups", None))
     elif kind == "dyadic":
         ids = _members(source, given.pop("members", None))
-    elif kind == "hac-groupsum":
-        ids = [source.ordered_periods(given.pop("time", None), f"cov_type={kind!r}")]
+    elif kind in _HAC:
+        purpose = f"cov_type={kind!r}"
+        ids = [source.ordered_periods(given.pop("time", None), purpose)]
+        if kind == "hac-panel":
+            groups = _clusters(source, kind, given.pop("groups", None))
+            ids += groups or [source.units(purpose)]
     return Request(kind, ids, _options(kind, given))

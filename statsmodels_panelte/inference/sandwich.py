@@ -1,8 +1,11 @@
 """Covariance formulas, as functions of influence values.
 
 An influence value is a score times the bread. Applying the bread before squaring
-keeps twice the digits on ill-conditioned designs.
+keeps twice the digits on ill-conditioned designs. So statsmodels' sandwiches are
+given influence values, already summed by cluster or period, and a bread of one.
 """
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from statsmodels.stats import sandwich_covariance
@@ -21,9 +24,53 @@ def outer_sum(influence: Array) -> Array:
     return sandwich_covariance.S_white_simple(influence)
 
 
+def _arrays(influence: Array) -> tuple[Array, Array]:
+    return influence, np.eye(influence.shape[1])
+
+
+def clustered(influence: Callable[[Groups], Array], ways: Sequence[Groups]) -> Array:
+    """Cluster one way or two, given a function that sums the influence by group.
+
+    Two ways take three calls of ``cov_cluster`` (Cameron, Gelbach and Miller 2011).
+    ``cov_cluster_2groups`` makes the same three, but sorts the pairs of labels
+    first, which costs several fits.
+    """
+    signed = [(1, groups) for groups in ways]
+    if len(ways) == 2:
+        signed.append((-1, ways[0].crossed(ways[1])))
+    parts = [
+        sign
+        * sandwich_covariance.cov_cluster(
+            _arrays(influence(groups)), np.arange(groups.size), use_correction=False
+        )
+        for sign, groups in signed
+    ]
+    return np.sum(parts, axis=0)
+
+
 def driscoll_kraay(by_period: Array, lags: int, kernel: str) -> Array:
     """Return the Newey-West covariance of influence summed by period."""
-    return sandwich_covariance.S_hac_simple(by_period, lags, KERNELS[kernel])
+    periods = np.arange(len(by_period))
+    return sandwich_covariance.cov_nw_groupsum(
+        _arrays(by_period), lags, periods, KERNELS[kernel], use_correction=False
+    )
+
+
+def newey_west(
+    influence: Array, units: Array, periods: Array, lags: int, kernel: str
+) -> Array:
+    """Sum each unit's Newey-West covariance; the rows are sorted by unit and period.
+
+    ``cov_nw_panel`` loops over units, and takes a unit's rows for consecutive periods.
+    It is given one long series instead, with zeros in the gaps and between units.
+    """
+    steps = np.where(np.diff(units) == 0, np.diff(periods), lags + 1).clip(max=lags + 1)
+    places = np.r_[0, np.cumsum(steps)]
+    series = np.zeros((places[-1] + lags + 2, influence.shape[1]))
+    series[places] = influence
+    return sandwich_covariance.cov_nw_panel(
+        _arrays(series), lags, [(0, len(series))], KERNELS[kernel], use_correction=False
+    )
 
 
 def dyadic(influence: Array, first: Groups, second: Groups) -> Array:

@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 T = TypeVar("T")
 
@@ -67,6 +70,13 @@ def cores_for(rows: int, columns: int) -> Iterator[None]:
         _LIMITING.release()
 
 
+def progress(total: int, label: str) -> "tqdm":
+    """Return a progress bar that appears once the work has lasted two seconds."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=label, delay=_QUIET_SECONDS, leave=False)
+
+
 def run_jobs(
     task: Callable[[Any], T],
     items: Sequence[Any],
@@ -77,17 +87,26 @@ def run_jobs(
 ) -> list[T]:
     """Map `task` over `items` on joblib's active backend, keeping their order.
 
-    A progress bar appears once the run has lasted two seconds. Each item
-    advances it by its entry in `sizes`, or by one.
+    Each item advances a `progress` bar by its entry in `sizes`, or by one.
     """
-    from joblib import Parallel, delayed
-    from tqdm import tqdm
+    from joblib import Parallel, delayed, effective_n_jobs
 
     sizes = sizes or [1] * len(items)
-    runner = Parallel(n_jobs=n_jobs, return_as="generator")
+    calls = [delayed(task)(item) for item in items]
+
+    def in_rounds() -> Iterator[T]:
+        step = 4 * effective_n_jobs(n_jobs)
+        with Parallel(n_jobs=n_jobs) as runner:
+            for start in range(0, len(calls), step):
+                yield from runner(calls[start : start + step])
+
+    try:
+        streaming = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend such as "multiprocessing" returns lists only
+        streaming = None
     results = []
-    with tqdm(total=sum(sizes), desc=label, delay=_QUIET_SECONDS, leave=False) as bar:
-        outcomes = runner(delayed(task)(item) for item in items)
+    with progress(sum(sizes), label) as bar:
+        outcomes = in_rounds() if streaming is None else streaming(calls)
         for size, outcome in zip(sizes, outcomes, strict=True):
             results.append(outcome)
             bar.update(size)

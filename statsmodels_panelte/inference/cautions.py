@@ -1,0 +1,155 @@
+"""When clustered errors cannot be trusted, and what to use instead."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..columns.ids import Factor
+from ..linalg.groups import Groups, blocks
+from ..support.errors import IdentificationError, PanelDataError, listing
+from ..support.types import Array
+from .clusters import Clustering
+from .estimate import Covariance, Estimate
+from .paths import read_paths
+
+FEW_CLUSTERS = 20
+FEW_TREATED_CLUSTERS = 10
+# A variance below this share of the rows' own is what rounding leaves of zero.
+_ZERO = 1e-12
+
+
+def _effects_bread(estimate: Estimate) -> Array:
+    return estimate.bread[[estimate.names.index(name) for name in estimate.causal]]
+
+
+def effective_clusters(estimate: Estimate, clusters: Groups) -> Array:
+    """Count, for each effect of a regression, the equal clusters that it is worth.
+
+    With v a cluster's part of the effect's variance under independent errors, this
+    is sum(v)^2 / sum(v^2) (Carter, Schnepel and Steigerwald 2017): Satterthwaite's
+    degrees of freedom without the hat matrix, at the cost of one pass over the rows.
+    """
+    counts = []
+    for row in _effects_bread(estimate):
+        levers = estimate.scores @ row
+        if estimate.fitted.weights is not None:
+            levers *= estimate.fitted.weights
+        parts = clusters.sum(levers, levers)
+        counts.append(1 / np.sum((parts / parts.sum()) ** 2))
+    return np.array(counts)
+
+
+@dataclass
+class Advice:
+    """Warns and refuses, naming only cures that work on this input.
+
+    `offered` has the model's cov_types. `placebos` says that its results have
+    ``placebo_pvalues``.
+    """
+
+    given: Clustering
+    offered: Collection[str]
+    placebos: bool
+
+    def for_one_cluster(self, clusters: Factor) -> str:
+        """Say what is left when an effect rests on a single cluster."""
+        if self.placebos:
+            try:
+                read_paths(self.given.panel, clusters)
+            except PanelDataError:
+                pass
+            else:
+                return "Use placebo_pvalues(), which compares it with the others."
+        return "Only data with more treated clusters can mend that."
+
+    def one_cluster(self, names: list[str], clusters: Factor) -> str:
+        """Warn that these effects rest on a single cluster."""
+        whole = names == self.given.estimate.causal
+        subject = "the effect" if whole else f"the effect {listing(names)}"
+        return (
+            f"Few treated clusters: {subject} rests on 1 of those in {clusters.name!r}, "
+            "whose own noise no clustered standard error can see, so the error may be "
+            f"far too small. {self.for_one_cluster(clusters)}"
+        )
+
+    def few_clusters(self, clusters: list[Factor], label: str) -> list[str]:
+        """Warn if there are few clusters, or the effects rest on few of them."""
+        given, estimate = self.given, self.given.estimate
+        fewest = min(clusters, key=lambda groups: estimate.on_scores(groups).size)
+        size, treated = estimate.on_scores(fewest).size, given.treated(clusters[0])
+        if treated == 1:
+            return [self.one_cluster(estimate.causal, clusters[0])]
+        by_rows = estimate.regression is not None and not estimate.per_unit
+        exact = by_rows and "cluster-crv2" in self.offered
+        better = "cluster-crv2" if exact else "cluster-crv3"
+        cure = f" Use cov_type={better!r}"
+        cure += f", with groups={fewest.name!r} alone." if len(clusters) > 1 else "."
+        cure *= label != better
+        if size < FEW_CLUSTERS:
+            return [
+                f"There are only {size} clusters in {fewest.name!r}, so the standard "
+                f"errors may be too small.{cure}"
+            ]
+        if exact:
+            return self._unequal(clusters[0], treated, cure)
+        if treated < FEW_TREATED_CLUSTERS:
+            return [
+                f"Few treated clusters: the effect rests on {treated} of those in "
+                f"{clusters[0].name!r}, so the standard errors may be far too small.{cure}"
+            ]
+        return []
+
+    def _unequal(self, clusters: Factor, treated: int, cure: str) -> list[str]:
+        """Warn by a regression's effective degrees of freedom."""
+        estimate, x = self.given.estimate, self.given.panel.x
+        used = estimate.on_scores(clusters)
+        worth = dict(
+            zip(estimate.causal, effective_clusters(estimate, used), strict=True)
+        )
+        few = [name for name in worth if worth[name] < FEW_TREATED_CLUSTERS]
+        alone = [
+            name
+            for name in few
+            if clusters.any(x.values[:, x.names.index(name)] != 0).sum() == 1
+        ]
+        found = [self.one_cluster(alone, clusters)] if alone else []
+        if rest := [name for name in few if name not in alone]:
+            cause = f"Few effective clusters: {listing(rest)} rests mostly on a few"
+            if treated < FEW_TREATED_CLUSTERS:
+                cause = f"Few treated clusters: the effect rests on {treated}"
+            found.append(
+                f"{cause} of those in {clusters.name!r}. The {used.size:,} clusters give "
+                f"about {min(map(worth.__getitem__, rest)):.0f} effective degrees of "
+                f"freedom, so the intervals may be too narrow.{cure}"
+            )
+        return found
+
+    def refuse_zero(self, result: Covariance) -> None:
+        """Refuse an effect's error if the sums behind it cancel whatever the outcome."""
+        estimate, panel = self.given.estimate, self.given.panel
+        bread, by_row = _effects_bread(estimate), np.zeros(len(estimate.causal))
+        for rows in blocks(len(estimate.scores)):
+            influence = bread @ estimate.scores[rows].T
+            if estimate.multiplier is not None:
+                influence *= estimate.multiplier[rows]
+            by_row += np.einsum("ij,ij->i", influence, influence)
+        variances = dict(zip(estimate.names, result.matrix.diagonal(), strict=True))
+        zero = [
+            name
+            for name, scale in zip(estimate.causal, by_row, strict=True)
+            if variances[name] < _ZERO * scale
+        ]
+        if not zero:
+            return
+        names = [ids.name for ids in self.given.request.ids] or [panel.unit.name]
+        cure = "Use data with more of them"
+        if panel.unit.name not in names:
+            cure = "Cluster by unit instead, which is the default"
+        elif "HC1" in self.offered and estimate.regression is not None:
+            cure += ", or cov_type='HC1' if the rows are independent"
+        raise IdentificationError(
+            f"The standard error of {listing(zero)} is zero by construction: it compares "
+            f"too few clusters in {listing(names)}, and the fit leaves the residuals of "
+            f"each no freedom to differ. {cure}."
+        )

@@ -1,0 +1,75 @@
+"""The clusters that a request names, on an estimate's scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..columns.ids import Factor
+from ..linalg.groups import Groups
+from ..panel.data import Panel
+from ..support.errors import IdentificationError, PanelDataError, show
+from .estimate import Estimate
+from .request import Request
+
+
+@dataclass
+class Clustering:
+    """An estimate, the panel that it came from, and a request for its errors."""
+
+    panel: Panel
+    estimate: Estimate
+    request: Request
+
+    def requested(self) -> list[Factor]:
+        """Return the requested clusters, or else the units, on the panel's rows."""
+        panel, found = self.panel, []
+        for ids in self.request.ids:
+            same = ids.name == panel.unit.name and ids.levels is panel.unit.levels
+            found.append(panel.unit if same else ids.select(panel.rows))
+        for clusters in found if self.estimate.per_unit else ():
+            self.require_whole_units(clusters)
+        return found or [panel.unit]
+
+    def require_whole_units(self, clusters: Factor) -> None:
+        """Refuse clusters that split a unit."""
+        unit = self.panel.unit
+        if (split := unit.varies(clusters.codes)).any():
+            raise PanelDataError(
+                f"The clusters {clusters.name!r} cut across units: {unit.name!r} = "
+                f"{show(unit.levels[split.argmax()])} is in more than one. This needs "
+                "each unit to lie within one cluster; cluster by unit or above."
+            )
+
+    def used(self, clusters: Factor) -> Factor:
+        """Group the scores by cluster, refusing a single one."""
+        groups = self.estimate.on_scores(clusters)
+        if groups.size < 2:
+            raise IdentificationError(
+                f"There is only one cluster: {clusters.name!r} = {show(groups.levels[0])}."
+                " Clustered errors need several; choose other `groups`."
+            )
+        return groups
+
+    def in_any_order(self, clusters: Factor) -> Factor:
+        """Number clusters for random draws, without regard to the rows' order."""
+        panel = self.panel
+        if panel.has_units or clusters is not panel.unit:
+            return clusters
+        ranks = np.argsort(np.lexsort([*panel.x.values.T, panel.y]))
+        return Factor(clusters.name, ranks, clusters.levels)
+
+    def on_scores(self, ids: Factor) -> Factor:
+        """Code frame-level ids on the scores, keeping every level."""
+        rows = self.estimate.score_rows
+        return ids.take(self.panel.rows if rows is None else self.panel.rows[rows])
+
+    def treated(self, clusters: Groups) -> int:
+        """Count the clusters that hold a treated row; with unit effects, a mover."""
+        panel, rows = self.panel, self.estimate.treated_rows
+        if rows is None and not panel.x.names:
+            return clusters.size
+        if rows is None and "unit" in panel.roles:
+            if clusters is panel.unit:
+                return int(panel.movers.sum())
+            rows = panel.unit.expand(panel.movers)
+        return int(clusters.any(panel.d != 0 if rows is None else rows).sum())

@@ -1,0 +1,138 @@
+"""Each cluster's path of treatment, and the panel with the paths dealt anew."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..columns.ids import Factor
+from ..formula.blocks import Block
+from ..linalg.groups import Groups
+from ..panel.data import Panel
+from ..support.errors import PanelDataError, show
+from ..support.types import Array
+
+_MOST_CELLS = 50_000_000
+
+
+@dataclass
+class Paths:
+    """The distinct paths of the columns that are built from the treatment.
+
+    Attributes
+    ----------
+    cells : Groups
+        The panel's rows, on the grid of clusters by periods.
+    values : ndarray
+        Paths by periods by columns.
+    own : ndarray
+        The path of each cluster.
+    columns : list of (int, int)
+        Where each column is: its block among `_blocks`, and its place there.
+    """
+
+    panel: Panel
+    clusters: Factor
+    cells: Groups
+    values: Array
+    own: Array
+    columns: list[tuple[int, int]]
+
+    def dealt(self, panel: Panel, paths: Array, periods: Array) -> Panel:
+        """Give each row of `panel` the values of one of `paths`, in its own period."""
+        blocks = _blocks(panel)
+        for b in {b for b, _ in self.columns}:
+            blocks[b] = replace(blocks[b], values=blocks[b].values.copy(order="F"))
+        for c, (b, j) in enumerate(self.columns):
+            column = blocks[b].values[:, j]
+            np.copyto(column, self.values[paths, periods, c], where=~np.isnan(column))
+        return replace(
+            panel,
+            x=blocks[0],
+            third=panel.third and blocks[-1],
+            blocks=dict(zip(panel.blocks, blocks[1:], strict=False)),
+        )
+
+    @property
+    def periods(self) -> Array:
+        """Each row's period on the grid."""
+        return self.cells.codes % self.values.shape[1]
+
+
+def _blocks(panel: Panel) -> list[Block]:
+    return [panel.x, *panel.blocks.values(), *filter(None, [panel.third])]
+
+
+def _treatment_columns(panel: Panel) -> list[tuple[int, int]]:
+    """Find the columns that read the treatment and nothing else but the period."""
+    calendar = {panel.time.name} if panel.time else set()
+    treatment, found = panel.x.variables(0) - calendar, []
+    for b, block in enumerate(_blocks(panel)):
+        for j, term in enumerate(block.terms):
+            reads = block.variables(j) - calendar
+            if term == panel.x.terms[0] or (reads and reads <= treatment):
+                found.append((b, j))
+            elif treatment and reads > treatment:
+                raise PanelDataError(
+                    f"placebo_pvalues() gives each cluster another's treatment, and "
+                    f"{term!r} mixes the treatment with other variables. Fit without it."
+                )
+    return found
+
+
+def _filled(grid: Array) -> Array:
+    """Fill a missing period from the last one seen, or else from the first."""
+    seen = ~np.isnan(grid)
+    latest = np.maximum.accumulate(seen * np.arange(grid.shape[1]), axis=1)
+    source = np.maximum(latest, seen.argmax(axis=1)[:, None])
+    return np.nan_to_num(np.take_along_axis(grid, source, axis=1))
+
+
+def _not_a_path(panel: Panel, clusters: Factor, name: str, row: int) -> PanelDataError:
+    where, cure = (
+        f"{clusters.name!r} = {show(clusters.label(row))}",
+        "Name the periods with time=",
+    )
+    if panel.time is not None:
+        where += f" in {panel.time.name!r} = {show(panel.time.label(row))}"
+        cure = "Cluster at the level at which the treatment is assigned"
+    return PanelDataError(
+        f"placebo_pvalues() needs one treatment for each cluster and period, and {name!r} "
+        f"varies within {where}. {cure}, or use wild_test()."
+    )
+
+
+def read_paths(panel: Panel, clusters: Factor) -> Paths:
+    """Read each cluster's path, or say why the treatment has none."""
+    time = Groups(np.zeros(len(panel), dtype=np.intp), 1)
+    time = time if panel.time is None else panel.time.compact()
+    blocks, columns, grids = _blocks(panel), [], []
+    candidates = _treatment_columns(panel)
+    if clusters.size * time.size * len(candidates) > _MOST_CELLS:
+        raise PanelDataError(
+            f"placebo_pvalues() holds at most {_MOST_CELLS:,} values of the treatment, and "
+            f"there are {clusters.size:,} clusters by {time.size:,} periods. Use wild_test()."
+        )
+    cells = Groups(clusters.pair_keys(time), clusters.size * time.size)
+    for b, j in candidates:
+        values = blocks[b].values[:, j]
+        known = ~np.isnan(values)
+        grid = np.full(cells.size, np.nan)
+        grid[cells.codes[known]] = values[known]
+        if (differs := known & (cells.expand(grid) != values)).any():
+            raise _not_a_path(
+                panel, clusters, blocks[b].names[j], int(differs.argmax())
+            )
+        # What all clusters share in each period, such as `post`, is not a path.
+        if time.select(known).varies(values[known]).any():
+            columns.append((b, j))
+            grids.append(_filled(grid.reshape(clusters.size, time.size)))
+    if not any(b == 0 and panel.x.terms[j] == panel.x.terms[0] for b, j in columns):
+        raise PanelDataError(
+            f"Every cluster in {clusters.name!r} has the same path of {panel.treatment!r}, "
+            "so there is nothing to reassign. Use wild_test()."
+        )
+    grid = np.stack(grids, axis=2)
+    _, first, own = np.unique(
+        grid.reshape(clusters.size, -1), axis=0, return_index=True, return_inverse=True
+    )
+    return Paths(panel, clusters, cells, grid[first], own.ravel(), columns)
