@@ -37,9 +37,9 @@ class Paths:
     own: Array
     columns: list[tuple[int, int]]
 
-    def dealt(self, panel: Panel, paths: Array, periods: Array) -> Panel:
-        """Give each row of `panel` the values of one of `paths`, in its own period."""
-        blocks = _blocks(panel)
+    def dealt(self, panel: Panel, paths: Array) -> Panel:
+        """Give each row of the panel, or of copies of it, the values of its path."""
+        blocks, periods = _blocks(panel), _periods(panel).codes
         for b in {b for b, _ in self.columns}:
             blocks[b] = replace(blocks[b], values=blocks[b].values.copy(order="F"))
         for c, (b, j) in enumerate(self.columns):
@@ -52,14 +52,16 @@ class Paths:
             blocks=dict(zip(panel.blocks, blocks[1:], strict=False)),
         )
 
-    @property
-    def periods(self) -> Array:
-        """Each row's period on the grid."""
-        return self.cells.codes % self.values.shape[1]
 
 
 def _blocks(panel: Panel) -> list[Block]:
     return [panel.x, *panel.blocks.values(), *filter(None, [panel.third])]
+
+
+def _periods(panel: Panel) -> Groups:
+    if panel.time is None:
+        return Groups(np.zeros(len(panel), dtype=np.intp), 1)
+    return panel.time.compact()
 
 
 def _treatment_columns(panel: Panel) -> list[tuple[int, int]]:
@@ -103,8 +105,7 @@ def _not_a_path(panel: Panel, clusters: Factor, name: str, row: int) -> PanelDat
 
 def read_paths(panel: Panel, clusters: Factor) -> Paths:
     """Read each cluster's path, or say why the treatment has none."""
-    time = Groups(np.zeros(len(panel), dtype=np.intp), 1)
-    time = time if panel.time is None else panel.time.compact()
+    time = _periods(panel)
     blocks, columns, grids = _blocks(panel), [], []
     candidates = _treatment_columns(panel)
     if clusters.size * time.size * len(candidates) > _MOST_CELLS:

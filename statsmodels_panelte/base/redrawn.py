@@ -1,0 +1,168 @@
+"""Tests that redraw signs or treatments, for panels with few treated clusters."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..columns.ids import Factor
+from ..inference import hypotheses, placebo, wild
+from ..inference.cautions import Advice
+from ..inference.clusters import Clustering
+from ..inference.estimate import Details, Stats
+from ..inference.paths import Paths, read_paths
+from ..inference.request import BY_CLUSTER, Request, read_reps
+from ..support.errors import PanelDataError, warn
+from ..support.options import seed
+from ..support.types import Array
+from .results import PanelResults
+
+_FEWEST_FOR_WILD = 5
+
+
+class RedrawnResults(PanelResults[Stats, Details]):
+    """Results with a wild bootstrap and a placebo test."""
+
+    #: Whether the estimate is least squares with weights that ignore the treatment.
+    _least_squares = False
+
+    def _clustering(self, method: str) -> tuple[Clustering, Factor]:
+        """Return the clusters of this fit's errors, or else the units."""
+        request = self._request if self._request.kind in BY_CLUSTER else Request("cluster")
+        given = Clustering(self._panel, self._estimate, request)
+        clusters, *others = given.requested()
+        if others:
+            raise PanelDataError(
+                f"{method} takes one set of clusters, and this fit has two. Call it on "
+                f"get_robustcov_results('cluster', groups={clusters.name!r})."
+            )
+        given.used(clusters)
+        return given, given.in_any_order(clusters)
+
+    def _treated_mass(self, names: list[str]) -> Array:
+        """Return the weight of each unit's (rows) treated rows behind these effects."""
+        panel, estimate = self._panel, self._estimate
+        by_horizon = getattr(self, "_switchers_by_unit", lambda names: None)(names)
+        if by_horizon is not None:
+            return by_horizon
+        rows = estimate.treated_rows
+        if rows is None:
+            rows = panel.d != 0 if estimate.used is None else estimate.used & (panel.d != 0)
+        mass = np.zeros(len(panel))
+        mass[rows] = panel.mass[rows]
+        return np.tile(panel.unit.sum(mass)[:, None], len(names))
+
+    def _shares(self, clusters: Factor) -> Array:
+        """Return each used cluster's share in each parameter."""
+        panel, estimate = self._panel, self._estimate
+        rows = slice(None) if estimate.score_rows is None else estimate.score_rows
+        used, units = estimate.on_scores(clusters), panel.unit.codes[rows]
+        shares = np.tile(used.sum(panel.mass[rows])[:, None], len(estimate.names))
+        # A unit's mass is spread over its scores, which may lie in several clusters.
+        by_unit = self._treated_mass(estimate.causal)
+        effects = used.sum(by_unit[units], 1 / np.bincount(units)[units])
+        shares[:, self.params.index.get_indexer(estimate.causal)] = effects
+        return shares / shares.sum(axis=0)
+
+    def _constraint(self, hypothesis: Any) -> tuple[tuple[Array, Array], str]:
+        """Read a hypothesis, and spell it; by default, that the main effect is zero."""
+        names = list(self.params.index)
+        if hypothesis is None:
+            weights = self._estimate.about.headline or {self._estimate.causal[0]: 1.0}
+            hypothesis = np.array([[weights.get(name, 0.0) for name in names]])
+        matrix, values = hypotheses.constraint(hypothesis, names)
+        sides = (
+            " + ".join(
+                name if weight == 1 else f"{weight:.3g} * {name}"
+                for name, weight in zip(names, row, strict=True)
+                if weight
+            )
+            for row in matrix
+        )
+        spelt = (f"{s} = {v + 0:g}" for s, v in zip(sides, values.flat, strict=True))
+        return (matrix, values), ", ".join(spelt)
+
+    def wild_test(
+        self, hypothesis: Any = None, reps: int = 9999, rng: Any = 0
+    ) -> wild.WildTest:
+        """Test a hypothesis by the wild cluster bootstrap, with the null imposed.
+
+        Parameters
+        ----------
+        hypothesis : str, optional
+            As in `t_test`, or several restrictions as in `wald_test`. By default,
+            that the main effect is zero.
+        reps : int
+            The number of draws.
+        rng : int or Generator
+            The seed.
+
+        Returns
+        -------
+        WildTest
+            With ``pvalue`` and ``conf_int()``.
+
+        Notes
+        -----
+        The clusters are those of the fit, or else the units. The signs are
+        Rademacher's, and Webb's six points below 12 clusters. With fewer than five
+        treated clusters the test is unreliable (MacKinnon and Webb 2017), and warns.
+        """
+        reps, start, fit = read_reps(reps), seed(rng), self._current()
+        constraint, text = fit._constraint(hypothesis)
+        (given, clusters), estimate = fit._clustering("wild_test()"), fit._estimate
+        used = estimate.on_scores(clusters)
+        influence = estimate.influence(used)
+        if fit._least_squares:
+            terms = partial(wild.regression_terms, estimate, used)
+        else:
+            terms = partial(wild.influence_terms, influence, fit._shares(clusters))
+        if (treated := given.treated(clusters)) < _FEWEST_FOR_WILD:
+            warn(
+                f"The wild test is unreliable with very few treated clusters, and the effect "
+                f"rests on {treated} of those in {clusters.name!r}. "
+                f"{Advice(given, (), True).for_one_cluster(clusters)}"
+            )
+        return wild.wild_test(
+            terms, influence, estimate.params, constraint, text, reps, start
+        )
+
+    def _dealers(self, paths: Paths) -> tuple[placebo.Dealer | None, placebo.Dealer]:
+        """Return a way to estimate from sums, if there is one, and by refitting."""
+        estimator, names = self.model._estimator(**self._options), self._estimate.causal
+        if self._least_squares:
+            fast = placebo.regressing(paths, self._estimate)
+        else:
+            fast = placebo.reweighting(paths, estimator, self.model._shortcut, names)
+        return fast, placebo.refitting(paths, estimator, names)
+
+    def placebo_pvalues(self, reps: int = 9999, rng: Any = 0) -> pd.Series:
+        """Test for no effect, by giving the clusters' paths of treatment to each other.
+
+        Parameters
+        ----------
+        reps : int
+            The number of random assignments. If there are no more than this in all,
+            each is tried once.
+        rng : int or Generator
+            The seed.
+
+        Returns
+        -------
+        Series
+            For each effect, the share of assignments, the data's own among them, whose
+            estimate is at least as large in size.
+
+        Notes
+        -----
+        The test is exact if any cluster was as likely as any other to get each path.
+        It needs no standard error, and holds with a single treated cluster. The
+        clusters are those of the fit, or else the units. Lags and event dummies of the
+        treatment move with it.
+        """
+        reps, start, fit = read_reps(reps), seed(rng), self._current()
+        paths = read_paths(fit._panel, fit._clustering("placebo_pvalues()")[1])
+        names = fit._estimate.causal
+        values = placebo.placebo_pvalues(paths, *fit._dealers(paths), names, reps, start)
+        return pd.Series(values, names, name="pvalue")

@@ -1,0 +1,201 @@
+"""The placebo test: deal the clusters' paths of treatment anew, and estimate again.
+
+A dealer maps assignments, as draws by clusters, to the effects, as draws by effects,
+with NaN where there is no estimate.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse, special
+
+from ..linalg.absorb import Absorber
+from ..linalg.groups import Groups
+from ..linalg.hat_products import HatSums, compact
+from ..linalg.least_squares import column_norms, least_squares
+from ..panel.data import Panel
+from ..support.errors import IdentificationError, PanelDataError, listing, warn
+from ..support.parallel import progress
+from ..support.types import Array
+from .estimate import Estimate, Estimator
+from .paths import Paths
+from .resampling import Replicator
+
+Dealer: TypeAlias = Callable[[Array], Array]
+
+_BATCH_CELLS = 300_000
+_MOST_STACKED_ROWS = 1_500_000
+_IDENTIFIED = 1e-9
+_TIE = 1e-8
+
+
+def refitting(paths: Paths, estimator: Estimator, names: list[str]) -> Dealer:
+    """Return the dealer that works for any method: run every stage again."""
+
+    def effects(assigned: Array) -> list[float]:
+        panel = paths.dealt(paths.panel, paths.clusters.expand(assigned))
+        try:
+            estimate = estimator(panel)
+        except (IdentificationError, PanelDataError):
+            return [np.nan] * len(names)
+        found = dict(zip(estimate.names, estimate.params, strict=True))
+        return [found.get(name, np.nan) for name in names]
+
+    return lambda assignments: np.array([effects(row) for row in assignments])
+
+
+def regressing(paths: Paths, estimate: Estimate) -> Dealer | None:
+    """Return a dealer for least squares, from sums by cluster and period.
+
+    The effects and the other regressors are projected out once (Frisch and Waugh).
+    """
+    panel, cells, block = paths.panel, paths.cells, paths.panel.x
+    dealt = [block.names[j] for _, j in paths.columns]
+    kept = [c for c, name in enumerate(dealt) if name in estimate.names]
+    fixed = [j for j, n in enumerate(block.names) if n in estimate.names and n not in dealt]
+    effects: list[Groups] = list(panel.effects)
+    if not effects and block.intercept:
+        effects = [Groups(np.zeros(len(panel), dtype=np.intp), 1)]
+    y, x = panel.y, block.values[:, fixed]
+    if effects:
+        y, x = Absorber(effects, panel.weights).residualize(y, x)
+    hat = HatSums(effects, x, panel.weights)
+    if not hat.direct:
+        return None
+    y = y - x @ least_squares(x, y, 0 * column_norms(x), panel.weights).params
+    mass, moments = cells.total(panel.weights), cells.sum(y, panel.weights)
+    large, rest = hat.of(cells, panel.mass)
+    if large.shape[0] > cells.size:  # many units in a cell: their Gram matrix is smaller
+        large, gram = large[:0], compact(large.T @ large)
+    else:
+        gram = None
+    large = compact(large) if large.shape[0] else large
+    values = paths.values[:, :, kept]
+    if effects:  # they absorb a constant, which would only cost digits
+        values = values - values.mean(axis=(0, 1))
+    order = [[dealt[c] for c in kept].index(name) for name in estimate.causal]
+
+    def deal(assignments: Array) -> Array:
+        draws, count = len(assignments), len(kept)
+        grids = values.transpose(2, 0, 1)[:, assignments].reshape(-1, cells.size)
+
+        def products(left: Array, right: Array) -> Array:
+            left, right = (a.reshape(count, draws, -1) for a in (left, right))
+            return left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
+
+        total = products(grids * mass, grids)
+        sums = np.hstack([grids @ large.T, grids @ rest.T])
+        within = total - products(sums, sums)
+        if gram is not None:
+            within -= products(grids @ gram, grids)
+        targets = (grids @ moments).reshape(count, draws).T
+        return _solved(within, targets, np.einsum("bii->bi", total))[:, order]
+
+    return deal
+
+
+def _solved(grams: Array, targets: Array, totals: Array) -> Array:
+    """Solve stacked normal equations; NaN for a coefficient that is not identified."""
+    scale = np.where(totals > 0, totals, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(grams * scale[:, :, None] * scale[:, None, :])
+    free = values < _IDENTIFIED
+    parts = np.einsum("bij,bi->bj", vectors, targets * scale) / np.where(free, np.inf, values)
+    solution = np.einsum("bij,bj->bi", vectors, parts) * scale
+    return np.where(np.einsum("bij,bj->bi", vectors**2, free) > 1e-8, np.nan, solution)
+
+
+def reweighting(
+    paths: Paths,
+    estimator: Estimator,
+    shortcut: Callable[[Panel, Estimate, Groups], Replicator | None],
+    names: list[str],
+) -> Dealer | None:
+    """Return a dealer from a method's sums for resampling clusters, if it has them.
+
+    In a panel with a copy of each cluster under each path, an assignment is the
+    resample that takes one copy of each.
+    """
+    panel, clusters, count = paths.panel, paths.clusters, len(paths.values)
+    if len(panel) * count > _MOST_STACKED_ROWS or not panel.unit.nested_in(clusters):
+        return None
+    stacked = replace(panel, clusters=clusters).resample(
+        clusters, np.full(clusters.size, count)
+    )
+    copies = stacked.clusters
+    assert copies is not None
+    stacked = paths.dealt(stacked, copies.codes % count)
+    try:
+        estimate = estimator(stacked)
+    except (IdentificationError, PanelDataError):
+        return None
+    sums = shortcut(stacked, estimate, copies)
+    if sums is None or not set(names) <= set(estimate.names):
+        return None
+    order = [estimate.names.index(name) for name in names]
+
+    def deal(assignments: Array) -> Array:
+        chosen = (assignments + count * np.arange(clusters.size)).ravel()
+        starts = clusters.size * np.arange(len(assignments) + 1)
+        shape = (len(assignments), copies.size)
+        counts = sparse.csr_array((np.ones(len(chosen)), chosen, starts), shape)
+        if hasattr(sums, "reweighted_many"):
+            return sums.reweighted_many(counts)[:, order]
+        return np.array([sums.reweighted(row) for row in counts.toarray()])[:, order]
+
+    return deal
+
+
+def _every_assignment(own: Array) -> Iterator[Array]:
+    """Yield each distinct way of dealing the paths."""
+    counts = np.bincount(own)
+    *rare, commonest = np.argsort(counts, kind="stable")
+
+    def dealt(assigned: Array, paths: list[int]) -> Iterator[Array]:
+        if not paths:
+            yield assigned
+            return
+        free = np.flatnonzero(assigned == commonest)
+        for chosen in itertools.combinations(free, counts[paths[0]]):
+            following = assigned.copy()
+            following[list(chosen)] = paths[0]
+            yield from dealt(following, paths[1:])
+
+    return dealt(np.full(len(own), commonest), rare)
+
+
+def _assignments(own: Array, reps: int, seed: int) -> tuple[int, Iterator[Array]]:
+    """Return the number of assignments to try, and them; the data's own is one."""
+    logs = special.gammaln(np.bincount(own) + 1)
+    log_count = math.lgamma(len(own) + 1) - logs.sum()
+    if log_count < math.log(reps + 0.5):
+        return round(math.exp(log_count)), _every_assignment(own)
+    rng = np.random.default_rng(seed)
+    return reps + 1, itertools.chain([own], (rng.permutation(own) for _ in range(reps)))
+
+
+def placebo_pvalues(
+    paths: Paths, fast: Dealer | None, slow: Dealer, names: list[str], reps: int, seed: int
+) -> Array:
+    """Return the share of assignments with an effect at least as large as the data's."""
+    deal, step = fast or slow, 1
+    if fast:
+        step += _BATCH_CELLS // (paths.cells.size * len(paths.columns))
+    observed = np.abs(deal(paths.own[None])[0])
+    total, assignments = _assignments(paths.own, reps, seed)
+    larger, fitted = np.zeros((2, len(names)))
+    with progress(total, "placebos") as bar:
+        while batch := list(itertools.islice(assignments, step)):
+            effects = np.abs(deal(np.array(batch)))
+            larger += (effects >= observed * (1 - _TIE)).sum(axis=0)
+            fitted += np.isfinite(effects).sum(axis=0)
+            bar.update(len(batch))
+    if (failed := total - fitted).any():
+        warn(
+            f"Up to {int(failed.max()):,} of the {total:,} assignments give no estimate of "
+            f"{listing(np.array(names)[failed > 0])}. The p-values rest on the others."
+        )
+    return larger.clip(1) / fitted.clip(1)
