@@ -1,16 +1,18 @@
 """statsmodels' tests and intervals, with pandas output."""
 
+import re
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.base.model import LikelihoodModelResults, Results
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..inference import hypotheses
 from ..inference.estimate import Covariance
-from ..support.options import number
+from ..support.errors import PanelDataError, listing
+from ..support.options import inapplicable, number
 from ..support.types import Array
 
 
@@ -18,6 +20,11 @@ class LabelledResults(LikelihoodModelResults):
     """Inference from a Series of `params` and the array `cov_params_default`."""
 
     _covariance: Covariance
+
+    def __init__(self, model: Any, params: pd.Series, use_t: bool) -> None:
+        # LikelihoodModelResults would add a `scale` of 1, whatever the model.
+        Results.__init__(self, model, params)
+        self.use_t = use_t
 
     def _plain(self, contrasts: Array | None = None) -> LikelihoodModelResults:
         """Return statsmodels' own results on bare arrays, as its tests expect.
@@ -65,6 +72,9 @@ class LabelledResults(LikelihoodModelResults):
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance: labelled, or as statsmodels' arguments transform it."""
+        inapplicable(
+            "to a covariance that is already scaled", scale=kwargs.get("scale")
+        )
         if (column := kwargs.get("column")) is not None and np.asarray(
             column
         ).dtype.kind in "OU":
@@ -118,10 +128,59 @@ class LabelledResults(LikelihoodModelResults):
         extra_constraints: Any = None,
         combine_terms: Any = None,
         scalar: bool = True,
-    ) -> Any:
-        """Test each parameter, and each group whose names contain a `combine_terms` entry."""
-        return super().wald_test_terms(
-            skip_single, extra_constraints or [], combine_terms, scalar
+    ) -> WaldTestResults:
+        """Test each term's parameters jointly, such as the dummies of a categorical.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms with one parameter.
+        extra_constraints : list of (str, hypothesis), optional
+            Further rows, each with its name.
+        combine_terms : list of str, optional
+            For each, a further row that tests all the terms whose names contain it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has a row for each test.
+        """
+        terms, picks = self._term_of_each(), np.eye(len(self.params))
+        tests = [(term, picks[terms == term]) for term in terms.unique()]
+        tests = [test for test in tests if len(test[1]) > skip_single]
+        for part in (
+            [combine_terms] if isinstance(combine_terms, str) else combine_terms or ()
+        ):
+            chosen = terms.str.contains(part, regex=False)
+            chosen |= self.params.index.str.contains(part, regex=False)
+            if not chosen.any():
+                raise PanelDataError(
+                    f"`combine_terms` has {part!r}, which is in no term's name. The terms "
+                    f"are {listing(terms.unique(), 20)}."
+                )
+            tests.append((part, picks[chosen]))
+        tests += extra_constraints or []
+        found = [self.wald_test(hypothesis, scalar=scalar) for _, hypothesis in tests]
+        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        rows = [
+            [t.statistic, t.pvalue]
+            + ([int(t.df_num), t.df_denom] if self.use_t else [int(t.df_denom)])
+            for t in found
+        ]
+        table = pd.DataFrame(rows, [name for name, _ in tests], columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _term_of_each(self) -> pd.Index:
+        """Put its term in place of the column that each parameter's name holds."""
+        terms = self.model._terms
+        if not terms:
+            return self.params.index
+        columns = "|".join(map(re.escape, sorted(terms, key=len, reverse=True)))
+        pattern = re.compile(rf"(?<![\w.])(?:{columns})(?![\w.])")
+        return self.params.index.map(
+            lambda name: pattern.sub(lambda match: terms[match[0]], name, count=1)
         )
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:

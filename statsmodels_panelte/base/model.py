@@ -12,6 +12,7 @@ from statsmodels.base.model import Model
 
 from ..inference.covariance import Inference
 from ..inference.estimate import Covariance, Estimate, Estimator
+from ..inference.hypotheses import NotAvailable
 from ..inference.request import BY_CLUSTER, CLUSTERED, Request, read_request
 from ..inference.resampling import Refit, Replicator
 from ..inference.spellings import refuse_foreign_arguments
@@ -30,6 +31,16 @@ from .results import PanelResults
 R = TypeVar("R", bound=PanelResults)
 
 _ARRAY_ARGUMENTS = ("self", "endog", "exog", "unit", "time", "common")
+
+
+def _terms_of(panel: Panel | None) -> dict[str, str]:
+    """Map each column to its term, where the two have different names."""
+    return {
+        name: term
+        for block in (filter(None, [panel.x, panel.third]) if panel else ())
+        for name, term in zip(block.names, block.terms, strict=True)
+        if name != term
+    }
 
 
 class PanelModel(Stored, Model, Generic[R]):
@@ -71,7 +82,13 @@ class PanelModel(Stored, Model, Generic[R]):
         self._held: Panel | None = read_panel(source, needs)
         self._outcome = self._held.outcome
         self._names = self._columns = list(self._held.x.names)
+        self._terms = _terms_of(self._held)
         self.formula = source.formula.text
+
+    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+        super().__setstate__(saved)
+        if "_terms" not in vars(self):
+            self._terms = _terms_of(self._held)
 
     @classmethod
     def from_formula(
@@ -113,21 +130,36 @@ class PanelModel(Stored, Model, Generic[R]):
             )
         return self._held
 
-    def _in_frame_order(self, name: str) -> Array | None:
-        if self._held is None:
-            return None
-        values = self._held.y if name == "endog" else self._held.x.values
-        return values[np.argsort(self._held.rows)]
-
     @property
     def endog(self) -> Array | None:
         """The outcome in the rows that were read, in the frame's order."""
-        return self._in_frame_order("endog")
+        return None if self._held is None else self._held.y[np.argsort(self._held.rows)]
 
     @property
     def exog(self) -> Array | None:
-        """The terms before the bar in the rows that were read, in the frame's order."""
-        return self._in_frame_order("exog")
+        """The columns of `exog_names` in the rows that were read, in the frame's order."""
+        if (panel := self._held) is None:
+            return None
+        columns: dict[str | None, Array] = {panel.x.intercept: np.ones(len(panel))}
+        for block in filter(None, [panel.third, panel.x]):
+            columns.update(zip(block.names, block.values.T, strict=True))
+        if others := [name for name in self._names if name not in columns]:
+            raise NotAvailable(
+                f"This fit's parameters, such as {others[0]!r}, are not coefficients of "
+                "columns, so no `exog` matches `exog_names`. The model before fit() has "
+                "the formula's columns."
+            )
+        values = np.array([columns[name] for name in self._names]).reshape(
+            -1, len(panel)
+        )
+        return values.T[np.argsort(panel.rows)]
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: a prediction needs the fitted effects, which the results hold."""
+        raise NotAvailable(
+            "A model cannot predict from `params` alone, which leave out the fixed "
+            "effects. Call predict() on the results of fe or feglm."
+        )
 
     @cached_property
     def data(self) -> ModelData:
@@ -234,7 +266,14 @@ class PanelModel(Stored, Model, Generic[R]):
             estimate = self._estimator(**options)(panel)
             return self._results(panel, estimate, request, use_t, options)
 
-    def _results(
+    def _results(self, *arguments: Any) -> R:
+        """Return what `_assembled` does, and issue its warnings."""
+        results = self._assembled(*arguments)
+        for message in results._warnings:
+            warn(message)
+        return results
+
+    def _assembled(
         self,
         panel: Panel,
         estimate: Estimate,
@@ -251,12 +290,9 @@ class PanelModel(Stored, Model, Generic[R]):
             # statsmodels reads the parameters' names from the model.
             model = copy.copy(self)
             model._names = list(estimate.names)
-        results = self._results_class(
+        return self._results_class(
             model, panel, estimate, request, covariance, use_t, options
         )
-        for message in results._warnings:
-            warn(message)
-        return results
 
     def _without_data(self) -> Self:
         """Return a copy that holds none of the user's rows."""

@@ -29,7 +29,9 @@ class RedrawnResults(PanelResults[Stats, Details]):
 
     def _clustering(self, method: str) -> tuple[Clustering, Factor]:
         """Return the clusters of this fit's errors, or else the units."""
-        request = self._request if self._request.kind in BY_CLUSTER else Request("cluster")
+        request = (
+            self._request if self._request.kind in BY_CLUSTER else Request("cluster")
+        )
         given = Clustering(self._panel, self._estimate, request)
         clusters, *others = given.requested()
         if others:
@@ -48,7 +50,11 @@ class RedrawnResults(PanelResults[Stats, Details]):
             return by_horizon
         rows = estimate.treated_rows
         if rows is None:
-            rows = panel.d != 0 if estimate.used is None else estimate.used & (panel.d != 0)
+            rows = (
+                panel.d != 0
+                if estimate.used is None
+                else estimate.used & (panel.d != 0)
+            )
         mass = np.zeros(len(panel))
         mass[rows] = panel.mass[rows]
         return np.tile(panel.unit.sum(mass)[:, None], len(names))
@@ -164,5 +170,7 @@ class RedrawnResults(PanelResults[Stats, Details]):
         reps, start, fit = read_reps(reps), seed(rng), self._current()
         paths = read_paths(fit._panel, fit._clustering("placebo_pvalues()")[1])
         names = fit._estimate.causal
-        values = placebo.placebo_pvalues(paths, *fit._dealers(paths), names, reps, start)
+        values = placebo.placebo_pvalues(
+            paths, *fit._dealers(paths), names, reps, start
+        )
         return pd.Series(values, names, name="pvalue")

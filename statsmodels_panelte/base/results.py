@@ -1,13 +1,12 @@
 """The base of every result."""
 
 import copy
-import pickle
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Generic, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.smpickle import load_pickle
 
 from ..inference import hypotheses
 from ..inference.estimate import (
@@ -18,19 +17,29 @@ from ..inference.estimate import (
     Stats,
     df_resid,
 )
-from ..inference.request import BY_ROW, Request
+from ..inference.request import BY_CLUSTER, BY_ROW, Request
 from ..panel.data import Panel
 from ..reporting import summary
 from ..reporting.drawing import draw_intervals, figure_axes
 from ..reporting.tables import Report, Report2
 from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options
-from ..support.storage import Stored, write_pickle
+from ..support.storage import (
+    FORMAT_VERSION,
+    Stored,
+    libraries,
+    read_pickle,
+    write_pickle,
+)
 from ..support.types import Array
-from .labelled import LabelledResults
+from .regression import RegressionMembers
 
 
-class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
+def _differ(first: pd.Series, second: pd.Series) -> bool:
+    return not np.allclose(first, second, rtol=1e-5, atol=0)
+
+
+class PanelResults(Stored, RegressionMembers, Generic[Stats, Details]):
     """What every result offers.
 
     Attributes
@@ -49,6 +58,8 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
     """
 
     model: Any
+    #: Whether the numbers were computed by a release with an earlier saved format.
+    _former = False
 
     def __init__(
         self,
@@ -60,7 +71,7 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
         use_t: bool,
         options: dict[str, Any],
     ) -> None:
-        super().__init__(model, pd.Series(estimate.params, estimate.names), use_t=use_t)
+        super().__init__(model, pd.Series(estimate.params, estimate.names), use_t)
         self._held: Panel | None = panel
         self._estimate, self._request, self._covariance = estimate, request, covariance
         self._options = options
@@ -213,6 +224,10 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
 
         Its cross-product is the unit-clustered covariance, without correction.
         """
+        self._current()
+        return self._unit_influence()
+
+    def _unit_influence(self) -> pd.DataFrame:
         units = self._estimate.on_scores(self._panel.unit)
         values = self._estimate.influence(units)
         return pd.DataFrame(values, units.levels, self.params.index)
@@ -295,7 +310,8 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
         request = model._request(cov_type, kwds)
         if any((ids.codes[panel.rows] < 0).any() for ids in request.ids):
             return model._fit(cov_type, kwds, use_t, {}, **self._options)
-        return model._results(panel, self._estimate, request, use_t, self._options)
+        estimate = self._current()._estimate
+        return model._results(panel, estimate, request, use_t, self._options)
 
     # Tables
 
@@ -364,9 +380,50 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
 
     # Storage
 
+    def _stored_state(self) -> dict[str, Any]:
+        return {**super()._stored_state(), "_libraries": libraries()}
+
+    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+        super().__setstate__(saved)
+        if saved[0] < FORMAT_VERSION:
+            self._former = True
+
+    def _current(self) -> Self:
+        """Return the fit that anything new is computed from.
+
+        That is this one, unless an earlier release computed it. Then it is this
+        release's, with a warning if the two differ.
+        """
+        if not self._former:
+            return self
+        if self._refit[1]:
+            warn(
+                f"This result was saved by an earlier release, whose {self._refit[1]} for "
+                "this model have since been corrected. It keeps the numbers that it was "
+                "saved with. New covariances and tests use the corrected ones, as does "
+                "`results.model.fit()`."
+            )
+        return self._refit[0]
+
+    @cached_property
+    def _refit(self) -> tuple[Self, str]:
+        """This release's clustered fit, and what differs from the saved one."""
+        panel, request = self._panel, self._request
+        if request.kind != "cluster":
+            request = Request("cluster", request.ids * (request.kind in BY_CLUSTER))
+        estimate = self.model._estimator(**self._options)(panel)
+        fit = self.model._assembled(panel, estimate, request, self.use_t, self._options)
+        if estimate.names != self._estimate.names or _differ(fit.params, self.params):
+            return fit, "estimates"
+        changed = _differ(*(r._unit_influence().pow(2).sum() for r in (fit, self)))
+        changed |= request is self._request and _differ(fit.bse, self.bse)
+        return fit, "standard errors" * changed
+
     def remove_data(self) -> None:
         """Delete everything held per row or per unit. Tables and tests still work."""
         self._facts()
+        if self._estimate.regression is not None:
+            self._scale_and_inverse("scale")
         self.model, self._held = self.model._without_data(), None
         self._estimate = self._estimate.without_data()
         if (freedom := self._covariance.freedom) is not None:
@@ -392,12 +449,7 @@ class PanelResults(Stored, LabelledResults, Generic[Stats, Details]):
     @classmethod
     def load(cls, fname: Any) -> Self:
         """Load a saved result. A pickle can run code: load only files that you trust."""
-        try:
-            results = load_pickle(fname)
-        except (pickle.UnpicklingError, EOFError) as error:
-            raise PanelDataError(
-                f"{fname} is damaged, or not a saved result ({error}). Save it again."
-            ) from error
+        results = read_pickle(fname)
         if not isinstance(results, PanelResults):
             raise PanelDataError(
                 f"{fname} holds a {type(results).__name__}, not a result."

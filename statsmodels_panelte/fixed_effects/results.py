@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.redrawn import RedrawnResults
 from ..inference.hypotheses import NotAvailable
 from ..reporting.drawing import BLUE, GREY, VERMILION, figure_axes, label_axes
 from ..support.options import choice, known_options
@@ -15,11 +16,13 @@ from .estimator import LinearFit
 from .prediction import AbsorbedResults
 
 
-class FixedEffectsResults(AbsorbedResults):
+class FixedEffectsResults(AbsorbedResults, RedrawnResults):
     """Results of `FixedEffects`.
 
     Besides what all results offer, these show what the coefficient averages.
     """
+
+    _least_squares = True
 
     @classmethod
     def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:

@@ -53,7 +53,6 @@ class Paths:
         )
 
 
-
 def _blocks(panel: Panel) -> list[Block]:
     return [panel.x, *panel.blocks.values(), *filter(None, [panel.third])]
 

@@ -56,7 +56,9 @@ def regressing(paths: Paths, estimate: Estimate) -> Dealer | None:
     panel, cells, block = paths.panel, paths.cells, paths.panel.x
     dealt = [block.names[j] for _, j in paths.columns]
     kept = [c for c, name in enumerate(dealt) if name in estimate.names]
-    fixed = [j for j, n in enumerate(block.names) if n in estimate.names and n not in dealt]
+    fixed = [
+        j for j, n in enumerate(block.names) if n in estimate.names and n not in dealt
+    ]
     effects: list[Groups] = list(panel.effects)
     if not effects and block.intercept:
         effects = [Groups(np.zeros(len(panel), dtype=np.intp), 1)]
@@ -69,7 +71,9 @@ def regressing(paths: Paths, estimate: Estimate) -> Dealer | None:
     y = y - x @ least_squares(x, y, 0 * column_norms(x), panel.weights).params
     mass, moments = cells.total(panel.weights), cells.sum(y, panel.weights)
     large, rest = hat.of(cells, panel.mass)
-    if large.shape[0] > cells.size:  # many units in a cell: their Gram matrix is smaller
+    if (
+        large.shape[0] > cells.size
+    ):  # many units in a cell: their Gram matrix is smaller
         large, gram = large[:0], compact(large.T @ large)
     else:
         gram = None
@@ -103,7 +107,9 @@ def _solved(grams: Array, targets: Array, totals: Array) -> Array:
     scale = np.where(totals > 0, totals, np.inf) ** -0.5
     values, vectors = np.linalg.eigh(grams * scale[:, :, None] * scale[:, None, :])
     free = values < _IDENTIFIED
-    parts = np.einsum("bij,bi->bj", vectors, targets * scale) / np.where(free, np.inf, values)
+    parts = np.einsum("bij,bi->bj", vectors, targets * scale) / np.where(
+        free, np.inf, values
+    )
     solution = np.einsum("bij,bj->bi", vectors, parts) * scale
     return np.where(np.einsum("bij,bj->bi", vectors**2, free) > 1e-8, np.nan, solution)
 
@@ -178,7 +184,12 @@ def _assignments(own: Array, reps: int, seed: int) -> tuple[int, Iterator[Array]
 
 
 def placebo_pvalues(
-    paths: Paths, fast: Dealer | None, slow: Dealer, names: list[str], reps: int, seed: int
+    paths: Paths,
+    fast: Dealer | None,
+    slow: Dealer,
+    names: list[str],
+    reps: int,
+    seed: int,
 ) -> Array:
     """Return the share of assignments with an effect at least as large as the data's."""
     deal, step = fast or slow, 1

@@ -43,7 +43,10 @@ class Terms(NamedTuple):
 
 def _through(lefts: list[Array], right: Array) -> Callable[[Array], Array]:
     """Return the map s -> left' right s, for each left; by whichever order is cheaper."""
-    if right.shape[1] <= 2 * right.shape[0] and right.shape[1] ** 2 <= 40 * _BATCH_CELLS:
+    if (
+        right.shape[1] <= 2 * right.shape[0]
+        and right.shape[1] ** 2 <= 40 * _BATCH_CELLS
+    ):
         pairs = [left.T @ right for left in lefts]
         stack = np.array([p.toarray() if sparse.issparse(p) else p for p in pairs])
         return lambda signs: stack @ signs
@@ -138,7 +141,9 @@ def _drawn(terms: Terms, signs: Array) -> tuple[Array, Array]:
 
 def _share(drawn: Array, observed: float) -> float:
     """Count the data among the draws, so that the p-value is never zero."""
-    return float(1 + np.count_nonzero(drawn >= observed * (1 - _TIE))) / (1 + len(drawn))
+    return float(1 + np.count_nonzero(drawn >= observed * (1 - _TIE))) / (
+        1 + len(drawn)
+    )
 
 
 @dataclass(eq=False, repr=False)
@@ -269,6 +274,8 @@ def wild_test(
         statistic = _wald(gaps[:, None], (contrasts @ influence.T)[:, :, None]).item()
         pvalue = _share(draws, statistic)
         return WildTest(hypothesis, pvalue, statistic, effect, reps, signs_name)
-    test = WildTest(hypothesis, 1, gaps.item(), effect, reps, signs_name, errors[0], draws)
+    test = WildTest(
+        hypothesis, 1, gaps.item(), effect, reps, signs_name, errors[0], draws
+    )
     test.pvalue = test._pvalue_at(test.statistic)
     return test

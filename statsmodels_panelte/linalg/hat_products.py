@@ -37,7 +37,9 @@ class HatSums:
         The regression's weights.
     """
 
-    def __init__(self, effects: Sequence[Groups], x: Array, weights: Array | None) -> None:
+    def __init__(
+        self, effects: Sequence[Groups], x: Array, weights: Array | None
+    ) -> None:
         self.absorber = Absorber(effects, weights) if effects else None
         self.x = x @ orthonormal(x, weights) if x.shape[1] else x
         inverse = self.absorber.inverse if self.absorber else None
@@ -49,7 +51,9 @@ class HatSums:
         return self.absorber is None or self.absorber.direct
 
     @staticmethod
-    def _table(some: Sequence[Layer], groups: Groups, values: Array) -> sparse.csr_array:
+    def _table(
+        some: Sequence[Layer], groups: Groups, values: Array
+    ) -> sparse.csr_array:
         tables = [
             sparse.csr_array(
                 (

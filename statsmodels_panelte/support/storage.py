@@ -9,12 +9,16 @@ list the old name in its `_former_names`.
 
 import os
 import pickle
+import re
 import shutil
 import sys
 import uuid
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
 
 from .errors import PanelDataError
 
@@ -123,6 +127,55 @@ class Foreign(Stored):
         if self.python != sys.version_info[:2] and b"CodeType" in self.packed:
             raise pickle.UnpicklingError("its code is for another version of Python")
         return pickle.loads(self.packed)
+
+
+def libraries() -> str:
+    """Name the versions whose objects a file holds, for `read_pickle` to find."""
+    return f"<pandas {pd.__version__} and numpy {np.__version__}>"
+
+
+def read_pickle(source: Any) -> Any:
+    """Unpickle an open file or a path, and name the cause if that fails."""
+    if not hasattr(source, "read"):
+        with Path(source).open("rb") as file:
+            return read_pickle(file)
+    name = getattr(source, "name", None) or "The file"
+    start = source.tell() if getattr(source, "seekable", bool)() else None
+    try:
+        return pickle.load(source)
+    except PanelDataError:
+        raise
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise PanelDataError(
+            f"{name} is damaged, or not a saved result ({error}). Save it again."
+        ) from error
+    except (TypeError, AttributeError, ImportError, ValueError, RuntimeError) as error:
+        noted = None
+        if start is not None:
+            source.seek(start)
+            noted = re.search(rb"<(pandas [\w.+]+ and numpy [\w.+]+)>", source.read())
+        raise PanelDataError(
+            f"{name} holds objects that cannot be rebuilt here ({error}). "
+            + _other_versions(error, noted[1].decode() if noted else None)
+        ) from error
+
+
+def _other_versions(error: Exception, saved: str | None) -> str:
+    here = libraries()[1:-1]
+    missing = (getattr(error, "name", None) or "").split(".")[0]
+    if isinstance(error, ImportError) and missing not in ("", "pandas", "numpy"):
+        return f"Install {missing}, which was present when it was saved."
+    if saved == here:
+        return "It is damaged, or needs a class of your own: define that first."
+    cause = (
+        f"was saved under {saved}"
+        if saved
+        else "was probably saved under a newer pandas"
+    )
+    return (
+        f"It {cause}, and this is {here}. pandas cannot read what a newer version wrote: "
+        "upgrade pandas, or fit the model again here."
+    )
 
 
 def write_pickle(value: Any, target: Any) -> None:
