@@ -266,9 +266,16 @@ class PanelModel(Stored, Model, Generic[R]):
             estimate = self._estimator(**options)(panel)
             return self._results(panel, estimate, request, use_t, options)
 
-    def _results(self, *arguments: Any) -> R:
+    def _results(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        use_t: bool | None,
+        options: dict[str, Any],
+    ) -> R:
         """Return what `_assembled` does, and issue its warnings."""
-        results = self._assembled(*arguments)
+        results = self._assembled(panel, estimate, request, use_t, options)
         for message in results._warnings:
             warn(message)
         return results

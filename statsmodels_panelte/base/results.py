@@ -1,8 +1,5 @@
 """The base of every result."""
 
-import copy
-from dataclasses import replace
-from functools import cached_property
 from typing import Any, Generic, Self
 
 import numpy as np
@@ -17,29 +14,18 @@ from ..inference.estimate import (
     Stats,
     df_resid,
 )
-from ..inference.request import BY_CLUSTER, BY_ROW, Request
+from ..inference.request import BY_ROW, Request
 from ..panel.data import Panel
 from ..reporting import summary
 from ..reporting.drawing import draw_intervals, figure_axes
 from ..reporting.tables import Report, Report2
-from ..support.errors import PanelDataError, warn
+from ..support.errors import warn
 from ..support.options import flag, known_options
-from ..support.storage import (
-    FORMAT_VERSION,
-    Stored,
-    libraries,
-    read_pickle,
-    write_pickle,
-)
 from ..support.types import Array
-from .regression import RegressionMembers
+from .saved import SavedResults
 
 
-def _differ(first: pd.Series, second: pd.Series) -> bool:
-    return not np.allclose(first, second, rtol=1e-5, atol=0)
-
-
-class PanelResults(Stored, RegressionMembers, Generic[Stats, Details]):
+class PanelResults(SavedResults, Generic[Stats, Details]):
     """What every result offers.
 
     Attributes
@@ -58,8 +44,6 @@ class PanelResults(Stored, RegressionMembers, Generic[Stats, Details]):
     """
 
     model: Any
-    #: Whether the numbers were computed by a release with an earlier saved format.
-    _former = False
 
     def __init__(
         self,
@@ -227,11 +211,6 @@ class PanelResults(Stored, RegressionMembers, Generic[Stats, Details]):
         self._current()
         return self._unit_influence()
 
-    def _unit_influence(self) -> pd.DataFrame:
-        units = self._estimate.on_scores(self._panel.unit)
-        values = self._estimate.influence(units)
-        return pd.DataFrame(values, units.levels, self.params.index)
-
     @property
     def sample(self) -> pd.Series:
         """Whether each row of the frame was used."""
@@ -377,81 +356,3 @@ class PanelResults(Stored, RegressionMembers, Generic[Stats, Details]):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.formula}>"
-
-    # Storage
-
-    def _stored_state(self) -> dict[str, Any]:
-        return {**super()._stored_state(), "_libraries": libraries()}
-
-    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
-        super().__setstate__(saved)
-        if saved[0] < FORMAT_VERSION:
-            self._former = True
-
-    def _current(self) -> Self:
-        """Return the fit that anything new is computed from.
-
-        That is this one, unless an earlier release computed it. Then it is this
-        release's, with a warning if the two differ.
-        """
-        if not self._former:
-            return self
-        if self._refit[1]:
-            warn(
-                f"This result was saved by an earlier release, whose {self._refit[1]} for "
-                "this model have since been corrected. It keeps the numbers that it was "
-                "saved with. New covariances and tests use the corrected ones, as does "
-                "`results.model.fit()`."
-            )
-        return self._refit[0]
-
-    @cached_property
-    def _refit(self) -> tuple[Self, str]:
-        """This release's clustered fit, and what differs from the saved one."""
-        panel, request = self._panel, self._request
-        if request.kind != "cluster":
-            request = Request("cluster", request.ids * (request.kind in BY_CLUSTER))
-        estimate = self.model._estimator(**self._options)(panel)
-        fit = self.model._assembled(panel, estimate, request, self.use_t, self._options)
-        if estimate.names != self._estimate.names or _differ(fit.params, self.params):
-            return fit, "estimates"
-        changed = _differ(*(r._unit_influence().pow(2).sum() for r in (fit, self)))
-        changed |= request is self._request and _differ(fit.bse, self.bse)
-        return fit, "standard errors" * changed
-
-    def remove_data(self) -> None:
-        """Delete everything held per row or per unit. Tables and tests still work."""
-        self._facts()
-        if self._estimate.regression is not None:
-            self._scale_and_inverse("scale")
-        self.model, self._held = self.model._without_data(), None
-        self._estimate = self._estimate.without_data()
-        if (freedom := self._covariance.freedom) is not None:
-            self._covariance = replace(self._covariance, freedom=freedom.without_data())
-        self._request = Request(self._request.kind, [], self._request.options)
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Pickle the result. If that fails, an existing file is left as it was.
-
-        Parameters
-        ----------
-        fname : str, path or file
-            Where to write.
-        remove_data : bool
-            Leave the data out of the file. This object keeps them.
-        """
-        saved = self
-        if flag("remove_data", remove_data):
-            saved = copy.copy(self)
-            saved.remove_data()
-        write_pickle(saved, fname)
-
-    @classmethod
-    def load(cls, fname: Any) -> Self:
-        """Load a saved result. A pickle can run code: load only files that you trust."""
-        results = read_pickle(fname)
-        if not isinstance(results, PanelResults):
-            raise PanelDataError(
-                f"{fname} holds a {type(results).__name__}, not a result."
-            )
-        return results  # type: ignore[return-value]

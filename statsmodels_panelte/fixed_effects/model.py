@@ -63,7 +63,9 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         **common: Any,
     ) -> None:
         source = as_source(endog, exog, common, unit=unit, time=time)
-        super().__init__(source, Needs("fe", "any", units=False, any_effects=True))
+        super().__init__(
+            source, Needs("fe", "any", units=False, any_effects=True, slopes=True)
+        )
 
     def _estimator(self, **options: Any) -> Estimator:
         return fixed_effects_estimate

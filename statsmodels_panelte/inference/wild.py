@@ -13,8 +13,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, sparse
 
+from ..linalg.absorb import dense
 from ..linalg.groups import Groups
 from ..linalg.hat_products import HatSums
 from ..support.errors import IdentificationError, warn
@@ -48,7 +50,7 @@ def _through(lefts: list[Array], right: Array) -> Callable[[Array], Array]:
         and right.shape[1] ** 2 <= 40 * _BATCH_CELLS
     ):
         pairs = [left.T @ right for left in lefts]
-        stack = np.array([p.toarray() if sparse.issparse(p) else p for p in pairs])
+        stack = np.array(list(map(dense, pairs)))
         return lambda signs: stack @ signs
 
     def refit(signs: Array) -> Array:
@@ -261,7 +263,7 @@ def wild_test(
         )
     gaps = (effect - constraint[1].ravel()) / errors
     terms = terms_of(contrasts, gaps if count > 1 else np.ones(1))
-    found = []
+    found: list[ArrayLike] = []
     for signs in _signs(size, reps, seed):
         (a, first), (b, second) = (_drawn(part, signs) for part in terms)
         if count > 1:

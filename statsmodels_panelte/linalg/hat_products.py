@@ -43,7 +43,7 @@ class HatSums:
         self.absorber = Absorber(effects, weights) if effects else None
         self.x = x @ orthonormal(x, weights) if x.shape[1] else x
         inverse = self.absorber.inverse if self.absorber else None
-        self._root = None if inverse is None else inverse_root(inverse, 1e-14)
+        self._root = None if inverse is None else inverse @ inverse_root(inverse, 1e-14)
 
     @property
     def direct(self) -> bool:
