@@ -40,6 +40,13 @@ def effective_clusters(estimate: Estimate, clusters: Groups) -> Array:
     return np.array(counts)
 
 
+def _fits_exactly(estimate: Estimate, y: Array) -> bool:
+    """Tell whether the residuals are rounding error, which is not the clusters' fault."""
+    if estimate.regression is None:
+        return False
+    return bool(np.abs(estimate.resid).max() < 1e-13 * np.abs(y).max(initial=0))
+
+
 @dataclass
 class Advice:
     """Warns and refuses, naming only cures that work on this input.
@@ -140,7 +147,7 @@ class Advice:
             for name, scale in zip(estimate.causal, by_row, strict=True)
             if variances[name] < _ZERO * scale
         ]
-        if not zero:
+        if not zero or _fits_exactly(estimate, panel.y):
             return
         names = [ids.name for ids in self.given.request.ids] or [panel.unit.name]
         cure = "Use data with more of them"

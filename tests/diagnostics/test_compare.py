@@ -93,7 +93,7 @@ def test_fits_that_cannot_be_aligned(wagepan):
         (pte.fe("lwage ~ union | hours", wagepan), "different units"),
         (pte.fe(TWO, wagepan.astype({"nr": str})), "one type"),
     ]:
-        with pytest.raises(pte.PanelDataError, match=message):
+        with quiet(), pytest.raises(pte.PanelDataError, match=message):
             pte.compare({"a": fit, "b": other.fit()}).differences()
     with pytest.raises(pte.PanelDataError, match=r"\.fit\(\)"):
         pte.compare({"a": fit.model})
