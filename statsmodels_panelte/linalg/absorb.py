@@ -40,9 +40,18 @@ def crosstab(rows: Groups, columns: Groups, weights: Array | None) -> Any:
             keys = rows.codes[part] * columns.size + columns.codes[part]
             np.add.at(table, keys, 1.0 if weights is None else weights[part])
         return table.reshape(rows.size, columns.size)
-    values = np.ones(len(rows.codes)) if weights is None else weights
-    shape = (rows.size, columns.size)
-    return sparse.csr_array((values, (rows.codes, columns.codes)), shape=shape)
+    # Rows of one spell are neighbours, and adding those first leaves less to sort.
+    new = np.ones(len(rows.codes), dtype=bool)
+    new[1:] = (rows.codes[1:] != rows.codes[:-1]) | (
+        columns.codes[1:] != columns.codes[:-1]
+    )
+    starts = np.flatnonzero(new)
+    if weights is None:
+        values = np.diff(starts, append=len(new)).astype(float)
+    else:
+        values = np.add.reduceat(weights, starts, dtype=float)
+    places = (rows.codes[starts], columns.codes[starts])
+    return sparse.csr_array((values, places), shape=(rows.size, columns.size))
 
 
 def dense(table: Any) -> Array:
@@ -214,17 +223,24 @@ class Absorber:
             swept -= dense(cross.T @ (cross * (1 / self.mass[rows])[:, None]))
         return swept
 
+    @cached_property
+    def _listed(self) -> tuple[Any, Any]:
+        """C' and diag(1/n) C as lists of cells, which multiply twice as fast as short rows."""
+        cells = sparse.coo_array(self.cross)
+        shares = (cells.data / self.mass[cells.row], (cells.row, cells.col))
+        return cells.T, sparse.coo_array(shares, shape=cells.shape)
+
     def _iterate(self, sums: Array, norm: float) -> Array:
         """Solve S g = sums by conjugate gradients, preconditioned by D'WD's diagonal."""
         solution, residual = np.zeros_like(sums), sums.copy()
         direction = residual / self.small_mass
         size = residual @ direction
-        transposed = self.cross.T
+        transposed, shares = self._listed
         for _ in range(_CG_STEPS):
             if size <= (_CG_TOLERANCE * norm) ** 2:
                 return solution
             image = self._small_gram @ direction
-            image -= transposed @ (self.cross @ direction / self.mass)
+            image -= transposed @ (shares @ direction)
             curvature = direction @ image
             if curvature <= 1e-14 * (direction**2 @ self.small_mass):
                 return solution  # only rounding error, outside the range of S, is left
@@ -301,18 +317,17 @@ class Absorber:
         }
         return [found[j] for j in sorted(found)]
 
-    def components(self, j: int) -> tuple[int, Array]:
-        """Find the connected sets of the large effect and the j-th small one.
-
-        Returns their number, and the label of each large then each small level.
-        """
-        other, offset = self.small[j], self.large.size
-        nodes = offset + other.size
-        edges = (self.large.codes, other.codes + offset)
-        graph = sparse.csr_array(
-            (np.ones(len(other.codes), dtype=bool), edges), shape=(nodes, nodes)
+    def _components(self, other: Groups) -> int:
+        """Count the connected sets of the large effect and a small one."""
+        alone = len(self.swept) == len(self.solved) == 1
+        table = sparse.csr_array(
+            self.cross if alone else crosstab(self.large, other, None)
         )
-        return connected_components(graph, directed=False)
+        nodes = self.large.size + other.size
+        ends = np.r_[table.indptr, np.full(other.size, table.nnz)]
+        links = (table.data, table.indices + self.large.size, ends)
+        graph = sparse.csr_array(links, shape=(nodes, nodes))
+        return connected_components(graph, directed=False, return_labels=False)
 
     @cached_property
     def rank(self) -> int:
@@ -326,7 +341,7 @@ class Absorber:
             return swept
         if self.direct:
             return swept + self.small_rank
-        redundant = sum(self.components(j)[0] for j in range(len(self.small)))
+        redundant = sum(map(self._components, self.small))
         return swept + sum(layer.rank for layer in self.solved) - redundant
 
     def leverage(self) -> Array:
