@@ -257,3 +257,52 @@ def test_a_joint_test_keeps_restrictions_of_any_scale(frame, model):
     test = scaled.wald_test("d = x = 0")
     assert test.df_num == 2
     assert test.statistic == pytest.approx(model.fit().wald_test("d = x = 0").statistic)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"maxlags": 0},
+        {"use_correction": False},
+        {"use_correction": "cluster"},
+        {"kernel": "uniform"},
+    ],
+)
+def test_panel_newey_west_equals_statsmodels(options):
+    whole = random_panel(2, units=25, periods=9, gaps=0)
+    ordered, options = whole.sort_values(["unit", "time"]), {"maxlags": 2, **options}
+    stock = smf.wls("y ~ d + x + C(unit) + C(time)", ordered, weights=ordered.w).fit(
+        cov_type="hac-panel", cov_kwds={"groups": ordered.unit.to_numpy(), **options}
+    )
+    for groups in (None, "unit"):
+        res = pte.fe(FORMULA, whole, weights="w").fit(
+            "hac-panel", {"groups": groups, **options}
+        )
+        assert_allclose(res.cov_params(), block(stock))
+        assert res.df_resid_inference == stock.df_resid_inference
+
+
+def test_panel_newey_west_follows_the_calendar_over_gaps(frame):
+    res = pte.fe("y ~ d + x", frame, unit="unit", time="time").fit(
+        "hac-panel", {"maxlags": 3, **RAW}
+    )
+    ols = smf.ols("y ~ d + x", frame).fit()
+    rows = np.linalg.pinv(ols.model.exog) * ols.resid.to_numpy()
+    unit, time = frame.unit.to_numpy(), frame.time.to_numpy()
+    kernel = (unit[:, None] == unit) * (1 - np.abs(time[:, None] - time) / 4).clip(0)
+    assert_allclose(res.cov_params(), rows @ kernel @ rows.T)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        ("cluster", "cov_cluster"),
+        ("hac-groupsum", "cov_nw_groupsum"),
+        ("hac-panel", "cov_nw_panel"),
+    ],
+)
+def test_statsmodels_computes_the_sandwich(model, monkeypatch, kind, name):
+    plain, stock = model.fit(kind).bse, getattr(sandwich_covariance, name)
+    monkeypatch.setattr(sandwich_covariance, name, lambda *a, **k: 4 * stock(*a, **k))
+    assert_allclose(model.fit(kind).bse, 2 * plain)
