@@ -59,15 +59,16 @@ class Advice:
     offered: Collection[str]
     placebos: bool
 
+    def _has_placebos(self, clusters: Factor) -> bool:
+        try:
+            return self.placebos and bool(read_paths(self.given.panel, clusters))
+        except PanelDataError:
+            return False
+
     def for_one_cluster(self, clusters: Factor) -> str:
         """Say what is left when an effect rests on a single cluster."""
-        if self.placebos:
-            try:
-                read_paths(self.given.panel, clusters)
-            except PanelDataError:
-                pass
-            else:
-                return "Use placebo_pvalues(), which compares it with the others."
+        if self._has_placebos(clusters):
+            return "Use placebo_pvalues(), which compares it with the others."
         return "Only data with more treated clusters can mend that."
 
     def one_cluster(self, names: list[str], clusters: Factor) -> str:
@@ -155,6 +156,8 @@ class Advice:
             cure = "Cluster by unit instead, which is the default"
         elif "HC1" in self.offered and estimate.regression is not None:
             cure += ", or cov_type='HC1' if the rows are independent"
+            if panel.unit.size > 2 and self._has_placebos(panel.unit):
+                cure += "; placebo_pvalues() of that fit holds even if they are not"
         raise IdentificationError(
             f"The standard error of {listing(zero)} is zero by construction: it compares "
             f"too few clusters in {listing(names)}, and the fit leaves the residuals of "

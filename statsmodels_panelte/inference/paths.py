@@ -68,6 +68,9 @@ def _treatment_columns(panel: Panel) -> list[tuple[int, int]]:
     calendar = {panel.time.name} if panel.time else set()
     treatment, found = panel.x.variables(0) - calendar, []
     for b, block in enumerate(_blocks(panel)):
+        if set(block.terms) == {panel.x.terms[0]}:  # the treatment, or its history
+            found += [(b, j) for j in range(block.values.shape[1])]
+            continue
         for j, term in enumerate(block.terms):
             reads = block.variables(j) - calendar
             if term == panel.x.terms[0] or (reads and reads <= treatment):
@@ -85,7 +88,7 @@ def _filled(grid: Array) -> Array:
     seen = ~np.isnan(grid)
     latest = np.maximum.accumulate(seen * np.arange(grid.shape[1]), axis=1)
     source = np.maximum(latest, seen.argmax(axis=1)[:, None])
-    return np.nan_to_num(np.take_along_axis(grid, source, axis=1))
+    return np.take_along_axis(np.where(seen, grid, 0.0), source, axis=1)
 
 
 def _not_a_path(panel: Panel, clusters: Factor, name: str, row: int) -> PanelDataError:
@@ -123,7 +126,7 @@ def read_paths(panel: Panel, clusters: Factor) -> Paths:
                 panel, clusters, blocks[b].names[j], int(differs.argmax())
             )
         # What all clusters share in each period, such as `post`, is not a path.
-        if time.select(known).varies(values[known]).any():
+        if known.any() and time.select(known).varies(values[known]).any():
             columns.append((b, j))
             grids.append(_filled(grid.reshape(clusters.size, time.size)))
     if not any(b == 0 and panel.x.terms[j] == panel.x.terms[0] for b, j in columns):

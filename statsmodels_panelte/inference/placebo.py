@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse, special
@@ -23,7 +23,6 @@ from ..support.parallel import progress
 from ..support.types import Array
 from .estimate import Estimate, Estimator
 from .paths import Paths
-from .resampling import Replicator
 
 Dealer: TypeAlias = Callable[[Array], Array]
 
@@ -31,6 +30,13 @@ _BATCH_CELLS = 300_000
 _MOST_STACKED_ROWS = 1_500_000
 _IDENTIFIED = 1e-9
 _TIE = 1e-8
+
+
+class Sums(Protocol):
+    """Per-cluster sums, from which many resamples are solved at once."""
+
+    def reweighted_many(self, counts: sparse.csr_array) -> Array:
+        """Return the parameters, with cluster g taken ``counts[b, g]`` times in row b."""
 
 
 def refitting(paths: Paths, estimator: Estimator, names: list[str]) -> Dealer:
@@ -117,7 +123,7 @@ def _solved(grams: Array, targets: Array, totals: Array) -> Array:
 def reweighting(
     paths: Paths,
     estimator: Estimator,
-    shortcut: Callable[[Panel, Estimate, Groups], Replicator | None],
+    shortcut: Callable[[Panel, Estimate, Groups], Sums | None],
     names: list[str],
 ) -> Dealer | None:
     """Return a dealer from a method's sums for resampling clusters, if it has them.
@@ -148,9 +154,7 @@ def reweighting(
         starts = clusters.size * np.arange(len(assignments) + 1)
         shape = (len(assignments), copies.size)
         counts = sparse.csr_array((np.ones(len(chosen)), chosen, starts), shape)
-        if hasattr(sums, "reweighted_many"):
-            return sums.reweighted_many(counts)[:, order]
-        return np.array([sums.reweighted(row) for row in counts.toarray()])[:, order]
+        return sums.reweighted_many(counts)[:, order]
 
     return deal
 
@@ -194,7 +198,7 @@ def placebo_pvalues(
     """Return the share of assignments with an effect at least as large as the data's."""
     deal, step = fast or slow, 1
     if fast:
-        step += _BATCH_CELLS // (paths.cells.size * len(paths.columns))
+        step += _BATCH_CELLS // (paths.cells.size * paths.values.shape[2])
     observed = np.abs(deal(paths.own[None])[0])
     total, assignments = _assignments(paths.own, reps, seed)
     larger, fitted = np.zeros((2, len(names)))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ..support.types import Array
 from .absorb import crosstab, dense
@@ -97,6 +98,11 @@ class ClusterSums:
     def reweighted(self, counts: Array) -> Array:
         """Return the coefficients with cluster g taken ``counts[g]`` times."""
         return self._solve(np.tensordot(counts, self.grams, 1)[None])[0]
+
+    def reweighted_many(self, counts: sparse.csr_array) -> Array:
+        """Return `reweighted` for each row of `counts`."""
+        grams = counts @ self.grams.reshape(len(self.grams), -1)
+        return self._solve(grams.reshape(-1, *self.total.shape))
 
     def without_each(self) -> Array:
         """Return the coefficients with each cluster left out in turn."""

@@ -6,12 +6,16 @@ can be rebuilt from the sums of its arms.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..inference.estimate import Estimate
+from ..linalg.absorb import dense
 from ..linalg.cluster_sums import MOST_CELLS, ClusterSums, solve_reduced
 from ..linalg.groups import Groups
+from ..linalg.hat_products import compact
 from ..linalg.least_squares import orthonormal
 from ..support.types import Array
 from .arms import Arms
@@ -73,6 +77,22 @@ class CellSums:
         gram = self._within(self._by_cell(moments)).sum(axis=0, keepdims=True)
         return self.params + solve_reduced(gram)[0] @ self.basis.T
 
+    @cached_property
+    def _by_cluster(self) -> Array | sparse.csr_array:
+        """The moments, with a row for each cluster and columns for each cell."""
+        width = self.moments[0].size
+        columns = width * self.cells.codes[:, None] + np.arange(width)
+        places = (np.repeat(self.owners.codes, width), columns.ravel())
+        shape = (self.owners.size, self.cells.size * width)
+        return compact(sparse.csr_array((self.moments.ravel(), places), shape))
+
+    def reweighted_many(self, counts: sparse.csr_array) -> Array:
+        """Return `reweighted` for each row of `counts`."""
+        moments = dense(counts @ self._by_cluster).reshape(-1, *self.moments.shape[1:])
+        within = self._within(moments)
+        grams = within.reshape(-1, self.cells.size, *within.shape[1:]).sum(axis=1)
+        return self.params + solve_reduced(grams) @ self.basis.T
+
     def without_each(self) -> Array:
         """Return the coefficients with each cluster left out in turn."""
         totals, cell = self._by_cell(self.moments), self.cells.codes
@@ -93,6 +113,12 @@ class JoinedSums:
     def reweighted(self, counts: Array) -> Array:
         """Return all coefficients with cluster g taken ``counts[g]`` times."""
         return np.hstack([part.reweighted(counts) for part in self.parts])[self.order]
+
+    def reweighted_many(self, counts: sparse.csr_array) -> Array:
+        """Return `reweighted` for each row of `counts`."""
+        return np.hstack([part.reweighted_many(counts) for part in self.parts])[
+            :, self.order
+        ]
 
     def without_each(self) -> Array:
         """Return all coefficients with each cluster left out in turn."""

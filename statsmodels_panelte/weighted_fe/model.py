@@ -199,7 +199,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             return not resampled and not all(map(panel.unit.nested_in, ids))
         return True
 
-    def _results(
+    def _assembled(
         self,
         panel: Panel,
         estimate: Estimate,
@@ -211,7 +211,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         by_row = self._needs_rows(panel, request) and self._design.name != "twoway"
         if by_row == estimate.per_unit and estimate.covariance is None:
             estimate = matching_estimate(panel, self._design, self._own_sets, by_row)
-        return super()._results(panel, estimate, request, use_t, options)
+        return super()._assembled(panel, estimate, request, use_t, options)
 
     def _covariance(
         self,

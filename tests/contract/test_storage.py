@@ -2,16 +2,19 @@
 
 ``saved/`` holds a file for each model and format version. Never replace one. After
 raising the format version, add the new files with ``python -m tests.contract.test_storage``,
-run on the lowest supported versions, since newer pandas reads older pickles only.
+run on the lowest supported versions, since newer pandas reads older pickles only. Beside
+them, ``v1-numbers.json`` has what release 0.1 gives for each file; for `influence`, its norms.
 """
 
 import gzip
 import io
+import json
 import pickle
 import pickletools
 import struct
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +25,8 @@ from numpy.testing import assert_allclose
 import statsmodels_panelte as pte
 from statsmodels_panelte.support import storage
 from tests.contract.cases import CASES, make_frame
-from tests.panels import quiet
+from tests.contract.members import SHARED, try_every_name
+from tests.panels import quiet, warned
 
 SAVED = Path(__file__).parent / "saved"
 COVARIATES = "x + C(v > 0) + lag(z)"
@@ -30,19 +34,6 @@ COVARIATES = "x + C(v > 0) + lag(z)"
 
 def small_fit(case):
     return case.fit(make_frame(units=40, periods=6), COVARIATES)
-
-
-def snapshot(res):
-    with quiet():
-        other = res.get_robustcov_results("cluster", groups="region")
-        parts = [
-            res.effects(),
-            res.influence,
-            res.sample,
-            other.bse,
-            res.model.fit().params,
-        ]
-    return [part.to_numpy(dtype=float) for part in parts]
 
 
 LOADER = """
@@ -83,19 +74,78 @@ def test_results_load_whole_in_another_process(frame, tmp_path):
             assert_allclose(predicted[res.fittedvalues.index], res.fittedvalues)
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION))
-def test_files_of_every_format_version_open(case, version):
+def opened(case, version):
+    """Load a file, with the numbers that the release which wrote it gives for it."""
+    numbers = json.loads((SAVED / f"v{version}-numbers.json").read_text())[case.name]
     with gzip.open(SAVED / f"v{version}-{case.name}.pickle.gz") as file:
-        loaded = pte.FixedEffectsResults.load(file)
-    fresh = case.fit(loaded.model._source.frame.data, COVARIATES)
-    assert type(loaded) is type(fresh)
-    assert set(vars(loaded)) >= set(vars(fresh)) - {"bse"}
-    start = 2 * (case.model is pte.WeightedFE)  # its errors have been corrected since
-    assert_allclose(loaded.params, fresh.params, rtol=1e-5, atol=1e-7)
-    for old, new in [*zip(snapshot(loaded), snapshot(fresh), strict=True)][start:]:
-        assert_allclose(old, new, rtol=1e-5, atol=1e-7)
+        return pte.FixedEffectsResults.load(file), numbers
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION))
+def test_an_old_file_keeps_its_numbers(case, version):
+    loaded, then = opened(case, version)
+    assert list(loaded.params.index) == then["names"]
+    with quiet():
+        now = {
+            "params": loaded.params,
+            "bse": loaded.bse,
+            "effects": loaded.effects().iloc[:, :5],
+            "influence": np.linalg.norm(loaded.influence, axis=0),
+            "sample": loaded.sample.sum(),
+        }
+    for name, values in now.items():
+        assert_allclose(np.ravel(values), then[name], rtol=1e-7, err_msg=name)
     assert loaded.estimand[:40] in " ".join(str(loaded.summary()).split())
-    assert loaded.plot().axes
+    assert not try_every_name(loaded).keys() & {*SHARED, "influence", "sample"}
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION))
+def test_new_numbers_from_an_old_file_are_the_old_ones_or_say_why_not(case, version):
+    loaded, then = opened(case, version)
+    loaded = pickle.loads(pickle.dumps(loaded))  # saving it again changes nothing
+    with quiet():
+        refit = loaded.model.fit().get_robustcov_results("cluster", groups="region")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        other = loaded.get_robustcov_results("cluster", groups="region")
+    assert type(loaded) is type(refit)
+    assert set(vars(loaded)) >= set(vars(refit))
+    assert_allclose(other.bse, refit.bse, rtol=1e-5)
+    assert_allclose(other.params, then["params"], rtol=1e-5, atol=1e-7)
+    corrected = any("since been corrected" in str(w.message) for w in caught)
+    assert corrected == (case.model is pte.WeightedFE)
+    assert corrected != np.allclose(other.bse, then["by_region"], rtol=1e-5)
+    assert_allclose(loaded.bse, then["bse"])
+
+
+def test_an_old_estimate_is_not_resampled_with_a_new_estimator():
+    loaded, _ = opened(CASES[0], 1)
+    loaded.params += 1
+    loaded._estimate.params = loaded.params.to_numpy()
+    with warned("whose estimates for this model have since been corrected"):
+        other = loaded.get_robustcov_results("cluster-crv3")
+    assert_allclose(other.effects(), loaded.model.fit("cluster-crv3").effects())
+
+
+class Newer:
+    """Stands for an object that this pandas is asked to rebuild, and cannot."""
+
+    def __reduce__(self):
+        return pd.StringDtype, ("python", np.nan, "a later argument")
+
+
+def test_a_file_from_a_newer_pandas_names_the_cause(frame, monkeypatch):
+    res, file = CASES[0].fit(frame), io.BytesIO()
+    res.extra = Newer()
+    with monkeypatch.context() as patch:
+        patch.setattr(pd, "__version__", "99.0")
+        res.save(file)
+    for content, cause in [
+        (file.getvalue(), "saved under pandas 99.0 and"),
+        (pickle.dumps(Newer()), "probably saved under a newer pandas"),
+    ]:
+        with pytest.raises(pte.PanelDataError, match=f"{cause}.*upgrade pandas"):
+            type(res).load(io.BytesIO(content))
 
 
 def test_a_file_names_one_function_of_ours_and_no_formula_engine(case):

@@ -52,9 +52,9 @@ def test_one_treated_cluster_is_sent_to_placebos(castle):
 def test_placebos_are_not_named_where_they_fail(castle):
     data = law(castle, 1)
     with warned("rests on 1 of.*more treated clusters"):
-        pte.fe("l_homicide ~ post | sid", data).fit()
+        pte.fe("l_homicide ~ post + post:poverty | sid + year", data).fit()
     with warned("rests on 1 of.*more treated clusters"):
-        pte.feglm("I(homicide > 7.5) ~ post | sid", data, time="year").fit()
+        pte.feglm("I(homicide > 7.5) ~ post", data, unit="sid", time="year").fit()
 
 
 def test_a_horizon_with_one_treated_cluster_is_named(castle):
@@ -89,8 +89,11 @@ def test_an_error_that_is_zero_by_construction_is_refused(castle, kind):
 
 def test_zero_is_refused_where_other_clusters_play_no_part(castle):
     data = law(castle, 1).assign(pair=castle.sid.rank(method="dense").sub(1) // 2)
-    with pytest.raises(pte.IdentificationError, match="zero by construction"):
-        pte.fe("l_homicide ~ post | sid + pair:year", data).fit()
+    for effects in ("sid", "sid + pair:year"):
+        model = pte.fe(f"l_homicide ~ post | {effects}", data, time="year")
+        with pytest.raises(pte.IdentificationError, match="zero by.*placebo_pvalues"):
+            model.fit()
+        assert 0 < model.fit("HC1").placebo_pvalues().item() <= 1
 
 
 @pytest.mark.parametrize(

@@ -86,6 +86,8 @@ def test_wald_test_terms_tests_a_term_whole(frame):
 
 
 def test_terms_are_found_inside_other_names(frame):
-    res = pte.wfe("y ~ d + C(kind) | unit + time", frame, leads=1).fit()
+    res = pte.wfe(
+        "y ~ d + C(kind) | unit + time", frame, leads=1, controls="not_yet"
+    ).fit()
     table = res.wald_test_terms(skip_single=True).table
     assert table.df_constraint.to_dict() == {"C(kind)[0]": 3, "C(kind)[1]": 3}
