@@ -75,7 +75,11 @@ class RedrawnResults(PanelResults[Stats, Details]):
         """Read a hypothesis, and spell it; by default, that the main effect is zero."""
         names = list(self.params.index)
         if hypothesis is None:
-            weights = self._estimate.about.headline or {self._estimate.causal[0]: 1.0}
+            causal, times = self._estimate.causal, self._panel.x.event_times
+            first = next(
+                (name for name in causal if times.get(name, 0) >= 0), causal[0]
+            )
+            weights = self._estimate.about.headline or {first: 1.0}
             hypothesis = np.array([[weights.get(name, 0.0) for name in names]])
         matrix, values = hypotheses.constraint(hypothesis, names)
         sides = (
@@ -98,7 +102,7 @@ class RedrawnResults(PanelResults[Stats, Details]):
         ----------
         hypothesis : str, optional
             As in `t_test`, or several restrictions as in `wald_test`. By default,
-            that the main effect is zero.
+            that the main effect is zero; the result spells it out.
         reps : int
             The number of draws.
         rng : int or Generator

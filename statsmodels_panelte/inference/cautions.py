@@ -19,10 +19,6 @@ FEW_TREATED_CLUSTERS = 10
 _ZERO = 1e-12
 
 
-def _effects_bread(estimate: Estimate) -> Array:
-    return estimate.bread[[estimate.names.index(name) for name in estimate.causal]]
-
-
 def effective_clusters(estimate: Estimate, clusters: Groups) -> Array:
     """Count, for each effect of a regression, the equal clusters that it is worth.
 
@@ -31,13 +27,33 @@ def effective_clusters(estimate: Estimate, clusters: Groups) -> Array:
     degrees of freedom without the hat matrix, at the cost of one pass over the rows.
     """
     counts = []
-    for row in _effects_bread(estimate):
-        levers = estimate.scores @ row
+    for name in estimate.causal:
+        levers = estimate.scores @ estimate.bread[estimate.names.index(name)]
         if estimate.fitted.weights is not None:
             levers *= estimate.fitted.weights
         parts = clusters.sum(levers, levers)
         counts.append(1 / np.sum((parts / parts.sum()) ** 2))
     return np.array(counts)
+
+
+def _vanishing(estimate: Estimate, variances: Array) -> list[str]:
+    """Name the effects whose variance is nothing beside that of independent rows."""
+    places = [estimate.names.index(name) for name in estimate.causal]
+    bread, variances = estimate.bread[places], variances[places]
+    if (regression := estimate.regression) is not None and regression.within_ss:
+        # This bounds the rows' variance, and nearly always spares the pass over them.
+        bound = regression.within_ss * np.sum(
+            bread * regression.transform[places], axis=1
+        )
+        if (variances >= _ZERO * bound).all():
+            return []
+    by_row = np.zeros(len(places))
+    for rows in blocks(len(estimate.scores)):
+        influence = bread @ estimate.scores[rows].T
+        if estimate.multiplier is not None:
+            influence *= estimate.multiplier[rows]
+        by_row += np.einsum("ij,ij->i", influence, influence)
+    return [estimate.causal[j] for j in np.flatnonzero(variances < _ZERO * by_row)]
 
 
 def _fits_exactly(estimate: Estimate, y: Array) -> bool:
@@ -136,18 +152,7 @@ class Advice:
     def refuse_zero(self, result: Covariance) -> None:
         """Refuse an effect's error if the sums behind it cancel whatever the outcome."""
         estimate, panel = self.given.estimate, self.given.panel
-        bread, by_row = _effects_bread(estimate), np.zeros(len(estimate.causal))
-        for rows in blocks(len(estimate.scores)):
-            influence = bread @ estimate.scores[rows].T
-            if estimate.multiplier is not None:
-                influence *= estimate.multiplier[rows]
-            by_row += np.einsum("ij,ij->i", influence, influence)
-        variances = dict(zip(estimate.names, result.matrix.diagonal(), strict=True))
-        zero = [
-            name
-            for name, scale in zip(estimate.causal, by_row, strict=True)
-            if variances[name] < _ZERO * scale
-        ]
+        zero = _vanishing(estimate, result.matrix.diagonal())
         if not zero or _fits_exactly(estimate, panel.y):
             return
         names = [ids.name for ids in self.given.request.ids] or [panel.unit.name]

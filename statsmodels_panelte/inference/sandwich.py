@@ -31,21 +31,20 @@ def _arrays(influence: Array) -> tuple[Array, Array]:
 def clustered(influence: Callable[[Groups], Array], ways: Sequence[Groups]) -> Array:
     """Cluster one way or two, given a function that sums the influence by group.
 
-    Two ways take three calls of ``cov_cluster`` (Cameron, Gelbach and Miller 2011).
-    ``cov_cluster_2groups`` makes the same three, but sorts the pairs of labels
-    first, which costs several fits.
+    Two ways take three calls of ``cov_cluster`` (Cameron, Gelbach and Miller 2011), as
+    in ``cov_cluster_2groups``, which first spends several fits' time on sorting labels.
     """
-    signed = [(1, groups) for groups in ways]
-    if len(ways) == 2:
-        signed.append((-1, ways[0].crossed(ways[1])))
-    parts = [
-        sign
-        * sandwich_covariance.cov_cluster(
-            _arrays(influence(groups)), np.arange(groups.size), use_correction=False
-        )
-        for sign, groups in signed
-    ]
-    return np.sum(parts, axis=0)
+
+    def one_way(groups: Groups) -> Array:
+        # Labels of numpy's default integer type take a path that is ten times slower.
+        labels = np.arange(groups.size, dtype=np.uint32)
+        arrays = _arrays(influence(groups))
+        return sandwich_covariance.cov_cluster(arrays, labels, use_correction=False)
+
+    if len(ways) == 1:
+        return one_way(ways[0])
+    first, second = ways
+    return one_way(first) + one_way(second) - one_way(first.crossed(second))
 
 
 def driscoll_kraay(by_period: Array, lags: int, kernel: str) -> Array:
