@@ -78,6 +78,8 @@ class Arms:
         Each covariate's largest absolute value, against which rounding is judged.
     rows : ndarray
         The panel row that each row's score belongs to.
+    copies : ndarray or None
+        The number of unweighted rows that each row is the mean of.
     """
 
     y: Array
@@ -90,11 +92,23 @@ class Arms:
     sizes: Array
     rows: Array
     weighting: Weighting | None = None
+    copies: Array | None = None
 
     @property
     def arm(self) -> Array:
         """Whether each row is in arm 1."""
         return (self.groups.codes & 1).astype(bool)
+
+    def part(self, rows: slice) -> "Arms":
+        """Keep some consecutive rows, with all the cells."""
+        return replace(
+            self,
+            y=self.y[rows],
+            x=self.x[rows],
+            mass=None if self.mass is None else self.mass[rows],
+            groups=Groups(self.groups.codes[rows], self.groups.size),
+            rows=self.rows[rows],
+        )
 
     def among(self, sums: "ArmSums") -> "Arms":
         """Renumber the cells as those of sums that other parts have added to."""
@@ -141,6 +155,9 @@ class ArmSums:
         counts = groups.counts if mass is None else groups.sum(mass > 0)
         totals = groups.total(mass)
         squares = totals if mass is None else groups.sum(mass, mass)
+        if arms.copies is not None:
+            mass = arms.copies
+            counts = totals = squares = groups.sum(mass)
         means = np.column_stack([ratio(groups.sum(c, mass), totals) for c in columns])
         height = len(columns) if len(columns) > 1 else 0
         roots = np.zeros((groups.size, height, len(columns)))

@@ -25,7 +25,7 @@ def lost_to_balance(funnels: list[Funnel], design: Design) -> Iterator[str]:
     could, left = (
         sum(funnel[stage] for funnel in funnels) for stage in ("lags", "leads")
     )
-    if 0 < 2 * left < could:
+    if 0 < 3 * left < could:
         yield (
             f"Only {left:,} of {could:,} switchers are seen in all {design.leads} later "
             "periods, and every horizon rests on those alone. Pass balanced=False to let "

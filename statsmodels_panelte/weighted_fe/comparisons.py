@@ -99,7 +99,6 @@ def _lasts(panel: Panel) -> Array:
     """Return the periods until each row's unit is next seen with another treatment."""
     if "spells" in panel.blocks:
         return panel.blocks["spells"].values[:, 0]
-    # A panel that was read without them tells it from the rows in use.
     codes, periods = panel.unit.codes, panel.periods.codes
     same = np.r_[codes[1:] == codes[:-1], False]
     ends = np.flatnonzero(~same | (panel.d != np.roll(panel.d, -1)))
@@ -141,7 +140,8 @@ def find_comparisons(
     can be left out.
     """
     _check_strata(panel)
-    # Everything here is indexed by the row at t - 1.
+    # Everything here is indexed by the row at t - 1. The blocks "history" and "spells"
+    # add what the rows that were dropped tell of the treatment.
     unit, periods, was = panel.unit.codes, panel.periods.codes, panel.d == 1
     follows = np.r_[(unit[1:] == unit[:-1]) & (np.diff(periods) == 1), False]
 
@@ -149,20 +149,23 @@ def find_comparisons(
         return np.where(follows, np.roll(values, -1), values)
 
     def treatment(lag: int) -> Array:
+        if "history" not in panel.blocks:
+            return shifted(panel.d, panel.cells.shift(lag - 1))
         history = panel.blocks["history"]
         read = history.names.index(str(lag if design.balanced else lag - 1))
         values = history.values[:, read]
         return np.roll(values, -1) if design.balanced else values
 
     usable, now = follows.copy(), np.roll(was, -1)
-    if not design.balanced:
+    if not design.balanced and "history" in panel.blocks:
         usable, now = ~np.isnan(treatment(0)), treatment(0) == 1
     if eligible is not None:
         usable &= at_switch(eligible)
     switches, funnel = now != was, {}
 
     def count(stage: str) -> None:
-        funnel[stage] = int(np.count_nonzero(usable & switches))
+        left, copies = usable & switches, panel.columns.get("copies")
+        funnel[stage] = int(np.count_nonzero(left) if copies is None else copies @ left)
 
     count("changes")
     if design.estimand != "ate":
@@ -187,7 +190,9 @@ def find_comparisons(
         usable &= follows & ~np.isnan(features).any(axis=1)
     count("features")
     if design.controls == "never":
-        usable &= switches | (panel.blocks["spells"].values[:, 1] == 0)
+        spells = panel.blocks.get("spells")
+        moves = spells.values[:, 1] == 1 if spells else panel.unit.expand(panel.movers)
+        usable &= switches | ~moves
 
     before = np.flatnonzero(usable)
     strata = [] if panel.strata is None else [panel.strata.codes]

@@ -11,8 +11,10 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted
 from ..support.totals import Total
 from ..support.types import Array
-from .arms import Arms, ArmSums, solve
+from .arms import Arms, ArmSums, Solution, solve
 from .comparisons import Comparisons, Funnel, find_comparisons, no_comparison
+from .influence import outcome_slopes
+from .kinds import Kinds
 from .options import Design
 from .pieces import Piece, arm_piece, covariate_sizes, levels, with_sums
 from .refinements import weighting
@@ -49,6 +51,7 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
     for level, found in candidates.items():
         panel, design, matched, weights = found.panel, found.design, None, None
         x, sizes = panel.x.values[:, 1:], covariate_sizes(panel)
+        copies = panel.columns.get("copies")
         for horizon in design.horizons:
             chosen, after = found.at(horizon)
             if design.refined:
@@ -71,6 +74,7 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
                 sizes,
                 found.rows[own],
                 weights,
+                None if copies is None else copies[before],
             )
             yield Changes(level, horizon, found, own, before, after), arms
 
@@ -85,9 +89,21 @@ def _theorem_2_weights(step: Changes, weights: Array) -> Array:
     return on_rows
 
 
-def _piece(step: Changes, arms: Arms, sums: ArmSums, by_row: bool) -> Piece:
-    found, panel = step.found, step.found.panel
-    piece, weights = arm_piece(panel, arms, solve(sums), panel.x.names, by_row)
+def _slopes(step: Changes, arms: Arms, solution: Solution) -> Array:
+    """Return the coefficients of the panel's outcomes, as `Kinds.spread` takes them."""
+    slopes = np.zeros((2, 2, len(step.found.panel)))
+    on_changes = outcome_slopes(arms, solution)
+    for table, arm in zip(slopes, (arms.arm, ~arms.arm), strict=True):
+        table[:, step.after[arm]] = on_changes[:, arm]
+        table[:, step.before[arm]] -= on_changes[:, arm]
+    return slopes
+
+
+def _piece(
+    step: Changes, arms: Arms, sums: ArmSums, by_row: bool, kinds: Kinds | None
+) -> Piece:
+    found, panel, solution = step.found, step.found.panel, solve(sums)
+    piece, weights = arm_piece(panel, arms, solution, panel.x.names, by_row)
     piece.level, piece.horizon = step.level, step.horizon
     live, switches = weights > 0, found.switches[step.chosen]
     some = slice(None) if live.all() else live
@@ -97,6 +113,14 @@ def _piece(step: Changes, arms: Arms, sums: ArmSums, by_row: bool) -> Piece:
     else:
         piece.weights = _theorem_2_weights(step, weights)
     piece.treated_rows = arms.rows[live & switches]
+    copies = np.ones(panel.unit.size, dtype=np.intp)
+    if kinds:
+        slopes = _slopes(step, arms, solution)
+        piece.influence, piece.terms[0] = kinds.spread(piece.terms[0], slopes)
+        weights, copies = (
+            weights * arms.copies,
+            panel.columns["copies"][panel.unit.first],
+        )
     side = piece.terms[0].sides[1]
     controls = side.owners[side.shares > 0]
     count = panel.unit.any(controls).sum() if by_row else len(controls)
@@ -104,7 +128,7 @@ def _piece(step: Changes, arms: Arms, sums: ArmSums, by_row: bool) -> Piece:
     if step.horizon > 0 and found.design.controls == "any":
         moved = live & ~switches & (found.steady[step.chosen] < step.horizon)
         piece.tally = piece.tally._replace(
-            movers=int(panel.unit.any(arms.rows[moved]).sum()),
+            movers=int(copies @ panel.unit.any(arms.rows[moved])),
             moved=float(weights @ moved) / piece.tally.mass,
         )
     return piece
@@ -135,7 +159,10 @@ def _empty_horizon(step: Changes, funnel: Funnel) -> IdentificationError:
 
 
 def did_pieces(
-    candidates: dict[str, Comparisons], by_row: bool, total: Total
+    candidates: dict[str, Comparisons],
+    by_row: bool,
+    total: Total,
+    kinds: Kinds | None = None,
 ) -> tuple[list[Piece], dict[str, IdentificationError], dict[str, Funnel]]:
     """Estimate every horizon and level; also say why a level has none, and count switches."""
     funnels = total({level: found.funnel for level, found in candidates.items()})
@@ -146,7 +173,7 @@ def did_pieces(
         if step.level in failures:
             continue
         if sums.contested.any():
-            pieces.append(_piece(step, arms, sums, by_row))
+            pieces.append(_piece(step, arms, sums, by_row, kinds))
             if step.horizon == 0:
                 pieces[-1].counts = _counts(funnel, pieces[-1].tally.targets, design)
         elif step.horizon == 0 or design.balanced:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -19,6 +20,7 @@ from . import cautions
 from .arms import Arms, ArmSums, row_regression
 from .comparisons import find_comparisons
 from .did import changes, comparisons_by_level, did_pieces
+from .kinds import find_kinds
 from .one_way import OwnSets, one_way_piece, period_arms, unit_regression
 from .options import Design
 from .pieces import Piece, Tally, levels
@@ -59,12 +61,19 @@ def named(name: str, design: Design, level: str, horizon: int) -> str:
 
 def _pieces(
     panel: Panel, design: Design, sets: OwnSets | None, by_row: bool, total: Total
-) -> tuple[list[Piece], list[str]]:
-    """Run every regression under its final names; also return warnings."""
+) -> tuple[list[Piece], list[str], Array | slice]:
+    """Run every regression under its final names.
+
+    Also return warnings, and each of the panel's rows' place among the pieces' rows.
+    """
     warnings: list[str] = []
+    kinds = None
     if design.name == "did":
-        candidates = comparisons_by_level(panel, design, total.alone)
-        found, failures, funnels = did_pieces(candidates, by_row, total)
+        kinds = None if by_row else find_kinds(panel, design)
+        candidates = comparisons_by_level(
+            kinds.panel if kinds else panel, design, total.alone
+        )
+        found, failures, funnels = did_pieces(candidates, by_row, total, kinds)
         warnings += cautions.lost_to_balance(list(funnels.values()), design)
     else:
         found, failures = [], {}
@@ -94,44 +103,51 @@ def _pieces(
     shares = total.for_report([piece.tally[2:] for piece in found])
     for piece, rest in zip(found, shares, strict=True):
         piece.tally = Tally._make((*piece.tally[:2], *rest))
-    return found, [*(w for piece in found for w in piece.warnings), *lost, *warnings]
+    warnings = [*(w for piece in found for w in piece.warnings), *lost, *warnings]
+    return found, warnings, kinds.rows if kinds else slice(None)
 
 
-def _joined(panel: Panel, found: list[Piece], by_row: bool) -> Estimate:
+def _joined(
+    panel: Panel, found: list[Piece], by_row: bool, own: Array | slice
+) -> Estimate:
     """Put the pieces side by side: the effects first, then the covariates' slopes."""
     places = [(piece, 0) for piece in found]
     places += [(piece, j) for piece in found for j in range(1, len(piece.names))]
-    used = np.logical_or.reduce([piece.used for piece in found])
+    used = np.logical_or.reduce([piece.used for piece in found])[own]
     pools = (
         np.zeros(len(panel), dtype=np.intp)
         if panel.strata is None
         else panel.strata.codes
     )
     if by_row:
-        sides = [
+        sides = (
             side for piece in found for terms in piece.terms for side in terms.sides
-        ]
-        scored = rows = np.unique(np.concatenate([side.owners for side in sides]))
+        )
+        present = np.zeros(len(panel), dtype=bool)
+        for side in sides:
+            present[side.owners] = True
+        scored = rows = np.flatnonzero(present)
         if panel.time is not None:
             pools = pools * panel.time.size + panel.time.codes
     else:
         scored = np.flatnonzero(panel.unit.any(used))
         rows, pools = panel.unit.first[scored], pools[panel.unit.first]
-    treated = np.zeros(len(panel), dtype=bool)
+    treated = np.zeros_like(found[0].used)
     for piece in found:
         treated[[] if piece.treated_rows is None else piece.treated_rows] = True
+    kept = slice(None) if len(scored) == len(pools) else scored
     return Estimate(
         params=np.array([piece.params[j] for piece, j in places]),
         names=[piece.names[j] for piece, j in places],
         causal=[piece.names[0] for piece in found],
-        scores=np.array([piece.influence[:, j][scored] for piece, j in places]).T,
+        scores=np.array([piece.influence[:, j][kept] for piece, j in places]).T,
         bread=np.eye(len(places)),
         score_rows=rows,
         per_unit=not by_row,
         used=used,
         small_sample=max(piece.size for piece in found),
         correction=Leverages([piece.terms[j] for piece, j in places], scored, pools),
-        treated_rows=np.flatnonzero(treated) if treated.any() else None,
+        treated_rows=np.flatnonzero(treated[own]) if treated.any() else None,
     )
 
 
@@ -177,8 +193,8 @@ def matching_estimate(
         raise NeedsRows("only the exactly matched designs are sums over units")
     cells, by_row = repeats(panel, design), by_row and design.name != "twoway"
     means = averaged(panel, cells)
-    found, warnings = _pieces(means, design, sets, by_row, total)
-    estimate = _joined(means, found, by_row)
+    found, warnings, own = _pieces(means, design, sets, by_row, total)
+    estimate = _joined(means, found, by_row, own)
     estimate.about = _described(means, design, found)
     estimate.about.warnings = [*warnings, *cautions.of_design(means, design, found)]
     if cells is not None:
@@ -207,7 +223,7 @@ def matching_estimate(
         )
         for p in found
     }
-    weights = np.add.reduce([p.weights for p in found if p.weights is not None])
+    weights = reduce(np.add, [p.weights for p in found if p.weights is not None])[own]
     return estimate.with_record(
         MatchCounts(
             EventStudy(panel.treatment, horizons_by_name)
@@ -225,7 +241,7 @@ def placebo_estimate(panel: Panel, design: Design, eligible: Array) -> Estimate:
     found, failures, _ = did_pieces(candidates, False, ALONE)
     if failures:
         raise failures[""]
-    return _joined(panel, found[-1:], False)
+    return _joined(panel, found[-1:], False, slice(None))
 
 
 def _arms(panel: Panel, design: Design) -> Iterator[tuple[str, int, Arms]]:

@@ -10,27 +10,17 @@ is (e - estimate) / M for a switcher and -(m / n) e / M for a control, where e i
 change in the outcome less the controls' mean.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..inference.estimate import Estimate
-from ..linalg.groups import Groups
+from ..linalg.groups import BLOCK, Groups
 from ..support.types import Array
-from .arms import Arms, Solution, ratio, row_weights
+from .arms import Arms, ArmSums, Solution, ratio, row_weights
 from .small_sample import NO_ROOM, Side, Terms
 
 _HALF = np.array([-0.5, 0.5])
-
-
-def _one_side(
-    owners: Groups, influence: Array, lever: Array, weights: Array, bread: float
-) -> Terms:
-    """Describe the coefficient ``weights * lever @ y`` by its partial leverages.
-
-    `bread` is its diagonal entry of (X'WX)^-1.
-    """
-    reach = weights * lever
-    shares = owners.sum(reach, lever) / bread
-    return Terms([Side.of(influence, shares, owners.sum(reach, reach))])
 
 
 def regression_influence(
@@ -45,10 +35,13 @@ def regression_influence(
     groups = groups or Groups(np.arange(len(owners)), len(owners))
     influence = estimate.influence(groups)
     for j, row in enumerate(estimate.bread):
+        # The coefficient is ``reach @ y``, and `shares` are its partial leverages.
         lever = estimate.scores @ row
-        terms.append(_one_side(groups, influence[:, j], lever, weights, row[j]))
-        side = terms[-1].sides[0]
+        reach = weights * lever
+        shares = groups.sum(reach, lever) / row[j]
+        side = Side.of(influence[:, j], shares, groups.sum(reach, reach))
         side.owners = owners[side.owners]
+        terms.append(Terms([side]))
     return influence, terms
 
 
@@ -98,25 +91,20 @@ class _Rows:
         mix = self.at(np.outer(moved, np.isin([0, 1], arms.targets)))
         return noise, mix if claims is None else mix * claims, lever
 
-    def centring(self) -> tuple[Array, float]:
-        """Return the factor that undoes centring within cells, and the variance it cannot.
+    def centring(self) -> Array:
+        """Return the factor that undoes centring within cells.
 
         Centring leaves a row of share h with 1 - 2 h + sum(h^2) of its variance, which
-        is 1 - 1 / n among equals. A row alone in its arm is left with none.
+        is 1 - 1 / n among equals.
         """
-        arms, sums, weighting = self.arms, self.sums, self.arms.weighting
-        by_cell = np.array([arms.targets != (arm,) for arm in (0, 1)])
-        if weighting and weighting.room is not None:
-            return _inverse_root(weighting.room), weighting.unseen / self.total**2
-        shares, lone = sums.claims / self.total, (sums.counts == 1) * by_cell
-        # The other arm's terms show a part of it, if they are not centred by cell.
-        shown = np.outer(1 - shares, ~by_cell) ** 2 * sums.squares / self.total**2
-        unseen = (lone * (shares[:, None] ** 2 - shown[:, ::-1]).clip(0)).sum()
+        arms, sums, by_cell = self.arms, self.sums, _by_cell(self.arms)
+        if arms.weighting and arms.weighting.room is not None:
+            return _inverse_root(arms.weighting.room)
         even = 1 + by_cell * ratio(sums.squares, sums.mass**2)
         steps = by_cell * ratio(np.array(2.0), sums.mass)
         if arms.mass is None:
-            return self.at(_inverse_root(even - steps)), unseen
-        return _inverse_root(self.at(even) - self.at(steps) * arms.mass), unseen
+            return self.at(_inverse_root(even - steps))
+        return _inverse_root(self.at(even) - self.at(steps) * arms.mass)
 
     def slope_factor(self) -> Array:
         """Return the factor that undoes what fitting the slopes takes from a residual."""
@@ -135,43 +123,89 @@ class _Rows:
         return np.sqrt(1 + taken / np.where(left > NO_ROOM, left, np.inf))
 
 
+def _by_cell(arms: Arms) -> Array:
+    """Tell for each arm whether its terms are centred within cells."""
+    return np.array([arms.targets != (arm,) for arm in (0, 1)])
+
+
+def _unseen(arms: Arms, sums: ArmSums) -> float:
+    """Return the working variance of rows that centring leaves with none of theirs."""
+    total, by_cell = sums.claims.sum(), _by_cell(arms)
+    if arms.weighting and arms.weighting.room is not None:
+        return arms.weighting.unseen / total**2
+    shares, lone = sums.claims / total, (sums.counts == 1) * by_cell
+    # The other arm's terms show a part of it, if they are not centred by cell.
+    shown = np.outer(1 - shares, ~by_cell) ** 2 * sums.squares / total**2
+    return (lone * (shares[:, None] ** 2 - shown[:, ::-1]).clip(0)).sum()
+
+
 def _inverse_root(room: Array) -> Array:
     return 1 / np.sqrt(np.where(room > NO_ROOM, room, 1))
 
 
+def _summands(rows: _Rows) -> Iterator[Array]:
+    """Yield what is summed by owner and arm.
+
+    For the effect: its raw terms, the scaled ones, the weights, the variances, and the
+    controls' gaps. For each slope: its terms, leverages and variances.
+    """
+    noise, mix, lever = rows.influence(0)
+    yield noise + mix
+    scaled = noise * rows.centring() + mix
+    yield scaled * rows.slope_factor() if rows.x else scaled
+    yield rows.weights
+    yield (rows.weights * lever) ** 2
+    yield rows.weights * rows.noise * rows.at(np.outer(rows.arms.signs, [1, 0]))
+    for j in range(1, len(rows.solution.params)):
+        noise, mix, lever = rows.influence(j)
+        yield noise + mix
+        reach = rows.weights * lever
+        yield reach * lever
+        yield reach**2
+
+
 def arm_influence(
     arms: Arms, solution: Solution, owners: Groups
-) -> tuple[Array, list[Terms], Array]:
-    """Sum the influence of a comparison of arms by owner; also return the rows' weights."""
-    rows = _Rows(arms, solution)
-    slots = 2 * owners.codes + (arms.groups.codes & 1)
-
-    def by_arm(values: Array) -> Array:
-        return np.bincount(slots, values, 2 * owners.size).reshape(-1, 2).T
-
-    noise, mix, lever = rows.influence(0)
-    factor, unseen = rows.centring()
-    raw, scaled = by_arm(noise + mix), noise * factor + mix
-    if rows.x:
-        scaled *= rows.slope_factor()
-    scaled, shares = by_arm(scaled), by_arm(rows.weights) / rows.total
-    variances = by_arm((rows.weights * lever) ** 2)
+) -> tuple[Array, list[Terms]]:
+    """Sum the influence of a comparison of arms by owner. The owners are in order."""
+    count, size = len(solution.params), len(arms.y)
+    by_arm, slopes = (
+        np.zeros((5, owners.size, 2)),
+        np.zeros((3 * count - 3, owners.size)),
+    )
+    # A block at a time, so that its arrays stay in the cache.
+    step = size + 1 if arms.weighting else max(BLOCK, 10 * arms.groups.size)
+    for start in range(0, size, step):
+        part = arms.part(slice(start, start + step))
+        rows, own = _Rows(part, solution), owners.codes[start : start + step]
+        span, own = slice(own[0], own[-1] + 1), own - own[0]
+        slots, values = 2 * own + (part.groups.codes & 1), _summands(rows)
+        for table in by_arm:
+            table[span] += np.bincount(slots, next(values), 2 * own[-1] + 2).reshape(
+                -1, 2
+            )
+        for table in slopes:
+            table[span] += np.bincount(own, next(values))
+    raw, scaled, weights, variances, gaps = by_arm.transpose(0, 2, 1)
+    total = solution.sums.claims.sum()
     sides = [
-        Side.of(scaled[arm], shares[arm], variances[arm], arms.targets != (arm,))
+        Side.of(
+            scaled[arm], weights[arm] / total, variances[arm], arms.targets != (arm,)
+        )
         for arm in (1, 0)
     ]
-    gaps = -raw[0]
-    if rows.x or arms.targets != (1,) or arms.weighting:
-        signs = rows.at(np.outer(arms.signs, [1 / rows.total, 0]))
-        gaps = by_arm(rows.weights * rows.noise * signs)[0]
-    influence = [raw[0] + raw[1]]
-    terms = [Terms(sides, gaps[sides[1].owners], unseen)]
-    for j in range(1, len(solution.params)):
-        noise, mix, lever = rows.influence(j)
-        influence.append(owners.sum(noise + mix))
-        terms.append(
-            _one_side(
-                owners, influence[-1], lever, rows.weights, solution.inverse[j, j]
-            )
-        )
-    return np.array(influence).T, terms, rows.weights
+    terms = [
+        Terms(sides, gaps[0][sides[1].owners] / total, _unseen(arms, solution.sums))
+    ]
+    for j, (own, shares, spread) in enumerate(
+        slopes.reshape(count - 1, 3, owners.size), 1
+    ):
+        terms.append(Terms([Side.of(own, shares / solution.inverse[j, j], spread)]))
+    return np.vstack([raw[0] + raw[1], slopes[::3]]).T, terms
+
+
+def outcome_slopes(arms: Arms, solution: Solution) -> Array:
+    """Return each outcome's coefficient in an effect's scaled term, and in its raw one."""
+    rows = _Rows(arms, solution)
+    raw = rows.weights * rows.influence(0)[2]
+    return np.array([raw * rows.centring(), raw])

@@ -26,6 +26,8 @@ from .repeats import repeats, require_constant
 from .results import WeightedFEResults
 from .wording import ASSUMPTIONS
 
+_SCALED = " They are scaled for leverage, with Satterthwaite's degrees of freedom."
+
 
 class WeightedFE(PanelModel[WeightedFEResults]):
     """Matching estimators for a binary treatment, as weighted fixed effects.
@@ -182,7 +184,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             raise PanelDataError(
                 f"{purpose} needs a single regression with a score for each row, which this "
                 "estimate is not: it has leads, placebos, a moderator or design='twoway'. "
-                "Fit without them, or use cov_type='cluster'."
+                "Fit without them; clustered errors work with all."
             )
         found = row_regressions(panel, self._design, self._own_sets)
         return next(fit for fit, _ in found if fit.names == estimate.names)
@@ -227,12 +229,15 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             given = self._regression(panel, estimate, f"cov_type={request.kind!r}")
             if request.kind.startswith("HC") and panel.roles != ("unit",):
                 # The regression's scores miss how the weights move with the rows.
-                fixed = given.scores @ given.bread.T * np.c_[given.multiplier]
+                fixed = given.by_row(given.multiplier)
                 extra = outer_sum(estimate.scores) - outer_sum(fixed)
         found = super()._covariance(panel, given, request, estimator, own)
         found = replace(found, matrix=found.matrix + extra, warnings=[*found.warnings])
         corrected = request.options.get("use_correction", True)
-        if own and not (request.kind == "cluster" and corrected):
+        if request.kind == "cluster" and corrected:
+            if found.label == "cluster" and found.freedom is not None:
+                found.description += _SCALED
+        elif own:
             clusters = panel.clusters or panel.unit
             found.warnings += cautions.lone_switchers(estimate, clusters)
         return found

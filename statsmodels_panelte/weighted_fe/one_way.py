@@ -15,7 +15,7 @@ from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .arms import Arms, ArmSums, Weighting, ratio, solve
 from .influence import regression_influence
-from .matches import ListedMatch, Match, exact_match
+from .matches import ExactMatch, ListedMatch, Match, exact_match
 from .neighbors import nearest_match, whitened
 from .options import Design
 from .pieces import Piece, Tally, arm_piece, covariate_sizes
@@ -32,11 +32,14 @@ def _listed(targets: Array, donors: Array, links: Any) -> ListedMatch:
 
 def _before_after(panel: Panel, targets: Array) -> Match:
     """Match a row just after a switch to the row just before it (eq. 18)."""
-    before = panel.cells.shift(1)[targets]
-    switched = (before >= 0) & (panel.d[before] != panel.d[targets])
-    return _listed(
-        targets[switched], before[switched], sparse.eye_array(int(switched.sum()))
-    )
+    rows = targets[(panel.d != np.roll(panel.d, 1))[targets]]
+    unit, periods = panel.unit.codes, panel.periods.codes
+    rows = rows[
+        (unit[rows] == unit[rows - 1]) & (periods[rows] == periods[rows - 1] + 1)
+    ]
+    pairs = np.arange(len(rows))
+    sets = Groups(pairs, len(pairs))
+    return ExactMatch(rows, rows - 1, sets, sets)
 
 
 @dataclass

@@ -12,7 +12,7 @@ from ..panel.data import Panel
 from ..support.errors import PanelDataError
 from ..support.totals import Total
 from ..support.types import Array
-from .arms import Arms, ArmSums, Solution
+from .arms import Arms, ArmSums, Solution, row_weights
 from .influence import arm_influence
 from .small_sample import Terms
 
@@ -110,7 +110,7 @@ def arm_piece(
 ) -> tuple[Piece, Array]:
     """Describe a solved comparison of arms, with no row marked used; and its weights."""
     sums, owners = solution.sums, owners_of(panel, arms.rows, by_row)
-    influence, terms, weights = arm_influence(arms, solution, owners)
+    influence, terms = arm_influence(arms, solution, owners)
     counts = sums.counts[sums.contested]
     piece = Piece(
         solution.params,
@@ -122,4 +122,4 @@ def arm_piece(
         Tally(int(counts[:, list(arms.targets)].sum()), float(sums.claims.sum())),
         warnings=dropped_warning(names, solution.kept),
     )
-    return piece, weights
+    return piece, row_weights(arms, sums)

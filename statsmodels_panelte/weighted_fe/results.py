@@ -8,7 +8,9 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from ..base.event_results import EventStudyResults
+from ..base.redrawn import RedrawnResults
 from ..formula.blocks import Part
+from ..inference.estimate import Estimate
 from ..inference.event_study import EventStudy, Horizon
 from ..inference.hypotheses import NotAvailable, wald
 from ..linalg.groups import Groups
@@ -24,7 +26,10 @@ from .small_sample import Leverages
 from .switchers import switcher_table
 
 
-class WeightedFEResults(EventStudyResults[MatchCounts, MatchWeights]):
+class WeightedFEResults(
+    EventStudyResults[MatchCounts, MatchWeights],
+    RedrawnResults[MatchCounts, MatchWeights],
+):
     """Results of `WeightedFE`.
 
     A row counts as used if it is in some matched set.
@@ -82,6 +87,12 @@ class WeightedFEResults(EventStudyResults[MatchCounts, MatchWeights]):
         if table["movers"].any():
             shown["movers"] = "controls switched by then"
         return [table[list(shown)].rename(columns=shown).rename_axis("Horizon")]
+
+    def _regression(self, member: str) -> Estimate:
+        try:
+            return self.model._regression(self._panel, self._fitted, f"`{member}`")
+        except PanelDataError as error:
+            raise NotAvailable(str(error)) from None
 
     def _averaged(self) -> tuple[Panel, Groups | None]:
         """Return the panel as the design sees it, and the rows behind each average."""
@@ -213,20 +224,26 @@ class WeightedFEResults(EventStudyResults[MatchCounts, MatchWeights]):
         )
         return wald(gap.params, cov, "The specification test", self._covariance.df)
 
-    def placebo_pvalues(self) -> pd.Series:
-        """Rank a single treated unit's effects among those of its controls.
+    def placebo_pvalues(self, reps: int = 9999, rng: Any = 0) -> pd.Series:
+        """Test for no effect, by giving the clusters' paths of treatment to each other.
+
+        Parameters
+        ----------
+        reps : int
+            The number of random assignments; if there are no more, each is tried once.
+        rng : int or Generator
+            The seed.
 
         Returns
         -------
         Series
-            For each effect, the share of all units, the treated one included, whose
-            effect is at least as large in size. Unlike `pvalues`, it assumes no normality.
+            For each effect, the share of assignments, the data's own among them, whose
+            estimate is at least as large in size. A synthetic control for one treated
+            unit is ranked among those of its controls.
         """
         draws = self._covariance.draws
         if self._estimate.covariance is None or draws is None:
-            raise NotAvailable(
-                "Placebo inference is for refine='synthetic' with one treated unit."
-            )
+            return super().placebo_pvalues(reps, rng)
         larger = (np.abs(draws) >= np.abs(self.params.to_numpy())).sum(axis=0)
         return pd.Series(
             (1 + larger) / (1 + len(draws)), self.params.index, name="pvalue"

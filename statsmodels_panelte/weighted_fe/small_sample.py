@@ -38,7 +38,7 @@ class Side(Stored):
     Attributes
     ----------
     owners : ndarray
-        The units, rows or clusters that have a part, in order.
+        The units, rows or clusters that have a part.
     influence : ndarray
         Their terms.
     shares : ndarray
@@ -153,11 +153,8 @@ class SharedFreedom(Freedom):
 
     def _mixture(self, contrast: Array) -> Array:
         weights = np.abs(contrast) * self.spread
-        return (
-            weights / weights.sum()
-            if weights.any()
-            else self.each * 0 + 1 / len(weights)
-        )
+        weights = weights if weights.any() else self.spread
+        return weights / weights.sum()
 
     def of(self, contrast: Array) -> float:
         """Count the clusters that a weighted sum of the parameters rests on, less one."""
@@ -286,10 +283,6 @@ class Leverages(Stored):
             scaled @ scaled.T, clusters.size - 1, "", "", freedom=freedom
         )
         name = getattr(clusters, "name", "cluster")
-        result.description = (
-            f"Standard errors are clustered by {name} and scaled for leverage, with "
-            "Satterthwaite's degrees of freedom."
-        )
         if clusters.size < FEW_CLUSTERS:
             result.warnings.append(
                 f"There are only {clusters.size} clusters in {name!r}. The intervals allow "
@@ -311,7 +304,7 @@ def _tell_of_placebos(
         "holds if the switcher is no noisier than the controls."
     )
     if len(lone) < len(estimate.causal):
-        result.description += f" {how}"
+        result.description = f"{how} The other errors are clustered by {clusters}."
     else:
         result.label, result.description = (
             "placebo",

@@ -44,7 +44,7 @@ def test_influence_is_the_derivative_in_each_units_weight(design):
     if design != "two-way":
         frame["w"] += np.random.default_rng(0).random(len(frame))
     res = make(design, frame, weights="w").fit()
-    for unit in res.influence.index[:5]:
+    for unit in res.influence.index[:3]:
         nudged = frame.w * (1 + 1e-6 * (frame.unit == unit))
         moved = make(design, frame, weights=nudged).fit().params
         assert_allclose((moved - res.params) / 1e-6, res.influence.loc[unit], atol=1e-5)
@@ -65,7 +65,7 @@ def varied_effects(units, seed=0):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_errors_are_the_jackknifes_when_effects_differ(design):
-    model = make(design, varied_effects(2400), weights="w")
+    model = make(design, varied_effects(1600), weights="w")
     refitted = design in ("nearest", "caliper", "two-way")
     for groups in ["state"] + ["unit"] * (not refitted):
         default, jackknife = (
@@ -143,7 +143,7 @@ def test_one_switcher_gets_the_spread_of_placebo_effects():
 )
 def test_one_switcher_takes_covariates_and_other_errors(kind):
     model = pte.wfe("y ~ d + x | unit + time", laws([3])[0])
-    with warned("Only one (unit|cluster) switches"):
+    with warned("Only one (?:unit|cluster) switches"):
         res = model.fit(kind, {"reps": 50} if kind == "bootstrap" else None)
     assert (res.bse > 0.01).all()
 

@@ -1,0 +1,123 @@
+"""Units that differ in their outcomes alone, as the cohorts of a staggered adoption do.
+
+Without covariates or weights, such units are in the same comparisons, and every term
+is linear in the outcomes. So the design is worked out for one unit of each kind, with
+the kind's mean outcomes. A unit's term is that one's, plus its deviations from those
+means times their coefficients.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..linalg.groups import Groups, ranges
+from ..panel.data import Panel
+from ..support.types import Array
+from .options import Design
+from .small_sample import Side, Terms
+
+#: This pays from so many horizons on, if there are so many rows for each kind.
+FEWEST_HORIZONS = 3
+ROWS_PER_KIND = 2000
+
+
+@dataclass
+class Kinds:
+    """A panel's units, by kind.
+
+    Attributes
+    ----------
+    panel : Panel
+        One unit of each kind. ``columns["copies"]`` counts the units that it stands for.
+    rows : ndarray
+        For each row of the whole panel, its row there.
+    members, deviations : list of ndarray
+        Each kind's units, and their outcomes less the means, as units by rows.
+    """
+
+    panel: Panel
+    rows: Array
+    members: list[Array]
+    deviations: list[Array]
+
+    def _side(self, side: Side, values: Array, slopes: Array) -> tuple[Side, Array]:
+        """Give the members their kind's part, and move `values` by their deviations.
+
+        `slopes` has a row of coefficients for the side's terms, and one for `values`.
+        """
+        first, kinds = self.panel.unit.first, side.owners
+        sizes = [len(self.members[kind]) for kind in kinds]
+        moved = np.repeat([side.influence, values], sizes, axis=1)
+        for kind, size, end in zip(kinds, sizes, np.cumsum(sizes), strict=True):
+            own = slopes[:, first[kind] :][:, : self.deviations[kind].shape[1]]
+            moved[:, end - size : end] += own @ self.deviations[kind].T
+        owners = np.concatenate(
+            [np.zeros(0, np.intp), *(self.members[k] for k in kinds)]
+        )
+        shares, variances = np.repeat([side.shares, side.variances], sizes, axis=1)
+        return Side(owners, moved[0], shares, variances, side.by_cell), moved[1]
+
+    def spread(self, terms: Terms, slopes: Array) -> tuple[Array, Terms]:
+        """Turn the kinds' terms of an effect into the units'; return their influence too.
+
+        `slopes` has each outcome's coefficient in the scaled terms and in the raw ones,
+        for the switchers and then for the controls.
+        """
+        assert terms.gaps is not None
+        switchers, controls = terms.sides
+        switchers, own = self._side(switchers, switchers.influence, slopes[0])
+        controls, others = self._side(controls, -terms.gaps, slopes[1])
+        influence = np.zeros((sum(map(len, self.members)), 1))
+        influence[controls.owners, 0] = others
+        influence[switchers.owners, 0] += own
+        return influence, Terms([switchers, controls], -others, terms.unseen)
+
+
+def find_kinds(panel: Panel, design: Design) -> Kinds | None:
+    """Sort the units into kinds, or return None where that would not save work."""
+    plain = panel.weights is None and len(panel.x.names) == 1 and not design.refined
+    if not plain or len(design.horizons) < FEWEST_HORIZONS or not len(panel):
+        return None
+    unit, most = panel.unit, len(panel) // ROWS_PER_KIND
+    path = 2 * panel.periods.codes + (panel.d == 1)
+    ids = [each.codes for each in (panel.by, panel.strata) if each is not None]
+    # A sum of random marks tells paths apart. Whoever it confuses is found below.
+    marks = np.random.default_rng(0).integers(2**40, size=2 * panel.periods.size)
+    codes = np.add.reduceat(marks[path], unit.first)
+    for j, column in enumerate(ids, start=1):
+        codes += column[unit.first] * 1009**j
+    kinds = Groups.of(codes)
+    if kinds.size > most:
+        return None
+    model = kinds.expand(kinds.first)
+    odd = unit.counts != unit.counts[model]
+    model[odd] = np.flatnonzero(odd)
+    twin = np.repeat(unit.first[model] - unit.first, unit.counts) + np.arange(
+        len(panel)
+    )
+    for column in [path, *ids, *(c for b in panel.blocks.values() for c in b.values.T)]:
+        other = column[twin]
+        if (differs := np.flatnonzero(column != other)).size:
+            differs = differs[~(np.isnan(column[differs]) & np.isnan(other[differs]))]
+            model[unit.codes[differs]] = unit.codes[differs]
+    kinds = Groups.of(model)
+    if kinds.size > most:
+        return None
+    chosen = model[kinds.first]
+    few = panel.take(ranges(unit.first[chosen], unit.counts[chosen]))
+    members = np.split(
+        np.argsort(kinds.codes, kind="stable"), np.cumsum(kinds.counts)[:-1]
+    )
+    outcomes = [
+        panel.y[unit.first[own, None] + np.arange(unit.counts[own[0]])]
+        for own in members
+    ]
+    means = [values.mean(axis=0) for values in outcomes]
+    for values, mean in zip(outcomes, means, strict=True):
+        values -= mean
+    rows = np.repeat(few.unit.first[kinds.codes] - unit.first, unit.counts)
+    rows += np.arange(len(panel))
+    copies = {"copies": few.unit.expand(kinds.counts)}
+    return Kinds(
+        replace(few, y=np.concatenate(means), columns=copies), rows, members, outcomes
+    )
