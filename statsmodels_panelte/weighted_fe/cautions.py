@@ -9,10 +9,10 @@ from ..linalg.groups import Groups
 from ..linalg.least_squares import PRECISION
 from ..panel.data import Panel
 from ..support.errors import counted, listing, show
+from .clustering import Leverages
 from .comparisons import Funnel
 from .options import Design
 from .pieces import Piece
-from .small_sample import Leverages
 
 #: Controls that have switched matter once they carry this share of the weight, or
 #: once their own effects would come to this many standard errors.

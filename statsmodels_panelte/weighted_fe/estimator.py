@@ -18,6 +18,7 @@ from ..support.totals import ALONE, NeedsRows, Total
 from ..support.types import Array
 from . import cautions
 from .arms import Arms, ArmSums, row_regression
+from .clustering import Leverages
 from .comparisons import find_comparisons
 from .did import changes, comparisons_by_level, did_pieces
 from .kinds import find_kinds
@@ -26,7 +27,6 @@ from .options import Design
 from .pieces import Piece, Tally, levels
 from .refinements import synthetic_placebos
 from .repeats import averaged, repeats, shared_out
-from .small_sample import Leverages
 from .twoway import twoway_piece
 from .wording import describe, population
 

@@ -9,6 +9,8 @@ means times their coefficients.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..linalg.groups import Groups, ranges
 from ..panel.data import Panel
@@ -79,44 +81,44 @@ def find_kinds(panel: Panel, design: Design) -> Kinds | None:
     if not plain or len(design.horizons) < FEWEST_HORIZONS or not len(panel):
         return None
     unit, most = panel.unit, len(panel) // ROWS_PER_KIND
-    path = 2 * panel.periods.codes + (panel.d == 1)
     ids = [each.codes for each in (panel.by, panel.strata) if each is not None]
-    # A sum of random marks tells paths apart. Whoever it confuses is found below.
-    marks = np.random.default_rng(0).integers(2**40, size=2 * panel.periods.size)
-    codes = np.add.reduceat(marks[path], unit.first)
+    # Sums of random 64-bit marks tell the paths of treatment apart.
+    marks = np.random.default_rng(0).integers(
+        2**64, size=2 * panel.periods.size, dtype=np.uint64
+    )
+    path = 2 * panel.periods.codes
+    path += panel.d == 1
+    codes = np.add.reduceat(marks[path], unit.first).astype(np.int64)
     for j, column in enumerate(ids, start=1):
         codes += column[unit.first] * 1009**j
-    kinds = Groups.of(codes)
-    if kinds.size > most:
+    codes, distinct = pd.factorize(codes)
+    if len(distinct) > most:
         return None
-    model = kinds.expand(kinds.first)
-    odd = unit.counts != unit.counts[model]
-    model[odd] = np.flatnonzero(odd)
-    twin = np.repeat(unit.first[model] - unit.first, unit.counts) + np.arange(
-        len(panel)
-    )
-    for column in [path, *ids, *(c for b in panel.blocks.values() for c in b.values.T)]:
-        other = column[twin]
-        if (differs := np.flatnonzero(column != other)).size:
-            differs = differs[~(np.isnan(column[differs]) & np.isnan(other[differs]))]
-            model[unit.codes[differs]] = unit.codes[differs]
+    model = Groups(codes, len(distinct)).first[codes]
+    if others := [
+        *ids,
+        *(c for block in panel.blocks.values() for c in block.values.T),
+    ]:
+        twin = ranges(unit.first[model], unit.counts)
+        for column in others:  # a unit that differs in these is a kind of its own
+            rows = np.flatnonzero(column != column[twin])
+            rows = rows[~(np.isnan(column[rows]) & np.isnan(column[twin[rows]]))]
+            model[unit.codes[rows]] = unit.codes[rows]
     kinds = Groups.of(model)
     if kinds.size > most:
         return None
     chosen = model[kinds.first]
     few = panel.take(ranges(unit.first[chosen], unit.counts[chosen]))
-    members = np.split(
-        np.argsort(kinds.codes, kind="stable"), np.cumsum(kinds.counts)[:-1]
-    )
+    order = np.argsort(kinds.codes.astype(np.min_scalar_type(most)), kind="stable")
+    members = np.split(order, np.cumsum(kinds.counts)[:-1])
     outcomes = [
-        panel.y[unit.first[own, None] + np.arange(unit.counts[own[0]])]
+        sliding_window_view(panel.y, unit.counts[own[0]])[unit.first[own]]
         for own in members
     ]
-    means = [values.mean(axis=0) for values in outcomes]
+    means = [np.ones(len(values)) @ values / len(values) for values in outcomes]
     for values, mean in zip(outcomes, means, strict=True):
         values -= mean
-    rows = np.repeat(few.unit.first[kinds.codes] - unit.first, unit.counts)
-    rows += np.arange(len(panel))
+    rows = ranges(few.unit.first[kinds.codes], unit.counts)
     copies = {"copies": few.unit.expand(kinds.counts)}
     return Kinds(
         replace(few, y=np.concatenate(means), columns=copies), rows, members, outcomes

@@ -1,5 +1,6 @@
 """Results of a matching design."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,10 +20,10 @@ from ..support.errors import PanelDataError
 from ..support.options import choice
 from ..support.types import Array
 from . import inspection
+from .clustering import Leverages
 from .estimator import MatchCounts, MatchWeights
 from .pieces import Tally
 from .repeats import averaged, known_means, repeats, shared_out
-from .small_sample import Leverages
 from .switchers import switcher_table
 
 
@@ -243,11 +244,23 @@ class WeightedFEResults(
         """
         draws = self._covariance.draws
         if self._estimate.covariance is None or draws is None:
+            if self.model._design.name == "matched_sets":
+                raise NotAvailable(
+                    "placebo_pvalues() reassigns the treatment, and `matched_sets` are tied "
+                    "to the real one. Use wild_test()."
+                )
             return super().placebo_pvalues(reps, rng)
         larger = (np.abs(draws) >= np.abs(self.params.to_numpy())).sum(axis=0)
         return pd.Series(
             (1 + larger) / (1 + len(draws)), self.params.index, name="pvalue"
         )
+
+    def remove_data(self) -> None:
+        """Delete everything held per row or per unit. Tables and tests still work."""
+        if self._held is not None and self.model._design.refine is None:
+            with suppress(NotAvailable):
+                self._scale_and_inverse("scale")
+        super().remove_data()
 
     def plot(
         self, ax: Any = None, *, alpha: float = 0.05, kind: str = "effects"

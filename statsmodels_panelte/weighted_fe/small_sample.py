@@ -1,4 +1,4 @@
-"""Clustered errors that hold with few switchers: leverages, Satterthwaite, placebos.
+"""Scaling by leverages, and Satterthwaite's degrees of freedom.
 
 An estimate is a sum of noisy terms, one from each cluster. What we see is each term
 less its share of their sum. The working model is that of Bell and McCaffrey (2002):
@@ -12,23 +12,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inference.estimate import Covariance, Estimate, Freedom
+from ..inference.estimate import Freedom
 from ..linalg.groups import Groups
-from ..support.errors import IdentificationError, listing
 from ..support.storage import Stored
 from ..support.types import Array
 
 #: Below this share of its variance, a residual is zero by construction.
 NO_ROOM = 1e-10
-FEW_CLUSTERS = 20
 
 
 def _scaling(shares: Array, variances: Array, total: Array | float) -> Array:
     """Return the ratio of each term's variance to what centring leaves of it."""
-    left = variances * (1 - 2 * shares) + shares**2 * total
-    return np.divide(
-        variances, left, out=np.ones(len(left)), where=left > NO_ROOM * variances
-    )
+    left = variances + shares * (shares * total - 2 * variances)
+    if (shown := left > NO_ROOM * variances).all():
+        return variances / left
+    return np.divide(variances, left, out=np.ones(len(left)), where=shown)
 
 
 @dataclass(eq=False)
@@ -168,146 +166,3 @@ class SharedFreedom(Freedom):
         scale = 1 / np.sqrt(shared.diagonal() * [self.of(c) for c in contrasts])
         shared *= np.outer(scale, scale)
         return float(len(shared) * (len(shared) + 1) / (shared.sum() + shared.trace()))
-
-
-@dataclass
-class _Column:
-    """One coefficient's scaled terms, and for a lone switcher its placebo effects."""
-
-    sides: list[Side]
-    inflation: float
-    df: float
-    spread: float
-    placebos: Side | None = None
-
-
-def _placebos(terms: Terms, sides: list[Side], controls: Groups, name: str) -> Side:
-    """Give each control cluster the effect that it has against the other controls."""
-    assert terms.gaps is not None
-    switcher, side = sides
-    others = (side.owners != switcher.owners[0]) & (side.shares > 0)
-    others &= side.shares < 1 - NO_ROOM
-    if others.sum() < 2:
-        raise IdentificationError(
-            f"{name!r} rests on one switching cluster, so its error comes from placebos "
-            f"on the other clusters of controls. That needs two; there are {others.sum()}. "
-            "Add control units, or cluster at a lower level."
-        )
-    shares = side.shares[others]
-    effects = controls.sum(terms.gaps)[others] / (shares * (1 - shares))
-    # A mean of more units than the switching cluster has may be less noisy than it.
-    effects *= np.sqrt((controls.counts[others] / len(terms.sides[0].owners)).clip(1))
-    # Covariates add their slopes' error to that of the controls' mean.
-    own = switcher.variances.sum()
-    effects *= np.sqrt(max((1 + side.variances.sum() / own) / (1 + shares @ shares), 1))
-    return Side(side.owners[others], effects, shares, np.ones(len(shares)))
-
-
-@dataclass(eq=False)
-class Leverages(Stored):
-    """The small-sample correction of a matching design.
-
-    Attributes
-    ----------
-    terms : list of Terms
-        For each parameter.
-    scored : ndarray
-        The owner of each of the estimate's scores.
-    pools : ndarray
-        For every owner, a code that those who share a cell have in common.
-    """
-
-    terms: list[Terms]
-    scored: Array
-    pools: Array
-
-    def codes(self, clusters: Groups) -> Array:
-        """Return each owner's cluster, given those of the scores."""
-        codes = np.zeros(len(self.pools), dtype=np.intp)
-        codes[self.scored] = clusters.codes
-        return codes
-
-    def _column(self, terms: Terms, codes: Array, apart: bool, name: str) -> _Column:
-        """Scale one coefficient's terms. `name` is empty for a covariate's."""
-        sides, groups = [], None
-        for side in terms.sides:
-            owners = codes[side.owners]
-            groups = None if apart else Groups.of(owners)
-            found = side.clustered(groups, self.pools)
-            sides.append(
-                replace(
-                    found, owners=owners if groups is None else owners[groups.first]
-                )
-            )
-        totals = np.array([side.variances.sum() for side in sides])
-        many = np.array([np.count_nonzero(side.shares) > 1 for side in sides])
-        spread = float(np.sqrt(totals.sum()))
-        if name and not many[0]:
-            if terms.gaps is None:
-                raise IdentificationError(
-                    f"{name!r} rests on one cluster, so its error would be zero by "
-                    "construction. Merge the moderator's levels, or cluster at a lower level."
-                )
-            groups = groups or Groups(np.arange(len(terms.gaps)), len(terms.gaps))
-            placebos = _placebos(terms, sides, groups, name)
-            return _Column(sides[1:], 1.0, len(placebos.owners) - 1, spread, placebos)
-        if not many[0]:
-            return _Column(sides, 1.0, 1.0, spread)
-        each = np.array([sides[j].freedom() for j in np.flatnonzero(many)])
-        welch = totals[many].sum() ** 2 / (totals[many] ** 2 / each).sum()
-        # A variance that no residual shows is taken to be like those that some do.
-        seen = min(totals.sum() - terms.unseen, totals[many].sum())
-        seen = max(seen, totals.min())
-        return _Column(sides, np.sqrt(totals.sum() / seen), min(each[0], welch), spread)
-
-    def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
-        """Return the covariance, given the clusters of the estimate's scores."""
-        codes = self.codes(clusters)
-        apart, size = clusters.size == len(self.scored), len(self.terms)
-        scaled, profiles = np.zeros((2, size, clusters.size))
-        each, spread, draws = np.zeros(size), np.zeros(size), {}
-        for j, (terms, name) in enumerate(zip(self.terms, estimate.names, strict=True)):
-            column = self._column(terms, codes, apart, name * (name in estimate.causal))
-            for side in column.sides:
-                scaled[j, side.owners] += column.inflation * side.influence
-            first = column.placebos or column.sides[0]
-            profiles[j, first.owners] = first.variances / np.linalg.norm(
-                first.variances
-            )
-            each[j], spread[j] = column.df, column.spread
-            if column.placebos:
-                draws[j] = np.zeros(clusters.size)
-                draws[j][first.owners] = first.influence / np.sqrt(len(first.owners))
-        freedom = SharedFreedom(each.round(8), profiles @ profiles.T, spread)
-        result = Covariance(
-            scaled @ scaled.T, clusters.size - 1, "", "", freedom=freedom
-        )
-        name = getattr(clusters, "name", "cluster")
-        if clusters.size < FEW_CLUSTERS:
-            result.warnings.append(
-                f"There are only {clusters.size} clusters in {name!r}. The intervals allow "
-                "for that, but lean on the clusters being about equally noisy."
-            )
-        if draws:
-            lone, effects = list(draws), np.array(list(draws.values()))
-            result.matrix[np.ix_(lone, lone)] = effects @ effects.T
-            _tell_of_placebos(result, [estimate.names[j] for j in lone], estimate, name)
-        return result
-
-
-def _tell_of_placebos(
-    result: Covariance, lone: list[str], estimate: Estimate, clusters: str
-) -> None:
-    how = (
-        f"Only one {clusters} switches behind {listing(lone)}. There the standard error "
-        "is the spread of placebo effects, each treating one control as the switcher, and "
-        "holds if the switcher is no noisier than the controls."
-    )
-    if len(lone) < len(estimate.causal):
-        result.description = f"{how} The other errors are clustered by {clusters}."
-    else:
-        result.label, result.description = (
-            "placebo",
-            "Standard errors are from placebos.",
-        )
-        result.warnings.append(how)

@@ -170,8 +170,20 @@ def test_errors_that_would_be_zero_are_refused():
     frame, _ = laws([3, 3, 3])
     with pytest.raises(pte.IdentificationError, match="one switching cluster"):
         pte.wfe(TWO, frame).fit(cov_kwds={"groups": frame.unit < 3})
-    with pytest.raises(pte.IdentificationError, match="zero by construction"):
-        pte.wfe("y ~ d | unit", frame, moderator=frame.unit == 0).fit()
+    with warned("one switching cluster .* borrows the noise"):
+        res = pte.wfe("y ~ d | unit", frame, moderator=frame.unit == 0).fit()
+    assert res.bse.iloc[1] == pytest.approx(res.bse.iloc[0] * np.sqrt(2))
+
+
+def test_the_regression_is_statsmodels_own():
+    frame = varied_effects(100)
+    for effects in ("unit", "time", "unit + time"):
+        res = pte.wfe(f"y ~ d + x | {effects}", frame, **INDEX, weights="w").fit()
+        assert_allclose(res.wls_results.params, res.params)
+        assert_allclose(res.wls_results.bse, res.bse)
+        assert res.scale == pytest.approx(res.wls_results.scale)
+    with pytest.raises(AttributeError, match="single regression"):
+        _ = pte.wfe(TWO, frame, leads=1).fit().wls_results
 
 
 def test_errors_that_split_units_use_each_rows_influence():
