@@ -88,8 +88,9 @@ class Leverages(Stored):
             owners = owners if groups is None else owners[groups.first]
             sides.append(replace(side.clustered(groups, self.pools), owners=owners))
         totals = np.array([side.variances.sum() for side in sides])
-        many = np.array([side.shares.max(initial=0) < 1 - NO_ROOM for side in sides])
-        many &= totals > 0
+        many = np.array(
+            [s.shares.max(initial=0) < (1 - NO_ROOM) * s.shares.sum() for s in sides]
+        )
         spread = float(np.sqrt(totals.sum()))
         if not many[0] and effect:
             placebos = _placebos(terms, sides, groups)
