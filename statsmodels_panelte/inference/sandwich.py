@@ -25,7 +25,10 @@ def outer_sum(influence: Array) -> Array:
 
 
 def _arrays(influence: Array) -> tuple[Array, Array]:
-    return influence, np.eye(influence.shape[1])
+    """Return scores and a bread. statsmodels needs a column even if no parameter does."""
+    k = influence.shape[1]
+    scores = influence if k else np.zeros((len(influence), 1))
+    return scores, np.eye(k, max(k, 1))
 
 
 def clustered(influence: Callable[[Groups], Array], ways: Sequence[Groups]) -> Array:
