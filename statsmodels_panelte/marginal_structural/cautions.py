@@ -126,6 +126,16 @@ def kept_stayers(
     ]
 
 
+def constant_outcome(panel: Panel, rows: Array) -> list[str]:
+    """Warn of an outcome that is the same in all of `rows`."""
+    if np.ptp(panel.y[rows]) > 0:
+        return []
+    return [
+        f"The outcome {panel.outcome!r} has no variation in the rows used, so the standard "
+        "errors and p-values are rounding noise. Check that column."
+    ]
+
+
 def uniform_periods(panel: Panel, uniform: Array, windows: Array) -> list[str]:
     """Warn of periods in a window whose effect predicts the treatment exactly."""
     if not uniform.any():

@@ -215,6 +215,7 @@ def _by_pairs(
         *dropped_warning(x.names, np.union1d(causal, effects.kept)),
         *plan.warnings,
         *(f"In the propensity model: {message}" for message in lost),
+        *cautions.constant_outcome(panel, rows),
         *cautions.unpaired_periods(panel, plan, residuals.windows, effects.compared),
     ]
     names = [x.names[j] for j in causal]

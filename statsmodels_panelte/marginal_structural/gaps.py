@@ -71,6 +71,13 @@ def _lags_read(
     return found
 
 
+def _earlier_treatments(panel: Panel, size: int) -> Array:
+    """Count the unit's treated periods before each of the first `size` rows."""
+    treated = treatment(panel)[0][:size] == 1
+    counts = np.cumsum(treated) - treated
+    return counts - counts[panel.unit.first[panel.unit.codes[:size]]]
+
+
 def _refuse_endogenous_controls(
     panel: Panel, plan: StructuralPlan, outcome: str, probe: _Probe
 ) -> None:
@@ -84,6 +91,8 @@ def _refuse_endogenous_controls(
         for values in (d, panel.y):
             means = panel.unit.mean(np.nan_to_num(values), ~np.isnan(values))
             originals += [*probe.lags(values), values[first][units], means[units]]
+        counts = _earlier_treatments(panel, len(panel))[probe.rows]
+        originals += [counts, counts + d[probe.rows]]
         guilty += [
             x.terms[j]
             for j in controls
@@ -100,11 +109,9 @@ def _refuse_endogenous_controls(
 
 def _cumulative_terms(panel: Panel) -> list[str]:
     """Name the propensity terms that follow from the number of earlier treatments."""
-    block, d = panel.blocks["propensity"], np.nan_to_num(treatment(panel)[0])
-    size = min(len(panel), 10 * _PROBES)
+    block, size = panel.blocks["propensity"], min(len(panel), 10 * _PROBES)
     units, periods = panel.unit.codes[:size], panel.periods.codes[:size]
-    counts = (np.cumsum(d[:size]) - d[:size]).astype(np.intp)
-    counts -= counts[panel.unit.first[units]]
+    counts = _earlier_treatments(panel, size)
     # Through the second period, the last treatment would pass for their count.
     rows = np.flatnonzero(np.arange(size) - panel.unit.first[units] > 1)
     if not len(rows):

@@ -26,7 +26,7 @@ from .options import StructuralPlan, read_options
 from .results import MarginalStructuralResults
 from .wording import ASSUMPTIONS
 
-_TRIAL_ROWS = 20_000
+_TRIAL_ROWS = 5_000
 
 
 class MarginalStructural(PanelModel[MarginalStructuralResults]):

@@ -28,6 +28,7 @@ def data():
         d1=d.groupby(unit).shift(),
         y1=frame["y"].groupby(unit).shift(),
         total=d.groupby(unit).cumsum() - d,
+        flat=0.1,
         high=frame["x1"] > -0.5,
         b=frame["y"] > 1,
         words=words,
@@ -86,7 +87,7 @@ REFUSALS = [
             "no control may be built.*belongs in `propensity`",
             {"formula": "y ~ d | unit", "propensity": f"d ~ {term}"},
         )
-        for term in ("lag(y, 9)", "y1", "d1")
+        for term in ("lag(y, 9)", "y1", "d1", "total")
     ),
     ({"cov_type": "hac-groupsum"}, "Use 'cluster'", {"cov_type": "cluster"}),
     ({"cov_type": "HC2", **PAIRS}, "cluster", {"cov_type": "cluster"}),
@@ -150,6 +151,11 @@ WARNINGS = [
     ({"window": 12}, "Extreme weights.*Shorten the window", {"window": 2}),
     ({"window": 12}, "Extreme weights.*estimator='pairs'", PAIRS),
     ({"outcomes": "all"}, "short.*estimator='pairs'", PAIRS),
+    (
+        {"formula": "flat ~ d | unit", **PAIRS},
+        "'flat' has no variation",
+        {"formula": "y ~ d | unit"},
+    ),
     ({"gap": 2, **PAIRS}, "gap is only 2.*sensitivity", {"gap": 3}),
     (
         {"propensity": "d ~ total", **PAIRS},
