@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.groups import BLOCK, Groups, take_rows
+from ..linalg.groups import Groups, take_rows
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted, listing
 from ..support.types import Array
 from .pair_logit import PairLogit
-from .pairs import Pairing, Partners, with_progress
+from .pairs import Pairing, Partners
 from .windows import window_rows
 
 _SINGULAR = 1e-8
@@ -49,8 +49,8 @@ class Residuals:
         self, partners: Partners
     ) -> Iterator[tuple[slice, Array, Array, Array]]:
         """Yield the pieces of `partners`, with each pair's q = |D_t - P_ts|."""
-        circles, total = self._logit.circles, -(-int(partners.counts.sum()) // BLOCK)
-        for run, own, other in with_progress(partners.pieces(), total, "pairs"):
+        circles = self._logit.circles
+        for run, own, other in partners.pieces():
             rows = partners.rows[run]
             q = 1 / (1 + self._odds[rows][own] * self._odds[other])
             if circles is not None:

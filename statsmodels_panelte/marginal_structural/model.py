@@ -256,9 +256,9 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
 
     def _request(self, cov_type: Any, cov_kwds: Any) -> Request:
         request = super()._request(cov_type, cov_kwds)
-        if request.kind == "hac-groupsum":
+        if request.kind.startswith("hac"):
             raise PanelDataError(
-                "cov_type='hac-groupsum' is not valid here: a unit's effect stays in its "
+                f"cov_type={request.kind!r} is not valid here: a unit's effect stays in its "
                 "residuals, so their correlation does not fade with time. Use 'cluster'."
             )
         if request.kind == "nonrobust" and self._plan.family is not None:

@@ -1,27 +1,16 @@
 """Pairs of one unit's periods in which its treatment differs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
 from ..linalg.groups import BLOCK, ranges
 from ..panel.data import Panel
+from ..support.parallel import progress
 from ..support.types import Array
 from .windows import scored_rows, treatment
-
-T = TypeVar("T")
-
-
-def with_progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """Show a progress bar once a loop has lasted two seconds."""
-    from tqdm import tqdm
-
-    if total < 2:
-        return items
-    return tqdm(items, total=total, desc=label, delay=2, leave=False)
 
 
 @dataclass
@@ -44,11 +33,14 @@ class Partners:
         """
         ends = np.cumsum(self.counts)
         cuts = np.searchsorted(ends, np.arange(0, self.counts.sum(), BLOCK), "right")
-        for first, stop in pairwise(np.unique(np.r_[cuts, len(ends)])):
-            run = slice(first, stop)
-            counts = self.counts[run]
-            own = np.repeat(np.arange(len(counts)), counts)
-            yield run, own, self.pool[ranges(self.starts[run], counts)]
+        edges = np.unique(np.r_[cuts, len(ends)])
+        with progress(len(edges) - 1, "pairs") as bar:
+            for first, stop in pairwise(edges):
+                run = slice(first, stop)
+                counts = self.counts[run]
+                own = np.repeat(np.arange(len(counts)), counts)
+                yield run, own, self.pool[ranges(self.starts[run], counts)]
+                bar.update()
 
 
 class Pairing:

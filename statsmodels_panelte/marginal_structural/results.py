@@ -14,6 +14,7 @@ from ..inference.hypotheses import NotAvailable
 from ..reporting.drawing import figure_axes
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.options import choice, integer, known_options, number
+from ..support.parallel import progress
 from ..support.types import Array
 from . import interventions, plots
 from .balance import balance_table
@@ -21,7 +22,6 @@ from .estimator import structural_estimate
 from .first_stage import propensity_model
 from .gaps import LARGEST_DEFAULT, check_gap
 from .options import StructuralPlan
-from .pairs import with_progress
 from .records import StructuralDetails, StructuralStats, Weighting, from_version_1
 from .windows import treatment
 
@@ -173,19 +173,23 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         else:
             given = _several("gaps", gaps, "[2, 3, 4]")
             tried = [check_gap(integer("gaps", gap, 1), plan) for gap in given]
-        for gap in with_progress(tried, len(tried), "gaps"):
-            estimator = partial(structural_estimate, plan=replace(plan, gap=gap))
-            try:
-                estimate, covariance = self._derived(estimator)
-            except IdentificationError as error:
-                if gaps is None:
-                    continue
-                raise IdentificationError(f"With gap={gap}: {error}") from None
-            picks, names = np.eye(len(estimate.names)), estimate.names
-            tables[gap] = self._delta(
-                estimate.params, picks, names, alpha, covariance=covariance
-            )
+        with progress(len(tried), "gaps") as bar:
+            for gap in tried:
+                try:
+                    tables[gap] = self._at_gap(gap, alpha)
+                except IdentificationError as error:
+                    if gaps is not None:
+                        raise IdentificationError(f"With gap={gap}: {error}") from None
+                bar.update()
         return pd.concat(tables, names=["gap", "term"])
+
+    def _at_gap(self, gap: int, alpha: float) -> pd.DataFrame:
+        plan = replace(self._plan, gap=gap)
+        found, covariance = self._derived(partial(structural_estimate, plan=plan))
+        picks = np.eye(len(found.names))
+        return self._delta(
+            found.params, picks, found.names, alpha, covariance=covariance
+        )
 
     # The structural model
 

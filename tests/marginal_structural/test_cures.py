@@ -90,6 +90,7 @@ REFUSALS = [
         for term in ("lag(y, 9)", "y1", "d1", "total")
     ),
     ({"cov_type": "hac-groupsum"}, "Use 'cluster'", {"cov_type": "cluster"}),
+    ({"cov_type": "hac-panel"}, "Use 'cluster'", {"cov_type": "cluster"}),
     ({"cov_type": "HC2", **PAIRS}, "cluster", {"cov_type": "cluster"}),
     (BINARY | {"cov_type": "nonrobust"}, "or 'HC2'", {"cov_type": "HC2"}),
     (of("words"), "ordered categorical", of("ordered")),

@@ -36,7 +36,7 @@ def data():
     effect = 1 + level + 0.5 * cohort + t / 10 + 0.5 * rng.normal(size=(n, 1))
     y = level + np.cos(t) + effect * (d[:, 1:] + 0.3 * d[:, :-1]) + x + noise
     frame = long_frame({}, y=y, d=d[:, 1:], d1=d[:, :-1], x=x, z=cohort + 0 * t)
-    return frame.assign(b=frame["y"] > 2, s=1 + frame["unit"] % 3, g=frame["unit"] % 40)
+    return frame.assign(b=frame["y"] > 2, s=1 + frame["unit"] % 3, g=frame["unit"] % 25)
 
 
 def fits(frame, formula="y ~ d + lag(d) | unit", **options):
@@ -78,7 +78,8 @@ def test_within_a_twentieth_of_the_jackknife(data, options):
 def test_known_weights_are_conservative_with_every_outcome(data):
     # Fitted slopes balance x exactly in the rows whose outcome is used, which
     # removes the noise that x adds to them. Theorem 1 takes no credit for that.
-    ratios = ratio(res.effects() for res in fits(data, **ALL))
+    frame = data.eval("g = unit % 100")
+    ratios = ratio(res.effects() for res in fits(frame, **ALL))
     assert ratios.min() > 0.97
     assert 1.05 < ratios.max() < 1.4
 
