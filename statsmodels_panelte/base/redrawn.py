@@ -143,8 +143,10 @@ class RedrawnResults(PanelResults[Stats, Details]):
         estimator, names = self.model._estimator(**self._options), self._estimate.causal
         if self._least_squares:
             fast = placebo.regressing(paths, self._estimate)
-        else:
+        elif self.model._shortcut(self._panel, self._estimate, paths.clusters):
             fast = placebo.reweighting(paths, estimator, self.model._shortcut, names)
+        else:
+            fast = None
         return fast, placebo.refitting(paths, estimator, names)
 
     def placebo_pvalues(self, reps: int = 9999, rng: Any = 0) -> pd.Series:

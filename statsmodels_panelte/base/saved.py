@@ -12,7 +12,7 @@ import pandas as pd
 from ..inference.estimate import Estimate
 from ..inference.request import BY_CLUSTER, Request
 from ..panel.data import Panel
-from ..support.errors import PanelDataError, warn
+from ..support.errors import IdentificationError, PanelDataError, warn
 from ..support.options import flag
 from ..support.storage import (
     FORMAT_VERSION,
@@ -77,7 +77,13 @@ class SavedResults(Stored, RegressionMembers):
         if request.kind != "cluster":
             request = Request("cluster", request.ids * (request.kind in BY_CLUSTER))
         estimate = self.model._estimator(**self._options)(panel)
-        fit = self.model._assembled(panel, estimate, request, self.use_t, self._options)
+        settings = self.use_t, self._options
+        try:
+            fit = self.model._assembled(panel, estimate, request, *settings)
+        except IdentificationError:  # these errors are now refused; others may not be
+            fit = copy.copy(self)
+            fit._estimate, fit._former = estimate, False
+            return fit, "standard errors" * (request is self._request)
         if estimate.names != self._estimate.names or _differ(fit.params, self.params):
             return fit, "estimates"
         changed = _differ(*(r._unit_influence().pow(2).sum() for r in (fit, self)))

@@ -204,3 +204,70 @@ def test_placebos_name_what_they_need(frame):
                 res.placebo_pvalues()
             assert res.wild_test(reps=99).pvalue <= 1
     assert pte.fe("y ~ d | unit", frame, time="time").fit().placebo_pvalues(99)["d"] < 1
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "from_sums"),
+    [
+        ("y ~ d | unit + time", {}, True),
+        ("y ~ d + x | unit + time", {"weights": "w", "lags": 2, "leads": 1}, True),
+        (
+            "y ~ d | unit + time",
+            {"leads": 2, "controls": "not_yet", "placebo": 2},
+            True,
+        ),
+        ("y ~ d | unit + time", {"controls": "never"}, True),
+        ("y ~ d + x | unit", {"time": "time"}, True),
+        ("y ~ d | time", {"unit": "unit"}, True),
+        ("y ~ d | unit + time", {"caliper": 9.0}, False),
+    ],
+)
+def test_matching_placebos_equal_refitting_every_assignment(
+    formula, options, from_sums
+):
+    frame = laws([3, 4], units=5, each=2)
+
+    def fit(data):
+        return pte.wfe(formula, data, **options).fit(cov_kwds={"groups": "state"})
+
+    with quiet():
+        res = fit(frame)
+        effects = np.abs(
+            [
+                fit(adopted(frame, starts)).effects().estimate
+                for starts in set(itertools.permutations([3, 4, 99, 99, 99]))
+            ]
+        )
+    want = np.mean(effects >= np.abs(res.effects().estimate.to_numpy()) - 1e-12, axis=0)
+    assert_allclose(res.placebo_pvalues(), want)
+    paths = read_paths(res._panel, res._clustering("")[1])
+    assert (res._dealers(paths)[0] is not None) == from_sums
+
+
+def test_matching_wild_test_is_the_sign_test_of_a_mean():
+    """Where all controls move alike, a DiD is the mean of the switchers' changes."""
+    rng = np.random.default_rng(0)
+    changes = np.r_[rng.normal(0.3, 1, 15), np.zeros(10)]
+    frame = pd.DataFrame({"unit": np.repeat(np.arange(25), 2), "time": [0, 1] * 25})
+    frame["y"], frame["d"] = (
+        changes[frame.unit] * frame.time,
+        (frame.unit < 15) * frame.time,
+    )
+    with quiet():
+        test = pte.wfe("y ~ d | unit + time", frame).fit().wild_test("d = 0.1", 499)
+    signs = np.hstack([np.ones((25, 1)), *wild._signs(25, 499, 0)])[:15]
+    drawn = signs * (changes[:15, None] - 0.1)
+    t = np.abs(drawn.mean(axis=0)) / drawn.std(axis=0)
+    assert test.pvalue == pytest.approx(np.mean(t >= t[0] - 1e-9))
+
+
+@pytest.mark.parametrize("method", [pte.fe, pte.wfe])
+def test_with_many_clusters_the_wild_test_is_the_usual_one(wagepan, method):
+    res = method("lwage ~ union + married | nr + year", wagepan).fit()
+    for name in ("union", "married"):
+        ends = res.wild_test(f"{name} = 0", 1999).conf_int()
+        assert_allclose(ends, res.conf_int().loc[name], atol=0.2 * res.bse[name])
+    joint = "union = 0.05, married = 0.08"
+    assert res.wild_test(joint, 1999).pvalue == pytest.approx(
+        res.wald_test(joint).pvalue, abs=0.04
+    )
