@@ -51,7 +51,7 @@ class Laws:
     treated: int
 
     def sample(self, number):
-        """Return the p-value of each test of the true null."""
+        """Return the p-value of each test of the true null; redraw in every other sample."""
         rng = stream(f"{self.name}, {self.treated}", number)
         frame = with_laws(self.name, self.treated, rng)
         found = {}
@@ -63,17 +63,20 @@ class Laws:
                 if label == "fe":
                     crv2 = res.get_robustcov_results("cluster-crv2")
                     found["fe, crv2"] = crv2.pvalues["d"]
-                found[f"{label}, wild"] = res.wild_test(None, REPS, rng).pvalue
-                found[f"{label}, placebo"] = res.placebo_pvalues(REPS, rng)["d"]
+                if number % 2 == 0:
+                    found[f"{label}, wild"] = res.wild_test(None, REPS, rng).pvalue
+                    found[f"{label}, placebo"] = res.placebo_pvalues(REPS, rng)["d"]
         return found
 
     def run(self, samples, n_jobs):
+        """Return the share of samples in which each test keeps the null at 5%."""
+        if self.name == "democracy":  # it has thirteen times the rows
+            samples = -(-samples // 3)
         label = f"{self.name}, {self.treated} treated"
         pvalues = pd.DataFrame(repeat(self.sample, samples, n_jobs, label))
-        row = {"panel": self.name, "treated": self.treated}
-        return pd.DataFrame(
-            [row | dict((pvalues > 0.05).mean()) | {"samples": samples}]
-        )
+        kept = (pvalues > 0.05).sum() / pvalues.count()
+        row = {"panel": self.name, "treated": self.treated, "samples": samples}
+        return pd.DataFrame([row | dict(kept)])
 
 
 PANELS = ["castle", *["democracy"] * DEMOCRACY.exists()]
