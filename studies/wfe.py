@@ -72,12 +72,6 @@ def staggered(per_period, rng):
 
 
 PLAIN = "y ~ d | unit + time"
-REFINEMENTS = {
-    "unrefined": {},
-    "caliper": {"caliper": 0.1},
-    **{name: {"refine": name} for name in ("mahalanobis", "propensity")},
-    "synthetic": {"refine": "synthetic", "neighbors": 10},
-}
 CELLS = [
     *(
         Cell(
@@ -93,7 +87,10 @@ CELLS = [
     Cell(
         "DiD after a dip",
         after_a_dip,
-        {name: partial(fit, PLAIN, options) for name, options in REFINEMENTS.items()},
+        {
+            "unrefined": partial(fit, PLAIN, {}),
+            "caliper": partial(fit, PLAIN, {"caliper": 0.1}),
+        },
     ),
     *(
         Cell(
@@ -104,6 +101,6 @@ CELLS = [
                 for kind in ("cluster", "cluster-crv3")
             },
         )
-        for count in (1, 2, 5)
+        for count in (1, 5)
     ),
 ]

@@ -6,14 +6,16 @@ is a period, and the arms are the treatments. Eq. 20 gives both arms of a cell t
 same total weight, that of its rows whose effect is averaged.
 """
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from ..inference.estimate import Estimate
 from ..inference.regression import regress
-from ..linalg.groups import Groups, take_rows
+from ..linalg.groups import BLOCK, Groups, take_rows
 from ..linalg.least_squares import PRECISION
 from ..solvers.wls import ScaledWLS
 from ..support.types import Array
@@ -99,16 +101,25 @@ class Arms:
         """Whether each row is in arm 1."""
         return (self.groups.codes & 1).astype(bool)
 
-    def part(self, rows: slice) -> "Arms":
-        """Keep some consecutive rows, with all the cells."""
-        return replace(
-            self,
-            y=self.y[rows],
-            x=self.x[rows],
-            mass=None if self.mass is None else self.mass[rows],
-            groups=Groups(self.groups.codes[rows], self.groups.size),
-            rows=self.rows[rows],
-        )
+    def blocks(self) -> Iterator[tuple[slice, "Arms"]]:
+        """Cut the rows into blocks whose arrays stay in the cache, each with all the cells."""
+        step = max(2 * BLOCK, 1000 * self.groups.size)
+        if len(self.y) <= step or self.weighting or self.copies is not None:
+            yield slice(None), self
+            return
+        for start in range(0, len(self.y), step):
+            rows = slice(start, start + step)
+            yield (
+                rows,
+                replace(
+                    self,
+                    y=self.y[rows],
+                    x=self.x[rows],
+                    mass=None if self.mass is None else self.mass[rows],
+                    groups=Groups(self.groups.codes[rows], self.groups.size),
+                    rows=self.rows[rows],
+                ),
+            )
 
     def among(self, sums: "ArmSums") -> "Arms":
         """Renumber the cells as those of sums that other parts have added to."""
@@ -150,6 +161,10 @@ class ArmSums:
     @classmethod
     def of(cls, arms: Arms) -> "ArmSums":
         """Sum the rows."""
+        return reduce(operator.add, (cls._of_block(part) for _, part in arms.blocks()))
+
+    @classmethod
+    def _of_block(cls, arms: Arms) -> "ArmSums":
         groups, mass, cells = arms.groups, arms.mass, len(arms.keys)
         columns = [*arms.x.T, arms.y]
         counts = groups.counts if mass is None else groups.sum(mass > 0)
@@ -176,9 +191,11 @@ class ArmSums:
         return cls(arms.keys, arms.signs, arms.targets, arms.sizes, *shaped)
 
     def __add__(self, other: "ArmSums") -> "ArmSums":
-        both = np.vstack([self.keys, other.keys])
-        keys, place = np.unique(both, axis=0, return_inverse=True)
-        places = np.split(place.ravel(), [len(self.keys)])
+        keys, places = self.keys, [np.arange(len(self.keys))] * 2
+        if other.keys is not keys:
+            both = np.vstack([keys, other.keys])
+            keys, place = np.unique(both, axis=0, return_inverse=True)
+            places = np.split(place.ravel(), [len(self.keys)])
 
         def stacked(first: Array, second: Array) -> Array:
             table = np.zeros((2, len(keys), *first.shape[1:]))

@@ -15,12 +15,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..inference.estimate import Estimate
-from ..linalg.groups import BLOCK, Groups
+from ..linalg.groups import Groups
 from ..support.types import Array
 from .arms import Arms, ArmSums, Solution, ratio, row_weights
 from .small_sample import NO_ROOM, Side, Terms
 
 _HALF = np.array([-0.5, 0.5])
+# A term holds more than its row's residual, so a leverage near one must not blow it up.
+_MOST_SCALING = 10
 
 
 def regression_influence(
@@ -113,14 +115,17 @@ class _Rows:
         gaps = gaps - np.outer(
             self.sums.signs, self.sums.signs * claims @ gaps / self.total
         )
-        x = [
-            c + self.at(np.outer(g, _HALF)) for c, g in zip(self.x, gaps.T, strict=True)
-        ]
-        whitened = np.linalg.cholesky(solution.inverse[1:, 1:]).T @ x
-        taken = self.weights * np.einsum("ji,ji->i", whitened, whitened)
+        x = np.array([self.at(np.outer(gap, _HALF)) for gap in gaps.T])
+        for column, within in zip(x, self.x, strict=True):
+            column += within
+        taken = self.weights * np.einsum(
+            "ji,ji->i", np.dot(solution.inverse[1:, 1:], x), x
+        )
         plain = ratio(np.array(0.5), claims) + 0.5 / self.total
         left = 1 - self.weights * self.at(np.outer(plain, [1, 1])) - taken
-        return np.sqrt(1 + taken / np.where(left > NO_ROOM, left, np.inf))
+        return np.sqrt(1 + taken / np.where(left > NO_ROOM, left, np.inf)).clip(
+            max=_MOST_SCALING
+        )
 
 
 def _by_cell(arms: Arms) -> Array:
@@ -168,16 +173,13 @@ def arm_influence(
     arms: Arms, solution: Solution, owners: Groups
 ) -> tuple[Array, list[Terms]]:
     """Sum the influence of a comparison of arms by owner. The owners are in order."""
-    count, size = len(solution.params), len(arms.y)
+    count = len(solution.params)
     by_arm, slopes = (
         np.zeros((5, owners.size, 2)),
         np.zeros((3 * count - 3, owners.size)),
     )
-    # A block at a time, so that its arrays stay in the cache.
-    step = size + 1 if arms.weighting else max(BLOCK, 10 * arms.groups.size)
-    for start in range(0, size, step):
-        part = arms.part(slice(start, start + step))
-        rows, own = _Rows(part, solution), owners.codes[start : start + step]
+    for block, part in arms.blocks() if len(arms.y) else ():
+        rows, own = _Rows(part, solution), owners.codes[block]
         span, own = slice(own[0], own[-1] + 1), own - own[0]
         slots, values = 2 * own + (part.groups.codes & 1), _summands(rows)
         for table in by_arm:

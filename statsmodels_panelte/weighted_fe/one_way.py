@@ -30,13 +30,17 @@ def _listed(targets: Array, donors: Array, links: Any) -> ListedMatch:
     )
 
 
+def _switched(panel: Panel) -> Array:
+    """Mark the rows whose treatment differs from their unit's in the period before."""
+    unit, periods, d = panel.unit.codes, panel.periods.codes, panel.d
+    switched = np.zeros(len(panel), dtype=bool)
+    switched[1:] = (unit[1:] == unit[:-1]) & (np.diff(periods) == 1) & (d[1:] != d[:-1])
+    return switched
+
+
 def _before_after(panel: Panel, targets: Array) -> Match:
     """Match a row just after a switch to the row just before it (eq. 18)."""
-    rows = targets[(panel.d != np.roll(panel.d, 1))[targets]]
-    unit, periods = panel.unit.codes, panel.periods.codes
-    rows = rows[
-        (unit[rows] == unit[rows - 1]) & (periods[rows] == periods[rows - 1] + 1)
-    ]
+    rows = targets[_switched(panel)[targets]]
     pairs = np.arange(len(rows))
     sets = Groups(pairs, len(pairs))
     return ExactMatch(rows, rows - 1, sets, sets)
@@ -142,6 +146,11 @@ def _equation_20(
 ) -> tuple[Array, Array]:
     """Return the regression weights, and the mass of the rows that have a match."""
     mass = panel.mass
+    if design.name == "before_after":  # each set is the row before
+        claims = mass * (_switched(panel) & eligible)
+        if design.estimand != "ate":
+            claims *= panel.d == TARGET_ARMS[design.estimand][0]
+        return claims + np.roll(claims, -1), claims
     if design.name == "within":  # the sets are whole arms, so their totals suffice
         groups, mass = panel.effects[0], mass * eligible
         arms = Groups(2 * groups.codes + (panel.d == 1), 2 * groups.size)
