@@ -14,6 +14,9 @@ from .source import Source
 
 def _by_cell(cells: Cells, d: Array) -> Array:
     """Give each row the treatment that any row of its unit and period has."""
+    keys = cells.keys if cells.order is None else cells.keys[cells.order]
+    if (keys[1:] != keys[:-1]).all():
+        return d
     groups, known = Groups.of(cells.keys), ~np.isnan(d)
     highest = np.full(groups.size, np.nan)
     np.fmax.at(highest, groups.codes[known], d[known])

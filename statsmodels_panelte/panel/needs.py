@@ -41,7 +41,8 @@ class Needs(Stored):
         Further terms to evaluate, by name. NaN marks their incomplete rows.
     treatment_lags : tuple of int
         Lags (negative for leads) of the treatment to read from the whole
-        frame, into ``blocks["history"]``.
+        frame, into ``blocks["history"]``. This block and the next are left out if no
+        row was dropped, since the panel then tells the same.
     treatment_spells : bool
         Read from the whole frame, into ``blocks["spells"]``, the periods until each
         row's unit is next seen with another treatment (infinite if it never is), and
@@ -196,9 +197,11 @@ def check_unit_weights(panel: Panel, name: str, method: str) -> None:
 
 def check_cell_treatment(panel: Panel, method: str) -> None:
     """Refuse rows of one unit and period that differ in treatment."""
-    cells = panel.unit.crossed(panel.periods)
-    if cells.size < len(panel) and (mixed := cells.varies(panel.d)).any():
-        row = cells.first[mixed.argmax()]
+    unit, periods = panel.unit.codes, panel.periods.codes
+    again = np.flatnonzero(periods[1:] == periods[:-1])
+    mixed = (unit[again] == unit[again + 1]) & (panel.d[again] != panel.d[again + 1])
+    if mixed.any():
+        row = again[mixed.argmax()]
         raise PanelDataError(
             f"{method} averages the rows of one unit and period, but the duplicate rows "
             f"for {panel.unit.name!r} = {show(panel.unit.label(row))} and "

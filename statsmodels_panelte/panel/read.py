@@ -121,7 +121,7 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         Cells(panel.unit, panel.periods).require_unique(needs.method)
     if needs.units and not needs.row_weights and source.weights is not None:
         check_unit_weights(panel, source.weights[0], needs.method)
-    if needs.treatment_lags or needs.treatment_spells:
+    if ledger.dropped and (needs.treatment_lags or needs.treatment_spells):
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
     panel.warnings = list(dict.fromkeys(source.warnings))
     panel.notes = list(dict.fromkeys(source.notes))

@@ -34,7 +34,7 @@ class Kinds:
     rows : ndarray
         For each row of the whole panel, its row there.
     members, deviations : list of ndarray
-        Each kind's units, and their outcomes less the means, as units by rows.
+        Each kind's units, and their outcomes less the means, as rows by units.
     """
 
     panel: Panel
@@ -49,14 +49,20 @@ class Kinds:
         """
         first, kinds = self.panel.unit.first, side.owners
         sizes = [len(self.members[kind]) for kind in kinds]
-        moved = np.repeat([side.influence, values], sizes, axis=1)
-        for kind, size, end in zip(kinds, sizes, np.cumsum(sizes), strict=True):
-            own = slopes[:, first[kind] :][:, : self.deviations[kind].shape[1]]
-            moved[:, end - size : end] += own @ self.deviations[kind].T
+        moved = np.empty((2, sum(sizes)))
+        for j, (kind, end) in enumerate(zip(kinds, np.cumsum(sizes), strict=True)):
+            deviations, block = self.deviations[kind], moved[:, end - sizes[j] : end]
+            own = slopes[:, first[kind] :][:, : len(deviations)]
+            read = np.flatnonzero(own.any(axis=0))
+            if 3 * len(read) < len(
+                deviations
+            ):  # as for a switcher, which reads two rows
+                own, deviations = own[:, read], deviations[read]
+            np.add(own @ deviations, [[side.influence[j]], [values[j]]], out=block)
         owners = np.concatenate(
             [np.zeros(0, np.intp), *(self.members[k] for k in kinds)]
         )
-        shares, variances = np.repeat([side.shares, side.variances], sizes, axis=1)
+        shares, variances = side.shares.repeat(sizes), side.variances.repeat(sizes)
         return Side(owners, moved[0], shares, variances, side.by_cell), moved[1]
 
     def spread(self, terms: Terms, slopes: Array) -> tuple[Array, Terms]:
@@ -69,10 +75,10 @@ class Kinds:
         switchers, controls = terms.sides
         switchers, own = self._side(switchers, switchers.influence, slopes[0])
         controls, others = self._side(controls, -terms.gaps, slopes[1])
-        influence = np.zeros((sum(map(len, self.members)), 1))
-        influence[controls.owners, 0] = others
-        influence[switchers.owners, 0] += own
-        return influence, Terms([switchers, controls], -others, terms.unseen)
+        influence = np.zeros(sum(map(len, self.members)))
+        influence[controls.owners] = others
+        np.add.at(influence, switchers.owners, own)
+        return influence[:, None], Terms([switchers, controls], -others, terms.unseen)
 
 
 def find_kinds(panel: Panel, design: Design) -> Kinds | None:
@@ -112,12 +118,12 @@ def find_kinds(panel: Panel, design: Design) -> Kinds | None:
     order = np.argsort(kinds.codes.astype(np.min_scalar_type(most)), kind="stable")
     members = np.split(order, np.cumsum(kinds.counts)[:-1])
     outcomes = [
-        sliding_window_view(panel.y, unit.counts[own[0]])[unit.first[own]]
+        sliding_window_view(panel.y, unit.counts[own[0]])[unit.first[own]].T.copy()
         for own in members
     ]
-    means = [np.ones(len(values)) @ values / len(values) for values in outcomes]
+    means = [values.mean(axis=1) for values in outcomes]
     for values, mean in zip(outcomes, means, strict=True):
-        values -= mean
+        values -= mean[:, None]
     rows = ranges(few.unit.first[kinds.codes], unit.counts)
     copies = {"copies": few.unit.expand(kinds.counts)}
     return Kinds(

@@ -17,8 +17,12 @@ def repeats(panel: Panel, design: Design) -> Groups | None:
     if not design.follows_units:
         return None
     unit, periods = panel.unit.codes, panel.periods.codes
-    again = (periods[1:] == periods[:-1]) & (unit[1:] == unit[:-1])
-    return panel.unit.crossed(panel.periods) if again.any() else None
+    again = np.flatnonzero(periods[1:] == periods[:-1])
+    return (
+        panel.unit.crossed(panel.periods)
+        if (unit[again] == unit[again + 1]).any()
+        else None
+    )
 
 
 def require_constant(

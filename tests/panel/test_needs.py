@@ -27,6 +27,7 @@ def test_a_crossed_effect_gives_the_period_and_the_strata(frame, effect):
 
 def test_repeated_rows_share_a_history(frame):
     needs = Needs("m", time="lags", treatment_lags=(2,), repeated_rows=True)
+    frame = frame.assign(y=frame.y.mask(frame.index == 0))
     people = pd.concat([frame, frame.assign(d=np.nan)])
     single, double = (
         read_panel(Source("y ~ d | unit + time", f), needs) for f in (frame, people)
