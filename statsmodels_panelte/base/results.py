@@ -167,6 +167,8 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         request = self._request
         if estimate.regression is None and request.kind in BY_ROW:
             request = Request("cluster")
+        elif estimate.regression is None and request.kind == "cluster-crv2":
+            request = Request("cluster", request.ids)
         found = self.model._covariance(self._panel, estimate, request, estimator, False)
         for message in found.warnings:
             if message not in self._warnings:

@@ -76,8 +76,10 @@ class Advice:
     placebos: bool
 
     def _has_placebos(self, clusters: Factor) -> bool:
+        if not self.placebos or clusters.size < 3:
+            return False
         try:
-            return self.placebos and bool(read_paths(self.given.panel, clusters))
+            return bool(read_paths(self.given.panel, clusters))
         except PanelDataError:
             return False
 
@@ -136,6 +138,7 @@ class Advice:
             name
             for name in few
             if clusters.any(x.values[:, x.names.index(name)] != 0).sum() == 1
+            or (treated == used.size - 1 and worth[name] < 1.5)  # a single control
         ]
         found = [self.one_cluster(alone, clusters)] if alone else []
         if rest := [name for name in few if name not in alone]:
@@ -153,6 +156,13 @@ class Advice:
         """Refuse an effect's error if the sums behind it cancel whatever the outcome."""
         estimate, panel = self.given.estimate, self.given.panel
         zero = _vanishing(estimate, result.matrix.diagonal())
+        if result.df == 1 and not zero:  # scores per unit have cancelled already
+            found = zip(
+                estimate.names, estimate.params, result.matrix.diagonal(), strict=True
+            )
+            zero = [
+                n for n, b, v in found if n in estimate.causal and v < (_ZERO * b) ** 2
+            ]
         if not zero or _fits_exactly(estimate, panel.y):
             return
         names = [ids.name for ids in self.given.request.ids] or [panel.unit.name]
@@ -161,7 +171,7 @@ class Advice:
             cure = "Cluster by unit instead, which is the default"
         elif "HC1" in self.offered and estimate.regression is not None:
             cure += ", or cov_type='HC1' if the rows are independent"
-            if panel.unit.size > 2 and self._has_placebos(panel.unit):
+            if self._has_placebos(panel.unit):
                 cure += "; placebo_pvalues() of that fit holds even if they are not"
         raise IdentificationError(
             f"The standard error of {listing(zero)} is zero by construction: it compares "

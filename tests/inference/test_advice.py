@@ -49,6 +49,19 @@ def test_one_treated_cluster_is_sent_to_placebos(castle):
         model.fit("cluster-crv3")
 
 
+def test_one_control_cluster_is_sent_to_placebos(castle):
+    data = castle.assign(post=(castle.sid != 1) & (castle.year > 2005))
+    with warned("rests on 1 of.*Use placebo_pvalues"):
+        res = pte.fe(CASTLE, data).fit()
+    assert (res.placebo_pvalues() * 50).round(9).item() in range(1, 51)
+
+
+@pytest.mark.parametrize("kwds", [{}, {"use_correction": False}])
+def test_two_units_give_a_matching_design_no_error(castle, kwds):
+    with pytest.raises(pte.IdentificationError, match="zero by construction"):
+        pte.wfe(CASTLE, castle[castle.sid.isin([1, 4])]).fit(cov_kwds=kwds)
+
+
 def test_placebos_are_not_named_where_they_fail(castle):
     data = law(castle, 1)
     with warned("rests on 1 of.*more treated clusters"):

@@ -110,6 +110,22 @@ def test_castle_equals_clubsandwich(castle, weights, estimate, error, df, pvalue
     assert res.df_inference["post"] == pytest.approx(df, abs=5e-4)
 
 
+@pytest.mark.parametrize("weights", [None, "w", "v"])
+@pytest.mark.parametrize("groups", ["unit", "kind"])
+def test_absorbed_slopes_equal_explicit_ones(frame, weights, groups):
+    with quiet():
+        absorbed, explicit = (
+            pte.fe(formula, frame, weights=weights).fit(
+                "cluster-crv2", {"groups": groups}
+            )
+            for formula in (
+                "y ~ d | unit[time] + time",
+                "y ~ d + C(unit):time | unit + time",
+            )
+        )
+    assert_allclose(absorbed.effects(), explicit.effects(), rtol=1e-6)
+
+
 def test_scales_and_levels_do_not_matter(frame):
     def fit(data):
         return pte.fe("y ~ d + x | unit + time", data, weights="v").fit("cluster-crv2")

@@ -129,6 +129,20 @@ def adopted(frame, starts):
     return frame.assign(d=1 * (frame.time >= np.array(starts)[frame.state]))
 
 
+def checked_against_refits(fit, frame):
+    with quiet():
+        res = fit(frame)
+        effects = np.abs(
+            [
+                fit(adopted(frame, starts)).effects().estimate
+                for starts in set(itertools.permutations([3, 4, 99, 99, 99]))
+            ]
+        )
+    want = np.mean(effects >= np.abs(res.effects().estimate.to_numpy()) - 1e-12, axis=0)
+    assert_allclose(res.placebo_pvalues(), want)
+    return res
+
+
 @pytest.mark.parametrize(
     ("formula", "each"),
     [
@@ -147,16 +161,7 @@ def test_placebos_equal_refitting_every_assignment(formula, each):
         model = pte.fe(formula, data, unit="unit", time="time", weights="v")
         return model.fit(cov_kwds={"groups": "state"})
 
-    with quiet():
-        res = fit(frame)
-        effects = np.abs(
-            [
-                fit(adopted(frame, starts)).effects().estimate
-                for starts in set(itertools.permutations([3, 4, 99, 99, 99]))
-            ]
-        )
-    want = np.mean(effects >= np.abs(res.effects().estimate.to_numpy()) - 1e-12, axis=0)
-    assert_allclose(res.placebo_pvalues(), want)
+    res = checked_against_refits(fit, frame)
     assert list(res.placebo_pvalues().index) == list(res.effects().index)
 
 
@@ -230,16 +235,7 @@ def test_matching_placebos_equal_refitting_every_assignment(
     def fit(data):
         return pte.wfe(formula, data, **options).fit(cov_kwds={"groups": "state"})
 
-    with quiet():
-        res = fit(frame)
-        effects = np.abs(
-            [
-                fit(adopted(frame, starts)).effects().estimate
-                for starts in set(itertools.permutations([3, 4, 99, 99, 99]))
-            ]
-        )
-    want = np.mean(effects >= np.abs(res.effects().estimate.to_numpy()) - 1e-12, axis=0)
-    assert_allclose(res.placebo_pvalues(), want)
+    res = checked_against_refits(fit, frame)
     paths = read_paths(res._panel, res._clustering("")[1])
     assert (res._dealers(paths)[0] is not None) == from_sums
 
