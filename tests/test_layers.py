@@ -24,6 +24,7 @@ LAYERS = [
     ["panel", "simulate"],
     ["solvers"],
     ["inference"],
+    ["partitions"],
     ["reporting"],
     ["base"],
     ["fixed_effects"],

@@ -272,6 +272,11 @@ class EventStudyResults(PanelResults[Stats, Details]):
         draw_sensitivity(ax, tables, points, self.model.endog_names, alpha)
         return canvas
 
+    def _without_rows(self, frame: Any) -> None:
+        if (study := self._event_study) is not None:
+            self._joint_influence(study)
+        super()._without_rows(frame)
+
     def remove_data(self) -> None:
         """Delete everything held per row or per unit. Tables and tests still work."""
         if (study := self._event_study) is not None:

@@ -10,6 +10,8 @@ import numpy as np
 from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
+from ..columns.collect import is_dask
+from ..columns.collected import Collected
 from ..inference.covariance import Inference
 from ..inference.estimate import Covariance, Estimate, Estimator
 from ..inference.hypotheses import NotAvailable
@@ -25,7 +27,9 @@ from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options
 from ..support.parallel import cores_for
 from ..support.storage import Stored
+from ..support.totals import NeedsRows
 from ..support.types import Array
+from .out_of_core import OutOfCore
 from .results import PanelResults
 
 R = TypeVar("R", bound=PanelResults)
@@ -43,6 +47,12 @@ def _terms_of(panel: Panel | None) -> dict[str, str]:
     }
 
 
+def _warned(results: R) -> R:
+    for message in results._warnings:
+        warn(message)
+    return results
+
+
 class PanelModel(Stored, Model, Generic[R]):
     """A method bound to its data.
 
@@ -57,6 +67,16 @@ class PanelModel(Stored, Model, Generic[R]):
     _use_t: bool = False
     #: Constructor arguments that a formula replaces.
     _array_only: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def _sums_over_units(cls, options: dict[str, Any]) -> bool:
+        """Tell whether, with these options, the estimator takes a `Total`."""
+        return False
+
+    @cached_property
+    def _out_of_core(self) -> OutOfCore | None:
+        """The Dask frame, until it is collected. Copies and saved files lack it."""
+        return None
 
     def __init_subclass__(cls) -> None:
         """Give each ``from_formula``, which is also the shortcut, its class's help."""
@@ -109,21 +129,32 @@ class PanelModel(Stored, Model, Generic[R]):
         own = [p for p in inspect.signature(cls.__init__).parameters if p not in hidden]
         shared = ["unit", "time", "eval_env", *COMMON_OPTIONS[1:]]
         known_options(options, [*own, *shared], cls.__name__)
-        source = Source(
-            formula,
-            data,
-            unit=unit,
-            time=time,
-            weights=weights,
-            subset=subset,
-            missing=missing,
-            eval_env=eval_env,
-            other_formulas=[text for text in options.values() if isinstance(text, str)],
-        )
-        return cls(source, **options)
+        arguments = {
+            "unit": unit,
+            "time": time,
+            "weights": weights,
+            "subset": subset,
+            "missing": missing,
+            "eval_env": eval_env,
+            "other_formulas": [v for v in options.values() if isinstance(v, str)],
+        }
+        if is_dask(data):
+            try:
+                if not cls._sums_over_units(options):
+                    raise NeedsRows(
+                        f"{cls.__name__} with these options needs every row"
+                    )
+                return OutOfCore.model(cls, formula, data, arguments, options)
+            except NeedsRows as why:
+                texts = [formula, *arguments.values(), *options.values()]
+                data = Collected(data, texts, str(why))
+        return cls(Source(formula, data, **arguments), **options)
 
     @property
     def _panel(self) -> Panel:
+        if self._out_of_core is not None:
+            collected = self._out_of_core.collected("this needs every row")
+            vars(self).update(vars(collected), _names=self._names, _out_of_core=None)
         if self._held is None:
             raise PanelDataError(
                 "This needs the data, which remove_data() deleted. Fit the model again."
@@ -133,12 +164,13 @@ class PanelModel(Stored, Model, Generic[R]):
     @property
     def endog(self) -> Array | None:
         """The outcome in the rows that were read, in the frame's order."""
-        return None if self._held is None else self._held.y[np.argsort(self._held.rows)]
+        panel = self._panel if self._out_of_core else self._held
+        return None if panel is None else panel.y[np.argsort(panel.rows)]
 
     @property
     def exog(self) -> Array | None:
         """The columns of `exog_names` in the rows that were read, in the frame's order."""
-        if (panel := self._held) is None:
+        if (panel := self._panel if self._out_of_core else self._held) is None:
             return None
         columns: dict[str | None, Array] = {panel.x.intercept: np.ones(len(panel))}
         for block in filter(None, [panel.third, panel.x]):
@@ -260,6 +292,12 @@ class PanelModel(Stored, Model, Generic[R]):
         """Estimate with ``_estimator(**options)``, and refuse `unknown` keywords."""
         refuse_foreign_arguments(unknown, self._cov_types)
         known_options(unknown, ["cov_type", "cov_kwds", "use_t", *options], "fit()")
+        if (frame := self._out_of_core) is not None:
+            try:
+                return _warned(frame.fit(cov_type, cov_kwds, use_t, options))
+            except NeedsRows as why:
+                model = frame.collected(str(why), cov_kwds)
+            return model._fit(cov_type, cov_kwds, use_t, {}, **options)
         request = self._request(cov_type, cov_kwds)
         panel = self._panel_for(request)
         with cores_for(*panel.x.values.shape):
@@ -275,10 +313,7 @@ class PanelModel(Stored, Model, Generic[R]):
         options: dict[str, Any],
     ) -> R:
         """Return what `_assembled` does, and issue its warnings."""
-        results = self._assembled(panel, estimate, request, use_t, options)
-        for message in results._warnings:
-            warn(message)
-        return results
+        return _warned(self._assembled(panel, estimate, request, use_t, options))
 
     def _assembled(
         self,
@@ -314,7 +349,7 @@ formula : str
     it stands for `endog`, `exog` and the other arrays below, and `unit`, `time`
     and `weights` may then be names of columns.
 data : DataFrame
-    A pandas, polars or pyarrow frame.
+    A pandas, polars, pyarrow or Dask frame.
 eval_env : int or dict, optional
     Where to find the formula's own functions; by default, the caller's scope.
 """

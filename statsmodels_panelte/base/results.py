@@ -1,5 +1,6 @@
 """The base of every result."""
 
+from collections.abc import Sequence
 from typing import Any, Generic, Self
 
 import numpy as np
@@ -44,6 +45,8 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     """
 
     model: Any
+    #: What the reader inferred.
+    _notes: Sequence[str] = ()
 
     def __init__(
         self,
@@ -78,11 +81,13 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
                 self.dropped[reason] = self.dropped.get(reason, 0) + int(count)
         messages = [*panel.warnings, *estimate.about.warnings, *covariance.warnings]
         self._warnings = list(dict.fromkeys(messages))
+        self._notes = panel.notes
 
     # For the methods' own results
 
     @property
     def _panel(self) -> Panel:
+        self._collect()
         return self.model._panel if self._held is None else self._held
 
     @property
@@ -216,7 +221,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     @property
     def sample(self) -> pd.Series:
         """Whether each row of the frame was used."""
-        used = self._estimate.used
+        used = self._fitted.used
         used = np.ones(len(self._panel), dtype=bool) if used is None else used
         return self._on_frame(used, "sample", fill=False)
 
@@ -285,9 +290,11 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             If the new clusters are missing in rows that were used, the model is
             fitted again without those.
         """
-        panel, model = self._panel, self.model
         kwds = {**(cov_kwds or {}), **kwds}
         use_t = self.use_t if use_t is None else use_t
+        if self._by_unit is not None:
+            return self.model._fit(cov_type, kwds, use_t, {}, **self._options)
+        panel, model = self._panel, self.model
         request = model._request(cov_type, kwds)
         if any((ids.codes[panel.rows] < 0).any() for ids in request.ids):
             return model._fit(cov_type, kwds, use_t, {}, **self._options)

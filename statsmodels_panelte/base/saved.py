@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ..columns.collect import TooLarge
 from ..inference.estimate import Estimate
 from ..inference.request import BY_CLUSTER, Request
 from ..panel.data import Panel
@@ -21,6 +22,7 @@ from ..support.storage import (
     read_pickle,
     write_pickle,
 )
+from .out_of_core import OutOfCore
 from .regression import RegressionMembers
 
 
@@ -40,7 +42,41 @@ class SavedResults(Stored, RegressionMembers):
     #: Whether the numbers were computed by a release with an earlier saved format.
     _former = False
 
+    @cached_property
+    def _by_unit(self) -> pd.DataFrame | None:
+        """`influence`, of a fit on a Dask frame that has not been collected."""
+        return None
+
+    @cached_property
+    def _frame(self) -> Any:
+        """That Dask frame, as an `OutOfCore`. Like `_by_unit`, it is never saved."""
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(Stored._stored_state(self))
+        other._by_unit, other._frame = self._by_unit, self._frame
+        return other
+
+    def _without_rows(self, frame: OutOfCore) -> None:
+        """Keep what a fit on a Dask frame can tell, and the frame for all else."""
+        self._facts()
+        self._by_unit = self._unit_influence()
+        self.model, self._held = self.model._without_data(), None
+        self.model._out_of_core = self._frame = frame
+        self._estimate = self._estimate.without_data()
+        self._request = Request(self._request.kind, [], self._request.options)
+
+    def _collect(self) -> None:
+        """If the rows are in a Dask frame, bring them into memory."""
+        if self._by_unit is not None:
+            fit = self._frame.refit(self)
+            for name in ("model", "_held", "_estimate", "_request"):
+                setattr(self, name, getattr(fit, name))
+            self._by_unit = None
+
     def _unit_influence(self) -> pd.DataFrame:
+        if self._by_unit is not None:
+            return self._by_unit.sort_index()
         units = self._estimate.on_scores(self._panel.unit)
         values = self._estimate.influence(units)
         return pd.DataFrame(values, units.levels, self.params.index)
@@ -93,7 +129,8 @@ class SavedResults(Stored, RegressionMembers):
     def remove_data(self) -> None:
         """Delete everything held per row or per unit. Tables and tests still work."""
         self._facts()
-        self.__dict__.pop("_refit", None)
+        for name in ("_refit", "_by_unit", "_frame"):
+            self.__dict__.pop(name, None)
         if self._estimate.regression is not None:
             self._scale_and_inverse("scale")
         self.model, self._held = self.model._without_data(), None
@@ -110,12 +147,21 @@ class SavedResults(Stored, RegressionMembers):
         fname : str, path or file
             Where to write.
         remove_data : bool
-            Leave the data out of the file. This object keeps them.
+            Leave the data out of the file. This object keeps them. Without it, a fit
+            on a Dask frame collects its columns, or warns that they are too large.
         """
         saved = self
         if flag("remove_data", remove_data):
             saved = copy.copy(self)
             saved.remove_data()
+        else:
+            try:
+                self._collect()
+            except TooLarge:
+                warn(
+                    "The Dask frame is too large to collect, so the file holds the tables "
+                    "and tests but no data. Pass remove_data=True to say so."
+                )
         write_pickle(saved, fname)
 
     @classmethod

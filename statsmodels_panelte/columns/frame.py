@@ -1,6 +1,6 @@
 """A user's frame: its columns by name, and arrays aligned with its rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..support.errors import PanelDataError, show, suggestion
 from ..support.storage import Stored
+from .collect import collect, is_dask
 
 
 def _to_pandas(data: Any) -> pd.DataFrame:
@@ -21,6 +22,8 @@ def _to_pandas(data: Any) -> pd.DataFrame:
         pass
     except ValueError as error:
         raise PanelDataError(f"`data` does not form a table: {error}.") from error
+    if is_dask(data):
+        return collect(data)
     import narwhals
 
     table = narwhals.from_native(data, pass_through=True)
@@ -57,6 +60,9 @@ def _column(series: Any) -> Any:
 
 class Frame(Stored):
     """A frame of any supported library, seen as pandas and never changed."""
+
+    #: Columns that the user's frame has and this one was not given, for hints.
+    unread: Sequence[str] = ()
 
     def __init__(self, data: Any) -> None:
         self.data = _to_pandas(data)
@@ -102,7 +108,7 @@ class Frame(Stored):
 
     def missing_column(self, name: str) -> PanelDataError:
         """Build the error for a name that is not a column."""
-        known = [*self.labels, *filter(None, self.level_names)]
+        known = [*(self.unread or self.labels), *filter(None, self.level_names)]
         hint = suggestion(name, known)
         if len(self.labels) == 1 and any(mark in known[0] for mark in ";\t,"):
             hint = f"Its only column is {show(known[0])}: read the file with sep=."

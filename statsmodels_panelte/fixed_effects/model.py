@@ -67,6 +67,10 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
             source, Needs("fe", "any", units=False, any_effects=True, slopes=True)
         )
 
+    @classmethod
+    def _sums_over_units(cls, options: dict[str, Any]) -> bool:
+        return True
+
     def _estimator(self, **options: Any) -> Estimator:
         return fixed_effects_estimate
 

@@ -179,7 +179,7 @@ class Part:
         self, source: Context, text: str, recipe: Recipe | None = None
     ) -> None:
         self.recipe = copy.deepcopy(recipe) if recipe else Recipe(text)
-        self.learns = recipe is None
+        self.learns, self.given = recipe is None, source.states
         self.terms: Terms = parse_terms(text)
         compiler = Compiler(source, self.recipe.state)
         members = {atom: compiler.members(atom) for atom in self.terms.atoms}
@@ -205,6 +205,8 @@ class Part:
         for atom, expression in self.expressions.items():
             if self.learns:
                 self.recipe.state.pop(atom.text, None)
+                if atom.text in self.given:
+                    self.recipe.state[atom.text] = copy.deepcopy(self.given[atom.text])
             value = expression.evaluate(rows, count, self.recipe.state)
             self.values[atom] = value
             if _is_vector(value) and math.isfinite(np.einsum("i->", value)):

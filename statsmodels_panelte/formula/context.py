@@ -1,6 +1,7 @@
 """What a formula is evaluated on."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 from ..columns.frame import Frame
 from ..columns.ids import Factor
@@ -15,6 +16,7 @@ class Context(Protocol):
     scope: Scope
     warnings: list[str]
     notes: list[str]
+    states: Mapping[str, Any]
 
     def units(self, purpose: str) -> Factor:
         """Return the units, or say that `purpose` needs them."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..columns.ids import Factor
-from ..linalg.groups import Groups, blocks
 from ..support.errors import IdentificationError, PanelDataError, listing
 from ..support.types import Array
 from .clusters import Clustering
@@ -19,21 +18,14 @@ FEW_TREATED_CLUSTERS = 10
 _ZERO = 1e-12
 
 
-def effective_clusters(estimate: Estimate, clusters: Groups) -> Array:
+def effective_clusters(parts: Array) -> Array:
     """Count, for each effect of a regression, the equal clusters that it is worth.
 
-    With v a cluster's part of the effect's variance under independent errors, this
+    With v a cluster's part of its variance (`Estimate.lever_squares`), this
     is sum(v)^2 / sum(v^2) (Carter, Schnepel and Steigerwald 2017): Satterthwaite's
     degrees of freedom without the hat matrix, at the cost of one pass over the rows.
     """
-    counts = []
-    for name in estimate.causal:
-        levers = estimate.scores @ estimate.bread[estimate.names.index(name)]
-        if estimate.fitted.weights is not None:
-            levers *= estimate.fitted.weights
-        parts = clusters.sum(levers, levers)
-        counts.append(1 / np.sum((parts / parts.sum()) ** 2))
-    return np.array(counts)
+    return 1 / np.sum((parts / parts.sum(axis=0)) ** 2, axis=0)
 
 
 def _vanishing(estimate: Estimate, variances: Array) -> list[str]:
@@ -47,12 +39,7 @@ def _vanishing(estimate: Estimate, variances: Array) -> list[str]:
         )
         if (variances >= _ZERO * bound).all():
             return []
-    by_row = np.zeros(len(places))
-    for rows in blocks(len(estimate.scores)):
-        influence = bread @ estimate.scores[rows].T
-        if estimate.multiplier is not None:
-            influence *= estimate.multiplier[rows]
-        by_row += np.einsum("ij,ij->i", influence, influence)
+    by_row = estimate.score_squares()
     return [estimate.causal[j] for j in np.flatnonzero(variances < _ZERO * by_row)]
 
 
@@ -106,8 +93,7 @@ class Advice:
         size, treated = estimate.on_scores(fewest).size, given.treated(clusters[0])
         if treated == 1:
             return [self.one_cluster(estimate.causal, clusters[0])]
-        by_rows = estimate.regression is not None and not estimate.per_unit
-        exact = by_rows and "cluster-crv2" in self.offered
+        exact = "cluster-crv2" in self.offered
         better = "cluster-crv2" if exact else "cluster-crv3"
         cure = f" Use cov_type={better!r}"
         cure += f", with groups={fewest.name!r} alone." if len(clusters) > 1 else "."
@@ -130,9 +116,9 @@ class Advice:
         """Warn by a regression's effective degrees of freedom."""
         estimate, x = self.given.estimate, self.given.panel.x
         used = estimate.on_scores(clusters)
-        worth = dict(
-            zip(estimate.causal, effective_clusters(estimate, used), strict=True)
-        )
+        if (parts := estimate.lever_squares(used)) is None:
+            return []
+        worth = dict(zip(estimate.causal, effective_clusters(parts), strict=True))
         few = [name for name in worth if worth[name] < FEW_TREATED_CLUSTERS]
         alone = [
             name

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..columns.ids import Factor
-from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups
 from ..support.errors import IdentificationError, PanelDataError, counted
 from ..support.types import Array
@@ -98,20 +97,12 @@ class Inference(Clustering):
 
     def _small_sample(self, clusters: list[Factor]) -> float:
         """Return (n - 1) / (n - K); K omits effects nested in the clusters."""
-        regression = self.estimate.regression
-        if regression is None:
-            n, k = self.estimate.small_sample or (2, 1)
-            return (n - 1) / max(n - k, 1)
-        n, k = (
-            len(self.estimate.scores),
-            len(self.estimate.params) + regression.absorbed,
-        )
-        nested = [e for e in regression.effects if any(map(e.nested_in, clusters))]
-        if len(nested) == len(regression.effects) > 0:
-            k -= regression.absorbed - 1
-        elif nested:
-            k -= (nested[0].size if len(nested) == 1 else Absorber(nested).rank) - 1
-        return (n - 1) / (n - k)
+        estimate = self.estimate
+        n, k = estimate.small_sample or (2, 1)
+        if estimate.regression is not None:
+            n = len(estimate.scores)
+            k = len(estimate.params) + estimate.regression.absorbed
+        return (n - 1) / max(n - k + estimate.nested_parameters(clusters), 1)
 
     def _cluster(self) -> Covariance:
         clusters = self.requested()

@@ -6,7 +6,8 @@ from typing import Any, Generic, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from ..linalg.groups import Groups
+from ..linalg.absorb import Absorber
+from ..linalg.groups import Groups, blocks
 from ..panel.data import Panel
 from ..support.storage import Stored
 from ..support.types import Array
@@ -100,6 +101,9 @@ class Correction(Protocol):
 
         An empty `label` or `description` stands for that of ordinary clustering.
         """
+
+    def joined(self, parts: Sequence[Any]) -> "Correction":
+        """Return the correction of a frame, given those of its partitions in order."""
 
 
 @dataclass(eq=False)
@@ -227,6 +231,46 @@ class Estimate(Stored, Generic[Stats, Details]):
         """Return each score through the bread, times its `factor`."""
         rows = self.scores @ self.bread.T
         return rows if factor is None else rows * factor[:, None]
+
+    @property
+    def _effects_bread(self) -> Array:
+        return self.bread[[self.names.index(name) for name in self.causal]]
+
+    def lever_squares(self, clusters: Groups) -> Array | None:
+        """Return each cluster's part in each effect's variance under independent errors.
+
+        That takes a regression with a score for each row; for other estimates, None.
+        """
+        if self.regression is None or self.per_unit:
+            return None
+        parts = []
+        for row in self._effects_bread:
+            levers = self.scores @ row
+            if self.regression.weights is not None:
+                levers *= self.regression.weights
+            parts.append(clusters.sum(levers, levers))
+        return np.array(parts).T
+
+    def score_squares(self) -> Array:
+        """Return each effect's variance if every score were a cluster of its own."""
+        bread, squares = self._effects_bread, np.zeros(len(self.causal))
+        for rows in blocks(len(self.scores)):
+            influence = bread @ self.scores[rows].T
+            if self.multiplier is not None:
+                influence *= self.multiplier[rows]
+            squares += np.einsum("ij,ij->i", influence, influence)
+        return squares
+
+    def nested_parameters(self, clusters: Sequence[Groups]) -> int:
+        """Count the absorbed parameters of effects nested in the clusters, less one."""
+        effects = self.regression.effects if self.regression else ()
+        nested = [e for e in effects if any(map(e.nested_in, clusters))]
+        if not nested:
+            return 0
+        if len(nested) == len(effects):
+            return self.fitted.absorbed - 1
+        plain = len(nested) == 1 and nested[0].slopes is None
+        return (nested[0].size if plain else Absorber(nested).rank) - 1
 
     def without_data(self: "Estimate") -> "Estimate":
         """Return a copy with nothing per row or per unit."""

@@ -74,6 +74,16 @@ def _clusters(source: Source, kind: str, given: Any) -> list[Factor]:
     return [source.ids(column, "groups") for column in columns]
 
 
+def cluster_columns(cov_kwds: Any) -> tuple[list[Any], Any]:
+    """Split ``cov_kwds`` into its one or two `groups`, as they were given, and the rest."""
+    if not isinstance(cov_kwds, Mapping) or cov_kwds.get("groups") is None:
+        return [], cov_kwds
+    rest = dict(cov_kwds)
+    given = rest.pop("groups")
+    several = isinstance(given, list | tuple) and len(given) <= 2
+    return list(given) if several else [given], rest
+
+
 def _members(source: Source, given: Any) -> list[Factor]:
     """Code both members of each dyad on one set of labels."""
     rows = len(source.frame)
@@ -122,10 +132,8 @@ def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def read_request(
-    source: Source, cov_type: Any, cov_kwds: Any, allowed: Collection[str], model: str
-) -> Request:
-    """Check the covariance arguments of ``fit``, and code the ids that they name."""
+def read_kind(cov_type: Any, allowed: Collection[str], model: str) -> str:
+    """Check `cov_type`, and return it in our spelling."""
     kind = {name.casefold(): name for name in LEAST_SQUARES}.get(
         str(cov_type).casefold()
     )
@@ -136,6 +144,14 @@ def read_request(
         raise PanelDataError(
             f"cov_type={kind!r} is not valid for {model}. Use {listing(allowed, 16)}."
         )
+    return kind
+
+
+def read_request(
+    source: Source, cov_type: Any, cov_kwds: Any, allowed: Collection[str], model: str
+) -> Request:
+    """Check the covariance arguments of ``fit``, and code the ids that they name."""
+    kind = read_kind(cov_type, allowed, model)
     if not isinstance(cov_kwds, Mapping | None):
         raise PanelDataError(f"`cov_kwds` must be a dict; got {show(cov_kwds)}.")
     given = dict(cov_kwds or {})

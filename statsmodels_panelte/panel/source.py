@@ -1,14 +1,16 @@
 """A formula with its frame, and the unit and time index that they imply."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..columns.calendar import Calendar, read_calendar
+from ..columns.collected import read_frame
 from ..columns.frame import Frame
 from ..columns.ids import Factor, combine, read_ids
 from ..columns.values import as_numbers, is_numeric, lookalikes
@@ -84,6 +86,9 @@ class Source(Stored):
         Further text that will be evaluated, whose names must be captured too.
     """
 
+    #: For a partition: by term, what ``center()`` and its kin learned from all of them.
+    states: Mapping[str, Any] = MappingProxyType({})
+
     def __init__(
         self,
         formula: str,
@@ -98,9 +103,10 @@ class Source(Stored):
         other_formulas: Iterable[str] = (),
     ) -> None:
         self.formula: PanelFormula = parse_formula(formula)
-        self.frame = Frame(data)
+        texts = [formula, *other_formulas]
+        self.frame = read_frame(data, [*texts, unit, time, weights, subset])
         self.missing = choice("missing", missing, ("drop", "raise"))
-        self.scope = Scope.capture([formula, *other_formulas], eval_env, self.frame)
+        self.scope = Scope.capture(texts, eval_env, self.frame)
         self.warnings: list[str] = []
         self.notes: list[str] = []
         names = self.adopt(unit, "unit"), self.adopt(time, "time")

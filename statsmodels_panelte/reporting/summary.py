@@ -52,6 +52,7 @@ def notes(results: Any, alpha: float) -> list[str]:
         lines.append(f"Dropped: {'; '.join(reasons)}.")
     return [
         *lines,
+        *results._notes,
         *results._estimate.about.notes,
         *(f"Warning: {w}" for w in results._warnings),
     ]

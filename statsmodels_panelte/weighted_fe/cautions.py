@@ -6,9 +6,11 @@ import numpy as np
 
 from ..inference.estimate import Estimate
 from ..linalg.groups import Groups
-from ..linalg.least_squares import PRECISION
+from ..linalg.least_squares import PRECISION, sum_of_squares
 from ..panel.data import Panel
 from ..support.errors import counted, listing, show
+from ..support.totals import Total
+from ..support.types import Array
 from .clustering import Leverages
 from .comparisons import Funnel
 from .options import Design
@@ -33,17 +35,18 @@ def lost_to_balance(funnels: list[Funnel], design: Design) -> Iterator[str]:
         )
 
 
-def _later_treated(found: list[Piece]) -> Iterator[str]:
+def _later_treated(found: list[Piece], errors: Array) -> Iterator[str]:
     """Warn of controls whose own switch has had time to move their outcome."""
     serious = []
-    for piece in (piece for piece in found if piece.tally.moved):
+    for piece, error in zip(found, errors, strict=True):
+        if not piece.tally.moved:
+            continue
         earlier = [
             p
             for p in found
             if p.level == piece.level and 0 <= p.horizon < piece.horizon
         ]
         bias = piece.tally.moved * max(abs(p.params[0]) for p in earlier)
-        error = np.linalg.norm(piece.influence[:, 0])
         if piece.tally.moved > MOVED_SHARE or bias > MOVED_ERRORS * error:
             serious.append(piece)
     if serious:
@@ -76,36 +79,52 @@ def _matched_placebos(design: Design, found: list[Piece]) -> Iterator[str]:
         )
 
 
-def _no_variation(panel: Panel, found: list[Piece]) -> Iterator[str]:
-    size = max(abs(p.params[0]) + np.abs(p.influence[:, 0]).sum() for p in found)
-    if panel.roles != ("unit",) and size <= PRECISION * max(
-        panel.y.max(), -panel.y.min()
-    ):
+def _no_variation(
+    panel: Panel, found: list[Piece], errors: Array, total: Total
+) -> Iterator[str]:
+    size = max(np.abs([piece.params[0] for piece in found]) + errors)
+    squares, rows = total.for_report((sum_of_squares(panel.y), len(panel)))
+    if panel.roles != ("unit",) and size <= PRECISION * np.sqrt(squares / rows):
         yield (
             "The outcome has no variation left once the effects are removed, so the standard "
             "errors and p-values are rounding noise. Check that it varies within units."
         )
 
 
-def of_design(panel: Panel, design: Design, found: list[Piece]) -> Iterator[str]:
+def of_design(
+    panel: Panel, design: Design, found: list[Piece], total: Total
+) -> Iterator[str]:
     """List the warnings that do not depend on the kind of standard error."""
-    yield from _later_treated(found)
+    squares = [sum_of_squares(piece.influence[:, 0]) for piece in found]
+    errors = np.sqrt(total.for_report(squares))
+    yield from _later_treated(found, errors)
     yield from _affected_covariates(panel, design)
     yield from _matched_placebos(design, found)
-    yield from _no_variation(panel, found)
+    yield from _no_variation(panel, found, errors, total)
 
 
-def stray_repeats(means: Panel, cells: Groups) -> Iterator[str]:
-    """Warn when so few units and periods have several rows that it looks like a slip."""
-    repeated, unit, time = np.flatnonzero(cells.counts > 1), means.unit, means.periods
-    if 2 * len(repeated) < cells.size:
-        yield (
-            f"There are duplicate rows for {unit.name!r} = "
-            f"{show(unit.levels[unit.codes[repeated[0]]])} and {time.name!r} = "
-            f"{show(time.levels[time.codes[repeated[0]]])}, and for {len(repeated):,} of the "
-            f"{cells.size:,} such pairs in all. They are averaged, and weigh more than a "
-            "single row. If they are a slip, drop them."
-        )
+def of_repeats(
+    means: Panel, cells: Groups | None, total: Total
+) -> tuple[list[str], list[str]]:
+    """Note that rows are averaged; warn when so few are that it looks like a slip."""
+    unit, time, example = means.unit, means.time, {}
+    repeated = np.flatnonzero([] if cells is None else cells.counts > 1)
+    if time is not None and len(repeated):
+        example = {(unit.label(repeated[0]), time.label(repeated[0])): 1}
+    count, size, example = total.for_report((len(repeated), len(means), example))
+    if time is None or not count:
+        return [], []
+    note = (
+        f"The rows of each {unit.name} and {time.name} are averaged, and weigh what they "
+        "do together."
+    )
+    first, second = next(iter(example))
+    warning = (
+        f"There are duplicate rows for {unit.name!r} = {show(first)} and {time.name!r} = "
+        f"{show(second)}, and for {count:,} of the {size:,} such pairs in all. They are "
+        "averaged, and weigh more than a single row. If they are a slip, drop them."
+    )
+    return [note], [warning] * (2 * count < size)
 
 
 def lone_switchers(estimate: Estimate, clusters: Groups) -> Iterator[str]:

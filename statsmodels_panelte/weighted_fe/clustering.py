@@ -1,5 +1,6 @@
 """A matching design's default errors: scaled clusters, or placebos for a lone switcher."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,6 +73,17 @@ class Leverages(Stored):
     terms: list[Terms]
     scored: Array
     pools: Array
+
+    def joined(self, parts: Sequence["Leverages"]) -> "Leverages":
+        """Return the correction of a frame, given those of its partitions in order."""
+        starts = np.cumsum([0, *(len(part.pools) for part in parts[:-1])]).tolist()
+        by_parameter = zip(*(part.terms for part in parts), strict=True)
+        scored = (part.scored + at for part, at in zip(parts, starts, strict=True))
+        return Leverages(
+            [Terms.joined(terms, starts) for terms in by_parameter],
+            np.concatenate(list(scored)),
+            np.concatenate([part.pools for part in parts]),
+        )
 
     def codes(self, clusters: Groups) -> Array:
         """Return each owner's cluster, given those of the scores."""

@@ -196,13 +196,10 @@ def matching_estimate(
     found, warnings, own = _pieces(means, design, sets, by_row, total)
     estimate = _joined(means, found, by_row, own)
     estimate.about = _described(means, design, found)
-    estimate.about.warnings = [*warnings, *cautions.of_design(means, design, found)]
-    if cells is not None:
-        estimate.about.warnings += cautions.stray_repeats(means, cells)
-        estimate.about.notes.append(
-            f"The rows of each {panel.unit.name} and {panel.periods.name} are averaged, and "
-            "weigh what they do together."
-        )
+    warnings += cautions.of_design(means, design, found, total)
+    notes, slips = cautions.of_repeats(means, cells, total)
+    estimate.about.notes += notes
+    estimate.about.warnings = [*warnings, *slips]
     switchers = estimate.treated_rows
     if (
         design.refine == "synthetic"

@@ -175,6 +175,15 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         rows = len(self._links[2]) - 1
         return OwnSets(sparse.csr_array(self._links, shape=(rows, rows)))
 
+    @classmethod
+    def _sums_over_units(cls, options: dict[str, Any]) -> bool:
+        inexact = ("refine", "caliper", "matched_sets")
+        return (
+            all(options.get(name) is None for name in inexact)
+            and options.get("design") not in ("nearest", "twoway")
+            and isinstance(options.get("moderator"), str | None)
+        )
+
     def _estimator(self, **options: Any) -> Estimator:
         return partial(matching_estimate, design=self._design, sets=self._own_sets)
 

@@ -1,0 +1,73 @@
+"""How a model and its results use a Dask frame: in partitions, or collected."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+from ..inference.request import cluster_columns, read_kind
+from ..panel.source import Source
+from ..partitions.fitting import fit_partitions
+from ..partitions.frame import Partitioned
+from ..support.totals import NeedsRows
+
+
+def _build(cls: Any, options: dict[str, Any], source: Source) -> Any:
+    return cls(source, **options)
+
+
+@dataclass
+class OutOfCore:
+    """A model's Dask frame, and the same model on that frame's pilot."""
+
+    data: Partitioned
+    build: Any
+    pilot: Any
+    #: For results: the columns that they are clustered by.
+    clusters: Sequence[str] = ()
+
+    @classmethod
+    def model(
+        cls, kind: Any, formula: str, data: Any, arguments: Any, options: Any
+    ) -> Any:
+        """Return a model of class `kind` that holds the frame, and none of its rows."""
+        build = partial(_build, kind, options)
+        frame = Partitioned(formula, data, **arguments)
+        pilot = frame.on_pilot(build, attrgetter("_panel"))
+        model = pilot._without_data()
+        model._out_of_core = cls(frame, build, pilot)
+        return model
+
+    def collected(self, why: str, cov_kwds: Any = None) -> Any:
+        """Return the model in memory, if its columns and those of `cov_kwds` fit there."""
+        return self.build(self.data.collected(why, cluster_columns(cov_kwds)[0]))
+
+    def refit(self, results: Any) -> Any:
+        """Return the same results from the collected rows, without their warnings."""
+        model = self.collected("this member of the results needs every row")
+        groups = {"groups": list(self.clusters) or None}
+        request = model._request("cluster", results._request.options | groups)
+        panel, options = model._panel_for(request), results._options
+        estimate = model._estimator(**options)(panel)
+        return model._assembled(panel, estimate, request, results.use_t, options)
+
+    def fit(self, cov_type: Any, cov_kwds: Any, use_t: Any, options: Any) -> Any:
+        """Return results that hold a row for each unit, or raise `NeedsRows`."""
+        groups, rest = cluster_columns(cov_kwds)
+        model = copy.copy(self.pilot)
+        if (
+            kind := read_kind(cov_type, model._cov_types, type(model).__name__)
+        ) != "cluster":
+            raise NeedsRows(f"cov_type={kind!r} is computed from the rows")
+        request = model._request(kind, rest)
+        data, names = self.data.with_clusters(groups)
+        estimator = model._estimator(**options)
+        fitted = fit_partitions(data, model._needs, estimator, names)
+        model._held, request = fitted.panel, replace(request, ids=fitted.clusters)
+        panel = model._panel_for(request)
+        results = model._assembled(panel, fitted.estimate, request, use_t, options)
+        results.nobs = fitted.nobs
+        results._without_rows(replace(self, data=data, clusters=names))
+        return results

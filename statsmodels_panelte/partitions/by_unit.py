@@ -1,0 +1,207 @@
+"""What partitions send back: a row for each unit, from which the errors are computed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from ..columns.ids import Factor
+from ..inference.estimate import Correction, Estimate, df_resid
+from ..linalg.groups import Groups
+from ..panel.data import Panel
+from ..support.totals import NeedsRows
+from ..support.types import Array
+
+
+@dataclass(eq=False)
+class UnitPanel(Panel):
+    """A panel with a row for each unit. Its design says where a column is not all zero."""
+
+    moves: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
+
+    @property
+    def movers(self) -> Array:  # type: ignore[override]
+        """What the partitions found."""
+        return self.moves
+
+
+@dataclass(eq=False)
+class UnitEstimate(Estimate):
+    """An estimate whose scores are the units' influence, with the sums that rows would give."""
+
+    levers: Array | None = None
+    squares: Array = field(default_factory=lambda: np.zeros(0))
+    nested: int = 0
+
+    def lever_squares(self, clusters: Groups) -> Array | None:
+        """Add up the units' sums."""
+        return None if self.levers is None else clusters.sum(self.levers)
+
+    def score_squares(self) -> Array:
+        """Return the partitions' total."""
+        return self.squares
+
+    def nested_parameters(self, clusters: Sequence[Groups]) -> int:
+        """Return the count for the clusters that the fit was given."""
+        return self.nested
+
+
+@dataclass
+class UnitSums:
+    """One partition's estimate by unit.
+
+    Attributes
+    ----------
+    flags : DataFrame
+        On the units' labels: whether each is scored, used, treated and a mover.
+    nonzero : ndarray
+        Whether each unit has a value other than zero in each column of the design.
+    clusters : list of Factor
+        Each unit's clusters.
+    nesting : list of list of (Series or None)
+        For each effect and clustering, the label of each level's one cluster.
+    """
+
+    params: Array
+    flags: pd.DataFrame
+    nonzero: Array
+    influence: Array
+    levers: Array | None
+    squares: Array
+    correction: Correction | None
+    clusters: list[Factor]
+    nesting: list[list[pd.Series | None]]
+    periods: Array
+    rows: int
+    dropped: dict[str, int]
+
+    @classmethod
+    def of(cls, panel: Panel, estimate: Estimate, clusters: list[Factor]) -> "UnitSums":
+        """Sum a partition's rows; `clusters` are coded on them."""
+        unit = panel.unit
+        for each in clusters:
+            if not unit.nested_in(each):
+                raise NeedsRows(f"the clusters {each.name!r} cut across units")
+        everything, nothing = np.ones(len(panel), dtype=bool), np.zeros(0, dtype=int)
+        used = everything if estimate.used is None else estimate.used
+        scored, treated = estimate.score_rows, estimate.treated_rows
+        flags = {
+            "scored": unit.any(everything if scored is None else scored),
+            "used": unit.any(used),
+            "treated": unit.any(nothing if treated is None else treated),
+        }
+        owners = estimate.on_scores(unit)
+        others = [e for e in panel.effects if estimate.regression is not None]
+        return cls(
+            estimate.params,
+            pd.DataFrame({**flags, "mover": panel.movers}, unit.levels),
+            np.column_stack([unit.any(column != 0) for column in panel.x.values.T]),
+            estimate.influence(owners),
+            estimate.lever_squares(owners),
+            estimate.score_squares(),
+            estimate.correction,
+            [each.select(unit.first) for each in clusters if each.name != unit.name],
+            [
+                [_clusters_of(effect, each) for each in clusters or [unit]]
+                for effect in others
+                if effect.name != unit.name
+            ],
+            nothing if panel.time is None else panel.time.any(used),
+            int(np.count_nonzero(used)),
+            estimate.dropped,
+        )
+
+
+def _clusters_of(effect: Factor, clusters: Factor) -> pd.Series | None:
+    if not effect.nested_in(clusters):
+        return None
+    levels = np.flatnonzero(effect.counts)
+    labels = clusters.levels[clusters.codes[effect.first[levels]]]
+    return pd.Series(labels.to_flat_index(), levels)
+
+
+def nested_effects(parts: Sequence[UnitSums]) -> list[bool]:
+    """Tell for each effect but the unit's whether its levels lie within clusters."""
+
+    def nested(found: Sequence[pd.Series | None]) -> bool:
+        if any(labels is None for labels in found):
+            return False
+        return bool((pd.concat(found).groupby(level=0).nunique() == 1).all())
+
+    return [
+        any(map(nested, zip(*effect, strict=True)))
+        for effect in zip(*(part.nesting for part in parts), strict=True)
+    ]
+
+
+def united(factors: Sequence[Factor]) -> Factor:
+    """Put the partitions' factors one after another, and match their levels."""
+    labels = factors[0].levels.append([factor.levels for factor in factors[1:]])
+    codes, levels = labels.factorize()
+    starts = np.cumsum([0, *(factor.size for factor in factors[:-1])])
+    own = [factor.codes + start for factor, start in zip(factors, starts, strict=True)]
+    return Factor(factors[0].name, codes[np.concatenate(own)], levels)
+
+
+def joined(
+    parts: Sequence[UnitSums], pilot: Panel, estimate: Estimate, nested: int
+) -> tuple[Panel, UnitEstimate]:
+    """Return a panel with a row for each unit of the frame, and the estimate on it.
+
+    `estimate` is the pilot's, which has been given the totals of the whole frame.
+    """
+    flags = pd.concat([part.flags for part in parts])
+    if not flags.index.is_unique:
+        raise NeedsRows(f"{pilot.unit.name!r} differs in type between partitions")
+    if not all(np.allclose(part.params, estimate.params, 1e-9, 0) for part in parts):
+        raise NeedsRows("the estimate is not a sum over units")
+    size, rows = len(flags), sum(part.rows for part in parts)
+    unit = Factor(pilot.unit.name, np.arange(size), flags.index)
+    zeros = np.broadcast_to(0, size)
+    panel = replace(
+        UnitPanel(**{own.name: getattr(pilot, own.name) for own in fields(pilot)}),
+        moves=flags["mover"].to_numpy(),
+        y=zeros,
+        x=replace(pilot.x, values=np.vstack([part.nonzero for part in parts])),
+        unit=unit,
+        time=pilot.time and Factor(pilot.time.name, zeros, pilot.time.levels[:1]),
+        blocks={},
+        strata=None,
+        by=None,
+        weights=None,
+        rows=unit.codes,
+    )
+    about, levers, correction = estimate.about, None, estimate.correction
+    if pilot.time is not None:
+        periods = np.any([part.periods for part in parts], axis=0).sum()
+        about = replace(about, facts={"Periods": f"{periods:,}", **about.facts})
+    if parts[0].levers is not None:
+        levers = np.vstack([part.levers for part in parts if part.levers is not None])
+    if correction is not None:
+        correction = correction.joined([part.correction for part in parts])
+    small_sample = estimate.small_sample
+    if estimate.regression is not None:
+        small_sample = rows, len(estimate.scores) - df_resid(estimate)
+    scored, treated = flags["scored"].to_numpy(), np.flatnonzero(flags["treated"])
+    dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
+    return panel, UnitEstimate(
+        params=estimate.params,
+        names=estimate.names,
+        causal=estimate.causal,
+        scores=np.concatenate([part.influence.T for part in parts], axis=1).T,
+        bread=np.eye(len(estimate.params)),
+        score_rows=None if scored.all() else np.flatnonzero(scored),
+        per_unit=True,
+        used=flags["used"].to_numpy(),
+        dropped=dropped.to_dict(),
+        small_sample=small_sample,
+        correction=correction,
+        treated_rows=treated if len(treated) else None,
+        sandwich_caveat=estimate.sandwich_caveat,
+        about=about,
+        stats=estimate.stats,
+        levers=levers,
+        squares=np.sum([part.squares for part in parts], axis=0),
+        nested=nested,
+    )

@@ -1,0 +1,100 @@
+"""One pass over the partitions, and an estimator run in as many as it needs."""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ..support.parallel import progress
+from ..support.totals import Total, added
+
+T = TypeVar("T")
+_BRANCHES = 8
+
+
+def client_of(frame: Any) -> Any:
+    """Return the ``distributed`` client that would compute a frame, or None."""
+    from dask.base import get_scheduler
+
+    return getattr(get_scheduler(collections=[frame]), "__self__", None)
+
+
+def over(
+    frame: Any,
+    step: Callable[[Any], tuple[Any, T]],
+    label: str,
+    merge: Callable[[Any, Any], Any] = added,
+) -> tuple[Any, list[T]]:
+    """Run `step` on every partition. It returns a pair.
+
+    The first items are merged on the workers, in the partitions' order and leaving out
+    None. The second ones come back as a list.
+    """
+    import dask
+    from tqdm.dask import TqdmCallback
+
+    shared = dask.delayed(_Shared(step), traverse=False)
+    pairs = [dask.delayed(_call, nout=2)(shared, part) for part in frame.to_delayed()]
+    merged = [pair[0] for pair in pairs]
+    fold = dask.delayed(functools.partial(_fold, merge))
+    while len(merged) > 1:
+        starts = range(0, len(merged), _BRANCHES)
+        merged = [fold(merged[start : start + _BRANCHES]) for start in starts]
+    tasks = [*merged, *(pair[1] for pair in pairs)]
+    if (client := client_of(frame)) is None:
+        with TqdmCallback(tqdm_class=functools.partial(progress, label=label)):
+            first, *others = dask.compute(*tasks)
+    else:
+        from distributed import as_completed
+
+        futures = client.compute(tasks)
+        with progress(len(futures), label) as bar:
+            for _ in as_completed(futures):
+                bar.update()
+        first, *others = client.gather(futures)
+    return first, others
+
+
+class _Shared:
+    """Holds a step, so that Dask sends it once and does not look inside."""
+
+    def __init__(self, step: Callable[[Any], Any]) -> None:
+        self.step = step
+
+
+def _call(shared: _Shared, part: Any) -> Any:
+    return shared.step(part)
+
+
+def _fold(merge: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
+    present = [item for item in items if item is not None]
+    return functools.reduce(merge, present) if present else None
+
+
+class Paused(Exception):
+    """An estimator has reached a sum that needs another pass."""
+
+
+class Replay(Total):
+    """Gives an estimator the sums of earlier passes, and keeps those of this one."""
+
+    alone = False
+
+    def __init__(self, known: Sequence[Any]) -> None:
+        self.known, self.calls = known, 0
+        self.found: list[Any] = []
+
+    def for_report(self, sums: T) -> T:
+        """Return the total if an earlier pass found it; else keep and return `sums`."""
+        self.calls += 1
+        if self.calls <= len(self.known):
+            return copy.deepcopy(self.known[self.calls - 1])
+        self.found.append(copy.deepcopy(sums))  # the caller may go on to change them
+        return sums
+
+    def __call__(self, sums: T) -> T:
+        """Return the total if an earlier pass found it; else keep `sums` and stop."""
+        total = self.for_report(sums)
+        if self.found:
+            raise Paused
+        return total

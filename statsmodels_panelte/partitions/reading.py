@@ -1,0 +1,126 @@
+"""Reading one partition as a part of the whole frame."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..columns.ids import Factor
+from ..panel.data import Panel
+from ..panel.read import Needs, read_panel
+from ..panel.source import Source
+from ..support.errors import IdentificationError, PanelDataError
+from ..support.totals import NeedsRows
+from .pilot import Keys, coding, showing
+
+_IN_A_PART = "(Any count here is of one partition of the Dask frame.)"
+
+
+class Reading(NamedTuple):
+    """A partition behind the first `front` rows, which are the pilot's."""
+
+    source: Source
+    panel: Panel
+    clusters: list[Factor]
+    front: int
+
+    def own(self) -> Panel:
+        """Return the partition's own rows, with the whole frame's codes."""
+        panel = self.panel
+        rows = np.flatnonzero(panel.rows >= self.front)
+        bare = replace(panel, effects=(), roles=(), strata=None)
+        own = bare.take(rows) if self.front else bare
+        effects = tuple(
+            own.unit.sloped_as(effect, rows) if role == "unit" else effect.take(rows)
+            for effect, role in zip(panel.effects, panel.roles, strict=True)
+        )
+        strata = panel.strata and panel.strata.take(rows)
+        return replace(own, effects=effects, roles=panel.roles, strata=strata)
+
+
+@dataclass
+class Reader:
+    """All that a worker needs to read a partition.
+
+    Attributes
+    ----------
+    describe : callable
+        Makes the Source of a frame in memory.
+    clusters : list of str
+        The `groups` of ``fit``. Rows that lack one are dropped.
+    states : dict
+        By term, what ``center()`` and its kin learned from the whole frame.
+    """
+
+    describe: Callable[[Any], Source]
+    needs: Needs
+    keys: Keys
+    pilot: pd.DataFrame
+    clusters: list[str] = field(default_factory=list)
+    states: dict[str, Any] = field(default_factory=dict)
+
+    def _read(self, frame: pd.DataFrame, front: int) -> Reading:
+        source = self.describe(frame)
+        source.states = self.states
+        ids = [source.ids(name, "groups") for name in self.clusters]
+        return Reading(source, read_panel(source, self.needs, ids), ids, front)
+
+    @cached_property
+    def alone(self) -> Reading:
+        """The pilot by itself."""
+        return self._read(self.pilot, len(self.pilot))
+
+    def __call__(self, part: pd.DataFrame) -> Reading:
+        """Read a partition, behind the pilot's units that are not its own."""
+        frame = self.keys.joined(self.pilot, part)
+        try:
+            return self._read(frame, len(frame) - len(part))
+        except (PanelDataError, IdentificationError) as error:
+            raise type(error)(f"{error} {_IN_A_PART}") from error
+
+    def unseen(self, reading: Reading) -> pd.DataFrame | None:
+        """Return a better pilot, if a partition has a level that this one lacks."""
+        if coding(reading.panel) == coding(self.alone.panel):
+            return None
+        rows = showing(reading.source, reading.panel)
+        return self.keys.around(reading.source.frame.data, rows)
+
+    def check_terms(self, reading: Reading, part: pd.DataFrame) -> None:
+        """Find terms such as ``x - x.mean()``, whose values depend on other units."""
+        pilot, panel = self.alone.panel, reading.panel
+        foreign = ~self.keys.units(self.pilot).isin(self.keys.units(part))
+        before, after = (
+            np.column_stack([own.y[rows], own.x.values[rows]])
+            for own, rows in (
+                (pilot, np.flatnonzero(foreign[pilot.rows])),
+                (panel, np.flatnonzero(panel.rows < reading.front)),
+            )
+        )
+        if before.shape != after.shape:
+            raise NeedsRows("a term's value in one unit depends on other units")
+        if (moved := ~np.isclose(before, after, rtol=1e-12, atol=0).all(axis=0)).any():
+            name = [panel.outcome, *panel.x.terms][moved.argmax()]
+            raise NeedsRows(f"the value of {name!r} in one unit depends on other units")
+
+    def dropped(self, parts: list[dict[str, int]]) -> dict[str, int]:
+        """Add up the rows dropped. Each pilot unit stood before all partitions but one."""
+        counts = pd.DataFrame([self.alone.panel.dropped, *parts]).fillna(0)
+        totals = np.r_[1 - len(parts), np.ones(len(parts))] @ counts
+        return {reason: int(count) for reason, count in totals.items() if count}
+
+
+def messages(parts: Iterable[list[str]]) -> list[str]:
+    """Unite the partitions' messages, keeping one of those that differ in a count."""
+    lists, kinds = list(parts), dict[str, str]()
+    for message in (message for own in lists for message in own):
+        kinds.setdefault(re.sub(r"\d[\d,.]*", "#", message), message)
+    return [
+        message
+        if all(message in own for own in lists) or not re.search(r"\d", message)
+        else f"{message} {_IN_A_PART}"
+        for message in kinds.values()
+    ]

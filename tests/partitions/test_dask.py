@@ -1,0 +1,266 @@
+"""A Dask frame gives the numbers of the same rows in memory, and is not collected."""
+
+import copy
+import io
+import warnings
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import statsmodels_panelte as pte
+from statsmodels_panelte.columns import collect, collected
+from tests.contract.members import use
+from tests.panels import quiet
+
+dask = pytest.importorskip("dask")
+dd = pytest.importorskip("dask.dataframe")
+
+
+@pytest.fixture(autouse=True)
+def serial():
+    with dask.config.set(scheduler="sync"):
+        yield
+
+
+@pytest.fixture
+def never_collected(monkeypatch):
+    def refuse(data, columns=None, why=""):
+        pytest.fail(f"The frame was collected: {why}")
+
+    monkeypatch.setattr(collected, "collect", refuse)
+
+
+@pytest.fixture(scope="module")
+def frame():
+    """Make a panel with gaps and missing values, whose rare levels are in few units."""
+    rng, units = np.random.default_rng(0), 240
+    frame = pte.simulate.imai_kim(units, 8, rng=0).drop(columns="effect")
+    frame.attrs.clear()
+    unit, rows = frame.unit.to_numpy(), len(frame)
+    first = rng.choice([3, 4, 6, 99], units)[unit]
+    frame = frame.assign(
+        time=2000 + frame.time,
+        law=(frame.time >= first).astype(int),
+        v=rng.normal(unit / 50, 1),
+        w=rng.uniform(0.5, 2, rows),
+        state=unit % 30,
+        region=np.array(["north", "south", "west"])[unit % 3],
+        trade=np.where(unit > 230, 40 + unit % 2, rng.integers(0, 16, rows)),
+        answer=np.where(frame.d == 1, "yes", "no"),
+        keep=rng.random(rows) < 0.9,
+        coast=np.where(unit % 30 == 7, np.nan, unit % 30),
+    )
+    frame.loc[rng.random(rows) < 0.04, "y"] = np.nan
+    frame.loc[rng.random(rows) < 0.03, "x"] = np.nan
+    frame.loc[unit < 20, "x"] = np.nan
+    gaps = (rng.random(rows) < 0.05) | ((unit < 120) & (frame.time == 2002))
+    return frame[~gaps].reset_index(drop=True)
+
+
+def in_files(frame, labels):
+    parts = [frame[labels == label] for label in range(labels.max() + 2)]
+    return dd.from_map(lambda j: parts[j], range(len(parts)), meta=frame.iloc[:0])
+
+
+CUTS = {
+    "one": lambda f: dd.from_pandas(f, npartitions=1),
+    "whole units": lambda f: in_files(f, np.searchsorted([20, 20, 21, 120], f.unit)),
+    "within units": lambda f: dd.from_pandas(f, npartitions=5),
+    "by year": lambda f: in_files(f, (f.time.to_numpy() - 2000) // 3),
+    "at random": lambda f: in_files(f, np.random.default_rng(1).integers(0, 4, len(f))),
+    "indexed": lambda f: dd.from_pandas(f.set_index("unit"), npartitions=3),
+}
+
+
+def fitted(model, formula, data, groups=None, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = model(formula, data, **options).fit(cov_kwds={"groups": groups})
+    assert all(issubclass(w.category, pte.PanelWarning) for w in caught)
+    return res
+
+
+def assert_same(ours, theirs):
+    assert list(ours.params.index) == list(theirs.params.index)
+    assert_allclose(ours.params, theirs.params, rtol=1e-9)
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-9)
+    assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-8)
+    pd.testing.assert_frame_equal(ours.influence, theirs.influence, atol=1e-11)
+    assert ours.dropped == theirs.dropped
+    assert ours.df_resid == theirs.df_resid
+    # The reasons for dropping rows may come in another order.
+    first, second = (
+        Counter(word.rstrip(".;") for word in str(res.summary()).split())
+        for res in (ours, theirs)
+    )
+    assert first == second
+
+
+@pytest.mark.parametrize("cut", CUTS)
+def test_any_partitioning_gives_the_same_numbers(frame, cut, never_collected):
+    data = CUTS[cut](frame)
+    for call, options in [
+        ((pte.fe, "y ~ d + lag(x) + C(trade) | unit + time"), {"weights": "w"}),
+        ((pte.wfe, "y ~ d + x | unit + time"), {"lags": 2, "leads": 1}),
+    ]:
+        assert_same(fitted(*call, data, **options), fitted(*call, frame, **options))
+
+
+FE = [
+    ("y ~ d | unit", {}),
+    ("y ~ answer + unit_mean(v):x + diff(v) | unit", {"time": "time"}),
+    ("y ~ d + x | time + unit", {"unit": "unit", "subset": "keep"}),
+    ("y ~ d + x + I(2 * x) + state | unit + region:time + trade", {}),
+    ("y ~ d + x | unit + time", {"groups": "state"}),
+    ("y ~ d + x | unit + time", {"groups": "coast"}),
+    ("y ~ d + x | unit + time", {"groups": ["state", "unit"]}),
+    ("y ~ d + x | unit + state:time + trade", {"groups": "state"}),
+    ("y ~ d + x | unit + region:time", {"groups": "region"}),
+    ("scale(y) ~ d * center(v) + I(center(v) ** 2) | unit + time", {}),
+    ("y ~ d + bs(v, df=4) + poly(x, 2) | unit + time", {}),
+    ("y ~ d + C(trade, Treatment(41)) + C(v > 6.5) | unit", {}),
+    ("y ~ d + I(time - time.min()) + np.exp(x) | unit", {}),
+]
+WFE = [
+    ("y ~ d + x | unit", {"weights": "w"}),
+    ("y ~ d | unit", {"design": "before_after", "time": "time"}),
+    ("y ~ d | unit + time", {"estimand": "ate", "groups": "state"}),
+    ("y ~ d | unit + time", {"moderator": "region"}),
+    ("y ~ law | unit + time", {"leads": 3, "placebo": 2}),
+    ("y ~ law + x | unit + region:time", {"leads": 1, "weights": "w"}),
+    ("y ~ law | unit + time", {"leads": "all", "controls": "not_yet", "placebo": 3}),
+    ("y ~ law | unit + time", {"leads": 2, "controls": "never", "balanced": False}),
+    ("y ~ I((unit == 200) * (time > 2004)) | unit + time", {}),
+    ("y ~ I((state < 9) * (time > 2004)) | state + time", {}),
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options"),
+    [(pte.fe, *call) for call in FE] + [(pte.wfe, *call) for call in WFE],
+)
+def test_every_option_that_is_a_sum_over_units(
+    frame, model, formula, options, never_collected
+):
+    ours = fitted(model, formula, CUTS["whole units"](frame), **options)
+    assert_same(ours, fitted(model, formula, frame, **options))
+
+
+def test_arguments_may_be_dask_series(frame, never_collected):
+    data = CUTS["within units"](frame)
+    ours, theirs = (
+        fitted(pte.fe, "y ~ d | unit", f, f.state, weights=f.w, subset=f.time > 2000)
+        for f in (data, frame)
+    )
+    assert_same(ours, theirs)
+    again = ours.get_robustcov_results(groups="unit")
+    assert_same(again, theirs.get_robustcov_results(groups="unit"))
+
+
+def test_only_the_columns_used_are_read(frame):
+    data = CUTS["within units"](frame)
+    poison = data.y.map_partitions(lambda part: 1 / 0, meta=("bad", float))
+    data = data.assign(bad=poison)
+    assert fitted(pte.fe, "y ~ d | unit", data, "state").nobs
+    assert fitted(pte.crc, "y ~ v | unit + time", data, "state").nobs
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options"),
+    [
+        (pte.fe, "y ~ d * I(v - v.mean()) | unit", {}),
+        (pte.fe, "y ~ d:lag(center(v)) | unit + time", {}),
+        (pte.fe, "y ~ d | unit + time", {"groups": "time"}),
+        (pte.fe, "y ~ d + x", {}),
+        (pte.wfe, "y ~ d | unit + time", {"caliper": 1.0}),
+        (pte.gme, "y ~ d + x | unit", {"groups": "state"}),
+    ],
+)
+def test_what_needs_the_rows_collects_them_if_they_fit(
+    frame, model, formula, options, monkeypatch
+):
+    data = CUTS["whole units"](frame)
+    theirs = fitted(model, formula, frame, **options)
+    assert_same(fitted(model, formula, data, **options), theirs)
+    monkeypatch.setattr(collect, "free_memory", lambda: 50_000)
+    with pytest.raises(pte.PanelDataError, match=r"Too large.*'y'.*you can fit fe"):
+        fitted(model, formula, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [(pte.fe, {}), (pte.wfe, {"leads": 1, "placebo": 2})]
+)
+def test_every_member_is_that_of_the_fit_in_memory(frame, model, options):
+    call = (model, "y ~ d + x | unit + time")
+    ours = fitted(*call, CUTS["one"](frame), **options)
+    theirs = fitted(*call, frame, **options)
+    for name in (name for name in dir(theirs) if not name.startswith("_")):
+        values = []
+        for res in (ours, theirs):
+            try:
+                with quiet():
+                    value = use(copy.copy(res), name)
+            except (pte.PanelDataError, pte.IdentificationError) as error:
+                value = str(error)
+            values.append(value)
+        if isinstance(values[1], str | int):
+            assert values[0] == values[1], name
+        elif isinstance(values[1], float | np.ndarray | pd.Series | pd.DataFrame):
+            tables = (pd.DataFrame(np.atleast_1d(value)) for value in values)
+            pd.testing.assert_frame_equal(*tables, atol=1e-9, obj=name)
+        else:
+            assert type(values[0]) is type(values[1]), name
+
+
+def test_saving_holds_the_rows_if_they_fit(frame, monkeypatch):
+    res = fitted(pte.fe, "y ~ d | unit", CUTS["within units"](frame))
+    small, large = io.BytesIO(), io.BytesIO()
+    with monkeypatch.context() as patch:
+        patch.setattr(collect, "free_memory", lambda: 0)
+        with pytest.raises(pte.PanelDataError, match="Too large"):
+            _ = res.resid
+        with pytest.warns(pte.PanelWarning, match="remove_data=True"):
+            res.save(small)
+    res.save(large)
+    bare, whole = (type(res).load(io.BytesIO(f.getvalue())) for f in (small, large))
+    assert str(bare.summary()) == str(whole.summary()) == str(res.summary())
+    assert len(whole.resid) == res.nobs
+    assert b"dask" not in small.getvalue() + large.getvalue()
+
+
+def test_bad_input_is_named_wherever_it_is(frame, never_collected):
+    data = CUTS["whole units"]
+    with pytest.raises(pte.PanelDataError, match=r"'stat' is not in.*'state'"):
+        pte.fe("y ~ d | unit + stat", data(frame))
+    twice = pd.concat([frame, frame[frame.unit == 100]], ignore_index=True)
+    with pytest.raises(pte.PanelDataError, match="duplicate rows for 'unit' = 100"):
+        pte.fe("y ~ lag(d) | unit + time", data(twice)).fit()
+    with pytest.raises(pte.IdentificationError, match="absorbed"):
+        pte.fe("y ~ state | unit", data(frame)).fit()
+    with pytest.raises(pte.PanelDataError, match="no rows"):
+        pte.fe("y ~ d | unit", data(frame).query("unit < 0"))
+
+
+def test_a_cluster_of_workers_reads_parquet(frame, tmp_path, never_collected):
+    distributed = pytest.importorskip("distributed")
+    CUTS["by year"](frame).to_parquet(tmp_path, write_index=False)
+    options = {"dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with (
+        warnings.catch_warnings(action="ignore"),
+        distributed.LocalCluster(2, 1, **options) as cluster,
+        distributed.Client(cluster) as client,
+        dask.config.set(scheduler=client),
+    ):
+        data = dd.read_parquet(tmp_path)
+        calls = [
+            (pte.fe, "y ~ d + lag(x) | unit + time"),
+            (pte.wfe, "y ~ d | unit + time"),
+        ]
+        fits = [fitted(*call, data) for call in calls]
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert all(done.values())
+    for call, res in zip(calls, fits, strict=True):
+        assert_same(res, fitted(*call, frame))
