@@ -9,7 +9,7 @@ same total weight, that of its rows whose effect is averaged.
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -223,17 +223,17 @@ class ArmSums:
             roots[:, :, : self.roots.shape[2]],
         )
 
-    @property
+    @cached_property
     def contested(self) -> Array:
         """Whether each cell has both arms."""
         return self.counts.min(axis=1) > 0
 
-    @property
+    @cached_property
     def claims(self) -> Array:
         """Each cell's weight in the average: the mass of its targets."""
         return self.mass[:, list(self.targets)].sum(axis=1) * self.contested
 
-    @property
+    @cached_property
     def rates(self) -> Array:
         """What eq. 20 multiplies a row's mass by, in each cell and arm."""
         return ratio(self.claims[:, None], self.mass)

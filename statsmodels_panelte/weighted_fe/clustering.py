@@ -1,7 +1,7 @@
 """A matching design's default errors: scaled clusters, or placebos for a lone switcher."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def _placebos(terms: Terms, sides: list[Side], controls: Groups | None) -> Side 
         side.shares > 0
     )
     others &= side.shares < 1 - NO_ROOM
-    if others.sum() < 2:
+    if others.sum() < 2 or 2 * terms.unseen > side.variances.sum():
         return None
     shares, gaps = (
         side.shares[others],
@@ -68,11 +68,14 @@ class Leverages(Stored):
         The owner of each of the estimate's scores.
     pools : ndarray
         For every owner, a code that those who share a cell have in common.
+    exact : list of int
+        The effects whose regression has as many parameters as rows.
     """
 
     terms: list[Terms]
     scored: Array
     pools: Array
+    exact: list[int] = field(default_factory=list)
 
     def joined(self, parts: Sequence["Leverages"]) -> "Leverages":
         """Return the correction of a frame, given those of its partitions in order."""
@@ -83,6 +86,7 @@ class Leverages(Stored):
             [Terms.joined(terms, starts) for terms in by_parameter],
             np.concatenate(list(scored)),
             np.concatenate([part.pools for part in parts]),
+            parts[0].exact,
         )
 
     def codes(self, clusters: Groups) -> Array:
@@ -128,8 +132,9 @@ class Leverages(Stored):
             each[j], spread[j] = column.df, column.spread
             for side in column.sides:
                 np.add.at(scaled[j], side.owners, column.inflation * side.influence)
-            if column.lone and not column.placebos:
+            if j in self.exact or (column.lone and not column.placebos):
                 bare.append(j)
+                each[j] = 1
                 profiles[j, codes[terms.sides[0].owners]] = 1
                 continue
             first = column.placebos or column.sides[0]
@@ -182,14 +187,14 @@ def _borrow(
 ) -> None:
     """Give an effect whose noise nothing shows that of the noisiest other one, or refuse."""
     cause = (
-        f"{listing(names[j] for j in bare)} rests on one switching cluster in {clusters!r}, "
-        "without the two clusters of controls that placebos need"
+        f"{listing(names[j] for j in bare)} rests on one switching cluster in {clusters!r} "
+        "and has too few controls for placebos, or else is fitted exactly"
     )
     others = np.setdiff1d(np.arange(len(names)), bare)
     if not len(others):
         raise IdentificationError(
-            f"{cause}, so its standard error would be zero by construction. Add units, or "
-            "cluster at a lower level."
+            f"{cause}, so its standard error would be zero by construction. Add units, "
+            "remove terms, or cluster at a lower level."
         )
     noise = (result.matrix.diagonal()[others] / spread[others] ** 2).max()
     result.matrix[bare, bare] += noise * spread[bare] ** 2

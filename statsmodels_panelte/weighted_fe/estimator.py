@@ -135,6 +135,7 @@ def _joined(
     treated = np.zeros_like(found[0].used)
     for piece in found:
         treated[[] if piece.treated_rows is None else piece.treated_rows] = True
+    exact = [j for j, piece in enumerate(found) if piece.size[0] <= piece.size[1]]
     kept = slice(None) if len(scored) == len(pools) else scored
     return Estimate(
         params=np.array([piece.params[j] for piece, j in places]),
@@ -145,8 +146,12 @@ def _joined(
         score_rows=rows,
         per_unit=not by_row,
         used=used,
-        small_sample=max(piece.size for piece in found),
-        correction=Leverages([piece.terms[j] for piece, j in places], scored, pools),
+        small_sample=max(
+            (piece.size for piece in found), key=lambda size: size[0] - size[1]
+        ),
+        correction=Leverages(
+            [piece.terms[j] for piece, j in places], scored, pools, exact
+        ),
         treated_rows=np.flatnonzero(treated[own]) if treated.any() else None,
     )
 

@@ -90,7 +90,7 @@ class _Rows:
         moved = (
             between * solution.misfits / 2 + means.sum(axis=1)
         ) * self.sums.contested
-        mix = self.at(np.outer(moved, np.isin([0, 1], arms.targets)))
+        mix = self.at(np.outer(moved, [arm in arms.targets for arm in (0, 1)]))
         return noise, mix if claims is None else mix * claims, lever
 
     def centring(self) -> Array:

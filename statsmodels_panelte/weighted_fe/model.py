@@ -16,7 +16,7 @@ from ..linalg.cluster_sums import ClusterSums
 from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
-from ..support.errors import PanelDataError, counted
+from ..support.errors import IdentificationError, PanelDataError, counted
 from . import cautions
 from .cell_sums import CellSums, JoinedSums
 from .estimator import matching_estimate, row_regressions
@@ -234,6 +234,12 @@ class WeightedFE(PanelModel[WeightedFEResults]):
     ) -> Covariance:
         """Compute a covariance; the kinds that need a regression get it on demand."""
         given, extra = estimate, np.zeros(())
+        rows, parameters = estimate.small_sample or (2, 1)
+        if rows <= parameters:
+            raise IdentificationError(
+                f"The {counted(rows, 'row')} of the regression leave no degrees of freedom "
+                "for a standard error. Remove terms, or add data."
+            )
         if own and request.kind in BY_ROW and estimate.covariance is None:
             given = self._regression(panel, estimate, f"cov_type={request.kind!r}")
             if request.kind.startswith("HC") and panel.roles != ("unit",):

@@ -170,6 +170,8 @@ def test_errors_that_would_be_zero_are_refused():
     frame, _ = laws([3, 3, 3])
     with pytest.raises(pte.IdentificationError, match="one switching cluster"):
         pte.wfe(TWO, frame).fit(cov_kwds={"groups": frame.unit < 3})
+    with pytest.raises(pte.IdentificationError, match="no degrees of freedom"):
+        pte.wfe("y ~ d + x | unit", frame[6:], time="time", design="before_after").fit()
     with warned("one switching cluster .* borrows the noise"):
         res = pte.wfe("y ~ d | unit", frame, moderator=frame.unit == 0).fit()
     assert res.bse.iloc[1] == pytest.approx(res.bse.iloc[0] * np.sqrt(2))
