@@ -177,7 +177,7 @@ def twoway_piece(panel: Panel, eligible: Array) -> Piece:
         np.column_stack([influence, slope_influence]),
         [_terms(panel, influence, own, multipliers / total), *terms],
         used,
-        (int(used.sum()), len(names)),
+        (int(panel.unit.any(used).sum()), len(names)),
         Tally(matched, total),
         multipliers * (2 * panel.d - 1) + 0.0,
         counts={"Rows matched": matched},

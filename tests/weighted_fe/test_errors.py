@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import statsmodels_panelte as pte
+from statsmodels_panelte.weighted_fe import arms, did
 from statsmodels_panelte.weighted_fe.small_sample import Side
 from tests.panels import RAW, random_panel, warned
 
@@ -20,6 +22,7 @@ DESIGNS = {
     "periods, ATC": ("time", {"estimand": "atc"}),
     "before and after": ("unit", {"design": "before_after"}),
     "nearest": ("unit | z", {"design": "nearest"}),
+    "own sets": ("unit", {}),
     "DiD": ("unit + time", {}),
     "DiD, ATE": ("unit + time", {"estimand": "ate", "moderator": "half"}),
     "leads": ("unit + time", {"leads": 1, "lags": 2, "placebo": True}),
@@ -35,6 +38,13 @@ DESIGNS = {
 def make(design, frame, terms="d + x", **more):
     effects, options = DESIGNS[design]
     frame = frame.assign(half=frame.unit % 2)
+    if design == "own sets":
+        pairs = frame.reset_index().merge(frame.reset_index(), on="unit")
+        pairs = pairs[
+            (pairs.d_x != pairs.d_y) & ((pairs.time_x - pairs.time_y) % 3 > 0)
+        ]
+        links = (np.ones(len(pairs)), (pairs.index_x, pairs.index_y))
+        options = {"matched_sets": sparse.csr_array(links, shape=(len(frame),) * 2)}
     return pte.wfe(f"y ~ {terms} | {effects}", frame, **INDEX, **options, **more)
 
 
@@ -73,6 +83,23 @@ def test_errors_are_the_jackknifes_when_effects_differ(design):
             for kind in ("cluster", "cluster-crv3")
         )
         assert_allclose(default, jackknife, rtol=0.05)
+
+
+def test_sums_add_over_blocks_and_over_parts_with_other_cells(monkeypatch):
+    frame = varied_effects(5000)
+    model = pte.wfe("y ~ d + x + z | time", frame, unit="unit", weights="w")
+    whole = model.fit()
+    monkeypatch.setattr(arms, "BLOCK", 1)
+    assert_allclose(model.fit().conf_int(), whole.conf_int())
+    frame = random_panel(0, units=60)
+    model = pte.wfe(
+        "y ~ d + x | unit + time", frame, lags=3, estimand="ate", weights="w"
+    )
+    parts = (model._panel.take(model._panel.unit.codes % 3 == k) for k in range(3))
+    found = (did.comparisons_by_level(part, model._design, False) for part in parts)
+    first, second, third = (arms.ArmSums.of(next(did.changes(f))[1]) for f in found)
+    assert not np.array_equal(first.keys, second.keys)
+    assert_allclose(arms.solve(first + second + third).params, model.fit().params)
 
 
 def laws(starts, units=30, periods=6, seed=0):
