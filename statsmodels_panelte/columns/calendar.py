@@ -1,25 +1,29 @@
 """Putting the periods in order, from numbers, dates, categories or text."""
 
-import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..support.errors import PanelDataError, listing, show
+from ..support.storage import Stored
 from ..support.types import Array
 from .ids import Factor, read_ids
+from .period_labels import Reading, equal_steps, month_numbers, of_dates, read_labels
 
-_LONGEST_LABEL = 60
-_DIGITS = re.compile(r"[0-9]{1,15}")
-_CLOCKS = ("", " %H %M", " %H %M %S")
-_DATES = [
-    " ".join(order).replace("M", month).replace("Y", year).replace("D", "%d")
-    for month in ("%m", "%b", "%B")
-    for year in ("%Y", "%y")
-    for order in ("YMD", "DMY", "MDY", "YM", "MY")
-]
+#: More numbers than this are a measurement, and are not searched for years.
+_MOST_CODED = 20_000
+
+
+@dataclass
+class Timeline(Stored):
+    """A calendar without its rows, on which other rows can be placed."""
+
+    levels: pd.Index
+    disorder: str | None
+    even: bool
 
 
 @dataclass
@@ -34,11 +38,45 @@ class Calendar:
         Why the labels have no clear order, if they have none.
     even : bool
         Whether consecutive periods are equally far apart.
+    reading : Reading or None
+        The periods' positions in time.
+    doubt : str or None
+        Why the order, although there is one, may not be that of time.
+    steps : ndarray or None
+        On another frame's timeline, each period's count from its start, or NaN.
     """
 
     periods: Factor
     disorder: str | None = None
     even: bool = True
+    reading: Reading | None = None
+    doubt: str | None = None
+    steps: Array | None = None
+
+    @property
+    def timeline(self) -> Timeline:
+        """The calendar without its rows."""
+        return Timeline(self.periods.levels, self.disorder, self.even)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the periods are days or instants."""
+        return self.reading is not None and self.reading.dated
+
+    @cached_property
+    def counted(self) -> Factor:
+        """The periods, with a level also for those that only the timeline has."""
+        if self.steps is None:
+            return self.periods
+        steps = self.steps - np.nanmin(self.steps, initial=0)
+        places = np.append(np.nan_to_num(steps, nan=-1).astype(np.intp), -1)
+        levels = pd.RangeIndex(max(places.max(), 0) + 1)
+        return Factor(self.periods.name, places[self.periods.codes], levels)
+
+    def elapsed(self) -> Array:
+        """Count for each row the periods since the first; NaN where it has none."""
+        steps = np.arange(self.periods.size) if self.steps is None else self.steps
+        return np.append(steps, np.nan)[self.periods.codes]
 
     def require_order(self, purpose: str) -> None:
         """Refuse periods without a clear order."""
@@ -48,6 +86,16 @@ class Calendar:
                 f"{self.periods.name!r} {self.disorder}. Convert it with "
                 "pd.to_datetime(..., format=...), or make it an ordered categorical."
             )
+
+    def order_note(self) -> str | None:
+        """Show the order, unless it is that of numbers or dates."""
+        levels = self.periods.levels
+        plain = pd.api.types.infer_dtype(levels) not in ("string", "mixed-integer")
+        if len(levels) < 2 or (plain and levels.is_monotonic_increasing):
+            return None
+        spelled = [show(level) for level in levels[:3]]
+        spelled += ["..."] * (len(levels) > 4) + [show(levels[-1])] * (len(levels) > 3)
+        return f"The periods of {self.periods.name!r} run {', '.join(spelled)}."
 
     def spacing_warning(self) -> str | None:
         """Say what a lag means when the periods are unevenly spaced."""
@@ -60,133 +108,155 @@ class Calendar:
         )
 
 
-def _equal_steps(positions: Array) -> bool:
-    steps = np.diff(np.unique(positions)).astype(float)
-    return bool((np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all())
+def _stripped(levels: pd.Index) -> pd.Index:
+    if levels.dtype.kind in "biufmM":
+        return levels
+    return levels.map(lambda v: v.strip() if isinstance(v, str) else v)
 
 
-def _even_dates(dates: pd.DatetimeIndex) -> bool:
-    """Tell whether dates are evenly spaced in time, months or business days."""
-    local = dates.tz_localize(None)
-    scales = [dates.asi8, local.asi8, np.asarray(12 * local.year + local.month)]
-    days = local.to_numpy().astype("datetime64[D]")
-    if np.is_busday(days).all():
-        scales.append(np.busday_count(days.min(), days))
-    count = dates.nunique()
-    return any(len(np.unique(s)) == count and _equal_steps(s) for s in scales)
-
-
-def _reordered(
-    periods: Factor, positions: Array, even: bool, trim: bool = True
-) -> Calendar:
-    """Order the levels by position, if no two different labels share one.
+def _reordered(periods: Factor, reading: Reading) -> Calendar:
+    """Order the levels as they were read, if no two different labels share a place.
 
     Numbers and dates that differ only in surrounding space are one period.
     """
-    _, first, ranks = np.unique(positions, return_index=True, return_inverse=True)
-    if len(first) < len(ranks):
-        spelled = np.array([str(level).strip() for level in periods.levels])
-        clash = spelled != spelled[first][ranks]
-        if clash.any() or not trim:
-            tied = ranks[clash.argmax()] if clash.any() else np.bincount(ranks).argmax()
-            labels = listing(periods.levels[ranks == tied], 2)
-            return Calendar(periods, f"has labels that read as one period: {labels}")
-    codes = np.append(ranks, -1)[periods.codes]
-    levels = periods.levels[first].map(lambda v: v.strip() if isinstance(v, str) else v)
-    return Calendar(Factor(periods.name, codes, levels), even=even)
+    positions = reading.scales[0]
+    if (positions[1:] > positions[:-1]).all():
+        first, codes = np.arange(periods.size), periods.codes
+    else:
+        _, first, ranks = np.unique(positions, return_index=True, return_inverse=True)
+        if len(first) < len(ranks):
+            spelled = np.array([str(level).strip() for level in periods.levels])
+            clash = spelled != spelled[first][ranks]
+            if clash.any():
+                labels = listing(periods.levels[ranks == ranks[clash.argmax()]], 2)
+                return Calendar(
+                    periods, f"has labels that read as one period: {labels}"
+                )
+        codes = np.append(ranks, -1)[periods.codes]
+    ordered = Factor(periods.name, codes, _stripped(periods.levels[first]))
+    reading = reading._replace(scales=[scale[first] for scale in reading.scales])
+    return Calendar(ordered, even=reading.even, reading=reading)
 
 
-def _date_readings(labels: list[str]) -> list[pd.DatetimeIndex]:
-    """Parse the labels under every common date format that fits them all."""
-    if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
-        texts = [label.upper() for label in labels]
-        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-        return [] if dates.hasnans else [dates]
-    spaced = [" ".join(re.findall(r"\d+|[^\W\d_]+", label)) for label in labels]
-    readings = []
-    for layout in (date + clock for date in _DATES for clock in _CLOCKS):
-        if layout.count("%") == len(spaced[0].split()):
-            try:
-                parsed = [datetime.datetime.strptime(text, layout) for text in spaced]
-            except ValueError:
-                continue
-            years = [date.year for date in parsed]
-            if "%y" in layout and max(years) - min(years) > 60:  # '68 is read as 2068
-                return []
-            readings.append(pd.DatetimeIndex(parsed))
-    return readings
-
-
-def _numbered(labels: list[str]) -> Array | None:
-    """Place labels such as 'wave 10', '2001Q3' or 'H1 2001' on one scale."""
-    frames = {tuple(part.strip() for part in _DIGITS.split(label)) for label in labels}
-    if len(frames) > 1:
-        return None
-    frame = "".join(frames.pop())
+def _numbers(levels: pd.Index, name: str) -> Reading | None:
+    """Read numbers, which may hold a year: 200112, 122001, 12.2001, or 99 before 0."""
+    numbers = levels.to_numpy(dtype=float if levels.dtype.kind == "b" else None)
+    if not np.isfinite(numbers).all():
+        raise PanelDataError(
+            f"Column {name!r} holds an infinite period. Correct or drop those rows."
+        )
+    regular = len(numbers) > 2 and equal_steps(numbers)
     if (
-        re.search(r"(^|\s|\bt)[-\u2212]\s*[0-9]", labels[0])
-        and len(_DIGITS.findall(labels[0])) == 1
+        not regular
+        and len(numbers) <= _MOST_CODED
+        and 0 <= numbers[0] < numbers[-1] < 1e8
     ):
-        return None  # a minus sign, or a hyphen
-    numbers = np.array([[int(n) for n in _DIGITS.findall(label)] for label in labels])
-    if numbers.shape[1] == 1:
-        countdown = re.search(r"\b(ago|before|prior|pre|lag)\b", frame)
-        return None if countdown else numbers[:, 0]
-    years = [column.min() >= 1000 and column.max() <= 9999 for column in numbers.T]
-    if numbers.shape[1] != 2 or not any(years):
+        if (numbers % 1 == 0).all():
+            return read_labels([str(int(n)) for n in numbers], text=False)
+        if (np.abs(numbers - numbers.round(4)) < 1e-6).all():
+            found = read_labels([f"{n:.4f}" for n in numbers], text=False)
+            if found and found.ranks.max() + 1 == len(numbers):
+                return found
+    return Reading([numbers])
+
+
+def _spelled_order(periods: Factor) -> Reading | None:
+    """Return the order that the periods' own values have, if it is clear."""
+    levels = periods.levels
+    if isinstance(levels, pd.PeriodIndex | pd.TimedeltaIndex):
+        return Reading([levels.asi8])
+    if isinstance(levels, pd.DatetimeIndex):
+        return of_dates(levels)
+    if levels.dtype.kind in "biuf":
+        return _numbers(levels, periods.name)
+    if isinstance(levels, pd.IntervalIndex):
         return None
-    year, part = numbers.T if years[0] else numbers.T[::-1]
-    if len(np.unique(year)) == len(year) and years[0] and part.max() > 53:
-        return year  # seasons, such as 1999/00
-    per_year = {"q": 4, "m": 12}.get(frame.strip("-/ "), np.ptp(part) + 1)
-    return year * max(per_year, np.ptp(part) + 1) + part
+    return read_labels([str(level) for level in levels])
 
 
-def _from_text(periods: Factor) -> Calendar:
-    labels = [str(level).strip().casefold() for level in periods.levels]
-    disorder = f"has labels with no clear order: {listing(periods.levels, 4)}"
-    if max(map(len, labels)) > _LONGEST_LABEL:
-        return Calendar(periods, disorder)
-    numbers = np.asarray(pd.to_numeric(pd.Index(labels, dtype=object), errors="coerce"))
-    if np.isfinite(numbers.astype(float)).all():
-        months = all(re.fullmatch(r"\d{4}\.([1-9]|1[0-2])", label) for label in labels)
-        if months and len(set(map(len, labels))) > 1:  # is 2001.10 after 2001.9?
-            return Calendar(periods, disorder)
-        return _reordered(periods, numbers, _equal_steps(numbers))
-    readings = _date_readings(labels)
-    ranks = [np.unique(dates.asi8, return_inverse=True)[1] for dates in readings]
-    if any((rank != ranks[0]).any() for rank in ranks):
-        example = next(
-            periods.levels[r != ranks[0]][0] for r in ranks if (r != ranks[0]).any()
-        )
-        return Calendar(
-            periods, f"has dates such as {show(example)} that read in more than one way"
-        )
-    if readings:
-        return _reordered(periods, ranks[0], any(map(_even_dates, readings)))
-    positions = _numbered(labels)
-    if positions is None:
-        return Calendar(periods, disorder)
-    return _reordered(periods, positions, _equal_steps(positions), trim=False)
+def _declared(periods: Factor, categories: pd.Index) -> Calendar:
+    """Follow an ordered categorical, unless its order is merely that of the alphabet."""
+    places = categories.get_indexer(periods.levels)
+    declared = _reordered(periods, Reading([places]))
+    labels = periods.levels[np.argsort(places)].tolist()
+    text = all(isinstance(label, str) for label in labels)
+    if text:
+        by_default = labels in (sorted(labels), sorted(labels, key=str.casefold))
+    else:
+        by_default = categories.dtype.kind in "iuf" and labels == sorted(labels)
+    spelled = _spelled_order(periods)
+    if spelled is None and text and by_default:
+        months = month_numbers(periods.levels.tolist())
+        spelled = None if months is None else Reading([months])
+    found = spelled and _reordered(periods, spelled)
+    order = (
+        f"The periods in {periods.name!r} follow its categories ({listing(labels, 4)})"
+    )
+    cure = "If that is not their order in time, set it with .cat.reorder_categories()."
+    if not found or found.disorder:
+        coded = all(re.match(r"\W*\d\W+[^\W\d]", str(label)) for label in labels)
+        if text and by_default and not coded:
+            declared.doubt = f"{order}, which are in alphabetical order. {cure}"
+        return declared
+    if by_default or found.periods.levels.equals(declared.periods.levels):
+        return found
+    declared.doubt = f"{order}, although the labels spell another order. {cure}"
+    return declared
 
 
 def read_calendar(column: pd.Series, name: str) -> Calendar:
     """Order the periods of a time column."""
     periods = read_ids(column, name)
-    levels = periods.levels
-    if len(levels) < 2:
+    if periods.size < 2:
         return Calendar(periods)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-        places = column.cat.categories.get_indexer(levels)
-        return _reordered(periods, places, _equal_steps(places))
-    if isinstance(levels, pd.PeriodIndex | pd.TimedeltaIndex):
-        return Calendar(periods, even=_equal_steps(levels.asi8))
-    if isinstance(levels, pd.DatetimeIndex):
-        return Calendar(periods, even=_even_dates(levels))
-    if levels.dtype.kind in "biuf":
-        if not np.isfinite(levels).all():
-            raise PanelDataError(
-                f"Column {name!r} holds an infinite period. Correct or drop those rows."
-            )
-        return Calendar(periods, even=_equal_steps(levels.to_numpy(dtype=float)))
-    return _from_text(periods)
+        return _declared(periods, column.cat.categories)
+    reading = _spelled_order(periods)
+    if reading is None:
+        labels = listing(periods.levels, 4)
+        return Calendar(periods, f"has labels with no clear order: {labels}")
+    return _reordered(periods, reading)
+
+
+def _beyond(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
+    """Count periods that a timeline lacks from its start; NaN for those off its grid."""
+    size = len(known.levels)
+    labels = pd.Series([*known.levels, *new])
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if labels.isin(column.cat.categories).all():
+            labels = labels.astype(column.dtype)
+    joint = read_calendar(labels, "time")
+    codes = joint.periods.codes
+    if joint.disorder or joint.reading is None or (np.diff(codes[:size]) <= 0).any():
+        return np.full(len(new), np.nan)
+    counts = []
+    for scale in joint.reading.faithful if known.even and size > 1 else ():
+        if equal_steps((positions := scale[codes])[:size]):
+            step = (positions[size - 1] - positions[0]) / (size - 1)
+            count = (positions[size:] - positions[0]) / step
+            on_grid = np.abs(count - count.round()) < 1e-2
+            counts.append(np.where(on_grid, count.round(), np.nan))
+    if counts:
+        return min(counts, key=lambda c: (np.isnan(c).sum(), np.nansum(np.abs(c))))
+    before, after = codes[size:] - codes[0], codes[size:] - codes[size - 1]
+    return np.select([before < 0, after > 0], [before, after + size - 1], np.nan)
+
+
+def place_on(known: Timeline, column: pd.Series, name: str) -> Calendar:
+    """Read a column's periods, and count them as another frame's calendar does."""
+    own = read_calendar(column, name)
+    labels = own.periods.levels
+    places = known.levels.get_indexer(labels)
+    places = np.where(places < 0, known.levels.get_indexer(_stripped(labels)), places)
+    steps = places.astype(float)
+    if (new := places < 0).any():
+        steps[new] = np.nan if known.disorder else _beyond(known, labels[new], column)
+    doubt = None
+    if np.isnan(steps).any():
+        doubt = (
+            f"{name!r} holds {listing(labels[np.isnan(steps)], 3)}, with no place among the "
+            f"fitted periods ({listing(known.levels, 3)}). Lags are missing there."
+        )
+    return replace(
+        own, disorder=known.disorder, even=known.even, doubt=doubt, steps=steps
+    )

@@ -12,9 +12,26 @@ from ..support.storage import Stored
 from .collect import collect, is_dask
 
 
+def _copies_on_write() -> bool:
+    """Tell whether pandas keeps a shallow copy safe from edits to the original."""
+    return (
+        int(pd.__version__.split(".")[0]) > 2 or pd.options.mode.copy_on_write is True
+    )
+
+
+def as_rows(data: Any) -> Any:
+    """Turn one row, given as a Series or as a dict of scalars, into a table."""
+    single = isinstance(data, pd.Series | Mapping) and len(data)
+    if not single or not all(pd.api.types.is_scalar(v) for _, v in data.items()):
+        return data
+    label = getattr(data, "name", None)
+    index = pd.Index([0 if label is None else label])
+    return pd.DataFrame({name: [value] for name, value in data.items()}, index)
+
+
 def _to_pandas(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        return data.copy(deep=not _copies_on_write())
     try:
         if isinstance(data, Mapping) or getattr(data.dtype, "names", None):
             return pd.DataFrame(data)
@@ -34,6 +51,8 @@ def _to_pandas(data: Any) -> pd.DataFrame:
             "`data` must be a pandas, polars or pyarrow frame, or a dict of columns; "
             f"got a {type(data).__name__}."
         )
+    if table.implementation.is_pandas_like():
+        return table.to_pandas()
     return pd.DataFrame({name: _column(table[name]) for name in table.columns})
 
 
@@ -45,7 +64,7 @@ def _column(series: Any) -> Any:
         filled = series.fill_null(0).to_numpy()
         return pd.arrays.IntegerArray(filled, series.is_null().to_numpy())
     if series.dtype == narwhals.Enum:
-        categories = series.cat.get_categories().to_list()
+        categories = list(series.dtype.categories)
         return pd.Categorical(series.to_list(), categories, ordered=True)
     if series.dtype == narwhals.Categorical:
         if (
@@ -54,8 +73,20 @@ def _column(series: Any) -> Any:
         ):
             return series.to_pandas()
         return pd.Categorical(series.to_list())
+    if zone := getattr(series.dtype, "time_zone", None):
+        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return pd.DatetimeIndex(instants.to_numpy(), tz="UTC").tz_convert(zone).array
     values = series.to_numpy()
     return list(values) if values.ndim > 1 else values
+
+
+def _decoded(column: pd.Series) -> pd.Series:
+    """Turn an Arrow dictionary into a categorical, which keeps its order."""
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
+        import pyarrow
+
+        return pyarrow.array(column).to_pandas().rename(column.name)
+    return column
 
 
 class Frame(Stored):
@@ -120,7 +151,9 @@ class Frame(Stored):
         """Return a column or an index level, labelled by row position."""
         if name in self.labels:
             column = self.data[self.labels[name]]
-            return column if self._positional else column.reset_index(drop=True)
+            return _decoded(
+                column if self._positional else column.reset_index(drop=True)
+            )
         if name in self.level_names:
             return pd.Series(self.index.get_level_values(self.level_names.index(name)))
         raise self.missing_column(name)
@@ -134,6 +167,12 @@ class Frame(Stored):
             return self[given], given
         name = getattr(given, "name", None)
         name = name if isinstance(name, str) and name else role
+        if type(given).__module__.split(".")[0] in ("polars", "pyarrow"):
+            import narwhals
+
+            series = narwhals.from_native(given, series_only=True, pass_through=True)
+            if isinstance(series, narwhals.Series):
+                given = pd.Series(_column(series)).array
         if isinstance(given, pd.Series) and not given.index.equals(self.index):
             if given.index.is_unique and self.index.isin(given.index).all():
                 given = given.reindex(self.index)
@@ -153,5 +192,5 @@ class Frame(Stored):
                 f"data's {len(self):,} rows, dropped ones included; got shape "
                 f"{given.shape}."
             )
-        column = pd.Series(given).reset_index(drop=True)
+        column = _decoded(pd.Series(given).reset_index(drop=True))
         return (column.infer_objects() if column.dtype == object else column), name

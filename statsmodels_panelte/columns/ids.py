@@ -102,6 +102,10 @@ def read_ids(column: pd.Series, name: str) -> Factor:
         keys = np.where(present, keys, 0)
         if (np.abs(keys) < 2**63).all() and (keys == np.floor(keys)).all():
             return _from_integers(name, keys.astype(np.int64), present)
+    if column.dtype.kind in "fM" and not isinstance(column.dtype, pd.ArrowDtype):
+        codes, values = pd.factorize(column, sort=True)
+        numbers = values.dtype.kind == "f"
+        return Factor(name, codes, values.astype(float) if numbers else values)
     codes, values = factorize(column, name)
     return _ranked(name, codes, values, _label_order(values))
 

@@ -1,19 +1,40 @@
 """Deciding what a column holds: numbers, a yes/no flag, or categories."""
 
+import keyword
 import re
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from ..support.errors import PanelDataError, show
+from ..support.errors import PanelDataError, listing, show
 from ..support.types import Array
+from .answers import answers, ordered_pair, sounds_reversed
 
-_FLAGS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+#: Up to so many numbers may well be meant as categories.
+_FEW = 20
 _MISSING_MARK = re.compile(r"\.[a-z.]?|-+|\?|n\.?/?a\.?|nan|null|none|missing|#.*")
 _NUMBER_LIKE = re.compile(
     r"[-+(<>\u2212$\u20ac\u00a3\s]*[.,]?\d[\d\s.,'\u2019]*(e[-+]?\d+)?[%)$\u20ac\u00a3\s]*"
 )
+_MEASURE = re.compile(r"\D{0,4}\d+[.,]\d[\d.,]*\D{0,8}")
+
+
+class Remarks(Protocol):
+    """Where to say how a column was read."""
+
+    notes: list[str]
+    warnings: list[str]
+
+
+def quote(name: str) -> str:
+    """Spell a column's name for use in a formula."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def written(name: str) -> str:
+    """Spell a column's name, or an expression as it stands, inside a formula."""
+    return name if re.fullmatch(r"[\w.]+\(.*\)", name) else quote(name)
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -48,52 +69,122 @@ def factorize(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
     return np.append(ranks, -1)[codes], values[filled]
 
 
-def _refuse_text(name: str, value: Any) -> PanelDataError:
-    return PanelDataError(
-        f"Column {name!r} holds numbers as text, such as {show(value)}. Read the file "
-        "with decimal=, thousands= or na_values=, or convert it with pd.to_numeric. "
-        f"If the values are categories, write C({name})."
-    )
+def _parsed(spelled: pd.Index) -> Array:
+    return np.asarray(pd.to_numeric(spelled, errors="coerce"), dtype=float)
+
+
+def _refuse_numbers_as_text(values: pd.Index, name: str, numbers: Array) -> None:
+    """Refuse text of which most is numbers, in whatever notation."""
+    spelled = words(values)
+    marks = np.array([bool(_MISSING_MARK.fullmatch(word)) for word in spelled])
+    like = np.array([bool(_NUMBER_LIKE.fullmatch(word[:40])) for word in spelled])
+    like |= ~np.isnan(numbers)
+    if len(values) > 5 * _FEW:  # such as '1.5 kg'
+        like |= np.array([bool(_MEASURE.fullmatch(word[:40])) for word in spelled])
+    if like.any() and 2 * like.sum() >= (~marks).sum():
+        raise PanelDataError(
+            f"Column {name!r} holds numbers as text, such as "
+            f"{show(values[np.isnan(numbers)][0])}. Read the file with decimal=, "
+            "thousands= or na_values=, or remove signs such as % with .str.replace(). "
+            f"If the values are categories, write C({written(name)})."
+        )
 
 
 def _text_as_numbers(values: pd.Index, name: str, flags: bool) -> Array | None:
     """Read distinct text values as numbers, or return None for true categories."""
     spelled = words(values)
-    numbers = np.asarray(pd.to_numeric(spelled, errors="coerce"), dtype=float)
-    answers = np.asarray(
-        spelled.map(lambda word: _FLAGS.get(word, np.nan)), dtype=float
-    )
+    numbers = _parsed(spelled)
     if not np.isnan(numbers).any():
         return numbers
-    unread = np.isnan(numbers) & np.isnan(answers)
-    if not unread.any() and np.isin(numbers[np.isnan(answers)], (0, 1)).all():
-        return np.where(np.isnan(answers), numbers, answers) if flags else None
-    marks = np.array([bool(_MISSING_MARK.fullmatch(word)) for word in spelled])
-    like = np.array([bool(_NUMBER_LIKE.fullmatch(word[:40])) for word in spelled])
-    like |= ~np.isnan(numbers)
-    if like.any() and 2 * like.sum() >= (~marks).sum():
-        raise _refuse_text(name, values[np.isnan(numbers)][0])
-    if flags and not marks.all() and not (unread & ~marks).any():
-        raise PanelDataError(
-            f"Column {name!r} holds {show(values[unread][0])} among yes/no answers. "
-            f"Make it a missing value with na_values=, or write C({name})."
-        )
+    if len(values) <= _FEW:
+        said = answers(spelled, numbers)
+        if _is_flag(spelled, said):
+            return said if flags else None
+    _refuse_numbers_as_text(values, name, numbers)
+    if flags and len(values) <= _FEW:
+        marks = np.array([bool(_MISSING_MARK.fullmatch(word)) for word in spelled])
+        if marks.any() and not marks.all() and _is_flag(spelled[~marks], said[~marks]):
+            raise PanelDataError(
+                f"Column {name!r} holds {show(values[marks][0])} among yes/no answers. "
+                f"Make it a missing value with na_values=, or write C({written(name)})."
+            )
     return None
 
 
-def _categorical_as_flag(column: pd.Series, values: pd.Index) -> Array | None:
-    """Read a declared categorical as 0/1, where its labels or its order say how."""
-    labels = {**_FLAGS, "0": 0.0, "1": 1.0, "0.0": 0.0, "1.0": 1.0}
+def _is_flag(spelled: pd.Index, said: Array) -> bool:
+    """Tell whether all labels say yes or no, and 'Yes, once' is not beside 'Yes, often'."""
+    if np.isnan(said).any():
+        return False
+    wordy = any(len(re.findall(r"[^\W\d_]{2,}", word)) > 1 for word in spelled)
+    return not wordy or len(set(said)) == len(set(spelled))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _categories_as_numbers(
+    column: pd.Series, values: pd.Index, name: str, flags: bool, dummies: bool
+) -> Array | None:
+    """Read a categorical's distinct values as numbers, or return None for categories.
+
+    Stata's value labels make any column an ordered categorical, so one that holds
+    numbers in their own order is numbers.
+    """
     spelled = words(values)
-    if all(word in labels for word in spelled):
-        return np.array([labels[word] for word in spelled])
-    if column.cat.ordered:
+    numbers = _parsed(spelled)
+    stored = np.array([_is_number(value) for value in values], dtype=bool)
+    if not np.isnan(numbers).any():
         places = column.cat.categories.get_indexer(values)
-        if len(column.cat.categories) == 2:
-            return places.astype(float)
-        if len(values) == 2:
-            return (places == places.max()).astype(float)
+        rising = (np.diff(numbers[np.argsort(places)]) > 0).all()
+        labelled = column.cat.ordered and stored.all() and rising
+        measured = len(values) > _FEW and (numbers % 1 != 0).any()
+        if labelled or measured or not dummies or np.isin(numbers, (0, 1)).all():
+            return numbers
+    if flags and len(values) <= _FEW:
+        if _is_flag(spelled, said := answers(spelled, numbers)):
+            return said
+        if (pair := ordered_pair(column, values, spelled)) is not None:
+            return pair
+    if not stored.all() and stored.sum() > (_FEW // 2 if dummies else 1):
+        raise PanelDataError(
+            f"Column {name!r} holds numbers, and labels such as {show(values[~stored][0])}. "
+            "If those mean missing, use pd.to_numeric(..., errors='coerce'); if they stand "
+            "for numbers, read the file with convert_categoricals=False; for dummies, "
+            f"write C({written(name)})."
+        )
+    if len(values) > 5 * _FEW and np.isnan(numbers).any():
+        _refuse_numbers_as_text(values, name, numbers)
     return None
+
+
+def remark_on(
+    remarks: Remarks,
+    name: str,
+    values: pd.Index,
+    numbers: Array,
+    doubtful: bool = False,
+) -> None:
+    """Say what numbers a column's labels became."""
+    if not (_parsed(words(values)) == numbers).all():
+        if all(isinstance(value, bool) for value in values):
+            return
+        ones, zeros = (sorted(values[numbers == k], key=str) for k in (1, 0))
+        parts = [f"{k} for {listing(v, 3)}" for k, v in ((1, ones), (0, zeros)) if v]
+        text = f"{name!r} is read as {' and '.join(parts)}."
+        if ones and zeros and (doubtful or sounds_reversed(ones[0], zeros[0])):
+            cure = f"I({written(name)} == {zeros[0]!r})"
+            remarks.warnings.append(f"{text} For the reverse, write {cure}.")
+        else:
+            remarks.notes.append(text)
+    elif doubtful:
+        remarks.warnings.append(
+            f"{name!r} is an ordered categorical of numbers, as a Stata column with value "
+            f"labels is, and is read as numbers. For dummies, write C({written(name)}); to "
+            "confirm numbers, convert it with .astype(float)."
+        )
+    elif any(isinstance(value, str) for value in values[:_FEW]):
+        remarks.notes.append(f"{name!r} is text, and is read as numbers.")
 
 
 def as_labels(column: pd.Series, name: str) -> pd.Series:
@@ -112,10 +203,18 @@ def as_labels(column: pd.Series, name: str) -> pd.Series:
     return pd.Series(cells[codes], index=column.index, dtype=object)
 
 
-def as_values(column: pd.Series, name: str, *, flags: bool = True) -> pd.Series:
+def as_values(
+    column: pd.Series,
+    name: str,
+    remarks: Remarks | None = None,
+    *,
+    flags: bool = True,
+    dummies: bool = True,
+) -> pd.Series:
     """Return a column as float64 if it holds numbers, and else as categories.
 
-    With `flags`, yes/no text and two-level ordered categoricals count as 0/1.
+    With `flags`, yes/no labels and two-level ordered categoricals count as 0/1.
+    Without `dummies`, a categorical of numbers is always numbers.
     """
     if is_numeric(column):
         if column.dtype == np.float64:
@@ -124,37 +223,26 @@ def as_values(column: pd.Series, name: str, *, flags: bool = True) -> pd.Series:
     if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
         return column
     codes, values = factorize(column, name)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        numbers = _categorical_as_flag(column, values) if flags else None
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if declared:
+        numbers = _categories_as_numbers(column, values, name, flags, dummies)
     else:
         numbers = _text_as_numbers(values, name, flags)
     if numbers is None:
         return as_labels(column, name)
+    if remarks is not None:
+        doubtful = declared and dummies and 2 < len(values) <= 5 * _FEW
+        doubtful = doubtful and all(map(_is_number, values))
+        remark_on(remarks, name, values, numbers, doubtful)
     return pd.Series(np.append(numbers, np.nan)[codes], index=column.index)
 
 
-def as_numbers(column: pd.Series, name: str) -> Array:
+def as_numbers(column: pd.Series, name: str, remarks: Remarks | None = None) -> Array:
     """Return a column as float64, or say why it is not numbers."""
-    values = as_values(column, name)
+    values = as_values(column, name, remarks, dummies=False)
     if values.dtype != np.float64:
         raise PanelDataError(
-            f"{name!r} must be numbers, but holds {show(values.dropna().iloc[0])}. "
+            f"{name!r} must be numbers, but holds {listing(values.dropna()[:1])}. "
             "Convert it to numbers first."
         )
     return values.to_numpy()
-
-
-def lookalikes(name: str, levels: pd.Index) -> str | None:
-    """Describe two labels that differ only in case or surrounding space."""
-    if levels.dtype.kind in "biufmM" or isinstance(levels, pd.MultiIndex):
-        return None
-    spelled = words(levels)
-    repeated = spelled.duplicated()
-    if not repeated.any():
-        return None
-    first, second = levels[spelled == spelled[repeated][0]][:2]
-    return (
-        f"Column {name!r} has labels that differ only in case or space, such as "
-        f"{show(first)} and {show(second)}. They are kept apart; if they are the "
-        "same, clean them with .str.strip().str.lower()."
-    )

@@ -9,12 +9,13 @@ from ..panel.data import Panel
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
 from ..reporting.drawing import VERMILION, figure_axes, label_axes, label_ticks, literal
-from ..support.errors import warn
+from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options, optional_module
 from ..support.types import Array
 
 #: With more units than this, neighbours in the order share a band of the picture.
 BANDS = 400
+MAX_CELLS = 8_000_000
 _LABELLED_UNITS = 40
 _UNTREATED, _GAP = "#B7D7EA", "#FFFFFF"
 
@@ -33,6 +34,12 @@ def _ranks(panel: Panel, known: Array, binary: bool) -> Array:
 
 def draw_map(panel: Panel, ax: Any, sort: bool = True) -> Any:
     """Draw a panel's treatment, and return the figure."""
+    if (size := min(panel.unit.size, BANDS) * panel.periods.size) > MAX_CELLS:
+        raise PanelDataError(
+            f"{panel.periods.name!r} has {panel.periods.size:,} values, so the map would have "
+            f"{size:,} cells; the limit is {MAX_CELLS:,}. Use a coarser period that "
+            "all units share, such as the wave or .dt.year."
+        )
     mpl = optional_module("matplotlib", "plot")
     figure, ax = figure_axes(ax, (6.4, 4.8))
     unit, time, known = panel.unit, panel.periods, ~np.isnan(panel.d)

@@ -9,24 +9,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, Formula, ModelSpec
-from formulaic.parser.types import Factor as FormulaicFactor
-from formulaic.parser.types import Term as FormulaicTerm
 
-from ..columns.values import lookalikes
+from ..columns.lookalikes import lookalikes
 from ..linalg.groups import take_rows
 from ..support.errors import PanelDataError, listing, show
 from ..support.parallel import in_threads
 from ..support.storage import Stored
 from ..support.types import Array
+from .compiler import Compiler
 from .context import Context
+from .dummies import (
+    Column,
+    as_table,
+    encode,
+    is_categorical,
+    is_vector,
+    key,
+    plain,
+    without_references,
+)
 from .events import Event
-from .expressions import MAX_CELLS, Compiler
-from .parsing import ONE, Atom, Term, Terms, parse_terms
+from .parsing import Atom, Term, Terms, parse_terms
+from .readings import Use
+from .transforms import MAX_CELLS
 
 MAX_COLUMNS = 5_000
-#: The position of its product among a part's, its name, and its values.
-Column = tuple[int, str, Array]
 
 
 @dataclass
@@ -114,12 +121,12 @@ class Block(Stored):
         """Name the later terms that change with the first one, such as ``d:x``."""
         first = self.terms[0]
         own = set(first.split(":"))
-        plain = self.lags[0] == {(first, 0)}
+        alone = self.lags[0] == {(first, 0)}
         return [
             term
             for term, lags in dict(zip(self.terms, self.lags, strict=True)).items()
             if term != first
-            and ((plain and (first, 0) in lags) or own <= set(term.split(":")))
+            and ((alone and (first, 0) in lags) or own <= set(term.split(":")))
         ]
 
 
@@ -143,45 +150,32 @@ def check_settles(attempt: int, name: str) -> None:
         )
 
 
-def _key(atom: Atom) -> str:
-    return ONE if atom.text == "1" else atom.text
-
-
-def _plain(value: Any) -> Any:
-    return value.__wrapped__ if isinstance(value, FactorValues) else value
-
-
-def _is_vector(value: Any) -> bool:
-    return type(value) is np.ndarray and value.ndim == 1
-
-
-def _is_categorical(value: Any) -> bool:
-    if isinstance(value, FactorValues):
-        return value.__formulaic_metadata__.kind is FormulaicFactor.Kind.CATEGORICAL
-    return isinstance(value, pd.Series)
-
-
-def _as_table(value: Any) -> Array:
-    """View an evaluated atom as rows by columns."""
-    plain = _plain(value)
-    if isinstance(plain, dict):
-        return np.column_stack(
-            [v for k, v in plain.items() if not str(k).startswith("__")]
-        )
-    table = np.asarray(plain)
-    return table[:, None] if table.ndim == 1 else table
-
-
 class Part:
-    """One part of a formula on one frame: evaluate it, then encode it."""
+    """One part of a formula on one frame: evaluate it, then encode it.
+
+    With `numeric`, as for an outcome, a categorical of numbers is never dummies.
+    `flags` gives for some columns the number that each label stands for.
+    """
 
     def __init__(
-        self, source: Context, text: str, recipe: Recipe | None = None
+        self,
+        source: Context,
+        text: str,
+        recipe: Recipe | None = None,
+        numeric: bool = False,
+        flags: dict[str, dict[Any, float]] | None = None,
     ) -> None:
         self.recipe = copy.deepcopy(recipe) if recipe else Recipe(text)
         self.learns, self.given = recipe is None, source.states
         self.terms: Terms = parse_terms(text)
-        compiler = Compiler(source, self.recipe.state)
+        uses: dict[str, Use] = {a.text: "number" for a in self.terms.atoms if numeric}
+        uses |= {
+            atom.text: "labels"
+            for atom in self.terms.atoms
+            if atom.is_column and key(atom) in self.recipe.categories
+        }
+        self.recipe.state.setdefault("(flags)", {}).update(flags or {})
+        compiler = Compiler(source, self.recipe.state, uses)
         members = {atom: compiler.members(atom) for atom in self.terms.atoms}
         #: Each product of single atoms, with the name of the term that it comes from.
         self.products: dict[Term, str] = {}
@@ -193,6 +187,8 @@ class Part:
         self.expressions = {a: compiler(a) for own in members.values() for a in own}
         self.warnings: list[str] = source.warnings
         self.values: dict[Atom, Any] = {}
+        #: The reference levels left out of products, as `without_references` gives them.
+        self.left_out: list[tuple[str, Array]] = []
         self.count, self.length = 0, len(source.frame)
 
     def missing_inputs(self) -> list[tuple[str, Array]]:
@@ -209,7 +205,7 @@ class Part:
                     self.recipe.state[atom.text] = copy.deepcopy(self.given[atom.text])
             value = expression.evaluate(rows, count, self.recipe.state)
             self.values[atom] = value
-            if _is_vector(value) and math.isfinite(np.einsum("i->", value)):
+            if is_vector(value) and math.isfinite(np.einsum("i->", value)):
                 continue
             table = self._checked(atom, value)
             if (gaps := pd.isna(table).any(axis=1)).any():
@@ -219,8 +215,8 @@ class Part:
     def _checked(self, atom: Atom, value: Any) -> Array:
         """Refuse what cannot become numbers, and infinities."""
         try:
-            table = _as_table(value)
-            table = table if _is_categorical(value) else table.astype(float, copy=False)
+            table = as_table(value)
+            table = table if is_categorical(value) else table.astype(float, copy=False)
             usable = table.ndim == 2 and len(table) == self.count
         except (TypeError, ValueError):
             usable = False
@@ -229,7 +225,7 @@ class Part:
         ):
             raise PanelDataError(
                 f"{atom.text!r} holds values such as {show(value.iloc[0])}, which are "
-                f"not real numbers. Convert them, or write C({atom.text}) for dummies."
+                f"not real numbers. Convert them, or write C({atom.written}) for dummies."
             )
         if not usable:
             raise PanelDataError(
@@ -247,10 +243,13 @@ class Part:
     def _width(self, atom: Atom) -> int:
         """Count an atom's columns, and check its categories against the recipe's."""
         value = self.values[atom]
-        if not _is_categorical(value):
-            return 1 if _is_vector(value) else _as_table(value).shape[1]
-        levels = pd.Index(pd.Series(_plain(value)).unique().tolist())
-        known = self.recipe.categories.get(_key(atom))
+        if not is_categorical(value):
+            return 1 if is_vector(value) else as_table(value).shape[1]
+        distinct = pd.Series(plain(value)).unique()
+        if len(distinct) > MAX_COLUMNS:  # refused by the caller
+            return len(distinct)
+        levels = pd.Index(distinct.tolist())
+        known = self.recipe.categories.get(key(atom))
         seen = {(isinstance(level, bool), level) for level in known or ()}
         unseen = [
             level
@@ -266,56 +265,6 @@ class Part:
             self.warnings.append(warning)
         return len(levels)
 
-    def _encode(self) -> list[Column]:
-        """Let formulaic build the dummies and their products: (term, name, column)."""
-        kind = FormulaicFactor.Kind.CATEGORICAL
-        keys = [
-            [FormulaicFactor(_key(a), eval_method="lookup") for a in t.atoms]
-            for t in self.products
-        ]
-        constant = (
-            [[FormulaicFactor("1", eval_method="literal")]]
-            if self.terms.intercept
-            else []
-        )
-        spec = ModelSpec(
-            formula=Formula.from_spec(
-                list(map(FormulaicTerm, constant + keys)), ordering="none"
-            ),
-            na_action="ignore",
-            output="numpy",
-            encoder_state={
-                text: (kind, {"categories": levels})
-                for text, levels in self.recipe.categories.items()
-            },
-        )
-        context = {
-            _key(atom): value.astype("category") if type(value) is pd.Series else value
-            for atom, value in self.values.items()
-        }
-        try:
-            matrix = spec.get_model_matrix(
-                pd.DataFrame(index=range(self.count)), context
-            )
-        except Exception as error:  # a contrast is the user's own code
-            raise PanelDataError(
-                f"Cannot build columns for {self.recipe.text!r} ({error}). "
-                "Check the levels and contrasts given to C()."
-            ) from error
-        for text, (_, state) in matrix.model_spec.encoder_state.items():
-            if "categories" in state:
-                self.recipe.categories[text] = list(state["categories"])
-        structure = matrix.model_spec.structure
-        labels = [
-            (t, n) for t, s in enumerate(structure, -len(constant)) for n in s.columns
-        ]
-        columns = np.asarray(matrix).T
-        return [
-            (t, n.replace(ONE, "1"), c)
-            for (t, n), c in zip(labels, columns, strict=True)
-            if t >= 0
-        ]
-
     def block(self, order: Array | None = None) -> Block:
         """Encode the evaluated rows, and put them in the given order."""
         terms = list(self.products)
@@ -327,13 +276,17 @@ class Part:
             check_size(
                 self.count, sum(sizes.values()), max(sizes, key=sizes.__getitem__)
             )
-        if all(map(_is_vector, self.values.values())):
+        if all(map(is_vector, self.values.values())):
             columns = [
                 (t, term.name, _product([self.values[atom] for atom in term.atoms]))
                 for t, term in enumerate(terms)
             ]
         else:
-            columns = self._encode()
+            categories = self.recipe.categories
+            columns = encode(
+                terms, self.terms.intercept, self.values, categories, self.count
+            )
+            columns = self._referenced(columns, order)
         events = [self._event(term) for term in terms]
         if any(events):
             columns = self._occupied(columns, events)
@@ -374,11 +327,25 @@ class Part:
                 name: self.expressions[atoms[0]].shift
                 for t, name, _ in columns
                 if len(atoms := terms[t].atoms) == 1
-                and _is_vector(self.values[atoms[0]])
+                and is_vector(self.values[atoms[0]])
             },
             {name: event[1] for t, name, _ in columns if (event := events[t])},
             {self.products[t]: e[0] for t, e in zip(terms, events, strict=True) if e},
         )
+
+    def _referenced(self, columns: list[Column], order: Array | None) -> list[Column]:
+        """Leave out the reference levels that the user named."""
+        pieces = {
+            atom: f"{atom.text}[{level}]"
+            for atom, expression in self.expressions.items()
+            for level in self.recipe.categories.get(key(atom), ())
+            if level in expression.reference
+        }
+        kept, left_out = without_references(columns, list(self.products), pieces)
+        if any(name in (self.recipe.names or ()) for name, _ in left_out):
+            return columns  # a result saved by 0.1 has them
+        self.left_out = [(n, v if order is None else v[order]) for n, v in left_out]
+        return kept
 
     def _event(self, term: Term) -> tuple[Event, int] | None:
         return next(filter(None, (self.expressions[a].event for a in term.atoms)), None)
@@ -420,7 +387,7 @@ class Part:
             present[present] = ~np.any([mask for _, mask in undefined], axis=0)
         block = self.block(rows if present.all() else (np.cumsum(present) - 1)[rows])
         block.values[~present[rows]] = np.nan
-        self.values = {a: v for a, v in self.values.items() if not _is_vector(v)}
+        self.values = {a: v for a, v in self.values.items() if not is_vector(v)}
         return block
 
     def is_text(self, atom: Atom) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
-from ..columns.values import as_numbers
+from ..columns.values import as_numbers, written
 from ..support.errors import PanelDataError, counted, listing
 from ..support.options import integer
 from ..support.types import Array
@@ -71,12 +71,13 @@ def event_times(
     infinity for the never treated.
     """
     values = as_numbers(d, d.name)
+    name = written(str(d.name))
     known = ~np.isnan(values) & (unit.codes >= 0) & (time.codes >= 0)
     if not np.isin(values[known], (0, 1)).all():
         raise PanelDataError(
             f"{d.name!r} must be binary, but holds {listing(np.unique(values[known]))}. "
-            f"For a dose, write I({d.name} > 0); for the year of first treatment, "
-            f"I({time.name} >= {d.name}.fillna(np.inf))."
+            f"For a dose, write I({name} > 0); for the year of first treatment, "
+            f"I({written(time.name)} >= {name}.fillna(np.inf))."
         )
     periods, treated = time.codes.astype(float), known & (values == 1)
     starts = _starts(unit, periods, treated)

@@ -12,6 +12,7 @@ from ..linalg.groups import is_sorted
 from ..support.errors import PanelDataError, show
 from ..support.options import integer
 from ..support.types import Array
+from .transforms import MAX_CELLS
 
 _DENSE_CELLS_PER_ROW = 4
 
@@ -108,6 +109,8 @@ def lagsum(cells: Cells, x: pd.Series, first: int, last: int) -> pd.Series:
     values, first = as_numbers(x, x.name), integer("first", first)
     # Past the calendar's length every row is missing already.
     last = min(integer("last", last, first), first + cells.time.size)
+    if (last - first) * len(values) > MAX_CELLS:
+        raise PanelDataError(f"the limit is {MAX_CELLS:,} lags times rows. Sum fewer.")
     return pd.Series(
         sum(shifted(values, cells.shift(k)) for k in range(first, last + 1))
     )

@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,8 +9,10 @@ from typing import Any, NamedTuple
 from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser
 
+from ..columns.values import quote
 from ..support.errors import PanelDataError, show
 from ..support.storage import Stored
+from .dialects import QUOTED, check_conditions, translation, with_powers
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 25
@@ -21,7 +22,6 @@ MAX_DEGREE = 8
 #: formulaic takes a column named 1 for the intercept, so it sees this name instead.
 ONE = "(column 1)"
 SHAPE = "Write it as 'outcome ~ treatment + covariates | unit + time'."
-QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _TOKEN = re.compile(QUOTED + r"|.", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _NAME = re.compile(r"[^\W\d][\w.]*")
@@ -91,13 +91,9 @@ class PanelFormula(Stored):
     slopes: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...] = ()
 
 
-def quote(name: str) -> str:
-    """Spell a column's name for use in a formula."""
-    return name if name.isidentifier() else f"`{name}`"
-
-
 def _malformed(text: str, cause: str) -> PanelDataError:
-    return PanelDataError(f"Cannot read the formula at {show(text)}: {cause}. {SHAPE}")
+    advice = translation(text) or SHAPE
+    return PanelDataError(f"Cannot read the formula at {show(text)}: {cause}. {advice}")
 
 
 def split(text: str, separators: str) -> list[str]:
@@ -167,8 +163,11 @@ def parse_formula(text: Any) -> PanelFormula:
     if len(sides) != 2:
         raise _malformed(text, "it needs exactly one '~'")
     parts = split(sides[1], "|")
+    check_conditions(with_powers(text))
     if len(parts) > 3:
-        raise _malformed(text, "it has more than two '|'")
+        raise _malformed(
+            text, "it has more than two '|'; clusters go to fit(cov_kwds=)"
+        )
     if not sides[0] or not all(parts):
         raise _malformed(text, "one of its parts is empty")
     if len(parse_terms(sides[0]).terms) != 1:
@@ -213,6 +212,8 @@ def _expansion(root: Any) -> float:
 
 
 def _formulaic_terms(text: str) -> list[Any]:
+    if len(split(text, "#")) > 1:
+        raise ValueError("'#' is no operator")
     if len(split(text, "|~")) > 1:
         raise ValueError("'|' and '~' do not belong here")
     if _expansion(DefaultFormulaParser().get_ast(text)) > MAX_TERMS + 1:
@@ -224,13 +225,11 @@ def _formulaic_terms(text: str) -> list[Any]:
 def parse_terms(text: str) -> Terms:
     """Parse one part of a formula with formulaic, keeping the written order."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Python's remarks on odd syntax
-            parsed = _formulaic_terms(text.replace("`1`", f"`{ONE}`"))
-            factors = [
-                [(f.expr.replace(ONE, "1"), f.eval_method.value) for f in t.factors]
-                for t in parsed
-            ]
+        parsed = _formulaic_terms(with_powers(text).replace("`1`", f"`{ONE}`"))
+        factors = [
+            [(f.expr.replace(ONE, "1"), f.eval_method.value) for f in t.factors]
+            for t in parsed
+        ]
     except PanelDataError:
         raise
     except Exception as error:  # formulaic passes on errors of many kinds

@@ -8,6 +8,9 @@ from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ..support.errors import PanelDataError, users_frame
 from ..support.options import integer
 from ..support.storage import Foreign, Stored
@@ -47,6 +50,8 @@ class Scope(Stored):
             if isinstance(value, ModuleType):
                 scope.modules[name] = value.__name__
             elif callable(value) or name not in columns:
+                if isinstance(value, np.ndarray | pd.Series | list | dict):
+                    value = value.copy()  # a later edit must not change the fit
                 scope.objects[name] = Foreign(value, f"The formula's {name!r}")
         return scope
 

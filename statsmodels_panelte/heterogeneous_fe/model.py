@@ -109,8 +109,16 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         periods = None if self.pooled and source.time_key is None else "unique"
         if "time" in source.roles and not self.intercepts:
             periods = "ordered"  # the first period is the one without a constant
+        columns = "time" in source.roles or not self.pooled
         super().__init__(
-            source, Needs("hfe", time=periods, third=True, lone_treatment=True)
+            source,
+            Needs(
+                "hfe",
+                time=periods,
+                third=True,
+                lone_treatment=True,
+                period_columns=columns,
+            ),
         )
         if self.intercepts and self._panel.x.intercept is None:
             raise PanelDataError(

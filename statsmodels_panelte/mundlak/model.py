@@ -117,7 +117,14 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         third = {"statistics": statistics}
         source = as_source(endog, exog, common, unit=unit, time=time, third=third)
         super().__init__(
-            source, Needs("gme", "single", third=True, lone_treatment=True)
+            source,
+            Needs(
+                "gme",
+                "single",
+                third=True,
+                lone_treatment=True,
+                period_columns="time" in source.roles,
+            ),
         )
         panel = self._panel
         if "unit" not in panel.roles:

@@ -22,6 +22,8 @@ class Ledger:
         self.source = source
         self.kept = np.ones(len(source.frame), dtype=bool)
         self.dropped: dict[str, int] = {}
+        #: Each term that some row lacks, with a mask of those rows.
+        self.gaps: list[tuple[str, Array]] = []
 
     def drop(self, mask: Array, reason: str) -> None:
         """Drop the rows in `mask`, counting those still in use."""
@@ -33,6 +35,7 @@ class Ledger:
             raise PanelDataError(
                 f"No rows are left ({causes}). Check those columns and subset=, "
                 "and that no lag is longer than the panel."
+                + "".join(f" {w}" for w in dict.fromkeys(self.source.warnings))
             )
 
     def missing(self, name: str, mask: Array) -> None:
@@ -43,7 +46,9 @@ class Ledger:
                 f"{show(self.source.frame.index[gaps.argmax()])}. Fill or remove "
                 "them, or pass missing='drop'."
             )
-        self.drop(mask, f"missing {name}")
+        if mask.any():
+            self.gaps.append((name, mask))
+            self.drop(mask, f"missing {name}")
 
     @property
     def rows(self) -> Array | None:

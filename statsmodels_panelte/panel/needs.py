@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..columns.values import quote, written
 from ..formula.blocks import Block, Part
 from ..formula.parsing import SHAPE
 from ..support.errors import (
@@ -16,6 +17,9 @@ from ..support.storage import Stored
 from ..support.types import Array
 from .data import Panel
 from .source import Source
+from .timing import SHARED, scattered
+
+MAX_PERIODS = 3_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Needs(Stored):
         Read from the whole frame, into ``blocks["spells"]``, the periods until each
         row's unit is next seen with another treatment (infinite if it never is), and
         whether the unit's treatment ever changes.
+    period_columns : bool
+        Whether the method has a column or a parameter for each period.
     keep_incomplete : bool
         Keep rows with missing terms, as NaN. The method then counts what it
         drops, and honours ``missing="raise"``.
@@ -87,6 +93,31 @@ class Needs(Stored):
     slopes: bool = False
     columns: tuple[tuple[str, str], ...] = ()
     treatment_spells: bool = False
+    period_columns: bool = False
+
+
+def _check_timing(source: Source, needs: Needs) -> None:
+    """Refuse periods that the units do not share, where the method compares within one."""
+    unit, time = source.units(needs.method), source.periods(needs.method)
+    effect, dated = "time" in source.roles, source.calendar.dated
+    if needs.period_columns and time.size > MAX_PERIODS:
+        raise PanelDataError(
+            f"{needs.method} takes up to {MAX_PERIODS:,} periods, but {time.name!r} has "
+            f"{time.size:,} values ({listing(time.levels[:3])}). Use a coarser period that "
+            "all units share, such as the wave or .dt.year."
+        )
+    compares = needs.period_columns or (needs.time == "lags" and (effect or dated))
+    if not (compares or (effect and dated)) or source.adjacency >= SHARED:
+        return
+    thin = time.size > max(50, len(time.codes) / 10)
+    if compares and (
+        thin
+        or (needs.time and dated)
+        or (needs.time == "lags" and source.adjacency < 0.02)
+    ):
+        raise PanelDataError(scattered(unit, time))
+    if dated and (compares or source.adjacency < 0.02):
+        source.warnings.append(scattered(unit, time))
 
 
 def check_formula(source: Source, needs: Needs) -> None:
@@ -107,19 +138,25 @@ def check_formula(source: Source, needs: Needs) -> None:
         )
     stratified = needs.strata and source.strata_key
     if "other" in source.roles and not (needs.any_effects or stratified):
-        name = ":".join(formula.effects[source.roles.index("other")])
+        key = formula.effects[source.roles.index("other")]
+        dummies = ":".join(f"C({quote(name)})" for name in key)
+        cure = (
+            f"put {dummies} among the covariates" if needs.lone_treatment else "use fe"
+        )
         raise PanelDataError(
             f"{needs.method} takes only the unit and the period after the bar; got "
-            f"{name!r}. Remove it, or put C({name}) among the covariates."
+            f"{':'.join(key)!r}. Remove it, or {cure}."
         )
     if needs.units:
         source.units(needs.method)
     if needs.time:
         source.periods(needs.method)
+    if source.unit_key and source.time_key:
+        _check_timing(source, needs)
     if needs.time == "lags":
         (source.sequence if needs.repeated_rows else source.cells)(needs.method)
     elif needs.time == "ordered":
-        source.calendar.require_order(needs.method)
+        source.ordered_periods(None, needs.method)
 
 
 def require_binary(values: Array, name: str, method: str) -> None:
@@ -127,9 +164,12 @@ def require_binary(values: Array, name: str, method: str) -> None:
     odd = (values != 0) & (values != 1)
     if odd.any() and not np.isnan(values[odd]).all():
         seen = np.unique(values[~np.isnan(values)])
+        product = (
+            written(name) if "(" in name else "*".join(map(quote, name.split(":")))
+        )
         raise PanelDataError(
             f"{method} needs {name!r} to be binary (0/1, bool or yes/no), but it holds "
-            f"{listing(seen)}. Recode it, for example as I({name} == {show(seen[-1])})."
+            f"{listing(seen)}. Recode it, for example as I({product} == {show(seen[-1])})."
         )
 
 
@@ -157,12 +197,6 @@ def check_treatment(part: Part, block: Block, needs: Needs) -> None:
             f"The treatment {term.name!r} has a single value, so nothing can be "
             "compared. Use data with treated and untreated rows."
         )
-    if needs.lone_treatment and (mixed := block.involving_treatment()):
-        raise PanelDataError(
-            f"{needs.method} averages the effect of {term.name!r}, so no covariate may be "
-            f"built from it; got {listing(mixed)}. Remove that term: effects may differ "
-            "with the covariates without it. For effects by group, fit each group."
-        )
     if needs.treatment not in ("binary", "single"):
         return
     if width > 1 and term.name.startswith(("event(", "lags(")):
@@ -181,6 +215,16 @@ def check_treatment(part: Part, block: Block, needs: Needs) -> None:
         )
     if needs.treatment == "binary":
         require_binary(block.values[:, 0], term.name, needs.method)
+
+
+def check_lone_treatment(block: Block, method: str) -> None:
+    """Refuse covariates that are built from the current treatment."""
+    if mixed := block.involving_treatment():
+        raise PanelDataError(
+            f"{method} averages the effect of {block.terms[0]!r}, so no covariate may be "
+            f"built from it; got {listing(mixed)}. Remove that term: effects may differ "
+            "with the covariates without it. For effects by group, fit each group."
+        )
 
 
 def check_unit_weights(panel: Panel, name: str, method: str) -> None:

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
+from ..columns.values import remark_on
 from ..formula.blocks import Part
 from ..formula.operators import Cells
+from ..formula.parsing import parse_terms
 from ..linalg.groups import is_sorted
 from ..support.types import Array
+from .cautions import lost_units, misplaced_treatment, swapped_index, unequal_slopes
 from .data import Panel
 from .history import treatment_history
 from .ledger import Ledger, drop_by_numbers, drop_by_weight, evaluate_complete
@@ -17,6 +20,7 @@ from .needs import (
     Needs,
     check_cell_treatment,
     check_formula,
+    check_lone_treatment,
     check_outcome,
     check_treatment,
     check_unit_weights,
@@ -41,12 +45,34 @@ def _sorting(
     return None if onward.all() and is_sorted(unit.codes) else Cells(unit, time).order
 
 
+def _regressors(source: Source, needs: Needs) -> Part:
+    """Compile the terms; two ordered codes are 0 and 1 where a treatment must be so."""
+    text = source.formula.regressors
+    first = parse_terms(text).atoms[:1]
+    name = first[0].text if first and first[0].is_column else ""
+    if needs.treatment == "any" or name not in source.frame:
+        return Part(source, text)
+    column = source.frame[name]
+    if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
+        return Part(source, text)
+    codes = column.cat.remove_unused_categories().cat.categories
+    if codes.dtype.kind not in "iuf" or len(codes) != 2 or set(codes) == {0, 1}:
+        return Part(source, text)
+    if needs.treatment == "single" and set(codes) != {1, 2}:  # a dose
+        return Part(source, text)
+    remark_on(source, name, codes.astype(object), np.arange(2), doubtful=True)
+    return Part(
+        source, text, flags={name: dict(zip(codes.tolist(), (0.0, 1.0), strict=True))}
+    )
+
+
 def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) -> Panel:
     """Read a source for one method, dropping rows that lack a `required` id too."""
     check_formula(source, needs)
     formula = source.formula
-    texts = [formula.outcome, formula.regressors, formula.third]
-    parts = [Part(source, text) for text in texts if text is not None]
+    parts = [Part(source, formula.outcome, numeric=True), _regressors(source, needs)]
+    parts += [] if formula.third is None else [Part(source, formula.third)]
+    others = {name: Part(source, text) for name, text in needs.blocks.items()}
     unit, time = (
         source.factor(key) if key else None
         for key in (source.unit_key, source.time_key)
@@ -95,10 +121,7 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         outcome=y.names[0],
         x=x,
         third=third[0] if third else None,
-        blocks={
-            name: Part(source, text).block_with_gaps(rows)
-            for name, text in needs.blocks.items()
-        },
+        blocks={name: part.block_with_gaps(rows) for name, part in others.items()},
         unit=compact[unit]
         if unit
         else Factor("row", np.arange(len(rows)), pd.Index(rows)),
@@ -123,6 +146,25 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         check_unit_weights(panel, source.weights[0], needs.method)
     if ledger.dropped and (needs.treatment_lags or needs.treatment_spells):
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
-    panel.warnings = list(dict.fromkeys(source.warnings))
-    panel.notes = list(dict.fromkeys(source.notes))
+    warnings = [swapped_index(unit, time), *source.warnings]
+    if not needs.keep_incomplete:
+        warnings.append(misplaced_treatment(panel, parts[1], needs.lone_treatment))
+    if needs.lone_treatment:
+        check_lone_treatment(x, needs.method)
+    gaps, notes = ledger.gaps, list[str]()
+    if needs.keep_incomplete:
+        gaps += [
+            gap
+            for part in (parts[1], *others.values())
+            for gap in part.missing_inputs()
+        ]
+    if unit and gaps and x.names:
+        asked = (unit.codes >= 0) & (True if source.subset is None else source.subset)
+        serious, notes = lost_units(unit, asked, gaps, panel, x.variables(0))
+        warnings += serious
+    left_out = [column for part in parts for column in part.left_out]
+    warnings += unequal_slopes(panel, left_out)
+    notes += [f"{name!r} is the reference, and is left out." for name, _ in left_out]
+    panel.warnings = list(dict.fromkeys(filter(None, warnings)))
+    panel.notes = list(dict.fromkeys([*source.notes, *notes]))
     return panel

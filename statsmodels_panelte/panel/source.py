@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns.calendar import Calendar, read_calendar
+from ..columns.calendar import Calendar, Timeline, place_on, read_calendar
 from ..columns.collected import read_frame
-from ..columns.frame import Frame
+from ..columns.frame import Frame, as_rows
 from ..columns.ids import Factor, combine, read_ids
-from ..columns.values import as_numbers, is_numeric, lookalikes
+from ..columns.lookalikes import lookalikes, rounded_ids
+from ..columns.values import Remarks, as_numbers, is_numeric
 from ..formula.blocks import Part, Recipe
+from ..formula.dialects import translation
 from ..formula.operators import Cells
 from ..formula.parsing import SHAPE, PanelFormula, parse_formula, parse_terms
 from ..formula.scope import Scope
@@ -22,6 +24,7 @@ from ..support.errors import PanelDataError, show, warn
 from ..support.options import choice
 from ..support.storage import Stored
 from ..support.types import Array
+from .timing import SHARED, adjacency, scattered, stray_periods
 
 #: The columns that make one id: a single name, or several for ``state:year``.
 Key = tuple[str, ...]
@@ -48,7 +51,7 @@ def _index_keys(
     return unit, time
 
 
-def _subset_mask(subset: Any, frame: Frame) -> Array:
+def _subset_mask(subset: Any, frame: Frame, remarks: Remarks) -> Array:
     """Read `subset` as statsmodels does: a boolean mask, or index labels."""
     if not isinstance(subset, str):
         kind = pd.api.types.infer_dtype(subset) if np.ndim(subset) else "scalar"
@@ -67,7 +70,7 @@ def _subset_mask(subset: Any, frame: Frame) -> Array:
                 raise PanelDataError("`subset` holds 0s and 1s. Pass it as booleans.")
             return frame.index.isin(labels)
     column, name = frame.aligned(subset, "subset")
-    values = as_numbers(column, name)
+    values = as_numbers(column, name, remarks)
     if (odd := values[(values != 0) & (values != 1) & ~np.isnan(values)]).size:
         raise PanelDataError(
             f"`subset` must be True or False; {name!r} holds {odd[0]:g}."
@@ -88,6 +91,8 @@ class Source(Stored):
 
     #: For a partition: by term, what ``center()`` and its kin learned from all of them.
     states: Mapping[str, Any] = MappingProxyType({})
+    #: For new rows: the calendar of the frame that was fitted.
+    timeline: Timeline | None = None
 
     def __init__(
         self,
@@ -116,11 +121,11 @@ class Source(Stored):
         )
         if self.time_key is None:
             self.time_key = self._crossed_time()
-        self.subset = None if subset is None else _subset_mask(subset, self.frame)
+        self.subset = None if subset is None else _subset_mask(subset, self.frame, self)
         self.weights: tuple[str, Array] | None = None
         if weights is not None:
             column, name = self.frame.aligned(weights, "weights")
-            self.weights = name, as_numbers(column, name).copy()
+            self.weights = name, as_numbers(column, name, self).copy()
 
     @classmethod
     def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
@@ -166,8 +171,10 @@ class Source(Stored):
     def numbers(self, name: str) -> Array:
         """Read a column, or one term such as ``np.log(pop)``; NaN where it is missing."""
         if name in self.frame or "(" not in name:
-            return as_numbers(self.frame[name], name)
-        block = Part(self, name).block_with_gaps(np.arange(len(self.frame)))
+            return as_numbers(self.frame[name], name, self)
+        block = Part(self, name, numeric=True).block_with_gaps(
+            np.arange(len(self.frame))
+        )
         if len(block.names) != 1:
             raise PanelDataError(
                 f"{name!r} must give one column of numbers. Make it one."
@@ -178,8 +185,8 @@ class Source(Stored):
         """Read the variable of a slope; dates and labels of periods are counted."""
         if is_numeric(self.frame[name]) or (name,) != self.time_key:
             return self.numbers(name)
-        codes = self.sequence(f"A slope on {name!r}").codes
-        return np.where(codes < 0, np.nan, codes)
+        self.sequence(f"A slope on {name!r}")
+        return self.calendar.elapsed()
 
     def effect(self, key: Key) -> Factor:
         """Code an effect on the whole frame, with the slopes that it is written with."""
@@ -205,6 +212,11 @@ class Source(Stored):
     def _factors(self) -> dict[Key, Factor]:
         return {}
 
+    def _id_column(self, name: str) -> pd.Series:
+        if name not in self.frame and (advice := translation(name)):
+            raise PanelDataError(f"{self.frame.missing_column(name)} Or else: {advice}")
+        return self.frame[name]
+
     def factor(self, key: Key) -> Factor:
         """Code one id on the whole frame."""
         if key not in self._factors:
@@ -213,7 +225,9 @@ class Source(Stored):
             elif len(key) > 1:
                 factor = combine([self.factor((name,)) for name in key])
             else:
-                factor = read_ids(self.frame[key[0]], key[0])
+                factor = read_ids(column := self._id_column(key[0]), key[0])
+                if warning := rounded_ids(factor.name, column, factor.levels):
+                    self.warnings.append(warning)
             if warning := lookalikes(factor.name, factor.levels):
                 self.warnings.append(warning)
             self._factors[key] = factor
@@ -235,7 +249,17 @@ class Source(Stored):
     def calendar(self) -> Calendar:
         """The periods of the whole frame."""
         assert self.time_key is not None
-        return read_calendar(self.frame[self.time_key[0]], self.time_key[0])
+        name = self.time_key[0]
+        if self.timeline is None:
+            return read_calendar(self._id_column(name), name)
+        return place_on(self.timeline, self.frame[name], name)
+
+    @cached_property
+    def adjacency(self) -> float:
+        """The share of the units' steps in time that go to the calendar's next period."""
+        if self.unit_key is None or self.time_key is None or self.calendar.disorder:
+            return 1.0
+        return adjacency(self.factor(self.unit_key), self.calendar.periods)
 
     def units(self, purpose: str) -> Factor:
         """Return the units, or say that `purpose` needs them."""
@@ -263,20 +287,29 @@ class Source(Stored):
         else:
             calendar = read_calendar(*self.frame.aligned(given, "time"))
         calendar.require_order(purpose)
+        self.warnings.extend(filter(None, [calendar.doubt]))
+        self.notes.extend(filter(None, [calendar.order_note()]))
         return calendar.periods
 
     def cells(self, purpose: str) -> Cells:
         """Return the whole frame's grid for lags, which needs order and no duplicates."""
-        cells = Cells(self.units(purpose), self.sequence(purpose))
+        unit, periods = self.units(purpose), self.sequence(purpose)
+        cells = Cells(unit, self.calendar.periods)
         cells.require_unique(purpose)
-        return cells
+        return cells if periods is cells.time else Cells(unit, periods)
 
     def sequence(self, purpose: str) -> Factor:
         """Return the periods, to be counted: in order, with a warning if uneven."""
         periods = self.ordered_periods(None, purpose)
-        if warning := self.calendar.spacing_warning():
-            self.warnings.append(warning)
-        return periods
+        warnings = [self.calendar.spacing_warning()]
+        if self.timeline is None and self.unit_key is not None:
+            unit = self.factor(self.unit_key)
+            if self.adjacency < SHARED:
+                warnings = [scattered(unit, periods)]
+            else:
+                warnings.append(stray_periods(unit, self.calendar))
+        self.warnings.extend(filter(None, warnings))
+        return self.calendar.counted
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -310,9 +343,14 @@ class Source(Stored):
         return other
 
     def with_frame(self, data: Any) -> "Source":
-        """Return the same formula and index on new data, unweighted and whole."""
+        """Return the same formula and index on new rows, unweighted and whole.
+
+        Their lags follow this frame's calendar. A Series, or a dict of scalars, is one row.
+        """
         other = copy.copy(self)
-        other.frame, other.warnings, other.notes = Frame(data), [], []
+        if self.timeline is None and self.time_key and self.time_key[0] in self.frame:
+            other.timeline = self.calendar.timeline
+        other.frame, other.warnings, other.notes = Frame(as_rows(data)), [], []
         other.weights = other.subset = None
         return other
 

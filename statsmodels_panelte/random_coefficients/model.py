@@ -121,7 +121,16 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
         order = "unique" if source.time_key else None
         if time_effects == "slopes" or error_cov is not None:
             order = "ordered"
-        super().__init__(source, Needs("crc", "any", time=order, third=True))
+        super().__init__(
+            source,
+            Needs(
+                "crc",
+                "any",
+                time=order,
+                third=True,
+                period_columns="time" in source.roles,
+            ),
+        )
         if self._panel.x.intercept is None:
             raise PanelDataError(
                 "crc gives every unit an intercept of its own. Remove the '0 +' or '- 1' "

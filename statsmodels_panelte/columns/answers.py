@@ -1,0 +1,59 @@
+"""Labels that stand for 0 and 1."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..support.types import Array
+
+_FLAGS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+#: These settle which of two ordered labels is 1, but make no plain text a flag.
+_ALSO = {
+    **dict.fromkeys(
+        ("y", "ja", "oui", "si", "sí", "sì", "sim", "tak", "да", "是"), 1.0
+    ),
+    **dict.fromkeys(("n", "nein", "nee", "nej", "nei", "non", "não", "nao"), 0.0),
+    **dict.fromkeys(("nie", "нет", "否"), 0.0),
+}
+_CODED = re.compile(
+    r"[\W_]*(?:\d+[\W_]*|[a-z][.)\]:]\s*)?([^\W\d_]+)"  # the code, and the word
+    r"[\W\d_]*(?:(?<=[,:;(])\s*\w.*|(?<=- )\w.*)?"
+)
+_NEGATIVE = re.compile(
+    r"[\W\d_]*((no|not|never|without|none|control|comparison|placebo|before|pre|off)"
+    r"(?![a-z])|non|un(treated|exposed|insured|married|employed))"
+)
+
+
+def answer(label: str, loosely: bool = False) -> float:
+    """Return 1 for a label that says yes, 0 for no, and else NaN, behind any code."""
+    match = _CODED.fullmatch(label[:80])
+    word = match[1] if match else ""
+    return _FLAGS.get(word, _ALSO.get(word, np.nan) if loosely else np.nan)
+
+
+def answers(spelled: pd.Index, numbers: Array) -> Array:
+    """Read lower-case labels as 1 or 0 where they say so, in words or in `numbers`."""
+    said = np.array([answer(word) for word in spelled], dtype=float)
+    return np.where(np.isin(numbers, (0, 1)), numbers, said)
+
+
+def ordered_pair(
+    column: pd.Series, values: pd.Index, spelled: pd.Index
+) -> Array | None:
+    """Read an ordered categorical of two levels: the later is 1, unless a label objects."""
+    categories = column.cat.categories
+    if not column.cat.ordered or 2 not in (len(categories), len(values)):
+        return None
+    places = categories.get_indexer(values)
+    later = (places == (1 if len(categories) == 2 else places.max())).astype(float)
+    said = np.array([answer(word, loosely=True) for word in spelled])
+    known = ~np.isnan(said)
+    return 1 - later if known.any() and (said[known] != later[known]).all() else later
+
+
+def sounds_reversed(one: object, zero: object) -> bool:
+    """Tell whether the label read as 1 names an absence, and the other does not."""
+    first, second = (_NEGATIVE.match(str(v).strip().casefold()) for v in (one, zero))
+    return bool(first) and not second

@@ -1,0 +1,382 @@
+"""The orders that labels of periods can spell.
+
+Each function lists every reading that fits all the labels. The labels have a clear
+order if the readings agree, or if only one order makes a regular calendar.
+"""
+
+import datetime
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..support.types import Array
+
+_LONGEST_LABEL = 60
+_DIGITS = re.compile(r"[0-9]{1,15}")
+_WORD = re.compile(r"[^\W\d_]+")
+_MONTHS = (
+    "jan(?:uary)? feb(?:ruary)? mar(?:ch)? apr(?:il)? may june? july? aug(?:ust)? "
+    "sep(?:t|tember)? oct(?:ober)? nov(?:ember)? dec(?:ember)?"
+)
+_MONTH = re.compile(rf"(?<![a-z])(?:({_MONTHS.replace(' ', ')|(')}))(?![a-z])")
+#: What stands before the number that replaces a month's name.
+_NAMED = "monthname"
+_ROMAN = re.compile(r"(?:(?<![a-z])|(?<=q))(iv|i{1,3})(?![a-z])")
+#: The parts of a year, by the word that marks them.
+_CYCLES = {
+    **dict.fromkeys(("h", "half", "s", "sem", "semester"), 2),
+    **dict.fromkeys(("q", "qtr", "quarter", "t", "trim"), 4),
+    **dict.fromkeys(("m", "mo", "month", _NAMED), 12),
+    **dict.fromkeys(("w", "wk", "week"), 53),
+}
+_FISCAL = {"fy", "ay", "sy", "fiscal"}
+_YEAR_WORDS = {"y", "yr", "year", "cy", "of", *_FISCAL}
+_COUNTDOWN = {"ago", "before", "prior", "pre", "lag", "minus", "earlier", "bc", "bce"}
+_CLOCKS = ("", " %H %M", " %H %M %S")
+_DATES = [
+    " ".join(order).replace("M", month).replace("Y", year).replace("D", "%d")
+    for month in ("%m", "%b", "%B")
+    for year in ("%Y", "%y")
+    for order in ("YMD", "DMY", "MDY")
+]
+
+
+def equal_steps(positions: Array) -> bool:
+    """Tell whether the distinct positions are equally far apart."""
+    steps = np.diff(np.unique(positions)).astype(float)
+    return bool((np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all())
+
+
+def _density(positions: Array) -> float:
+    """Return the share of the coarsest grid through some integers that they fill."""
+    steps = np.diff(np.unique(positions))
+    return (
+        (len(steps) + 1) / (steps.sum() / np.gcd.reduce(steps) + 1) if len(steps) else 1
+    )
+
+
+class Reading(NamedTuple):
+    """One way to place the labels in time.
+
+    Attributes
+    ----------
+    scales : list of ndarray
+        Each label's position, by several measures. The first gives the order.
+    dated : bool
+        Whether the labels are days.
+    """
+
+    scales: list[Array]
+    dated: bool = False
+
+    @property
+    def ranks(self) -> Array:
+        """Each label's place in the order."""
+        return np.unique(self.scales[0], return_inverse=True)[1]
+
+    @property
+    def faithful(self) -> list[Array]:
+        """The scales that put the labels in that same order."""
+        ranks = self.ranks
+        return [s for s in self.scales if (Reading([s]).ranks == ranks).all()]
+
+    @property
+    def even(self) -> bool:
+        """Whether the labels are evenly spaced on some scale."""
+        return any(map(equal_steps, self.faithful))
+
+
+def of_dates(dates: pd.DatetimeIndex) -> Reading:
+    """Measure dates in time, in local time, in months and in business days."""
+    local = dates.tz_localize(None)
+    scales = [dates.asi8, local.asi8, np.asarray(12 * local.year + local.month)]
+    days = local.to_numpy().astype("datetime64[D]")
+    if np.is_busday(days).all():
+        scales.append(np.busday_count(days.min(), days))
+    return Reading(scales, dated=True)
+
+
+def _dates(labels: list[str]) -> list[Reading]:
+    """Parse the labels under every common date format that fits them all."""
+    if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
+        texts = [label.upper() for label in labels]
+        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        return [] if dates.hasnans else [of_dates(dates)]
+    spaced = [" ".join(re.findall(r"\d+|[^\W\d_]+", label)) for label in labels]
+    spaced = [re.sub(r"\bsept\b", "sep", text) for text in spaced]
+    readings = []
+    for layout in (date + clock for date in _DATES for clock in _CLOCKS):
+        if layout.count("%") == len(spaced[0].split()):
+            try:
+                parsed = [datetime.datetime.strptime(text, layout) for text in spaced]
+                dates = pd.DatetimeIndex(np.array(parsed, dtype="datetime64[s]"))
+            except ValueError:
+                continue
+            if "%y" in layout and np.ptp(dates.year) > 60:  # '68 is read as 2068
+                return []
+            if dates.year.min() >= 1000:
+                readings.append(of_dates(dates))
+    return readings
+
+
+def _integers(digits: list[str]) -> Array:
+    return np.array([int(text or 0) for text in digits])
+
+
+def _widths(digits: list[str]) -> set[int]:
+    return set(map(len, digits))
+
+
+def _within(numbers: Array, low: int, high: int) -> bool:
+    return bool(low <= numbers.min() and numbers.max() <= high)
+
+
+def _unwrapped(numbers: Array, turn: int = 100) -> Array:
+    """Count numbers on a circle, such as years '98 to '03, from after the widest gap."""
+    seen = np.unique(numbers)
+    first = seen[np.diff(seen, prepend=seen[-1] - turn).argmax()]
+    return np.where(numbers < first, numbers + turn, numbers)
+
+
+def _year_and_part(year: Array, part: Array, cycles: list[int]) -> Reading:
+    """Order by year and then part, with a scale for each possible length of a year."""
+    longest = max(*cycles, np.ptp(part) + 1)
+    scales = [year * cycle + part for cycle in (longest, *cycles)]
+    if cycles[0] == 53 and _within(year, 1000, 9999):
+        fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+        scales += [year * 52 + part, (fourth.astype(int) + 3) // 7 + part]  # ISO weeks
+    if len(np.unique(year)) == len(year):
+        scales.append(year)
+    return Reading(scales)
+
+
+def _long_year(year: Array, digits: list[str], marker: str) -> Reading:
+    part = _integers(digits)
+    own = np.ptp(part) + 1
+    if marker in ("q", "m", _NAMED):
+        return _year_and_part(year, part, [_CYCLES[marker]])
+    if not marker and _widths(digits) != {1} and _within(part, 1, 12):
+        return _year_and_part(year, part, [12])
+    return _year_and_part(year, part, [_CYCLES.get(marker, 53), 12, 4, own])
+
+
+def _short_year(years: list[str], digits: list[str], marker: str) -> list[Reading]:
+    """Read a year of under four digits with its part, if the numbers allow it."""
+    year, part = _integers(years), _integers(digits)
+    cycle = _CYCLES.get(marker, 4 if part.max() <= 4 and _widths(digits) == {1} else 12)
+    if not _within(part, 1, cycle) or not (marker or _widths(years) == {2}):
+        return []
+    if year.max() < 100:
+        year = _unwrapped(year)
+        if np.diff(np.unique(year)).max(initial=0) > 35:  # either century may be first
+            return []
+    return [_year_and_part(year, part, [cycle, 52] if cycle == 53 else [cycle, 12])]
+
+
+def _seasons(first: Array, second: Array) -> list[Reading]:
+    """Read labels such as 98/99 and 99/00."""
+    follows = first.max() < 100 and ((first + 1) % 100 == second).all()
+    return [Reading([_unwrapped(first)])] if follows else []
+
+
+def _rather_days(month: Array, day: Array, reading: Reading) -> bool:
+    """Tell whether 'Jan 05' is more likely a day without a year than a month of '05."""
+    if not (_within(day, 1, 31) and _within(month, 1, 12)):
+        return False
+    starts = (month - 1).astype("datetime64[M]").astype("datetime64[D]").astype(int)
+    days = _unwrapped(starts + day, 365)
+    return _density(days) > max(map(_density, reading.scales))
+
+
+def _two_numbers(fields: list[list[str]], words: list[list[str]]) -> list[Reading]:
+    """Read a year and a part of it, such as '2001Q3', '4Q01' or 'Mar 2001'."""
+    numbers = [_integers(digits) for digits in fields]
+    said = [word for group in words for word in group]
+    markers = [word for word in said if word in _CYCLES]
+    marker = markers[0] if len(markers) == 1 else ""
+    if marker == _NAMED and _FISCAL.intersection(said):  # which month starts the year?
+        return []
+    for low, high in ((1800, 2100), (1000, 9999)):
+        for at in (0, 1):
+            if _within(numbers[at], low, high):
+                if at and numbers[0].max() > 366:  # a day and a month, run together
+                    return []
+                return [_long_year(numbers[at], fields[1 - at], marker)]
+    if set(said) - _YEAR_WORDS - {marker}:
+        return []
+    readings = [] if marker else _seasons(*numbers)
+    for at in (0, 1):  # where the year stands
+        marked = marker in words[at] and (at == 0 or marker == _NAMED)
+        if marked or _YEAR_WORDS.intersection(words[1 - at]):
+            continue
+        if _CYCLES.get(marker, 12) < 12 and marker in words[1]:
+            if _widths(fields[1 - at]) != {1}:
+                continue
+        for reading in _short_year(fields[at], fields[1 - at], marker):
+            monthly = _CYCLES.get(marker, 12) == 12 and not _YEAR_WORDS & set(said)
+            if monthly and _rather_days(numbers[1 - at], numbers[at], reading):
+                return []
+            readings.append(reading)
+    return readings
+
+
+def _cut(digits: list[str], at: int) -> tuple[list[str], list[str]]:
+    return [text[:at] for text in digits], [text[at:] for text in digits]
+
+
+def _cut_dates(digits: list[str], width: int, *cuts: tuple[int, int]) -> list[Reading]:
+    padded = [text.zfill(width) for text in digits]
+    return [
+        reading
+        for i, j in cuts
+        for reading in _dates([f"{t[:i]} {t[i:j]} {t[j:]}" for t in padded])
+    ]
+
+
+def _joined_long_year(digits: list[str], marker: str) -> list[Reading]:
+    """Read a four-digit year that is run together with its part, or with a day."""
+    widths, readings = _widths(digits), []
+    if widths <= {5, 6}:
+        for years, parts in (_cut(digits, 4), _cut(digits, -4)[::-1]):
+            year, most = _integers(years), _CYCLES.get(marker, 53)
+            if _within(year, 1800, 2100) and _within(_integers(parts), 1, most):
+                readings.append(_long_year(year, parts, marker))
+        return readings if marker else readings[:1]
+    if widths <= {7, 8}:
+        if _within(_integers(_cut(digits, -4)[0]), 1800, 2100):
+            readings = _cut_dates(digits, 8, (4, 6))
+        if not readings and _within(_integers(_cut(digits, -4)[1]), 1800, 2100):
+            readings = _cut_dates(digits, 8, (2, 4))
+    return readings
+
+
+def _joined_short_year(digits: list[str], marker: str) -> list[Reading]:
+    """Read a two-digit year that is run together with its part, or with a day."""
+    widths = _widths(digits)
+    if widths == {6}:
+        return _cut_dates(digits, 6, (2, 4))
+    if not widths <= {3, 4}:
+        return []
+    parts, years = _cut(digits, -2)
+    readings = _short_year(years, parts, marker)
+    if _CYCLES.get(marker, 12) >= 12 and (len(widths) == 1 or not marker):
+        readings += _short_year(*_cut(digits, 2), marker)
+    if widths == {4}:
+        readings += _seasons(_integers(parts), _integers(years))
+    return readings
+
+
+def _agree(readings: list[Reading]) -> bool:
+    return all((r.ranks == readings[0].ranks).all() for r in readings[1:])
+
+
+def _one_number(digits: list[str], said: set[str], text: bool) -> list[Reading]:
+    """Read a count, such as 'wave 10', or a year and its part, such as 'Q42010'."""
+    numbers = _integers(digits)
+    plain = Reading([numbers])
+    marker = next((word for word in sorted(said) if word in _CYCLES), "")
+    if said & {_NAMED, *_COUNTDOWN}:
+        return []
+    if joined := _joined_long_year(digits, marker):
+        likely = marker or joined[0].dated or max(map(_density, joined[0].scales)) > 0.1
+        return joined if likely and not _agree([plain, *joined]) else [*joined, plain]
+    padded = any(len(d) > 1 and d[0] == "0" for d in digits)
+    if numbers.max() < 100 and max(_widths(digits)) <= 2:
+        years = Reading([_unwrapped(numbers)])
+        if _agree([plain, years]) or not (padded or len(digits) > 2):
+            return [plain]
+        if years.even and np.ptp(years.scales[0]) <= 2 * (len(digits) - 1):
+            return [years]
+        return [plain, years] if padded and said <= _YEAR_WORDS else [plain]
+    if not text or said - _YEAR_WORDS - {marker}:
+        return [plain]
+    joined = _joined_short_year(digits, marker)
+    if _widths(digits) == {3} and not marker:  # too like a count to be preferred to one
+        rivals = [r for r in joined if r.even and len(digits) > 2 and not plain.even]
+        return [plain] if _agree([plain, *rivals]) else []
+    if joined and marker in ("q", "h") and np.ptp(numbers) >= len(digits):
+        return joined
+    regular = [
+        r for r in joined if padded or marker or max(map(_density, r.scales)) > 0.2
+    ]
+    return [plain, *regular]
+
+
+def _decimals(labels: list[str], numbers: Array, text: bool) -> list[Reading]:
+    """Read numbers with a point, which may part a year from its month."""
+    plain = Reading([numbers])
+    if not all(re.fullmatch(r"[0-9]{1,4}\.[0-9]{1,4}", label) for label in labels):
+        return [plain]
+    fields = [
+        list(field) for field in zip(*(t.split(".") for t in labels), strict=True)
+    ]
+    whole, fraction = map(_integers, fields)
+    if _within(whole, 1, 53) and _within(fraction, 1800, 2100):
+        return [_long_year(fraction, fields[0], "")]
+    if not text or not (_within(fraction, 1, 53) or _within(whole, 1, 12)):
+        return [plain]
+    parted = _two_numbers(fields, [[], [], []])
+    return (
+        parted
+        if parted and plain.ranks.max() + 1 < len(set(labels))
+        else [plain, *parted]
+    )
+
+
+def _in_numbers(labels: list[str]) -> list[str]:
+    """Write months' names, ordinals and Roman quarters as numbers."""
+    labels = [re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", label) for label in labels]
+    if all(map(_ROMAN.search, labels)):
+        roman = {"i": " 1 ", "ii": " 2 ", "iii": " 3 ", "iv": " 4 "}
+        if len({match for label in labels for match in _ROMAN.findall(label)}) > 1:
+            labels = [_ROMAN.sub(lambda m: roman[m[0]], label) for label in labels]
+    return [_MONTH.sub(lambda m: f" {_NAMED}{m.lastindex:02} ", t) for t in labels]
+
+
+def _readings(labels: list[str], text: bool) -> list[Reading]:
+    if all(map(_DIGITS.fullmatch, labels)):
+        return _one_number(labels, set(), text)
+    numbers = np.asarray(pd.to_numeric(pd.Index(labels, dtype=object), errors="coerce"))
+    if np.isfinite(numbers.astype(float)).all():
+        return _decimals(labels, numbers, text)
+    if dates := _dates(labels):
+        return dates if _agree(dates) else []
+    labels = _in_numbers(labels)
+    frames = {tuple(part.strip() for part in _DIGITS.split(label)) for label in labels}
+    wordings = {tuple(tuple(_WORD.findall(part)) for part in frame) for frame in frames}
+    if len(wordings) > 1:
+        return []
+    words = [list(group) for group in wordings.pop()]
+    fields = [list(field) for field in zip(*map(_DIGITS.findall, labels), strict=True)]
+    if len(fields) == 2:
+        return _two_numbers(fields, words)
+    signed = re.search(r"(^|\s|\bt|[_(\[=])[-\u2212]\s*[0-9]", labels[0])
+    if len(fields) != 1 or len(frames) > 1 or signed:
+        return []
+    return _one_number(fields[0], {*words[0], *words[1]}, text)
+
+
+def read_labels(labels: list[str], text: bool = True) -> Reading | None:
+    """Return the one clear order of some labels, or None.
+
+    `text` is false for numbers, which are in their own order unless they hold a year.
+    """
+    labels = [label.strip().casefold() for label in labels]
+    if max(map(len, labels)) > _LONGEST_LABEL:
+        return None
+    readings = _readings(labels, text)
+    if not _agree(readings) and len(set(labels)) > 3:
+        readings = [reading for reading in readings if reading.even]
+    if not readings or not _agree(readings):
+        return None
+    scales = [scale for reading in readings for scale in reading.scales]
+    return Reading(scales, any(reading.dated for reading in readings))
+
+
+def month_numbers(labels: list[str]) -> Array | None:
+    """Return the months that labels name, if each is a month's name and no more."""
+    found = [_MONTH.fullmatch(label.strip().casefold()) for label in labels]
+    numbers = [match.lastindex for match in found if match]
+    return np.array(numbers) if len(numbers) == len(labels) else None

@@ -1,0 +1,125 @@
+"""Evaluated atoms as columns: formulaic builds the dummies and their products."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues, Formula, ModelSpec
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term as FormulaicTerm
+
+from ..support.errors import PanelDataError, listing
+from ..support.types import Array
+from .parsing import ONE, Atom, Term
+
+#: The position of its product among a part's, its name, and its values.
+Column = tuple[int, str, Array]
+
+
+def key(atom: Atom) -> str:
+    """Return the name under which formulaic sees an atom."""
+    return ONE if atom.text == "1" else atom.text
+
+
+def plain(value: Any) -> Any:
+    """Return a value without formulaic's wrapper."""
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def is_vector(value: Any) -> bool:
+    """Tell whether an evaluated atom is one column of numbers."""
+    return type(value) is np.ndarray and value.ndim == 1
+
+
+def is_categorical(value: Any) -> bool:
+    """Tell whether an evaluated atom is labels."""
+    if isinstance(value, FactorValues):
+        return value.__formulaic_metadata__.kind is FormulaicFactor.Kind.CATEGORICAL
+    return isinstance(value, pd.Series)
+
+
+def as_table(value: Any) -> Array:
+    """View an evaluated atom as rows by columns."""
+    bare = plain(value)
+    if isinstance(bare, dict):
+        return np.column_stack(
+            [v for k, v in bare.items() if not str(k).startswith("__")]
+        )
+    table = np.asarray(bare)
+    return table[:, None] if table.ndim == 1 else table
+
+
+def encode(
+    products: Iterable[Term],
+    intercept: bool,
+    values: dict[Atom, Any],
+    categories: dict[str, list[Any]],
+    count: int,
+) -> list[Column]:
+    """Let formulaic build the dummies and their products: (term, name, column)."""
+    kind = FormulaicFactor.Kind.CATEGORICAL
+    keys = [
+        [FormulaicFactor(key(a), eval_method="lookup") for a in t.atoms]
+        for t in products
+    ]
+    constant = [[FormulaicFactor("1", eval_method="literal")]] if intercept else []
+    spec = ModelSpec(
+        formula=Formula.from_spec(
+            list(map(FormulaicTerm, constant + keys)), ordering="none"
+        ),
+        na_action="ignore",
+        output="numpy",
+        encoder_state={
+            text: (kind, {"categories": levels}) for text, levels in categories.items()
+        },
+    )
+    context = {
+        key(atom): value.astype("category") if type(value) is pd.Series else value
+        for atom, value in values.items()
+    }
+    try:
+        matrix = spec.get_model_matrix(pd.DataFrame(index=range(count)), context)
+    except Exception as error:  # a contrast is the user's own code
+        raise PanelDataError(
+            f"Cannot build columns for {listing(atom.text for atom in values)} ({error}). "
+            "Check the levels and contrasts given to C()."
+        ) from error
+    for text, (_, state) in matrix.model_spec.encoder_state.items():
+        if "categories" in state:
+            categories[text] = list(state["categories"])
+    structure = matrix.model_spec.structure
+    labels = [
+        (t, n) for t, s in enumerate(structure, -len(constant)) for n in s.columns
+    ]
+    columns = np.asarray(matrix).T
+    return [
+        (t, n.replace(ONE, "1"), c)
+        for (t, n), c in zip(labels, columns, strict=True)
+        if t >= 0
+    ]
+
+
+def without_references(
+    columns: list[Column], terms: list[Term], pieces: dict[Atom, str]
+) -> tuple[list[Column], list[tuple[str, Array]]]:
+    """Leave a named reference level out of products, where formulaic keeps every level.
+
+    `pieces` has each such level as column names spell it. Also returns the names left
+    out, each with the sum of its own column and those of the other levels.
+    """
+    left_out = []
+    for atom, piece in pieces.items():
+        own = [
+            c for c in columns if len(atoms := terms[c[0]].atoms) > 1 and atom in atoms
+        ]
+        for _, name, _ in own:
+            if piece in name:
+                before, after = name.split(piece, 1)
+                start, end = f"{before}{atom.text}[", f"]{after}"
+                alike = [
+                    v for _, n, v in own if n.startswith(start) and n.endswith(end)
+                ]
+                left_out.append((name, np.sum(alike, axis=0, dtype=float)))
+    names = {name for name, _ in left_out}
+    return [column for column in columns if column[1] not in names], left_out

@@ -1,0 +1,97 @@
+"""Reading a column as an expression uses it: as numbers, truth values or labels."""
+
+import ast
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..columns.values import Remarks, as_labels, as_values, is_numeric
+from ..support.errors import PanelDataError, show
+from .transforms import STOCK
+
+#: A term by itself; a number; a user's function's argument; for & and |; for ^; labels.
+Use = Literal["term", "number", "argument", "bits", "flag", "labels"]
+_LABEL_METHODS = {"str", "dt", "cat", "isin", "map", "replace", "eq", "ne", "astype"}
+
+
+def called(node: ast.AST | None) -> str | None:
+    """Return the name of the function or method that a node calls."""
+    if not isinstance(node, ast.Call):
+        return None
+    return getattr(node.func, "id", None) or getattr(node.func, "attr", None)
+
+
+def use_in(parent: ast.AST | None) -> Use:
+    """Tell how a column is used, from what the expression does with it."""
+    operator = getattr(parent, "op", None)
+    if isinstance(operator, ast.BitXor):
+        return "flag"
+    if isinstance(operator, ast.BitAnd | ast.BitOr | ast.Invert):
+        return "bits"
+    if (
+        called(parent) in ("C", "hashed")
+        or getattr(parent, "attr", 0) in _LABEL_METHODS
+    ):
+        return "labels"
+    if isinstance(parent, ast.Compare):
+        sides = [parent.left, *parent.comparators]
+        if any(isinstance(getattr(side, "value", None), str) for side in sides):
+            return "labels"
+    if isinstance(parent, ast.Call) and called(parent) not in STOCK:
+        return "argument"
+    return "term" if parent is None or called(parent) == "I" else "number"
+
+
+def _as_truth(values: pd.Series, name: str, use: Use) -> pd.Series:
+    known = values.dropna()
+    if values.dtype == np.float64 and known.isin((0, 1)).all():
+        return values.astype("boolean")
+    if use == "flag":
+        raise PanelDataError(
+            f"Python's ^ is 'exclusive or', and {name!r} is not 0/1. For a power, write **."
+        )
+    whole = values.dtype == np.float64 and known.mod(1).eq(0).all()
+    return values.astype("Int64") if whole else values
+
+
+def _as_fitted(column: pd.Series, name: str, meanings: dict[Any, float]) -> pd.Series:
+    labels = column.astype(object)
+    if (unseen := labels[labels.notna() & ~labels.isin(list(meanings))]).size:
+        raise PanelDataError(
+            f"{name!r} has the value {show(unseen.iloc[0])}, which the fitted data "
+            "did not have. Drop or recode those rows."
+        )
+    return labels.map(meanings).astype(float)
+
+
+def _meanings(column: pd.Series, values: pd.Series) -> dict[Any, float]:
+    """Return the 0 or 1 that each label became; nothing if numbers stayed numbers."""
+    if len(column.cat.categories) > 50 and values.nunique() > 2:
+        return {}
+    first = column.dropna().drop_duplicates()
+    numbers = values[first.index].astype(float).tolist()
+    plain = pd.to_numeric(first.astype(object), errors="coerce").tolist()
+    return {} if plain == numbers else dict(zip(first.tolist(), numbers, strict=True))
+
+
+def read(
+    column: pd.Series,
+    name: str,
+    use: Use,
+    flags: dict[str, dict[Any, float]],
+    remarks: Remarks | None,
+) -> pd.Series:
+    """Read a column. Labels that stood for 0 and 1 in the fit keep that, by `flags`."""
+    if use == "labels":
+        return as_labels(column, name)
+    if use == "argument":
+        return as_values(column, name, remarks, flags=False, dummies=False)
+    if name in flags and not is_numeric(column):
+        values = _as_fitted(column, name, flags[name])
+    else:
+        values = as_values(column, name, remarks, dummies=use == "term")
+        if isinstance(column.dtype, pd.CategoricalDtype) and is_numeric(values):
+            if meanings := _meanings(column, values):
+                flags[name] = meanings
+    return _as_truth(values, name, use) if use in ("bits", "flag") else values

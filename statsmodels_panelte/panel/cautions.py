@@ -1,0 +1,162 @@
+"""Signs that the formula or the index does not say what the user meant."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..columns.ids import Factor
+from ..formula.blocks import Part
+from ..formula.parsing import Term, quote
+from ..support.errors import IdentificationError, counted, listing
+from ..support.types import Array
+from .data import Panel
+
+_TIME_WORDS = re.compile(
+    r"t|time|[fcs]?years?|yr|fy|date|period|month|ym|modate|quarter|qtr|yq|week|day|wave"
+    r"|round|season|semester|jahr|ann[eé]e|a[nñ]o|anio|anno|jaar"
+)
+_UNIT_WORDS = re.compile(
+    r"\w?id|unit|firm|state|country|county|person|cohort|birth|code"
+)
+_AFTER = re.compile(r"post|after", re.IGNORECASE)
+
+
+def _like_periods(factor: Factor) -> bool:
+    """Tell whether an id has the name or the values of a period."""
+    levels = factor.levels
+    if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex):
+        return True
+    words = [
+        w.lower() for w in re.findall(r"[^\W\d_][^\W\dA-Z_]+|[^\W\d_]+", factor.name)
+    ]
+    words.append(factor.name.lower())
+    if any(map(_TIME_WORDS.fullmatch, words)):
+        return not {"birth", "cohort"}.intersection(words)
+    if any(map(_UNIT_WORDS.fullmatch, words)) or not 1 < len(levels) <= 2_000:
+        return False
+    if levels.nlevels > 1:
+        return False
+    year = r"(?:\D*\d{0,2}\D+)?(?:1[89]|20)\d\d(?:0[1-9]|1[0-2]|\D+\d{0,2}(?:\D\d\d)?)?"
+    return all(re.fullmatch(year, str(level)) for level in levels)
+
+
+def swapped_index(unit: Factor | None, time: Factor | None) -> str | None:
+    """Warn of a unit that looks like a period while the period does not."""
+    if not unit or not time or unit.levels.nlevels > 1:
+        return None
+    if not _like_periods(unit) or _like_periods(time):
+        return None
+    return (
+        f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they look "
+        f"swapped: the unit comes first. If so, pass unit={time.name!r}, time={unit.name!r}."
+    )
+
+
+def lost_units(
+    unit: Factor,
+    before: Array,
+    gaps: list[tuple[str, Array]],
+    panel: Panel,
+    own: set[str],
+) -> tuple[list[str], list[str]]:
+    """Return warnings and notes on units that lack a term in every row.
+
+    Most panels have some units too short for a lag, so those are only noted.
+
+    `before` marks the rows that were asked for, and `own` names the treatment's columns.
+    """
+    warnings: list[str] = []
+    notes: list[str] = []
+    left = unit.any(np.flatnonzero(before))
+    total = left.sum()
+    for name, mask in gaps:
+        lost = left & ~unit.any(np.flatnonzero(before & ~mask))
+        left &= ~lost
+        shifted = name.startswith(("lag(", "lead(", "diff(", "lagsum("))
+        if not lost.any():
+            continue
+        untreated = (panel.d == 0) | np.isnan(panel.d)
+        every = untreated.any() and panel.unit.any(~untreated).sum() >= left.sum()
+        text = (
+            f"{name!r} is missing in every row of {counted(lost.sum(), 'unit')} of "
+            f"{total:,} ({listing(unit.levels[lost], 3)}), so they do not count."
+        )
+        if every:
+            text += " No unit that is left stays untreated."
+        if name in own and len(own) > 1:
+            text += (
+                f" If missing means never treated, write {quote(name)}.fillna(np.inf)."
+            )
+        usual = shifted and lost.sum() < total * (0.25 if every else 0.5)
+        (notes if usual else warnings).append(text)
+    return warnings, notes
+
+
+def _is_binary(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _constant_in(panel: Panel, values: Array) -> Factor | None:
+    """Return the unit or the period, if the values are constant within it."""
+    index = [panel.unit if panel.has_units else None, panel.time]
+    return next((f for f in filter(None, index) if not f.varies(values).any()), None)
+
+
+def _product_term(panel: Panel) -> int | None:
+    """Find the first later column that multiplies the first term by another."""
+    x, first = panel.x, panel.x.variables(0)
+    for j, term in enumerate(x.terms):
+        if term != x.terms[0] and first < x.variables(j):
+            return j
+    head = x.values[:: 1 + len(x.values) // 2_000, :6]  # a product made by hand
+    for j, k in np.ndindex(head.shape[1], head.shape[1]):
+        if 0 not in (j, k) and j != k and 0 < head[:, j].sum() < head[:, k].sum():
+            if (head[:, j] == head[:, 0] * head[:, k]).all() and _is_binary(head[:, j]):
+                return j
+    return None
+
+
+def misplaced_treatment(panel: Panel, part: Part, refuse: bool) -> str | None:
+    """Name the term to put first in a formula such as ``treat*post``.
+
+    It is an error if the effects absorb the first term, or if `refuse` is set.
+    """
+    x = panel.x
+    if not x.names or (j := _product_term(panel)) is None or not _is_binary(panel.d):
+        return None
+    within = _constant_in(panel, panel.d)
+    absorbed = within is not None and within.name in [e.name for e in panel.effects]
+    timed = within is not None and within is panel.unit and panel.time is not None
+    timed = timed and panel.periods.name in x.variables(j)
+    others = [k for k in range(1, min(len(x.names), 6)) if k != j]
+    paired = within is not None and any(
+        (x.values[:, j] == panel.d * x.values[:, k]).all()
+        and _constant_in(panel, x.values[:, k]) not in (None, within)
+        for k in others
+    )
+    named = any(map(_AFTER.search, x.variables(j))) and _is_binary(x.values[:, j])
+    if not (absorbed or timed or paired or named):
+        return None
+    term: Term = next(t for t in part.terms.terms if t.name == x.terms[j])
+    text = (
+        f"The first term, {x.terms[0]!r}, is taken as the treatment, but the effect "
+        f"asked for seems to be that of {x.terms[j]!r}."
+    )
+    start = f"{panel.outcome} ~ {term.text}"
+    if absorbed or refuse:
+        cause = f" The effects absorb {x.terms[0]!r}: it has no movers." * absorbed
+        raise IdentificationError(
+            f"{text}{cause} Put the product first, without its factors: '{start}'."
+        )
+    return f"{text} If so, put it first: '{start} + ...'."
+
+
+def unequal_slopes(panel: Panel, left_out: list[tuple[str, Array]]) -> list[str]:
+    """Warn where leaving a reference level out of a product restricts the model."""
+    return [
+        f"{name!r} is left out as the reference that you named, which fixes its "
+        "coefficient at zero. To estimate it, add the term without that factor."
+        for name, total in left_out
+        if all(effect.varies(total).any() for effect in panel.effects)
+    ]
