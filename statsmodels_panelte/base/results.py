@@ -1,6 +1,5 @@
 """The base of every result."""
 
-from collections.abc import Sequence
 from typing import Any, Generic, Self
 
 import numpy as np
@@ -45,8 +44,6 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     """
 
     model: Any
-    #: What the reader inferred.
-    _notes: Sequence[str] = ()
 
     def __init__(
         self,

@@ -41,6 +41,8 @@ class SavedResults(Stored, RegressionMembers):
     _facts: Callable[..., dict[str, str]]
     #: Whether the numbers were computed by a release with an earlier saved format.
     _former = False
+    #: What the reader inferred.
+    _notes: list[str]
 
     @cached_property
     def _by_unit(self) -> pd.DataFrame | None:
@@ -87,7 +89,7 @@ class SavedResults(Stored, RegressionMembers):
     def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
         super().__setstate__(saved)
         if saved[0] < FORMAT_VERSION:
-            self._former = True
+            self._former, self._notes = True, list[str]()
 
     def _current(self) -> Self:
         """Return the fit that anything new is computed from.

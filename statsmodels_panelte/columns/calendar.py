@@ -222,9 +222,9 @@ def _beyond(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
     """Count periods that a timeline lacks from its start; NaN for those off its grid."""
     size = len(known.levels)
     labels = pd.Series([*known.levels, *new])
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        if labels.isin(column.cat.categories).all():
-            labels = labels.astype(column.dtype)
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and labels.isin(dtype.categories).all():
+        labels = labels.astype(dtype)
     joint = read_calendar(labels, "time")
     codes = joint.periods.codes
     if joint.disorder or joint.reading is None or (np.diff(codes[:size]) <= 0).any():

@@ -211,9 +211,9 @@ def _two_numbers(fields: list[list[str]], words: list[list[str]]) -> list[Readin
         marked = marker in words[at] and (at == 0 or marker == _NAMED)
         if marked or _YEAR_WORDS.intersection(words[1 - at]):
             continue
-        if _CYCLES.get(marker, 12) < 12 and marker in words[1]:
-            if _widths(fields[1 - at]) != {1}:
-                continue
+        one_digit = _CYCLES.get(marker, 12) < 12 and marker in words[1]
+        if one_digit and _widths(fields[1 - at]) != {1}:
+            continue
         for reading in _short_year(fields[at], fields[1 - at], marker):
             monthly = _CYCLES.get(marker, 12) == 12 and not _YEAR_WORDS & set(said)
             if monthly and _rather_days(numbers[1 - at], numbers[at], reading):

@@ -60,9 +60,9 @@ class Compiler:
                 expression = self._compile(atom.text, syntax_tree(atom), None)
                 expression.reference = self._reference(atom)
             except PanelDataError as error:
-                if advice := translation(atom.text, self.source.frame.__contains__):
-                    if re.search("not in the data|not defined", str(error)):
-                        raise PanelDataError(f"{error} Or else: {advice}") from None
+                advice = translation(atom.text, self.source.frame.__contains__)
+                if advice and re.search("not in the data|not defined", str(error)):
+                    raise PanelDataError(f"{error} Or else: {advice}") from None
                 raise
             except RecursionError as error:
                 raise PanelDataError(

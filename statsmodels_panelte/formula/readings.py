@@ -91,7 +91,7 @@ def read(
         values = _as_fitted(column, name, flags[name])
     else:
         values = as_values(column, name, remarks, dummies=use == "term")
-        if isinstance(column.dtype, pd.CategoricalDtype) and is_numeric(values):
-            if meanings := _meanings(column, values):
-                flags[name] = meanings
+        coded = isinstance(column.dtype, pd.CategoricalDtype) and is_numeric(values)
+        if coded and (meanings := _meanings(column, values)):
+            flags[name] = meanings
     return _as_truth(values, name, use) if use in ("bits", "flag") else values

@@ -22,7 +22,7 @@ def _limited(transform: Callable[..., Any]) -> Callable[..., Any]:
     def checked(data: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
         for name, value in [*zip(names, args, strict=False), *kwargs.items()]:
             if name in _LIMITS and value is not None:
-                width = value if np.isscalar(value) else len(value)
+                width = len(value) if np.ndim(value) else value
                 if width > _LIMITS[name] or width * len(data) > MAX_CELLS:
                     raise PanelDataError(
                         f"{name} = {width:,} on {len(data):,} rows is past the limits of "

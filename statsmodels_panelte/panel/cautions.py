@@ -111,9 +111,10 @@ def _product_term(panel: Panel) -> int | None:
             return j
     head = x.values[:: 1 + len(x.values) // 2_000, :6]  # a product made by hand
     for j, k in np.ndindex(head.shape[1], head.shape[1]):
-        if 0 not in (j, k) and j != k and 0 < head[:, j].sum() < head[:, k].sum():
-            if (head[:, j] == head[:, 0] * head[:, k]).all() and _is_binary(head[:, j]):
-                return j
+        if 0 in (j, k) or not 0 < head[:, j].sum() < head[:, k].sum():
+            continue
+        if (head[:, j] == head[:, 0] * head[:, k]).all() and _is_binary(head[:, j]):
+            return j
     return None
 
 

@@ -107,6 +107,8 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         part.block(order) if part in complete else part.block_with_gaps(rows)
         for part in parts
     )
+    if third and x.intercept in third[0].names:
+        x.intercept = "const"
     check_treatment(parts[1], x, needs)
     check_outcome(parts[0], y)
 

@@ -17,11 +17,15 @@ def _cells(unit: Factor, time: Factor) -> tuple[np.ndarray, np.ndarray]:
     return np.divmod(distinct(unit.pair_keys(time)[known])[0], time.size)
 
 
+def _in_step(time: Factor) -> bool:
+    return bool((np.diff(time.codes[:100_000]) == 1).mean() > SHARED)
+
+
 def adjacency(unit: Factor, time: Factor) -> float:
     """Return the share of a unit's steps that go to the calendar's next period."""
-    if len(unit.codes) > 0.9 * unit.size * time.size and unit.starts is not None:
-        if (np.diff(time.codes[:100_000]) == 1).mean() > SHARED:
-            return 1.0
+    full = len(unit.codes) > max(1, 0.9 * unit.size * time.size)
+    if full and unit.starts is not None and _in_step(time):
+        return 1.0
     units, periods = _cells(unit, time)
     steps = np.diff(periods)[np.diff(units) == 0]
     return float((steps == 1).mean()) if len(steps) else 1.0
