@@ -9,8 +9,9 @@ from .base.results import PanelResults
 from .diagnostics.comparison import Comparison, compare
 from .diagnostics.diagnosis import Diagnosis, diagnose
 from .diagnostics.treatment_map import plot_treatment
+from .fixed_effects.glm_results import FixedEffectsGLMResults
 from .fixed_effects.model import FixedEffects, FixedEffectsGLM
-from .fixed_effects.results import FixedEffectsGLMResults, FixedEffectsResults
+from .fixed_effects.results import FixedEffectsResults
 from .heterogeneous_fe.model import HeterogeneousFE
 from .heterogeneous_fe.results import HeterogeneousFEResults
 from .marginal_structural.model import MarginalStructural

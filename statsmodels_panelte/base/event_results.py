@@ -9,6 +9,8 @@ from statsmodels.stats.contrast import ContrastResults
 from ..inference.estimate import Details, Stats
 from ..inference.event_study import Average, EventStudy, share_influence
 from ..inference.hypotheses import effect_table
+from ..inference.request import BY_CLUSTER
+from ..linalg.groups import Groups
 from ..linalg.least_squares import inverse_root
 from ..reporting.drawing import figure_axes
 from ..reporting.event_plots import Curve, draw_event_study, draw_sensitivity
@@ -48,6 +50,11 @@ class EventStudyResults(PanelResults[Stats, Details]):
         """The horizons, or None if this fit has none. It must not need the data."""
         return None
 
+    @property
+    def _effects_on(self) -> str:
+        """What the effects are on, for a picture's axis."""
+        return self.model.endog_names
+
     def _switchers_by_unit(self, names: list[str]) -> Array | None:
         """Return the weight of each unit's (rows) switches behind these parameters.
 
@@ -67,13 +74,22 @@ class EventStudyResults(PanelResults[Stats, Details]):
                 names = list(study.after(level))
                 if len(names) < 2 or (mass := self._switchers_by_unit(names)) is None:
                     continue
-                clusters = self._panel.unit_clusters
+                clusters = self._clusters_of_units()
                 if influence is None:
                     influence = clusters.sum(self._influence_by_unit())
                 both = np.hstack([influence, share_influence(clusters.sum(mass))])
                 joint[level] = both.T @ both
             self._joint = joint
         return self._joint
+
+    def _clusters_of_units(self) -> Groups:
+        """Group the units by this covariance's clusters, if those hold whole units."""
+        panel, request = self._panel, self._request
+        if request.kind in BY_CLUSTER and request.ids:
+            clusters = request.ids[0].select(panel.rows)
+            if panel.unit.nested_in(clusters):
+                return clusters.select(panel.unit.first)
+        return Groups(np.arange(panel.unit.size), panel.unit.size)
 
     def _influence_by_unit(self) -> Array:
         """Return `influence`, with a row of zeros for each unit that was not used."""
@@ -253,7 +269,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
             horizons = study.path(level)
             path = pd.DataFrame(map(vars, horizons.values()), list(horizons))
             own = path[["time", "matched", "binned"]].join(table).set_index("time")
-            curves.append(Curve(level, own, study.reference))
+            curves.append(Curve(level, own, (study.reference, *study.zeros)))
         return curves
 
     def _plot_effects(self, ax: Any, alpha: float) -> Any:
@@ -262,14 +278,14 @@ class EventStudyResults(PanelResults[Stats, Details]):
             return PanelResults.plot(self, ax, alpha=alpha)
         curves = self._curves(alpha)
         canvas, ax = figure_axes(ax)
-        draw_event_study(ax, curves, study.treatment, self.model.endog_names, alpha)
+        draw_event_study(ax, curves, study.treatment, self._effects_on, alpha)
         return canvas
 
     def _plot_sensitivity(self, ax: Any, alpha: float, bounds: Any = None) -> Any:
         """Draw `sensitivity`; by default, far enough to show where it holds zero."""
         tables, points = self._sensitivity(bounds, alpha)
         canvas, ax = figure_axes(ax)
-        draw_sensitivity(ax, tables, points, self.model.endog_names, alpha)
+        draw_sensitivity(ax, tables, points, self._effects_on, alpha)
         return canvas
 
     def _without_rows(self, frame: Any) -> None:

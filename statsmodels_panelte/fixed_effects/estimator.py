@@ -7,6 +7,7 @@ import numpy as np
 
 from ..columns.ids import Factor
 from ..inference.estimate import Description, Estimate
+from ..inference.event_study import EventStudy
 from ..inference.regression import regress
 from ..linalg.groups import blocks
 from ..linalg.least_squares import sum_of_squares
@@ -14,16 +15,26 @@ from ..panel.data import Panel
 from ..support.storage import Stored
 from ..support.totals import ALONE, NeedsRows, Total
 from ..support.types import Array
+from .cautions import nickell_warning
+from .dynamics import Dynamics, read_dynamics
+from .horizons import event_study, first_effect
 
 
 @dataclass(frozen=True)
 class LinearFit(Stored):
-    """How well a linear regression fits; the effects count as explained."""
+    """How well a linear regression fits; the effects count as explained.
+
+    `log_weights` is the sum of the weights' logarithms, for the likelihood. Only an
+    old file without its data lacks that and `dynamics`.
+    """
 
     ssr: float
     rsquared: float
     rsquared_adj: float
     rsquared_within: float
+    log_weights: float | None = None
+    dynamics: Dynamics | None = None
+    events: EventStudy | None = None
 
 
 def causal_columns(panel: Panel, estimate: Estimate) -> list[str]:
@@ -39,6 +50,13 @@ def _estimand(panel: Panel) -> str:
         return (
             f"The coefficient of {panel.x.terms[0]} with {', '.join(mixed)} held fixed: for an "
             "interaction, the effect where the other variable is zero, and not an average."
+        )
+    if event := panel.x.events.get(panel.x.terms[0]):
+        return (
+            f"The gap in {panel.outcome} at each period since {event.variable} was first 1, "
+            f"against period {' and '.join(map(str, event.reference))}; the ends hold all "
+            "further periods. If effects differ between cohorts, each coefficient mixes "
+            "in those of other periods."
         )
     if not panel.effects:
         return (
@@ -72,6 +90,13 @@ def _singletons(effects: Sequence[Factor], counts: list[Array]) -> int:
         if rows.min() == 1
     ]
     return len(np.unique(np.concatenate(lonely))) if lonely else 0
+
+
+def log_weights(panel: Panel) -> float:
+    """Sum the logarithms of the weights."""
+    if (weights := panel.weights) is None:
+        return 0.0
+    return float(sum(np.log(weights[rows]).sum() for rows in blocks(len(panel))))
 
 
 def _share_explained(residual: float, total: float) -> float:
@@ -111,9 +136,13 @@ def fixed_effects_estimate(
         for rows in blocks(len(panel))
     )
     singletons = _singletons(effects, [e.counts for e in effects[:1]] + counts)
-    ssr, tss, singletons = total.for_report(
-        (sum_of_squares(estimate.resid, weights), tss, singletons)
+    ssr = sum_of_squares(estimate.resid, weights)
+    ssr, tss, singletons, logs, units = total.for_report(
+        (ssr, tss, singletons, log_weights(panel), panel.unit.size)
     )
+    events = event_study(panel, estimate, total)
+    estimate.about.headline = first_effect(events)
+    estimate.about.warnings += nickell_warning(panel, nobs, units)
     rsquared = _share_explained(ssr, tss)
     df = nobs - len(estimate.names) - estimate.fitted.absorbed
     within = _share_explained(ssr, estimate.fitted.within_ss)
@@ -122,6 +151,9 @@ def fixed_effects_estimate(
         rsquared=rsquared,
         rsquared_adj=1 - (1 - rsquared) * (nobs - has_constant) / max(df, 1),
         rsquared_within=within if panel.effects else rsquared,
+        log_weights=logs,
+        dynamics=read_dynamics(panel),
+        events=events,
     )
     estimate.about.facts["R-squared"] = f"{rsquared:.3f}"
     if panel.effects:

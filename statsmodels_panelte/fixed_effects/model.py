@@ -1,4 +1,4 @@
-"""The linear and the binary fixed-effects models."""
+"""The linear and the generalised linear fixed-effects models."""
 
 from functools import partial
 from typing import Any
@@ -11,10 +11,13 @@ from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..panel.read import Needs, require_binary
-from ..support.options import choice
-from .binary import LINKS, binary_estimate
+from ..support.errors import PanelDataError
 from .estimator import fixed_effects_estimate
-from .results import FixedEffectsGLMResults, FixedEffectsResults
+from .glm_estimator import glm_estimate
+from .glm_results import FixedEffectsGLMResults
+from .options import offset_columns, read_link, total_offset
+from .poisson import require_not_negative
+from .results import FixedEffectsResults
 
 
 class FixedEffects(PanelModel[FixedEffectsResults]):
@@ -79,25 +82,32 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
 
 
 class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
-    """Logit or probit with any number of absorbed fixed effects.
+    """Logit, probit or Poisson regression with any number of absorbed fixed effects.
 
     Parameters
     ----------
     endog, exog : array_like
-        The binary outcome, and the treatment followed by the covariates.
+        The outcome, and the treatment followed by the covariates.
     unit, time : array_like, optional
         The index. Each one given gets a fixed effect, unless `effects` says otherwise.
-    link : {"logit", "probit"}
-        The distribution function.
+    link : {"logit", "probit"}, optional
+        For a binary outcome, the distribution function; by default the logit.
+    family : {"binomial", "poisson"}
+        "poisson" models the log of the mean of any outcome that is not negative.
+        statsmodels' ``Binomial`` and ``Poisson`` families serve too.
+    offset, exposure : str or array_like, optional
+        For "poisson": a term of the index whose coefficient is one, and a size, such
+        as a population, whose logarithm is one such term.
     **common
         ``weights`` (per row), ``subset``, ``missing`` ("drop" or "raise"), and for
         arrays ``effects``: a list of "unit", "time" or further arrays of ids.
 
     Notes
     -----
-    This is the unconditional maximum likelihood estimator, which is biased in short
-    panels. Levels whose outcome never varies are dropped and counted. The sandwich
-    uses the observed Hessian.
+    This is the unconditional maximum likelihood estimator, which for a logit or
+    probit is biased in short panels. Levels whose outcome never varies (for Poisson,
+    is always zero) are dropped and counted. The sandwich uses the observed Hessian,
+    so Poisson's clustered errors need only the mean to be right.
 
     Examples
     --------
@@ -123,13 +133,37 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
         *,
         unit: Any = None,
         time: Any = None,
-        link: str = "logit",
+        link: str | None = None,
+        family: Any = "binomial",
+        offset: Any = None,
+        exposure: Any = None,
         **common: Any,
     ) -> None:
-        self.link = choice("link", link, LINKS)
+        self.link = read_link(family, link, offset, exposure)
         source = as_source(endog, exog, common, unit=unit, time=time)
-        super().__init__(source, Needs("feglm", "any", units=False, any_effects=True))
-        require_binary(self._panel.y, self._panel.outcome, "feglm")
+        columns = offset_columns(source, offset=offset, exposure=exposure)
+        super().__init__(
+            source,
+            Needs("feglm", "any", units=False, any_effects=True, columns=columns),
+        )
+        panel = self._panel
+        if self.link == "log":
+            self._title = "Fixed Effects Poisson Regression Results"
+            self._assumptions = (
+                "The log of the mean is linear; confounders are the covariates or are "
+                "absorbed by the effects; past outcomes do not move treatment."
+            )
+            require_not_negative(panel.y, panel.outcome)
+            total_offset(panel.columns, dict(columns))
+            return
+        try:
+            require_binary(panel.y, panel.outcome, "feglm")
+        except PanelDataError as error:
+            if panel.y.min() < 0:
+                raise
+            raise PanelDataError(
+                f"{error} For counts, pass family='poisson'."
+            ) from None
 
     def _estimator(self, **options: Any) -> Estimator:
-        return partial(binary_estimate, link=self.link)
+        return partial(glm_estimate, link=self.link)

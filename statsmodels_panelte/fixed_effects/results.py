@@ -1,19 +1,25 @@
-"""Results of the linear and the binary fixed-effects regressions."""
+"""Results of the linear fixed-effects regression."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.regression.linear_model import PredictionResults
+from statsmodels.stats.contrast import ContrastResults
 
 from ..base.redrawn import RedrawnResults
 from ..inference.hypotheses import NotAvailable
-from ..reporting.drawing import BLUE, GREY, VERMILION, figure_axes, label_axes
-from ..support.options import choice, known_options
+from ..linalg.least_squares import inverse_root
+from ..support.errors import PanelDataError, counted
+from ..support.options import choice, inapplicable, known_options
 from ..support.types import Array
 from . import anatomy
-from .binary import LINKS
-from .estimator import LinearFit
-from .prediction import AbsorbedResults
+from .absorbed_results import AbsorbedResults
+from .dynamics import long_run_effect, read_dynamics
+from .estimator import LinearFit, log_weights
+from .plots import plot_weights
+from .prediction import mean_variance
 
 
 class FixedEffectsResults(AbsorbedResults, RedrawnResults):
@@ -28,7 +34,11 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
     def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
         if version == 1:
             estimate = state["_estimate"]
-            state["_estimate"] = estimate.with_record(LinearFit(**estimate.stats), None)
+            fit = LinearFit(**estimate.stats)
+            if (panel := state["_held"]) is not None:
+                logs, dynamics = log_weights(panel), read_dynamics(panel)
+                fit = replace(fit, log_weights=logs, dynamics=dynamics)
+            state["_estimate"] = estimate.with_record(fit, None)
         return super()._upgraded(version, state)
 
     def _index(self) -> Array:
@@ -55,6 +65,37 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
         return self._stats.ssr
 
     @property
+    def llf(self) -> float:
+        """The log-likelihood under normal errors, of variance inverse to the weights."""
+        logs = self._recorded(self._stats.log_weights, "llf")
+        variance = np.log(2 * np.pi * self.ssr / self.nobs) if self.ssr else -np.inf
+        return float(logs - self.nobs * (variance + 1)) / 2
+
+    def _slopes_test(self) -> ContrastResults:
+        picks = np.eye(len(self.params))[-self.df_model :]
+        if inverse_root(picks @ self.cov_params_default @ picks.T).shape[1] < len(
+            picks
+        ):
+            raise NotAvailable(
+                f"This covariance cannot test {counted(len(picks), 'slope')} at once: it has "
+                "too few clusters. Test fewer with wald_test()."
+            )
+        return self.wald_test(picks, use_f=True)
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic, with this covariance, that all slopes are zero.
+
+        The fixed effects and the intercept are not tested.
+        """
+        return float(self._slopes_test().fvalue)
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return float(self._slopes_test().pvalue)
+
+    @property
     def fittedvalues(self) -> pd.Series:
         """The fitted outcome, effects included, in the rows used."""
         return self._on_sample(self._index(), "fittedvalues")
@@ -71,6 +112,7 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
         ----------
         exog : DataFrame, optional
             New rows with the formula's columns; lags are taken within them.
+            With ``event()``, a unit's other periods are read from the fitted data.
             By default, the rows used in the fit.
 
         Returns
@@ -80,7 +122,88 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
             no estimated effect.
         """
         known_options(unknown, ["exog"], "predict()")
-        return self._predicted_index(exog)
+        if exog is None:
+            return self._on_sample(self._index(), "predicted")
+        return self._predicted(self._new_rows(exog))
+
+    def get_prediction(
+        self, exog: Any = None, *, weights: Any = None, **unknown: Any
+    ) -> PredictionResults:
+        """Predict the outcome, with intervals for its mean and for a new observation.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            As in `predict`.
+        weights : str or array_like, optional
+            The new rows' weights, which divide the variance of an observation. By
+            default one; for the fitted rows, their own.
+
+        Returns
+        -------
+        statsmodels PredictionResults
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+
+        Notes
+        -----
+        The slopes' part of the error comes from this fit's covariance. The fixed
+        effects' part takes the errors as independent, since clustering cannot see the
+        error in a cluster's own effect. With "nonrobust" the sum is exactly that of the
+        regression with dummies.
+        """
+        known_options(unknown, ["exog", "weights"], "get_prediction()")
+        panel, estimate, new = self._panel, self._fitted, None
+        if exog is None:
+            inapplicable("without `exog`", weights=weights)
+            mean, mass = self.predict(), self._on_sample(panel.mass, "").to_numpy()
+        else:
+            new = self._new_rows(exog)
+            mean = self._predicted(new)
+            mass = (
+                np.ones(len(mean))
+                if weights is None
+                else new.numbers(weights, "weights")
+            )
+            if (mass <= 0).any():
+                raise PanelDataError(f"`weights` must be positive; got {mass.min():g}.")
+        variance = mean_variance(
+            panel, estimate, self.cov_params_default, self.scale, new
+        )
+        if new is None:
+            variance = self._on_sample(variance, "").to_numpy()
+        return PredictionResults(
+            mean.to_numpy(),
+            variance,
+            self.scale / mass,
+            self._df,
+            "t" if self.use_t else "norm",
+            mean.index,
+        )
+
+    def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effect of a lasting unit change, once the outcome has settled.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the interval's coverage.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns of `effects`.
+
+        Notes
+        -----
+        This is the sum of the coefficients of the treatment, its lags and its leads,
+        over one less the sum of the lagged outcome's. The error is the delta method's.
+        Lags must be written with ``lag()`` or ``lags()``: a column that was lagged
+        beforehand counts as a covariate.
+        """
+        dynamics = self._recorded(self._stats.dynamics, "long_run()")
+        effect, gradient = long_run_effect(dynamics, self.params)
+        label = [dynamics.treatment[0]]
+        return self._delta(np.array([effect]), gradient[None], label, alpha)
 
     def implicit_weights(self) -> pd.Series:
         """Return the weight that the coefficient puts on each row's own effect.
@@ -137,90 +260,32 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
         return factor
 
     def plot(
-        self, ax: Any = None, *, kind: str = "effects", alpha: float = 0.05
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "effects",
+        alpha: float = 0.05,
+        bounds: Any = None,
     ) -> Any:
-        """Draw the effect, or the weights behind it.
+        """Draw the effects, the weights behind them, or their sensitivity.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"effects", "weights"}
-            The estimate with its interval, or a histogram of `implicit_weights`.
+        kind : {"effects", "weights", "sensitivity"}
+            The estimates with their intervals, by event time for ``event()``; a
+            histogram of `implicit_weights`; or the intervals of `sensitivity`.
         alpha : float
-            One minus the interval's coverage.
+            One minus the intervals' coverage.
+        bounds : list of float, optional
+            For "sensitivity"; by default, far enough to show where it holds zero.
 
         Returns
         -------
         Figure
         """
-        if choice("kind", kind, ("effects", "weights")) == "effects":
-            return super().plot(ax, alpha=alpha)
-        panel = self._panel
-        weights = anatomy.effect_weights(panel, self._estimate)[panel.d != 0]
-        weights *= len(weights)
-        step = max(np.ptp(weights), 1) / 40
-        edges = step * np.arange(
-            np.floor(weights.min() / step), weights.max() / step + 1.5
-        )
-        figure, ax = figure_axes(ax)
-        ax.hist(weights[weights >= 0], edges, color=BLUE, label="Positive or zero")
-        share = f"Negative ({self.negative_weight_share:.0%})"
-        ax.hist(weights[weights < 0], edges, color=VERMILION, label=share)
-        ax.axvline(1, color=GREY, linestyle="--", label="Equal weights")
-        ax.legend(frameon=False)
-        label_axes(
-            ax,
-            f"Relative weight of a row's effect on {panel.outcome}",
-            f"Rows with {panel.treatment}",
-        )
-        return figure
-
-
-class FixedEffectsGLMResults(AbsorbedResults):
-    """Results of `FixedEffectsGLM`."""
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood."""
-        return self._estimate.stats["llf"]
-
-    @property
-    def converged(self) -> bool:
-        """Whether Newton's method converged."""
-        return self._estimate.stats["converged"]
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted probabilities in the rows used."""
-        return self.predict().rename("fittedvalues")
-
-    @property
-    def resid(self) -> pd.Series:
-        """The outcome less its fitted probability, in the rows used."""
-        rows = self._estimate.score_rows
-        fitted = LINKS[self.model.link][0](self._index())
-        return self._on_sample(self._panel.y[rows] - fitted, "resid", rows)
-
-    def predict(
-        self, exog: Any = None, *, which: str = "mean", **unknown: Any
-    ) -> pd.Series:
-        """Predict the probability, effects included.
-
-        Parameters
-        ----------
-        exog : DataFrame, optional
-            New rows with the formula's columns. By default, the rows used.
-        which : {"mean", "linear"}
-            The probability, or the linear index.
-
-        Returns
-        -------
-        Series
-            NaN where an input is missing, or, with a warning, where a label has
-            no estimated effect.
-        """
-        known_options(unknown, ["exog", "which"], "predict()")
-        linear = choice("which", which, ("mean", "linear")) == "linear"
-        index = self._predicted_index(exog)
-        return index if linear else LINKS[self.model.link][0](index)
+        if choice("kind", kind, ("effects", "weights", "sensitivity")) != "weights":
+            return super().plot(ax, kind=kind, alpha=alpha, bounds=bounds)
+        inapplicable("to kind='weights'", bounds=bounds)
+        return plot_weights(ax, self._panel, self._estimate)

@@ -10,6 +10,7 @@ from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, blocks
 from ..panel.data import Panel
 from ..support.storage import Stored
+from ..support.totals import ALONE, Total
 from ..support.types import Array
 
 Stats = TypeVar("Stats")
@@ -267,10 +268,11 @@ class Estimate(Stored, Generic[Stats, Details]):
         nested = [e for e in effects if any(map(e.nested_in, clusters))]
         if not nested:
             return 0
+        if any(e.slopes is not None for e in nested):
+            return self.fitted.absorbed - counted_with_slopes(effects, nested)
         if len(nested) == len(effects):
             return self.fitted.absorbed - 1
-        plain = len(nested) == 1 and nested[0].slopes is None
-        return (nested[0].size if plain else Absorber(nested).rank) - 1
+        return (nested[0].size if len(nested) == 1 else Absorber(nested).rank) - 1
 
     def without_data(self: "Estimate") -> "Estimate":
         """Return a copy with nothing per row or per unit."""
@@ -285,6 +287,27 @@ class Estimate(Stored, Generic[Stats, Details]):
             treated_rows=None,
             details=None,
         )
+
+
+def counted_with_slopes(
+    effects: Sequence[Groups], nested: Sequence[Groups], total: Total = ALONE
+) -> int:
+    """Count the absorbed parameters in K, where a nested effect has slopes.
+
+    As in fixest, only the constants are exempt: every such slope counts in full.
+    """
+
+    def rank(some: Sequence[Groups]) -> int:
+        return Absorber(some, None, total).rank
+
+    constants = [Groups(e.codes, e.size) for e in nested]
+    slopes = sum(
+        rank([e]) - rank([constant])
+        for e, constant in zip(nested, constants, strict=True)
+        if e.slopes is not None
+    )
+    others = [e for e in effects if e not in nested]
+    return rank([*constants, *others]) - rank(constants) + 1 + slopes
 
 
 def df_resid(estimate: Estimate) -> int:

@@ -54,11 +54,14 @@ class EventStudy(Stored):
         By parameter's name, in any order.
     reference : int
         The event time that all are measured from.
+    zeros : tuple of int
+        Further event times at which the effect is taken to be zero.
     """
 
     treatment: str
     horizons: dict[str, Horizon] = field(default_factory=dict)
     reference: int = -1
+    zeros: tuple[int, ...] = ()
 
     @property
     def levels(self) -> list[str]:
@@ -81,12 +84,15 @@ class EventStudy(Stored):
 
     def steps(self, level: str, names: list[str]) -> Array:
         """Return, in rows, the contrasts that give each period's step up to the reference."""
-        before = {n: h for n, h in self.path(level).items() if h.time < self.reference}
-        points = np.zeros((len(before) + 1, len(names)))
-        points[np.arange(len(before)), [names.index(name) for name in before]] = 1
-        times = [*(h.time for h in before.values()), self.reference]
-        steps = np.diff(points, axis=0) / np.diff(times)[:, None]
-        return steps[[not h.matched for h in before.values()]]
+        path = self.path(level)
+        before = {h.time: n for n, h in path.items() if h.time < self.reference}
+        zeros = (time for time in self.zeros if time < self.reference)
+        times = sorted({*before, *zeros, self.reference})
+        points = np.array([[name == before.get(t) for name in names] for t in times])
+        steps = np.diff(points.astype(float), axis=0) / np.diff(times)[:, None]
+        return steps[
+            [t not in before or not path[before[t]].matched for t in times[:-1]]
+        ]
 
 
 def share_influence(switchers: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..base.model import PanelModel
 from ..base.results import PanelResults
-from ..fixed_effects.binary import binary_estimate
+from ..fixed_effects.glm_estimator import glm_estimate
 from ..fixed_effects.model import FixedEffectsGLM
 from ..formula.parsing import PanelFormula, quote
 from ..inference.estimate import Estimator
@@ -28,7 +28,7 @@ class PropensityModel(FixedEffectsGLM):
         PanelModel.__init__(self, source, Needs("msm", "optional"))
 
     def _estimator(self, **options: Any) -> Estimator:
-        return partial(binary_estimate, link=self.link, causal=False)
+        return partial(glm_estimate, link=self.link, causal=False)
 
 
 class PairLogitModel(PanelModel[PanelResults]):

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fixed_effects.binary import BinaryFit, fit_binary, varying_rows
+from ..fixed_effects.binary import fit_binary, varying_rows
 from ..fixed_effects.likelihood import LINKS, likelihood
+from ..fixed_effects.newton import Maximum
 from ..fixed_effects.prediction import recover_effects
 from ..inference.regression import dropped_warning
 from ..linalg.absorb import Absorber
@@ -45,7 +46,7 @@ class Scores:
     stayers: Array
     uniform: Array
     fitted: Array
-    fit: BinaryFit
+    fit: Maximum
     effects: list[Groups]
     warnings: list[str]
 
@@ -126,7 +127,7 @@ def propensity_scores(panel: Panel, plan: StructuralPlan, scored: Array) -> Scor
 
 
 def _bounded(
-    panel: Panel, plan: StructuralPlan, fit: BinaryFit, fitted: Array, mask: Array
+    panel: Panel, plan: StructuralPlan, fit: Maximum, fitted: Array, mask: Array
 ) -> Array:
     """Return the margins in `mask` when the unit effects must lie within bounds.
 

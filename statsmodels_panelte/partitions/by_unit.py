@@ -16,7 +16,7 @@ from ..support.types import Array
 
 @dataclass(eq=False)
 class UnitPanel(Panel):
-    """A panel with a row for each unit. Its design says where a column is not all zero."""
+    """A panel with a row for each unit. Its design holds `UnitSums.nonzero`."""
 
     moves: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
@@ -56,7 +56,7 @@ class UnitSums:
     flags : DataFrame
         On the units' labels: whether each is scored, used, treated and a mover.
     nonzero : ndarray
-        Whether each unit has a value other than zero in each column of the design.
+        The weight of each unit's rows that are not zero, in each column of the design.
     clusters : list of Factor
         Each unit's clusters.
     nesting : list of list of (Series or None)
@@ -96,7 +96,9 @@ class UnitSums:
         return cls(
             estimate.params,
             pd.DataFrame({**flags, "mover": panel.movers}, unit.levels),
-            np.column_stack([unit.any(column != 0) for column in panel.x.values.T]),
+            np.column_stack(
+                [unit.sum(1.0 * (x != 0), panel.weights) for x in panel.x.values.T]
+            ),
             estimate.influence(owners),
             estimate.lever_squares(owners),
             estimate.score_squares(),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
-from ..inference.estimate import Estimate
+from ..inference.estimate import Estimate, counted_with_slopes
 from ..linalg.absorb import Absorber
 from ..panel.data import Panel
 from ..panel.read import Needs
@@ -112,18 +112,24 @@ def _rank(chosen: Sequence[int], panel: Panel, total: Total) -> int:
     return Absorber([panel.effects[j] for j in chosen], panel.weights, total).rank
 
 
+def _with_slopes(chosen: Sequence[int], panel: Panel, total: Total) -> int:
+    return counted_with_slopes(panel.effects, [panel.effects[j] for j in chosen], total)
+
+
 def _nested(passes: _Passes, parts: list[UnitSums], estimate: Estimate) -> int:
     """Count as ``Estimate.nested_parameters`` does, where the units are nested."""
     if estimate.regression is None:
         return 0
     panel, nested = passes.reader.alone.panel, nested_effects(parts)
+    unit, absorbed = panel.roles.index("unit"), estimate.regression.absorbed
+    chosen = [unit, *np.delete(np.arange(len(panel.effects)), unit)[nested]]
+    if panel.effects[unit].slopes is not None:
+        return absorbed - passes.run(partial(_with_slopes, chosen))[0]
     if all(nested):
-        return estimate.regression.absorbed - 1
-    unit = panel.roles.index("unit")
-    if not any(nested) and panel.effects[unit].slopes is None:
+        return absorbed - 1
+    if not any(nested):
         return sum(len(part.flags) for part in parts) - 1
-    others = np.delete(np.arange(len(panel.effects)), unit)[nested]
-    return passes.run(partial(_rank, [unit, *others]))[0] - 1
+    return passes.run(partial(_rank, chosen))[0] - 1
 
 
 def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) -> Fitted:

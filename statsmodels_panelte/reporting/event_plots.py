@@ -26,7 +26,7 @@ class Curve:
 
     label: str
     table: pd.DataFrame
-    reference: int
+    references: tuple[int, ...]
 
 
 def _style(number: int) -> tuple[str, str]:
@@ -66,7 +66,7 @@ def _ribbons(ax: Any, curve: Curve, number: int) -> list[Any]:
     """Draw a line with shaded intervals, which close at the reference period."""
     color, marker = _style(number)
     table = curve.table.drop(columns=["matched", "binned"])
-    table = table.reindex(sorted({*table.index, curve.reference}), fill_value=0.0)
+    table = table.reindex(sorted({*table.index, *curve.references}), fill_value=0.0)
     x, shades = table.index, []
     for kind, alpha in (("ci", 0.22), ("band", 0.1)):
         if f"{kind}_low" in table:
@@ -107,7 +107,7 @@ def draw_event_study(
 
     Each row of `constants` is an effect without horizons, drawn flat from 0 on.
     """
-    times = [t for curve in curves for t in (*curve.table.index, curve.reference)]
+    times = [t for curve in curves for t in (*curve.table.index, *curve.references)]
     first, last = min(times), max(times)
     points = (last - first + 1) * len(curves)
     width = _size(ax)[0]
@@ -137,7 +137,7 @@ def draw_event_study(
         )
         (line,) = ax.plot(span, [row["estimate"]] * 2, "--", color=color, zorder=1)
         legend.append(((shade, line), str(label)))
-    references = sorted({curve.reference for curve in curves})
+    references = sorted({time for curve in curves for time in curve.references})
     (keys["Reference"],) = ax.plot(
         references, np.zeros(len(references)), "o", color=GREY, mfc="white", zorder=4
     )

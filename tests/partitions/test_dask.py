@@ -123,6 +123,8 @@ FE = [
     ("y ~ d + bs(v, df=4) + poly(x, 2) | unit + time", {}),
     ("y ~ d + C(trade, Treatment(41)) + C(v > 6.5) | unit", {}),
     ("y ~ d + I(time - time.min()) + np.exp(x) | unit", {}),
+    ("y ~ d + lags(y, 1, 2) | unit + time", {}),
+    ("y ~ d | unit[time] + region:time", {"groups": "state"}),
 ]
 WFE = [
     ("y ~ d + x | unit", {"weights": "w"}),
@@ -147,6 +149,14 @@ def test_every_option_that_is_a_sum_over_units(
 ):
     ours = fitted(model, formula, CUTS["whole units"](frame), **options)
     assert_same(ours, fitted(model, formula, frame, **options))
+
+
+def test_an_event_study_in_a_regression(frame, never_collected):
+    call = (pte.fe, "y ~ event(law, -3, 2) + x | unit + time")
+    ours = fitted(*call, CUTS["whole units"](frame), weights="w")
+    theirs = fitted(*call, frame, weights="w")
+    for table in ("effects", "average_effect", "sensitivity"):
+        assert_allclose(getattr(ours, table)(), getattr(theirs, table)(), rtol=1e-8)
 
 
 def test_arguments_may_be_dask_series(frame, never_collected):

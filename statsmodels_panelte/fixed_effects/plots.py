@@ -1,0 +1,30 @@
+"""The picture of the weights behind a linear fixed-effects coefficient."""
+
+from typing import Any
+
+import numpy as np
+
+from ..inference.estimate import Estimate
+from ..panel.data import Panel
+from ..reporting.drawing import BLUE, GREY, VERMILION, figure_axes, label_axes
+from . import anatomy
+
+
+def plot_weights(ax: Any, panel: Panel, estimate: Estimate) -> Any:
+    """Draw a histogram of the treated rows' weights, relative to equal ones."""
+    weights = anatomy.effect_weights(panel, estimate)[panel.d != 0]
+    weights *= len(weights)
+    step = max(np.ptp(weights), 1) / 40
+    edges = step * np.arange(np.floor(weights.min() / step), weights.max() / step + 1.5)
+    figure, ax = figure_axes(ax)
+    ax.hist(weights[weights >= 0], edges, color=BLUE, label="Positive or zero")
+    share = f"Negative ({anatomy.negative_share(panel, estimate):.0%})"
+    ax.hist(weights[weights < 0], edges, color=VERMILION, label=share)
+    ax.axvline(1, color=GREY, linestyle="--", label="Equal weights")
+    ax.legend(frameon=False)
+    label_axes(
+        ax,
+        f"Relative weight of a row's effect on {panel.outcome}",
+        f"Rows with {panel.treatment}",
+    )
+    return figure
