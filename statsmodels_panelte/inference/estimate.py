@@ -145,6 +145,9 @@ class Estimate(Stored, Generic[Stats, Details]):
     ----------
     causal : list of str
         The parameters that are effects; the first is the headline one.
+    first_stage : ndarray or None
+        What each score's row adds to that error through a step before a regression.
+        Errors for independent rows leave it out.
     score_rows : ndarray or None
         The panel row that each score belongs to, in order; None for all rows.
         For scores per unit, a row of the unit.
@@ -177,6 +180,7 @@ class Estimate(Stored, Generic[Stats, Details]):
     scores: Array
     bread: Array
     multiplier: Array | None = None
+    first_stage: Array | None = None
     score_rows: Array | None = None
     per_unit: bool = False
     used: Array | None = None
@@ -226,7 +230,8 @@ class Estimate(Stored, Generic[Stats, Details]):
 
     def influence(self, groups: Groups) -> Array:
         """Sum the influence functions over a grouping of the scores."""
-        return groups.sum(self.scores, self.multiplier) @ self.bread.T
+        own = groups.sum(self.scores, self.multiplier) @ self.bread.T
+        return own if self.first_stage is None else own + groups.sum(self.first_stage)
 
     def by_row(self, factor: Array | None) -> Array:
         """Return each score through the bread, times its `factor`."""

@@ -25,7 +25,13 @@ from .records import (
     UnitCounts,
     Weighting,
 )
-from .weighting import effective_size, log_numerator, truncated
+from .weighting import (
+    cutoff_influence,
+    effective_size,
+    log_numerator,
+    numerator_influence,
+    truncated,
+)
 from .windows import Outcomes, complete, scored_rows, treatment, window_rows
 
 _LARGEST_LOG = 300
@@ -72,7 +78,13 @@ def _by_weights(
     weights = sampling * np.exp(log_weights - log_weights.max())
     estimate, resid = _solve(panel, plan, rows, weights)
     estimate.score_rows, estimate.treated_rows = rows, rows[history.any(axis=0)]
-    if plan.stabilize:
+    if plan.truncate:
+        fixed = estimate.by_row(estimate.multiplier)
+        added, derivative = cutoff_influence(raw, sampling, plan.truncate, fixed)
+        if plan.stabilize:
+            added += numerator_influence(history, sampling, derivative)
+        estimate.first_stage = added
+    elif plan.stabilize:
         caveat = cautions.moving_numerator(panel, estimate, history, rows)
         estimate.sandwich_caveat = caveat
 

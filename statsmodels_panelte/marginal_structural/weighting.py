@@ -4,6 +4,8 @@ Arrays of windows are laid out as periods, oldest first, by outcomes.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.regression.quantile_regression import hall_sheather
 
 from ..linalg.groups import Groups
 from ..support.types import Array
@@ -44,16 +46,46 @@ def numerator_influence(history: Array, sampling: Array, influence: Array) -> Ar
     return total * sampling[:, None]
 
 
-def truncated(values: Array, sampling: Array, levels: tuple[float, float]) -> Array:
-    """Clip `values` at two quantiles of their sampling-weighted distribution.
-
-    A quantile is the smallest value at which the distribution reaches the level.
-    """
+def quantiles(values: Array, sampling: Array, levels: ArrayLike) -> Array:
+    """Return the smallest values at which the weighted distribution reaches `levels`."""
     order = np.argsort(values)
     mass = np.cumsum(sampling[order])
     places = np.searchsorted(mass, np.multiply(levels, mass[-1] * (1 - 1e-12)))
-    low, high = values[order[places]]
-    return values.clip(low, high)
+    return values[order[places]]
+
+
+def truncated(values: Array, sampling: Array, levels: tuple[float, float]) -> Array:
+    """Clip `values` at two quantiles of their sampling-weighted distribution."""
+    return values.clip(*quantiles(values, sampling, levels))
+
+
+def cutoff_influence(
+    values: Array, sampling: Array, levels: tuple[float, float], influence: Array
+) -> tuple[Array, Array]:
+    """Return what each outcome adds through the cut-offs, and the derivatives in `values`.
+
+    `values` are the log weights before clipping, and `influence` is what each outcome
+    adds with the weights held fixed. Its sum over the clipped outcomes is the estimate's
+    derivative in their cut-off. A quantile moves by the slope of the quantile function,
+    which is taken over Hall and Sheather's bandwidth.
+    """
+    total, derivative = np.zeros_like(influence), influence.copy()
+    for level, side in zip(levels, (-1, 1), strict=True):
+        if not 0 < level < 1:
+            continue
+        step = min(hall_sheather(len(values), level), level / 2, (1 - level) / 2)
+        below, cut, above = quantiles(values, sampling, level + step * np.r_[-1, 0, 1])
+        clipped = side * (values - cut) > 0
+        share = np.average(clipped, weights=sampling)
+        moves = side * (clipped - share) * sampling * (above - below) / (2 * step)
+        slope, near = (
+            influence[clipped].sum(axis=0),
+            (values >= below) & (values <= above),
+        )
+        total += np.outer(moves / sampling.sum(), slope)
+        derivative[clipped] -= influence[clipped]
+        derivative[near] += np.outer(sampling[near] / sampling[near].sum(), slope)
+    return total, derivative
 
 
 def effective_size(weights: Array) -> float:
