@@ -1,124 +1,191 @@
-"""Which methods the findings leave standing, and how to call them."""
+"""Fitting the candidates, and wording the recommendation."""
 
-import textwrap
-from collections.abc import Collection
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..formula.parsing import parse_terms, quote, split
-from ..panel.source import Source
+from ..base.event_results import EventStudyResults
+from ..reporting.tables import figure
+from ..support.errors import counted, held_warnings
+from .calls import REFUSALS, Fitter, folded
+from .candidates import Candidate
+from .case import Case
+from .differences import chosen_effect
 
-#: What it means when each test rejects.
-FINDINGS = {
-    "carryover": "past treatment moves the outcome",
-    "feedback": "past outcomes move treatment",
-    "pretrend": "switchers' earlier trends differ",
-    "heterogeneity": "effects differ between units or periods",
-}
 LIMITS = (
     "No test can show that there is no unobserved confounder that changes over time, and "
     "all of these methods assume so. A test that does not reject may only lack power. "
     "Feedback and anticipation can set off the other tests too."
 )
-_CODE_WIDTH = 74
-_STATIC = ("carryover", "feedback", "pretrend")
-#: For each method, the findings that count against it, and what it offers.
-_METHODS = {
-    "fe": (
-        (*_STATIC, "heterogeneity"),
-        "It is the most precise if the effect is constant.",
-    ),
-    "wfe": (_STATIC, "It averages effects that differ, with known weights."),
-    "wfe with leads": (
-        ("feedback", "pretrend"),
-        "It matches on treatment history and traces the effect after a switch.",
-    ),
-    "hfe": (_STATIC, "It reaches units that never switch, given a strong instrument."),
-    "crc": (_STATIC, "It gives each unit its own slope, and averages over movers."),
-    "gme": (_STATIC, "It adjusts flexibly for the covariates and their unit means."),
-    "msm": (
-        (),
-        "It allows feedback and carryover, if the propensity model holds all that drives "
-        "treatment and changes over time. It is biased in short panels.",
-    ),
-}
+#: With fewer treated clusters than this, the advice names the placebo test.
+_FEW_TREATED = 5
 
 
-def _calls(source: Source, binary: bool, extra: str) -> dict[str, str]:
-    """Write a call of each method that this treatment and index allow."""
-    formula = source.formula
-    unit = ":".join(map(quote, source.unit_key or ()))
-    time = source.time_key[0] if source.time_key else None
-    y, d = formula.outcome, source.treatment_text
-    terms = [term.text for term in parse_terms(formula.regressors).terms]
-    effects = f"{unit} + {quote(str(time))}" if "time" in source.roles else unit
-    whole = f"{y} ~ {formula.regressors} | {effects}"
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a candidate stands, and why; `fit` and `effect` are there if it does."""
 
-    def call(method: str, text: str, options: str = "") -> str:
-        return f"pte.{method}({text!r}, data{options}{extra}"
-
-    common = f" | {' + '.join(terms[1:])}" if len(terms) > 1 else ""
-    index = f", time={time!r}" if time and "time" not in source.roles else ""
-    named = "" if source.roles[0] == "unit" else f", unit={unit.strip('`')!r}"
-    calls = {"fe": call("fe", formula.text, named + index)}
-    if binary:
-        calls["wfe"] = call("wfe", whole, index)
-    if binary and time:
-        both = f"{y} ~ {formula.regressors} | {unit} + {quote(time)}"
-        reach = min(2, (source.calendar.periods.size - 1) // 2)
-        if reach:
-            calls["wfe with leads"] = call(
-                "wfe", both, f", lags={reach}, leads={reach}"
-            )
-        if common:
-            calls["hfe"] = call("hfe", whole, index)
-    calls["crc"] = call("crc", f"{y} ~ {d} | {effects}{common}", index)
-    calls["gme"] = call("gme", whole, index)
-    if binary and time and d.strip("`") in source.frame:
-        propensity = f"{d} ~ {' + '.join([f'lag({d})', f'lag({y})', *terms[1:]])}"
-        options = f", time={time!r}, propensity={propensity!r}"
-        calls["msm"] = call("msm", f"{y} ~ {d} + lag({d}) | {unit}", options)
-    return calls
+    standing: bool
+    reason: str
+    call: str
+    fit: Any = None
+    effect: pd.Series | None = None
 
 
-def folded(call: str) -> str:
-    """Indent a call and break it into lines that still run when pasted."""
-    if len(call) <= _CODE_WIDTH:
-        return f"    {call}"
-    model, _, fitting = call.rpartition(").fit(")
-    head, _, arguments = model.partition("(")
-    lines = []
-    for argument in split(arguments, ","):
-        name, mark, text = argument.partition(argument[-1])
-        pieces = [argument]
-        if mark in "'\"" and "\\" not in text:  # adjacent string literals are joined
-            parts = textwrap.wrap(
-                text[:-1], _CODE_WIDTH - 8 - len(name), drop_whitespace=False
-            )
-            pieces = [
-                f"{name * (j == 0)}{mark}{part}{mark}" for j, part in enumerate(parts)
-            ]
-        lines += [*pieces[:-1], f"{pieces[-1]},"]
-    return "\n".join(
-        [f"    {head}(", *(f"        {line}" for line in lines), f"    ).fit({fitting}"]
+def main_effect(fit: Any, alpha: float) -> pd.Series:
+    """Return the row that stands for a fit, named for what it is."""
+    if (study := getattr(fit, "_event_study", None)) is not None:
+        last = max(h.time for h in study.horizons.values())
+        label = f"mean of periods 0 to {last}" if last else "period of the switch"
+        if any(h.binned and h.time == last for h in study.horizons.values()):
+            label = "mean from period 0 on"
+        return fit.average_effect(alpha).iloc[0].rename(label)
+    dynamics = getattr(fit._stats, "dynamics", None)
+    if (
+        dynamics
+        and len(dynamics.treatment) > 1
+        and not (dynamics.outcome or dynamics.obstacle)
+    ):
+        return fit.long_run(alpha).iloc[0].rename("long run")
+    label, weights = chosen_effect("", fit, None)
+    row = weights.reindex(fit.params.index, fill_value=0.0).to_numpy()[None]
+    if dynamics and dynamics.outcome:
+        label = "first period"
+    elif len(weights) > 1:
+        label = "mean of all periods"
+    return fit._delta(row @ fit.params.to_numpy(), row, [label], alpha).iloc[0]
+
+
+def judge(candidate: Candidate, fitter: Fitter, alpha: float) -> Verdict:
+    """Fit a candidate that nothing counts against, and review its results."""
+    call = fitter.text(candidate.call)
+    if candidate.objection:
+        return Verdict(False, candidate.objection, call)
+    try:
+        with held_warnings():
+            fit = fitter.fit(candidate.call)
+            if objection := candidate.review(fit):
+                return Verdict(False, objection, call)
+            effect = main_effect(fit, alpha)
+    except REFUSALS as error:
+        return Verdict(False, f"It does not run here: {error}", call)
+    if not np.isfinite(effect.to_numpy(dtype=float)).all():
+        return Verdict(False, "It gives no finite interval here.", call)
+    return Verdict(True, candidate.merit, call, fit, effect)
+
+
+def _spelled(row: pd.Series, alpha: float) -> str:
+    low, high = figure(row["ci_low"]), figure(row["ci_high"])
+    return (
+        f"{figure(row['estimate'])} ({100 * (1 - alpha):g}% interval {low} to {high})"
     )
 
 
-def recommend(
-    source: Source, binary: bool, rejected: Collection[str], extra: str
-) -> pd.DataFrame:
-    """Judge each applicable method by the tests that reject.
+def _breakdown(fit: Any, alpha: float) -> float | None:
+    if not isinstance(fit, EventStudyResults):
+        return None
+    try:
+        return fit.sensitivity(0, alpha).attrs["breakdown"]
+    except REFUSALS:
+        return None
 
-    `extra` ends each call, from its last shared options to its ``fit()``.
+
+def _next_steps(fit: Any, case: Case, alpha: float) -> Iterator[str]:
+    """Say what else the recommended fit can tell."""
+    if (dynamics := getattr(fit._stats, "dynamics", None)) and dynamics.outcome:
+        try:
+            yield f"Its long_run() is {_spelled(fit.long_run(alpha).iloc[0], alpha)}."
+        except REFUSALS as error:
+            yield str(error)
+    if bound := _breakdown(fit, alpha):
+        yield (
+            f"By sensitivity(), the sign holds unless trends part by {bound:.2g} times "
+            "their largest earlier step."
+        )
+    few = case.adoption.mover_clusters
+    if few < _FEW_TREATED and hasattr(fit, "placebo_pvalues"):
+        yield (
+            f"With {counted(few, 'treated cluster')}, also report placebo_pvalues(), which "
+            "needs no standard error."
+        )
+
+
+def _what_remains(case: Case, alpha: float) -> Iterator[str]:
+    """Say what can be learned when no method stands."""
+    adoption = case.adoption
+    if adoption.binary and not adoption.unordered:
+        call = case.event_study()
+        if not adoption.lasting:
+            call = case.matching(**call.options, placebo=3)
+        elif case.needs_regression:
+            call = case.event_regression()
+        try:
+            fit = case.fitter.fit(call)
+            wide = fit.sensitivity(1, alpha).iloc[0]
+        except REFUSALS:
+            pass
+        else:
+            yield (
+                "The effect can still be bounded. If trends part no faster after the switch "
+                f"than before, its mean lies from {figure(wide['ci_low'])} to "
+                f"{figure(wide['ci_high'])}. See plot() and sensitivity() of"
+            )
+            yield folded(case.fitter.text(call))
+    yield (
+        "To go further, look for the cause of the timing of treatment: a covariate, a "
+        "comparison within regions ('| unit + region:time'), or an instrument."
+    )
+
+
+def _own_warnings(name: str, fit: Any, said: list[str]) -> Iterator[str]:
+    for message in fit._warnings:
+        if message not in said:
+            said.append(message)
+            yield f"Warning for {name}: {message}"
+
+
+def headline(verdicts: Mapping[str, Verdict], alpha: float) -> str:
+    """Word the recommendation, with its reason and its estimate."""
+    for name, each in verdicts.items():
+        if each.effect is not None:
+            estimate = f"({each.effect.name}) is {_spelled(each.effect, alpha)}"
+            return f"Use {name}. {each.reason} Its estimate {estimate}."
+    return (
+        "None of these methods is left standing, so no estimate here is a causal one. "
+        "The notes say why, and what can still be learned."
+    )
+
+
+def notes(
+    verdicts: Mapping[str, Verdict], case: Case, alpha: float, said: list[str]
+) -> Iterator[str]:
+    """Word the recommendation, the alternatives, and the methods in doubt.
+
+    The warnings in `said` are left out.
     """
-    rows = {}
-    for method, call in _calls(source, binary, extra).items():
-        ruled_out_by, merit = _METHODS[method]
-        against = [FINDINGS[name] for name in ruled_out_by if name in rejected]
-        reason = f"It is biased when {' or '.join(against)}." if against else merit
-        if method != "fe" and "other" in source.roles:
-            reason += " It takes no fixed effects but the unit's and the period's."
-        rows[method] = (not against, reason, call)
-    return pd.DataFrame.from_dict(
-        rows, orient="index", columns=["standing", "reason", "call"]
-    )
+    standing = {name: each for name, each in verdicts.items() if each.standing}
+    said = [*said]
+    if not standing:
+        yield from _what_remains(case, alpha)
+    for place, (name, each) in enumerate(standing.items()):
+        if place:
+            yield f"Alternative: {name}. {each.reason}"
+        else:
+            yield " ".join(
+                [f"Recommended: {name}.", *_next_steps(each.fit, case, alpha)]
+            )
+        yield folded(each.call)
+        yield from _own_warnings(name, each.fit, said)
+    doubts: dict[str, list[str]] = {}
+    for name, each in verdicts.items():
+        if not each.standing:
+            doubts.setdefault(each.reason, []).append(name)
+    for reason, names in doubts.items():
+        if len(names) > 1:
+            reason = reason.replace("It ", "Each ", 1).replace("Its ", "Each ", 1)
+        yield f"In doubt: {', '.join(names)}. {reason}"
+    if doubts:
+        yield "compare(doubtful=True) shows the estimates in doubt too."

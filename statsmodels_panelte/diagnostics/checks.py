@@ -1,154 +1,222 @@
-"""Tests of what fixed effects assume. Each is an estimate that should be zero."""
+"""The four tests: which form each takes in a design, and when it must be skipped."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fixed_effects.estimator import fixed_effects_estimate
-from ..inference.estimate import Description, Estimate, join
-from ..inference.regression import regress
-from ..linalg.groups import Groups, take_rows
-from ..panel.data import Panel
-from ..support.errors import IdentificationError, PanelDataError
-from ..weighted_fe.estimator import matching_estimate, placebo_estimate
-from ..weighted_fe.options import Design
+from ..fixed_effects.results import FixedEffectsResults
+from ..inference.clusters import Clustering
+from ..inference.estimate import Covariance, Estimator
+from ..inference.hypotheses import hotelling, wald
+from ..inference.request import Request
+from ..support.errors import IdentificationError, PanelDataError, counted, held_warnings
+from ..support.types import Array
+from . import contrasts
+from .calls import REFUSALS, few_effective
+from .case import Case
 
-_REAL_GAP = 1e-9
+#: Below this many degrees of freedom a test has next to no power.
+FEWEST_DF = 2.5
+#: A joint test needs this many for each restriction; with fewer, their sum is tested.
+_DF_PER_RESTRICTION = 4
+#: White's test has no small-sample correction, and needs this many movers' clusters.
+FEWEST_FOR_WHITE = 30
+_MOST_HORIZONS = 4
+_PLACEBO_DRAWS = 999
 
 
-def is_binary(panel: Panel) -> bool:
-    """Tell whether the treatment is 0/1."""
-    return bool(((panel.d == 0) | (panel.d == 1)).all())
+class Finding(NamedTuple):
+    """One test: Wald's statistic, its restrictions and p-value, and what it compares.
+
+    A test that was skipped has NaN, and the reason in `note`.
+    """
+
+    statistic: float = np.nan
+    df: float = np.nan
+    pvalue: float = np.nan
+    note: str = ""
+    how: str = ""
 
 
-def _require_binary(panel: Panel) -> None:
-    if not is_binary(panel):
-        raise PanelDataError(
-            f"It needs a binary treatment, and {panel.treatment!r} is not."
+class _TooFew(IdentificationError):
+    """The errors have too few degrees of freedom for a test."""
+
+
+def _freedom(covariance: Covariance, rows: Array) -> float:
+    own = covariance.freedom
+    return covariance.df if own is None else min(own.joint(rows), covariance.df)
+
+
+def _zero(params: Array, covariance: Covariance, rows: Array, how: str) -> Finding:
+    """Test that ``rows @ params`` is zero, by Hotelling's approximation."""
+    if len(rows) > 1 and _freedom(covariance, rows) < _DF_PER_RESTRICTION * len(rows):
+        rows, how = rows.sum(axis=0, keepdims=True), f"{how}, on average"
+    if (freedom := _freedom(covariance, rows)) < FEWEST_DF:
+        raise _TooFew(
+            f"It would rest on so few clusters that its errors have {freedom:.1f} "
+            "degrees of freedom."
         )
+    test = wald(rows @ params, rows @ covariance.matrix @ rows.T, "This test")
+    pvalue = float(hotelling(test.statistic, test.df, freedom).pvalue)
+    return Finding(test.statistic, test.df, pvalue, how=how)
 
 
-def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
-    """Add other periods' treatment to the regression; the first of `lags` is tested.
-
-    A binary treatment is crossed with each effect. Effects that differ between
-    units or periods are then absorbed, and cannot pass for dynamics.
-    """
-    shifts = np.array([panel.cells.shift(k) for k in lags])
-    rows = np.flatnonzero((shifts >= 0).all(axis=0))
-    cause = IdentificationError(
-        f"The {'previous' if lags[0] > 0 else 'next'} period's {panel.treatment!r} does not "
-        "vary once the effects and the current one are held fixed; the panel is too short."
-    )
-    if not len(rows):
-        raise cause
-    x = np.column_stack([*panel.d[shifts[:, rows]], take_rows(panel.x.values, rows)])
-    effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
-    if is_binary(panel):
-        arm = Groups(panel.d[rows].astype(np.intp), 2)
-        effects = [effect.crossed(arm) for effect in effects]
-    try:
-        estimate = regress(
-            panel.y[rows],
-            x,
-            [f"{j}" for j in range(x.shape[1])],
-            weights=None if panel.weights is None else panel.weights[rows],
-            effects=effects,
-            score_rows=rows,
-        )
-    except IdentificationError:
-        raise cause from None
-    return replace(estimate, about=Description(warnings=[]))
+def _picks(names: list[str], chosen: list[str]) -> Array:
+    return np.eye(len(names))[[names.index(name) for name in chosen]]
 
 
-def carryover(panel: Panel) -> Estimate:
-    """Estimate the effect of the treatment one period further back than the formula goes."""
-    x = panel.x
-    depths = [k for lags in x.lags for name, k in lags if name in x.variables(0)]
-    modelled = max((k for k in depths if k < panel.periods.size), default=0)
-    return _other_periods(panel, (modelled - min(k for _, k in x.lags[0]) + 1,))
+def regression_test(
+    fit: FixedEffectsResults, estimator: Estimator, how: str
+) -> Finding:
+    """Test a coefficient that is added to a regression, with small-sample errors."""
+    panel, request = fit._panel, Request("cluster", fit._request.ids)
+    fit.model._source.cells("This test")
+    estimate = estimator(panel)
+    if few_effective(estimate, Clustering(panel, estimate, request)):
+        if len(request.ids) > 1:
+            raise IdentificationError(
+                "It rests on few clusters, and two-way clustering has no correction for "
+                "that. Cluster one way."
+            )
+        request = Request("cluster-crv2", request.ids)
+    found = fit.model._covariance(panel, estimate, request, estimator, own=False)
+    if request.kind == "cluster-crv2" and found.warnings:
+        raise IdentificationError("It would rest on a single cluster.")
+    return _zero(estimate.params, found, _picks(estimate.names, estimate.causal), how)
 
 
-def feedback(panel: Panel) -> Estimate:
-    """Relate the outcome to the next period's treatment, allowing for carryover."""
-    try:
-        return _other_periods(panel, (-1, 1))
-    except IdentificationError:
-        return _other_periods(panel, (-1,))
-
-
-def pretrend(panel: Panel) -> Estimate:
-    """Compare switchers' and stayers' changes in the outcome just before the switch.
-
-    Only units whose treatment was constant then are used, because another change
-    would hold an effect, which may differ between them.
-    """
-    _require_binary(panel)
-    first, second = panel.cells.shift(1), panel.cells.shift(2)
-    steady = (first >= 0) & (second >= 0) & (panel.d[first] == panel.d[second])
-    for estimand in ("att", "art"):
+def _flatness(case: Case) -> Finding:
+    """Compare the same switchers' later effects with their first."""
+    if not (last := min(case.adoption.after, _MOST_HORIZONS)):
+        raise IdentificationError("Most switchers are seen in only one treated period.")
+    fit = None
+    for leads in range(last, 0, -1):
         try:
-            return placebo_estimate(panel, Design("did", estimand, placebo=2), steady)
-        except IdentificationError:
-            continue
-    raise IdentificationError(
-        "No switcher and control have the same, constant treatment in the two periods before "
-        "a switch; it needs three periods in a row."
-    )
+            fit = case.lasting_study(case.matching(leads=leads, controls="not_yet"))
+            break
+        except IdentificationError:  # without never-treated units, controls run out
+            if leads == 1:
+                raise
+    assert fit is not None
+    first, *later = list(fit._event_study.after(""))[: _MOST_HORIZONS + 1]
+    names = list(fit.params.index)
+    rows = _picks(names, later) - _picks(names, [first])
+    how = f"the effects up to {counted(len(later), 'period')} later, against the first"
+    return _zero(fit.params.to_numpy(), fit._covariance, rows, how)
 
 
-def _equal_units(panel: Panel) -> Estimate:
-    """Refit with eq. 20's weights, under which each arm of each unit counts alike."""
-    arms = panel.unit.crossed(Groups(panel.d.astype(np.intp), 2))
-    weights = (
-        panel.mass * panel.unit.expand(panel.unit.counts) / arms.expand(arms.counts)
-    )
-    weights[~panel.unit.expand(panel.movers)] *= (
-        2  # as a mover treated half of the time
-    )
-    return fixed_effects_estimate(replace(panel, weights=weights))
+def carryover(case: Case) -> Finding:
+    """Test that the effect does not depend on earlier treatment."""
+    if case.adoption.lasting:
+        return _flatness(case)
+    how = "earlier treatment, added to the regression"
+    return regression_test(case.static(), contrasts.carryover, how)
 
 
-def heterogeneity(panel: Panel) -> Estimate:
-    """Subtract the plain coefficient from reweighted ones (White's test).
-
-    The weights are those of within-unit matching and, with time effects and 20 or
-    more switchers, those of the difference in differences.
-    """
-    _require_binary(panel)
-    fits = [fixed_effects_estimate(panel), _equal_units(panel)]
-    if sorted(panel.roles) == ["time", "unit"]:
-        try:
-            did = matching_estimate(panel, Design("did", "ate"))
-            assert did.treated_rows is not None
-            fits += [did] * int(panel.unit.any(did.treated_rows).sum() >= 20)
-        except IdentificationError:
-            pass
-    named = [
-        replace(fit, names=[f"{j} {n}" for n in fit.names], causal=[])
-        for j, fit in enumerate(fits)
-    ]
-    both = join(named, len(panel))
-    first, *others = (
-        both.names.index(f"{j} {panel.treatment}") for j in range(len(fits))
-    )
-    influence = panel.unit.sum(both.scores[:, [first, *others]])
-    gaps = np.linalg.norm(influence[:, 1:] - influence[:, :1], axis=0)
-    others = list(
-        np.compress(gaps > _REAL_GAP * np.linalg.norm(influence[:, 0]), others)
-    )
-    if not others:
+def feedback(case: Case) -> Finding:
+    """Test that outcomes do not predict later treatment."""
+    if case.adoption.lasting:
         raise IdentificationError(
-            "Reweighting cannot change the estimate in this panel."
+            "Units switch only once, so feedback would show as a pretrend."
         )
-    names = [both.names[j] for j in others]
-    return replace(
-        both,
-        params=both.params[others] - both.params[first],
-        names=names,
-        causal=names,
-        scores=both.scores[:, others] - both.scores[:, [first]],
-        bread=np.eye(len(names)),
-        treated_rows=None,
-        about=Description(),
-    )
+    how = "the next period's treatment, added to the regression"
+    return regression_test(case.static(), contrasts.feedback, how)
+
+
+def _placebos(case: Case) -> Finding:
+    """Test an event study's placebos; with very few switchers, by reassigning them."""
+    if case.placebo_depth is None:
+        raise IdentificationError(
+            "Most switchers are seen in only one period before the switch; it needs three "
+            "periods in a row."
+        )
+    fit = case.lasting_study(case.event_study())
+    if not (
+        placebos := [
+            n for n in fit._event_study.path("") if n in fit._event_study.placebos
+        ]
+    ):
+        raise IdentificationError("The event study has no placebo to test.")
+    rows = _picks(list(fit.params.index), placebos)
+    how = f"the event study's {counted(len(placebos), 'placebo')}"
+    try:
+        return _zero(fit.params.to_numpy(), fit._covariance, rows, how)
+    except _TooFew as few:
+        try:
+            pvalue = fit.placebo_pvalues(_PLACEBO_DRAWS)[placebos[0]]
+        except REFUSALS:
+            raise few from None
+    how = f"the placebo {placebos[0]}, ranked among reassignments of the treatment"
+    return Finding(fit.tvalues[placebos[0]] ** 2, 1, float(pvalue), how=how)
+
+
+def _require_binary(case: Case) -> None:
+    if not case.adoption.binary:
+        raise PanelDataError(
+            f"It needs a binary treatment, and {case.fit._panel.treatment!r} is not."
+        )
+
+
+def pretrend(case: Case) -> Finding:
+    """Test that switchers and controls moved alike before the switch."""
+    _require_binary(case)
+    if case.adoption.lasting:
+        return _placebos(case)
+    if case.needs_regression:
+        raise IdentificationError(
+            f"It compares switchers with stayers, which cannot keep the effects "
+            f"{case.wording.effects!r}."
+        )
+    case.fit.model._source.cells("This test")
+    model: Any = case.fitter.model(case.matching())
+    request = Request("cluster", case.fit._request.ids)
+    panel = model._panel_for(request)
+    estimate = contrasts.pretrend(panel)
+    found = model._covariance(panel, estimate, request, contrasts.pretrend, own=False)
+    how = "the outcome's last change before a switch, against stayers'"
+    return _zero(estimate.params, found, _picks(estimate.names, estimate.causal), how)
+
+
+def heterogeneity(case: Case) -> Finding:
+    """Test that the regression's weights do not matter."""
+    _require_binary(case)
+    adoption, fit = case.adoption, case.static()
+    if adoption.kind == "single date" and not fit.negative_weight_share:
+        raise IdentificationError(
+            "With one date the regression averages the effects, however they differ."
+        )
+    if adoption.mover_clusters < FEWEST_FOR_WHITE:
+        raise IdentificationError(
+            f"It keeps its size only with movers in {FEWEST_FOR_WHITE} or more clusters."
+        )
+    try:
+        fit.model._source.cells("This test")
+        estimator = contrasts.heterogeneity
+    except PanelDataError:
+        estimator = partial(contrasts.heterogeneity, steps=False)
+    estimate, request = estimator(fit._panel), Request("cluster", fit._request.ids)
+    found = fit.model._covariance(fit._panel, estimate, request, estimator, own=False)
+    found.df = min(found.df, adoption.mover_clusters - 1)
+    how = "the coefficient, against reweighted ones"
+    return _zero(estimate.params, found, np.eye(len(estimate.params)), how)
+
+
+CHECKS: dict[str, Callable[[Case], Finding]] = {
+    "carryover": carryover,
+    "feedback": feedback,
+    "pretrend": pretrend,
+    "heterogeneity": heterogeneity,
+}
+
+
+def run(name: str, case: Case) -> Finding:
+    """Run one of `CHECKS`, or say why it was skipped."""
+    try:
+        if case.adoption.unordered and name != "heterogeneity":
+            raise PanelDataError(case.adoption.unordered)
+        with held_warnings():
+            return CHECKS[name](case)
+    except REFUSALS as error:
+        return Finding(note=f"Skipped. {error}")

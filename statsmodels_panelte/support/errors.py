@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -36,9 +38,26 @@ def users_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
 def warn(message: str) -> None:
     """Issue a PanelWarning that points at the user's own line."""
-    warnings.warn(message, PanelWarning, stacklevel=users_frame()[1])
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+    else:
+        warnings.warn(message, PanelWarning, stacklevel=users_frame()[1])
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """List this thread's PanelWarnings in place of issuing them; no filter changes."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def show(value: Any) -> str:

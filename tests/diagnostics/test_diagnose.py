@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.diagnostics.advice import folded
+from statsmodels_panelte.diagnostics.calls import folded
 from tests.panels import flat, quiet, random_panel
 
 FORMULA = "y ~ d + x | unit + time"
@@ -45,9 +45,6 @@ def test_the_description_counts_by_hand():
     }
 
 
-@pytest.mark.filterwarnings(
-    "ignore::statsmodels.tools.sm_exceptions.SingularMatrixWarning"
-)
 @pytest.mark.parametrize(
     ("name", "terms"), [("carryover", "before"), ("feedback", "after + before")]
 )
@@ -57,13 +54,12 @@ def test_dynamic_tests_equal_dummy_regressions(name, terms):
     rows = frame.assign(before=own.shift(), after=own.shift(-1)).dropna(
         subset=terms.split(" + ")
     )
-    fit = smf.ols(f"y ~ {terms} + x + C(unit):C(d) + C(time):C(d)", rows).fit(
-        cov_type="cluster", cov_kwds={"groups": rows.unit, "use_correction": False}
-    )
-    n, nested = len(rows), rows.groupby(["unit", "d"]).ngroups
-    factor = 40 / 39 * (n - 1) / (n - (fit.model.rank - nested + 1))
-    expected = fit.tvalues[terms.split(" + ")[0]] ** 2 / factor
-    assert pte.diagnose(FORMULA, frame).tests.statistic[name] == pytest.approx(expected)
+    dummies = f"y ~ {terms} + x + C(unit):C(d) + C(time):C(d)"
+    with quiet():
+        fit = pte.fe(dummies, rows, unit="unit").fit("cluster-crv2")
+    tested, found = terms.split(" + ")[0], pte.diagnose(FORMULA, frame).tests.loc[name]
+    assert found.statistic == pytest.approx(fit.tvalues[tested] ** 2)
+    assert found.pvalue == pytest.approx(fit.pvalues[tested])
 
 
 def test_nothing_is_found_where_fixed_effects_are_right():

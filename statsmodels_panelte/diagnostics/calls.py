@@ -1,0 +1,243 @@
+"""Calls of the models on the user's data: how each is written, and its fit."""
+
+import copy
+import re
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..base.model import PanelModel
+from ..base.results import PanelResults
+from ..fixed_effects.model import FixedEffects
+from ..formula.parsing import parse_terms, quote, split
+from ..heterogeneous_fe.model import HeterogeneousFE
+from ..inference.cautions import effective_clusters
+from ..inference.clusters import Clustering
+from ..inference.estimate import Estimate
+from ..marginal_structural.model import MarginalStructural
+from ..mundlak.model import GeneralizedMundlak
+from ..panel.data import Panel
+from ..panel.source import Source
+from ..random_coefficients.model import CorrelatedRandomCoefficients
+from ..support.errors import IdentificationError, PanelDataError, held_warnings
+from ..weighted_fe.model import WeightedFE
+
+#: What a model raises when the data or the options do not allow it.
+REFUSALS = (IdentificationError, PanelDataError)
+#: With this many effective clusters, Bell and McCaffrey's correction hardly matters.
+MANY_CLUSTERS = 60
+_CODE_WIDTH = 74
+_MODELS: dict[str, type[PanelModel]] = {
+    "fe": FixedEffects,
+    "wfe": WeightedFE,
+    "hfe": HeterogeneousFE,
+    "crc": CorrelatedRandomCoefficients,
+    "gme": GeneralizedMundlak,
+    "msm": MarginalStructural,
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    """A model with its own options. The user's arguments are added to every call."""
+
+    model: str
+    formula: str
+    options: Mapping[str, object] = field(default_factory=dict)
+    cov_type: str = "cluster"
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The user's formula in pieces, each as it can be written in another.
+
+    Attributes
+    ----------
+    effects : str
+        All that follows the bar.
+    period : str
+        The column of the periods, if no effect holds it; else empty.
+    covariates : tuple of str
+        The other terms, less those built from the treatment or the outcome.
+    of_period : tuple of str
+        The covariates that read nothing but the period.
+    of_treatment, of_outcome : tuple of str
+        The other terms that are built from each.
+    simultaneous : tuple of str
+        Those of `of_outcome` that read the outcome of the same period, or a later one.
+    """
+
+    outcome: str
+    treatment: str
+    effects: str
+    period: str
+    covariates: tuple[str, ...]
+    of_period: tuple[str, ...]
+    of_treatment: tuple[str, ...]
+    of_outcome: tuple[str, ...]
+    simultaneous: tuple[str, ...]
+
+    @classmethod
+    def read(cls, source: Source, panel: Panel) -> "Wording":
+        """Sort the terms by what they read."""
+        formula, x = source.formula, panel.x
+        texts = {t.name: t.text for t in parse_terms(formula.regressors).terms}
+        reads: dict[str, set[tuple[str, int]]] = {}
+        for term, lags in zip(x.terms, x.lags, strict=True):
+            reads.setdefault(term, set()).update(lags)
+        first, *others = reads
+        of_outcome = [t for t in panel.built_from_outcome(x) if t != first]
+        of_treatment = [t for t in panel.built_from_treatment(x) if t not in of_outcome]
+        covariates = [t for t in others if t not in of_outcome + of_treatment]
+        time, slopes = set(source.time_key or ()), dict(formula.slopes)
+        effects = [
+            ":".join(map(quote, key))
+            + (f"[{', '.join(map(quote, slopes[key]))}]" if key in slopes else "")
+            for key in formula.effects
+        ]
+        absent = time.difference(*formula.effects)
+        lists = (
+            covariates,
+            [t for t in covariates if {name for name, _ in reads[t]} == time],
+            of_treatment,
+            of_outcome,
+            [
+                t
+                for t in of_outcome
+                if any(k < 1 for name, k in reads[t] if name in panel.outcome_variables)
+            ],
+        )
+        return cls(
+            formula.outcome,
+            texts[first],
+            " + ".join(effects),
+            "".join(map(quote, absent)),
+            *(tuple(texts[term] for term in terms) for terms in lists),
+        )
+
+    def formula(self, *terms: str) -> str:
+        """Write a formula of `terms` and the covariates, with the user's effects."""
+        right = " + ".join([*terms, *self.covariates])
+        return f"{self.outcome} ~ {right} | {self.effects}"
+
+    def with_periods(self) -> "Wording":
+        """Add period effects if there are none, in place of what they absorb."""
+        return replace(
+            self,
+            effects=" + ".join(filter(None, [self.effects, self.period])),
+            period="",
+            covariates=tuple(t for t in self.covariates if t not in self.of_period),
+        )
+
+
+def _spelled(value: object, name: str) -> str:
+    """Write an argument of the user's: names of columns, or else its own name."""
+    names = value if isinstance(value, list | tuple) else [value]
+    named = len(names) < 3 and all(isinstance(n, str) for n in names)
+    return repr(value) if named else name
+
+
+def few_effective(estimate: Estimate, given: Clustering) -> bool:
+    """Tell whether a regression's clustered errors need the small-sample correction."""
+    found = (estimate.lever_squares(given.used(each)) for each in given.requested())
+    return any(
+        parts is not None and effective_clusters(parts).min() < MANY_CLUSTERS
+        for parts in found
+    )
+
+
+class Fitter:
+    """Writes and fits calls with the user's data, weights, subset and clusters.
+
+    Each call is fitted once, and its warnings stay in its results.
+    """
+
+    def __init__(self, source: Source, common: Mapping[str, Any], groups: Any) -> None:
+        given = {k: v for k, v in common.items() if v is not None and k != "eval_env"}
+        # Fits are made when they are asked for, so later edits must not reach them.
+        self._common, self._groups = copy.deepcopy((given, groups))
+        self._data = source.frame.data
+        names = re.findall(r"[^\W\d]\w*", source.formula.text)
+        found = {name: source.scope.find(name) for name in names}
+        self._names = {k: v for k, v in found.items() if v is not None}
+        self._fits: dict[str, PanelResults | ValueError] = {}
+
+    def text(self, call: Call) -> str:
+        """Write a call, in which the frame is named ``data``."""
+        arguments = [repr(call.formula), "data"]
+        arguments += [f"{name}={value!r}" for name, value in call.options.items()]
+        arguments += [f"{k}={_spelled(value, k)}" for k, value in self._common.items()]
+        fitting = [repr(call.cov_type)] * (call.cov_type != "cluster")
+        if self._groups is not None:
+            fitting.append(f"cov_kwds={{'groups': {_spelled(self._groups, 'groups')}}}")
+        return f"pte.{call.model}({', '.join(arguments)}).fit({', '.join(fitting)})"
+
+    def model(self, call: Call) -> PanelModel:
+        """Build a call's model."""
+        arguments = {**call.options, **self._common, "eval_env": self._names}
+        with held_warnings():
+            return _MODELS[call.model].from_formula(
+                call.formula, self._data, **arguments
+            )
+
+    def keep(self, call: Call, fit: PanelResults) -> None:
+        """Note a call's results, which are at hand."""
+        self._fits[self.text(call)] = fit
+
+    def fit(self, call: Call) -> Any:
+        """Return a call's results, or raise what it raises."""
+        if (text := self.text(call)) not in self._fits:
+            kwds = None if self._groups is None else {"groups": self._groups}
+            try:
+                with held_warnings():
+                    self._fits[text] = self.model(call).fit(call.cov_type, kwds)
+            except REFUSALS as error:
+                self._fits[text] = error.with_traceback(None)
+        if isinstance(found := self._fits[text], ValueError):
+            raise copy.copy(found)
+        return found
+
+    def regression(self, formula: str) -> Call:
+        """Return a call of `fe`, with small-sample errors where they matter."""
+        plain = Call("fe", formula)
+        corrected = replace(plain, cov_type="cluster-crv2")
+        try:
+            fit = self.fit(plain)
+            given = Clustering(fit._panel, fit._estimate, fit._request)
+            if len(fit._request.ids) > 1 or not few_effective(fit._estimate, given):
+                return plain
+            if self.text(corrected) not in self._fits:
+                with held_warnings():
+                    again = fit.get_robustcov_results(
+                        "cluster-crv2", groups=self._groups
+                    )
+                self.keep(corrected, again)
+        except REFUSALS:
+            return plain
+        return corrected
+
+
+def folded(call: str) -> str:
+    """Indent a call and break it into lines that still run when pasted."""
+    if len(call) <= _CODE_WIDTH:
+        return f"    {call}"
+    model, _, fitting = call.rpartition(").fit(")
+    head, _, arguments = model.partition("(")
+    lines, room = [""], _CODE_WIDTH - 4
+    for argument in split(arguments, ","):
+        name, mark, text = argument.partition(argument[-1])
+        pieces = [argument]
+        if mark in "'\"" and "\\" not in text:  # adjacent string literals are joined
+            parts = textwrap.wrap(
+                text[:-1], room - 4 - len(name), drop_whitespace=False
+            )
+            pieces = [
+                f"{name * (j == 0)}{mark}{part}{mark}" for j, part in enumerate(parts)
+            ]
+        if len(pieces) == 1 and len(lines[-1]) + len(argument) + 2 <= room:
+            lines[-1] += f" {argument},"
+        else:
+            lines += [*pieces[:-1], f"{pieces[-1]},"]
+    body = (f"        {line.strip()}" for line in lines if line)
+    return "\n".join([f"    {head}(", *body, f"    ).fit({fitting}"])

@@ -1,0 +1,85 @@
+"""What the tests and the advice share: the design, the formula and the fits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..fixed_effects.results import FixedEffectsResults
+from .adoption import Adoption
+from .calls import Call, Fitter, Wording
+
+#: An event study looks no further back, and no further ahead, than this.
+_MOST_BEFORE, _MOST_AFTER = 5, 20
+
+
+@dataclass
+class Case:
+    """The user's regression, with what is needed to write and fit its rivals."""
+
+    fit: FixedEffectsResults
+    adoption: Adoption
+    wording: Wording
+    fitter: Fitter
+
+    def static(self) -> FixedEffectsResults:
+        """Fit the user's regression without the terms that are built from the outcome."""
+        words = self.wording
+        if not words.of_outcome:
+            return self.fit
+        return self.fitter.fit(
+            Call("fe", words.formula(words.treatment, *words.of_treatment))
+        )
+
+    def matching(self, **options: object) -> Call:
+        """Write a difference in differences; an option that is None is left out."""
+        words = self.wording.with_periods()
+        if self.adoption.repeal:
+            options["estimand"] = "art"
+        given = {name: value for name, value in options.items() if value is not None}
+        return Call("wfe", words.formula(words.treatment), given)
+
+    @property
+    def placebo_depth(self) -> int | None:
+        """How far back the placebos of a lasting treatment go, if there are any."""
+        before = self.adoption.before
+        return min(before, _MOST_BEFORE) if before > 1 else None
+
+    def event_study(self) -> Call:
+        """Write the event study whose controls have not switched."""
+        adoption = self.adoption
+        if not adoption.lasting:
+            reach = max(min(2, (self.fit._panel.periods.size - 1) // 2), 1)
+            return self.matching(
+                lags=reach, leads=reach, controls="not_yet", stable=True, balanced=False
+            )
+        long = adoption.reach > _MOST_AFTER
+        return self.matching(
+            leads=_MOST_AFTER if long else "all",
+            balanced=False if long else None,
+            controls="not_yet",
+            placebo=self.placebo_depth,
+        )
+
+    def event_regression(self) -> Call:
+        """Write the event study as a regression, which takes any effects."""
+        words, adoption = self.wording.with_periods(), self.adoption
+        d = f"I(1 - {words.treatment})" if adoption.repeal else words.treatment
+        first, last = -(self.placebo_depth or 1), min(adoption.after, _MOST_AFTER)
+        if "[" in words.effects:  # a unit's own trend is fixed by the earliest periods
+            first = max(first, min(1 - adoption.before // 2, -2))
+            window = f"{first - 1}, {last}, ref=[{first - 1}, -1]"
+        else:
+            window = f"{first}, {last}"
+        return self.fitter.regression(words.formula(f"event({d}, {window})"))
+
+    @property
+    def needs_regression(self) -> bool:
+        """Whether the user's effects are ones that only `fe` can absorb."""
+        source = self.fit.model._source
+        others = "other" in source.roles and not source.strata_key
+        return bool(source.formula.slopes or others)
+
+    def lasting_study(self, matched: Call) -> Any:
+        """Fit `matched`, or the regression if only that keeps the user's effects."""
+        return self.fitter.fit(
+            self.event_regression() if self.needs_regression else matched
+        )

@@ -1,0 +1,143 @@
+"""Estimates that are zero if what fixed effects assume is true."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..fixed_effects.estimator import fixed_effects_estimate
+from ..inference.estimate import Description, Estimate, join
+from ..inference.regression import regress
+from ..linalg.groups import Groups, take_rows
+from ..panel.data import Panel
+from ..support.errors import IdentificationError
+from ..weighted_fe.estimator import matching_estimate, placebo_estimate
+from ..weighted_fe.options import Design
+from .adoption import is_binary
+
+_REAL_GAP = 1e-9
+
+
+def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
+    """Add other periods' treatment to the regression; the first of `lags` is tested.
+
+    A binary treatment is crossed with each effect. Effects that differ between
+    units or periods are then absorbed, and cannot pass for dynamics.
+    """
+    shifts = np.array([panel.cells.shift(k) for k in lags])
+    rows = np.flatnonzero((shifts >= 0).all(axis=0))
+    cause = IdentificationError(
+        f"The {'previous' if lags[0] > 0 else 'next'} period's {panel.treatment!r} does not "
+        "vary once the effects and the current one are held fixed; the panel is too short."
+    )
+    if not len(rows):
+        raise cause
+    x = np.column_stack([*panel.d[shifts[:, rows]], take_rows(panel.x.values, rows)])
+    effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
+    if is_binary(panel):
+        arm = Groups(panel.d[rows].astype(np.intp), 2)
+        effects = [effect.crossed(arm) for effect in effects]
+    try:
+        estimate = regress(
+            panel.y[rows],
+            x,
+            [f"{j}" for j in range(x.shape[1])],
+            weights=None if panel.weights is None else panel.weights[rows],
+            effects=effects,
+            score_rows=rows,
+        )
+    except IdentificationError:
+        raise cause from None
+    return replace(estimate, about=Description(warnings=[]))
+
+
+def carryover(panel: Panel) -> Estimate:
+    """Estimate the effect of the treatment one period further back than the formula goes."""
+    x = panel.x
+    depths = [k for lags in x.lags for name, k in lags if name in x.variables(0)]
+    modelled = max((k for k in depths if k < panel.periods.size), default=0)
+    return _other_periods(panel, (modelled - min(k for _, k in x.lags[0]) + 1,))
+
+
+def feedback(panel: Panel) -> Estimate:
+    """Relate the outcome to the next period's treatment, allowing for carryover."""
+    try:
+        return _other_periods(panel, (-1, 1))
+    except IdentificationError:
+        return _other_periods(panel, (-1,))
+
+
+def pretrend(panel: Panel) -> Estimate:
+    """Compare switchers' and stayers' changes in the outcome just before the switch.
+
+    Only units whose treatment was constant then are used, because another change
+    would hold an effect, which may differ between them.
+    """
+    first, second = panel.cells.shift(1), panel.cells.shift(2)
+    steady = (first >= 0) & (second >= 0) & (panel.d[first] == panel.d[second])
+    for estimand in ("att", "art"):
+        try:
+            return placebo_estimate(panel, Design("did", estimand, placebo=2), steady)
+        except IdentificationError:
+            continue
+    raise IdentificationError(
+        "No switcher and control have the same, constant treatment in the two periods before "
+        "a switch; it needs three periods in a row."
+    )
+
+
+def _equal_units(panel: Panel) -> Estimate:
+    """Refit with eq. 20's weights, under which each arm of each unit counts alike."""
+    arms = panel.unit.crossed(Groups(panel.d.astype(np.intp), 2))
+    weights = (
+        panel.mass * panel.unit.expand(panel.unit.counts) / arms.expand(arms.counts)
+    )
+    weights[~panel.unit.expand(panel.movers)] *= (
+        2  # as a mover treated half of the time
+    )
+    return fixed_effects_estimate(replace(panel, weights=weights))
+
+
+def heterogeneity(panel: Panel, steps: bool = True) -> Estimate:
+    """Subtract the plain coefficient from reweighted ones (White's test).
+
+    The weights are those of within-unit matching and, with time effects and 20 or
+    more switchers, those of the difference in differences. That needs `steps`: one row
+    for each unit and period, in order.
+    """
+    fits = [fixed_effects_estimate(panel), _equal_units(panel)]
+    plain = all(effect.slopes is None for effect in panel.effects)
+    if steps and plain and sorted(panel.roles) == ["time", "unit"]:
+        try:
+            did = matching_estimate(panel, Design("did", "ate"))
+            assert did.treated_rows is not None
+            fits += [did] * int(panel.unit.any(did.treated_rows).sum() >= 20)
+        except IdentificationError:
+            pass
+    named = [
+        replace(fit, names=[f"{j} {n}" for n in fit.names], causal=[])
+        for j, fit in enumerate(fits)
+    ]
+    both = join(named, len(panel))
+    first, *others = (
+        both.names.index(f"{j} {panel.treatment}") for j in range(len(fits))
+    )
+    influence = panel.unit.sum(both.scores[:, [first, *others]])
+    gaps = np.linalg.norm(influence[:, 1:] - influence[:, :1], axis=0)
+    others = list(
+        np.compress(gaps > _REAL_GAP * np.linalg.norm(influence[:, 0]), others)
+    )
+    if not others:
+        raise IdentificationError(
+            "Reweighting cannot change the estimate in this panel."
+        )
+    names = [both.names[j] for j in others]
+    return replace(
+        both,
+        params=both.params[others] - both.params[first],
+        names=names,
+        causal=names,
+        scores=both.scores[:, others] - both.scores[:, [first]],
+        bread=np.eye(len(names)),
+        treated_rows=None,
+        about=Description(),
+    )
