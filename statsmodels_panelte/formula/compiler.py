@@ -166,7 +166,11 @@ class Compiler:
         rewritten = self._rewrite(tree, parent, expression, bound)
         expression.code = ast.unparse(rewritten)
         calls = [n for n in ast.walk(rewritten) if called(n) in _HANDLES_MISSING]
-        expression.handled = {getattr(n, "id", "") for c in calls for n in ast.walk(c)}
+        keys = {getattr(node, "id", "") for call in calls for node in ast.walk(call)}
+        names = {name for key, (name, _) in expression.inputs.items() if key in keys}
+        expression.handled = {
+            k for k, (n, _) in expression.inputs.items() if n in names
+        }
         return expression
 
     def _rewrite(

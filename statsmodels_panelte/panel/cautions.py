@@ -7,10 +7,11 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..formula.blocks import Part
-from ..formula.parsing import Term, quote
-from ..support.errors import IdentificationError, counted, listing
+from ..formula.parsing import Term
+from ..support.errors import IdentificationError
 from ..support.types import Array
 from .data import Panel
+from .doubts import Doubt
 
 _TIME_WORDS = re.compile(
     r"t|time|[fcs]?years?|yr|fy|date|period|month|ym|modate|quarter|qtr|yq|week|day|wave"
@@ -41,56 +42,16 @@ def _like_periods(factor: Factor) -> bool:
     return all(re.fullmatch(year, str(level)) for level in levels)
 
 
-def swapped_index(unit: Factor | None, time: Factor | None) -> str | None:
+def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
     """Warn of a unit that looks like a period while the period does not."""
     if not unit or not time or unit.levels.nlevels > 1:
         return None
     if not _like_periods(unit) or _like_periods(time):
         return None
-    return (
+    return Doubt(
         f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they look "
         f"swapped: the unit comes first. If so, pass unit={time.name!r}, time={unit.name!r}."
     )
-
-
-def lost_units(
-    unit: Factor,
-    before: Array,
-    gaps: list[tuple[str, Array]],
-    panel: Panel,
-    own: set[str],
-) -> tuple[list[str], list[str]]:
-    """Return warnings and notes on units that lack a term in every row.
-
-    Most panels have some units too short for a lag, so those are only noted.
-
-    `before` marks the rows that were asked for, and `own` names the treatment's columns.
-    """
-    warnings: list[str] = []
-    notes: list[str] = []
-    left = unit.any(np.flatnonzero(before))
-    total = left.sum()
-    for name, mask in gaps:
-        lost = left & ~unit.any(np.flatnonzero(before & ~mask))
-        left &= ~lost
-        shifted = name.startswith(("lag(", "lead(", "diff(", "lagsum("))
-        if not lost.any():
-            continue
-        untreated = (panel.d == 0) | np.isnan(panel.d)
-        every = untreated.any() and panel.unit.any(~untreated).sum() >= left.sum()
-        text = (
-            f"{name!r} is missing in every row of {counted(lost.sum(), 'unit')} of "
-            f"{total:,} ({listing(unit.levels[lost], 3)}), so they do not count."
-        )
-        if every:
-            text += " No unit that is left stays untreated."
-        if name in own and len(own) > 1:
-            text += (
-                f" If missing means never treated, write {quote(name)}.fillna(np.inf)."
-            )
-        usual = shifted and lost.sum() < total * (0.25 if every else 0.5)
-        (notes if usual else warnings).append(text)
-    return warnings, notes
 
 
 def _is_binary(values: Array) -> bool:
@@ -118,7 +79,7 @@ def _product_term(panel: Panel) -> int | None:
     return None
 
 
-def misplaced_treatment(panel: Panel, part: Part, refuse: bool) -> str | None:
+def misplaced_treatment(panel: Panel, part: Part, refuse: bool) -> Doubt | None:
     """Name the term to put first in a formula such as ``treat*post``.
 
     It is an error if the effects absorb the first term, or if `refuse` is set.
@@ -147,10 +108,11 @@ def misplaced_treatment(panel: Panel, part: Part, refuse: bool) -> str | None:
     start = f"{panel.outcome} ~ {term.text}"
     if absorbed or refuse:
         cause = f" The effects absorb {x.terms[0]!r}: it has no movers." * absorbed
-        raise IdentificationError(
-            f"{text}{cause} Put the product first, without its factors: '{start}'."
+        return Doubt(
+            f"{text}{cause} Put the product first, without its factors: '{start}'.",
+            IdentificationError,
         )
-    return f"{text} If so, put it first: '{start} + ...'."
+    return Doubt(f"{text} If so, put it first: '{start} + ...'.")
 
 
 def unequal_slopes(panel: Panel, left_out: list[tuple[str, Array]]) -> list[str]:

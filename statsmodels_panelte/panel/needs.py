@@ -16,6 +16,7 @@ from ..support.errors import (
 from ..support.storage import Stored
 from ..support.types import Array
 from .data import Panel
+from .doubts import Doubt
 from .source import Source
 from .timing import SHARED, scattered
 
@@ -98,7 +99,7 @@ class Needs(Stored):
 
 def _check_timing(source: Source, needs: Needs) -> None:
     """Refuse periods that the units do not share, where the method compares within one."""
-    unit, time = source.units(needs.method), source.periods(needs.method)
+    time = source.periods(needs.method)
     effect, dated = "time" in source.roles, source.calendar.dated
     if needs.period_columns and time.size > MAX_PERIODS:
         raise PanelDataError(
@@ -115,9 +116,9 @@ def _check_timing(source: Source, needs: Needs) -> None:
         or (needs.time and dated)
         or (needs.time == "lags" and source.adjacency < 0.02)
     ):
-        raise PanelDataError(scattered(unit, time))
-    if dated and (compares or source.adjacency < 0.02):
-        source.warnings.append(scattered(unit, time))
+        source.doubt(Doubt(scattered(time), PanelDataError))
+    elif dated and (compares or source.adjacency < 0.02):
+        source.doubt(Doubt(scattered(time)))
 
 
 def check_formula(source: Source, needs: Needs) -> None:

@@ -12,7 +12,7 @@ from ..formula.operators import Cells
 from ..formula.parsing import parse_terms
 from ..linalg.groups import is_sorted
 from ..support.types import Array
-from .cautions import lost_units, misplaced_treatment, swapped_index, unequal_slopes
+from .cautions import misplaced_treatment, swapped_index, unequal_slopes
 from .data import Panel
 from .history import treatment_history
 from .ledger import Ledger, drop_by_numbers, drop_by_weight, evaluate_complete
@@ -26,6 +26,7 @@ from .needs import (
     check_unit_weights,
     require_binary,
 )
+from .signs import Signs
 from .source import Source
 
 __all__ = ["Needs", "read_panel", "require_binary"]
@@ -68,6 +69,13 @@ def _regressors(source: Source, needs: Needs) -> Part:
 
 def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) -> Panel:
     """Read a source for one method, dropping rows that lack a `required` id too."""
+    return read_with_signs(source, needs, required)[0]
+
+
+def read_with_signs(
+    source: Source, needs: Needs, required: Sequence[Factor] = ()
+) -> tuple[Panel, Signs]:
+    """Do as `read_panel`. The signs of a partition are not yet among its warnings."""
     check_formula(source, needs)
     formula = source.formula
     parts = [Part(source, formula.outcome, numeric=True), _regressors(source, needs)]
@@ -148,25 +156,24 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
         check_unit_weights(panel, source.weights[0], needs.method)
     if ledger.dropped and (needs.treatment_lags or needs.treatment_spells):
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
-    warnings = [swapped_index(unit, time), *source.warnings]
+    source.doubt(swapped_index(unit, time))
     if not needs.keep_incomplete:
-        warnings.append(misplaced_treatment(panel, parts[1], needs.lone_treatment))
+        misplaced = misplaced_treatment(panel, parts[1], needs.lone_treatment)
+        if misplaced and needs.lone_treatment and x.involving_treatment():
+            misplaced.settled()  # refused in any case
+        source.doubt(misplaced)
     if needs.lone_treatment:
         check_lone_treatment(x, needs.method)
-    gaps, notes = ledger.gaps, list[str]()
+    gaps = ledger.gaps
     if needs.keep_incomplete:
         gaps += [
-            gap
-            for part in (parts[1], *others.values())
-            for gap in part.missing_inputs()
+            gap for p in (parts[1], *others.values()) for gap in p.missing_inputs()
         ]
-    if unit and gaps and x.names:
-        asked = (unit.codes >= 0) & (True if source.subset is None else source.subset)
-        serious, notes = lost_units(unit, asked, gaps, panel, x.variables(0))
-        warnings += serious
+    signs = Signs.of(source, panel, gaps)
+    warnings, notes = ([], []) if source.partial else signs.remarks(time)
     left_out = [column for part in parts for column in part.left_out]
     warnings += unequal_slopes(panel, left_out)
     notes += [f"{name!r} is the reference, and is left out." for name, _ in left_out]
-    panel.warnings = list(dict.fromkeys(filter(None, warnings)))
+    panel.warnings = list(dict.fromkeys([*source.warnings, *warnings]))
     panel.notes = list(dict.fromkeys([*source.notes, *notes]))
-    return panel
+    return panel, signs

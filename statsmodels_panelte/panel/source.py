@@ -24,7 +24,8 @@ from ..support.errors import PanelDataError, show, warn
 from ..support.options import choice
 from ..support.storage import Stored
 from ..support.types import Array
-from .timing import SHARED, adjacency, scattered, stray_periods
+from .doubts import Doubt
+from .timing import SHARED, adjacency, scattered
 
 #: The columns that make one id: a single name, or several for ``state:year``.
 Key = tuple[str, ...]
@@ -93,6 +94,11 @@ class Source(Stored):
     states: Mapping[str, Any] = MappingProxyType({})
     #: For new rows: the calendar of the frame that was fitted.
     timeline: Timeline | None = None
+    #: Whether these are some units of a larger frame. Their `doubts` then wait.
+    partial = False
+    doubts: tuple[Doubt, ...] = ()
+    #: Whether anything has counted periods, as a lag does.
+    counts_periods = False
 
     def __init__(
         self,
@@ -301,15 +307,19 @@ class Source(Stored):
     def sequence(self, purpose: str) -> Factor:
         """Return the periods, to be counted: in order, with a warning if uneven."""
         periods = self.ordered_periods(None, purpose)
-        warnings = [self.calendar.spacing_warning()]
-        if self.timeline is None and self.unit_key is not None:
-            unit = self.factor(self.unit_key)
-            if self.adjacency < SHARED:
-                warnings = [scattered(unit, periods)]
-            else:
-                warnings.append(stray_periods(unit, self.calendar))
-        self.warnings.extend(filter(None, warnings))
+        self.counts_periods = True
+        if self.timeline is None and self.adjacency < SHARED:
+            self.doubt(Doubt(scattered(periods)))
+        else:
+            self.warnings.extend(filter(None, [self.calendar.spacing_warning()]))
         return self.calendar.counted
+
+    def doubt(self, doubt: Doubt | None) -> None:
+        """Warn or refuse; for a partition, leave that until all have been read."""
+        if doubt and self.partial:
+            self.doubts += (doubt,)
+        elif doubt:
+            self.warnings.append(doubt.settled())
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -329,6 +339,7 @@ class Source(Stored):
         """Return the same data, index and options under another formula."""
         other = copy.copy(self)
         other.formula, other.warnings, other.notes = parse_formula(formula), [], []
+        other.counts_periods = False
         return other
 
     def seeing(self, text: str) -> "Source":

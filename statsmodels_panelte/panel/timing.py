@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..columns.calendar import Calendar
 from ..columns.ids import Factor
 from ..linalg.groups import distinct
 from ..support.errors import counted, listing
+from ..support.types import Array
 
 #: Units share a calendar if at least this share of their rows follow one another in it.
 SHARED = 0.3
 
 
-def _cells(unit: Factor, time: Factor) -> tuple[np.ndarray, np.ndarray]:
+def _cells(unit: Factor, time: Factor) -> tuple[Array, Array]:
     """Return the unit and the period of each cell that has a row, in order."""
     known = (unit.codes >= 0) & (time.codes >= 0)
     return np.divmod(distinct(unit.pair_keys(time)[known])[0], time.size)
@@ -31,28 +31,31 @@ def adjacency(unit: Factor, time: Factor) -> float:
     return float((steps == 1).mean()) if len(steps) else 1.0
 
 
-def scattered(unit: Factor, time: Factor) -> str:
+def scattered(time: Factor) -> str:
     """Blame a time column whose periods differ between units."""
     return (
         f"The periods in {time.name!r} differ between units, as fiscal year ends and "
         f"interview dates do: it has {counted(time.size, 'value')} "
         f"({listing(time.levels[:3])}), and a unit is seldom seen in two that follow one "
-        f"another. Use a period that all units share, such as the wave or .dt.year."
+        "another. Use a period that all units share, such as the wave or .dt.year."
     )
 
 
-def stray_periods(unit: Factor, calendar: Calendar) -> str | None:
+def attendance(time: Factor) -> Array:
+    """Count each period's rows."""
+    return np.bincount(time.codes + 1, minlength=time.size + 1)[1:]
+
+
+def stray_periods(time: Factor, counts: Array) -> list[str]:
     """Warn of periods that nearly all units skip, which break their lags."""
-    time = calendar.periods
-    counts = np.bincount(time.codes + 1, minlength=time.size + 1)[1:]
     around = np.minimum(
         np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
     )
     stray = (around >= 20) & (counts <= 0.1 * around)
     if not stray.any():
-        return None
-    return (
-        f"Few values of {unit.name!r} have a row at {time.name!r} = "
+        return []
+    return [
+        f"Few units have a row at {time.name!r} = "
         f"{listing(time.levels[stray], 3)}, so the others have a gap there, which no lag "
         "crosses. If those are fiscal year ends or slips, use a period that all share."
-    )
+    ]

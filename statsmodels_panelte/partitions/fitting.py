@@ -12,13 +12,14 @@ from ..columns.ids import Factor
 from ..inference.estimate import Estimate, counted_with_slopes
 from ..linalg.absorb import Absorber
 from ..panel.data import Panel
+from ..panel.doubts import unanimous
 from ..panel.read import Needs
 from ..support.totals import NeedsRows, Total, added
 from . import states
 from .by_unit import UnitSums, joined, nested_effects, united
 from .frame import Partitioned
 from .passes import Paused, Replay, over
-from .reading import Reader, Reading, messages
+from .reading import Reader, Reading, Told
 
 T = TypeVar("T")
 _SURVEYS = 4
@@ -74,10 +75,10 @@ class _Passes:
         self,
         estimator: Callable[..., T],
         finish: Callable[[Reading, Panel, T], Any] = lambda *_: None,
-    ) -> tuple[T, list[tuple[Panel, Any]]]:
+    ) -> tuple[T, list[tuple[Told, Any]]]:
         """Return the pilot's estimate, given all totals, and what `finish` makes of each.
 
-        Beside the latter stands the partition's panel, with its messages but no rows.
+        Beside the latter stands what the partition's reading has to say.
         """
         reader, known = self.reader, list[Any]()
 
@@ -85,7 +86,7 @@ class _Passes:
             if not known:
                 reader.check_terms(reading, part)
             panel, total, outcome = reading.own(), Replay(known), None
-            told = (panel.dropped, panel.warnings, panel.notes)
+            told = reading.told
             if not len(panel):
                 return None, (told, None, True)
             try:
@@ -137,6 +138,8 @@ def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) ->
         return passes.each(lambda reading, _: (None, step(reading)), "Surveying")[1]
 
     reader = passes.reader
+    if any(doubt.error for doubt in reader.alone.source.doubts):
+        unanimous(each(lambda reading: list(reading.source.doubts)))
     if learned := states.learn(reader, length, each):
         reader = replace(reader, states=learned)
         passes = _Passes(passes.frame, reader)
@@ -144,9 +147,7 @@ def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) ->
     parts = [part for _, part in found if part is not None]
     nested = _nested(passes, parts, estimate)
     panel, estimate = joined(parts, reader.alone.panel, estimate, nested)
-    dropped, warnings, notes = zip(*(told for told, _ in found), strict=True)
-    panel.dropped = reader.dropped(dropped)
-    panel.warnings, panel.notes = messages(warnings), messages(notes)
+    reader.tell(panel, [told for told, _ in found])
     others = map(united, zip(*(part.clusters for part in parts), strict=True))
     clusters = [
         panel.unit if ids.name == panel.unit.name else next(others)

@@ -49,7 +49,9 @@ def _describe(
 ) -> Source:
     frame = data if isinstance(data, Frame) else Frame(data)
     frame.unread = labels
-    return Source(formula, frame, **arguments)
+    source = Source(formula, frame, **arguments)
+    source.partial = not isinstance(frame, Collected)
+    return source
 
 
 class Partitioned:

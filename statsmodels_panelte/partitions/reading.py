@@ -1,7 +1,7 @@
 """Reading one partition as a part of the whole frame."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,13 +11,25 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..panel.data import Panel
-from ..panel.read import Needs, read_panel
+from ..panel.doubts import Doubt, unanimous
+from ..panel.read import Needs, read_with_signs
+from ..panel.signs import Signs
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.totals import NeedsRows
 from .pilot import Keys, coding, showing
 
 _IN_A_PART = "(Any count here is of one partition of the Dask frame.)"
+
+
+class Told(NamedTuple):
+    """What the reading of a partition has to say."""
+
+    dropped: dict[str, int]
+    warnings: list[str]
+    notes: list[str]
+    doubts: list[Doubt]
+    signs: Signs
 
 
 class Reading(NamedTuple):
@@ -27,6 +39,13 @@ class Reading(NamedTuple):
     panel: Panel
     clusters: list[Factor]
     front: int
+    signs: Signs
+
+    @property
+    def told(self) -> Told:
+        """Its counts and messages."""
+        panel, doubts = self.panel, list(self.source.doubts)
+        return Told(panel.dropped, panel.warnings, panel.notes, doubts, self.signs)
 
     def own(self) -> Panel:
         """Return the partition's own rows, with the whole frame's codes."""
@@ -67,7 +86,8 @@ class Reader:
         source = self.describe(frame)
         source.states = self.states
         ids = [source.ids(name, "groups") for name in self.clusters]
-        return Reading(source, read_panel(source, self.needs, ids), ids, front)
+        panel, signs = read_with_signs(source, self.needs, ids)
+        return Reading(source, panel, ids, front, signs)
 
     @cached_property
     def alone(self) -> Reading:
@@ -106,11 +126,19 @@ class Reader:
             name = [panel.outcome, *panel.x.terms][moved.argmax()]
             raise NeedsRows(f"the value of {name!r} in one unit depends on other units")
 
-    def dropped(self, parts: list[dict[str, int]]) -> dict[str, int]:
-        """Add up the rows dropped. Each pilot unit stood before all partitions but one."""
-        counts = pd.DataFrame([self.alone.panel.dropped, *parts]).fillna(0)
-        totals = np.r_[1 - len(parts), np.ones(len(parts))] @ counts
-        return {reason: int(count) for reason, count in totals.items() if count}
+    def tell(self, panel: Panel, parts: Sequence[Told]) -> None:
+        """Give a panel the whole frame's counts and messages.
+
+        Each pilot unit stood before all partitions but one, so its counts are taken off.
+        """
+        every, times = [self.alone.told, *parts], [1 - len(parts)] + [1] * len(parts)
+        totals = times @ pd.DataFrame([told.dropped for told in every]).fillna(0)
+        panel.dropped = {reason: int(n) for reason, n in totals.items() if n}
+        signs = Signs.added([told.signs for told in every], times)
+        warnings, notes = signs.remarks(self.alone.panel.time)
+        warnings += unanimous([told.doubts for told in parts])
+        panel.warnings = messages(told.warnings for told in parts) + warnings
+        panel.notes = messages(told.notes for told in parts) + notes
 
 
 def messages(parts: Iterable[list[str]]) -> list[str]:

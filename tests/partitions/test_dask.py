@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import statsmodels_panelte as pte
 from statsmodels_panelte.columns import collect, collected
 from tests.contract.members import use
-from tests.panels import quiet
+from tests.panels import flat, quiet
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -157,6 +157,40 @@ def test_an_event_study_in_a_regression(frame, never_collected):
     theirs = fitted(*call, frame, weights="w")
     for table in ("effects", "average_effect", "sensitivity"):
         assert_allclose(getattr(ours, table)(), getattr(theirs, table)(), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "said"),
+    [
+        # The first units, and so the pilot, never switch.
+        ("y ~ d + d:v | unit", lambda f: {"d": f.d.where(f.unit > 99, f.unit % 2)}, ""),
+        # The ids of the first partitions look like years.
+        ("y ~ d | n + k", lambda f: {"n": f.unit + 2000, "k": f.time - 2000}, ""),
+        (
+            "y ~ I(time >= first) | unit + time",
+            lambda f: {"first": (2003 + f.unit % 4).where(f.unit % 3 > 0)},
+            "80 units of 240 (0, 3, 6 and 77 more)",
+        ),
+        (
+            "y ~ lag(d) | unit + time",
+            lambda f: {"time": f.time.mask((f.unit == 9) & (f.time == 2004), 2004.5)},
+            "Few units have a row at 'time' = 2004.5",
+        ),
+    ],
+)
+def test_the_warnings_are_the_whole_frames(
+    frame, formula, change, said, never_collected
+):
+    frame = frame.assign(**change(frame))
+    ours = fitted(pte.fe, formula, CUTS["whole units"](frame))
+    assert_same(ours, fitted(pte.fe, formula, frame))
+    assert said in flat(ours.summary())
+
+
+def test_the_term_to_put_first_is_named(frame, never_collected):
+    frame = frame.assign(treat=frame.unit % 2, post=frame.time > 2004)
+    with pytest.raises(pte.IdentificationError, match="'y ~ treat:post'"):
+        pte.fe("y ~ treat*post | unit + time", CUTS["whole units"](frame)).fit()
 
 
 def test_arguments_may_be_dask_series(frame, never_collected):

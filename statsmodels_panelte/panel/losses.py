@@ -1,0 +1,140 @@
+"""Units that lack a term in every row, and so leave the sample whole."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..columns.ids import Factor
+from ..columns.values import quote
+from ..support.errors import counted, show
+from ..support.types import Array
+from .data import Panel
+from .source import Source
+
+_SHIFTED = re.compile(r"(?:lag|lead|diff|lagsum)\(")
+_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The units that one term removes.
+
+    Attributes
+    ----------
+    units : int
+        Their number.
+    empty : int
+        How many of them have no value of the column at all. The others are only too
+        short for a lag, as some are in most panels.
+    labels : list
+        The first few.
+    cure : str
+        What to write instead, if the term is the start of treatment.
+    """
+
+    units: int
+    empty: int
+    labels: list[object]
+    cure: str = ""
+
+
+@dataclass(frozen=True)
+class Losses:
+    """Each term's loss, and counts of all units, of the controls left, and of zeros."""
+
+    terms: dict[str, Loss]
+    units: int
+    controls: int
+    untreated_rows: int
+
+    def remarks(self) -> tuple[list[str], list[str]]:
+        """Return the warnings and the notes."""
+        warnings, notes = list[str](), list[str]()
+        for name, loss in self.terms.items():
+            more = f" and {loss.units - _SHOWN:,} more" * (loss.units > _SHOWN)
+            text = (
+                f"{name!r} is missing in every row of {counted(loss.units, 'unit')} of "
+                f"{self.units:,} ({', '.join(map(show, loss.labels))}{more}), so "
+                f"{'it does' if loss.units == 1 else 'they do'} not count."
+            )
+            if not loss.empty and 2 * loss.units < self.units:
+                notes.append(text)
+                continue
+            if self.untreated_rows and not self.controls:
+                text += " No unit that is left stays untreated."
+            warnings.append(text + loss.cure)
+        return warnings, notes
+
+    @classmethod
+    def added(cls, parts: Sequence["Losses"], times: Sequence[int]) -> "Losses":
+        """Add up the losses of several sets of units, each so many times."""
+        pairs, terms = list(zip(parts, times, strict=True)), {}
+        for name in dict.fromkeys(name for part in parts for name in part.terms):
+            own = [(part.terms[name], k) for part, k in pairs if name in part.terms]
+            labels = {label for loss, _ in own for label in loss.labels}
+            terms[name] = replace(
+                own[0][0],
+                units=sum(loss.units * k for loss, k in own),
+                empty=sum(loss.empty * k for loss, k in own),
+                labels=sorted(labels, key=_label_key)[:_SHOWN],
+            )
+        counts = np.dot(times, [(p.units, p.controls, p.untreated_rows) for p in parts])
+        return cls({n: v for n, v in terms.items() if v.units > 0}, *counts.tolist())
+
+
+def _label_key(label: object) -> tuple[str, object]:
+    return type(label).__name__, label
+
+
+def _without_values(source: Source, unit: Factor, term: str) -> Array:
+    """Find the units that have no value of some column that a lag reads."""
+    empty = np.zeros(unit.size, dtype=bool)
+    for quoted, plain in re.findall(r"Q\('([^']*)'\)|([^\W\d]\w*)(?![\w(])", term):
+        if (name := quoted or plain) in source.frame:
+            present = source.frame[name].notna().to_numpy() & (unit.codes >= 0)
+            empty |= ~unit.any(np.flatnonzero(present))
+    return empty
+
+
+def _cure(source: Source, panel: Panel, name: str) -> str:
+    """Advise on a treatment such as ``I(year >= first)``, if `first` is what is missing."""
+    own, term = panel.x.variables(0), panel.x.terms[0]
+    timed = source.time_key and source.time_key[0] in own - {name}
+    if name not in own or not timed or not re.fullmatch(r"I\([^:]*[<>=][^:]*\)", term):
+        return ""
+    return (
+        " If missing means never treated, write the treatment as "
+        f"I({quote(name)}.notna() & {term[1:]})."
+    )
+
+
+def find_losses(
+    source: Source, unit: Factor, gaps: list[tuple[str, Array]], panel: Panel
+) -> Losses:
+    """Count the units that lack each term, given a mask of the rows that lack it."""
+    asked = unit.codes >= 0
+    asked = asked if source.subset is None else asked & source.subset
+    sizes = np.bincount(unit.codes[asked], minlength=unit.size)
+    left, terms = sizes > 0, {}
+    for name, mask in gaps:
+        lacking = np.bincount(unit.codes[mask & asked], minlength=unit.size)
+        if (lost := left & (lacking == sizes)).any():
+            left &= ~lost
+            empty = (
+                _without_values(source, unit, name) if _SHIFTED.match(name) else lost
+            )
+            terms[name] = Loss(
+                int(lost.sum()),
+                int((lost & empty).sum()),
+                unit.levels[lost][:_SHOWN].tolist(),
+                _cure(source, panel, name),
+            )
+    controls = zeros = 0
+    if terms or source.partial:
+        untreated = panel.d == 0
+        treated = unit.any(panel.rows[~untreated & ~np.isnan(panel.d)])
+        controls = int((left & unit.any(panel.rows[untreated]) & ~treated).sum())
+        zeros = int(untreated.sum())
+    return Losses(terms, int((sizes > 0).sum()), controls, zeros)
