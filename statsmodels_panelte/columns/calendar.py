@@ -11,6 +11,7 @@ from ..support.errors import PanelDataError, listing, show
 from ..support.storage import Stored
 from ..support.types import Array
 from .ids import Factor, read_ids
+from .period_codes import against_rivals
 from .period_labels import Reading, equal_steps, month_numbers, of_dates, read_labels
 
 #: More numbers than this are a measurement, and are not searched for years.
@@ -135,7 +136,14 @@ def _reordered(periods: Factor, reading: Reading) -> Calendar:
         codes = np.append(ranks, -1)[periods.codes]
     ordered = Factor(periods.name, codes, _stripped(periods.levels[first]))
     reading = reading._replace(scales=[scale[first] for scale in reading.scales])
-    return Calendar(ordered, even=reading.even, reading=reading)
+    calendar = Calendar(ordered, even=reading.even, reading=reading)
+    if reading.contested:
+        calendar.doubt = (
+            f"The periods in {periods.name!r} are in the order of their numbers "
+            f"({listing(ordered.levels, 4)}), but could be dates in another order. If "
+            "they are, convert them with pd.to_datetime(..., format=...)."
+        )
+    return calendar
 
 
 def _numbers(levels: pd.Index, name: str) -> Reading | None:
@@ -145,19 +153,21 @@ def _numbers(levels: pd.Index, name: str) -> Reading | None:
         raise PanelDataError(
             f"Column {name!r} holds an infinite period. Correct or drop those rows."
         )
-    regular = len(numbers) > 2 and equal_steps(numbers)
-    if (
-        not regular
-        and len(numbers) <= _MOST_CODED
-        and 0 <= numbers[0] < numbers[-1] < 1e8
-    ):
-        if (numbers % 1 == 0).all():
-            return read_labels([str(int(n)) for n in numbers], text=False)
-        if (np.abs(numbers - numbers.round(4)) < 1e-6).all():
-            found = read_labels([f"{n:.4f}" for n in numbers], text=False)
-            if found and found.ranks.max() + 1 == len(numbers):
-                return found
-    return Reading([numbers])
+    plain = Reading([numbers])
+    regular = len(numbers) > 2 and np.allclose(np.diff(numbers, 2), 0, atol=1e-9)
+    if regular or len(numbers) > _MOST_CODED or not 0 <= numbers[0] < numbers[-1] < 1e8:
+        return plain
+    cents = set((100 * (numbers % 1)).round(4))
+    if cents & {11, 12} and max(cents) >= 20 and cents <= {11, 12, *range(10, 100, 10)}:
+        return None  # months after a point: 2001.1 is both January and October
+    for places in (0, 1, 2, 4):
+        if (np.abs(numbers - numbers.round(places)) < 1e-6).all():
+            labels = [f"{n:.{places}f}" for n in numbers]
+            if not (found := read_labels(labels, text=False)):
+                return plain if places else None
+            if found.ranks.max() + 1 == len(numbers):
+                return against_rivals(found, labels)
+    return plain
 
 
 def _spelled_order(periods: Factor) -> Reading | None:
@@ -171,7 +181,10 @@ def _spelled_order(periods: Factor) -> Reading | None:
         return _numbers(levels, periods.name)
     if isinstance(levels, pd.IntervalIndex):
         return None
-    return read_labels([str(level) for level in levels])
+    labels = [str(level) for level in levels]
+    found = read_labels(labels)
+    found = found and against_rivals(found, labels)
+    return None if found is None or found.contested else found
 
 
 def _declared(periods: Factor, categories: pd.Index) -> Calendar:

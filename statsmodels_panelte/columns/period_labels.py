@@ -14,8 +14,8 @@ import pandas as pd
 from ..support.types import Array
 
 _LONGEST_LABEL = 60
-_DIGITS = re.compile(r"[0-9]{1,15}")
-_WORD = re.compile(r"[^\W\d_]+")
+DIGITS = re.compile(r"[0-9]{1,15}")
+WORD = re.compile(r"[^\W\d_]+")
 _MONTHS = (
     "jan(?:uary)? feb(?:ruary)? mar(?:ch)? apr(?:il)? may june? july? aug(?:ust)? "
     "sep(?:t|tember)? oct(?:ober)? nov(?:ember)? dec(?:ember)?"
@@ -25,14 +25,14 @@ _MONTH = re.compile(rf"(?<![a-z])(?:({_MONTHS.replace(' ', ')|(')}))(?![a-z])")
 _NAMED = "monthname"
 _ROMAN = re.compile(r"(?:(?<![a-z])|(?<=q))(iv|i{1,3})(?![a-z])")
 #: The parts of a year, by the word that marks them.
-_CYCLES = {
+CYCLES = {
     **dict.fromkeys(("h", "half", "s", "sem", "semester"), 2),
     **dict.fromkeys(("q", "qtr", "quarter", "t", "trim"), 4),
     **dict.fromkeys(("m", "mo", "month", _NAMED), 12),
     **dict.fromkeys(("w", "wk", "week"), 53),
 }
 _FISCAL = {"fy", "ay", "sy", "fiscal"}
-_YEAR_WORDS = {"y", "yr", "year", "cy", "of", *_FISCAL}
+YEAR_WORDS = {"y", "yr", "year", "cy", "of", *_FISCAL}
 _COUNTDOWN = {"ago", "before", "prior", "pre", "lag", "minus", "earlier", "bc", "bce"}
 _CLOCKS = ("", " %H %M", " %H %M %S")
 _DATES = [
@@ -46,10 +46,11 @@ _DATES = [
 def equal_steps(positions: Array) -> bool:
     """Tell whether the distinct positions are equally far apart."""
     steps = np.diff(np.unique(positions)).astype(float)
-    return bool((np.abs(steps - steps[:1]) <= 1e-3 * steps[:1]).all())
+    slack = 2e-3 if positions.dtype.kind == "f" else 0
+    return bool((np.abs(steps - steps[:1]) <= slack * steps[:1]).all())
 
 
-def _density(positions: Array) -> float:
+def density(positions: Array) -> float:
     """Return the share of the coarsest grid through some integers that they fill."""
     steps = np.diff(np.unique(positions))
     return (
@@ -66,10 +67,13 @@ class Reading(NamedTuple):
         Each label's position, by several measures. The first gives the order.
     dated : bool
         Whether the labels are days.
+    contested : bool
+        Whether another order is about as likely.
     """
 
     scales: list[Array]
     dated: bool = False
+    contested: bool = False
 
     @property
     def ranks(self) -> Array:
@@ -106,6 +110,7 @@ def _dates(labels: list[str]) -> list[Reading]:
         return [] if dates.hasnans else [of_dates(dates)]
     spaced = [" ".join(re.findall(r"\d+|[^\W\d_]+", label)) for label in labels]
     spaced = [re.sub(r"\bsept\b", "sep", text) for text in spaced]
+    spaced = [re.sub(r"^(\D+ \d\d)(\d{4})$", r"\1 \2", text) for text in spaced]
     readings = []
     for layout in (date + clock for date in _DATES for clock in _CLOCKS):
         if layout.count("%") == len(spaced[0].split()):
@@ -115,13 +120,16 @@ def _dates(labels: list[str]) -> list[Reading]:
             except ValueError:
                 continue
             if "%y" in layout and np.ptp(dates.year) > 60:  # '68 is read as 2068
-                return []
+                dates = dates.where(dates.year < 2050, dates - pd.DateOffset(years=100))
+                if np.ptp(dates.year) > 60:
+                    return []
             if dates.year.min() >= 1000:
                 readings.append(of_dates(dates))
     return readings
 
 
-def _integers(digits: list[str]) -> Array:
+def integers(digits: list[str]) -> Array:
+    """Read runs of digits; an empty one is 0."""
     return np.array([int(text or 0) for text in digits])
 
 
@@ -129,11 +137,12 @@ def _widths(digits: list[str]) -> set[int]:
     return set(map(len, digits))
 
 
-def _within(numbers: Array, low: int, high: int) -> bool:
+def within(numbers: Array, low: int, high: int) -> bool:
+    """Tell whether all numbers lie in a range, ends included."""
     return bool(low <= numbers.min() and numbers.max() <= high)
 
 
-def _unwrapped(numbers: Array, turn: int = 100) -> Array:
+def unwrapped(numbers: Array, turn: int = 100) -> Array:
     """Count numbers on a circle, such as years '98 to '03, from after the widest gap."""
     seen = np.unique(numbers)
     first = seen[np.diff(seen, prepend=seen[-1] - turn).argmax()]
@@ -144,7 +153,7 @@ def _year_and_part(year: Array, part: Array, cycles: list[int]) -> Reading:
     """Order by year and then part, with a scale for each possible length of a year."""
     longest = max(*cycles, np.ptp(part) + 1)
     scales = [year * cycle + part for cycle in (longest, *cycles)]
-    if cycles[0] == 53 and _within(year, 1000, 9999):
+    if cycles[0] == 53 and within(year, 1000, 9999):
         fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
         scales += [year * 52 + part, (fourth.astype(int) + 3) // 7 + part]  # ISO weeks
     if len(np.unique(year)) == len(year):
@@ -153,23 +162,25 @@ def _year_and_part(year: Array, part: Array, cycles: list[int]) -> Reading:
 
 
 def _long_year(year: Array, digits: list[str], marker: str) -> Reading:
-    part = _integers(digits)
+    part = integers(digits)
     own = np.ptp(part) + 1
     if marker in ("q", "m", _NAMED):
-        return _year_and_part(year, part, [_CYCLES[marker]])
-    if not marker and _widths(digits) != {1} and _within(part, 1, 12):
+        return _year_and_part(year, part, [CYCLES[marker]])
+    if not marker and _widths(digits) != {1} and within(part, 1, 12):
         return _year_and_part(year, part, [12])
-    return _year_and_part(year, part, [_CYCLES.get(marker, 53), 12, 4, own])
+    return _year_and_part(year, part, [CYCLES.get(marker, 53), 12, 4, own])
 
 
 def _short_year(years: list[str], digits: list[str], marker: str) -> list[Reading]:
     """Read a year of under four digits with its part, if the numbers allow it."""
-    year, part = _integers(years), _integers(digits)
-    cycle = _CYCLES.get(marker, 4 if part.max() <= 4 and _widths(digits) == {1} else 12)
-    if not _within(part, 1, cycle) or not (marker or _widths(years) == {2}):
+    year, part = integers(years), integers(digits)
+    cycle = CYCLES.get(marker, 4 if part.max() <= 4 and _widths(digits) == {1} else 12)
+    if not within(part, 1, cycle) or not (marker or _widths(years) == {2}):
+        return []
+    if max(_widths(years)) > 3:
         return []
     if year.max() < 100:
-        year = _unwrapped(year)
+        year = unwrapped(year)
         if np.diff(np.unique(year)).max(initial=0) > 35:  # either century may be first
             return []
     return [_year_and_part(year, part, [cycle, 52] if cycle == 53 else [cycle, 12])]
@@ -178,44 +189,46 @@ def _short_year(years: list[str], digits: list[str], marker: str) -> list[Readin
 def _seasons(first: Array, second: Array) -> list[Reading]:
     """Read labels such as 98/99 and 99/00."""
     follows = first.max() < 100 and ((first + 1) % 100 == second).all()
-    return [Reading([_unwrapped(first)])] if follows else []
+    return [Reading([unwrapped(first)])] if follows else []
 
 
 def _rather_days(month: Array, day: Array, reading: Reading) -> bool:
     """Tell whether 'Jan 05' is more likely a day without a year than a month of '05."""
-    if not (_within(day, 1, 31) and _within(month, 1, 12)):
+    if not (within(day, 1, 31) and within(month, 1, 12)):
         return False
     starts = (month - 1).astype("datetime64[M]").astype("datetime64[D]").astype(int)
-    days = _unwrapped(starts + day, 365)
-    return _density(days) > max(map(_density, reading.scales))
+    days = unwrapped(starts + day, 365)
+    return density(days) > max(map(density, reading.scales))
 
 
 def _two_numbers(fields: list[list[str]], words: list[list[str]]) -> list[Reading]:
     """Read a year and a part of it, such as '2001Q3', '4Q01' or 'Mar 2001'."""
-    numbers = [_integers(digits) for digits in fields]
+    numbers = [integers(digits) for digits in fields]
     said = [word for group in words for word in group]
-    markers = [word for word in said if word in _CYCLES]
+    markers = [word for word in said if word in CYCLES]
     marker = markers[0] if len(markers) == 1 else ""
     if marker == _NAMED and _FISCAL.intersection(said):  # which month starts the year?
         return []
     for low, high in ((1800, 2100), (1000, 9999)):
         for at in (0, 1):
-            if _within(numbers[at], low, high):
-                if at and numbers[0].max() > 366:  # a day and a month, run together
+            if within(numbers[at], low, high):
+                # Two parts of a date are run together, as in 'Aug2601'.
+                spread = low < 1800 and (marker == _NAMED or np.ptp(numbers[at]) > 150)
+                if spread or (at and numbers[0].max() > 366):
                     return []
                 return [_long_year(numbers[at], fields[1 - at], marker)]
-    if set(said) - _YEAR_WORDS - {marker}:
+    if set(said) - YEAR_WORDS - {marker}:
         return []
     readings = [] if marker else _seasons(*numbers)
     for at in (0, 1):  # where the year stands
         marked = marker in words[at] and (at == 0 or marker == _NAMED)
-        if marked or _YEAR_WORDS.intersection(words[1 - at]):
+        if marked or YEAR_WORDS.intersection(words[1 - at]):
             continue
-        one_digit = _CYCLES.get(marker, 12) < 12 and marker in words[1]
+        one_digit = CYCLES.get(marker, 12) < 12 and marker in words[1]
         if one_digit and _widths(fields[1 - at]) != {1}:
             continue
         for reading in _short_year(fields[at], fields[1 - at], marker):
-            monthly = _CYCLES.get(marker, 12) == 12 and not _YEAR_WORDS & set(said)
+            monthly = CYCLES.get(marker, 12) == 12 and not YEAR_WORDS & set(said)
             if monthly and _rather_days(numbers[1 - at], numbers[at], reading):
                 return []
             readings.append(reading)
@@ -226,7 +239,8 @@ def _cut(digits: list[str], at: int) -> tuple[list[str], list[str]]:
     return [text[:at] for text in digits], [text[at:] for text in digits]
 
 
-def _cut_dates(digits: list[str], width: int, *cuts: tuple[int, int]) -> list[Reading]:
+def cut_dates(digits: list[str], width: int, *cuts: tuple[int, int]) -> list[Reading]:
+    """Read dates that have no separators, cut in three at each pair of places."""
     padded = [text.zfill(width) for text in digits]
     return [
         reading
@@ -240,15 +254,15 @@ def _joined_long_year(digits: list[str], marker: str) -> list[Reading]:
     widths, readings = _widths(digits), []
     if widths <= {5, 6}:
         for years, parts in (_cut(digits, 4), _cut(digits, -4)[::-1]):
-            year, most = _integers(years), _CYCLES.get(marker, 53)
-            if _within(year, 1800, 2100) and _within(_integers(parts), 1, most):
+            year, most = integers(years), CYCLES.get(marker, 53)
+            if within(year, 1800, 2100) and within(integers(parts), 1, most):
                 readings.append(_long_year(year, parts, marker))
         return readings if marker else readings[:1]
     if widths <= {7, 8}:
-        if _within(_integers(_cut(digits, -4)[0]), 1800, 2100):
-            readings = _cut_dates(digits, 8, (4, 6))
-        if not readings and _within(_integers(_cut(digits, -4)[1]), 1800, 2100):
-            readings = _cut_dates(digits, 8, (2, 4))
+        if within(integers(_cut(digits, -4)[0]), 1800, 2100):
+            readings = cut_dates(digits, 8, (4, 6))
+        if not readings and within(integers(_cut(digits, -4)[1]), 1800, 2100):
+            readings = cut_dates(digits, 8, (2, 4))
     return readings
 
 
@@ -256,50 +270,51 @@ def _joined_short_year(digits: list[str], marker: str) -> list[Reading]:
     """Read a two-digit year that is run together with its part, or with a day."""
     widths = _widths(digits)
     if widths == {6}:
-        return _cut_dates(digits, 6, (2, 4))
+        return cut_dates(digits, 6, (2, 4))
     if not widths <= {3, 4}:
         return []
     parts, years = _cut(digits, -2)
     readings = _short_year(years, parts, marker)
-    if _CYCLES.get(marker, 12) >= 12 and (len(widths) == 1 or not marker):
+    if CYCLES.get(marker, 12) >= 12 and (len(widths) == 1 or not marker):
         readings += _short_year(*_cut(digits, 2), marker)
     if widths == {4}:
-        readings += _seasons(_integers(parts), _integers(years))
+        readings += _seasons(integers(parts), integers(years))
     return readings
 
 
-def _agree(readings: list[Reading]) -> bool:
+def agree(readings: list[Reading]) -> bool:
+    """Tell whether all readings give one order."""
     return all((r.ranks == readings[0].ranks).all() for r in readings[1:])
 
 
 def _one_number(digits: list[str], said: set[str], text: bool) -> list[Reading]:
     """Read a count, such as 'wave 10', or a year and its part, such as 'Q42010'."""
-    numbers = _integers(digits)
+    numbers = integers(digits)
     plain = Reading([numbers])
-    marker = next((word for word in sorted(said) if word in _CYCLES), "")
+    marker = next((word for word in sorted(said) if word in CYCLES), "")
     if said & {_NAMED, *_COUNTDOWN}:
         return []
     if joined := _joined_long_year(digits, marker):
-        likely = marker or joined[0].dated or max(map(_density, joined[0].scales)) > 0.1
-        return joined if likely and not _agree([plain, *joined]) else [*joined, plain]
+        likely = marker or joined[0].dated or max(map(density, joined[0].scales)) > 0.1
+        return joined if likely and not agree([plain, *joined]) else [*joined, plain]
     padded = any(len(d) > 1 and d[0] == "0" for d in digits)
     if numbers.max() < 100 and max(_widths(digits)) <= 2:
-        years = Reading([_unwrapped(numbers)])
-        if _agree([plain, years]) or not (padded or len(digits) > 2):
+        years = Reading([unwrapped(numbers)])
+        if agree([plain, years]) or not (padded or len(digits) > 2):
             return [plain]
         if years.even and np.ptp(years.scales[0]) <= 2 * (len(digits) - 1):
             return [years]
-        return [plain, years] if padded and said <= _YEAR_WORDS else [plain]
-    if not text or said - _YEAR_WORDS - {marker}:
+        return [plain, years] if padded and said <= YEAR_WORDS else [plain]
+    if not text or said - YEAR_WORDS - {marker}:
         return [plain]
     joined = _joined_short_year(digits, marker)
     if _widths(digits) == {3} and not marker:  # too like a count to be preferred to one
         rivals = [r for r in joined if r.even and len(digits) > 2 and not plain.even]
-        return [plain] if _agree([plain, *rivals]) else []
+        return [plain] if agree([plain, *rivals]) else []
     if joined and marker in ("q", "h") and np.ptp(numbers) >= len(digits):
         return joined
     regular = [
-        r for r in joined if padded or marker or max(map(_density, r.scales)) > 0.2
+        r for r in joined if padded or marker or max(map(density, r.scales)) > 0.2
     ]
     return [plain, *regular]
 
@@ -312,10 +327,10 @@ def _decimals(labels: list[str], numbers: Array, text: bool) -> list[Reading]:
     fields = [
         list(field) for field in zip(*(t.split(".") for t in labels), strict=True)
     ]
-    whole, fraction = map(_integers, fields)
-    if _within(whole, 1, 53) and _within(fraction, 1800, 2100):
+    whole, fraction = map(integers, fields)
+    if within(whole, 1, 53) and within(fraction, 1800, 2100):
         return [_long_year(fraction, fields[0], "")]
-    if not text or not (_within(fraction, 1, 53) or _within(whole, 1, 12)):
+    if not text or not (within(fraction, 1, 53) or within(whole, 1, 12)):
         return [plain]
     parted = _two_numbers(fields, [[], [], []])
     return (
@@ -336,20 +351,20 @@ def _in_numbers(labels: list[str]) -> list[str]:
 
 
 def _readings(labels: list[str], text: bool) -> list[Reading]:
-    if all(map(_DIGITS.fullmatch, labels)):
+    if all(map(DIGITS.fullmatch, labels)):
         return _one_number(labels, set(), text)
     numbers = np.asarray(pd.to_numeric(pd.Index(labels, dtype=object), errors="coerce"))
     if np.isfinite(numbers.astype(float)).all():
         return _decimals(labels, numbers, text)
     if dates := _dates(labels):
-        return dates if _agree(dates) else []
+        return dates if agree(dates) else []
     labels = _in_numbers(labels)
-    frames = {tuple(part.strip() for part in _DIGITS.split(label)) for label in labels}
-    wordings = {tuple(tuple(_WORD.findall(part)) for part in frame) for frame in frames}
+    frames = {tuple(part.strip() for part in DIGITS.split(label)) for label in labels}
+    wordings = {tuple(tuple(WORD.findall(part)) for part in frame) for frame in frames}
     if len(wordings) > 1:
         return []
     words = [list(group) for group in wordings.pop()]
-    fields = [list(field) for field in zip(*map(_DIGITS.findall, labels), strict=True)]
+    fields = [list(field) for field in zip(*map(DIGITS.findall, labels), strict=True)]
     if len(fields) == 2:
         return _two_numbers(fields, words)
     signed = re.search(r"(^|\s|\bt|[_(\[=])[-\u2212]\s*[0-9]", labels[0])
@@ -367,9 +382,9 @@ def read_labels(labels: list[str], text: bool = True) -> Reading | None:
     if max(map(len, labels)) > _LONGEST_LABEL:
         return None
     readings = _readings(labels, text)
-    if not _agree(readings) and len(set(labels)) > 3:
+    if not agree(readings) and len(set(labels)) > 5:
         readings = [reading for reading in readings if reading.even]
-    if not readings or not _agree(readings):
+    if not readings or not agree(readings):
         return None
     scales = [scale for reading in readings for scale in reading.scales]
     return Reading(scales, any(reading.dated for reading in readings))
