@@ -143,11 +143,11 @@ def draw_event_study(
     )
     legend += [(handle, text) for text, handle in keys.items()]
     _time_axis(ax, curves, first, last)
-    _legend(ax, legend)
+    top_legend(ax, legend)
     label_axes(ax, f"Periods since {treatment} switched", f"Effect on {outcome}")
 
 
-def _legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
+def top_legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
     """Put the legend along the top, and raise the axis so that it hides nothing."""
     width, height = _size(ax)
     needed = [45 + 4.6 * len(label) for _, label in entries]  # about, in points
@@ -187,7 +187,7 @@ def draw_sensitivity(
         legend.append((shade, f"{level or f'{100 * (1 - alpha):g}% interval'}: {said}"))
         if 0 < point <= table.index.max():
             ax.axvline(point, ymax=0.88, color=color, linestyle="--", linewidth=1)
-    _legend(ax, legend)
+    top_legend(ax, legend)
     label_axes(
         ax,
         "M: drift per period, relative to the largest step before the switch",
