@@ -48,6 +48,8 @@ class Weighting:
         Where both arms' effects are averaged, each row's part in that average.
     set_means : callable, optional
         Averages a value over each switcher's own controls, if they are not its cell's.
+    pooled : int
+        The cells that are balanced only together with others.
     """
 
     weights: Array
@@ -56,6 +58,27 @@ class Weighting:
     unseen: float = 0.0
     claims: Array | None = None
     set_means: Callable[[Array], Array] | None = None
+    pooled: int = 0
+
+
+@dataclass
+class Adjustment:
+    """A regression among the controls, whose prediction was taken from the outcome.
+
+    Attributes
+    ----------
+    resid : ndarray
+        The controls' residuals.
+    lever : callable
+        Given each outcome's coefficient in an estimate, returns what a row's outcome
+        adds to it through the regression's slopes, per unit of the row's weight.
+    scaling : ndarray
+        The factor that undoes what fitting those slopes takes from a residual.
+    """
+
+    resid: Array
+    lever: Callable[[Array], Array]
+    scaling: Array
 
 
 @dataclass
@@ -95,6 +118,7 @@ class Arms:
     rows: Array
     weighting: Weighting | None = None
     copies: Array | None = None
+    adjustment: Adjustment | None = None
 
     @property
     def arm(self) -> Array:

@@ -11,13 +11,15 @@ from ..panel.data import Panel
 from ..support.errors import counted, listing, show
 from ..support.totals import Total
 from ..support.types import Array
+from .arms import ratio
 from .clustering import Leverages
 from .comparisons import Funnel
 from .options import Design
 from .pieces import Piece
 
 #: Controls that have switched matter once they carry this share of the weight, or
-#: once their own effects would come to this many standard errors.
+#: once their own effects would come to this many standard errors. So does the bias of
+#: inexact matches.
 MOVED_SHARE = 0.2
 MOVED_ERRORS = 0.5
 
@@ -70,12 +72,39 @@ def _affected_covariates(panel: Panel, design: Design) -> Iterator[str]:
         )
 
 
-def _matched_placebos(design: Design, found: list[Piece]) -> Iterator[str]:
-    if names := [p.names[0] for p in found if design.matches_on(p.horizon)]:
+def _matching_bias(found: list[Piece], errors: Array) -> Iterator[str]:
+    """Warn when the neighbours differ enough to move an effect."""
+    moves = []
+    for piece, error in zip(found, errors, strict=True):
+        terms = piece.terms[0]
+        if piece.correction and piece.tally.targets == 1 and terms.gaps is not None:
+            error = np.sqrt(ratio(terms.gaps**2, terms.sides[1].shares).sum())
+        moves.append(abs(piece.correction) / error if error > 0 else 0)
+    if max(moves) > MOVED_ERRORS:
+        worst = found[int(np.argmax(moves))]
+        yield (
+            "The matches are not close enough to remove the bias: correcting for what still "
+            f"differs would move {worst.names[0]!r} by {worst.correction:.3g}, or about "
+            f"{max(moves):.1f} standard errors. Pass adjust=True."
+        )
+
+
+def pooled_balance(found: list[Piece]) -> Iterator[str]:
+    """Note the comparisons that entropy weights balance only on average."""
+    if count := sum(piece.pooled for piece in found if piece.horizon == 0):
+        yield (
+            "Some comparisons' controls cannot reach their switchers' means, so "
+            f"{counted(count, 'comparison')} are balanced together instead of one by one."
+        )
+
+
+def _matched_placebos(found: list[Piece]) -> Iterator[str]:
+    if matched := [piece for piece in found if piece.matched]:
+        names, depth = [p.names[0] for p in matched], -min(p.horizon for p in matched)
         yield (
             f"The placebos {listing(names)} are on outcomes that were matched on, so they pass "
             f"by construction, and pretrend_test() leaves them out. Pass placebo="
-            f"{design.lags + 2} to look further back."
+            f"{depth + 2} to look further back."
         )
 
 
@@ -99,7 +128,8 @@ def of_design(
     errors = np.sqrt(total.for_report(squares))
     yield from _later_treated(found, errors)
     yield from _affected_covariates(panel, design)
-    yield from _matched_placebos(design, found)
+    yield from _matched_placebos(found)
+    yield from _matching_bias(found, errors)
     yield from _no_variation(panel, found, errors, total)
 
 

@@ -106,13 +106,17 @@ def _lasts(panel: Panel) -> Array:
     return np.repeat(until, np.diff(ends, prepend=-1)) - periods
 
 
-def matching_variables(panel: Panel, lags: int) -> tuple[Array, list[str]]:
-    """Return the lagged outcomes and the third part, with NaN where one is missing."""
-    columns = [shifted(panel.y, panel.cells.shift(k)) for k in range(1, lags + 1)]
+def matching_names(panel: Panel, lags: int) -> list[str]:
+    """Name what a refinement matches on: the lagged outcomes, and the third part."""
     names = [f"lag({panel.outcome}, {k})" for k in range(1, lags + 1)]
-    if panel.third is not None:
-        columns, names = [*columns, *panel.third.values.T], names + panel.third.names
-    return np.array(columns).T, names
+    return names + ([] if panel.third is None else panel.third.names)
+
+
+def _matching_variables(panel: Panel, lags: int) -> list[Array]:
+    """Return those on the row before the switch, with NaN where one is missing."""
+    past = [shifted(panel.y, panel.cells.shift(k)) for k in range(1, lags)]
+    third = [] if panel.third is None else list(panel.third.values.T)
+    return [panel.y, *past, *(np.roll(column, -1) for column in third)]
 
 
 def _check_strata(panel: Panel) -> None:
@@ -184,10 +188,9 @@ def find_comparisons(
             reach[treatment(-lead) != now] = lead - 1
         usable &= reach >= design.leads * design.balanced
     count("stable")
-    features = None
-    if design.refine:
-        features = np.roll(matching_variables(panel, design.lags)[0], -1, axis=0)
-        usable &= follows & ~np.isnan(features).any(axis=1)
+    features = _matching_variables(panel, design.lags) if design.refine else []
+    for column in features:
+        usable &= follows & ~np.isnan(column)
     count("features")
     if design.controls == "never":
         spells = panel.blocks.get("spells")
@@ -217,7 +220,7 @@ def find_comparisons(
         cells,
         keys,
         reach[before],
-        None if features is None else features[before],
+        np.array([column[before] for column in features]).T if features else None,
         funnel,
     )
     if design.controls == "not_yet" and design.leads:

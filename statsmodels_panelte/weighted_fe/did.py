@@ -1,7 +1,7 @@
 """The multi-period difference in differences (eq. 34-35, Theorem 2)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,8 +11,10 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted
 from ..support.totals import Total
 from ..support.types import Array
-from .arms import Arms, ArmSums, Solution, solve
+from .adjustment import adjusted, correction, is_matched
+from .arms import Arms, ArmSums, Solution, Weighting, solve
 from .comparisons import Comparisons, Funnel, find_comparisons, no_comparison
+from .contest import Contest
 from .influence import outcome_slopes
 from .kinds import Kinds
 from .options import Design
@@ -22,7 +24,10 @@ from .refinements import weighting
 
 @dataclass
 class Changes:
-    """Where a regression's rows come from: some candidates, and their rows at a horizon."""
+    """Where a regression's rows come from: some candidates, and their rows at a horizon.
+
+    `matched` marks a placebo on an outcome that a refinement has matched on.
+    """
 
     level: str
     horizon: int
@@ -30,6 +35,8 @@ class Changes:
     chosen: Array | slice
     before: Array
     after: Array
+    contest: Contest | None = None
+    matched: bool = False
 
 
 def comparisons_by_level(
@@ -42,6 +49,23 @@ def comparisons_by_level(
     }
 
 
+def _refined(step: Changes, arms: Arms) -> Arms:
+    """Correct for what matching leaves, or mark a placebo that it has settled."""
+    design, contest, weights = step.found.design, step.contest, arms.weighting
+    if not (design.refine and contest and weights and len(contest.rows)):
+        return arms
+    if step.horizon < 0 and (
+        -step.horizon <= design.lags or is_matched(contest, arms.y)
+    ):
+        # With the first stage, exact balance would leave it an error of zero.
+        step.matched, fixed = (
+            True,
+            Weighting(weights.weights, set_means=weights.set_means),
+        )
+        return replace(arms, weighting=fixed)
+    return adjusted(contest, arms) if design.adjust else arms
+
+
 def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]]:
     """Yield the changes since t - 1, for each level and horizon, horizon 0 first.
 
@@ -50,13 +74,15 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
     """
     for level, found in candidates.items():
         panel, design, matched, weights = found.panel, found.design, None, None
+        contest = None
         x, sizes = panel.x.values[:, 1:], covariate_sizes(panel)
         copies = panel.columns.get("copies")
         for horizon in design.horizons:
             chosen, after = found.at(horizon)
             if design.refined:
                 if matched is None or not np.array_equal(chosen, matched):
-                    matched, weights = chosen, weighting(found, chosen)
+                    matched, contest = chosen, Contest.of(found, chosen)
+                    weights = weighting(contest)
                 later, after = after, found.before.copy()
                 after[chosen] = later
             own = slice(None) if len(after) == len(found.rows) else chosen
@@ -76,7 +102,8 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
                 weights,
                 None if copies is None else copies[before],
             )
-            yield Changes(level, horizon, found, own, before, after), arms
+            step = Changes(level, horizon, found, own, before, after, contest)
+            yield step, _refined(step, arms)
 
 
 def _theorem_2_weights(step: Changes, weights: Array) -> Array:
@@ -104,7 +131,11 @@ def _piece(
 ) -> Piece:
     found, panel, solution = step.found, step.found.panel, solve(sums)
     piece, weights = arm_piece(panel, arms, solution, panel.x.names, by_row)
-    piece.level, piece.horizon = step.level, step.horizon
+    piece.level, piece.horizon, piece.matched = step.level, step.horizon, step.matched
+    if step.contest and arms.weighting and step.horizon >= 0:
+        piece.pooled = arms.weighting.pooled
+        if found.design.picks_neighbors and not found.design.adjust:
+            piece.correction = correction(step.contest, arms)
     live, switches = weights > 0, found.switches[step.chosen]
     some = slice(None) if live.all() else live
     piece.used[step.before[some]] = piece.used[step.after[some]] = True

@@ -22,7 +22,7 @@ from .clustering import Leverages
 from .comparisons import find_comparisons
 from .did import changes, comparisons_by_level, did_pieces
 from .kinds import find_kinds
-from .one_way import OwnSets, one_way_piece, period_arms, unit_regression
+from .one_way import OwnSets, one_way_piece, period_arms, unit_regression, with_matched
 from .options import Design
 from .pieces import Piece, Tally, levels
 from .refinements import synthetic_placebos
@@ -57,6 +57,13 @@ MatchEstimate: TypeAlias = Estimate[MatchCounts, MatchWeights]
 def named(name: str, design: Design, level: str, horizon: int) -> str:
     """Add to a term's name its horizon and its level of the moderator."""
     return name + f"[{horizon}]" * design.event_study + f"[{level}]" * bool(level)
+
+
+def _as_compared(panel: Panel, design: Design, cells: Groups | None) -> Panel:
+    """Return the rows and the covariates that the design's regressions run on."""
+    if design.name == "nearest" and design.adjust:
+        return with_matched(panel)
+    return averaged(panel, cells)
 
 
 def _pieces(
@@ -108,7 +115,7 @@ def _pieces(
 
 
 def _joined(
-    panel: Panel, found: list[Piece], by_row: bool, own: Array | slice
+    panel: Panel, found: list[Piece], by_row: bool, own: Array | slice, design: Design
 ) -> Estimate:
     """Put the pieces side by side: the effects first, then the covariates' slopes."""
     places = [(piece, 0) for piece in found]
@@ -130,7 +137,10 @@ def _joined(
         if panel.time is not None:
             pools = pools * panel.time.size + panel.time.codes
     else:
-        scored = np.flatnonzero(panel.unit.any(used))
+        present = panel.unit.any(used)
+        if design.refine == "propensity":  # whose logit the unmatched controls move too
+            present |= np.any([piece.influence.any(axis=1) for piece in found], axis=0)
+        scored = np.flatnonzero(present)
         rows, pools = panel.unit.first[scored], pools[panel.unit.first]
     treated = np.zeros_like(found[0].used)
     for piece in found:
@@ -197,17 +207,18 @@ def matching_estimate(
     ):
         raise NeedsRows("only the exactly matched designs are sums over units")
     cells, by_row = repeats(panel, design), by_row and design.name != "twoway"
-    means = averaged(panel, cells)
+    means = _as_compared(panel, design, cells)
     found, warnings, own = _pieces(means, design, sets, by_row, total)
-    estimate = _joined(means, found, by_row, own)
+    estimate = _joined(means, found, by_row, own, design)
     estimate.about = _described(means, design, found)
     warnings += cautions.of_design(means, design, found, total)
     notes, slips = cautions.of_repeats(means, cells, total)
-    estimate.about.notes += notes
+    estimate.about.notes += [*notes, *cautions.pooled_balance(found)]
     estimate.about.warnings = [*warnings, *slips]
     switchers = estimate.treated_rows
     if (
         design.refine == "synthetic"
+        and not design.adjust
         and switchers is not None
         and len({piece.level for piece in found}) == 1
         and len(estimate.names) == len(found)
@@ -220,10 +231,7 @@ def matching_estimate(
     assert estimate.used is not None
     estimate.dropped = {"in no matched set": int(np.count_nonzero(~estimate.used))}
     horizons_by_name = {
-        p.names[0]: Horizon(
-            p.horizon, p.tally.mass, p.level, design.matches_on(p.horizon)
-        )
-        for p in found
+        p.names[0]: Horizon(p.horizon, p.tally.mass, p.level, p.matched) for p in found
     }
     weights = reduce(np.add, [p.weights for p in found if p.weights is not None])[own]
     return estimate.with_record(
@@ -243,7 +251,7 @@ def placebo_estimate(panel: Panel, design: Design, eligible: Array) -> Estimate:
     found, failures, _ = did_pieces(candidates, False, ALONE)
     if failures:
         raise failures[""]
-    return _joined(panel, found[-1:], False, slice(None))
+    return _joined(panel, found[-1:], False, slice(None), design)
 
 
 def _arms(panel: Panel, design: Design) -> Iterator[tuple[str, int, Arms]]:
@@ -264,7 +272,7 @@ def row_regressions(
     with a score come too.
     """
     cells = repeats(panel, design)
-    means = averaged(panel, cells)
+    means = _as_compared(panel, design, cells)
 
     def final(estimate: Estimate, level: str, horizon: int) -> Estimate:
         names = [named(name, design, level, horizon) for name in estimate.names]
@@ -282,7 +290,7 @@ def row_regressions(
         return
     for level, horizon, arms in _arms(means, design):
         if ArmSums.of(arms).contested.any():
-            estimate, rows = row_regression(arms, panel.x.names)
+            estimate, rows = row_regression(arms, means.x.names)
             estimate.fitted.caveat = _CAVEAT if design.name == "did" else None
             mass = np.ones(len(rows)) if arms.mass is None else arms.mass[rows]
             groups = Groups(arms.groups.codes[rows], arms.groups.size)

@@ -82,6 +82,10 @@ class _Rows:
             )
             centred += within * self.resid - self.at(means)
             lever += within
+        if arms.adjustment:
+            added = arms.adjustment.lever(self.weights * lever)
+            centred += added * arms.adjustment.resid
+            lever += added
         noise, claims = self.weights * centred, arms.mass
         if arms.weighting and arms.weighting.first_stage:
             noise += arms.weighting.first_stage(centred)
@@ -156,11 +160,14 @@ def _summands(rows: _Rows) -> Iterator[Array]:
     """
     noise, mix, lever = rows.influence(0)
     yield noise + mix
+    gaps = rows.weights * rows.noise * rows.at(np.outer(rows.arms.signs, [1, 0]))
+    if adjustment := rows.arms.adjustment:
+        noise, gaps = noise * adjustment.scaling, gaps * adjustment.scaling
     scaled = noise * rows.centring() + mix
     yield scaled * rows.slope_factor() if rows.x else scaled
     yield rows.weights
     yield (rows.weights * lever) ** 2
-    yield rows.weights * rows.noise * rows.at(np.outer(rows.arms.signs, [1, 0]))
+    yield gaps
     for j in range(1, len(rows.solution.params)):
         noise, mix, lever = rows.influence(j)
         yield noise + mix

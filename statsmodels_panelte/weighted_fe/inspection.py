@@ -1,4 +1,4 @@
-"""Looking inside a design: one row's matched set, balance, and White's test."""
+"""Looking inside a design: one row's matched set, and White's test."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,12 +8,12 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..fixed_effects.estimator import fixed_effects_estimate
-from ..formula.operators import shifted
 from ..inference.estimate import Estimate, join
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, show, suggestion
 from ..support.types import Array
-from .comparisons import find_comparisons, matching_variables
+from .comparisons import find_comparisons
+from .contest import Contest
 from .estimator import matching_estimate
 from .one_way import OwnSets, one_way_matches
 from .options import Design
@@ -67,7 +67,8 @@ def members(
         return np.flatnonzero(weights), weights[weights != 0]
     if design.name == "did":
         found = find_comparisons(panel, design, eligible)
-        matches, rows, mass = [match(found, found.at(0)[0])], found.rows, found.mass
+        matches = [match(Contest.of(found, found.at(0)[0]))]
+        rows, mass = found.rows, found.mass
     else:
         matches = one_way_matches(panel, design, eligible, sets)
         rows, mass = np.arange(len(panel)), panel.mass
@@ -76,68 +77,6 @@ def members(
             donors, shares = each.members(int(wanted.argmax()), mass)
             return rows[donors], shares
     return np.zeros(0, dtype=np.intp), np.zeros(0)
-
-
-def balance_variables(panel: Panel, design: Design) -> tuple[Array, list[str]]:
-    """Return what a design should balance; for a switch, as it was beforehand."""
-    values, names = panel.x.values[:, 1:], panel.x.names[1:]
-    if design.name == "did":
-        before = panel.cells.shift(1)
-        lagged, labels = matching_variables(panel, design.lags)
-        columns = [*lagged.T, *(shifted(column, before) for column in values.T)]
-        return np.array(columns).T, labels + [f"lag({name}, 1)" for name in names]
-    if panel.third is not None:
-        return np.hstack([values, panel.third.values]), names + panel.third.names
-    return values, names
-
-
-def _did_sides(panel: Panel, design: Design) -> tuple[Array, Array, Array]:
-    """Mark the switchers, and weight the candidates before and after matching."""
-    switches, (before, after) = (
-        np.zeros(len(panel), dtype=bool),
-        np.zeros((2, len(panel))),
-    )
-    for _, eligible in levels(panel):
-        found = find_comparisons(panel, design, eligible, whole=False)
-        chosen = found.at(0)[0]
-        rows, weights = found.rows[chosen], match(found, chosen).weights(found.mass)
-        if weights.any():  # otherwise the fit has warned of this level
-            switches[rows], before[rows] = found.switches[chosen], found.mass[chosen]
-            after[rows] = weights[chosen]
-    return switches, before, after
-
-
-def balance_table(
-    panel: Panel, design: Design, weights: Array, values: Array, names: list[str]
-) -> pd.DataFrame:
-    """Compare the two sides' means before and after matching, in pooled deviations."""
-    side, before, after = panel.d == 1, panel.mass, weights
-    if design.name == "did":
-        side, before, after = _did_sides(panel, design)
-    present = ~np.isnan(values)
-    filled = np.where(present, values, 0.0)
-
-    def means(of: Array, mass: Array) -> Array:
-        totals = np.array([(mass * rows) @ present for rows in (side, ~side)])
-        if (totals == 0).any():
-            raise PanelDataError(
-                f"{names[np.argmax((totals == 0).any(axis=0))]!r} is missing on one whole side "
-                "of the comparison, so it has no balance. Leave it out."
-            )
-        return np.array([(mass * rows) @ of for rows in (side, ~side)]) / totals
-
-    raw, matched = means(filled, before), means(filled, after)
-    squares = present * (filled - raw[np.where(side, 0, 1)]) ** 2
-    spread = np.sqrt(means(squares, before).mean(axis=0))
-    spread[spread <= 1e-12 * np.abs(raw).max(axis=0, initial=0)] = 1
-    columns = {
-        "treated": matched[0],
-        "control": matched[1],
-        "std_diff_before": (raw[0] - raw[1]) / spread,
-        "std_diff_after": (matched[0] - matched[1]) / spread,
-    }
-    table = pd.DataFrame(columns, names)
-    return table[~table.index.duplicated()]
 
 
 def weighted_less_plain(

@@ -122,6 +122,17 @@ class ExactMatch(Match):
 
 
 @dataclass
+class WeightedMatch(ExactMatch):
+    """Each target matches every donor in its cell, in proportion to `shares`."""
+
+    shares: Array
+
+    def appeal(self, mass: Array) -> Array:
+        """Return the shares, which already hold the donors' mass."""
+        return self.shares
+
+
+@dataclass
 class RangeMatch(Match):
     """Target j matches ``donors[starts[j]:stops[j]]``."""
 

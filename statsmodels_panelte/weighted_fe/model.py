@@ -62,10 +62,15 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         For "did": keep only units that do not switch again within the leads.
     caliper : float, optional
         For "did": keep only controls whose previous outcome is this close.
-    refine : {"mahalanobis", "propensity", "synthetic"}, optional
+    refine : {"mahalanobis", "propensity", "synthetic", "weighting", "entropy"}, optional
         For "did": choose or weight controls by the lagged outcomes and the third part.
+        The first three use each switcher's nearest. "weighting" weights all by their odds
+        of switching, and "entropy" as evenly as balances the means exactly.
     neighbors : int, optional
         The controls kept by `refine`: 10 and any ties, or a pool of 50 for "synthetic".
+    adjust : bool
+        For nearest neighbours: correct, by regression, for the differences that remain
+        in what was matched on (Abadie and Imbens 2011).
     moderator : str or array_like, optional
         Match, and estimate, separately for each value of this column.
     matched_sets : sparse matrix, optional
@@ -124,6 +129,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         caliper: float | None = None,
         refine: str | None = None,
         neighbors: int | None = None,
+        adjust: bool = False,
         moderator: Any = None,
         matched_sets: Any = None,
         match_on: Any = None,
@@ -154,6 +160,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             caliper=caliper,
             refine=refine,
             neighbors=neighbors,
+            adjust=adjust,
         )
         super().__init__(
             source, self._design.needs(source.adopt(moderator, "moderator"))

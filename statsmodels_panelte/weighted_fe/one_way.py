@@ -1,6 +1,6 @@
 """Matching within a unit or a period, as a weighted regression (Theorem 1, eq. 21)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -278,6 +278,42 @@ def _within_units(
     )
 
 
+def with_matched(panel: Panel) -> Panel:
+    """Add to the covariates what is matched on, as ``adjust=True`` does."""
+    x, third = panel.x, panel.third
+    assert third is not None
+    new = [j for j, name in enumerate(third.names) if name not in x.names]
+    wider = replace(
+        x,
+        values=np.vstack([x.values.T, third.values.T[new]]).T,
+        names=x.names + [third.names[j] for j in new],
+        terms=x.terms + [third.terms[j] for j in new],
+        lags=x.lags + [third.lags[j] for j in new],
+    )
+    return replace(panel, x=wider)
+
+
+def _correction(panel: Panel, piece: Piece) -> float:
+    """Return what adjusting for the matched variables would add to the effect."""
+    x, weights = with_matched(panel).x, piece.weights
+    if len(x.names) == len(panel.x.names) or weights is None:
+        return 0.0
+    rows = np.flatnonzero(weights)
+    try:
+        fit = regress(
+            panel.y[rows],
+            take_rows(x.values, rows),
+            x.names,
+            weights=weights[rows],
+            effects=[panel.effects[0].select(rows)],
+            errors="equal",
+            overwrite=True,
+        )
+    except IdentificationError:  # too few rows, so `adjust` is no cure
+        return 0.0
+    return float(fit.params[0] - piece.params[0])
+
+
 def one_way_piece(
     panel: Panel,
     design: Design,
@@ -291,6 +327,8 @@ def one_way_piece(
         piece = _within_units(panel, design, eligible, sets, by_row, total)
     else:
         piece = _within_periods(panel, design, eligible, by_row, total)
+    if design.name == "nearest":
+        piece.correction = _correction(panel, piece)
     label = "Switches" if design.name == "before_after" else "Rows matched"
     piece.counts = {label: piece.tally.targets}
     return piece

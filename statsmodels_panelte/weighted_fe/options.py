@@ -21,6 +21,8 @@ ESTIMANDS = {
 }
 #: Each refinement's default number of neighbours.
 NEIGHBORS = {"mahalanobis": 10, "propensity": 10, "synthetic": 50}
+#: The refinements that weight all of a comparison's controls.
+WEIGHTINGS = ("weighting", "entropy")
 #: Who may serve as a control, the default first.
 CONTROLS = ("any", "not_yet", "never")
 
@@ -45,6 +47,7 @@ class Design(Stored):
     controls: str = "any"
     balanced: bool = True
     open_ended: bool = False
+    adjust: bool = False
 
     @classmethod
     def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
@@ -72,9 +75,10 @@ class Design(Stored):
         """Whether a row is compared with its unit's row of the period before."""
         return self.name in ("did", "before_after")
 
-    def matches_on(self, horizon: int) -> bool:
-        """Tell whether a refinement has matched on the outcome at this horizon."""
-        return self.refine is not None and -self.lags <= horizon < 0
+    @property
+    def picks_neighbors(self) -> bool:
+        """Whether a refinement gives each switcher controls of its own."""
+        return self.refine in NEIGHBORS
 
     @property
     def history(self) -> tuple[int, ...]:
@@ -179,8 +183,9 @@ def _horizons(source: Source, estimand: str, given: dict[str, Any]) -> Design:
 def _refined(source: Source, design: Design, given: dict[str, Any]) -> Design:
     """Read the options that choose or weight the controls within a comparison."""
     caliper, refine, neighbors = given["caliper"], given["refine"], given["neighbors"]
+    adjust = flag("adjust", given["adjust"])
     if refine is None:
-        inapplicable("without `refine`", neighbors=neighbors)
+        inapplicable("without `refine`", neighbors=neighbors, adjust=adjust)
         if source.formula.third is not None:
             raise PanelDataError(
                 f"The third part, {source.formula.third!r}, lists variables to match on. "
@@ -188,10 +193,16 @@ def _refined(source: Source, design: Design, given: dict[str, Any]) -> Design:
             )
     else:
         inapplicable("together with `refine`", caliper=caliper)
-        default = NEIGHBORS[choice("refine", refine, NEIGHBORS)]
-        neighbors = default if neighbors is None else integer("neighbors", neighbors, 1)
+        if choice("refine", refine, (*NEIGHBORS, *WEIGHTINGS)) in WEIGHTINGS:
+            reason = f"to refine={refine!r}, which weights all the controls"
+            inapplicable(reason, neighbors=neighbors, adjust=adjust)
+        else:
+            neighbors = NEIGHBORS[refine] if neighbors is None else neighbors
+            neighbors = integer("neighbors", neighbors, 1)
     caliper = None if caliper is None else number("caliper", caliper, 0)
-    return replace(design, caliper=caliper, refine=refine, neighbors=neighbors or 0)
+    return replace(
+        design, caliper=caliper, refine=refine, neighbors=neighbors or 0, adjust=adjust
+    )
 
 
 def choose_design(
@@ -213,10 +224,11 @@ def choose_design(
         return _refined(source, _horizons(source, estimand, over_time), over_time)
     if over_time["balanced"] is not None:
         over_time["balanced"] = True  # False is a choice too
+    adjust = name == "nearest" and flag("adjust", over_time.pop("adjust"))
     inapplicable(f"to design {name!r}, only to 'did'", **over_time)
     if name == "nearest" and source.formula.third is None:
         raise PanelDataError(
             "design='nearest' needs variables to match on, after a second bar: "
             "'y ~ d | id | x1 + x2' (for arrays, match_on=)."
         )
-    return Design(name, estimand)
+    return Design(name, estimand, adjust=adjust)

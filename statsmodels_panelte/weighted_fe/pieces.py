@@ -50,6 +50,12 @@ class Piece:
         The regression's rows and parameters, absorbed ones included.
     weights : ndarray or None
         The paper's W on the panel's rows, at horizon 0.
+    matched : bool
+        Whether it is a placebo on an outcome that was matched on.
+    correction : float
+        What ``adjust=True`` would add to the effect.
+    pooled : int
+        The comparisons that entropy weights balance only together.
     """
 
     params: Array
@@ -65,6 +71,9 @@ class Piece:
     warnings: list[str] = field(default_factory=list)
     level: str = ""
     horizon: int = 0
+    matched: bool = False
+    correction: float = 0.0
+    pooled: int = 0
 
 
 def levels(panel: Panel) -> list[tuple[str, Array]]:

@@ -1,8 +1,9 @@
 """Results of a matching design."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,15 +17,27 @@ from ..inference.event_study import EventStudy, Horizon
 from ..inference.hypotheses import NotAvailable, wald
 from ..linalg.groups import Groups
 from ..panel.data import Panel
+from ..reporting.drawing import figure_axes
 from ..support.errors import PanelDataError
 from ..support.options import choice
 from ..support.types import Array
-from . import inspection
+from . import inspection, plots
+from .balance import (
+    Sides,
+    balance_by_lag,
+    balance_table,
+    balance_variables,
+    find_sides,
+    outcome_paths,
+)
 from .clustering import Leverages
 from .estimator import MatchCounts, MatchWeights
 from .pieces import Tally
 from .repeats import averaged, known_means, repeats, shared_out
 from .switchers import switcher_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class WeightedFEResults(
@@ -47,7 +60,7 @@ class WeightedFEResults(
             estimate, model = state["_estimate"], state["model"]
             design = model._design
             horizons = {
-                name: Horizon(time, 1.0, level, design.matches_on(time))
+                name: Horizon(time, 1.0, level, bool(design.refine) and time < 0)
                 for name, (level, time) in estimate.stats["horizons"].items()
             }
             study = EventStudy(model._columns[0], horizons)
@@ -166,21 +179,23 @@ class WeightedFEResults(
         Parameters
         ----------
         terms : str, optional
-            What to compare, as in a formula: ``"educ + lag(hours)"``. By default the
-            covariates and the third part, and for a difference in differences the
-            lagged outcomes too.
+            What to compare, as in a formula: ``"educ + lag(hours)"``, on the rows that
+            have them all. By default the covariates and the third part; for a difference
+            in differences also the lagged outcomes, and their changes as far back as
+            `lags` or `placebo`.
 
         Returns
         -------
         DataFrame
             The matched means of the ``treated`` (or switchers) and the ``control``
             rows, and their difference in pooled standard deviations, as
-            ``std_diff_before`` and ``std_diff_after`` matching.
+            ``std_diff_before`` and ``std_diff_after`` matching. A difference in
+            differences with ``estimand="ate"`` has a row for each term and direction of
+            switch, "on" or "off", since their imbalances would cancel in one.
         """
         (panel, cells), design = self._averaged(), self.model._design
-        weights = self._details.weights
         if terms is None:
-            values, names = inspection.balance_variables(panel, design)
+            values, names = balance_variables(panel, design)
         else:
             block = Part(self.model._source.seeing(terms), terms).block_with_gaps(
                 self._panel.rows
@@ -188,8 +203,14 @@ class WeightedFEResults(
             values, names = block.values, block.names
             if cells is not None:
                 values = known_means(cells, values, self._panel.mass)
+        return balance_table(
+            self._sides(panel, cells), values, names, terms is not None
+        )
+
+    def _sides(self, panel: Panel, cells: Groups | None) -> dict[str, Sides]:
+        weights = self._details.weights
         weights = weights if cells is None else cells.sum(weights)
-        return inspection.balance_table(panel, design, weights, values, names)
+        return find_sides(panel, self.model._design, weights)
 
     def spec_test(self, coefficients: str = "all") -> ContrastResults:
         """Test the plain fixed-effects regression against the weighted one.
@@ -274,13 +295,43 @@ class WeightedFEResults(
         alpha : float
             One minus the coverage. Bars are pointwise intervals, and the shaded band
             covers all the effects drawn at once.
-        kind : {"effects", "sensitivity"}
-            The second draws `sensitivity`.
+        kind : {"effects", "balance", "paths", "sensitivity"}
+            "balance" draws `balance`; for a difference in differences, by lag. "paths"
+            draws the mean outcome of the switchers and of their controls around the
+            switch, before any covariates or `adjust`. The last draws `sensitivity`.
 
         Returns
         -------
         Figure
         """
-        if choice("kind", kind, ("effects", "sensitivity")) == "sensitivity":
+        choice("kind", kind, ("effects", "balance", "paths", "sensitivity"))
+        if kind == "effects":
+            return self._plot_effects(ax, alpha)
+        if kind == "sensitivity":
             return self._plot_sensitivity(ax, alpha)
-        return self._plot_effects(ax, alpha)
+        draw = self._paths_picture() if kind == "paths" else self._balance_picture()
+        canvas, ax = figure_axes(ax)
+        draw(ax)
+        return canvas
+
+    def _paths_picture(self) -> Callable[["Axes"], None]:
+        panel, design = self._averaged()[0], self.model._design
+        if design.name != "did":
+            raise PanelDataError(
+                "kind='paths' follows switchers and their controls, which design "
+                f"{design.name!r} does not have. Fit design='did'."
+            )
+        paths = outcome_paths(panel, design)
+        return partial(plots.draw_paths, paths, panel.treatment, panel.outcome)
+
+    def _balance_picture(self) -> Callable[["Axes"], None]:
+        (panel, cells), design = self._averaged(), self.model._design
+        if design.name == "did":
+            table = balance_by_lag(panel, design, self._sides(panel, cells))
+            return partial(plots.draw_balance_by_lag, table, panel.treatment)
+        if (table := self.balance()).empty:
+            raise PanelDataError(
+                "kind='balance' draws the covariates and the third part, and this model has "
+                "neither. Name the variables in a table instead, as in balance('age')."
+            )
+        return partial(plots.draw_balance, table)

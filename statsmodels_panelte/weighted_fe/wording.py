@@ -34,6 +34,8 @@ _REFINED = {
     "mahalanobis": ", nearest by Mahalanobis distance",
     "propensity": ", nearest by propensity score",
     "synthetic": ", mixed into a synthetic control",
+    "weighting": ", weighted by their odds of switching",
+    "entropy": ", weighted to the switchers' means",
 }
 
 
@@ -59,6 +61,7 @@ def describe(panel: Panel, design: Design, leads: int) -> str:
             against = f"stayers with the same treatment in the previous {history}"
             against += f" and the same {panel.strata.name}" if panel.strata else ""
             against += _REFINED.get(design.refine or "", "")
+            against += " and adjusted by regression" * design.adjust
             if design.caliper is not None:
                 against += f", and an outcome within {design.caliper:g}"
             if design.stable:

@@ -31,6 +31,9 @@ DESIGNS = {
         {"leads": 2, "balanced": False, "controls": "not_yet"},
     ),
     "caliper": ("unit + time", {"caliper": 0.7}),
+    "odds": ("unit + time | z", {"refine": "weighting", "estimand": "ate"}),
+    "entropy": ("unit + time | z", {"refine": "entropy", "leads": 1}),
+    "adjusted": ("unit + time | z", {"refine": "mahalanobis", "adjust": True}),
     "two-way": ("unit + time", {"design": "twoway"}),
 }
 
@@ -76,7 +79,14 @@ def varied_effects(units, seed=0):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_errors_are_the_jackknifes_when_effects_differ(design):
     model = make(design, varied_effects(1600), weights="w")
-    refitted = design in ("nearest", "caliper", "two-way")
+    refitted = design in (
+        "nearest",
+        "caliper",
+        "two-way",
+        "odds",
+        "entropy",
+        "adjusted",
+    )
     for groups in ["state"] + ["unit"] * (not refitted):
         default, jackknife = (
             model.fit(kind, {"groups": groups}).effects().std_err
