@@ -8,10 +8,11 @@ from scipy import special
 from ..inference.estimate import Estimate
 from ..panel.data import Panel
 from ..support.types import Array
-from .conditioning import Options, Scaling, build_design
+from .conditioning import Scaling, build_design
 from .first_step import within_inverse, within_slopes
 from .grid import ARMS
 from .moments import Moments, Sums
+from .options import Options
 
 _ANGLES = 1000
 
@@ -26,13 +27,14 @@ def linear_form(
     """
     theta, shares = within_slopes(sums, common_slopes), moments.grid.shares
     inverses = np.split(within_inverse(sums, common_slopes), 2)
+    through = [sums.levels[j][kept, 1:] @ inverses[1 - j] for j in ARMS]
     means, influence = np.zeros(3 * len(kept)), np.empty((3 * len(kept), len(shares)))
     for units, block in moments.blocks():
         within, *terms = block.parts(theta)
         terms = [term[kept] for term in terms]
         means += np.concatenate([term @ shares[units] for term in terms])
-        for j, term, inverse in zip(ARMS, terms[::2], inverses, strict=True):
-            term -= sums.levels[j][kept, 1:] @ inverse @ within
+        for term, slope in zip(terms[::2], through, strict=True):
+            term -= slope @ within
         influence[:, units] = np.vstack(terms)
     influence -= means[:, None]
     influence *= shares

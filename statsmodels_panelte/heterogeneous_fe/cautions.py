@@ -1,14 +1,15 @@
-"""What the summary says of a fit: its header, its notes, and reasons for doubt."""
+"""What a fit refuses, what its summary says, and its reasons for doubt."""
 
 import numpy as np
 from scipy import special
 
-from ..inference.estimate import Estimate
 from ..panel.data import Panel
-from ..solvers.gmm import UnitGMM
-from ..support.errors import counted, listing
-from .conditioning import ARM_NAMES, Design, Options
+from ..support.errors import IdentificationError, counted, listing
+from .conditioning import ARM_NAMES, Design
 from .grid import ARMS
+from .options import Options
+from .problem import Problem
+from .records import HeterogeneousStats
 
 WEAK_F = 10
 #: gamma counts as near zero unless the Anderson-Rubin test rejects zero at this level.
@@ -18,42 +19,72 @@ FEW_UNITS = 10
 PER_RESTRICTION = 10
 
 
-def _facts(estimate: Estimate, options: Options) -> dict[str, str]:
-    stats = estimate.stats
-    facts = {"Method": f"{stats['method']} GMM", "Moments": str(stats["moments"])}
-    if stats["j"] is not None and stats["j_df"]:
-        facts[f"J ({stats['j_df']} df)"] = f"{stats['j']:.2f}"
-        facts["Prob (J)"] = f"{special.chdtrc(stats['j_df'], stats['j']):.3f}"
+def require_enough_units(problem: Problem, panel: Panel) -> None:
+    """Refuse a sample too small to give the moments the rank that is needed."""
+    grid, options, kept = problem.moments.grid, problem.options, problem.kept
+    k = grid.slopes
+    for block, j in enumerate(() if options.common_slopes else ARMS):
+        if np.isin(np.arange(k) + block * k, kept).sum() < k:
+            units = counted(int(np.sum(grid.counts[j] > 1)), "unit")
+            raise IdentificationError(
+                f"The {k} {ARM_NAMES[j]} slopes rest on the within variation of too few "
+                f"units ({units} with two such rows, fewer for some terms). Remove "
+                "covariates or the time effect, or set common_slopes=True."
+            )
+    needed = options.intercepts + (options.gamma is None)
+    if np.sum(kept >= 2 * k) < needed or grid.movers.sum() <= needed:
+        raise IdentificationError(
+            f"There are too few movers: {panel.treatment!r} changes within "
+            f"{counted(int(grid.movers.sum()), 'unit')}. Add data in which it changes."
+        )
+    if len(grid.shares) <= len(kept):
+        raise IdentificationError(
+            f"The {len(grid.shares)} units in {panel.unit.name!r} are too few to weight "
+            "the moment conditions, which they must outnumber. Remove covariates, "
+            "instruments or the time effect."
+        )
+
+
+def facts(stats: HeterogeneousStats, options: Options) -> dict[str, str]:
+    """Return the lines for the summary's header."""
+    found = {"Method": f"{stats.method} GMM", "Moments": str(stats.moments)}
+    if stats.j is not None and stats.j_df:
+        found[f"J ({stats.j_df} df)"] = f"{stats.j:.2f}"
+        found["Prob (J)"] = f"{special.chdtrc(stats.j_df, stats.j):.3f}"
     if options.gamma is None:
-        facts["First-stage F"] = f"{stats['first_stage_f']:.4g}"
+        found["First-stage F"] = f"{stats.first_stage_f:.4g}"
     else:
-        facts["gamma (fixed)"] = f"{options.gamma:g}"
-    return facts
+        found["gamma (fixed)"] = f"{options.gamma:g}"
+    return found
 
 
-def _notes(estimate: Estimate, panel: Panel, design: Design, gmm: UnitGMM) -> list[str]:
+def notes(
+    stats: HeterogeneousStats, problem: Problem, panel: Panel, by_cluster: bool
+) -> list[str]:
+    """Say which moments were used, and how they were weighted."""
+    design = problem.design
     named = f" and {listing(design.instruments, 20)}" if design.instruments else " only"
     line = f"Instruments: a constant{named}."
-    offered = 2 * (design.grid.slopes + 1 + len(design.z)) + len(estimate.causal)
-    if redundant := offered - estimate.stats["moments"]:
+    if redundant := 2 * (design.grid.slopes + 1 + len(design.z)) - len(problem.kept):
         line += f" Removed as redundant: {counted(redundant, 'moment')}."
     clusters = panel.clusters or panel.unit
-    weighting = clusters if gmm.weighting_clusters else panel.unit
-    notes = [
+    weighting = clusters if by_cluster else panel.unit
+    found = [
         line,
         f"The weight matrix is clustered by {weighting.name}, and J by {clusters.name}.",
     ]
-    j, df = estimate.stats["j"], estimate.stats["j_df"]
-    if j and special.chdtrc(df, j) < 0.01:
-        notes.append(
+    if stats.j and special.chdtrc(stats.j_df, stats.j) < 0.01:
+        found.append(
             "J rejects at the 1% level: an instrument or a restriction looks wrong."
         )
-    return notes
+    return found
 
 
-def _gamma_warnings(estimate: Estimate) -> list[str]:
+def _gamma_warnings(stats: HeterogeneousStats) -> list[str]:
     """Warn if gamma may be infinite or zero. Its own t statistic misses both."""
-    strength, zero = estimate.stats["first_stage_f"], estimate.stats["zero_pvalue"]
+    strength, zero = stats.first_stage_f, stats.zero_pvalue
+    if strength is None or zero is None:
+        return []
     found = []
     if strength < WEAK_F:
         found.append(
@@ -107,12 +138,12 @@ def _term_warnings(panel: Panel, design: Design, common_slopes: bool) -> list[st
     return found
 
 
-def thin_slopes(design: Design, common_slopes: bool) -> list[str]:
+def _thin_slopes(design: Design, common_slopes: bool) -> list[str]:
     """Warn of slopes whose sampling error rests on a handful of units."""
     grid, counts = design.grid, {}
     covariates = len(grid.within) - 1
     # Each of the user's covariates as a combination of the grid's, of unit spread.
-    back = np.linalg.inv(design.basis)[:, :covariates].T
+    back = np.linalg.solve(design.basis, np.eye(grid.slopes, covariates)).T
     back = np.pad(back / np.linalg.norm(back, axis=1, keepdims=True), ((0, 0), (1, 0)))
     for j in ARMS:
         seen = grid.seen[j] > 0
@@ -135,13 +166,15 @@ def thin_slopes(design: Design, common_slopes: bool) -> list[str]:
     ]
 
 
-def _weighting_warnings(estimate: Estimate, panel: Panel, gmm: UnitGMM) -> list[str]:
-    stats, found = estimate.stats, []
+def _weighting_warnings(
+    stats: HeterogeneousStats, conditions: int, panel: Panel, by_cluster: bool
+) -> list[str]:
+    found = []
     count, kind = int(panel.movers.sum()), "movers"
-    if panel.clusters is not None and gmm.weighting_clusters is None:
+    if panel.clusters is not None and not by_cluster:
         found.append(
             f"The {panel.clusters.size} clusters in {panel.clusters.name!r} are too few "
-            f"to weight {stats['moments'] - len(estimate.causal)} moment conditions, so "
+            f"to weight {conditions} moment conditions, so "
             "the weight matrix is by unit. The standard errors are still clustered. "
             "Fewer covariates or instruments would need fewer clusters."
         )
@@ -150,28 +183,30 @@ def _weighting_warnings(estimate: Estimate, panel: Panel, gmm: UnitGMM) -> list[
             int(panel.unit_clusters.any(panel.movers).sum()),
             "clusters of movers",
         )
-    if count < PER_RESTRICTION * stats["j_df"]:
+    if count < PER_RESTRICTION * stats.j_df:
         found.append(
             f"There are only {count} {kind} for "
-            f"{counted(stats['j_df'], 'overidentifying restriction')}, so the standard "
+            f"{counted(stats.j_df, 'overidentifying restriction')}, so the standard "
             "errors may be too small and J too large. Name fewer instruments after a "
             "second bar, or use cov_type='cluster-crv3'."
         )
-    if not stats["converged"]:
+    if not stats.converged:
         found.append(
-            f"The {stats['method']} GMM did not converge, so these numbers are not its "
+            f"The {stats.method} GMM did not converge, so these numbers are not its "
             "solution. Use stronger instruments, another `method`, or a fixed gamma."
         )
     return found
 
 
-def describe(
-    estimate: Estimate, panel: Panel, design: Design, gmm: UnitGMM, options: Options
-) -> None:
-    """Add the facts, notes and warnings to an estimate."""
-    estimate.about.facts = _facts(estimate, options)
-    estimate.about.notes = _notes(estimate, panel, design, gmm)
-    if options.gamma is None:
-        estimate.about.warnings += _gamma_warnings(estimate)
-    estimate.about.warnings += _term_warnings(panel, design, options.common_slopes)
-    estimate.about.warnings += _weighting_warnings(estimate, panel, gmm)
+def warnings(
+    stats: HeterogeneousStats, problem: Problem, panel: Panel, by_cluster: bool
+) -> list[str]:
+    """List every reason to doubt the fit."""
+    design, common_slopes = problem.design, problem.options.common_slopes
+    return [
+        *design.warnings,
+        *_thin_slopes(design, common_slopes),
+        *_gamma_warnings(stats),
+        *_term_warnings(panel, design, common_slopes),
+        *_weighting_warnings(stats, len(problem.kept), panel, by_cluster),
+    ]

@@ -6,23 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.regression import dropped_warning
-from ..linalg.least_squares import PRECISION, column_norms, least_squares, orthonormal
+from ..linalg.least_squares import (
+    PRECISION,
+    column_norms,
+    exceeds,
+    least_squares,
+    orthonormal,
+)
 from ..panel.data import Panel
 from ..reporting.drawing import period_label
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
 from .grid import ARMS, Grid, Layout
+from .options import Options
 
 ARM_NAMES = {1: "treated", 0: "untreated"}
-
-
-class Options(NamedTuple):
-    """The model's restrictions."""
-
-    pooled: bool
-    common_slopes: bool
-    intercepts: bool
-    gamma: float | None
 
 
 class Instruments(NamedTuple):
@@ -98,12 +96,12 @@ def _period_fit(grid: Grid, arms: tuple[int, ...], periods: list[str]) -> Array:
     size = len(grid.within)
     combinations = np.eye(size, 1 + grid.slopes)[1:]
     if grid.dummies:
-        sums = np.sum(
-            [grid.sum_deviations(j, grid.seen[j] * grid.shares) for j in arms], 0
-        )
+        sums = np.sum([grid.period_sums[j] for j in arms], axis=0)
         gram = sums[1:, size:]
         noise = np.full(len(gram), PRECISION * np.abs(gram).max() + 1e-14)
-        kept = least_squares(gram, np.zeros(len(gram)), noise).kept
+        kept = np.arange(len(gram))
+        if not exceeds(gram, 1e4 * noise[0]):
+            kept = least_squares(gram, np.zeros(len(gram)), noise).kept
         if len(kept) < len(gram):
             lost = np.flatnonzero(np.abs(sums[:, size:]).max(axis=1) <= noise[0])
             lost = lost if len(lost) else 1 + np.setdiff1d(np.arange(len(gram)), kept)
@@ -165,6 +163,7 @@ def _standardise(
     grid.means, grid.within = change @ grid.means, np.tensordot(change, grid.within, 1)
     if not grid.dummies:
         return basis, np.zeros(k)
+    del grid.period_sums
     basis[k:, :k] = combinations[:, size:].T @ whitening
     dummy_means = centred * grid.seen.sum(axis=(0, 2))[1:] / grid.counts.sum()
     for v, shifts in enumerate(basis[k:, :k].T, start=1):

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ..linalg.least_squares import column_norms, least_squares
+from ..linalg.least_squares import column_norms, independent_columns, least_squares
 from ..support.errors import IdentificationError
 from ..support.types import Array
-from .conditioning import Options, block_diagonal
+from .conditioning import block_diagonal
 from .grid import ARMS
 from .moments import Moments, Sums, Theta
+from .options import Options
 
 _REMEDY = (
     "After a second bar, name variables that predict the unit's level, as in "
@@ -91,4 +92,4 @@ def independent_moments(moments: Moments) -> Array:
     beta = np.sin(np.arange(1, 2 * slopes + 1)).reshape(2, slopes)
     g = moments.by_unit(Theta(1.3, 0.7, beta, np.zeros(0))).T
     noise = 1e-10 * column_norms(g) + 1e-13 * np.sqrt(len(g))
-    return least_squares(g, np.zeros(len(g)), noise).kept
+    return independent_columns(g, noise)

@@ -99,6 +99,11 @@ class Grid:
     def _inverse_counts(self) -> Array:
         return 1 / self.counts.clip(1)
 
+    @cached_property
+    def period_sums(self) -> list[Array]:
+        """By arm, `sum_deviations` under the sampling weights."""
+        return [self.sum_deviations(j, self.seen[j] * self.shares) for j in (0, 1)]
+
     @property
     def slopes(self) -> int:
         """K, the number of columns of X."""

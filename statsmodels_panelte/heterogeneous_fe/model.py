@@ -3,15 +3,17 @@
 from functools import partial
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from ..base.model import PanelModel
 from ..inference.estimate import Estimator
 from ..panel.arrays import as_source
 from ..panel.read import Needs
 from ..solvers.gmm import METHODS
 from ..support.errors import PanelDataError
-from ..support.options import choice, flag, number
-from .conditioning import Options
+from ..support.options import choice
 from .estimator import heterogeneous_estimate
+from .options import Options, read_options
 from .results import HeterogeneousFEResults
 
 
@@ -77,27 +79,20 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        unit: Any = None,
-        time: Any = None,
-        instruments: Any = None,
+        unit: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        instruments: ArrayLike | None = None,
         pooled: bool = False,
         common_slopes: bool = False,
         intercepts: bool = True,
         gamma: float | None = None,
         **common: Any,
     ) -> None:
-        self.pooled = flag("pooled", pooled)
-        self.common_slopes = flag("common_slopes", common_slopes)
-        self.intercepts = flag("intercepts", intercepts)
-        self.gamma = None if gamma is None else number("gamma", gamma)
-        if self.gamma is not None and not 1e-6 <= abs(self.gamma) <= 1e6:
-            raise PanelDataError(
-                "`gamma` must be between 1e-6 and 1e6 in size, since the effects both "
-                f"divide and multiply by it; got {self.gamma:g}."
-            )
+        options = read_options(pooled, common_slopes, intercepts, gamma)
+        self.pooled, self.common_slopes, self.intercepts, self.gamma = options
         third = {"instruments": instruments}
         source = as_source(endog, exog, common, unit=unit, time=time, third=third)
         units = source.units("hfe")

@@ -1,6 +1,6 @@
 """The pictures of a fit."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from ..reporting.drawing import (
 )
 from .anderson_rubin import AndersonRubin
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def draw_effects(
-    ax: Any,
+    ax: "Axes",
     effects: pd.DataFrame,
     baseline: pd.Series | None,
     period: str | None,
@@ -48,7 +51,7 @@ def draw_effects(
 
 
 def draw_gamma(
-    ax: Any, test: AndersonRubin, gamma: float, error: float, alpha: float
+    ax: "Axes", test: AndersonRubin, gamma: float, error: float, alpha: float
 ) -> None:
     """Draw each gamma's p-value; a confidence set is where a curve is above `alpha`."""
     ends = test.confidence_set(alpha, gamma, error).ravel()

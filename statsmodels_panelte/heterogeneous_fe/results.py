@@ -1,10 +1,11 @@
 """The results of the model of effects that vary with the fixed effect."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.sandbox.regression.gmm import GMMResults
 from statsmodels.stats.contrast import ContrastResults
 
 from ..base.results import PanelResults
@@ -14,12 +15,20 @@ from ..inference.regression import regress
 from ..panel.data import Panel
 from ..reporting.drawing import figure_axes
 from ..reporting.tables import figure
+from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, warn
 from ..support.options import choice, flag, number
+from ..support.types import Array
 from . import plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
 from .conditioning import build_design
+from .estimator import refitted
 from .moments import POPULATIONS
+from .records import HeterogeneousStats, from_version_1
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _fixed_effects(panel: Panel) -> Estimate:
@@ -30,23 +39,43 @@ def _fixed_effects(panel: Panel) -> Estimate:
     )
 
 
-class HeterogeneousFEResults(PanelResults):
+class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
     """The results of `HeterogeneousFE`.
 
     The parameters are ``ATE[<period>]`` (or ``ATE``), ``gamma``, ``alpha1``,
     ``beta1[<term>]`` and ``beta0[<term>]``, less those that an option fixes.
     """
 
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        state = super()._upgraded(version, state)
+        if version == 1:
+            state["_estimate"] = from_version_1(state["_estimate"])
+        return state
+
+    @property
+    def gmm_results(self) -> GMMResults:
+        """The fit as statsmodels' own GMM results, built on demand.
+
+        It has these estimates, this covariance and this J. Its observations are the
+        units, or the clusters that were given to ``fit``, and its moments are those of
+        section 3.2 on the standardised data.
+        """
+        fit = self._current()
+        system = refitted(fit._panel, self.model._restrictions, **self._options)
+        return gmm_results(system, self.params, self.cov_params_default)
+
     @property
     def converged(self) -> bool:
         """Whether the minimisation met its tolerance."""
-        return self._estimate.stats["converged"]
+        return self._stats.converged
 
     @property
     def first_stage_f(self) -> float:
         """The robust F for predicting the movers' untreated level; weak below 10."""
         self._require_gamma("first stage")
-        return self._estimate.stats["first_stage_f"]
+        assert self._stats.first_stage_f is not None
+        return self._stats.first_stage_f
 
     def _require_gamma(self, what: str) -> None:
         if self.model.gamma is not None:
@@ -55,7 +84,7 @@ class HeterogeneousFEResults(PanelResults):
                 "the model without gamma=."
             )
 
-    def _gradient(self, names: list[str]) -> Any:
+    def _gradient(self, names: list[str]) -> Array:
         """Return the rows that pick these parameters."""
         return np.eye(len(self.params))[self.params.index.get_indexer(names)]
 
@@ -140,7 +169,7 @@ class HeterogeneousFEResults(PanelResults):
             raise hypotheses.NotAvailable(
                 "common_slopes=True sets every difference to zero. Fit without it."
             )
-        terms = self._estimate.stats["terms"]
+        terms = self._stats.terms
         treated, untreated = (
             self._gradient([f"{arm}[{term}]" for term in terms])
             for arm in ("beta1", "beta0")
@@ -157,7 +186,7 @@ class HeterogeneousFEResults(PanelResults):
             With ``statistic``, ``pvalue`` and ``df``. The test allows for sampling
             weights, and for the clusters that were given to ``fit``.
         """
-        j, df = self._estimate.stats["j"], self._estimate.stats["j_df"]
+        j, df = self._stats.j, self._stats.j_df
         if not df:
             raise IdentificationError(
                 "The model is exactly identified, so J has nothing to test. Add an "
@@ -185,7 +214,7 @@ class HeterogeneousFEResults(PanelResults):
 
     def _anderson_rubin(self) -> AndersonRubin:
         self._require_gamma("confidence set for it")
-        options, kept = self.model._restrictions, self._estimate.stats["mover_moments"]
+        options, kept = self.model._restrictions, self._stats.mover_moments
         if self.df_resid_inference < len(kept):
             raise IdentificationError(
                 f"There are too few clusters to test {len(kept)} moment conditions. "
@@ -223,8 +252,8 @@ class HeterogeneousFEResults(PanelResults):
         return pd.DataFrame(pieces, columns=["ci_low", "ci_high"])
 
     def plot(
-        self, ax: Any = None, *, kind: str = "effects", alpha: float = 0.05
-    ) -> Any:
+        self, ax: "Axes | None" = None, *, kind: str = "effects", alpha: float = 0.05
+    ) -> "Figure":
         """Draw the effects, or the evidence on gamma.
 
         Parameters

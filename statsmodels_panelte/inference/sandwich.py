@@ -11,6 +11,7 @@ import numpy as np
 from statsmodels.stats import sandwich_covariance
 
 from ..linalg.groups import Groups
+from ..linalg.least_squares import exceeds
 from ..support.types import Array
 
 KERNELS = {
@@ -120,7 +121,10 @@ def positive_part(matrix: Array) -> tuple[Array, bool]:
     """Set a covariance's negative eigenvalues to zero, and tell whether it had any."""
     spread = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.outer(spread, spread)
-    values, vectors = np.linalg.eigh(matrix / np.where(scale > 0, scale, 1))
+    correlations = matrix / np.where(scale > 0, scale, 1)
+    if exceeds(correlations, -1e-10):
+        return matrix, False
+    values, vectors = np.linalg.eigh(correlations)
     if values.min(initial=0) >= -1e-10:
         return matrix, False
     return (vectors * values.clip(0)) @ vectors.T * scale, True

@@ -144,6 +144,27 @@ def least_squares(
     return Solution(params, root @ root.T, kept)
 
 
+def exceeds(matrix: Array, floor: float) -> bool:
+    """Tell whether all eigenvalues of a symmetric matrix do, without finding them."""
+    shifted = matrix.copy()
+    shifted[np.diag_indices_from(shifted)] -= floor
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(shifted).diagonal()).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def independent_columns(x: Array, noise: Array) -> Array:
+    """List the columns that `least_squares` keeps; much faster if it keeps them all."""
+    gram = x.T @ x
+    norms = np.sqrt(gram.diagonal())
+    if (norms > noise).all():
+        floor = max(_SMALLEST_EIGENVALUE, np.sum(noise / norms) ** 2)
+        if exceeds(gram / np.outer(norms, norms), floor):
+            return np.arange(len(gram))
+    return least_squares(x, np.zeros(len(x)), noise).kept
+
+
 def orthonormal(x: Array, weights: Array | None = None) -> Array:
     """Return the triangular B that makes ``x @ B`` orthonormal under the weights."""
     return np.linalg.inv(_triangle(x, np.zeros(len(x)), weights)[:-1, :-1])

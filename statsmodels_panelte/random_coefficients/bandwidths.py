@@ -66,10 +66,31 @@ def default_bandwidth(design: Design) -> float:
     short, counts = design.panel.unit.counts == design.p, frequencies(design)
     if not short.any():
         return 0.0
-    spread = _spread(design.qr.volume[short], counts[short], signed=False)
+    spread = _spread(design.volume[short], counts[short], signed=False)
     bandwidth = (0.5 * spread * counts.sum() ** (-1 / 3)) ** 2
     trims = design.determinant[is_stayer(design, bandwidth)].any()
     return bandwidth if trims else 0.0
+
+
+def wide_bandwidth(design: Design) -> float:
+    """Return a band from which to estimate the effect of units that never move (T = p).
+
+    Their slope is the near stayers', whose variance is of order 1 / (N h^3). Under
+    the rule's N^(-1/3) that does not fall with N. So the band grows until the near
+    stayers are as many as the exact ones, but not past Silverman's bandwidth for a
+    uniform kernel, 1.84 min(sd, IQR / 1.34) n^(-1/5) among the n units that move.
+    At that rate the bias still vanishes faster than the standard error.
+    """
+    moving = design.determinant != 0
+    if moving.all():
+        return 0.0
+    values, counts = design.determinant[moving], frequencies(design)[moving]
+    widest = 1.84 * _spread(values, counts, signed=False) * counts.sum() ** (-1 / 5)
+    # Half of the units that move stay movers, however few they are.
+    share = min(design.shares @ ~moving / (design.shares @ moving), 0.5)
+    equal = quantiles(np.abs(values), counts, np.array([share]))[0]
+    bandwidth = float(min(widest, equal))
+    return 0.0 if is_stayer(design, bandwidth).all() else bandwidth
 
 
 def share_bandwidth(design: Design, share: float) -> float:

@@ -5,16 +5,20 @@ import numpy as np
 from ..inference.regression import dropped_warning
 from ..linalg.least_squares import least_squares
 from ..reporting.drawing import period_label
-from ..support.errors import IdentificationError, counted, listing
+from ..support.errors import IdentificationError, PanelDataError, counted, listing
 from ..support.types import Array
+from . import bandwidths
 from .common_step import CommonStep, adjugate_system
-from .matrices import Design
+from .matrices import Design, moving_with_treatment
+from .options import SlopeOptions
 
 FEW_STAYERS = 20
 FEW_IN_PERIOD = 5
 DOMINANT_UNITS = 5
 #: A common regressor that keeps less of its variance among stayers is suspect.
 LOW_VARIATION = 0.1
+# Past this mean, whole-number weights halve the rule's bandwidth.
+_LARGE_WEIGHTS = 8
 
 WIDEN = "Raise bandwidth= or trim=, so that more units count as stayers"
 
@@ -24,7 +28,7 @@ def require_movers(design: Design, stayers: Array, bandwidth: float) -> None:
     if not design.determinant.any():
         raise IdentificationError(
             f"There are no movers: in no level of {design.panel.unit.name!r} do "
-            f"{listing(design.names[1:])} all vary, and independently. Remove terms, or "
+            f"{listing(design.slopes)} all vary, and independently. Remove terms, or "
             "give them common coefficients after a second bar: 'y ~ d | id + year | z'."
         )
     if stayers.all():
@@ -81,7 +85,9 @@ def _moved_by(design: Design, direction: Array) -> list[int]:
 def require_identified(design: Design, step: CommonStep) -> list[str]:
     """Let a dependent column of W go only if the treatment's effect does not need it."""
     terms = [design.panel.x.terms[j] for j in design.columns]
-    treatment = {j for j, term in enumerate(terms, start=1) if term == terms[0]}
+    treatment = {
+        j for j, term in enumerate(terms, start=design.lead) if term == terms[0]
+    }
     moved: set[int] = set()
     for j, direction in step.aliases.items():
         moved |= set(_moved_by(design, direction))
@@ -100,7 +106,9 @@ def _unidentified(design: Design, step: CommonStep, j: int) -> IdentificationErr
     name, count = design.w_names[j], int(step.informing.sum())
     if count <= len(design.w_names):
         return _too_few(design, count)
-    if j >= design.n_shifts:
+    if j == design.n_shifts and not design.lead:
+        remedy = "A common intercept needs regressors that change, or are zero, in some units."
+    elif j >= design.n_shifts:
         remedy = "Remove it, or move it before the bar."
     elif design.time_effects == "slopes":
         remedy = (
@@ -164,8 +172,9 @@ def low_variation(design: Design, step: CommonStep, stayers: Array) -> list[str]
     if not (design.square and common.any() and design.determinant[stayers].any()):
         return []
     y, z, _ = adjugate_system(design, np.ones(len(stayers), dtype=bool))
-    z = z[:, 1:, design.p + step.kept]  # the first row follows the regressors' origin
-    adjugates = design.cofactors[0][:, 1:]
+    rows = slice(design.lead, None)  # an intercept's follows the regressors' origin
+    z = z[:, rows, design.p + step.kept]
+    adjugates = design.cofactors[0][:, rows]
     scale = np.abs(adjugates).max(axis=(0, 2))[:, None]
     z /= scale
     # What a unit would contribute if the regressor were noise of variance one.
@@ -174,7 +183,7 @@ def low_variation(design: Design, step: CommonStep, stayers: Array) -> list[str]
     def own_variance(units: Array) -> Array:
         stacked = z[units].reshape(-1, z.shape[2])
         fit, variance = (
-            least_squares(stacked, y[units, 1:].ravel()),
+            least_squares(stacked, y[units, rows].ravel()),
             np.zeros(z.shape[2]),
         )
         variance[fit.kept] = 1 / fit.inverse.diagonal() / reach[units].sum()
@@ -194,7 +203,7 @@ def low_variation(design: Design, step: CommonStep, stayers: Array) -> list[str]
 def outcome_level(design: Design, step: CommonStep, stayers: Array) -> list[str]:
     """Warn if eq. 18's residuals are mostly det(X) times the intercept, which it omits."""
     near = design.determinant[stayers]
-    if not len(step.kept) or np.count_nonzero(near) < FEW_STAYERS:
+    if not (design.lead and len(step.kept)) or np.count_nonzero(near) < FEW_STAYERS:
         return []
     y, z, _ = adjugate_system(design, stayers)
     resid = y - z[:, :, design.p :] @ (step.to_delta @ step.coords)
@@ -209,7 +218,7 @@ def outcome_level(design: Design, step: CommonStep, stayers: Array) -> list[str]
 
 def domination(design: Design, stayers: Array) -> list[str]:
     """Warn if a few movers carry most of the noise in the treatment's average (eq. 19)."""
-    noise = (design.shares**2 * design.qr.variance_factor(1))[~stayers]
+    noise = (design.shares**2 * design.qr.variance_factor(design.lead))[~stayers]
     top = min(DOMINANT_UNITS, len(noise) // 10)
     if (
         not top
@@ -219,6 +228,90 @@ def domination(design: Design, stayers: Array) -> list[str]:
     return [
         f"A few units dominate the average: {top} of the {len(noise):,} movers, with a "
         f"determinant near zero or a large weight, carry {share:.0%} of the noise in the "
-        f"effect of {design.names[1]!r}. Trim more, with trim= or bandwidth=, and see "
+        f"effect of {design.slopes[0]!r}. Trim more, with trim= or bandwidth=, and see "
         "sensitivity()."
     ]
+
+
+def check_options(design: Design, options: SlopeOptions) -> None:
+    """Refuse options that belong to the other case, T = p or T > p."""
+    if design.square and options.error_cov is not None:
+        raise PanelDataError(
+            f"`error_cov` does not apply when each unit has exactly as many rows as "
+            f"coefficients ({design.p}), which then fit it exactly. Remove it."
+        )
+    given = {
+        "estimand='all'": options.estimand == "all",
+        "bandwidth='cv'": options.bandwidth == "cv",
+    }
+    for option, is_set in given.items():
+        if is_set and not design.square:
+            raise PanelDataError(
+                f"{option} needs each unit to have exactly as many rows as coefficients "
+                f"({design.p}), but some have {design.panel.unit.counts.max()}. Remove it: "
+                "with more rows, only units of deficient rank need be left out."
+            )
+
+
+def remarks(
+    design: Design, options: SlopeOptions, stayers: Array, how: str
+) -> tuple[list[str], list[str]]:
+    """Return the notes and the warnings about who counts as a mover."""
+    notes, warnings = [], []
+    if not design.lead:
+        notes.append(
+            "All units share one intercept, so their levels are assumed to be unrelated "
+            "to their regressors."
+        )
+    if how == "widened":
+        notes.append(
+            "Some stayers do not move at all. Their effect is taken to be that of units "
+            "that move a little, and the band is wider than the rule's to "
+            "hold enough of those."
+        )
+    exact = design.determinant == 0
+    near, moving = design.shares @ (stayers & ~exact), design.shares @ ~exact
+    if lost := int((exact & design.panel.movers).sum()) * (len(design.slopes) > 1):
+        notes.append(
+            f"In {counted(lost, 'stayer')} the treatment varies, but the terms do not all "
+            "vary independently. Terms after a second bar need not."
+        )
+    if mixed := moving_with_treatment(design.panel):
+        notes.append(
+            f"The treatment also enters through {listing(mixed)}, so its coefficient is "
+            "not its whole effect. See partial_effects()."
+        )
+    if options.trim and options.trim < (share := design.shares @ exact) - 1e-9:
+        warnings.append(
+            f"trim={options.trim:g} trims no mover: {share:.1%} of the units have a "
+            "determinant of zero, and count towards that share. Give a larger one."
+        )
+    if near and how == "rule" and options.bandwidth is None and not design.square:
+        notes.append(
+            f"Some units have exactly {design.p} rows, so the bandwidth is the square of "
+            "the rule for their det(X). bandwidth=0 trims on rank alone."
+        )
+    # Cross-validation weighs the fit among stayers, not the bias of leaving them out.
+    if near < moving * (0.1 if how == "cv" else 0.5):
+        warnings += domination(design, stayers)
+    elif options.estimand == "movers" and how != "trim":
+        warnings.append(
+            f"The bandwidth trims {near / moving:.1%} of the units whose regressors move, "
+            "so the movers may be far from typical. Lower it"
+            + (", or use estimand='all'." if design.square else ".")
+        )
+    narrow = options.bandwidth == "rule" and design.shares @ exact > near
+    if options.estimand == "all" and narrow:
+        warnings.append(
+            "Most stayers do not move at all, and the rule's band is too narrow for "
+            "their effect to get more precise with N. Remove bandwidth='rule': the "
+            "default is wider."
+        )
+    counts = bandwidths.frequencies(design)
+    by_rule = how in ("rule", "widened")
+    if by_rule and (near or design.square) and counts.mean() > _LARGE_WEIGHTS:
+        notes.append(
+            f"The rule reads whole-number weights as repeated units, so its N is "
+            f"{counts.sum():,.0f}. Divide survey weights by their mean to avoid that."
+        )
+    return notes, warnings

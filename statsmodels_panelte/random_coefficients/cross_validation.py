@@ -7,6 +7,7 @@ from ..formula.blocks import check_size
 from ..linalg.groups import Groups
 from ..linalg.least_squares import column_norms, least_squares
 from ..support.errors import IdentificationError
+from ..support.parallel import progress
 from ..support.types import Array
 from .bandwidths import frequencies, is_stayer, quantiles
 from .common_step import adjugate_system, orthonormal
@@ -93,7 +94,12 @@ def cv_curve(design: Design) -> pd.Series:
     grid = pd.Index(
         np.unique(np.geomspace(ends[0], ends[1], GRID_POINTS)), name="bandwidth"
     )
-    curve = pd.Series(list(map(Criterion(design), grid)), grid, name="criterion")
+    criterion, values = Criterion(design), []
+    with progress(len(grid), "cross-validation") as bar:
+        for bandwidth in grid:
+            values.append(criterion(bandwidth))
+            bar.update()
+    curve = pd.Series(values, grid, name="criterion")
     curve = curve[np.isfinite(curve)]
     if curve.empty:
         raise IdentificationError(

@@ -2,11 +2,12 @@
 
 import itertools
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..columns.values import as_numbers
 from ..formula.parsing import quote
@@ -16,6 +17,9 @@ from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import number
 from ..support.types import Array
 from .bandwidths import quantiles
+
+#: A variable's values, or those of several by name.
+At: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
 _STEPS = np.arange(-2, 3)
 # Weights on those steps: the five-point central difference, and the gap between the
@@ -136,7 +140,7 @@ class Derivatives:
         found = quantiles(values[rows], counts / counts.mean(), np.array(levels))
         return np.unique(found).tolist()
 
-    def points(self, at: Any) -> pd.DataFrame:
+    def points(self, at: At) -> pd.DataFrame:
         """List every combination of the values in `at`, filling in the defaults."""
         given = {} if at is None else at
         given = dict(given) if isinstance(given, Mapping) else {self.variable: given}
@@ -172,7 +176,7 @@ class Derivatives:
             return self._typical(name, [0.5])
         return seen.sort_values().tolist()
 
-    def _along(self, point: Mapping[str, Any], values: Any) -> Array:
+    def _along(self, point: Mapping[str, Any], values: Iterable[object]) -> Array:
         """Return the columns at a point, with a row for each of the variable's values."""
         undefined = (
             f"The formula's terms are undefined at {dict(point)}. Choose another `at`."

@@ -30,12 +30,17 @@ class Design:
     panel, used
         The rows in use, and their mask in the panel that was given.
     columns, common_columns : ndarray
-        Which columns of the formula's first and third parts are in X and W.
+        Which columns of the formula's first and third parts are in X and W; -1
+        stands for a common intercept.
     names, w_names : list of str
         The names of X's and W's columns.
     origin : ndarray
         Slope shifts multiply the regressors less this: their mean if T > p, so that
         the sums of squares keep their digits, and otherwise zero.
+    error_cov : ndarray or None
+        V, over the whole calendar.
+    volume : ndarray
+        The square root of each unit's det(X'V^-1 X), on which T > p trims.
     """
 
     panel: Panel
@@ -50,12 +55,24 @@ class Design:
     w_names: list[str]
     time_effects: str | None
     origin: Array
+    error_cov: Array | None
+    volume: Array
     warnings: list[str]
 
     @property
     def p(self) -> int:
-        """The number of unit-specific coefficients, with the intercept."""
+        """The number of unit-specific coefficients."""
         return len(self.names)
+
+    @property
+    def lead(self) -> int:
+        """The treatment's place in X: 1 after a unit's own intercept, and otherwise 0."""
+        return self.p - len(self.columns)
+
+    @property
+    def slopes(self) -> list[str]:
+        """The names of X's columns but the intercept."""
+        return self.names[self.lead :]
 
     @property
     def n_shifts(self) -> int:
@@ -76,8 +93,10 @@ class Design:
     def cofactors(self) -> tuple[Array, Array]:
         """The adjugates and determinants for T = p, with rounding error set to zero."""
         x = np.ones((len(self.panel), self.p))
-        x[:, 1:] = self.panel.x.values[:, self.columns]
-        adjugates, determinants = adjugate(x.reshape(-1, self.p, self.p))
+        x[:, self.lead :] = self.panel.x.values[:, self.columns]
+        adjugates, determinants = adjugate(
+            x.reshape(-1, self.p, self.p), bool(self.lead)
+        )
         adjugates[self.qr.rank < self.p - 1] = 0
         determinants[self.qr.rank < self.p] = 0
         return adjugates, determinants
@@ -85,7 +104,7 @@ class Design:
     @cached_property
     def determinant(self) -> Array:
         """What units are trimmed on: det(X) if T = p, and otherwise det(X'V^-1 X)."""
-        return self.cofactors[1] if self.square else self.qr.volume**2
+        return self.cofactors[1] if self.square else self.volume**2
 
     def w_times(self, delta: Array) -> Array:
         """Return W delta."""
@@ -98,17 +117,21 @@ class Design:
         return np.r_[self.shifts.T @ values, values @ self.common]
 
 
-def _varying_columns(panel: Panel) -> tuple[Array, Array, list[str]]:
-    """Find the columns of both parts that are independent within units."""
+def _varying_columns(
+    panel: Panel, own_intercept: bool
+) -> tuple[Array, Array, list[str]]:
+    """Find the columns of both parts that are independent, given the intercepts."""
     x, third = panel.x, panel.third
     values = x.values if third is None else np.hstack([x.values, third.values])
     names = x.names + ([] if third is None else third.names)
-    changes = values - panel.unit.expand(values[panel.unit.first])
+    first = panel.unit.expand(values[panel.unit.first]) if own_intercept else values[0]
+    changes = values - first
     kept = least_squares(changes, changes[:, 0], PRECISION * column_norms(values)).kept
     if 0 not in kept:
+        where = f" within a level of {panel.unit.name!r}" if own_intercept else ""
         raise IdentificationError(
-            f"There are no movers: {panel.treatment!r} never changes within a level of "
-            f"{panel.unit.name!r}. Use data in which it does."
+            f"There are no movers: {panel.treatment!r} never changes{where}. "
+            "Use data in which it does."
         )
     own = kept < len(x.names)
     return kept[own], kept[~own] - len(x.names), dropped_warning(names, kept)
@@ -160,11 +183,12 @@ def shift_names(periods: Factor, terms: list[str]) -> list[str]:
 
 
 def build_design(
-    panel: Panel, time_effects: str | None, error_cov: Array | None
+    panel: Panel, time_effects: str | None, own_intercept: bool, error_cov: Array | None
 ) -> Design:
     """Choose the columns and the units, and factor each unit's X."""
-    columns, common_columns, warnings = _varying_columns(panel)
-    names = [str(panel.x.intercept), *(panel.x.names[j] for j in columns)]
+    columns, common_columns, warnings = _varying_columns(panel, own_intercept)
+    intercept, slopes = str(panel.x.intercept), [panel.x.names[j] for j in columns]
+    names = [intercept, *slopes] if own_intercept else slopes
     used = _long_enough(panel, names)
     panel = panel if used is None else panel.take(used)
     y, x = panel.y, [np.ones(len(panel)), *(panel.x.values[:, j] for j in columns)]
@@ -175,31 +199,37 @@ def build_design(
         tall = panel.unit.counts.max() > len(names)
         origin = np.array([column.mean() * tall for column in sloped])
         periods = panel.periods.compact()
-        w_names = shift_names(periods, names[1 : 1 + len(sloped)])
+        w_names = shift_names(periods, slopes[: len(sloped)])
         check_size(panel.unit.size, len(w_names), periods.name)
         factors = [x[0], *map(np.subtract, sloped, origin)]
         shifts = shift_columns(periods, factors)
-    common = np.zeros((len(y), 0))
+    common, common_names = np.zeros((len(y), 0)), []
     if panel.third is not None:
         common = panel.third.values[:, common_columns]
-        w_names += [panel.third.names[j] for j in common_columns]
+        common_names = [panel.third.names[j] for j in common_columns]
+    if not own_intercept:
+        common, common_names = np.c_[x.pop(0), common], [intercept, *common_names]
+        common_columns = np.r_[-1, common_columns]
 
     if error_cov is not None:
         root = whitener(error_cov, panel.unit, panel.periods)
         y, shifts, common = root @ y, root @ shifts, root @ common
         x = [root @ column for column in x]
+    qr = UnitQR(x, panel.unit)
     return Design(
         panel=panel,
         used=used,
         y=y,
-        qr=UnitQR(x, panel.unit),
+        qr=qr,
         shifts=shifts,
         common=common,
         columns=columns,
         common_columns=common_columns,
         names=names,
-        w_names=w_names,
+        w_names=w_names + common_names,
         time_effects=time_effects,
         origin=origin,
+        error_cov=error_cov,
+        volume=qr.volume,
         warnings=warnings,
     )

@@ -3,18 +3,17 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..base.model import PanelModel
-from ..columns.ids import Factor
 from ..inference.estimate import Estimator
 from ..panel.arrays import as_source
 from ..panel.read import Needs
-from ..support.errors import PanelDataError, listing
-from ..support.options import choice, inapplicable, number
+from ..support.errors import PanelDataError
+from ..support.options import choice
 from ..support.types import Array
-from .estimator import SlopeOptions, average_effects
+from .estimator import average_effects
+from .options import SlopeOptions, over_calendar, read_bandwidth, read_time_effects
 from .results import CorrelatedRandomCoefficientsResults
 
 
@@ -40,15 +39,20 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
         What a time effect shifts: the intercept (the default), or every slope too.
     bandwidth : float, "rule" or "cv", optional
         A unit is a stayer if the absolute value of det(X), or of det(X'X) when
-        T > p, is at most this. The default is "rule" for T = p. For T > p it is 0,
-        unless some units have exactly p rows. "cv" needs T = p, and leaves out the
-        clusters given to ``fit``.
+        T > p, is at most this. The default is "rule" for T = p, widened under
+        ``estimand="all"`` if some units do not move at all. For T > p it is 0, unless
+        some units have exactly p rows. "cv" needs T = p, and leaves out the clusters
+        given to ``fit``.
     trim : float, optional
         The share of units to count as stayers, in place of `bandwidth`. Units whose
         determinant is zero count towards it.
-    error_cov : array_like, optional
-        For T > p, the errors' known covariance over the periods: an array in their
-        order, or a DataFrame labelled by them.
+    error_cov : array_like or "estimate", optional
+        For T > p, the errors' covariance over the periods: an array in their order,
+        or a DataFrame labelled by them. "estimate" finds one for all units from the
+        residuals of a first fit.
+    intercept : {"unit", "common"}
+        "common" moves the intercept among the common coefficients (section 4.2), so
+        that p is one less. Units' levels must then be unrelated to their regressors.
     **common
         ``weights`` (constant within a unit), ``subset``, ``missing`` ("drop" or
         "raise"), and for arrays ``effects``: ``["unit"]`` or ``["unit", "time"]``.
@@ -85,41 +89,29 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        unit: Any = None,
-        time: Any = None,
-        exog_common: Any = None,
+        unit: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        exog_common: ArrayLike | None = None,
         estimand: str = "movers",
         time_effects: str | None = None,
         bandwidth: float | str | None = None,
         trim: float | None = None,
-        error_cov: Any = None,
+        error_cov: ArrayLike | str | None = None,
+        intercept: str = "unit",
         **common: Any,
     ) -> None:
         choice("estimand", estimand, ("movers", "all"))
-        if isinstance(bandwidth, str):
-            choice("bandwidth", bandwidth, ("rule", "cv"))
-        elif bandwidth is not None:
-            bandwidth = number("bandwidth", bandwidth, 0)
-        if trim is not None:
-            inapplicable("together with `trim`", bandwidth=bandwidth)
-            if (trim := number("trim", trim, 0, 1)) == 1:
-                raise PanelDataError("`trim` must be below 1, or no movers are left.")
+        choice("intercept", intercept, ("unit", "common"))
+        bandwidth, trim = read_bandwidth(bandwidth, trim)
         third = {"exog_common": exog_common}
         source = as_source(endog, exog, common, unit=unit, time=time, third=third)
-        if "time" in source.roles:
-            time_effects = "intercept" if time_effects is None else time_effects
-            choice("time_effects", time_effects, ("intercept", "slopes"))
-        elif time_effects is not None:
-            raise PanelDataError(
-                "`time_effects` does not apply without a time effect. Name the period "
-                "after the bar: 'y ~ x | id + year'."
-            )
-
-        order = "unique" if source.time_key else None
-        if time_effects == "slopes" or error_cov is not None:
+        time_effects = read_time_effects(time_effects, "time" in source.roles)
+        estimated = isinstance(error_cov, str)
+        order = "unique" if source.time_key or estimated else None
+        if time_effects == "slopes" or not (error_cov is None or estimated):
             order = "ordered"
         super().__init__(
             source,
@@ -128,54 +120,22 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
                 "any",
                 time=order,
                 third=True,
-                period_columns="time" in source.roles,
+                period_columns="time" in source.roles or estimated,
             ),
         )
         if self._panel.x.intercept is None:
             raise PanelDataError(
-                "crc gives every unit an intercept of its own. Remove the '0 +' or '- 1' "
-                "from the formula."
+                "crc always has an intercept. Remove the '0 +' or '- 1' from the "
+                "formula; intercept='common' gives all units the same one."
             )
-        if error_cov is not None:
-            error_cov = _over_calendar(error_cov, self._panel.periods)
+        cov: Array | str | None = None
+        if isinstance(error_cov, str):
+            cov = choice("error_cov", error_cov, ("estimate",))
+        elif error_cov is not None:
+            cov = over_calendar(error_cov, self._panel.periods)
         self._settings = SlopeOptions(
-            estimand, bandwidth, trim, time_effects, error_cov
+            estimand, bandwidth, trim, time_effects, cov, intercept
         )
 
     def _estimator(self, **options: Any) -> Estimator:
         return partial(average_effects, options=self._settings)
-
-
-def _over_calendar(given: Any, time: Factor) -> Array:
-    """Check `error_cov`, and place it among all of the frame's periods."""
-    present = np.flatnonzero(time.counts)
-    labels, size = time.levels[present], len(present)
-    if isinstance(given, pd.DataFrame):
-        if all(labels.isin(axis).all() for axis in given.axes):
-            given = given.loc[labels, labels]
-        elif not all(axis.equals(pd.RangeIndex(len(axis))) for axis in given.axes):
-            raise PanelDataError(
-                f"The rows and columns of `error_cov` must be labelled by {time.name!r} "
-                f"({listing(labels)}); got {listing(given.index)} by "
-                f"{listing(given.columns)}. Relabel them, or pass an array in that order."
-            )
-    try:
-        cov = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        cov = np.zeros(0)
-    if cov.shape != (size, size) or not np.isfinite(cov).all():
-        raise PanelDataError(
-            f"`error_cov` must be a {size} x {size} matrix of numbers, with a row and a "
-            f"column for each {time.name!r} in use ({listing(labels)}); got shape "
-            f"{cov.shape}."
-        )
-    spread = np.sqrt(cov.diagonal().clip(0))
-    corr = cov / np.outer(spread, spread) if spread.all() else np.zeros_like(cov)
-    if not np.allclose(corr, corr.T) or np.linalg.eigvalsh(corr)[0] < 1e-12:
-        raise PanelDataError(
-            "`error_cov` must be symmetric and positive definite. Give the covariance of "
-            "a unit's errors over the periods."
-        )
-    whole = np.eye(time.size)
-    whole[np.ix_(present, present)] = cov
-    return whole

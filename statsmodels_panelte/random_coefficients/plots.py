@@ -1,6 +1,6 @@
 """Pictures of the bandwidth: who is trimmed, how it was chosen, and what it changes."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,12 @@ import pandas as pd
 from ..reporting.drawing import BLUE, GREY, VERMILION, error_bars, label_axes
 from ..support.types import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def draw_determinants(
-    ax: Any,
+    ax: "Axes",
     values: Array,
     stayers: Array,
     weights: Array,
@@ -29,7 +32,7 @@ def draw_determinants(
     share = weights @ stayers / weights.sum()
     ax.hist(
         [values[stayers], values[~stayers]],
-        edges,
+        edges.tolist(),
         weights=[density[stayers], density[~stayers]],
         stacked=True,
         color=[VERMILION, BLUE],
@@ -48,13 +51,13 @@ def draw_determinants(
     label_axes(ax, f"{name} of a unit's regressors{tails}", "Density")
 
 
-def _mark(ax: Any, bandwidth: float) -> None:
+def _mark(ax: "Axes", bandwidth: float) -> None:
     label = f"Fitted bandwidth ({bandwidth:.3g})"
     ax.axvline(bandwidth, color=GREY, linestyle="--", label=label)
     ax.legend(frameon=False)
 
 
-def draw_cv(ax: Any, curve: pd.Series, bandwidth: float) -> None:
+def draw_cv(ax: "Axes", curve: pd.Series, bandwidth: float) -> None:
     """Draw the cross-validation criterion against the bandwidth, as in Figure 3."""
     ax.loglog(curve.index, curve.to_numpy(), color=BLUE)
     ax.plot(curve.idxmin(), curve.min(), "o", color=VERMILION, label="Minimum")
@@ -63,7 +66,7 @@ def draw_cv(ax: Any, curve: pd.Series, bandwidth: float) -> None:
 
 
 def draw_sensitivity(
-    ax: Any, table: pd.DataFrame, bandwidth: float, term: str, alpha: float
+    ax: "Axes", table: pd.DataFrame, bandwidth: float, term: str, alpha: float
 ) -> None:
     """Draw an effect and its intervals against the bandwidth."""
     grid = table.index.to_numpy()

@@ -2,35 +2,53 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.sandbox.regression.gmm import GMMResults
 from statsmodels.stats.contrast import ContrastResults
 
 from ..base.results import PanelResults
+from ..inference.estimate import Estimator
 from ..inference.hypotheses import NotAvailable, wald
 from ..reporting.drawing import figure_axes
+from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
 from ..support.options import choice, inapplicable, interval, number
 from ..support.types import Array
 from . import plots
 from .bandwidths import share_bandwidth
 from .cross_validation import cv_curve
-from .derivatives import Derivatives
-from .estimator import SlopeOptions, average_effects
+from .derivatives import At, Derivatives
+from .estimator import average_effects, design_for, refitted
+from .options import SlopeOptions
+from .records import SlopeDetails, SlopeStats, from_version_1
 from .stayers import check_bounded, effect_bounds, extra_trends
+from .treated import check_binary, effect_in_arm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MULTIPLES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
 _FURTHER_SHARES = (0, 0.01, 0.02, 0.05, 0.1, 0.2)
 _FEW_MOVERS = 10
 
 
-class CorrelatedRandomCoefficientsResults(PanelResults):
+class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]):
     """Results of `CorrelatedRandomCoefficients`.
 
     Every table and test uses the kind of standard error that was fitted.
     """
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        state = super()._upgraded(version, state)
+        if version == 1:
+            state["_estimate"] = from_version_1(state["_estimate"])
+        return state
 
     @property
     def _settings(self) -> SlopeOptions:
@@ -39,12 +57,82 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
     @property
     def bandwidth(self) -> float:
         """The absolute determinant up to which a unit is a stayer."""
-        return self._estimate.stats["bandwidth"]
+        return self._stats.bandwidth
 
     @property
     def stayer_share(self) -> float:
         """The stayers' share of the units used, weighted if there are weights."""
-        return self._estimate.stats["stayer_share"]
+        return self._stats.stayer_share
+
+    @property
+    def error_cov(self) -> pd.DataFrame:
+        """The errors' covariance over the periods, as given or estimated.
+
+        An estimate leaves out whatever a unit's own coefficients absorb, such as an
+        error that it has in every period.
+        """
+        cov = self._stats.error_cov
+        if cov is None and self._settings.error_cov is not None:  # in an old file
+            cov = self._current()._stats.error_cov
+        if cov is None:
+            raise NotAvailable(
+                "The fit weights all rows alike. Build the model with error_cov='estimate'."
+            )
+        return cov.copy()
+
+    @property
+    def gmm_results(self) -> GMMResults:
+        """The fit as statsmodels' own GMM results, built on demand.
+
+        It has these estimates and this covariance. Its observations are the units, or
+        the clusters that were given to ``fit``. It is exactly identified, so its J is
+        zero and has no p-value.
+        """
+        system = refitted(self._current()._panel, self._settings)
+        return gmm_results(system, self.params, self.cov_params_default)
+
+    def effects(
+        self,
+        alpha: float = 0.05,
+        *,
+        simultaneous: bool = False,
+        population: str | None = None,
+    ) -> pd.DataFrame:
+        """Return the average effects, as fitted or in a population.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+        simultaneous : bool
+            Widen the intervals so that they cover all the effects at once.
+        population : {"movers", "treated", "untreated"}, optional
+            By default, that of ``estimand=``. The last two give a 0/1 treatment's
+            effect over the movers' treated, or untreated, rows (footnote 4). Units
+            that are always treated have no effect of their own to contribute.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``std_err``, ``pvalue``, ``ci_low``, ``ci_high``.
+        """
+        if population is not None:
+            choice("population", population, ("movers", "treated", "untreated"))
+        if population in (None, self._settings.estimand):
+            return super().effects(alpha, simultaneous=simultaneous)
+        estimator: Estimator = partial(
+            average_effects, options=self._settings, population="movers"
+        )
+        if population != "movers":
+            check_binary(self._panel, f"population={population!r}")
+            arm = int(population == "treated")
+            estimator = partial(effect_in_arm, options=self._settings, arm=arm)
+        fit, found = self._derived(estimator)
+        picks = np.eye(len(fit.names))[[fit.names.index(name) for name in fit.causal]]
+        values, index = picks @ fit.params, pd.Index(fit.causal, name=population)
+        return self._delta(
+            values, picks, index, alpha, simultaneous=simultaneous, covariance=found
+        )
 
     def _averages(self, population: str) -> pd.DataFrame:
         """Tabulate the average of the units' own coefficients in one population."""
@@ -56,13 +144,13 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
             for message in estimate.about.warnings:
                 if message not in self._warnings:
                     warn(message)
-        p = 1 + len(estimate.causal)
+        p = estimate.names.index(estimate.causal[-1]) + 1
         return self._table(estimate.params[:p], cov[:p, :p], estimate.names[:p])
 
     @cached_property
     def movers(self) -> pd.DataFrame:
         """The movers' average coefficients, with the columns of `effects`."""
-        count = self._estimate.stats["movers"]
+        count = self._stats.movers
         if count < _FEW_MOVERS and self._settings.estimand == "all":
             warn(
                 f"The movers' table rests on {counted(count, 'unit')}, so its standard "
@@ -76,7 +164,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
 
         They exist only for T = p, and only if some stayers move a little.
         """
-        if not self._estimate.stats["square"]:
+        if not self._stats.square:
             raise NotAvailable(
                 "The stayers' coefficients are estimated only when units have exactly as "
                 "many rows as coefficients. For a 0/1 regressor, see bounds()."
@@ -93,13 +181,13 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         Their mean is the estimate in `movers`. Each is unbiased but noisy, so
         their spread overstates that of the true coefficients.
         """
-        movers, values = ~self._details["stayers"], self._details["coefficients"]
+        movers, values = ~self._details.stayers, self._details.coefficients
         units = self._estimate.on_scores(self._panel.unit).levels
         names = self.params.index[: values.shape[1]]
         return pd.DataFrame(values[movers], units[movers], names)
 
     def partial_effects(
-        self, variable: str, at: Any = None, *, alpha: float = 0.05
+        self, variable: str, at: At = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Return a variable's average partial effect by period, through all its terms.
 
@@ -141,25 +229,32 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
 
     def _by_period(self, change: Array, periods: int, variable: str) -> Array:
         """Map a change in the formula's columns to the parameters, for each period."""
-        stats = self._estimate.stats
-        own = change[stats["columns"]]
-        common = change[len(self._panel.x.names) + stats["common_columns"]]
+        stats, start = self._stats, len(self._panel.x.names)
+        own = change[stats.columns]
+        common = np.r_[change[start:], 0][stats.common_columns]  # -1 is the intercept
         if np.count_nonzero(np.r_[own, common]) < np.count_nonzero(change):
             raise IdentificationError(
                 f"A term in {variable!r} was dropped from the fit, so its partial effect "
                 "is not identified. Remove that term from the formula."
             )
-        shifts: Array = np.zeros((periods, len(stats["shifts"])))
+        shifts: Array = np.zeros((periods, len(stats.shifts)))
         if self._settings.time_effects == "slopes":
             shifts = np.kron(np.r_[0, own], np.eye(periods)[:, 1:])
         before, after = (
-            np.tile(np.r_[0, own], (periods, 1)),
+            np.tile(
+                np.r_[0, own] if self._settings.intercept == "unit" else own,
+                (periods, 1),
+            ),
             np.tile(common, (periods, 1)),
         )
         return np.hstack([before, shifts, after])
 
     def sensitivity(
-        self, bandwidths: Any = None, *, term: str | None = None, alpha: float = 0.05
+        self,
+        bandwidths: ArrayLike | None = None,
+        *,
+        term: str | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Estimate one effect again at other bandwidths, as in Table 6.
 
@@ -194,11 +289,13 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
                 raise IdentificationError(f"At {bandwidth:g}: {error}") from error
             j, index = [fit.names.index(term)], pd.Index([bandwidth], name="bandwidth")
             table = self._table(fit.params[j], cov[np.ix_(j, j)], index, alpha)
-            counts = {name: fit.stats[name] for name in ("movers", "stayer_share")}
-            tables.append(table.assign(**counts))
+            stats: SlopeStats = fit.stats
+            tables.append(
+                table.assign(movers=stats.movers, stayer_share=stats.stayer_share)
+            )
         return pd.concat(tables)
 
-    def _grid(self, given: Any) -> list[float]:
+    def _grid(self, given: ArrayLike | None) -> list[float]:
         if given is not None:
             values = np.ravel(np.asarray(given, dtype=object))
             if not len(values):
@@ -206,7 +303,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
             return [number("bandwidths", value, 0) for value in values]
         if self.bandwidth:
             return [self.bandwidth * multiple for multiple in _MULTIPLES]
-        design, share = self._settings.design(self._panel), self.stayer_share
+        design, share = design_for(self._panel, self._settings), self.stayer_share
         shares = (share + further * (1 - share) for further in _FURTHER_SHARES)
         return sorted({share_bandwidth(design, total) for total in shares})
 
@@ -218,7 +315,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         ContrastResults
             A chi-square ``statistic``, its ``pvalue`` and ``df``.
         """
-        names = self._estimate.stats["shifts"]
+        names = self._stats.shifts
         if not names:
             raise PanelDataError(
                 "The model has no shifts to test. Name the period after the bar "
@@ -281,17 +378,25 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
         return self._table(estimate.params, cov, estimate.names, alpha)
 
     def _cv_curve(self) -> pd.Series:
-        if not self._estimate.stats["square"]:
+        if not self._stats.square:
             raise PanelDataError(
                 "Cross-validation needs each unit to have exactly as many rows as "
                 "coefficients. Use kind='sensitivity'."
             )
-        curve = self._estimate.stats["cv"]
-        return cv_curve(self._settings.design(self._panel)) if curve is None else curve
+        curve = self._stats.cv
+        return (
+            cv_curve(design_for(self._panel, self._settings))
+            if curve is None
+            else curve
+        )
 
     def plot(
-        self, ax: Any = None, *, kind: str = "determinant", alpha: float | None = None
-    ) -> Any:
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: str = "determinant",
+        alpha: float | None = None,
+    ) -> "Figure":
         """Draw who is trimmed, how the bandwidth matters, or the effects.
 
         Parameters
@@ -323,10 +428,10 @@ class CorrelatedRandomCoefficientsResults(PanelResults):
             units = self._panel.unit.codes[self._estimate.score_rows]
             draw = partial(
                 plots.draw_determinants,
-                values=self._details["determinant"],
-                stayers=self._details["stayers"],
+                values=self._details.determinant,
+                stayers=self._details.stayers,
                 weights=self._panel.unit_weights[units],
-                square=self._estimate.stats["square"],
+                square=self._stats.square,
             )
         figure, ax = figure_axes(ax)
         draw(ax, bandwidth=self.bandwidth)

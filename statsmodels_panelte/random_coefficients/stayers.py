@@ -7,27 +7,27 @@ from scipy import sparse
 
 from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
-from ..solvers.gmm import UnitGMM
 from ..support.errors import IdentificationError, PanelDataError, counted, listing, show
 from ..support.types import Array
 from . import bandwidths, cautions
 from .common_step import stayer_step, within_step
-from .estimator import SlopeOptions, average_effects, choose_bandwidth, unit_rows
+from .estimator import average_effects, choose_bandwidth, design_for, unit_rows
 from .matrices import Design, moving_with_treatment, shift_columns, shift_names
+from .options import SlopeOptions
 from .unit_algebra import whitener
 
 
-def _with_richer_shifts(design: Design, options: SlopeOptions) -> tuple[Design, int]:
+def _with_richer_shifts(design: Design) -> tuple[Design, int]:
     """Put the next richer time effects after the model's own; say where they start."""
-    panel, names, start = design.panel, design.names[1:], design.n_shifts
+    panel, names, start = design.panel, design.slopes, design.n_shifts
     periods = panel.periods.compact()
     x = [panel.x.values[:, j] - panel.x.values[:, j].mean() for j in design.columns]
     factors = [np.ones(len(panel)), *x]
     if design.time_effects == "slopes":
         factors, names = [*factors, x[0] ** 2], [*names, f"{names[0]} squared"]
     shifts = shift_columns(periods, factors)
-    if options.error_cov is not None:
-        root = whitener(options.error_cov, panel.unit, panel.periods)
+    if design.error_cov is not None:
+        root = whitener(design.error_cov, panel.unit, panel.periods)
         shifts = sparse.csr_array(root @ shifts)
     w_names = shift_names(periods, names) + design.w_names[start:]
     return replace(design, shifts=shifts, w_names=w_names), start
@@ -40,7 +40,9 @@ def _equal_noise(design: Design, stayers: Array) -> Array:
     origin. For p = 2 this leaves the change in Y.
     """
     x, units = design.panel.x.values[:, design.columns], design.panel.unit
-    spread = np.r_[0, (x - units.expand(units.mean(x))).std(axis=0)]
+    spread = x.std(axis=0)
+    if design.lead:
+        spread = np.r_[0, (x - units.expand(units.mean(x))).std(axis=0)]
     lengths = np.linalg.norm(
         design.cofactors[0][stayers] * spread[:, None], axis=(1, 2)
     )
@@ -54,9 +56,9 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
     level it stays at. Near stayers' own slopes are allowed for, as in eq. 15.
     The scores are taken under the hypothesis, which keeps the test's size.
     """
-    design = options.design(panel)
+    design = design_for(panel, options)
     stayers = bandwidths.is_stayer(design, choose_bandwidth(design, options)[0])
-    design, start = _with_richer_shifts(design, options)
+    design, start = _with_richer_shifts(design)
     if design.square:
         step = stayer_step(design, stayers, True, _equal_noise(design, stayers))
     else:
@@ -72,10 +74,8 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
             "The fitted time effects already give each kind of stayer a trend of its "
             "own, so nothing is left to test. Use time_effects_test()."
         )
-    gmm = UnitGMM(step.moments, lambda at: -np.eye(len(at)), design.panel.unit_weights)
     names, mapping = [design.w_names[j] for j in tested], step.to_delta[tested]
     span = np.linalg.qr(mapping.T).Q
-    scores, bread = gmm.sandwich(step.coords - span @ (span.T @ step.coords))
     estimate: Estimate = Estimate(
         params=mapping @ step.coords,
         names=names,
@@ -83,8 +83,9 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         about=Description(
             estimand="The stayers' trends beyond the fitted time effects."
         ),
-        scores=scores,
-        bread=mapping @ bread,
+        scores=step.moments(step.coords - span @ (span.T @ step.coords)),
+        multiplier=design.shares,
+        bread=mapping,
         score_rows=unit_rows(design),
         per_unit=True,
     )
@@ -131,10 +132,11 @@ def effect_bounds(
     ends = np.where(
         treated[:, None], y[:, None] - [high, low], [low, high] - y[:, None]
     )
-    stayers = fit.details["stayers"]
-    ends[~stayers] = fit.params[1]
+    stayers = fit.details.stayers
+    effect = fit.names.index(fit.causal[0])
+    ends[~stayers] = fit.params[effect]
     params = shares @ ends
-    through_movers = (shares @ ~stayers) * (fit.scores @ fit.bread[1])
+    through_movers = (shares @ ~stayers) * shares * (fit.scores @ fit.bread[effect])
     return Estimate(
         params=params,
         names=["lower", "upper"],

@@ -83,13 +83,13 @@ class UnitQR:
         return np.einsum("ik,ik->i", self.inverse[:, j], self.inverse[:, j])
 
 
-def adjugate(x: Array) -> tuple[Array, Array]:
+def adjugate(x: Array, intercept: bool = True) -> tuple[Array, Array]:
     """Return adj(X_i) and det(X_i), from cofactors, so singular X_i are no exception.
 
-    `x` is units by p by p, with ones in its first column. Cofactors are taken
+    `x` is units by p by p. If its first column is an `intercept`, cofactors are taken
     after subtracting the first row from the other columns, which is undone exactly.
     """
-    p, origin = x.shape[1], x[:, 0, 1:]
+    p, origin = x.shape[1], x[:, 0, 1:] * intercept
     moved = x.copy()
     moved[:, :, 1:] -= origin[:, None, :]
     result = np.empty_like(moved)
@@ -99,20 +99,25 @@ def adjugate(x: Array) -> tuple[Array, Array]:
             minor = np.delete(others, column, axis=2)
             value = minor[:, 0, 0] if p == 2 else np.linalg.det(minor)
             result[:, column, row] = (-1) ** (row + column) * value
-    determinant = result[:, 0, 0].copy()  # the first row is now (1, 0, ..., 0)
+    determinant = np.einsum("ik,ik->i", moved[:, 0], result[:, :, 0])
     result[:, 0] -= np.einsum("ik,ikt->it", origin, result[:, 1:])
     return result, determinant
 
 
-def whitener(cov: Array, units: Groups, time: Factor) -> sparse.csr_array:
-    """Return the block-diagonal L with L_i'L_i = V_i^-1, V_i being a unit's periods."""
+def check_whitening(units: Groups) -> None:
+    """Refuse a panel whose units' covariance matrices would not fit in memory."""
     counts = units.counts
     if (cells := int(counts @ counts)) > MAX_WHITENING_CELLS:
         raise PanelDataError(
             f"`error_cov` would need {cells:,} cells on a panel this long; the limit is "
             f"{MAX_WHITENING_CELLS:,}. Remove it: the estimator is consistent without."
         )
-    values, rows, columns = [], [], []
+
+
+def whitener(cov: Array, units: Groups, time: Factor) -> sparse.csr_array:
+    """Return the block-diagonal L with L_i'L_i = V_i^-1, V_i being a unit's periods."""
+    check_whitening(units)
+    counts, values, rows, columns = units.counts, [], [], []
     for length in np.unique(counts):
         places = units.first[counts == length, None] + np.arange(length)
         seen, pattern = np.unique(time.codes[places], axis=0, return_inverse=True)

@@ -21,6 +21,7 @@ def graham_powell(
     design: str = "irregular",
     estimand: str = "movers",
     slope_shift: float = 0.0,
+    autocorrelation: float = 0.0,
     rng: Any = None,
 ) -> pd.DataFrame:
     """Simulate a correlated random coefficients panel, after Graham and Powell (2008).
@@ -41,6 +42,8 @@ def graham_powell(
         Whose average slope to attach. They differ in the mixed design only.
     slope_shift : float
         What each period adds to every slope.
+    autocorrelation : float
+        The correlation between a unit's errors u in adjacent periods.
     rng : int or Generator, optional
         The seed; fixed by default.
 
@@ -81,6 +84,9 @@ def graham_powell(
     random, t = generator(rng), np.arange(periods)
     a, c = random.standard_normal((2, n, 1))
     e, u = random.standard_normal((2, n, periods))
+    rho = number("autocorrelation", autocorrelation, -1, 1)
+    for period in t[1:]:
+        u[:, period] = rho * u[:, period - 1] + np.sqrt(1 - rho**2) * u[:, period]
     centre, truth = random.uniform(0.5, 1.5, (n, 1)), 1.0
     x = a + centre * e
     if design == "mixed":

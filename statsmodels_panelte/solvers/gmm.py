@@ -1,15 +1,17 @@
-"""GMM over units, on statsmodels' GMM class."""
+"""GMM over units, iterated by statsmodels' ``GMM.fititer``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM
 
 from ..linalg.groups import Groups
-from ..linalg.least_squares import Solution, inverse_root, least_squares
-from ..support.errors import IdentificationError
+from ..linalg.least_squares import column_norms, inverse_root
 from ..support.types import Array
+from .gmm_steps import Linearised, MomentCovariance, Weights
 
 METHODS = ("two-step", "iterated", "cue")
 
@@ -17,35 +19,40 @@ _UPDATES = 200
 #: Steps that are still taken once the objective no longer falls beyond rounding.
 _STALLS = 8
 _BLOCK = 2_000
-#: Iteration ends when the whitened moments change by less than this, squared.
+#: Iteration ends when the standardised moments change by less than this, squared.
 _TOLERANCE = 1e-18
 
 
-class Sandwich(NamedTuple):
-    """Each unit's weighted moments, and the matrix that maps them to influence."""
+class Solved(NamedTuple):
+    """A GMM estimate.
 
-    scores: Array
-    bread: Array
-
-
-class Efficient(NamedTuple):
-    """An efficient GMM estimate, its weight matrix, and Hansen's J.
-
-    `j` is None if there are too few clusters to compute it.
+    Attributes
+    ----------
+    params, moments : ndarray
+        The estimate, and each unit's unweighted moments at it.
+    linear : Linearised
+        The moments' derivative there, with the covariance that weighted them.
+    j, df
+        Hansen's J and its degrees of freedom; `j` is None if the clusters are too few.
+    converged, by_cluster : bool
+        Whether the tolerance was met, and whether clusters formed the weight matrix.
     """
 
     params: Array
-    weights: Array
+    moments: Array
+    linear: Linearised
     j: float | None
     df: int
+    converged: bool
+    by_cluster: bool
 
 
 class UnitGMM(GMM):
     """statsmodels' GMM, with exact derivatives, clusters and sampling weights.
 
-    Three stock steps are replaced: BFGS, which stalls on badly scaled moments,
-    by Gauss-Newton; numerical derivatives by analytic ones; and the weight
-    matrix by one that centres each moment and sums within clusters.
+    `solve` runs the stock ``fititer``. Three of its steps are replaced: BFGS, which
+    stalls on badly scaled moments, by Gauss-Newton; numerical derivatives by analytic
+    ones; and the weight matrix by one that centres each moment and sums within clusters.
 
     Parameters
     ----------
@@ -62,6 +69,13 @@ class UnitGMM(GMM):
         The units grouped by cluster, if not one each.
     mean : callable, optional
         A faster way to the weighted mean moment.
+    free : int
+        How many of the last conditions define the last parameters, one each. Such a
+        parameter enters linearly, and in no earlier condition. The estimate does not
+        depend on these conditions' own covariance, which may therefore be singular.
+    noise : float
+        The variance at which a condition counts as fitted exactly. It then binds,
+        where a generalised inverse would discard it.
 
     Attributes
     ----------
@@ -77,20 +91,31 @@ class UnitGMM(GMM):
         jacobian: Callable[..., Array],
         unit_weights: Array,
         clusters: Groups | None = None,
+        *,
         mean: Callable[[Array], Array] | None = None,
+        free: int = 0,
+        noise: float = 0.0,
     ) -> None:
-        super().__init__(unit_weights, None, None)
+        super().__init__(unit_weights, None, None, hasconst=False)
         self._moments, self._jacobian, self._mean = moments, jacobian, mean
-        self._floor: Array | float = 0.0
+        self._free, self._noise = free, noise
+        self._floor: Array | None = None
+        self._recent: list[tuple[Array, Array]] = []
+        self._advance: Callable[[], object] = lambda: None
         self.shares = unit_weights / unit_weights.sum()
         self.clusters = self.weighting_clusters = clusters
         self.converged = True
 
-    # The steps that statsmodels' own loop calls
+    # The steps of statsmodels' loop
 
     def momcond(self, params: Array) -> Array:
-        """Return each unit's moments."""
-        return self._moments(params)
+        """Return each unit's moments. The last two sets are remembered."""
+        for point, moms in self._recent:
+            if np.array_equal(point, params):
+                return moms
+        self._recent = self._recent[-1:]
+        self._recent.append((np.array(params), self._moments(params)))
+        return self._recent[-1][1]
 
     def momcond_mean(self, params: Array) -> Array:
         """Return the weighted mean of the moments."""
@@ -100,36 +125,49 @@ class UnitGMM(GMM):
         """Return the analytic derivative of the mean moment."""
         return self._jacobian(params)
 
-    def calc_weightmatrix(self, moms: Array, *_: object, **__: object) -> Array:
+    def calc_weightmatrix(
+        self, moms: Array, *_: object, **__: object
+    ) -> MomentCovariance:
         """Return the covariance of the centred moments, whose inverse weights them.
 
         A unit of weight 2 counts as two units, in one cluster if there are clusters.
         """
-        return self._covariance(moms, self.weighting_clusters)
+        bound = moms.shape[1] - self._free
+        return MomentCovariance(partial(self._floored, moms, bound), bound)
 
-    def fitgmm(self, start: Array, weights: Array, **_: object) -> Array:
+    def fitgmm(self, start: Array, weights: Weights | Array, **_: object) -> Array:
         """Minimise the objective under a fixed weight matrix."""
-        return self._minimise(start, weight_root(weights))
+        if not isinstance(weights, Weights):
+            bound = len(weights) - self._free
+            weights = Weights(MomentCovariance(partial(np.linalg.inv, weights), bound))
+        fixed = weights.covariance
+        params = self._minimise(
+            start, lambda _: fixed, lambda at, _: self.gradient_momcond(at)
+        )
+        self._weighted_at = start
+        self._settled = not fixed.bound or (
+            self._linear.moved(params - start, params, free=True) <= _TOLERANCE
+        )
+        # The loop's own test is in the parameters' units. Ours decides it instead.
+        self.epsilon_iter = np.inf if self._settled or not self.converged else 0.0
+        return params
 
     def fitgmm_cu(self, start: Array, **_: object) -> Array:
         """Minimise the objective whose weight matrix moves with the parameters."""
+        return self._minimise(
+            start,
+            lambda at: self.calc_weightmatrix(self.momcond(at)),
+            lambda at, covariance: self._jacobian(at, self._tilted(at, covariance)),
+        )
 
-        def whitened(params: Array) -> tuple[Array, Callable[[], Array]]:
-            moms = self.momcond(params)
-            root = self._root(self.calc_weightmatrix(moms))
-            return (
-                self.shares @ moms @ root,
-                lambda: root.T @ self._updated_jacobian(params, moms, root @ root.T),
-            )
+    # Estimates
 
-        params, self.converged = gauss_newton(start, whitened)
-        return params
-
-    # Efficient estimates
-
-    def efficient(
-        self, first: Array, method: str, free: int = 0, noise: float = 0.0
-    ) -> Efficient:
+    def solve(
+        self,
+        first: Array,
+        method: str = "two-step",
+        advance: Callable[[], object] = lambda: None,
+    ) -> Solved:
         """Go on from a consistent first-step estimate to an efficient one.
 
         Parameters
@@ -139,64 +177,103 @@ class UnitGMM(GMM):
             2SLS is, then so is the result.
         method : {"two-step", "iterated", "cue"}
             Update the weight matrix once, until it settles, or continuously.
-        free : int
-            How many of the last conditions each define a parameter that enters
-            no other. The estimate does not depend on their own covariance, which
-            may therefore be singular.
-        noise : float
-            The variance at which a condition counts as fitted exactly. It then
-            binds, where a generalised inverse would discard it.
+        advance : callable, optional
+            Called after each step, for a progress bar.
         """
-        moms = self.momcond(first)
-        covariance = self._first_covariance(moms, free, noise)
-        root = self._root(covariance)
-        params = self._minimise(first, root)
-        if method == "iterated":
-            for _update in range(_UPDATES):
-                moms, previous = self.momcond(params), params
-                root = self._root(self.calc_weightmatrix(moms))
-                params = self._minimise(previous, root)
-                slope = root.T @ self.gradient_momcond(params)
-                settled = is_negligible(slope, params - previous, params, _TOLERANCE)
-                if settled or not self.converged:
+        self._floor, self._advance = None, advance
+        params, _ = self.fititer(
+            first,
+            maxiter=_UPDATES if method == "iterated" else 1,
+            start_invweights=self.calc_weightmatrix(self.momcond(first)),
+        )
+        self.converged &= self._settled or method != "iterated"
+        if method == "cue":
+            params = self._weighted_at = self.fitgmm_cu(params)
+        linear, moms = self._linear, self.momcond(params)
+        j, df = self._j(params, linear.contrasts)
+        if method == "cue":
+            linear = Linearised(self._jacobian(params), self.calc_weightmatrix(moms))
+        self._recent = []
+        return Solved(
+            params,
+            moms,
+            linear,
+            j,
+            df,
+            self.converged,
+            self.weighting_clusters is not None,
+        )
+
+    def _tilted(self, params: Array, covariance: MomentCovariance) -> Array:
+        """Return the units' weights for the Jacobian D of continuous updating.
+
+        D is G less the part that is correlated with the moments, and the objective
+        has gradient 2 D'S^-1 g.
+        """
+        direction = covariance.weigh(self.momcond_mean(params))
+        tilts = self.momcond(params)[:, : covariance.bound] @ direction
+        tilts -= self.shares @ tilts
+        if (clusters := self.weighting_clusters) is not None:
+            tilts = clusters.size * clusters.expand(clusters.sum(tilts, self.shares))
+        return self.shares * (1 - tilts + self.shares @ tilts)
+
+    def _minimise(
+        self,
+        start: Array,
+        covariance_at: Callable[[Array], MomentCovariance],
+        slope_at: Callable[[Array, MomentCovariance], Array],
+    ) -> Array:
+        """Take Gauss-Newton steps, and then solve the free conditions.
+
+        Plain steps converge slowly where the minimum is not zero, so each is first
+        tried with a secant correction, then as it is, and then halved until the
+        objective falls.
+        """
+
+        def evaluate(at: Array) -> tuple[float, Array, MomentCovariance]:
+            mean, covariance = self.momcond_mean(at), covariance_at(at)
+            gap = covariance.whiten(mean) if covariance.bound else mean[:0]
+            return float(gap @ gap), mean, covariance
+
+        params, last, stalls = np.array(start, dtype=float), None, 0
+        objective, mean, covariance = evaluate(params)
+        for taken in range(_UPDATES + 1):
+            linear = Linearised(slope_at(params, covariance), covariance)
+            step = linear.step(mean)
+            self._advance()
+            self.converged = (
+                not linear.size
+                or stalls > _STALLS
+                or linear.moved(step, params) <= _TOLERANCE * (1e-2 + objective)
+            )
+            if self.converged or taken == _UPDATES:
+                break
+            trials: Iterable[Array] = (step / 2**k for k in range(40))
+            if last is not None:
+                ahead, turn = (
+                    covariance.whiten(linear.slope[: covariance.bound] @ change)
+                    for change in (step, step - last[1])
+                )
+                if turn.any():
+                    share = ahead @ turn / (turn @ turn)
+                    secant = step - share * (params + step - sum(last))
+                    trials = chain([secant], trials)
+            last = params, step
+            for trial in trials:
+                found = evaluate(params + trial)
+                if found[0] <= objective * (1 + 1e-12):  # allow for rounding
                     break
             else:
-                self.converged = False
-        slope = self.gradient_momcond(params)
-        if method == "cue":
-            params = self.fitgmm_cu(params)
-            moms = self.momcond(params)
-            root = self._root(self.calc_weightmatrix(moms))
-            slope = self._updated_jacobian(params, moms, root @ root.T)
-        return Efficient(params, root @ root.T, *self._j(params, moms, root, slope))
-
-    def bread(self, params: Array, weights: Array | None = None) -> Array:
-        """Return -(G'WG)^-1 G'W. An exactly identified problem needs no `weights`."""
-        slope = self.gradient_momcond(params)
-        if weights is None:
-            norms = np.linalg.norm(slope, axis=1)
-            root = np.diag(1 / np.where(norms > 0, norms, 1))
-        else:
-            root = weight_root(weights)
-        whitened = root.T @ slope
-        _solved(whitened, np.zeros(len(whitened)))
-        scale = np.linalg.norm(whitened, axis=0)
-        return -(np.linalg.pinv(whitened / scale) / scale[:, None]) @ root.T
-
-    def sandwich(self, params: Array, weights: Array | None = None) -> Sandwich:
-        """Return the scores and the `bread`."""
-        bread = self.bread(params, weights)
-        return Sandwich(self.momcond(params) * self.shares[:, None], bread)
-
-    def _minimise(self, start: Array, root: Array) -> Array:
-        """Do `fitgmm` from the weight matrix's root, which keeps twice the digits."""
-
-        def whitened(params: Array) -> tuple[Array, Callable[[], Array]]:
-            gap = self.momcond_mean(params) @ root
-            return gap, lambda: root.T @ self.gradient_momcond(params)
-
-        params, self.converged = gauss_newton(start, whitened)
-        return params
+                self.converged = True  # nothing is lower, to machine precision
+                break
+            stalls += found[0] > objective * (1 - 1e-12)
+            params, (objective, mean, covariance) = params + trial, found
+        self._linear = linear
+        if not covariance.bound:  # keep a start that is the solution, and its moments
+            spread = column_norms(self.momcond(params), self.shares)
+            if (mean**2 <= _TOLERANCE * 1e-2 * spread**2).all():
+                return params
+        return params + linear.completion(mean)
 
     def _covariance(self, moms: Array, clusters: Groups | None) -> Array:
         mean = self.shares @ moms
@@ -207,126 +284,54 @@ class UnitGMM(GMM):
         total = np.zeros((len(mean), len(mean)))
         for start in range(0, len(moms), _BLOCK):
             rows = slice(start, start + _BLOCK)
-            centred = (moms[rows] - mean) * np.sqrt(self.shares[rows, None])
+            centred = moms[rows] - mean
+            centred *= np.sqrt(self.shares[rows, None])
             total += centred.T @ centred
         return total
 
-    def _first_covariance(self, moms: Array, free: int, noise: float) -> Array:
-        """Return the first covariance, and settle how the later ones are formed.
+    def _floored(self, moms: Array, bound: int) -> Array:
+        """Return the covariance, kept positive definite by a tiny diagonal."""
+        if self._floor is None:
+            matrix = self._covariance(moms, None)
+            self._floor = 1e-12 * matrix.diagonal() + self._noise
+            matrix = self._by_cluster_if_enough(moms, matrix, bound)
+        else:
+            matrix = self._covariance(moms, self.weighting_clusters)
+        floor = np.maximum(self._floor, 1e-13 * matrix.diagonal())
+        matrix[np.diag_indices_from(matrix)] += floor
+        return matrix
 
-        Clusters that cannot give the covariance its full rank yield to the units.
-        """
-        by_unit = self._covariance(moms, None)
-        bound = len(by_unit) - free
-        variances = by_unit.diagonal()
-        self._floor = 1e-12 * variances + noise
-        self._floor[bound:] += variances[bound:] + variances.max()
-        if self.clusters is None:
+    def _by_cluster_if_enough(self, moms: Array, by_unit: Array, bound: int) -> Array:
+        """Settle how to weight: clusters that lose rank yield to the units."""
+        self.weighting_clusters = None
+        if self.clusters is None or self.clusters.size <= bound:
             return by_unit
         by_cluster = self._covariance(moms, self.clusters)
         ranks = [
             inverse_root(s[:bound, :bound]).shape[1] for s in (by_cluster, by_unit)
         ]
-        enough = self.clusters.size > bound and ranks[0] >= ranks[1]
-        self.weighting_clusters = self.clusters if enough else None
-        return by_cluster if enough else by_unit
+        if ranks[0] < ranks[1]:
+            return by_unit
+        self.weighting_clusters = self.clusters
+        return by_cluster
 
-    def _root(self, covariance: Array) -> Array:
-        """Return L, with L L' the weight matrix for this covariance."""
-        return inverse_root(covariance + self._floor * np.eye(len(covariance)), 1e-15)
-
-    def _updated_jacobian(self, params: Array, moms: Array, weights: Array) -> Array:
-        """Return D, for which the continuously updated objective has gradient 2 D'Wg.
-
-        It is the Jacobian less the part that is correlated with the moments.
-        """
-        mean, clusters = self.shares @ moms, self.weighting_clusters
-        direction = weights @ mean
-        tilt = moms @ direction - mean @ direction
-        if clusters is not None:
-            tilt = clusters.size * clusters.expand(clusters.sum(tilt, self.shares))
-        return self._jacobian(params, self.shares * (1 - tilt + self.shares @ tilt))
-
-    def _j(
-        self, params: Array, moms: Array, root: Array, slope: Array
-    ) -> tuple[float | None, int]:
+    def _j(self, params: Array, contrasts: Array) -> tuple[float | None, int]:
         """Test the combinations of the moments that the parameters cannot move.
 
         With efficient weights this is Hansen's N g'Wg. Unlike that form it stays
         chi-square under sampling weights, and when the weight matrix had to
         ignore the clusters, because it uses the mean moment's sampling covariance.
         """
-        basis = np.linalg.qr(root.T @ slope, mode="complete")[0]
-        contrasts = root @ basis[:, len(params) :]
-        df = contrasts.shape[1]
+        (bound, df), units = contrasts.shape, len(self.shares)
         if not df:
             return 0.0, 0
-        if (self.clusters.size if self.clusters else len(moms)) <= df + 1:
+        if (self.clusters.size if self.clusters else units) <= df + 1:
             return None, df
-        terms = moms @ contrasts
+        terms = self.momcond(self._weighted_at)[:, :bound] @ contrasts
         terms -= self.shares @ terms
         terms *= self.shares[:, None]
         terms = terms if self.clusters is None else self.clusters.sum(terms)
         values, vectors = np.linalg.eigh(terms.T @ terms)
-        kept = values > 1e-6 / len(moms)  # whitened, so about 1 / N or else zero
-        gaps = self.momcond_mean(params) @ contrasts @ vectors[:, kept]
+        kept = values > 1e-6 / units  # whitened, so about 1 / N or else zero
+        gaps = self.momcond_mean(params)[:bound] @ contrasts @ vectors[:, kept]
         return float(np.sum(gaps**2 / values[kept])), int(kept.sum())
-
-
-def weight_root(weights: Array) -> Array:
-    """Return L with L L' = `weights`, of as many columns as their rank."""
-    spread = np.sqrt(weights.diagonal())
-    scale = np.where(spread > 0, spread, 1)
-    values, vectors = np.linalg.eigh(weights / np.outer(scale, scale))
-    kept = values > 1e-15 * values[-1]
-    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-
-
-def gauss_newton(
-    start: Array, whitened: Callable[[Array], tuple[Array, Callable[[], Array]]]
-) -> tuple[Array, bool]:
-    """Minimise a sum of squares; return the parameters, and whether they converged.
-
-    `whitened` returns the terms, and a way to their derivative. Plain steps
-    converge slowly where the minimum is not zero, so each is first tried with a
-    secant correction, then as it is, and then halved until the sum falls.
-    """
-    params, last, stalls = np.array(start, dtype=float), None, 0
-    gap, derivative = whitened(params)
-    for _step in range(_UPDATES):
-        slope, objective = derivative(), gap @ gap
-        step = _solved(slope, -gap).params
-        if is_negligible(slope, step, params, _TOLERANCE * (1e-2 + objective)):
-            return params + step, True
-        trials = list(step / 2.0 ** np.arange(40)[:, None])
-        if last is not None and (turn := slope @ (step - last[1])).any():
-            share = (slope @ step) @ turn / (turn @ turn)
-            trials.insert(0, step - share * (params + step - last[0] - last[1]))
-        last = params, step
-        for trial in trials:
-            gap, derivative = whitened(params + trial)
-            if gap @ gap <= objective * (1 + 1e-12):  # allow for rounding
-                params = params + trial
-                break
-        else:
-            return params, True  # nothing is lower, to machine precision
-        stalls += gap @ gap > objective * (1 - 1e-12)
-        if stalls > _STALLS:
-            return params, True
-    return params, False
-
-
-def is_negligible(slope: Array, step: Array, params: Array, tolerance: float) -> bool:
-    """Tell whether a step moves the moments by under `tolerance`, squared, or rounding."""
-    rounding = 1e-14 * np.abs(slope) @ np.abs(params)
-    return bool(np.sum((np.abs(slope @ step) - rounding).clip(0) ** 2) <= tolerance)
-
-
-def _solved(slope: Array, target: Array) -> Solution:
-    solution = least_squares(slope, target) if np.isfinite(slope).all() else None
-    if solution is None or len(solution.kept) < slope.shape[1]:
-        raise IdentificationError(
-            "The moment conditions do not determine every parameter. Remove terms "
-            "that hardly vary, or add data in which they do."
-        )
-    return solution

@@ -70,7 +70,7 @@ def cores_for(rows: int, columns: int) -> Iterator[None]:
         _LIMITING.release()
 
 
-def progress(total: int, label: str) -> "tqdm":
+def progress(total: int | None, label: str) -> "tqdm":
     """Return a progress bar that appears once the work has lasted two seconds."""
     from tqdm import tqdm
 

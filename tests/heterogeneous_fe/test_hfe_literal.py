@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.heterogeneous_fe.conditioning import Options, build_design
+from statsmodels_panelte.heterogeneous_fe.conditioning import build_design
 from statsmodels_panelte.heterogeneous_fe.moments import POPULATIONS, Moments, Theta
+from statsmodels_panelte.heterogeneous_fe.options import Options
 
 FORMULA = "y ~ d + x1 | unit + time | w + x1"
 TERMS = ["x1", "time[T.2]", "time[T.3]", "time[T.4]"]

@@ -131,7 +131,7 @@ def test_bad_options(data, formula, options, message):
 
 
 def test_a_grid_past_the_limit_is_refused():
-    data = pte.simulate.sakaguchi(10_000, rng=0).assign(time=np.arange(20_000))
+    data = pte.simulate.sakaguchi(51_000, rng=0).assign(time=np.arange(102_000) % 3000)
     with pytest.raises(pte.PanelDataError, match="pooled=True"):
         pte.hfe("y ~ d + x1 | unit | w", data, time="time").fit()
     assert (

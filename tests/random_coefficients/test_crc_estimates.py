@@ -9,7 +9,10 @@ from statsmodels.tools.numdiff import approx_fprime
 import statsmodels_panelte as pte
 from statsmodels_panelte.random_coefficients.bandwidths import is_stayer
 from statsmodels_panelte.random_coefficients.cross_validation import Criterion
-from statsmodels_panelte.random_coefficients.estimator import stacked_moments
+from statsmodels_panelte.random_coefficients.estimator import (
+    design_for,
+    stacked_moments,
+)
 from statsmodels_panelte.random_coefficients.unit_algebra import adjugate
 
 RAW = {"use_correction": False}
@@ -167,7 +170,7 @@ def test_downdated_cross_validation_equals_refitting():
     options = {"time_effects": "slopes", "estimand": "all", "bandwidth": "cv"}
     model = pte.crc("y ~ x | unit + time | z", frame, weights="w", **options)
     res = model.fit(cov_kwds={"groups": "group"})
-    criterion = Criterion(model._settings.design(res._panel))
+    criterion = Criterion(design_for(res._panel, model._settings))
     assert criterion(0.7) == pytest.approx(total / sum(s[-1] for s in systems))
     nearby = [criterion(res.bandwidth * k) for k in (0.3, 1, 3)]
     assert np.argmin(nearby) == 1
@@ -179,15 +182,15 @@ def test_jacobian_is_the_moments_derivative(periods, local):
     model = pte.crc(
         "y ~ x | unit + time | z", frame, weights="w", time_effects="slopes"
     )
-    design = model._settings.design(model._panel)
+    design = design_for(model._panel, model._settings)
     system, _ = stacked_moments(design, is_stayer(design, 0.5), local)
 
     def mean(theta):
         return design.shares @ system.moments(theta)
 
-    assert_allclose(mean(system.solution), 0, atol=1e-12)
-    numerical = approx_fprime(system.solution, mean, 1e-4, centered=True)
-    assert_allclose(system.jacobian(system.solution), numerical, atol=1e-8)
+    assert_allclose(mean(system.closed_form), 0, atol=1e-12)
+    numerical = approx_fprime(system.closed_form, mean, 1e-4, centered=True)
+    assert_allclose(system.jacobian(system.closed_form), numerical, atol=1e-8)
 
 
 @pytest.mark.parametrize(

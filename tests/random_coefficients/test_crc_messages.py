@@ -64,7 +64,7 @@ def test_a_period_without_stayers():
         (FORMULA, SHORT, {"bandwidth": 0, "trim": 0.1}, "together with `trim`"),
         (FORMULA, SHORT, {"trim": 1}, "`trim` must be below 1"),
         ("y ~ x | unit", SHORT, SLOPES, "without a time effect"),
-        ("y ~ 0 + x | unit", SHORT, {}, "an intercept of its own"),
+        ("y ~ 0 + x | unit", SHORT, {}, "always has an intercept"),
         (FORMULA, LONG, {"estimand": "all"}, "exactly as many rows"),
         (FORMULA, LONG, {"bandwidth": "cv"}, "exactly as many rows"),
         (FORMULA, SHORT, {"error_cov": np.eye(2)}, "`error_cov` does not apply"),
@@ -92,8 +92,8 @@ def test_bad_options(formula, frame, options, message):
         (
             FORMULA,
             graham_powell(3000, design="mixed"),
-            {"estimand": "all"},
-            "Choose a wider bandwidth=",
+            {"estimand": "all", "bandwidth": "rule"},
+            "the default is wider",
         ),
     ],
 )

@@ -64,7 +64,7 @@ def test_two_step_matches_stock_under_the_same_weights():
     data = draw()
     gmm = ours(*data)
     first = first_step(gmm, data[2])
-    fit = gmm.efficient(first, "two-step")
+    fit = gmm.solve(first, "two-step")
     covariance = np.cov(gmm.momcond(first).T, ddof=0)
     stock = stock_fit(data, maxiter=1, inv_weights=covariance)
     assert_allclose(fit.params, stock.params, 1e-6)
@@ -77,7 +77,7 @@ def test_iterated_and_cue_match_stock(method):
     """Neither estimate depends on centring, which moves J to J / (1 + J / N)."""
     data = draw()
     gmm, plain = ours(*data), Stock(*data)
-    fit = gmm.efficient(first_step(gmm, data[2]), method)
+    fit = gmm.solve(first_step(gmm, data[2]), method)
     uncentred = {"centered": False}
     if method == "cue":  # the stock fit does not pass on its weight options
         found = optimize.minimize(
@@ -87,8 +87,8 @@ def test_iterated_and_cue_match_stock(method):
     else:
         stock = stock_fit(data, maxiter=30, wargs=uncentred)
         params, j = stock.params, stock.jtest()[0]
-        scores, bread = gmm.sandwich(fit.params, fit.weights)
-        assert_allclose(np.linalg.norm(scores @ bread.T, axis=0), stock.bse, 1e-5)
+        influence = fit.moments @ fit.linear.bread().T / 400
+        assert_allclose(np.linalg.norm(influence, axis=0), stock.bse, 1e-5)
     assert gmm.converged
     assert_allclose(fit.params, params, 1e-6)
     assert_allclose(fit.j / (1 + fit.j / 400), j, 1e-5)
@@ -98,7 +98,7 @@ def test_the_stock_loop_runs_on_our_steps():
     data = draw()
     gmm = ours(*data)
     looped, _ = gmm.fititer(np.zeros(2), maxiter=30, start_invweights=np.eye(4))
-    assert_allclose(looped, gmm.efficient(looped, "iterated").params, 1e-6)
+    assert_allclose(looped, gmm.solve(looped, "iterated").params, 1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -107,7 +107,7 @@ def test_the_scale_of_instruments_does_not_matter(method):
     fits = []
     for scaled in (z, z * [1e-3, 1e6, 1e-6, 1]):
         gmm = ours(y, x, scaled)
-        fit = gmm.efficient(first_step(ours(y, x, z), z), method)
+        fit = gmm.solve(first_step(ours(y, x, z), z), method)
         fits.append([*fit.params, fit.j])
     assert_allclose(*fits, 1e-8)
 
@@ -123,8 +123,8 @@ def test_integer_weights_repeat_units(method, clustered):
     repeated = ours(y[rows], x[rows], z[rows], None, clusters and clusters.select(rows))
     first = first_step(weighted, z)
     assert_allclose(
-        weighted.efficient(first, method).params,
-        repeated.efficient(first, method).params,
+        weighted.solve(first, method).params,
+        repeated.solve(first, method).params,
         1e-8,
     )
 
@@ -137,7 +137,7 @@ def test_clustered_cue_minimises_its_objective():
         mean = gmm.momcond_mean(params)
         return mean @ np.linalg.solve(gmm.calc_weightmatrix(gmm.momcond(params)), mean)
 
-    fit = gmm.efficient(first_step(gmm, data[2]), "cue")
+    fit = gmm.solve(first_step(gmm, data[2]), "cue")
     found = optimize.minimize(objective, [0, 0], method="Nelder-Mead", tol=1e-12)
     assert_allclose(fit.params, found.x, 1e-6)
     assert_allclose(fit.j, 80 * found.fun, 1e-6)
@@ -148,7 +148,7 @@ def test_j_is_chi_square_under_sampling_weights():
     for seed in range(200):
         data = draw(1000, seed)
         gmm = ours(*data, np.where(np.arange(1000) % 4, 1.0, 8.0))
-        values.append(gmm.efficient(first_step(gmm, data[2]), "two-step").j)
+        values.append(gmm.solve(first_step(gmm, data[2]), "two-step").j)
     assert stats.kstest(values, stats.chi2(2).cdf).pvalue > 0.01
 
 
@@ -157,9 +157,9 @@ def test_too_few_clusters_weight_by_unit(size, has_j):
     data = draw()
     by_unit, gmm = ours(*data), ours(*data, None, Groups(np.arange(400) % size, size))
     first = first_step(gmm, data[2])
-    fit = gmm.efficient(first, "two-step")
+    fit = gmm.solve(first, "two-step")
     assert gmm.weighting_clusters is None
-    assert_allclose(fit.params, by_unit.efficient(first, "two-step").params)
+    assert_allclose(fit.params, by_unit.solve(first, "two-step").params)
     assert (fit.j is not None) == has_j
 
 
@@ -167,10 +167,9 @@ def test_an_exactly_identified_sandwich_needs_no_weights():
     y, x, z = draw()
     gmm = ours(y, x, z[:, :2] * [1e-7, 1e7])
     params = first_step(gmm, z[:, :2] * [1e-7, 1e7])
-    scores, bread = gmm.sandwich(params)
-    assert_allclose(bread, -np.linalg.inv(gmm.gradient_momcond(params)))
-    assert_allclose(scores, gmm.momcond(params) / 400)
-    assert gmm.efficient(params, "two-step")[2:] == (0, 0)
+    fit = gmm.solve(params)
+    assert_allclose(fit.linear.bread(), -np.linalg.inv(gmm.gradient_momcond(params)))
+    assert (fit.j, fit.df) == (0, 0)
 
 
 def test_an_undetermined_parameter_is_refused():
