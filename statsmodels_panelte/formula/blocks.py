@@ -21,16 +21,16 @@ from .context import Context
 from .dummies import (
     Column,
     as_table,
-    encode,
+    checked_table,
     is_categorical,
     is_vector,
     key,
     plain,
-    without_references,
 )
 from .events import Event
 from .parsing import Atom, Term, Terms, parse_terms
 from .readings import Use
+from .references import Absorbed, Coding
 from .transforms import MAX_CELLS
 
 MAX_COLUMNS = 5_000
@@ -185,10 +185,8 @@ class Part:
             for atoms in itertools.product(*(members[atom] for atom in term.atoms)):
                 self.products.setdefault(Term(atoms), term.name)
         self.expressions = {a: compiler(a) for own in members.values() for a in own}
-        self.warnings: list[str] = source.warnings
+        self.warnings, self.notes = source.warnings, source.notes
         self.values: dict[Atom, Any] = {}
-        #: The reference levels left out of products, as `without_references` gives them.
-        self.left_out: list[tuple[str, Array]] = []
         self.count, self.length = 0, len(source.frame)
 
     def missing_inputs(self) -> list[tuple[str, Array]]:
@@ -207,38 +205,10 @@ class Part:
             self.values[atom] = value
             if is_vector(value) and math.isfinite(np.einsum("i->", value)):
                 continue
-            table = self._checked(atom, value)
+            table = checked_table(atom, value, count)
             if (gaps := pd.isna(table).any(axis=1)).any():
                 undefined.append((atom.text, gaps))
         return undefined
-
-    def _checked(self, atom: Atom, value: Any) -> Array:
-        """Refuse what cannot become numbers, and infinities."""
-        try:
-            table = as_table(value)
-            table = table if is_categorical(value) else table.astype(float, copy=False)
-            usable = table.ndim == 2 and len(table) == self.count
-        except (TypeError, ValueError):
-            usable = False
-        if type(value) is pd.Series and (
-            value.dtype.kind in "mMc" or isinstance(value.dtype, pd.PeriodDtype)
-        ):
-            raise PanelDataError(
-                f"{atom.text!r} holds values such as {show(value.iloc[0])}, which are "
-                f"not real numbers. Convert them, or write C({atom.written}) for dummies."
-            )
-        if not usable:
-            raise PanelDataError(
-                f"{atom.text!r} must give numbers or labels for each row. "
-                "Build it from the data's columns, by their names."
-            )
-        if table.dtype.kind == "f" and (infinite := np.isinf(table)).any():
-            raise PanelDataError(
-                f"{atom.text!r} is infinite ({table[infinite][0]}) in "
-                f"{infinite.any(axis=1).sum():,} of the rows, as after the log of zero "
-                "or a division by zero. Correct those rows, or leave them out with subset=."
-            )
-        return table
 
     def _width(self, atom: Atom) -> int:
         """Count an atom's columns, and check its categories against the recipe's."""
@@ -265,8 +235,13 @@ class Part:
             self.warnings.append(warning)
         return len(levels)
 
-    def block(self, order: Array | None = None) -> Block:
-        """Encode the evaluated rows, and put them in the given order."""
+    def block(
+        self, order: Array | None = None, absorbed: Absorbed | None = None
+    ) -> Block:
+        """Encode the evaluated rows, and put them in the given order.
+
+        `absorbed` tells whether the fixed effects absorb a column of those rows.
+        """
         terms = list(self.products)
         widths = {atom: self._width(atom) for atom in self.values}
         sizes: Counter[str] = Counter()
@@ -282,11 +257,14 @@ class Part:
                 for t, term in enumerate(terms)
             ]
         else:
-            categories = self.recipe.categories
-            columns = encode(
-                terms, self.terms.intercept, self.values, categories, self.count
+            named = {a: e.reference for a, e in self.expressions.items() if e.reference}
+            coding = Coding(
+                terms, self.terms.intercept, self.values, self.count, named, absorbed
             )
-            columns = self._referenced(columns, order)
+            fitted = None if self.learns else self.recipe.names
+            columns = coding.columns(self.recipe.categories, self.recipe.state, fitted)
+            self.warnings += coding.warnings
+            self.notes += coding.notes
         events = [self._event(term) for term in terms]
         if any(events):
             columns = self._occupied(columns, events)
@@ -332,20 +310,6 @@ class Part:
             {name: event[1] for t, name, _ in columns if (event := events[t])},
             {self.products[t]: e[0] for t, e in zip(terms, events, strict=True) if e},
         )
-
-    def _referenced(self, columns: list[Column], order: Array | None) -> list[Column]:
-        """Leave out the reference levels that the user named."""
-        pieces = {
-            atom: f"{atom.text}[{level}]"
-            for atom, expression in self.expressions.items()
-            for level in self.recipe.categories.get(key(atom), ())
-            if level in expression.reference
-        }
-        kept, left_out = without_references(columns, list(self.products), pieces)
-        if any(name in (self.recipe.names or ()) for name, _ in left_out):
-            return columns  # a result saved by 0.1 has them
-        self.left_out = [(n, v if order is None else v[order]) for n, v in left_out]
-        return kept
 
     def _event(self, term: Term) -> tuple[Event, int] | None:
         return next(filter(None, (self.expressions[a].event for a in term.atoms)), None)

@@ -62,7 +62,8 @@ class Compiler:
             except PanelDataError as error:
                 advice = translation(atom.text, self.source.frame.__contains__)
                 if advice and re.search("not in the data|not defined", str(error)):
-                    raise PanelDataError(f"{error} Or else: {advice}") from None
+                    cause = re.split(" Choose from| Define or", str(error))[0]
+                    raise PanelDataError(f"{cause} {advice}") from None
                 raise
             except RecursionError as error:
                 raise PanelDataError(
@@ -181,6 +182,8 @@ class Compiler:
             return [self._rewrite(child, parent, into, bound) for child in node]
         if not isinstance(node, ast.AST) or getattr(node, "id", None) in bound:
             return node
+        if isinstance(node, ast.Constant) and use_in(parent) == "flag":  # as in d ^ 1
+            return ast.Constant(True) if node.value == 1 else node
         key = f"_input{len(into.inputs)}"
         found = self._input(node, parent, into)
         if found is not None:

@@ -54,13 +54,19 @@ def _stata_product(match: re.Match[str]) -> str:
     ]
     if sides[0] == sides[1] == match[2]:
         return f"Write {f'{match[2]} + ' * (match[3] == '##')}I({match[2]}**2)."
-    return f"Write {(':' if match[3] == '#' else '*').join(sides)}; after the bar, a:b."
+    term = (":" if match[3] == "#" else "*").join(sides)
+    groups, slopes = (
+        [name for name in match.group(2, 5) if (name in sides) == continuous]
+        for continuous in (False, True)
+    )
+    effect = ":".join(groups) + "".join(f"[{name}]" for name in slopes)
+    return f"Write {term}{f'; after the bar, {effect}' if groups else ''}."
 
 
 _RANGE = r"(?:\s*,\s*(?:k\s*=\s*)?(-?\d+)(?:\s*:\s*(-?\d+))?)?\s*\)"
 _TRANSLATIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"(?:Entity|Time|Fixed)Effects": "Name the effects after a bar: 'y ~ d | id + year'.",
-    r"\[[^\]]*~[^\]]*\]|\([^()]*(?:~|\s=\s)[^()]*\)(?<!\w\))$|\|[^|]*~.*": _NO_INSTRUMENTS,
+    r"\[[^\]]*~[^\]]*\]|\([^()]*(?:~|\s=\s)[^()]*\)|\|[^|]*~.*": _NO_INSTRUMENTS,
     rf"\(\s*1[^()|]*\|\s*{_V}\s*\)": lambda m: (
         f"There are no random effects here. For fixed ones, write 'y ~ d | {m[1]}'."
     ),
@@ -74,6 +80,8 @@ _TRANSLATIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     ),
     rf"c\.{_V}": lambda m: f"Write {m[1]}.",
     rf"d\.{_V}": lambda m: f"Write diff({m[1]}).",
+    r"i\([^()]*(?:c\(|\[)": "For two references, write event(d, -5, 4, ref=[-5, -1]).",
+    rf"C\(\s*{_V}\s*,\s*(?:ref|base)\s*=\s*([^(),]+)\)": lambda m: _dummies(m[1], m[2]),
     rf"i\(\s*{_V}(?:\s*,\s*{_V}(?!\w|\s*=))?(?:\s*,\s*(?:ref\s*=\s*)?([^,()=]+))?[^()]*\)?": (
         lambda m: _dummies(m[1], m[3], m[2]) + " For event time, use event(d, -5, 4)."
     ),
@@ -90,6 +98,8 @@ _TRANSLATIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
         f"Write {_FUNCTIONS[m[1]]}() for {m[1]}()."
     ),
     rf"{_V}\s*%in%\s*c\(([^()]*)\)": lambda m: f"Write {m[1]}.isin([{m[2]}]).",
+    r"%%|%/%|&&|\|\|": lambda m: f"Write {m[0][0] if m[0] != '%/%' else '//'}.",
+    rf"(\d+)\.(?![eE][-+\d]){_V}": lambda m: f"Write I({m[2]} == {m[1]}).",
     r"!(?!=)": "Write ~ for 'not', inside I().",
 }
 
@@ -98,7 +108,7 @@ def translation(text: str, columns: Callable[[str], bool] | None = None) -> str 
     """Give our spelling of the first foreign syntax in a text that could not be read."""
     bare = re.sub(r"`[^`]*`", "quoted", text)
     for pattern, advice in _TRANSLATIONS.items():
-        match = re.search(rf"(?:(?<![\w.])|(?=[|!]))(?:{pattern})", bare)
+        match = re.search(rf"(?:(?<![\w.])|(?=[|!%&]))(?:{pattern})", bare)
         if match and not (columns and columns(match[0])):
             cure = advice if isinstance(advice, str) else advice(match)
             return f"{show(match[0])} is another package's syntax. {cure}"

@@ -9,7 +9,7 @@ from formulaic import FactorValues, Formula, ModelSpec
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from ..support.errors import PanelDataError, listing
+from ..support.errors import PanelDataError, listing, show
 from ..support.types import Array
 from .parsing import ONE, Atom, Term
 
@@ -48,6 +48,35 @@ def as_table(value: Any) -> Array:
         )
     table = np.asarray(bare)
     return table[:, None] if table.ndim == 1 else table
+
+
+def checked_table(atom: Atom, value: Any, count: int) -> Array:
+    """Refuse what cannot become numbers, and infinities."""
+    try:
+        table = as_table(value)
+        table = table if is_categorical(value) else table.astype(float, copy=False)
+        usable = table.ndim == 2 and len(table) == count
+    except (TypeError, ValueError):
+        usable = False
+    if type(value) is pd.Series and (
+        value.dtype.kind in "mMc" or isinstance(value.dtype, pd.PeriodDtype)
+    ):
+        raise PanelDataError(
+            f"{atom.text!r} holds values such as {show(value.iloc[0])}, which are "
+            f"not real numbers. Convert them, or write C({atom.written}) for dummies."
+        )
+    if not usable:
+        raise PanelDataError(
+            f"{atom.text!r} must give numbers or labels for each row. "
+            "Build it from the data's columns, by their names."
+        )
+    if table.dtype.kind == "f" and (infinite := np.isinf(table)).any():
+        raise PanelDataError(
+            f"{atom.text!r} is infinite ({table[infinite][0]}) in "
+            f"{infinite.any(axis=1).sum():,} of the rows, as after the log of zero "
+            "or a division by zero. Correct those rows, or leave them out with subset=."
+        )
+    return table
 
 
 def encode(
@@ -98,28 +127,3 @@ def encode(
         for (t, n), c in zip(labels, columns, strict=True)
         if t >= 0
     ]
-
-
-def without_references(
-    columns: list[Column], terms: list[Term], pieces: dict[Atom, str]
-) -> tuple[list[Column], list[tuple[str, Array]]]:
-    """Leave a named reference level out of products, where formulaic keeps every level.
-
-    `pieces` has each such level as column names spell it. Also returns the names left
-    out, each with the sum of its own column and those of the other levels.
-    """
-    left_out = []
-    for atom, piece in pieces.items():
-        own = [
-            c for c in columns if len(atoms := terms[c[0]].atoms) > 1 and atom in atoms
-        ]
-        for _, name, _ in own:
-            if piece in name:
-                before, after = name.split(piece, 1)
-                start, end = f"{before}{atom.text}[", f"]{after}"
-                alike = [
-                    v for _, n, v in own if n.startswith(start) and n.endswith(end)
-                ]
-                left_out.append((name, np.sum(alike, axis=0, dtype=float)))
-    names = {name for name, _ in left_out}
-    return [column for column in columns if column[1] not in names], left_out

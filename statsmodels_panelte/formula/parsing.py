@@ -40,11 +40,9 @@ class Atom(NamedTuple):
         """The atom as it can be written in another formula."""
         if self.is_column:
             return quote(self.text)
-        return (
-            self.text
-            if re.fullmatch(r"[\w.]+\([^()]*\)", self.text)
-            else f"{{{self.text}}}"
-        )
+        call = re.fullmatch(r"[\w.]+(\(.*\))", self.text)
+        one_call = call and len(split(f"{call[1]} ", " +-*/%<>=&|^")) == 2
+        return self.text if one_call else f"{{{self.text}}}"
 
 
 class Term(NamedTuple):

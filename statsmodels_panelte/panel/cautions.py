@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..formula.blocks import Part
-from ..formula.parsing import Term
+from ..formula.parsing import PanelFormula, split
 from ..support.errors import IdentificationError
 from ..support.types import Array
 from .data import Panel
@@ -39,18 +39,26 @@ def _like_periods(factor: Factor) -> bool:
     if levels.nlevels > 1:
         return False
     year = r"(?:\D*\d{0,2}\D+)?(?:1[89]|20)\d\d(?:0[1-9]|1[0-2]|\D+\d{0,2}(?:\D\d\d)?)?"
-    return all(re.fullmatch(year, str(level)) for level in levels)
+    label = re.compile(
+        rf"{year}|(?!t\W*\d)(?:{_TIME_WORDS.pattern})\W*\d+", re.IGNORECASE
+    )
+    return all(label.fullmatch(str(level)) for level in levels)
 
 
 def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
     """Warn of a unit that looks like a period while the period does not."""
-    if not unit or not time or unit.levels.nlevels > 1:
+    if not unit or not time or _like_periods(time):
         return None
-    if not _like_periods(unit) or _like_periods(time):
+    suspects = [unit]
+    if unit.levels.nlevels > 1:  # as in '| state:year + firm'
+        names = unit.name.split(":") if _UNIT_WORDS.fullmatch(time.name.lower()) else []
+        suspects = [Factor(name, unit.codes, pd.Index([])) for name in names]
+    if (period := next(filter(_like_periods, suspects), None)) is None:
         return None
     return Doubt(
-        f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they look "
-        f"swapped: the unit comes first. If so, pass unit={time.name!r}, time={unit.name!r}."
+        f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they "
+        f"look swapped: the unit comes first. If so, pass unit={time.name!r}, "
+        f"time={period.name!r}."
     )
 
 
@@ -79,7 +87,9 @@ def _product_term(panel: Panel) -> int | None:
     return None
 
 
-def misplaced_treatment(panel: Panel, part: Part, refuse: bool) -> Doubt | None:
+def misplaced_treatment(
+    panel: Panel, part: Part, formula: PanelFormula, refuse: bool
+) -> Doubt | None:
     """Name the term to put first in a formula such as ``treat*post``.
 
     It is an error if the effects absorb the first term, or if `refuse` is set.
@@ -97,29 +107,31 @@ def misplaced_treatment(panel: Panel, part: Part, refuse: bool) -> Doubt | None:
         and _constant_in(panel, x.values[:, k]) not in (None, within)
         for k in others
     )
-    named = any(map(_AFTER.search, x.variables(j))) and _is_binary(x.values[:, j])
+    later = x.variables(j) - x.variables(0)
+    by_group = not panel.has_units or within is not None
+    by_group |= any(x.variables(k) == later for k in others)
+    named = by_group and any(map(_AFTER.search, later)) and _is_binary(x.values[:, j])
     if not (absorbed or timed or paired or named):
         return None
-    term: Term = next(t for t in part.terms.terms if t.name == x.terms[j])
     text = (
         f"The first term, {x.terms[0]!r}, is taken as the treatment, but the effect "
         f"asked for seems to be that of {x.terms[j]!r}."
     )
-    start = f"{panel.outcome} ~ {term.text}"
+    cure = _with_first(panel, part, formula, x.terms[j])
     if absorbed or refuse:
         cause = f" The effects absorb {x.terms[0]!r}: it has no movers." * absorbed
-        return Doubt(
-            f"{text}{cause} Put the product first, without its factors: '{start}'.",
-            IdentificationError,
-        )
-    return Doubt(f"{text} If so, put it first: '{start} + ...'.")
+        return Doubt(f"{text}{cause} Put it first: {cure!r}.", IdentificationError)
+    return Doubt(f"{text} If so, put it first: {cure!r}.")
 
 
-def unequal_slopes(panel: Panel, left_out: list[tuple[str, Array]]) -> list[str]:
-    """Warn where leaving a reference level out of a product restricts the model."""
-    return [
-        f"{name!r} is left out as the reference that you named, which fixes its "
-        "coefficient at zero. To estimate it, add the term without that factor."
-        for name, total in left_out
-        if all(effect.varies(total).any() for effect in panel.effects)
-    ]
+def _with_first(panel: Panel, part: Part, formula: PanelFormula, first: str) -> str:
+    """Rewrite a formula with one term in front, and without those that are absorbed."""
+    x, terms = panel.x, {term.name: term.text for term in part.terms.terms}
+    kept = (
+        term
+        for j, term in enumerate(x.terms)
+        if all(effect.varies(x.values[:, j]).any() for effect in panel.effects)
+    )
+    regressors = " + ".join(terms[name] for name in dict.fromkeys([first, *kept]))
+    rest = split(split(formula.text, "~")[1], "|")[1:]
+    return " | ".join([f"{formula.outcome} ~ {regressors}", *rest])

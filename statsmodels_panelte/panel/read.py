@@ -1,6 +1,7 @@
 """From a Source to a Panel: drop and count rows, check them, and sort them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from ..formula.operators import Cells
 from ..formula.parsing import parse_terms
 from ..linalg.groups import is_sorted
 from ..support.types import Array
-from .cautions import misplaced_treatment, swapped_index, unequal_slopes
+from .cautions import misplaced_treatment, swapped_index
 from .data import Panel
 from .history import treatment_history
 from .ledger import Ledger, drop_by_numbers, drop_by_weight, evaluate_complete
@@ -44,6 +45,12 @@ def _sorting(
         return None if is_sorted(unit.codes) else np.argsort(unit.codes, kind="stable")
     onward = (time.codes[1:] >= time.codes[:-1]) | (unit.codes[1:] > unit.codes[:-1])
     return None if onward.all() and is_sorted(unit.codes) else Cells(unit, time).order
+
+
+def _absorbed(effects: list[Factor], rows: Array | None, column: Array) -> bool:
+    """Tell whether a column of the rows in use is constant within some effect."""
+    taken = (effect if rows is None else effect.take(rows) for effect in effects)
+    return any(not effect.varies(column).any() for effect in taken)
 
 
 def _regressors(source: Source, needs: Needs) -> Part:
@@ -111,8 +118,9 @@ def read_with_signs(
     rows = np.arange(len(source.frame)) if kept is None else kept
     rows = rows if order is None else rows[order]
     rows = rows.astype(np.int32) if len(source.frame) < 2**31 else rows
+    absorbed = partial(_absorbed, effects, kept) if needs.any_effects else None
     y, x, *third = (
-        part.block(order) if part in complete else part.block_with_gaps(rows)
+        part.block(order, absorbed) if part in complete else part.block_with_gaps(rows)
         for part in parts
     )
     if third and x.intercept in third[0].names:
@@ -158,7 +166,7 @@ def read_with_signs(
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
     source.doubt(swapped_index(unit, time))
     if not needs.keep_incomplete:
-        misplaced = misplaced_treatment(panel, parts[1], needs.lone_treatment)
+        misplaced = misplaced_treatment(panel, parts[1], formula, needs.lone_treatment)
         if misplaced and needs.lone_treatment and x.involving_treatment():
             misplaced.settled()  # refused in any case
         source.doubt(misplaced)
@@ -171,9 +179,6 @@ def read_with_signs(
         ]
     signs = Signs.of(source, panel, gaps)
     warnings, notes = ([], []) if source.partial else signs.remarks(time)
-    left_out = [column for part in parts for column in part.left_out]
-    warnings += unequal_slopes(panel, left_out)
-    notes += [f"{name!r} is the reference, and is left out." for name, _ in left_out]
     panel.warnings = list(dict.fromkeys([*source.warnings, *warnings]))
     panel.notes = list(dict.fromkeys([*source.notes, *notes]))
     return panel, signs

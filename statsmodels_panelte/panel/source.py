@@ -220,7 +220,7 @@ class Source(Stored):
 
     def _id_column(self, name: str) -> pd.Series:
         if name not in self.frame and (advice := translation(name)):
-            raise PanelDataError(f"{self.frame.missing_column(name)} Or else: {advice}")
+            raise PanelDataError(f"Column {name!r} is not in the data. {advice}")
         return self.frame[name]
 
     def factor(self, key: Key) -> Factor:
