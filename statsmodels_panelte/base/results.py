@@ -79,6 +79,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         messages = [*panel.warnings, *estimate.about.warnings, *covariance.warnings]
         self._warnings = list(dict.fromkeys(messages))
         self._notes = panel.notes
+        self._clusters = [ids.name for ids in request.ids or [panel.unit]]
 
     # For the methods' own results
 

@@ -43,6 +43,8 @@ class SavedResults(Stored, RegressionMembers):
     _former = False
     #: What the reader inferred.
     _notes: list[str]
+    #: The names of the clusters, or else of the unit.
+    _clusters: list[str]
 
     @cached_property
     def _by_unit(self) -> pd.DataFrame | None:
@@ -90,6 +92,8 @@ class SavedResults(Stored, RegressionMembers):
         super().__setstate__(saved)
         if saved[0] < FORMAT_VERSION:
             self._former, self._notes = True, list[str]()
+            units = [] if self._held is None else [self._held.unit]
+            self._clusters = [ids.name for ids in self._request.ids or units]
 
     def _current(self) -> Self:
         """Return the fit that anything new is computed from.

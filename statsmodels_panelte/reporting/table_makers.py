@@ -75,9 +75,7 @@ class Extractor:
 
     def vcov_info(self, model: Any) -> dict[str, Any]:
         """Name the kind of standard error, and its clusters."""
-        names = []
-        if "Clusters" in model._facts() and model._held is not None:
-            names = [ids.name for ids in model._request.ids or [model._held.unit]]
+        names = model._clusters if "Clusters" in model._facts() else []
         return {"vcov_type": model.cov_type, "clustervar": names}
 
     def supported_stats(self, model: Any) -> set[str]:
