@@ -5,7 +5,7 @@ import importlib
 import warnings
 from pathlib import Path
 
-NAMES = ["peers", "forest", "models", "scaling", "everyday"]
+NAMES = ["peers", "forest", "models", "corners", "scaling", "everyday", "partitions"]
 
 
 def figure(value):

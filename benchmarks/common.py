@@ -38,6 +38,19 @@ def linked(workers, firms):
     return pd.DataFrame({"unit": worker, "firm": firm, "y": y, "d": d, "x": x})
 
 
+def staggered(units, periods):
+    """Simulate laws that stay, with `first` zero for the quarter that never adopts."""
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(units * periods), periods)
+    first = (rng.integers(2, periods, units) * (rng.random(units) < 0.75))[unit]
+    d = (first > 0) & (period >= first)
+    y = np.sin(unit) + np.cos(period) + d * (1 + 0.1 * (period - first))
+    y += rng.standard_normal(len(y))
+    return pd.DataFrame(
+        {"unit": unit, "time": period, "y": y, "d": d * 1, "first": first}
+    )
+
+
 #: Each model with one covariate.
 MODELS = {
     "fe": lambda f: pte.fe("y ~ d + x | unit + time", f).fit(),
@@ -50,6 +63,13 @@ MODELS = {
     "gme": lambda f: pte.gme("y ~ d + x | unit + time", f).fit(),
     "msm": lambda f: pte.msm(
         "y ~ d + lag(d) | unit", f, time="time", propensity="d ~ lag(d) + x"
+    ).fit(),
+    "msm pairs": lambda f: pte.msm(
+        "y ~ d + lag(d) | unit",
+        f,
+        time="time",
+        propensity="d ~ lag(d) + x",
+        estimator="pairs",
     ).fit(),
 }
 

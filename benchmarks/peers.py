@@ -14,7 +14,7 @@ import pandas as pd
 
 import statsmodels_panelte as pte
 
-from .common import SIX, best, linked, panel
+from .common import SIX, best, linked, panel, staggered
 
 FE, LOGIT = f"y ~ {SIX} | unit + time", f"b ~ {SIX} | unit"
 FIRMS = "y ~ d + x | unit + firm"
@@ -59,6 +59,14 @@ def panel_ols(module, frame):
     )
     fit = model.fit(cov_type="clustered", cluster_entity=True)
     return fit.params[fit.std_errors.index]
+
+
+def callaway(module, frame):
+    model = module.CallawaySantAnna(control_group="not_yet_treated")
+    fit = model.fit(frame, "y", "unit", "time", "first", aggregate="event_study")
+    return [
+        row["effect"] for e, row in sorted(fit.event_study_effects.items()) if e >= 0
+    ]
 
 
 def like_fixest(call):
@@ -106,6 +114,13 @@ def jobs():
         small,
         lambda f: pte.wfe(plain, f, lags=4, leads=4).fit(),
         {"PanelMatch": partial(in_r, "PanelMatch", "event")},
+        None,
+    )
+    yield (
+        "wfe, every horizon, 50,000 x 20",
+        staggered(50_000, 20),
+        lambda f: pte.wfe(plain, f, leads="all", controls="not_yet").fit(),
+        {"diff-diff": partial(in_python, "diff_diff", callaway)},
         None,
     )
 
