@@ -24,11 +24,12 @@ _PAIRS = (
     " estimator='pairs' needs neither a long panel nor weights, but assumes that "
     "treatments before the window have no effect."
 )
+_AGAIN = " estimator='pairs' avoids this too."
 
 
 def wants_pairs(message: str) -> bool:
     """Tell whether a warning describes what pairs cure, and does not yet name them."""
-    return message.startswith((_SHORT, _EXTREME)) and _PAIRS not in message
+    return message.startswith((_SHORT, _EXTREME)) and "estimator='pairs'" not in message
 
 
 def naming_pairs(messages: list[str], panel: Panel, plan: StructuralPlan) -> list[str]:
@@ -38,7 +39,9 @@ def naming_pairs(messages: list[str], panel: Panel, plan: StructuralPlan) -> lis
         advice += f" It needs {panel.unit.name!r} after the bar."
     if plan.weighting_options:
         advice += f" It does not take {listing(plan.weighting_options)}."
-    return [message + advice * wants_pairs(message) for message in messages]
+    wanting = [message for message in messages if wants_pairs(message)]
+    added = dict.fromkeys(wanting, _AGAIN) | dict.fromkeys(wanting[:1], advice)
+    return [message + added.get(message, "") for message in messages]
 
 
 def short_panel(panel: Panel, scores: Scores, outcomes: int) -> list[str]:
@@ -52,9 +55,9 @@ def short_panel(panel: Panel, scores: Scores, outcomes: int) -> list[str]:
         return []
     return [
         f"{_SHORT}: the median unit's effect rests on {typical:g} periods, "
-        f"where {outcomes:,} outcomes call for about {wanted:,}. Some confounding remains. "
-        "In our simulation with 500 units and 10 periods, effects of 1 and 0.3 were "
-        "overstated by about 0.1."
+        f"where {outcomes:,} outcomes call for about {wanted:,} periods. The bias shrinks "
+        "with the periods, but may not be small beside the standard error. In our "
+        "simulation with 10 periods, effects of 1 and 0.3 were overstated by about 0.1."
     ]
 
 
