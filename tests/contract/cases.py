@@ -113,4 +113,11 @@ CASES = [
         {"time": "{time}", "propensity": "{d} ~ {x}"},
         lambda f: {"exog": f.d, "propensity": f[["x"]]},
     ),
+    Case(
+        "pairs",
+        pte.MarginalStructural,
+        "{y} ~ {d} | {unit}",
+        {"time": "{time}", "propensity": "{d} ~ {x}", "estimator": "pairs", "gap": 2},
+        lambda f: {"exog": f.d, "propensity": f[["x"]]},
+    ),
 ]

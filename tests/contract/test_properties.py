@@ -60,7 +60,7 @@ def test_rescaled_variables(case, seed, factor):
 def test_incomplete_rows_equal_rows_removed(case, seed, column):
     frame = unbalanced(seed)
     holes = np.random.default_rng(seed).random(len(frame)) < 0.05
-    if case.name == "msm":
+    if case.model is pte.MarginalStructural:
         # It keeps a row that lacks only the outcome, and never moves a unit's end.
         holes &= (frame.time < frame.groupby("unit").time.transform("max")) & (
             column != "outcome"

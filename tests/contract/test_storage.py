@@ -3,7 +3,8 @@
 ``saved/`` holds a file for each model and format version. Never replace one. After
 raising the format version, add the new files with ``python -m tests.contract.test_storage``,
 run on the lowest supported versions, since newer pandas reads older pickles only. Beside
-them, ``v1-numbers.json`` has what release 0.1 gives for each file; for `influence`, its norms.
+them, ``v1-numbers.json`` and its kin have what the release that wrote them gave; for
+`influence`, its norms.
 """
 
 import gzip
@@ -30,6 +31,8 @@ from tests.panels import quiet, warned
 
 SAVED = Path(__file__).parent / "saved"
 COVARIATES = "x + C(v > 0) + lag(z)"
+#: Files whose numbers a later release has corrected.
+CORRECTED = {"v1-wfe", "v1-did"}
 
 
 def small_fit(case):
@@ -74,34 +77,41 @@ def test_results_load_whole_in_another_process(frame, tmp_path):
             assert_allclose(predicted[res.fittedvalues.index], res.fittedvalues)
 
 
-def opened(case, version):
+FILES = sorted(path.name.partition(".")[0] for path in SAVED.glob("*.pickle.gz"))
+
+
+def opened(stem):
     """Load a file, with the numbers that the release which wrote it gives for it."""
-    numbers = json.loads((SAVED / f"v{version}-numbers.json").read_text())[case.name]
-    with gzip.open(SAVED / f"v{version}-{case.name}.pickle.gz") as file:
+    version, name = stem.split("-")
+    numbers = json.loads((SAVED / f"{version}-numbers.json").read_text())[name]
+    with gzip.open(SAVED / f"{stem}.pickle.gz") as file:
         return pte.FixedEffectsResults.load(file), numbers
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION))
-def test_an_old_file_keeps_its_numbers(case, version):
-    loaded, then = opened(case, version)
-    assert list(loaded.params.index) == then["names"]
+def numbers_of(res):
     with quiet():
-        now = {
-            "params": loaded.params,
-            "bse": loaded.bse,
-            "effects": loaded.effects().iloc[:, :5],
-            "influence": np.linalg.norm(loaded.influence, axis=0),
-            "sample": loaded.sample.sum(),
+        return {
+            "params": res.params,
+            "bse": res.bse,
+            "effects": res.effects().iloc[:, :5],
+            "influence": np.linalg.norm(res.influence, axis=0),
+            "sample": res.sample.sum(),
         }
-    for name, values in now.items():
+
+
+@pytest.mark.parametrize("stem", FILES)
+def test_an_old_file_keeps_its_numbers(stem):
+    loaded, then = opened(stem)
+    assert list(loaded.params.index) == then["names"]
+    for name, values in numbers_of(loaded).items():
         assert_allclose(np.ravel(values), then[name], rtol=1e-7, err_msg=name)
     assert loaded.estimand[:40] in " ".join(str(loaded.summary()).split())
     assert not try_every_name(loaded).keys() & {*SHARED, "influence", "sample"}
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION))
-def test_new_numbers_from_an_old_file_are_the_old_ones_or_say_why_not(case, version):
-    loaded, then = opened(case, version)
+@pytest.mark.parametrize("stem", FILES)
+def test_new_numbers_from_an_old_file_are_the_old_ones_or_say_why_not(stem):
+    loaded, then = opened(stem)
     loaded = pickle.loads(pickle.dumps(loaded))  # saving it again changes nothing
     with quiet():
         refit = loaded.model.fit().get_robustcov_results("cluster", groups="region")
@@ -113,13 +123,13 @@ def test_new_numbers_from_an_old_file_are_the_old_ones_or_say_why_not(case, vers
     assert_allclose(other.bse, refit.bse, rtol=1e-5)
     assert_allclose(other.params, then["params"], rtol=1e-5, atol=1e-7)
     corrected = any("since been corrected" in str(w.message) for w in caught)
-    assert corrected == (case.model is pte.WeightedFE)
+    assert corrected == (stem in CORRECTED)
     assert corrected != np.allclose(other.bse, then["by_region"], rtol=1e-5)
     assert_allclose(loaded.bse, then["bse"])
 
 
 def test_an_old_estimate_is_not_resampled_with_a_new_estimator():
-    loaded, _ = opened(CASES[0], 1)
+    loaded, _ = opened("v1-fe")
     loaded.params += 1
     loaded._estimate.params = loaded.params.to_numpy()
     with warned("whose estimates for this model have since been corrected"):
@@ -225,10 +235,21 @@ def test_versions_are_checked_and_migrated(frame, monkeypatch):
         type(res).load(io.BytesIO(old[:500]))
 
 
+def write_missing_files():
+    version = f"v{storage.FORMAT_VERSION}"
+    record = SAVED / f"{version}-numbers.json"
+    numbers = json.loads(record.read_text()) if record.exists() else {}
+    for case in (case for case in CASES if f"{version}-{case.name}" not in FILES):
+        res = small_fit(case)
+        path = SAVED / f"{version}-{case.name}.pickle.gz"
+        with gzip.GzipFile(path, "wb", mtime=0) as file, quiet():
+            res.save(file)
+            by_region = res.get_robustcov_results("cluster", groups="region").bse
+        found = {**numbers_of(res), "by_region": by_region, "names": res.params.index}
+        numbers[case.name] = {k: np.ravel(v).tolist() for k, v in found.items()}
+    lines = (f" {json.dumps(name)}: {json.dumps(own)}" for name, own in numbers.items())
+    record.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 if __name__ == "__main__":
-    SAVED.mkdir(exist_ok=True)
-    for each in CASES:
-        target = SAVED / f"v{storage.FORMAT_VERSION}-{each.name}.pickle.gz"
-        if not target.exists():
-            with gzip.GzipFile(target, "wb", mtime=0) as file:
-                small_fit(each).save(file)
+    write_missing_files()
