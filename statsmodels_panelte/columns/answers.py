@@ -24,12 +24,15 @@ _NEGATIVE = re.compile(
     r"[\W\d_]*((no|not|never|without|none|control|comparison|placebo|before|pre|off)"
     r"(?![a-z])|non|un(treated|exposed|insured|married|employed))"
 )
+_TREATED = re.compile(r"(treat(ed|ment)?|exposed|intervention)( group| arm)?")
 
 
 def answer(label: str, loosely: bool = False) -> float:
     """Return 1 for a label that says yes, 0 for no, and else NaN, behind any code."""
     match = _CODED.fullmatch(label[:80])
     word = match[1] if match else ""
+    if loosely and re.match(r"[\W\d_]*yes\b", label):  # 'No school' may be a treatment
+        return 1.0
     return _FLAGS.get(word, _ALSO.get(word, np.nan) if loosely else np.nan)
 
 
@@ -54,6 +57,9 @@ def ordered_pair(
 
 
 def sounds_reversed(one: object, zero: object) -> bool:
-    """Tell whether the label read as 1 names an absence, and the other does not."""
-    first, second = (_NEGATIVE.match(str(v).strip().casefold()) for v in (one, zero))
-    return bool(first) and not second
+    """Tell whether the label read as 1 names an absence, or the other a treatment."""
+    first, second = (re.sub(r"^[\W\d_]*", "", str(v).casefold()) for v in (one, zero))
+    if _NEGATIVE.match(second):
+        return False
+    negated = first in [prefix + second for prefix in ("un", "in", "dis")]
+    return negated or bool(_NEGATIVE.match(first) or _TREATED.fullmatch(second))

@@ -178,7 +178,7 @@ def remark_on(
         else:
             remarks.notes.append(text)
     elif doubtful:
-        remarks.warnings.append(
+        (remarks.notes if len(values) > _FEW else remarks.warnings).append(
             f"{name!r} is an ordered categorical of numbers, as a Stata column with value "
             f"labels is, and is read as numbers. For dummies, write C({written(name)}); to "
             "confirm numbers, convert it with .astype(float)."
@@ -231,8 +231,8 @@ def as_values(
     if numbers is None:
         return as_labels(column, name)
     if remarks is not None:
-        doubtful = declared and dummies and 2 < len(values) <= 5 * _FEW
-        doubtful = doubtful and all(map(_is_number, values))
+        doubtful = declared and dummies and len(values) > 2
+        doubtful = doubtful and column.cat.ordered and all(map(_is_number, values))
         remark_on(remarks, name, values, numbers, doubtful)
     return pd.Series(np.append(numbers, np.nan)[codes], index=column.index)
 

@@ -155,7 +155,7 @@ class Compiler:
     def _compile(
         self, text: str, tree: ast.expr, parent: ast.AST | None, *own: str
     ) -> Expression:
-        expression = Expression(text)
+        expression = Expression(text, remarks=self.source)
         nodes = list(ast.walk(tree))
         bound = {*own, *(node.arg for node in nodes if isinstance(node, ast.arg))}
         bound |= {

@@ -14,7 +14,7 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..columns.values import as_values
+from ..columns.values import Remarks, as_values
 from ..support.errors import PanelDataError, show
 from ..support.types import Array
 from .dialects import translation
@@ -41,6 +41,8 @@ class Expression:
         For a dummy of ``event()``, that term and the dummy's event time.
     reference : tuple
         The reference level that a ``C()`` names, if it names one.
+    remarks : Remarks, optional
+        Where to say that labels became numbers, once other labels' rows were dropped.
     """
 
     text: str
@@ -52,6 +54,7 @@ class Expression:
     shifts: dict[str, tuple[str, int]] = field(default_factory=dict)
     event: tuple[Event, int] | None = None
     reference: tuple[Any, ...] = ()
+    remarks: Remarks | None = None
 
     @property
     def shift(self) -> tuple[str, int]:
@@ -94,7 +97,8 @@ class Expression:
                 f"{show(value)}. Build it from the data's columns, by their names."
             )
         if getattr(value, "dtype", None) != np.float64:
-            value = as_values(pd.Series(value).reset_index(drop=True), self.text)
+            column = pd.Series(value).reset_index(drop=True)
+            value = as_values(column, self.text, self.remarks)
         return np.asarray(value) if value.dtype == np.float64 else value
 
 

@@ -55,6 +55,12 @@ def _as_truth(values: pd.Series, name: str, use: Use) -> pd.Series:
     return values.astype("Int64") if whole else values
 
 
+def _already_read(column: pd.Series, meanings: dict[Any, float]) -> bool:
+    """Tell whether new rows hold 0 and 1 themselves, where the fit had words."""
+    worded = any(isinstance(label, str) for label in meanings)
+    return worded and is_numeric(column) and bool(column.dropna().isin((0, 1)).all())
+
+
 def _as_fitted(column: pd.Series, name: str, meanings: dict[Any, float]) -> pd.Series:
     labels = column.astype(object)
     if (unseen := labels[labels.notna() & ~labels.isin(list(meanings))]).size:
@@ -87,7 +93,7 @@ def read(
         return as_labels(column, name)
     if use == "argument":
         return as_values(column, name, remarks, flags=False, dummies=False)
-    if name in flags and not is_numeric(column):
+    if name in flags and not _already_read(column, flags[name]):
         values = _as_fitted(column, name, flags[name])
     else:
         values = as_values(column, name, remarks, dummies=use == "term")

@@ -181,7 +181,7 @@ def check_outcome(part: Part, block: Block) -> None:
         raise PanelDataError(
             f"The outcome {part.recipe.text!r} must be one column of numbers, but holds "
             f"{listing(part.recipe.categories.get(atom.text, block.names), 4)}. "
-            "Convert it to numbers."
+            "Convert it to numbers; read a Stata file with convert_categoricals=False."
         )
 
 
