@@ -57,8 +57,8 @@ def draw_map(panel: Panel, ax: Any, sort: bool = True) -> Any:
         )
         scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(0, 1), shades)
         keys = {
-            f"{panel.treatment} = 1": VERMILION,
-            f"{panel.treatment} = 0": _UNTREATED,
+            panel.x.spelled(1): VERMILION,
+            panel.x.spelled(0): _UNTREATED,
         }
     else:
         scale, keys = (

@@ -117,6 +117,12 @@ class Block(Stored):
         """Return the frame's columns that column `j` is built from."""
         return {name for name, _ in self.lags[j]}
 
+    def spelled(self, value: int) -> str:
+        """Spell a value of the first column, with the label that it stands for."""
+        meanings = self.recipe.state.get("(flags)", {}).get(self.names[0], {})
+        labels = [label for label, number in meanings.items() if number == value]
+        return f"{self.names[0]} = {value}" + "".join(f" ({v})" for v in labels[:1])
+
     def involving_treatment(self) -> list[str]:
         """Name the later terms that change with the first one, such as ``d:x``."""
         first = self.terms[0]

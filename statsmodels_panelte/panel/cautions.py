@@ -23,7 +23,7 @@ _UNIT_WORDS = re.compile(
 _AFTER = re.compile(r"post|after", re.IGNORECASE)
 
 
-def _like_periods(factor: Factor) -> bool:
+def like_periods(factor: Factor) -> bool:
     """Tell whether an id has the name or the values of a period."""
     levels = factor.levels
     if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex):
@@ -47,13 +47,13 @@ def _like_periods(factor: Factor) -> bool:
 
 def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
     """Warn of a unit that looks like a period while the period does not."""
-    if not unit or not time or _like_periods(time):
+    if not unit or not time or like_periods(time):
         return None
     suspects = [unit]
     if unit.levels.nlevels > 1:  # as in '| state:year + firm'
         names = unit.name.split(":") if _UNIT_WORDS.fullmatch(time.name.lower()) else []
         suspects = [Factor(name, unit.codes, pd.Index([])) for name in names]
-    if (period := next(filter(_like_periods, suspects), None)) is None:
+    if (period := next(filter(like_periods, suspects), None)) is None:
         return None
     return Doubt(
         f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they "

@@ -1,5 +1,7 @@
 """What a method asks of the data, and the refusal of data that fall short."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,10 +17,11 @@ from ..support.errors import (
 )
 from ..support.storage import Stored
 from ..support.types import Array
+from .cautions import like_periods
 from .data import Panel
 from .doubts import Doubt
 from .source import Source
-from .timing import SHARED, scattered
+from .timing import APART, SHARED, scattered
 
 MAX_PERIODS = 3_000
 
@@ -107,18 +110,30 @@ def _check_timing(source: Source, needs: Needs) -> None:
             f"{time.size:,} values ({listing(time.levels[:3])}). Use a coarser period that "
             "all units share, such as the wave or .dt.year."
         )
-    compares = needs.period_columns or (needs.time == "lags" and (effect or dated))
-    if not (compares or (effect and dated)) or source.adjacency >= SHARED:
+    compares = needs.period_columns or (needs.time == "lags" and effect)
+    timed = effect and (dated or like_periods(time))
+    if not (compares or timed) or source.adjacency >= SHARED:
         return
     thin = time.size > max(50, len(time.codes) / 10)
-    if compares and (
-        thin
-        or (needs.time and dated)
-        or (needs.time == "lags" and source.adjacency < 0.02)
-    ):
+    apart = source.adjacency < APART
+    if compares and (thin or (needs.time and (dated or apart))):
         source.doubt(Doubt(scattered(time), PanelDataError))
-    elif dated and (compares or source.adjacency < 0.02):
+    elif timed and (apart or (compares and dated)):
         source.doubt(Doubt(scattered(time)))
+
+
+@contextmanager
+def blaming_periods(source: Source) -> Iterator[None]:
+    """Name periods that the units do not share as the likely cause of a refusal."""
+    try:
+        yield
+    except IdentificationError as error:
+        if source.adjacency >= SHARED:
+            raise
+        time = source.calendar.periods
+        if not source.counts_periods and 2 * time.size < len(time.codes):
+            raise
+        raise IdentificationError(f"{error} {scattered(time)}") from None
 
 
 def check_formula(source: Source, needs: Needs) -> None:

@@ -9,6 +9,8 @@ from ..support.types import Array
 
 #: Units share a calendar if at least this share of their rows follow one another in it.
 SHARED = 0.3
+#: Below this share, next to no row has a lag.
+APART = 0.02
 
 
 def _cells(unit: Factor, time: Factor) -> tuple[Array, Array]:
