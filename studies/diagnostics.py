@@ -1,59 +1,171 @@
-"""How often each diagnostic, and the difference test, rejects at the 5% level."""
+"""`diagnose` on each design and fault: its tests, its calls, and its first choice."""
 
+import warnings
 from dataclasses import dataclass
-from functools import partial
 
+import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import statsmodels_panelte as pte
 
 from .harness import repeat, stream
 
-FORMULA = "y ~ d + x | unit + time"
+FORMULA = "y ~ d | unit + time"
+DESIGNS = ("single date", "staggered", "reversible", "continuous")
+LASTING = DESIGNS[:2]
+#: By fault, the share of the samples that its cells get. Sizes need the most.
+FAULTS = {"none": 1, "growing": 1 / 2, "feedback": 1 / 6, "pretrend": 1 / 6}
+#: In one sample of this many, every standing call is run as it is printed.
+RUN_EVERY = 25
+#: Periods drawn before the panel starts.
+BURN_IN = 3
 
 
-def rejections(design, options, extra, number):
-    rng = stream(design, number)
-    frame = pte.simulate.imai_kim(
-        500, trend=0.3, **{"heterogeneity": 0, **options}, rng=rng
+def noise(rng, shape):
+    """Draw errors with an autocorrelation of one half, and a scale for each unit."""
+    errors = rng.standard_normal(shape) * np.exp(
+        0.25 * rng.standard_normal((shape[0], 1))
     )
-    frame["y"] += extra * frame.d * (frame.unit >= 375)
-    pvalues = pte.diagnose(FORMULA, frame).tests.pvalue
-    # The samples overlap in half of the units.
-    fits = {
-        "FE": pte.fe(FORMULA, frame, subset=frame.unit < 375).fit(),
-        "two-way": pte.wfe(
-            FORMULA, frame, design="twoway", subset=frame.unit >= 125
-        ).fit(),
-    }
-    pvalues["difference"] = pte.compare(fits).differences().pvalue.iloc[0]
-    return pvalues < 0.05
+    for t in range(1, shape[1]):
+        errors[:, t] += 0.5 * errors[:, t - 1]
+    return errors
+
+
+def adoptions(rng, errors, treated, dates, feedback):
+    """Treat for good some units on each date; with feedback, those with a bad period."""
+    d = np.zeros(errors.shape)
+    for date in rng.permutation(dates)[np.arange(treated) % len(dates)]:
+        urge = rng.gumbel(size=len(d)) - feedback * errors[:, date - 1]
+        d[np.where(d[:, -1] == 1, -np.inf, urge).argmax(), date:] = 1
+    return d
+
+
+def paths(rng, errors, treated, binary, feedback):
+    """Draw a persistent treatment for the first units; the others are never treated."""
+    d, taste = np.zeros(errors.shape), 0.3 * rng.standard_normal(treated)
+    for t in range(1, d.shape[1]):
+        last = d[:treated, t - 1]
+        urge = taste - feedback * errors[:treated, t - 1]
+        if binary:
+            d[:treated, t] = rng.random(treated) < expit(urge + last - 0.5)
+        else:
+            d[:treated, t] = 0.5 * (urge + last + rng.standard_normal(treated))
+    return d
 
 
 @dataclass
-class Rejections:
+class Diagnosed:
+    """One design, with some treated units among at least 40 others, and one fault."""
+
     design: str
-    options: dict
-    #: Added to the effect in the units that only the second fit uses.
-    extra: float = 0.0
+    treated: int
+    fault: str
+    periods: int = 10
+    share: float | None = None
+
+    @property
+    def label(self):
+        return f"{self.design}, {self.treated}, {self.fault}, {self.periods}"
+
+    def draw(self, rng):
+        shape = (self.treated + max(self.treated, 40), BURN_IN + self.periods)
+        errors, feedback = noise(rng, shape), 0.7 * (self.fault == "feedback")
+        if self.design in LASTING:
+            dates = [5] if self.design == "single date" else [3, 4, 5, 6, 7]
+            d = adoptions(
+                rng, errors, self.treated, BURN_IN + np.array(dates), feedback
+            )
+        else:
+            d = paths(rng, errors, self.treated, self.design == "reversible", feedback)
+        time = np.arange(shape[1])
+        y = errors + d + rng.standard_normal((len(d), 1)) + d.any(axis=1)[:, None]
+        y += 0.3 * time
+        if self.fault == "growing" and self.design in LASTING:
+            y += 0.3 * (d.cumsum(axis=1) - d)
+        elif self.fault == "growing":
+            y[:, 2:] += 0.5 * (d[:, 1:-1] + d[:, :-2])
+        elif self.fault == "pretrend" and self.design in LASTING:
+            y += 0.2 * d[:, -1:] * time
+        elif self.fault == "pretrend":
+            y[:, :-1] += 0.7 * np.diff(d).clip(0)
+        elif self.fault == "heterogeneity":  # the longer treated gain more
+            y += 3 * d * (d.mean(axis=1, keepdims=True) - 0.5)
+        unit, time = np.indices(shape)[:, :, BURN_IN:].reshape(2, -1)
+        columns = {"y": y[unit, time], "d": d[unit, time]}
+        return pd.DataFrame({"unit": unit, "time": time, **columns})
+
+    def truth(self, method, fit):
+        """Return a method's own estimand, or NaN if the fault breaks its assumptions."""
+        if self.fault == "none":
+            return 1.0
+        if self.fault == "feedback" and method in ("msm", "fe with lags"):
+            return 1.0
+        if self.fault == "growing" and method == "wfe with leads":
+            after = fit._event_study.after("").values()
+            times, switchers = np.array([(h.time, h.switchers) for h in after]).T
+            growth = 0.3 if self.design in LASTING else 0.5
+            return 1 + growth * np.average(times, weights=switchers)
+        if self.fault == "growing" and method == "fe with lags":
+            return 2.0
+        return np.nan
+
+    def sample(self, number):
+        data = self.draw(stream(self.label, number))
+        found = pte.diagnose(FORMULA, data)
+        pvalues = found.tests["pvalue"]
+        row = (pvalues < 0.05).astype(float).mask(pvalues.isna()).to_dict()
+        row["first"] = (first := found.recommended) or "none"
+        row["covered"] = row["calls"] = row["failed"] = np.nan
+        if first:
+            verdict = found._judged[first]  # `estimates` would fit the others too
+            if not np.isnan(truth := self.truth(first, verdict.fit)):
+                low, high = verdict.effect[["ci_low", "ci_high"]]
+                row["covered"] = float(low <= truth <= high)
+        if number % RUN_EVERY == 0:
+            calls = found.recommendations.query("standing")["call"]
+            row["calls"], row["failed"] = len(calls), sum(fails(c, data) for c in calls)
+        return row
 
     def run(self, samples, n_jobs):
-        task = partial(rejections, self.design, self.options, self.extra)
-        table = pd.DataFrame(repeat(task, samples, n_jobs, self.design))
-        return pd.DataFrame([{"design": self.design, **table.mean()}])
+        samples = max(round(samples * (self.share or FAULTS[self.fault])), 1)
+        table = pd.DataFrame(repeat(self.sample, samples, n_jobs, self.label))
+        tests, first = table.iloc[:, :4], table["first"].value_counts(normalize=True)
+        row = {
+            "design": self.design,
+            "treated": self.treated,
+            "periods": self.periods,
+            "fault": self.fault,
+            "samples": samples,
+            **tests.mean(),
+            "first": first.index[0],
+            "chosen": first.iloc[0],
+            "valid": table["covered"].count(),
+            "coverage": table["covered"].mean(),
+            "calls": int(table["calls"].sum()),
+            "failed": int(table["failed"].sum()),
+            **tests.count().add_suffix(" runs"),
+        }
+        return pd.DataFrame([row])
+
+
+def fails(call, data):
+    with warnings.catch_warnings(action="ignore", category=pte.PanelWarning):
+        try:
+            effects = eval(call, {"pte": pte, "data": data}).effects()
+        except ValueError:
+            return True
+    return not np.isfinite(effects.to_numpy()).all()
 
 
 CELLS = [
-    Rejections("no fault", {}),
     *(
-        Rejections(f"{fault} = {size}", {fault: size})
-        for fault, size in [
-            ("carryover", 0.2),
-            ("feedback", 0.2),
-            ("pretrend", 0.3),
-            ("heterogeneity", 1.0),
-            ("heterogeneity", 3.0),
-        ]
+        Diagnosed(design, treated, fault)
+        for fault in FAULTS
+        for design in DESIGNS
+        for treated in (2, 5, 20, 200)
     ),
-    Rejections("samples differ by 0.2", {}, extra=0.6),
+    *(Diagnosed(design, 200, "heterogeneity", share=1 / 6) for design in DESIGNS[1:3]),
+    *(Diagnosed(design, 40, "none", share=1 / 2) for design in DESIGNS[1:3]),
+    *(Diagnosed(design, 100, "feedback", 40, share=1 / 3) for design in DESIGNS[2:]),
 ]

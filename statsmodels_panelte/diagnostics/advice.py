@@ -102,8 +102,9 @@ def _next_steps(fit: Any, case: Case, alpha: float) -> Iterator[str]:
             yield str(error)
     if bound := _breakdown(fit, alpha):
         yield (
-            f"By sensitivity(), the sign holds unless trends part by {bound:.2g} times "
-            "their largest earlier step."
+            "Suppose that trends are not parallel. By sensitivity(), the interval then reaches "
+            f"zero if each period adds a bias of {bound:.0%} of the largest step between "
+            "the placebos."
         )
     few = case.adoption.mover_clusters
     if few < _FEW_TREATED and hasattr(fit, "placebo_pvalues"):

@@ -65,6 +65,14 @@ class Shortlist:
         found = [FINDINGS[name] for name in names if name in self.rejected]
         return f"It is biased when {' or '.join(found)}." if found else ""
 
+    def _untested(self, names: Collection[str]) -> str:
+        """Name the assumptions of a method that the data could not test."""
+        moot = "feedback" if self.case.adoption.lasting else None
+        found = [name for name in names if name in self.skipped and name != moot]
+        if not self.case.adoption.binary:
+            found = [name for name in found if name in ("carryover", "feedback")]
+        return f" Untested here: {', '.join(found)}." if found else ""
+
     def _finds(self, names: Collection[str]) -> bool:
         return any(name in self.rejected for name in names)
 
@@ -111,6 +119,7 @@ class Shortlist:
             merit, objection = _DYNAMIC, self._too_short()
         elif case.adoption.kind == "single date" and not case.fit.negative_weight_share:
             merit = "With one date it averages the effects over the treated periods."
+            merit += self._untested(_SELECTION)
             objection = self._biased(_SELECTION)
         else:
             merit = "It is the most precise if the effect is constant."
@@ -120,6 +129,7 @@ class Shortlist:
                 merit += (
                     f" Otherwise beware: {share:.0%} of treated rows count negatively."
                 )
+            merit += self._untested(FINDINGS)
             objection = self._biased(FINDINGS)
         if words.with_periods().effects != words.effects and not words.of_period:
             merit += (
@@ -152,7 +162,7 @@ class Shortlist:
             return Candidate(call, _DYNAMIC, review=_unsound_errors)
         if adoption.binary:
             return None
-        depth = min(max(int(adoption.length - 1) // 3, 1), 4)
+        depth = max(min(int(adoption.length - 1) // 3, 4), case.memory, 1)
         call = case.fitter.regression(words.formula(d, f"lags({d}, 1, {depth})"))
         merit = (
             f"It lets treatment act for {counted(depth, 'further period')}, and long_run() "
@@ -168,6 +178,7 @@ class Shortlist:
             "It keeps your effects and lets the effect change after the switch, but takes "
             "that path to be the same for all who switch."
         )
+        merit += self._untested(_SELECTION)
         call = self.case.event_regression()
         return Candidate(call, merit, self._biased(_SELECTION), _unsound_errors)
 
@@ -182,11 +193,13 @@ class Shortlist:
             merit = (
                 "It averages effects that differ, counting every mover's rows alike."
             )
+            merit += self._untested(_STATIC)
             return Candidate(
                 Call("wfe", words.formula(words.treatment)), merit, self._not_static()
             )
         merit = "It gives the effect in the period of a switch, however effects differ."
         lasting = case.adoption.lasting
+        merit += self._untested(_SELECTION if lasting else _STATIC)
         objection = self._biased(_SELECTION) if lasting else self._not_static()
         return Candidate(case.matching(), merit, objection)
 
@@ -206,7 +219,7 @@ class Shortlist:
             else "It compares units that switch on and stay on with units of the same "
             "recent history that stay off, so it allows for carryover."
         )
-        merit += " It assumes parallel trends."
+        merit += f" It assumes parallel trends.{self._untested(_SELECTION)}"
         return Candidate(case.event_study(), merit, self._biased(_SELECTION))
 
     def crc(self) -> Candidate:
@@ -239,7 +252,7 @@ class Shortlist:
         call = Call("fe", words.formula(f"lag({words.outcome})"))
         if (rho := self.case.fitter.fit(call).params.iloc[0]) > _PERSISTENT:
             return (
-                f"It assumes that effects fade within two periods, but the outcome keeps "
+                f"It assumes that effects fade quickly, but the outcome keeps "
                 f"{rho:.0%} of a change from one period to the next."
             )
         return _own_warning(fit)
@@ -258,10 +271,12 @@ class Shortlist:
             "estimator": "pairs",
             "outcomes": "all",
         }
-        call = Call("msm", f"{y} ~ {d} + lag({d}) | {words.effects}", options)
+        depth = max(case.memory, 1)
+        history = f"lag({d})" if depth == 1 else f"lags({d}, 1, {depth})"
+        call = Call("msm", f"{y} ~ {d} + {history} | {words.effects}", options)
         merit = (
             "It lets past outcomes move treatment, if its propensity model holds all that "
-            "does so, and effects last two periods at most. It is biased if treatment "
+            f"does so, and effects last {depth + 1} periods at most. It is biased if treatment "
             "is anticipated or units are on different trends. estimator='pairs' is "
             "simulated, but not refereed."
         )

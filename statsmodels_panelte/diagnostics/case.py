@@ -13,12 +13,17 @@ _MOST_BEFORE, _MOST_AFTER = 5, 20
 
 @dataclass
 class Case:
-    """The user's regression, with what is needed to write and fit its rivals."""
+    """The user's regression, with what is needed to write and fit its rivals.
+
+    `memory` is the number of periods for which a treatment that comes and goes was
+    found to carry over.
+    """
 
     fit: FixedEffectsResults
     adoption: Adoption
     wording: Wording
     fitter: Fitter
+    memory: int = 0
 
     def static(self) -> FixedEffectsResults:
         """Fit the user's regression without the terms that are built from the outcome."""
@@ -47,9 +52,12 @@ class Case:
         """Write the event study whose controls have not switched."""
         adoption = self.adoption
         if not adoption.lasting:
-            reach = max(min(2, (self.fit._panel.periods.size - 1) // 2), 1)
+            # The effects are measured from period -1, whose carryover must be matched.
+            periods = self.fit._panel.periods.size
+            leads = max(min(2, (periods - 1) // 2), 1)
+            lags = max(leads, min(self.memory + 1, periods - 1 - leads))
             return self.matching(
-                lags=reach, leads=reach, controls="not_yet", stable=True, balanced=False
+                lags=lags, leads=leads, controls="not_yet", stable=True, balanced=False
             )
         long = adoption.reach > _MOST_AFTER
         return self.matching(

@@ -1,6 +1,8 @@
 """The four tests: which form each takes in a design, and when it must be skipped."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from ..inference.estimate import Covariance, Estimator
 from ..inference.hypotheses import hotelling, wald
 from ..inference.request import Request
 from ..support.errors import IdentificationError, PanelDataError, counted, held_warnings
+from ..support.parallel import progress
 from ..support.types import Array
 from . import contrasts
 from .calls import REFUSALS, few_effective
@@ -23,6 +26,10 @@ FEWEST_DF = 2.5
 _DF_PER_RESTRICTION = 4
 #: White's test has no small-sample correction, and needs this many movers' clusters.
 FEWEST_FOR_WHITE = 30
+#: An event study's errors serve a test only with switchers in this many clusters.
+_FEWEST_SWITCHING = 4
+#: A lag of the treatment is allowed for if it is significant at this lenient level.
+_LAG_LEVEL = 0.1
 _MOST_HORIZONS = 4
 _PLACEBO_DRAWS = 999
 
@@ -87,24 +94,34 @@ def regression_test(
     return _zero(estimate.params, found, _picks(estimate.names, estimate.causal), how)
 
 
-def _flatness(case: Case) -> Finding:
-    """Compare the same switchers' later effects with their first."""
-    if not (last := min(case.adoption.after, _MOST_HORIZONS)):
-        raise IdentificationError("Most switchers are seen in only one treated period.")
-    fit = None
-    for leads in range(last, 0, -1):
-        try:
-            fit = case.lasting_study(case.matching(leads=leads, controls="not_yet"))
-            break
-        except IdentificationError:  # without never-treated units, controls run out
-            if leads == 1:
-                raise
-    assert fit is not None
-    first, *later = list(fit._event_study.after(""))[: _MOST_HORIZONS + 1]
+def _require_switchers(case: Case) -> None:
+    if (count := case.adoption.mover_clusters) < _FEWEST_SWITCHING:
+        raise _TooFew(
+            f"It needs switchers in {_FEWEST_SWITCHING} or more clusters, and they are in "
+            f"{count}."
+        )
+
+
+def _flat_through(case: Case, leads: int) -> Finding:
+    fit = case.lasting_study(case.matching(leads=leads, controls="not_yet"))
+    first, *later = list(fit._event_study.after(""))[: leads + 1]
+    if not later or fit.cov_type == "placebo":
+        raise _TooFew("Too few switchers are seen for a second treated period.")
     names = list(fit.params.index)
     rows = _picks(names, later) - _picks(names, [first])
     how = f"the effects up to {counted(len(later), 'period')} later, against the first"
     return _zero(fit.params.to_numpy(), fit._covariance, rows, how)
+
+
+def _flatness(case: Case) -> Finding:
+    """Compare the same switchers' later effects with their first."""
+    if not (last := min(case.adoption.after, _MOST_HORIZONS)):
+        raise IdentificationError("Most switchers are seen in only one treated period.")
+    _require_switchers(case)
+    for leads in range(last, 1, -1):
+        with suppress(IdentificationError):  # too few switchers or controls get so far
+            return _flat_through(case, leads)
+    return _flat_through(case, 1)
 
 
 def carryover(case: Case) -> Finding:
@@ -112,7 +129,13 @@ def carryover(case: Case) -> Finding:
     if case.adoption.lasting:
         return _flatness(case)
     how = "earlier treatment, added to the regression"
-    return regression_test(case.static(), contrasts.carryover, how)
+    estimator = partial(contrasts.carryover, memory=case.memory)
+    return regression_test(case.static(), estimator, how)
+
+
+def _allowing(case: Case) -> str:
+    periods = counted(case.memory, "period")
+    return f", allowing for {periods} of carryover" if case.memory else ""
 
 
 def feedback(case: Case) -> Finding:
@@ -122,7 +145,8 @@ def feedback(case: Case) -> Finding:
             "Units switch only once, so feedback would show as a pretrend."
         )
     how = "the next period's treatment, added to the regression"
-    return regression_test(case.static(), contrasts.feedback, how)
+    estimator = partial(contrasts.feedback, memory=case.memory)
+    return regression_test(case.static(), estimator, how + _allowing(case))
 
 
 def _placebos(case: Case) -> Finding:
@@ -142,6 +166,7 @@ def _placebos(case: Case) -> Finding:
     rows = _picks(list(fit.params.index), placebos)
     how = f"the event study's {counted(len(placebos), 'placebo')}"
     try:
+        _require_switchers(case)
         return _zero(fit.params.to_numpy(), fit._covariance, rows, how)
     except _TooFew as few:
         try:
@@ -170,12 +195,18 @@ def pretrend(case: Case) -> Finding:
             f"{case.wording.effects!r}."
         )
     case.fit.model._source.cells("This test")
-    model: Any = case.fitter.model(case.matching())
+    history = min(case.memory + 2, case.fit._panel.periods.size - 1)
+    model: Any = case.fitter.model(case.matching(lags=history if case.memory else None))
     request = Request("cluster", case.fit._request.ids)
     panel = model._panel_for(request)
-    estimate = contrasts.pretrend(panel)
-    found = model._covariance(panel, estimate, request, contrasts.pretrend, own=False)
-    how = "the outcome's last change before a switch, against stayers'"
+    estimator = partial(contrasts.pretrend, design=model._design)
+    estimate = estimator(panel)
+    found = model._covariance(panel, estimate, request, estimator, own=False)
+    if found.label == "placebo":
+        raise IdentificationError("It would rest on a single cluster.")
+    how = (
+        f"the outcome's last change before a switch, against stayers'{_allowing(case)}"
+    )
     return _zero(estimate.params, found, _picks(estimate.names, estimate.causal), how)
 
 
@@ -203,20 +234,36 @@ def heterogeneity(case: Case) -> Finding:
     return _zero(estimate.params, found, np.eye(len(estimate.params)), how)
 
 
-CHECKS: dict[str, Callable[[Case], Finding]] = {
-    "carryover": carryover,
-    "feedback": feedback,
-    "pretrend": pretrend,
-    "heterogeneity": heterogeneity,
-}
-
-
-def run(name: str, case: Case) -> Finding:
-    """Run one of `CHECKS`, or say why it was skipped."""
+def _attempt(check: Callable[[Case], Finding], case: Case) -> Finding:
     try:
-        if case.adoption.unordered and name != "heterogeneity":
+        if case.adoption.unordered and check is not heterogeneity:
             raise PanelDataError(case.adoption.unordered)
         with held_warnings():
-            return CHECKS[name](case)
+            return check(case)
     except REFUSALS as error:
         return Finding(note=f"Skipped. {error}")
+
+
+def _memory(case: Case, first: Finding) -> int:
+    """Count the lags of the treatment that move the outcome, adding one at a time.
+
+    `first` is the test of the first lag that the formula lacks.
+    """
+    if case.adoption.unordered or case.adoption.lasting:
+        return 0
+    memory, found = contrasts.modelled_lags(case.fit._panel), first
+    most = min(max(int(case.adoption.length - 3) // 2, 1), _MOST_HORIZONS)
+    while found.pvalue < _LAG_LEVEL and (memory := memory + 1) < most:
+        found = _attempt(carryover, replace(case, memory=memory))
+    return memory
+
+
+def run_all(case: Case) -> tuple[dict[str, Finding], Case]:
+    """Run the tests, or say why each is skipped. Also return the case, with its memory."""
+    with progress(4, "Testing") as bar:
+        findings = {"carryover": _attempt(carryover, case)}
+        case = replace(case, memory=_memory(case, findings["carryover"]))
+        for check in (feedback, pretrend, heterogeneity):
+            bar.update()
+            findings[check.__name__] = _attempt(check, case)
+    return findings, case

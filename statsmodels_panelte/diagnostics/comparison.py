@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..base.event_results import EventStudyResults
@@ -16,6 +17,31 @@ from ..support.options import choice, known_options, number
 from .differences import differences
 
 
+def _placebos(fit: PanelResults, names: pd.Index) -> list[bool]:
+    study = fit._event_study if isinstance(fit, EventStudyResults) else None
+    horizons = study.horizons if study else {}
+    return [name in horizons and horizons[name].time < 0 for name in names]
+
+
+def _movers(fit: PanelResults, names: list[str]) -> Any:
+    """Count the switching units behind each effect; NA for a fit without units."""
+    by_effect = isinstance(fit, EventStudyResults) and (
+        fit._event_study is not None or fit._facts().get("Design") == "did"
+    )
+    if by_effect and fit._held is not None:
+        mass = fit._switchers_by_unit(names)
+        if mass is not None:
+            return pd.array(np.count_nonzero(mass, axis=0), "Int64")
+    count = fit._facts().get("Movers")
+    return pd.array([count and int(count.replace(",", ""))] * len(names), "Int64")
+
+
+def _cells(row: Any) -> list[str]:
+    units = f"{row.units:,}" + ("" if pd.isna(row.movers) else f" ({row.movers:,})")
+    numbers = (row.estimate, row.std_err, row.ci_low, row.ci_high)
+    return [row.estimand, row.population, units, *map(figure, numbers)]
+
+
 class Comparison:
     """What `compare` returns.
 
@@ -23,7 +49,9 @@ class Comparison:
     ----------
     table : DataFrame
         By fit and effect: the ``estimand``, its ``population``, the ``units`` used,
-        and the columns of ``effects()``.
+        the columns of ``effects()``, and the ``movers``: the units whose change of
+        treatment it rests on. An event study's periods before the switch have the
+        estimand "placebo".
     """
 
     def __init__(self, fits: Mapping[str, PanelResults], alpha: float) -> None:
@@ -33,11 +61,14 @@ class Comparison:
             estimand, population = fit._estimate.about.label
             effects = fit.effects(alpha)
             about = {
-                "estimand": estimand,
+                "estimand": np.where(
+                    _placebos(fit, effects.index), "placebo", estimand
+                ),
                 "population": population,
                 "units": fit._units_used(),
             }
             tables[name] = effects.assign(**about)[[*about, *effects.columns]]
+            tables[name]["movers"] = _movers(fit, list(effects.index))
         self.table = pd.concat(tables, names=["fit", "effect"])
 
     def _labels(self) -> list[str]:
@@ -55,18 +86,30 @@ class Comparison:
         statsmodels Summary
             Prints as text; also ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        rows = [
-            [
-                row.estimand,
-                row.population,
-                f"{row.units:,}",
-                *map(figure, (row.estimate, row.std_err, row.ci_low, row.ci_high)),
-            ]
-            for row in self.table.itertuples()
-        ]
+        rows, stubs = [], []
+        for name in self._fits:
+            table = self.table.loc[name]
+            if several := len(table) > 1:
+                rows.append([""] * 7)
+                stubs.append(str(name))
+            rows += map(_cells, table.itertuples())
+            stubs += (
+                [f"  {effect}" for effect in table.index] if several else [str(name)]
+            )
         bounds = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
-        headers = ["estimand", "population", "units", "coef", "std err", *bounds]
+        headers = [
+            "estimand",
+            "population",
+            "units (movers)",
+            "coef",
+            "std err",
+            *bounds,
+        ]
         notes = [f"{name}: {fit.estimand}" for name, fit in self._fits.items()]
+        if (self.table["estimand"] == "placebo").any():
+            notes.append(
+                "A placebo is no effect: it is from before the switch, and should be zero."
+            )
         notes.append(
             "Estimates can differ because the estimands do, with neither wrong. Overlapping "
             "intervals are no test of equality: use differences()."
@@ -78,7 +121,7 @@ class Comparison:
         ]
         return Report(
             f"Effects on {self._outcomes()}",
-            [Grid(rows, headers, self._labels(), "llrrrrr")],
+            [Grid(rows, headers, stubs, "llrrrrr")],
             notes,
         )
 
@@ -139,7 +182,8 @@ class Comparison:
             return self._overlay(ax)
         figure_, ax = figure_axes(ax, (6.4, 1.2 + 0.32 * len(self.table)))
         fits = pd.factorize(self.table.index.get_level_values("fit"))[0]
-        table = self.table.set_axis(self._labels())
+        marks = np.where(self.table["estimand"] == "placebo", " (placebo)", "")
+        table = self.table.set_axis(np.char.add(self._labels(), marks))
         draw_intervals(ax, table, f"Effect on {self._outcomes()}", self._alpha, fits)
         return figure_
 

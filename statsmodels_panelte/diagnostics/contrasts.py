@@ -50,33 +50,43 @@ def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
     return replace(estimate, about=Description(warnings=[]))
 
 
-def carryover(panel: Panel) -> Estimate:
-    """Estimate the effect of the treatment one period further back than the formula goes."""
+def modelled_lags(panel: Panel) -> int:
+    """Return the deepest lag of the treatment that the formula holds."""
     x = panel.x
     depths = [k for lags in x.lags for name, k in lags if name in x.variables(0)]
-    modelled = max((k for k in depths if k < panel.periods.size), default=0)
-    return _other_periods(panel, (modelled - min(k for _, k in x.lags[0]) + 1,))
+    deepest = max((k for k in depths if k < panel.periods.size), default=0)
+    return deepest - min(k for _, k in x.lags[0])
 
 
-def feedback(panel: Panel) -> Estimate:
+def carryover(panel: Panel, memory: int = 0) -> Estimate:
+    """Estimate the effect of the first lag beyond both the formula's and `memory`."""
+    modelled = modelled_lags(panel)
+    return _other_periods(panel, tuple(range(max(modelled, memory) + 1, modelled, -1)))
+
+
+def feedback(panel: Panel, memory: int = 0) -> Estimate:
     """Relate the outcome to the next period's treatment, allowing for carryover."""
     try:
-        return _other_periods(panel, (-1, 1))
+        return _other_periods(panel, (-1, *range(1, max(memory, 1) + 1)))
     except IdentificationError:
+        if memory:
+            raise
         return _other_periods(panel, (-1,))
 
 
-def pretrend(panel: Panel) -> Estimate:
+def pretrend(panel: Panel, design: Design) -> Estimate:
     """Compare switchers' and stayers' changes in the outcome just before the switch.
 
     Only units whose treatment was constant then are used, because another change
-    would hold an effect, which may differ between them.
+    would hold an effect, which may differ between them. They share the history that
+    `design` matches on, so that the carryover of earlier changes cancels.
     """
     first, second = panel.cells.shift(1), panel.cells.shift(2)
     steady = (first >= 0) & (second >= 0) & (panel.d[first] == panel.d[second])
     for estimand in ("att", "art"):
         try:
-            return placebo_estimate(panel, Design("did", estimand, placebo=2), steady)
+            placebo = replace(design, estimand=estimand, placebo=2)
+            return placebo_estimate(panel, placebo, steady)
         except IdentificationError:
             continue
     raise IdentificationError(

@@ -47,16 +47,12 @@ class Diagnosis:
     """
 
     def __init__(self, case: Case, alpha: float, warnings: list[str]) -> None:
-        self._case, self._alpha, self._warnings = case, alpha, warnings
+        self._alpha, self._warnings = alpha, warnings
         self.design = pd.Series(
             {name: getattr(case.adoption, name) for name in _DESIGN}
         )
         self.panel = count_panel(case.fit, case.adoption)
-        self._findings = {}
-        with progress(len(checks.CHECKS), "Testing") as bar:
-            for name in checks.CHECKS:
-                self._findings[name] = checks.run(name, case)
-                bar.update()
+        self._findings, self._case = checks.run_all(case)
         table = pd.DataFrame(self._findings.values(), list(self._findings))
         self.tests = table.drop(columns="how")
         self._judged: dict[str, Verdict] = {}

@@ -70,7 +70,8 @@ def draw_map(panel: Panel, ax: Any, sort: bool = True) -> Any:
     image = seen * scale.to_rgba(cells.mean(d).reshape(count, -1)) + (1 - seen)
     extent = (-0.5, time.size - 0.5, unit.size - 0.5, -0.5)
     ax.imshow(image.clip(0, 1), aspect="auto", interpolation="nearest", extent=extent)
-    keys["Gap"] = _GAP
+    if seen.min() < 1:
+        keys["Gap"] = _GAP
     patches = [
         mpl.patches.Patch(facecolor=color, edgecolor="black", linewidth=0.5)
         for color in keys.values()
