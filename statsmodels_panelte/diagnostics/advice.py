@@ -137,7 +137,8 @@ def _what_remains(case: Case, alpha: float) -> Iterator[str]:
             yield folded(case.fitter.text(call))
     yield (
         "To go further, look for the cause of the timing of treatment: a covariate, a "
-        "comparison within regions ('| unit + region:time'), or an instrument."
+        "comparison within regions ('| unit + region:time'), a trend for each unit "
+        "('| unit[time] + time'), or an instrument."
     )
 
 

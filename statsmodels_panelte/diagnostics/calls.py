@@ -15,6 +15,7 @@ from ..heterogeneous_fe.model import HeterogeneousFE
 from ..inference.cautions import effective_clusters
 from ..inference.clusters import Clustering
 from ..inference.estimate import Estimate
+from ..inference.request import Request
 from ..marginal_structural.model import MarginalStructural
 from ..mundlak.model import GeneralizedMundlak
 from ..panel.data import Panel
@@ -58,6 +59,8 @@ class Wording:
         All that follows the bar.
     period : str
         The column of the periods, if no effect holds it; else empty.
+    timeless : bool
+        Whether no effect, slope or covariate reads the period.
     covariates : tuple of str
         The other terms, less those built from the treatment or the outcome.
     of_period : tuple of str
@@ -72,6 +75,7 @@ class Wording:
     treatment: str
     effects: str
     period: str
+    timeless: bool
     covariates: tuple[str, ...]
     of_period: tuple[str, ...]
     of_treatment: tuple[str, ...]
@@ -113,6 +117,7 @@ class Wording:
             texts[first],
             " + ".join(effects),
             "".join(map(quote, absent)),
+            absent == time and not (slopes or lists[1] or len(effects) > 1),
             *(tuple(texts[term] for term in terms) for terms in lists),
         )
 
@@ -138,13 +143,11 @@ def _spelled(value: object, name: str) -> str:
     return repr(value) if named else name
 
 
-def few_effective(estimate: Estimate, given: Clustering) -> bool:
-    """Tell whether a regression's clustered errors need the small-sample correction."""
+def clusters_worth(panel: Panel, estimate: Estimate, request: Request) -> float:
+    """Count the equal clusters that a regression's least informed effect is worth."""
+    given = Clustering(panel, estimate, request)
     found = (estimate.lever_squares(given.used(each)) for each in given.requested())
-    return any(
-        parts is not None and effective_clusters(parts).min() < MANY_CLUSTERS
-        for parts in found
-    )
+    return min(effective_clusters(parts).min() for parts in found if parts is not None)
 
 
 class Fitter:
@@ -204,8 +207,8 @@ class Fitter:
         corrected = replace(plain, cov_type="cluster-crv2")
         try:
             fit = self.fit(plain)
-            given = Clustering(fit._panel, fit._estimate, fit._request)
-            if len(fit._request.ids) > 1 or not few_effective(fit._estimate, given):
+            worth = clusters_worth(fit._panel, fit._estimate, fit._request)
+            if len(fit._request.ids) > 1 or worth >= MANY_CLUSTERS:
                 return plain
             if self.text(corrected) not in self._fits:
                 with held_warnings():

@@ -1,13 +1,13 @@
 """The methods that a design allows: each one's call, merit, and the objections to it."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..fixed_effects.cautions import SHORT_PANEL
 from ..support.errors import counted, listing
 from . import checks, contrasts
-from .calls import REFUSALS, Call
+from .calls import REFUSALS, Call, clusters_worth
 from .case import Case
 
 #: What it means when each test rejects.
@@ -83,12 +83,28 @@ class Shortlist:
         return self._biased(_STATIC)
 
     def _too_few(self) -> str:
-        if (count := self.case.adoption.mover_clusters) >= FEWEST_MOVERS:
-            return ""
-        return (
-            f"It needs movers in {FEWEST_MOVERS} or more clusters for a sound standard "
-            f"error, and they are in {count}."
-        )
+        fit, count = self.case.fit, self.case.adoption.mover_clusters
+        if count < FEWEST_MOVERS:
+            return (
+                f"It needs movers in {FEWEST_MOVERS} or more clusters for a sound standard "
+                f"error, and they are in {count}."
+            )
+        worth = clusters_worth(fit._panel, fit._estimate, fit._request)
+        if worth < FEWEST_MOVERS / 2:
+            return (
+                "It needs many clusters for a sound standard error, and these are so "
+                f"unequal that they are worth about {worth:.0f}."
+            )
+        return ""
+
+    def _without_periods(self, candidate: Candidate) -> Candidate:
+        """Caution a method whose formula takes no account of time, or rule it out."""
+        if not self.case.wording.timeless:
+            return candidate
+        caution = "It has no period effects, so a common trend passes for an effect."
+        if self.case.adoption.lasting:
+            return replace(candidate, objection=candidate.objection or caution)
+        return replace(candidate, merit=f"{candidate.merit} {caution}")
 
     def _large_sample(self, call: Call, merit: str) -> Candidate:
         objection = self._not_static() or self._too_few()
@@ -131,9 +147,9 @@ class Shortlist:
                 )
             merit += self._untested(FINDINGS)
             objection = self._biased(FINDINGS)
-        if words.with_periods().effects != words.effects and not words.of_period:
+        if mixed := case.fit._panel.x.involving_treatment():
             merit += (
-                " It has no period effects, so a common trend passes for an effect."
+                f" With {listing(mixed)}, this is the effect where the rest is zero."
             )
         return Candidate(call, merit, objection, _unsound_errors)
 
@@ -178,6 +194,10 @@ class Shortlist:
             "It keeps your effects and lets the effect change after the switch, but takes "
             "that path to be the same for all who switch."
         )
+        if self.case.adoption.repeal:
+            merit += (
+                " Its effects are those of the repeal, so their sign is the opposite."
+            )
         merit += self._untested(_SELECTION)
         call = self.case.event_regression()
         return Candidate(call, merit, self._biased(_SELECTION), _unsound_errors)
@@ -307,5 +327,7 @@ class Shortlist:
         elif self.case.wording.of_outcome and not self._finds(_SELECTION):
             first = ["wfe", "wfe with leads"]
         for name in dict.fromkeys([*first, *methods]):
-            if (candidate := methods[name]()) is not None:
-                yield name, candidate
+            if (candidate := methods[name]()) is None:
+                continue
+            adds_periods = name in ("wfe with leads", "fe with event")
+            yield name, candidate if adds_periods else self._without_periods(candidate)

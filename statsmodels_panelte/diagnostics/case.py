@@ -38,7 +38,7 @@ class Case:
         """Write a difference in differences; an option that is None is left out."""
         words = self.wording.with_periods()
         if self.adoption.repeal:
-            options["estimand"] = "art"
+            options["estimand"] = "ate"  # the effect of leaving, with its sign reversed
         given = {name: value for name, value in options.items() if value is not None}
         return Call("wfe", words.formula(words.treatment), given)
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..fixed_effects.results import FixedEffectsResults
-from ..inference.clusters import Clustering
 from ..inference.estimate import Covariance, Estimator
 from ..inference.hypotheses import hotelling, wald
 from ..inference.request import Request
@@ -17,7 +16,7 @@ from ..support.errors import IdentificationError, PanelDataError, counted, held_
 from ..support.parallel import progress
 from ..support.types import Array
 from . import contrasts
-from .calls import REFUSALS, few_effective
+from .calls import MANY_CLUSTERS, REFUSALS, clusters_worth
 from .case import Case
 
 #: Below this many degrees of freedom a test has next to no power.
@@ -81,7 +80,7 @@ def regression_test(
     panel, request = fit._panel, Request("cluster", fit._request.ids)
     fit.model._source.cells("This test")
     estimate = estimator(panel)
-    if few_effective(estimate, Clustering(panel, estimate, request)):
+    if clusters_worth(panel, estimate, request) < MANY_CLUSTERS:
         if len(request.ids) > 1:
             raise IdentificationError(
                 "It rests on few clusters, and two-way clustering has no correction for "

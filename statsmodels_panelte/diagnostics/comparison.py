@@ -16,6 +16,8 @@ from ..support.errors import PanelDataError, show
 from ..support.options import choice, known_options, number
 from .differences import differences
 
+_LONGEST_STUB = 18
+
 
 def _placebos(fit: PanelResults, names: pd.Index) -> list[bool]:
     study = fit._event_study if isinstance(fit, EventStudyResults) else None
@@ -78,14 +80,10 @@ class Comparison:
             for name, effect in self.table.index
         ]
 
-    def summary(self) -> Report:
-        """Report each effect, with what it estimates and for whom.
-
-        Returns
-        -------
-        statsmodels Summary
-            Prints as text; also ``as_html``, ``as_latex`` and ``as_csv``.
-        """
+    def _rows(self) -> tuple[list[list[str]], list[str]]:
+        """Return the summary's cells and stubs; long names head their effects."""
+        if max(map(len, labels := self._labels())) <= _LONGEST_STUB:
+            return [*map(_cells, self.table.itertuples())], labels
         rows, stubs = [], []
         for name in self._fits:
             table = self.table.loc[name]
@@ -96,16 +94,29 @@ class Comparison:
             stubs += (
                 [f"  {effect}" for effect in table.index] if several else [str(name)]
             )
+        return rows, stubs
+
+    def summary(self) -> Report:
+        """Report each effect, with what it estimates and for whom.
+
+        Returns
+        -------
+        statsmodels Summary
+            Prints as text; also ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        rows, stubs = self._rows()
         bounds = [f"[{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}]"]
         headers = [
             "estimand",
             "population",
-            "units (movers)",
+            "units",
             "coef",
             "std err",
             *bounds,
         ]
         notes = [f"{name}: {fit.estimand}" for name, fit in self._fits.items()]
+        if self.table["movers"].notna().any():
+            notes.append("After the units, in brackets, are those that switch.")
         if (self.table["estimand"] == "placebo").any():
             notes.append(
                 "A placebo is no effect: it is from before the switch, and should be zero."

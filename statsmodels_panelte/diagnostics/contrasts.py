@@ -35,7 +35,8 @@ def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
     effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
     if is_binary(panel):
         arm = Groups(panel.d[rows].astype(np.intp), 2)
-        effects = [effect.crossed(arm) for effect in effects]
+        trends = [effect for effect in effects if effect.slopes is not None]
+        effects = [*trends, *(effect.crossed(arm) for effect in effects)]
     try:
         estimate = regress(
             panel.y[rows],
