@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..formula.operators import shifted
 from ..panel.data import Panel
-from ..support.errors import PanelDataError
+from ..support.errors import IdentificationError, PanelDataError
 from ..support.types import Array
 from .arms import ArmSums
 from .comparisons import find_comparisons, matching_names
@@ -86,12 +86,15 @@ def find_sides(panel: Panel, design: Design, weights: Array) -> dict[str, Sides]
     for _, eligible in levels(panel):
         found = find_comparisons(panel, design, eligible, whole=False)
         chosen = found.at(0)[0]
-        rows, matched = found.rows[chosen], match(Contest.of(found, chosen))
+        try:
+            rows, matched = found.rows[chosen], match(Contest.of(found, chosen))
+        except IdentificationError:  # the fit has warned of this level
+            continue
         switches[rows], was[rows] = (
             found.switches[chosen],
             panel.d[found.before[chosen]],
         )
-        if len(matched.targets):  # otherwise the fit has warned of this level
+        if len(matched.targets):  # and otherwise of this one
             before[rows] = found.mass[chosen]
             after[rows] = matched.weights(found.mass)[chosen]
     if design.estimand != "ate":

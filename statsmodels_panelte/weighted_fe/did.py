@@ -26,7 +26,8 @@ from .refinements import weighting
 class Changes:
     """Where a regression's rows come from: some candidates, and their rows at a horizon.
 
-    `matched` marks a placebo on an outcome that a refinement has matched on.
+    `failure` says why a refinement gives no row a weight, and `matched` marks a placebo
+    on an outcome that it has matched on.
     """
 
     level: str
@@ -36,6 +37,7 @@ class Changes:
     before: Array
     after: Array
     contest: Contest | None = None
+    failure: IdentificationError | None = None
     matched: bool = False
 
 
@@ -49,21 +51,35 @@ def comparisons_by_level(
     }
 
 
-def _refined(step: Changes, arms: Arms) -> Arms:
-    """Correct for what matching leaves, or mark a placebo that it has settled."""
+def _refinement(
+    found: Comparisons, chosen: Array
+) -> tuple[Contest, Weighting, IdentificationError | None]:
+    """Weight the candidates; if that cannot be done, give none a weight and say why."""
+    contest = Contest.of(found, chosen)
+    try:
+        return contest, weighting(contest), None
+    except IdentificationError as error:
+        return contest, Weighting(np.zeros(len(found.rows))), error
+
+
+def _finished(step: Changes, arms: Arms) -> Arms:
+    """Correct for what matching leaves, and mark a placebo that it has settled."""
     design, contest, weights = step.found.design, step.contest, arms.weighting
-    if not (design.refine and contest and weights and len(contest.rows)):
+    if not (design.refine and contest and weights and weights.weights.any()):
         return arms
-    if step.horizon < 0 and (
-        -step.horizon <= design.lags or is_matched(contest, arms.y)
-    ):
-        # With the first stage, exact balance would leave it an error of zero.
-        step.matched, fixed = (
-            True,
-            Weighting(weights.weights, set_means=weights.set_means),
-        )
-        return replace(arms, weighting=fixed)
-    return adjusted(contest, arms) if design.adjust else arms
+    if step.horizon < 0:
+        step.matched = -step.horizon <= design.lags or is_matched(contest, arms.y)
+    if step.matched:
+        # Exact balance or the regression would leave it an error of zero.
+        shift = correction(contest, arms) if design.adjust else 0.0
+        y = arms.y + shift * arms.arm * arms.signs[arms.groups.codes // 2]
+        fixed = Weighting(weights.weights, set_means=weights.set_means)
+        return replace(arms, y=y, weighting=fixed)
+    try:
+        return adjusted(contest, arms) if design.adjust else arms
+    except IdentificationError as error:
+        step.failure = error
+        return replace(arms, mass=np.zeros(len(arms.y)))
 
 
 def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]]:
@@ -74,15 +90,14 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
     """
     for level, found in candidates.items():
         panel, design, matched, weights = found.panel, found.design, None, None
-        contest = None
+        contest, failure = None, None
         x, sizes = panel.x.values[:, 1:], covariate_sizes(panel)
         copies = panel.columns.get("copies")
         for horizon in design.horizons:
             chosen, after = found.at(horizon)
             if design.refined:
                 if matched is None or not np.array_equal(chosen, matched):
-                    matched, contest = chosen, Contest.of(found, chosen)
-                    weights = weighting(contest)
+                    contest, weights, failure = _refinement(found, matched := chosen)
                 later, after = after, found.before.copy()
                 after[chosen] = later
             own = slice(None) if len(after) == len(found.rows) else chosen
@@ -102,8 +117,8 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
                 weights,
                 None if copies is None else copies[before],
             )
-            step = Changes(level, horizon, found, own, before, after, contest)
-            yield step, _refined(step, arms)
+            step = Changes(level, horizon, found, own, before, after, contest, failure)
+            yield step, _finished(step, arms)
 
 
 def _theorem_2_weights(step: Changes, weights: Array) -> Array:
@@ -208,11 +223,11 @@ def did_pieces(
             if step.horizon == 0:
                 pieces[-1].counts = _counts(funnel, pieces[-1].tally.targets, design)
         elif step.horizon == 0 or design.balanced:
-            failures[step.level] = _empty_horizon(step, funnel)
-        elif step.horizon < 0 or not design.open_ended:
+            failures[step.level] = step.failure or _empty_horizon(step, funnel)
+        elif step.horizon < 0 or step.failure or not design.open_ended:
             where = f" for {step.level}" * bool(step.level)
+            why = step.failure or "No switcher and control are both seen there."
             pieces[-1].warnings.append(
-                f"Horizon {step.horizon} is left out{where}: no switcher and control are "
-                "both seen there."
+                f"Horizon {step.horizon} is left out{where}. {why}"
             )
     return [piece for piece in pieces if piece.level not in failures], failures, funnels

@@ -59,6 +59,12 @@ def named(name: str, design: Design, level: str, horizon: int) -> str:
     return name + f"[{horizon}]" * design.event_study + f"[{level}]" * bool(level)
 
 
+def matched_placebos(estimate: Estimate) -> list[str]:
+    """Name the placebos on outcomes that were matched on."""
+    study = estimate.stats.study
+    return [name for name, h in study.horizons.items() if h.matched] if study else []
+
+
 def _as_compared(panel: Panel, design: Design, cells: Groups | None) -> Panel:
     """Return the rows and the covariates that the design's regressions run on."""
     if design.name == "nearest" and design.adjust:

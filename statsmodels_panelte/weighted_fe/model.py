@@ -19,7 +19,7 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, counted
 from . import cautions
 from .cell_sums import CellSums, JoinedSums
-from .estimator import matching_estimate, row_regressions
+from .estimator import matched_placebos, matching_estimate, row_regressions
 from .one_way import OwnSets
 from .options import choose_design
 from .repeats import repeats, require_constant
@@ -27,6 +27,9 @@ from .results import WeightedFEResults
 from .wording import ASSUMPTIONS
 
 _SCALED = " They are scaled for leverage, with Satterthwaite's degrees of freedom."
+_ROUGH = (
+    " Resampling can overstate the error of nearest neighbours; the default does not."
+)
 
 
 class WeightedFE(PanelModel[WeightedFEResults]):
@@ -240,7 +243,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         own: bool = True,
     ) -> Covariance:
         """Compute a covariance; the kinds that need a regression get it on demand."""
-        given, extra = estimate, np.zeros(())
+        given, extra, noise = estimate, np.zeros(()), None
         rows, parameters = estimate.small_sample or (2, 1)
         if rows <= parameters:
             raise IdentificationError(
@@ -253,7 +256,16 @@ class WeightedFE(PanelModel[WeightedFEResults]):
                 # The regression's scores miss how the weights move with the rows.
                 fixed = given.by_row(given.multiplier)
                 extra = outer_sum(estimate.scores) - outer_sum(fixed)
+        resampled = own and request.kind in CLUSTERED[1:]
+        if resampled and (matched := matched_placebos(estimate)):
+            # Every replicate may balance them exactly, and so show none of their noise.
+            given = replace(given, causal=[n for n in given.causal if n not in matched])
+            noise = (estimate.scores**2).sum(axis=0) * np.isin(estimate.names, matched)
         found = super()._covariance(panel, given, request, estimator, own)
+        if noise is not None:
+            extra = np.diag((noise - found.matrix.diagonal()).clip(0))
+        if resampled and self._design.picks_neighbors:
+            found.description += _ROUGH
         found = replace(found, matrix=found.matrix + extra, warnings=[*found.warnings])
         corrected = request.options.get("use_correction", True)
         if request.kind == "cluster" and corrected:

@@ -1,6 +1,7 @@
 """Matching within a unit or a period, as a weighted regression (Theorem 1, eq. 21)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..support.errors import IdentificationError, PanelDataError, show
 from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .arms import Arms, ArmSums, Weighting, ratio, solve
+from .contest import standardized
+from .control_fit import ControlFit
 from .influence import regression_influence
 from .matches import ExactMatch, ListedMatch, Match, exact_match
 from .neighbors import nearest_match, whitened
@@ -159,8 +162,12 @@ def _equation_20(
         matched = np.outer((supply[:, 0] > 0) & (supply[:, 1] > 0), targets)
         rates = ratio((supply * matched) @ np.ones((2, 2)), supply)
         return mass * rates.ravel()[arms.codes], mass * matched.ravel()[arms.codes]
-    weights, claims = np.zeros((2, len(panel)))
-    for match in one_way_matches(panel, design, eligible, sets):
+    return _listed_weights(one_way_matches(panel, design, eligible, sets), mass)
+
+
+def _listed_weights(matches: list[Match], mass: Array) -> tuple[Array, Array]:
+    weights, claims = np.zeros((2, len(mass)))
+    for match in matches:
         matched, carried = match.spread(mass)
         claims[match.targets] = mass[match.targets] * matched
         weights[match.donors] += carried
@@ -200,16 +207,45 @@ def unit_regression(
     return estimate, weights, tally
 
 
+def _through_matches(
+    panel: Panel, matches: list[Match], rows: Array, slopes: Array
+) -> Array:
+    """Return what the `rows` add to an influence by drawing their matches' weight.
+
+    A regression among the matches stands for what to expect of each.
+    """
+    assert panel.third is not None
+    periods, mass = panel.periods, panel.mass
+    x, values = (
+        standardized(panel.third.values, periods),
+        np.bincount(rows, slopes, len(panel)),
+    )
+    together, moved = (
+        Groups(np.zeros(periods.size, dtype=np.intp), 1),
+        np.zeros(len(panel)),
+    )
+    for match in matches:
+        carried = np.bincount(match.donors, match.spread(mass)[1], len(panel))
+        fitted = ControlFit.of(periods.codes, together, carried, x).fitted(values)
+        moved += mass * match.means(fitted, mass) - carried * fitted
+    return moved[rows] * len(
+        matches
+    )  # with two, eq. 20 gives each arm the mass of both
+
+
 def period_arms(panel: Panel, design: Design, eligible: Array) -> Arms:
     """Lay out the rows for matching within periods."""
     rows, size, targets = np.flatnonzero(eligible), panel.periods.size, design.estimand
     own = slice(None) if len(rows) == len(panel) else rows
     mass, weighting = None if panel.weights is None else panel.weights[own], None
     if design.name == "nearest":
-        mass, claims = (
-            values[own] for values in _equation_20(panel, design, eligible, None)
+        matches = one_way_matches(panel, design, eligible, None)
+        mass, claims = (values[own] for values in _listed_weights(matches, panel.mass))
+        weighting = Weighting(
+            mass,
+            partial(_through_matches, panel, matches, rows),
+            claims=2 * claims if targets == "ate" else None,
         )
-        weighting = Weighting(mass, claims=2 * claims if targets == "ate" else None)
     return Arms(
         panel.y[own],
         panel.x.values[own, 1:],

@@ -42,11 +42,11 @@ def draw_balance(table: pd.DataFrame, ax: "Axes") -> None:
     ax.axvspan(-_SMALL, _SMALL, color=GREY, alpha=0.15, linewidth=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(places, before, after, color=GREY, linewidth=0.8)
-    ax.plot(before, places, "x", color=VERMILION, label="Before matching")
-    ax.plot(after, places, "o", color=BLUE, label="After matching")
+    (crosses,) = ax.plot(before, places, "x", color=VERMILION)
+    (dots,) = ax.plot(after, places, "o", color=BLUE)
     ax.set_yticks(places, [literal(term) for term in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.legend(frameon=False)
+    top_legend(ax, [(crosses, "Before matching"), (dots, "After matching")])
     label_axes(ax, "Treated less controls, in standard deviations")
 
 
@@ -69,7 +69,7 @@ def draw_balance_by_lag(table: pd.DataFrame, treatment: str, ax: "Axes") -> None
     (key,) = ax.plot([], ":o", color=GREY, mfc="white", linewidth=1, markersize=5)
     top_legend(ax, [*legend, (key, "Before matching")])
     _event_time(ax, treatment)
-    label_axes(ax, y="Switchers less controls, in standard deviations")
+    label_axes(ax, y="Switchers less controls, standardised")
     if len(shown) < len(lines):
         ax.set_title(
             f"The outcome and the worst {len(shown) - 1} of {len(lines) - 1} others"

@@ -127,7 +127,9 @@ CALLS = [
         pte.WeightedFE,
         LAW + " | z",
         {"refine": "mahalanobis", "neighbors": 20},
-        {"refine": "propensity"},
+        {"refine": "mahalanobis", "neighbors": 20, "adjust": True},
+        {"refine": "weighting"},
+        {"refine": "entropy", **WEIGHTS},
     ),
     *calls(
         pte.HeterogeneousFE,
@@ -221,6 +223,27 @@ def test_the_analytic_error_is_the_jackknifes(call):
     ratio = analytic / refitted
     assert ratio.min() > 0.95, ratio
     assert ratio.max() < (1.5 if conservative(call) else 1.05), ratio
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (LAW + " | z", {"refine": "propensity"}),
+        (LAW + " | z", {"refine": "synthetic", "neighbors": 8}),
+        ("y ~ d | time | x", {"design": "nearest", "unit": "unit"}),
+    ],
+)
+def test_few_neighbours_have_the_error_of_repeated_samples(formula, options):
+    """Leaving units out changes who is nearest, so the jackknife overstates these."""
+    whole = panel(24_000, PERIODS)
+    with quiet():
+        fits = [
+            pte.wfe(formula, part, **options).fit()
+            for _, part in whole.groupby(whole.unit % 100)
+        ]
+    estimates, errors = np.array([[r.params.iloc[0], r.bse.iloc[0]] for r in fits]).T
+    # The spread of 100 estimates is itself uncertain by 7%.
+    assert errors.mean() == pytest.approx(estimates.std(ddof=1), rel=0.18)
 
 
 #: Options that leave the estimator as it is, or that cannot be resampled.

@@ -76,17 +76,12 @@ def varied_effects(units, seed=0):
     return frame.assign(w=1 + frame.unit % 3, state=frame.unit // 40)
 
 
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(
+    "design", [d for d in DESIGNS if "refine" not in DESIGNS[d][1]]
+)
 def test_errors_are_the_jackknifes_when_effects_differ(design):
     model = make(design, varied_effects(1600), weights="w")
-    refitted = design in (
-        "nearest",
-        "caliper",
-        "two-way",
-        "odds",
-        "entropy",
-        "adjusted",
-    )
+    refitted = design in ("nearest", "caliper", "two-way")
     for groups in ["state"] + ["unit"] * (not refitted):
         default, jackknife = (
             model.fit(kind, {"groups": groups}).effects().std_err

@@ -200,10 +200,15 @@ def test_matching_bias_is_warned_of_and_the_cure_works(formula, options):
     ],
 )
 def test_placebos_on_what_was_matched_are_marked(third, options):
-    frame = confounded(300, periods=9)
+    frame = confounded(150, periods=8)
     with warned(r"placebos 'd\[-3\]', 'd\[-2\]' are on outcomes .* placebo=5"):
         res = pte.wfe(f"{TWO} | {third}", frame, placebo=5, **options).fit()
     assert (res.bse > 0.01).all()
+    if options.get("lags"):  # these two balance exactly
+        assert_allclose(res.params[["d[-3]", "d[-2]"]], 0, atol=1e-9)
+        with quiet():
+            again = res.get_robustcov_results("cluster-crv3", groups=frame.unit % 3)
+        assert (again.pvalues[["d[-3]", "d[-2]"]] > 0.999).all()
     free = res.wald_test(np.eye(len(res.params))[:2])
     assert res.pretrend_test().pvalue == pytest.approx(free.pvalue)
 
@@ -261,6 +266,26 @@ def test_refinements_combine_with_the_other_options(seed):
 def test_options_that_do_not_fit_are_refused(formula, options, message):
     with pytest.raises(pte.PanelDataError, match=message):
         pte.wfe(formula, random_panel(0), **options)
+
+
+@pytest.mark.parametrize(
+    ("refine", "reason"),
+    [("entropy", "No weights give"), ("weighting", "Perfect separation")],
+)
+def test_a_horizon_or_level_that_cannot_be_weighted_is_left_out(refine, reason):
+    frame = confounded(120)
+    start = np.select([frame.unit == 0, frame.unit < 40], [1, 3], 9)
+    frame = frame.assign(d=frame.time >= start, z=frame.z + 9 * (frame.unit == 0))
+    with warned(f"Horizon 2 is left out. {reason}"):
+        res = pte.wfe(
+            MATCHED, frame, refine=refine, leads="all", controls="never"
+        ).fit()
+    assert list(res.params.index) == ["d[0]", "d[1]"]
+    apart = (frame.unit == 0) | (frame.unit > 90)
+    with warned(f"no estimate for .*=True. {reason}"):
+        res = pte.wfe(MATCHED, frame, refine=refine, moderator=apart).fit()
+    same = pte.wfe(MATCHED, frame[~apart], refine=refine).fit()
+    assert_allclose(res.balance(), same.balance(), atol=1e-9)
 
 
 def test_adjust_needs_more_controls_than_variables():
