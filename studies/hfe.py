@@ -25,8 +25,11 @@ def regression(bar, frame):
     return pd.DataFrame(columns | ends, ["ATE[1]", "ATE[2]"])
 
 
-def hfe(instruments, frame):
-    return pte.hfe(f"y ~ d + x1 + x2 | unit | {instruments}", frame, time="time").fit()
+def hfe(instruments, frame, sandwich="auto", **options):
+    model = pte.hfe(
+        f"y ~ d + x1 + x2 | unit | {instruments}", frame, time="time", **options
+    )
+    return model.fit(sandwich=sandwich)
 
 
 def anderson_rubin(frame):
@@ -63,16 +66,27 @@ def fits(*instruments):
 BASELINES = {"OLS": partial(regression, ""), "FE": partial(regression, "| unit")}
 ALL = fits("w + x1 + x2")
 SUBSETS = fits("w", "x1", "x2", "x1 + x2")
-ROBUST = {"Anderson-Rubin, Z = x2": anderson_rubin}
+SANDWICH = {"hfe, robust sandwich": partial(hfe, "w + x1 + x2", sandwich="robust")}
+WRONG = {
+    f"hfe, gamma=1, {kind} sandwich": partial(
+        hfe, "w + x1 + x2", sandwich=kind, gamma=1.0
+    )
+    for kind in ("auto", "classical")
+}
+WEAK = {"Anderson-Rubin, Z = x2": anderson_rubin}
 
 CELLS = [
     Cell("DGP1, N = 200", partial(paper, 200, 1), ALL),
     Cell("DGP1, N = 500", partial(paper, 500, 1), ALL),
     Cell("DGP1, N = 800", partial(paper, 800, 1), BASELINES | ALL),
-    Cell("DGP2, N = 200", partial(paper, 200, 3), ALL),
+    Cell("DGP2, N = 200", partial(paper, 200, 3), ALL | SANDWICH),
     Cell("DGP2, N = 500", partial(paper, 500, 3), ALL),
-    Cell("DGP2, N = 800", partial(paper, 800, 3), BASELINES | SUBSETS | ALL | ROBUST),
+    Cell(
+        "DGP2, N = 800",
+        partial(paper, 800, 3),
+        BASELINES | SUBSETS | ALL | WEAK | WRONG,
+    ),
     Cell("DGP2, N = 5000", partial(paper, 5000, 3), ALL),
     Cell("Survey, N = 4000", survey, {"hfe, Z = w + x1": survey_fit}),
-    Cell("gamma = 0.05, N = 800", partial(paper, 800, 0.05), ALL),
+    Cell("gamma = 0.05, N = 800", partial(paper, 800, 0.05), ALL | SANDWICH),
 ]

@@ -14,6 +14,8 @@ from .records import HeterogeneousStats
 WEAK_F = 10
 #: gamma counts as near zero unless the Anderson-Rubin test rejects zero at this level.
 ZERO_LEVEL = 0.001
+#: J counts as rejecting at this level.
+J_LEVEL = 0.01
 FEW_UNITS = 10
 #: Movers, and clusters, wanted for each overidentifying restriction.
 PER_RESTRICTION = 10
@@ -45,6 +47,11 @@ def require_enough_units(problem: Problem, panel: Panel) -> None:
         )
 
 
+def rejects(j: float | None, df: int) -> bool:
+    """Tell whether Hansen's test rejects the moments."""
+    return bool(j and special.chdtrc(df, j) < J_LEVEL)
+
+
 def facts(stats: HeterogeneousStats, options: Options) -> dict[str, str]:
     """Return the lines for the summary's header."""
     found = {"Method": f"{stats.method} GMM", "Moments": str(stats.moments)}
@@ -59,7 +66,11 @@ def facts(stats: HeterogeneousStats, options: Options) -> dict[str, str]:
 
 
 def notes(
-    stats: HeterogeneousStats, problem: Problem, panel: Panel, by_cluster: bool
+    stats: HeterogeneousStats,
+    problem: Problem,
+    panel: Panel,
+    by_cluster: bool,
+    robust: bool,
 ) -> list[str]:
     """Say which moments were used, and how they were weighted."""
     design = problem.design
@@ -73,9 +84,14 @@ def notes(
         line,
         f"The weight matrix is clustered by {weighting.name}, and J by {clusters.name}.",
     ]
-    if stats.j and special.chdtrc(stats.j_df, stats.j) < 0.01:
+    if rejects(stats.j, stats.j_df):
         found.append(
             "J rejects at the 1% level: an instrument or a restriction looks wrong."
+        )
+    if robust:
+        found.append(
+            "The sandwich allows for moments that do not hold. If they do not, the "
+            "estimates themselves may be biased."
         )
     return found
 
@@ -96,8 +112,9 @@ def _gamma_warnings(stats: HeterogeneousStats) -> list[str]:
     if zero > ZERO_LEVEL:
         found.append(
             f"gamma may be near zero (Anderson-Rubin p = {zero:.3f} for zero). The "
-            "effects on treated rows divide by it, so the averages may be far off. Add "
-            "stronger instruments, or use pte.wfe for the movers' effect alone."
+            "effects on treated rows divide by it, so even a small chance of that can put "
+            f"the averages far off, and p should be below {ZERO_LEVEL}. Add stronger "
+            "instruments, or use pte.wfe for the movers' effect alone."
         )
     return found
 

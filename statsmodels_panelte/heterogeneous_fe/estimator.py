@@ -7,6 +7,7 @@ import numpy as np
 from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
 from ..solvers.gmm import Solved, UnitGMM
+from ..solvers.gmm_influence import robust_influence
 from ..solvers.gmm_results import Refitted
 from ..support.errors import IdentificationError, listing
 from ..support.parallel import progress
@@ -14,7 +15,7 @@ from ..support.types import Array
 from . import cautions
 from .anderson_rubin import AndersonRubin, linear_form
 from .conditioning import build_design
-from .first_step import first_step
+from .first_step import first_step, first_step_influence
 from .options import Options
 from .problem import Problem
 from .records import HeterogeneousEstimate, HeterogeneousStats
@@ -68,8 +69,26 @@ def _solve(
         ) from error
 
 
+def _robust_scores(problem: Problem, panel: Panel, fit: Solved, method: str) -> Array:
+    """Return the influence values that allow for moments that do not hold."""
+    parts = problem.moments, problem.sums, problem.options
+    theta = first_step(*parts)
+    first = (
+        theta.vector()[problem.free],
+        first_step_influence(*parts, theta)[problem.free].T,
+    )
+    clusters = panel.unit_clusters if fit.by_cluster else None
+    return robust_influence(
+        problem, fit, method, problem.design.grid.shares, clusters, first
+    )
+
+
 def heterogeneous_estimate(
-    panel: Panel, options: Options, method: str, population: str = "all"
+    panel: Panel,
+    options: Options,
+    method: str,
+    sandwich: str = "auto",
+    population: str = "all",
 ) -> HeterogeneousEstimate:
     """Estimate theta by efficient GMM on the moments of section 3.2."""
     with progress(None, "hfe steps") as bar:
@@ -78,7 +97,14 @@ def heterogeneous_estimate(
         fit = _solve(problem, panel, method, bar.update)
         test = _gamma_test(problem, panel) if options.gamma is None else None
         bar.update()
-        bread = problem.reported_changes(fit.params, fit.linear.bread())
+        doubted = fit.j is None or cautions.rejects(fit.j, fit.df)
+        robust = sandwich == "robust" or (sandwich == "auto" and doubted)
+        if robust:
+            scores = _robust_scores(problem, panel, fit, method)
+            bread = np.eye(len(fit.params))
+        else:
+            scores, bread = fit.moments, fit.linear.bread()
+        bread = problem.reported_changes(fit.params, bread)
 
     stats = HeterogeneousStats(
         terms=problem.design.terms,
@@ -101,10 +127,10 @@ def heterogeneous_estimate(
             estimand=_estimand(panel, options.pooled),
             label=("ATE", "all units" if population == "all" else population),
             facts=cautions.facts(stats, options),
-            notes=cautions.notes(stats, problem, panel, fit.by_cluster),
+            notes=cautions.notes(stats, problem, panel, fit.by_cluster, robust),
             warnings=cautions.warnings(stats, problem, panel, fit.by_cluster),
         ),
-        scores=fit.moments,
+        scores=scores,
         multiplier=problem.design.grid.shares,
         bread=bread,
         score_rows=panel.unit.first,

@@ -81,6 +81,44 @@ def first_step(moments: Moments, sums: Sums, options: Options) -> Theta:
     return theta._replace(ate=totals / (sums.counts[0] + sums.counts[1]))
 
 
+def first_step_influence(
+    moments: Moments, sums: Sums, options: Options, theta: Theta
+) -> Array:
+    """Return each unit's influence on `first_step`, a column for each.
+
+    It does not assume that the conditions of the 2SLS hold.
+    """
+    grid, k = moments.grid, moments.grid.slopes
+    within, treated, constant, untreated = moments.parts(theta)
+    change = np.zeros((len(theta.vector()), len(grid.shares)))
+    change[2 : 2 + 2 * k] = within_inverse(sums, options.common_slopes) @ within
+    treated -= sums.levels[1][:, 1:] @ change[2 : 2 + k]
+    untreated -= sums.levels[0][:, 1:] @ change[2 + k : 2 + 2 * k]
+
+    root, gaps = _instrument_root(moments), treated - theta.alpha1 * constant
+    gaps -= theta.gamma * untreated
+    multipliers = root @ (root.T @ (gaps @ grid.shares))
+    # The unit's part in E[(1, Z)'(1, Z)] times the multipliers.
+    for j, own, on in zip(
+        ARMS, np.split(gaps, 2), np.split(multipliers, 2), strict=True
+    ):
+        fitted = (
+            (on[0] + np.tensordot(on[1:], moments.z, 1)) * grid.seen[j] * grid.movers
+        )
+        own[0] -= fitted.sum(axis=0)
+        own[1:] -= np.einsum("ltn,tn->ln", moments.z, fitted)
+    free = np.flatnonzero([options.gamma is None, options.intercepts])
+    regressors = np.array([untreated, constant])[free]
+    design = regressors @ grid.shares @ root
+    scores = design @ root.T @ gaps + multipliers @ regressors
+    change[free] = np.linalg.solve(design @ design.T, scores)
+
+    slope = sums.jacobian(theta)[-moments.effects :]
+    effects = moments.by_unit(theta, np.zeros(0, dtype=int)) + slope @ change
+    change[-moments.effects :] = effects / (sums.counts[0] + sums.counts[1])[:, None]
+    return change
+
+
 def independent_moments(moments: Moments) -> Array:
     """List those of (g1, g2, g3, g4) that are no combination of earlier ones.
 

@@ -147,3 +147,14 @@ class Grid:
         own = np.diag(weights.sum(axis=1))[:, 1:]
         means = weights * self._inverse_counts[j] @ self.seen[j, 1:].T
         return np.hstack([sums, own - means])
+
+    def by_unit(self, j: int, on_rows: Array, on_means: Array) -> Array:
+        """Sum each unit's demeaned V under `on_rows`, and add its mean times `on_means`.
+
+        Both are those of arm j, off which `on_rows` must vanish. Units are the columns.
+        """
+        sums = np.einsum("tn,vtn->vn", on_rows, self.within) + on_means * self.means[j]
+        if not self.dummies:
+            return sums
+        shared = (on_means - on_rows.sum(axis=0)) * self._inverse_counts[j]
+        return np.vstack([sums, on_rows[1:] + shared * self.seen[j, 1:]])

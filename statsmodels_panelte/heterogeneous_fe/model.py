@@ -1,5 +1,7 @@
 """The model of effects that vary with the fixed effect."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
@@ -7,13 +9,17 @@ from numpy.typing import ArrayLike
 
 from ..base.model import PanelModel
 from ..inference.estimate import Estimator
+from ..inference.resampling import Refit
+from ..linalg.groups import Groups
 from ..panel.arrays import as_source
+from ..panel.data import Panel
 from ..panel.read import Needs
 from ..solvers.gmm import METHODS
 from ..support.errors import PanelDataError
 from ..support.options import choice
 from .estimator import heterogeneous_estimate
 from .options import Options, read_options
+from .records import HeterogeneousEstimate
 from .results import HeterogeneousFEResults
 
 
@@ -128,6 +134,13 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
     def _estimator(self, **options: Any) -> Estimator:
         return partial(heterogeneous_estimate, options=self._restrictions, **options)
 
+    def _shortcut(
+        self, panel: Panel, estimate: HeterogeneousEstimate, clusters: Groups
+    ) -> Refit:
+        """Refit without the robust sandwich, which resampling would not read."""
+        estimator = self._estimator(method=estimate.stats.method, sandwich="classical")
+        return Refit(estimator, panel, clusters, estimate.names)
+
     def fit(
         self,
         cov_type: str = "cluster",
@@ -135,6 +148,7 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         use_t: bool | None = None,
         *,
         method: str = "two-step",
+        sandwich: str = "auto",
         **unknown: Any,
     ) -> HeterogeneousFEResults:
         """Estimate the model.
@@ -151,10 +165,17 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         method : {"two-step", "iterated", "cue"}
             Update the weight matrix once, until it settles, or continuously. The
             first step is always the within regressions followed by 2SLS.
+        sandwich : {"auto", "classical", "robust"}
+            The paper's "classical" formula assumes that all the moments hold. The
+            "robust" one does not, and counts the error in the weight matrix. "auto"
+            takes it if J rejects at the 1% level, or has too few clusters.
 
         Returns
         -------
         HeterogeneousFEResults
         """
         method = choice("method", method, METHODS)
-        return self._fit(cov_type, cov_kwds, use_t, unknown, method=method)
+        sandwich = choice("sandwich", sandwich, ("auto", "classical", "robust"))
+        return self._fit(
+            cov_type, cov_kwds, use_t, unknown, method=method, sandwich=sandwich
+        )

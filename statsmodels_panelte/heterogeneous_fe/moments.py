@@ -217,6 +217,28 @@ class Moments:
         form[len(form) // 2 :] /= -theta.gamma
         return np.vstack([within, form])
 
+    def gradients(self, theta: Theta, multipliers: Array) -> Array:
+        """Differentiate each unit's (g1, g2, g3, g4), summed under `multipliers`.
+
+        The rows are those of `Theta.vector`, and the columns are the units.
+        """
+        grid, k, gamma = self.grid, self.grid.slopes, theta.gamma
+        _, treated, constant, untreated = self.parts(theta)
+        on_within, on_form = np.split(multipliers.copy(), [2 * k])
+        half = len(on_form) // 2
+        on_form[half:] /= -gamma
+        # g4 is its half of the linear form over -gamma, so `untreated` drops out.
+        in_g4 = on_form[half:] @ (treated - theta.alpha1 * constant)[half:] / gamma
+        rows = [-on_form[:half] @ untreated[:half] - in_g4, -on_form @ constant]
+        for j, x, z in zip(
+            ARMS, np.split(on_within, 2), np.split(on_form, 2), strict=True
+        ):
+            factor = 1 if j else -gamma
+            cells = grid.deviation(j, np.r_[0, x])
+            cells += factor * np.tensordot(z[1:], self.z, 1) * grid.seen[j]
+            rows.append(-grid.by_unit(j, cells, factor * on_form @ constant)[1:])
+        return np.vstack([*rows, np.zeros((self.effects, len(grid.shares)))])
+
     def sums(self, weights: Array) -> Sums:
         """Sum over units, under any weights, what the moments are made of."""
         grid, z_sums = self.grid, self._z_sums * weights

@@ -77,6 +77,32 @@ class Problem:
             slope = slope[self.rows]
         return slope if len(self.free) == slope.shape[1] else slope[:, self.free]
 
+    def gradients(self, params: Array, multipliers: Array) -> Array:
+        """Differentiate each unit's moments, summed under `multipliers`.
+
+        Those on the effects' own conditions must be zero.
+        """
+        every = np.zeros(self.rows[len(self.kept)])
+        every[self.kept] = multipliers[: len(self.kept)]
+        return (
+            self.restriction.T @ self.moments.gradients(self.theta(params), every)
+        ).T
+
+    def curvature(self, params: Array, multipliers: Array, weights: Array) -> Array:
+        """Return the derivative of the sum of `gradients` under `weights`.
+
+        Given gamma the moments are linear, so only its row and column are not zero.
+        """
+        curvature = np.zeros((len(params),) * 2)
+        if self.options.gamma is None:
+            step = 1e-5 * params[0] * np.eye(1, len(params))[0]
+            above, below = (
+                weights @ self.gradients(at, multipliers)
+                for at in (params + step, params - step)
+            )
+            curvature[0] = curvature[:, 0] = (above - below) / (2 * step[0])
+        return curvature
+
     # The parameters as they are reported
 
     @property

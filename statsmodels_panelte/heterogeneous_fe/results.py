@@ -62,7 +62,7 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         section 3.2 on the standardised data.
         """
         fit = self._current()
-        system = refitted(fit._panel, self.model._restrictions, **self._options)
+        system = refitted(fit._panel, self.model._restrictions, self._stats.method)
         return gmm_results(system, self.params, self.cov_params_default)
 
     @property

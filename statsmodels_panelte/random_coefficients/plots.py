@@ -12,6 +12,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _edges(low: float, high: float, left: float, right: float) -> Array:
+    """Return about 60 bins from `low` to `high`, which break at the band's ends."""
+    margin = 1e-9 * (high - low)
+    if not right:
+        return np.linspace(low - margin, high + margin, 61)
+    breaks = np.array([min(low, left), left, right, max(high, right)])
+    breaks += margin * np.array([-2, -1, 1, 2])
+    counts = (60 * np.diff(breaks) / (high - low)).round().clip(1).astype(int)
+    counts[1] |= 1  # an odd number puts zero in the middle of one
+    return np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], breaks)
+
+
 def draw_determinants(
     ax: "Axes",
     values: Array,
@@ -26,9 +38,9 @@ def draw_determinants(
     inside = values[(values >= low) & (values <= high)]
     if len(np.unique(inside.astype(np.float32))) < 20:  # a discrete regressor
         low, high = values.min(), values.max()
-    edges = np.linspace(min(low, 0), max(high, 0), 61)
-    edges[[0, -1]] += 1e-9 * np.ptp(edges) * np.array([-1, 1])
-    density = weights / weights.sum() / (edges[1] - edges[0])
+    edges = _edges(min(low, 0), max(high, 0), -bandwidth * square, bandwidth)
+    widths = np.diff(edges)[np.searchsorted(edges[1:-1], values, "right")]
+    density = weights / weights.sum() / widths
     share = weights @ stayers / weights.sum()
     ax.hist(
         [values[stayers], values[~stayers]],
@@ -43,7 +55,11 @@ def draw_determinants(
         band = -bandwidth if square else 0, bandwidth
         label = f"Trimmed band (h = {bandwidth:.3g})"
         ax.axvspan(*band, color=VERMILION, alpha=0.15, linewidth=0, label=label)
-    ax.set(xlim=limits, ylim=(0, 1.3 * ax.get_ylim()[1]))
+    top = ax.get_ylim()[1]
+    if bandwidth:  # units that never move would fill the picture from a narrow bin
+        movers = np.histogram(values[~stayers], edges, weights=density[~stayers])[0]
+        top = min(top, 4 * movers.max() or top)
+    ax.set(xlim=limits, ylim=(0, 1.3 * top))
     ax.legend(loc="upper right", edgecolor="none")
     name = "det(X)" if square else "det(X'X)"
     hidden = weights @ ((values < edges[0]) | (values > edges[-1])) / weights.sum()
@@ -54,12 +70,16 @@ def draw_determinants(
 def _mark(ax: "Axes", bandwidth: float) -> None:
     label = f"Fitted bandwidth ({bandwidth:.3g})"
     ax.axvline(bandwidth, color=GREY, linestyle="--", label=label)
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none", framealpha=1)
 
 
 def draw_cv(ax: "Axes", curve: pd.Series, bandwidth: float) -> None:
     """Draw the cross-validation criterion against the bandwidth, as in Figure 3."""
     ax.loglog(curve.index, curve.to_numpy(), color=BLUE)
+    for axis, values in ((ax.xaxis, curve.index), (ax.yaxis, curve)):
+        ticks = {float(f"{v:.2g}") for v in np.geomspace(values.min(), values.max(), 5)}
+        axis.set_ticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
+    ax.minorticks_off()
     ax.plot(curve.idxmin(), curve.min(), "o", color=VERMILION, label="Minimum")
     _mark(ax, bandwidth)
     label_axes(ax, "Bandwidth", "Cross-validation criterion")

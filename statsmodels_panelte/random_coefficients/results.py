@@ -1,5 +1,7 @@
 """Results of the correlated random coefficients model."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -392,11 +394,11 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         kind: str = "determinant",
         alpha: float | None = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Draw who is trimmed, how the bandwidth matters, or the effects.
 
         Parameters

@@ -47,6 +47,17 @@ class Solved(NamedTuple):
     by_cluster: bool
 
 
+def as_in_covariance(values: Array, shares: Array, clusters: Groups | None) -> Array:
+    """Return what a unit's moments are multiplied by in their covariance with `values`.
+
+    That is its own centred value, or with clusters the scaled sum of its cluster's.
+    """
+    values = values - shares @ values
+    if clusters is None:
+        return values
+    return clusters.size * clusters.sum(values, shares)[clusters.codes]
+
+
 class UnitGMM(GMM):
     """statsmodels' GMM, with exact derivatives, clusters and sampling weights.
 
@@ -212,9 +223,7 @@ class UnitGMM(GMM):
         """
         direction = covariance.weigh(self.momcond_mean(params))
         tilts = self.momcond(params)[:, : covariance.bound] @ direction
-        tilts -= self.shares @ tilts
-        if (clusters := self.weighting_clusters) is not None:
-            tilts = clusters.size * clusters.expand(clusters.sum(tilts, self.shares))
+        tilts = as_in_covariance(tilts, self.shares, self.weighting_clusters)
         return self.shares * (1 - tilts + self.shares @ tilts)
 
     def _minimise(

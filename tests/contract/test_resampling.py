@@ -148,6 +148,8 @@ CALLS = [
         WEIGHTS,
         {"time_effects": "slopes"},
         {"error_cov": np.eye(PERIODS) + 0.5},
+        {"error_cov": "estimate"},
+        {"intercept": "common"},
     ),
     *calls(CRC, "y ~ d | unit + time | x"),
     *calls(

@@ -120,7 +120,7 @@ class Literal:
 def fit(data, method, weighted=False, clustered=False, **options):
     model = pte.hfe(FORMULA, data, weights="weight" if weighted else None, **options)
     kwds = {"use_correction": False, "groups": "site" if clustered else None}
-    return model.fit(cov_kwds=kwds, method=method)
+    return model.fit(cov_kwds=kwds, method=method, sandwich="classical")
 
 
 def test_two_step(data):
