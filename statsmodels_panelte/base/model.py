@@ -21,7 +21,7 @@ from ..inference.spellings import refuse_foreign_arguments
 from ..linalg.groups import Groups
 from ..panel.arrays import COMMON_OPTIONS
 from ..panel.data import Panel
-from ..panel.needs import blaming_periods
+from ..panel.needs import blaming_index
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
 from ..support.errors import PanelDataError, warn
@@ -301,7 +301,7 @@ class PanelModel(Stored, Model, Generic[R]):
             return model._fit(cov_type, cov_kwds, use_t, {}, **options)
         request = self._request(cov_type, cov_kwds)
         panel = self._panel_for(request)
-        with cores_for(*panel.x.values.shape), blaming_periods(self._source):
+        with cores_for(*panel.x.values.shape), blaming_index(self._source):
             estimate = self._estimator(**options)(panel)
             return self._results(panel, estimate, request, use_t, options)
 

@@ -82,11 +82,21 @@ def _refuse_numbers_as_text(values: pd.Index, name: str, numbers: Array) -> None
     if len(values) > 5 * _FEW:  # such as '1.5 kg'
         like |= np.array([bool(_MEASURE.fullmatch(word[:40])) for word in spelled])
     if like.any() and 2 * like.sum() >= (~marks).sum():
+        odd = np.isnan(numbers)
+        if marks[odd].all():
+            cure = (
+                f"Read the file with na_values={values[odd][:3].tolist()}, or convert it "
+                "with pd.to_numeric(..., errors='coerce')."
+            )
+        else:
+            odd &= ~marks
+            cure = (
+                "Read the file with decimal=, thousands= or na_values=, or remove signs "
+                "such as % with .str.replace()."
+            )
         raise PanelDataError(
-            f"Column {name!r} holds numbers as text, such as "
-            f"{show(values[np.isnan(numbers)][0])}. Read the file with decimal=, "
-            "thousands= or na_values=, or remove signs such as % with .str.replace(). "
-            f"If the values are categories, write C({written(name)})."
+            f"Column {name!r} holds numbers as text, such as {show(values[odd][0])}. "
+            f"{cure} If the values are categories, write C({written(name)})."
         )
 
 
@@ -123,13 +133,20 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+def _bins(column: pd.Series) -> bool:
+    """Tell whether ordered categories count 1, 2, 3..., as those of ``pd.qcut`` often do."""
+    levels = column.cat.categories
+    few = column.cat.ordered and 2 < len(levels) <= _FEW // 2
+    return bool(few and levels.tolist() == list(range(1, len(levels) + 1)))
+
+
 def _categories_as_numbers(
     column: pd.Series, values: pd.Index, name: str, flags: bool, dummies: bool
 ) -> Array | None:
     """Read a categorical's distinct values as numbers, or return None for categories.
 
     Stata's value labels make any column an ordered categorical, so one that holds
-    numbers in their own order is numbers.
+    numbers in their own order is numbers, unless they look like bins.
     """
     spelled = words(values)
     numbers = _parsed(spelled)
@@ -137,7 +154,7 @@ def _categories_as_numbers(
     if not np.isnan(numbers).any():
         places = column.cat.categories.get_indexer(values)
         rising = (np.diff(numbers[np.argsort(places)]) > 0).all()
-        labelled = column.cat.ordered and stored.all() and rising
+        labelled = column.cat.ordered and stored.all() and rising and not _bins(column)
         measured = len(values) > _FEW and (numbers % 1 != 0).any()
         if labelled or measured or not dummies or np.isin(numbers, (0, 1)).all():
             return numbers
@@ -229,6 +246,12 @@ def as_values(
     else:
         numbers = _text_as_numbers(values, name, flags)
     if numbers is None:
+        if remarks is not None and declared and _bins(column):
+            remarks.warnings.append(
+                f"{name!r} is an ordered categorical of numbers, as a Stata column with "
+                "value labels is, and becomes dummies. For numbers, convert it with "
+                f".astype(float); to confirm dummies, write C({written(name)})."
+            )
         return as_labels(column, name)
     if remarks is not None:
         doubtful = declared and dummies and len(values) > 2

@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,12 +29,10 @@ from .dummies import (
     plain,
 )
 from .events import Event
+from .limits import MAX_COLUMNS, check_size
 from .parsing import Atom, Term, Terms, parse_terms
 from .readings import Use
 from .references import Absorbed, Coding
-from .transforms import MAX_CELLS
-
-MAX_COLUMNS = 5_000
 
 
 @dataclass
@@ -136,17 +135,6 @@ class Block(Stored):
         ]
 
 
-def check_size(rows: int, columns: int, widest: str) -> None:
-    """Refuse a design past the limits, before it is allocated."""
-    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
-        raise PanelDataError(
-            f"The design would have {columns:,} columns and {rows:,} rows "
-            f"({8e-9 * rows * columns:.1f} GB), most of them from {widest!r}; the limits "
-            f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. If that is an id, "
-            "move it behind the bar as a fixed effect: 'y ~ d | id'."
-        )
-
-
 def check_settles(attempt: int, name: str) -> None:
     """Refuse a term that is undefined in new rows each time the last ones are dropped."""
     if attempt >= 2:
@@ -159,7 +147,8 @@ def check_settles(attempt: int, name: str) -> None:
 class Part:
     """One part of a formula on one frame: evaluate it, then encode it.
 
-    With `numeric`, as for an outcome, a categorical of numbers is never dummies.
+    With `numeric`, as for an outcome, a categorical of numbers is never dummies; it
+    may also list the columns that this holds for.
     `flags` gives for some columns the number that each label stands for.
     """
 
@@ -168,13 +157,16 @@ class Part:
         source: Context,
         text: str,
         recipe: Recipe | None = None,
-        numeric: bool = False,
+        numeric: bool | Collection[str] = False,
         flags: dict[str, dict[Any, float]] | None = None,
     ) -> None:
         self.recipe = copy.deepcopy(recipe) if recipe else Recipe(text)
         self.learns, self.given = recipe is None, source.states
         self.terms: Terms = parse_terms(text)
-        uses: dict[str, Use] = {a.text: "number" for a in self.terms.atoms if numeric}
+        every = [atom.text for atom in self.terms.atoms]
+        uses: dict[str, Use] = dict.fromkeys(
+            every if numeric is True else numeric or (), "number"
+        )
         uses |= {
             atom.text: "labels"
             for atom in self.terms.atoms
@@ -253,11 +245,11 @@ class Part:
         sizes: Counter[str] = Counter()
         for term, name in self.products.items():
             sizes[name] += math.prod(widths[atom] for atom in term.atoms)
+        vectors = all(map(is_vector, self.values.values()))
         if sizes:
-            check_size(
-                self.count, sum(sizes.values()), max(sizes, key=sizes.__getitem__)
-            )
-        if all(map(is_vector, self.values.values())):
+            widest = max(sizes, key=sizes.__getitem__)
+            check_size(self.count, sizes.total(), widest, not vectors)
+        if vectors:
             columns = [
                 (t, term.name, _product([self.values[atom] for atom in term.atoms]))
                 for t, term in enumerate(terms)

@@ -17,10 +17,11 @@ from .context import Context
 from .dialects import translation
 from .events import event_times, window
 from .expressions import Expression, run_code
+from .limits import MAX_CELLS
 from .operators import OPERATORS
 from .parsing import MAX_TERMS, Atom, quote, syntax_tree
 from .readings import Use, called, read, use_in
-from .transforms import MAX_CELLS, STOCK
+from .transforms import STOCK
 
 # An expression that calls one of these has said what to do with missing values.
 _HANDLES_MISSING = {

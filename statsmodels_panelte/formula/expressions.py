@@ -98,6 +98,11 @@ class Expression:
             )
         if getattr(value, "dtype", None) != np.float64:
             column = pd.Series(value).reset_index(drop=True)
+            made = self.code not in inputs and isinstance(
+                column.dtype, pd.CategoricalDtype
+            )
+            if made and len(column.cat.categories) > 2:  # as by pd.cut
+                return column
             value = as_values(column, self.text, self.remarks)
         return np.asarray(value) if value.dtype == np.float64 else value
 
@@ -121,8 +126,9 @@ def run_code(text: str, code: str, names: dict[str, Any], state: dict[str, Any])
 
 def _on_rows(column: pd.Series, rows: Array | None) -> pd.Series:
     if rows is not None:
+        cells = column.to_numpy() if column.dtype == np.float64 else column.array
         column = pd.Series(
-            column.array.take(rows), dtype=column.dtype, name=column.name
+            cells.take(rows), dtype=column.dtype, name=column.name, copy=False
         )
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()

@@ -12,7 +12,7 @@ from ..linalg.groups import is_sorted
 from ..support.errors import PanelDataError, show
 from ..support.options import integer
 from ..support.types import Array
-from .transforms import MAX_CELLS
+from .limits import MAX_CELLS
 
 _DENSE_CELLS_PER_ROW = 4
 

@@ -8,8 +8,8 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from ..support.errors import PanelDataError
+from .limits import MAX_CELLS
 
-MAX_CELLS = 1_000_000_000
 #: The largest value, or length, of each argument that sets a basis's width.
 _LIMITS = {"df": 500, "knots": 500, "degree": 50, "levels": 5_000}
 

@@ -69,7 +69,11 @@ def _is_binary(values: Array) -> bool:
 def _constant_in(panel: Panel, values: Array) -> Factor | None:
     """Return the unit or the period, if the values are constant within it."""
     index = [panel.unit if panel.has_units else None, panel.time]
-    return next((f for f in filter(None, index) if not f.varies(values).any()), None)
+    for factor in filter(None, index):
+        glance = factor.select(np.arange(min(len(values), 1_000)))
+        if not (glance.varies(values[:1_000]).any() or factor.varies(values).any()):
+            return factor
+    return None
 
 
 def _product_term(panel: Panel) -> int | None:

@@ -116,10 +116,14 @@ def find_losses(
     """Count the units that lack each term, given a mask of the rows that lack it."""
     asked = unit.codes >= 0
     asked = asked if source.subset is None else asked & source.subset
-    sizes = np.bincount(unit.codes[asked], minlength=unit.size)
+    sizes = (
+        unit.counts if asked.all() else np.bincount(unit.codes[asked], None, unit.size)
+    )
     left, terms = sizes > 0, {}
     for name, mask in gaps:
-        lacking = np.bincount(unit.codes[mask & asked], minlength=unit.size)
+        lacking = np.bincount(
+            unit.codes[np.flatnonzero(mask & asked)], minlength=unit.size
+        )
         if (lost := left & (lacking == sizes)).any():
             left &= ~lost
             empty = (
@@ -133,8 +137,8 @@ def find_losses(
             )
     controls = zeros = 0
     if terms or source.partial:
-        untreated = panel.d == 0
-        treated = unit.any(panel.rows[~untreated & ~np.isnan(panel.d)])
-        controls = int((left & unit.any(panel.rows[untreated]) & ~treated).sum())
-        zeros = int(untreated.sum())
+        untreated, own = panel.d == 0, panel.unit
+        stays = own.any(untreated) & ~own.any(~untreated & ~np.isnan(panel.d))
+        controls = int((stays & left[unit.codes[panel.rows[own.first]]]).sum())
+        zeros = int(np.count_nonzero(untreated))
     return Losses(terms, int((sizes > 0).sum()), controls, zeros)

@@ -17,7 +17,7 @@ from ..support.errors import (
 )
 from ..support.storage import Stored
 from ..support.types import Array
-from .cautions import like_periods
+from .cautions import like_periods, swapped_index
 from .data import Panel
 from .doubts import Doubt
 from .source import Source
@@ -123,17 +123,20 @@ def _check_timing(source: Source, needs: Needs) -> None:
 
 
 @contextmanager
-def blaming_periods(source: Source) -> Iterator[None]:
-    """Name periods that the units do not share as the likely cause of a refusal."""
+def blaming_index(source: Source) -> Iterator[None]:
+    """Name a swapped index, or periods that units do not share, in a refusal."""
     try:
         yield
     except IdentificationError as error:
-        if source.adjacency >= SHARED:
+        if not source.unit_key or not source.time_key:
             raise
         time = source.calendar.periods
-        if not source.counts_periods and 2 * time.size < len(time.codes):
-            raise
-        raise IdentificationError(f"{error} {scattered(time)}") from None
+        if swapped := swapped_index(source.factor(source.unit_key), time):
+            raise IdentificationError(f"{error} {swapped.text}") from None
+        matters = source.counts_periods or 2 * time.size >= len(time.codes)
+        if matters and source.adjacency < SHARED:
+            raise IdentificationError(f"{error} {scattered(time)}") from None
+        raise
 
 
 def check_formula(source: Source, needs: Needs) -> None:

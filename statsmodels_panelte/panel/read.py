@@ -64,10 +64,11 @@ def _regressors(source: Source, needs: Needs) -> Part:
     if not isinstance(column.dtype, pd.CategoricalDtype) or not column.cat.ordered:
         return Part(source, text)
     codes = column.cat.remove_unused_categories().cat.categories
-    if codes.dtype.kind not in "iuf" or len(codes) != 2 or set(codes) == {0, 1}:
+    if codes.dtype.kind not in "iuf":
         return Part(source, text)
-    if needs.treatment == "single" and set(codes) != {1, 2}:  # a dose
-        return Part(source, text)
+    dose = len(codes) != 2 or (needs.treatment == "single" and set(codes) != {1, 2})
+    if dose or set(codes) == {0, 1}:
+        return Part(source, text, numeric=[name])
     remark_on(source, name, codes.astype(object), np.arange(2), doubtful=True)
     return Part(
         source, text, flags={name: dict(zip(codes.tolist(), (0.0, 1.0), strict=True))}

@@ -11,26 +11,26 @@ from ..support.types import Array
 SHARED = 0.3
 #: Below this share, next to no row has a lag.
 APART = 0.02
+_GLANCE = 20_000
 
 
-def _cells(unit: Factor, time: Factor) -> tuple[Array, Array]:
-    """Return the unit and the period of each cell that has a row, in order."""
+def _share(unit: Factor, time: Factor) -> float:
     known = (unit.codes >= 0) & (time.codes >= 0)
-    return np.divmod(distinct(unit.pair_keys(time)[known])[0], time.size)
-
-
-def _in_step(time: Factor) -> bool:
-    return bool((np.diff(time.codes[:100_000]) == 1).mean() > SHARED)
+    units, periods = np.divmod(distinct(unit.pair_keys(time)[known])[0], time.size)
+    steps = np.diff(periods)[np.diff(units) == 0]
+    return float((steps == 1).mean()) if len(steps) else 1.0
 
 
 def adjacency(unit: Factor, time: Factor) -> float:
-    """Return the share of a unit's steps that go to the calendar's next period."""
-    full = len(unit.codes) > max(1, 0.9 * unit.size * time.size)
-    if full and unit.starts is not None and _in_step(time):
-        return 1.0
-    units, periods = _cells(unit, time)
-    steps = np.diff(periods)[np.diff(units) == 0]
-    return float((steps == 1).mean()) if len(steps) else 1.0
+    """Return the share of a unit's steps that go to the calendar's next period.
+
+    In a large frame, a high share among the first units is taken for that of all.
+    """
+    if len(unit.codes) > 5 * _GLANCE:
+        rows = np.flatnonzero(unit.codes <= unit.size * _GLANCE // len(unit.codes))
+        if (share := _share(unit.take(rows), time.take(rows))) > 2 * SHARED:
+            return share
+    return _share(unit, time)
 
 
 def scattered(time: Factor) -> str:
@@ -45,7 +45,7 @@ def scattered(time: Factor) -> str:
 
 def attendance(time: Factor) -> Array:
     """Count each period's rows."""
-    return np.bincount(time.codes + 1, minlength=time.size + 1)[1:]
+    return (time if time.codes.min() >= 0 else time.take(time.codes >= 0)).counts
 
 
 def stray_periods(time: Factor, counts: Array) -> list[str]:

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
-from ..formula.blocks import MAX_COLUMNS, Part
+from ..formula.blocks import Part
+from ..formula.limits import MAX_COLUMNS
 from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.totals import NeedsRows

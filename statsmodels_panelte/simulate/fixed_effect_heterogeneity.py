@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..support.options import integer, number
 from ..support.types import Array
-from .frames import generator, long_frame
+from .frames import check_rows, generator, long_frame
 
 __all__ = ["sakaguchi"]
 
@@ -42,6 +42,7 @@ def sakaguchi(
     {'ATE[1]': 3.0, 'ATE[2]': 4.0, 'ATE': 3.5, 'gamma': 3.0}
     """
     units, periods = integer("n_units", n_units, 1), integer("n_periods", n_periods, 2)
+    check_rows(units, periods)
     gamma, random = number("gamma", gamma), generator(rng)
 
     def normal(variance: float, columns: int = periods) -> Array:

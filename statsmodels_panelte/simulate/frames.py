@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..support.errors import PanelDataError
 from ..support.options import seed
 from ..support.types import Array
+
+MAX_ROWS = 100_000_000
 
 
 def generator(rng: Any) -> np.random.Generator:
@@ -16,6 +19,15 @@ def generator(rng: Any) -> np.random.Generator:
         if isinstance(rng, np.random.Generator)
         else np.random.default_rng(seed(rng))
     )
+
+
+def check_rows(units: int, periods: int) -> None:
+    """Refuse a panel past the limit, before it is drawn."""
+    if units * periods > MAX_ROWS:
+        raise PanelDataError(
+            f"{units:,} units of {periods:,} rows each are past the limit of "
+            f"{MAX_ROWS:,} rows. Draw fewer, or draw the panel in parts."
+        )
 
 
 def long_frame(effects: dict[str, float], **columns: Array) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ..support.options import choice, integer
-from .frames import generator, long_frame
+from .frames import check_rows, generator, long_frame
 
 __all__ = ["arkhangelsky_imbens"]
 
@@ -75,6 +75,7 @@ def arkhangelsky_imbens(
     800 1.73
     """
     shape = integer("n_groups", n_groups, 1), integer("group_size", group_size, 2)
+    check_rows(*shape)
     design, rng = (
         choice("design", design, ("levels", "slopes", "types")),
         generator(rng),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.options import choice, inapplicable, integer, number
-from .frames import generator, long_frame
+from .frames import check_rows, generator, long_frame
 
 __all__ = ["graham_powell"]
 
@@ -76,8 +76,10 @@ def graham_powell(
     choice("design", design, ("irregular", "mixed", "regular"))
     choice("estimand", estimand, ("movers", "all"))
     n, drift = integer("n_units", n_units, 1), number("slope_shift", slope_shift)
+    check_rows(n, 2)
     if design == "regular":
         periods = integer("n_periods", 6 if n_periods is None else n_periods, 3)
+        check_rows(n, periods)
     else:
         inapplicable(f"to design={design!r}, which has two", n_periods=n_periods)
         periods = 2

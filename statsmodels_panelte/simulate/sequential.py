@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from ..support.errors import PanelDataError, show
 from ..support.options import choice, integer, number
-from .frames import generator, long_frame
+from .frames import check_rows, generator, long_frame
 
 __all__ = ["blackwell_yamauchi"]
 
@@ -70,6 +70,7 @@ def blackwell_yamauchi(
     {'d': 1.0, 'lagsum(d, 1, 3)': 0.3}
     """
     n, periods = integer("n_units", n_units, 1), integer("n_periods", n_periods, 4)
+    check_rows(n, periods)
     feedback = choice("design", design, ("paper", "feedback")) == "feedback"
     choice("outcomes", outcomes, ("last", "all"))
     spread, k = (

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from ..support.options import integer, number
-from .frames import generator, long_frame
+from .frames import check_rows, generator, long_frame
 
 __all__ = ["imai_kim"]
 
@@ -64,6 +64,7 @@ def imai_kim(
     (500, 6)
     """
     shape = (integer("n_units", n_units, 2), integer("n_periods", n_periods, 2) + 1)
+    check_rows(shape[0], shape[1] - 1)
     rng = generator(rng)
     trait, noise = rng.standard_normal((shape[0], 1)), rng.standard_normal(shape)
     x = trait / 2 + rng.standard_normal(shape)

@@ -1,0 +1,26 @@
+"""How large a design may be."""
+
+from ..columns.collect import free_memory
+from ..support.errors import PanelDataError
+
+MAX_COLUMNS = 5_000
+MAX_CELLS = 1_000_000_000
+#: Dummies are built, stacked and copied, so they take so many bytes a cell.
+_BYTES = 24
+_ALWAYS_FITS = 30_000_000
+
+
+def check_size(rows: int, columns: int, widest: str, dummies: bool = False) -> None:
+    """Refuse a design past the limits or the free memory, before it is allocated."""
+    cells = rows * columns
+    if columns > MAX_COLUMNS or cells > MAX_CELLS:
+        bound = f"the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
+    elif dummies and cells > _ALWAYS_FITS and _BYTES * cells > (free := free_memory()):
+        bound = f"building it takes thrice that, and the limit is the free {free / 1e9:.1f} GB"
+    else:
+        return
+    raise PanelDataError(
+        f"The design would have {columns:,} columns and {rows:,} rows "
+        f"({8e-9 * cells:.1f} GB), most of them from {widest!r}; {bound}. If that is an "
+        "id, move it behind the bar as a fixed effect: 'y ~ d | id'."
+    )
