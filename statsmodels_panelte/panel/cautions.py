@@ -105,16 +105,18 @@ def misplaced_treatment(
     absorbed = within is not None and within.name in [e.name for e in panel.effects]
     timed = within is not None and within is panel.unit and panel.time is not None
     timed = timed and panel.periods.name in x.variables(j)
-    others = [k for k in range(1, min(len(x.names), 6)) if k != j]
+    factors = [
+        k
+        for k in range(1, min(len(x.names), 6))
+        if k != j and (x.values[:, j] == panel.d * x.values[:, k]).all()
+    ]
     paired = within is not None and any(
-        (x.values[:, j] == panel.d * x.values[:, k]).all()
-        and _constant_in(panel, x.values[:, k]) not in (None, within)
-        for k in others
+        _constant_in(panel, x.values[:, k]) not in (None, within) for k in factors
     )
-    later = x.variables(j) - x.variables(0)
-    by_group = not panel.has_units or within is not None
-    by_group |= any(x.variables(k) == later for k in others)
-    named = by_group and any(map(_AFTER.search, later)) and _is_binary(x.values[:, j])
+    words = x.variables(j).union(*map(x.variables, factors)) - x.variables(0)
+    words |= x.variables(0) if factors and panel.time is None else set()
+    by_group = bool(factors) or not panel.has_units or within is not None
+    named = by_group and any(map(_AFTER.search, words)) and _is_binary(x.values[:, j])
     if not (absorbed or timed or paired or named):
         return None
     text = (

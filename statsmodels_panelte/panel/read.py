@@ -167,9 +167,10 @@ def read_with_signs(
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
     source.doubt(swapped_index(unit, time))
     if not needs.keep_incomplete:
-        misplaced = misplaced_treatment(panel, parts[1], formula, needs.lone_treatment)
-        if misplaced and needs.lone_treatment and x.involving_treatment():
-            misplaced.settled()  # refused in any case
+        refused = needs.lone_treatment and bool(x.involving_treatment())
+        misplaced = misplaced_treatment(panel, parts[1], formula, refused)
+        if misplaced and refused:
+            misplaced.settled()  # in a partition too, as the next check would refuse
         source.doubt(misplaced)
     if needs.lone_treatment:
         check_lone_treatment(x, needs.method)

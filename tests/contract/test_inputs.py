@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
-from tests.panels import flat, warned
+from tests.panels import flat, quiet, warned
 
 
 def assert_same(first, second, rtol=1e-8):
@@ -37,6 +37,15 @@ def through(write, read):
         return read(buffer)
 
     return convert
+
+
+def labelled_stata(frame, file):
+    """Write yes before no, months encoded by the alphabet, and labels that no row has."""
+    months = MONTHS.strftime("%b %Y")
+    frame = frame.assign(d=2 - frame.d, time=months.argsort().argsort()[frame.time - 1])
+    labels = {"d": {1: "1. Yes", 2: "2. No"}, "time": dict(enumerate(sorted(months)))}
+    unused = {name: {-9: "refused"} for name in ("unit", "b", "w")}
+    frame.to_stata(file, value_labels=labels | unused)
 
 
 MONTHS = pd.date_range("2001-10-01", periods=7, freq="MS")
@@ -87,6 +96,23 @@ SAME = {
         lambda f, b: f.to_stata(b, value_labels={"d": {0: "out", 1: "in"}}),
         pd.read_stata,
     ),
+    "stata labels": through(labelled_stata, pd.read_stata),
+    "stata dates": through(
+        lambda f, b: periods(MONTHS)(f).to_stata(b, convert_dates={"time": "tm"}),
+        pd.read_stata,
+    ),
+    "parquet": through(
+        lambda f, b: (
+            periods(MONTHS.to_period())(treatment("no", "yes", "category")(f))
+            .set_index(["unit", "time"])
+            .to_parquet(b)
+        ),
+        pd.read_parquet,
+    ),
+    "polars enum and zone": lambda f: pl.from_pandas(f).with_columns(
+        pl.col("d").replace_strict({0: "old", 1: "new"}).cast(pl.Enum(["old", "new"])),
+        time=pl.datetime(2001, pl.col("time"), 1, time_zone="Asia/Tokyo"),
+    ),
     "excel": through(lambda f, b: periods(MONTHS)(f).to_excel(b), pd.read_excel),
 }
 
@@ -103,6 +129,18 @@ def test_the_same_numbers_as_the_clean_frame(case, res, variant):
     assert ("d" in other.params) == ("d" in res.params)
     if before is not None:
         pd.testing.assert_frame_equal(variant, before)
+
+
+def test_editing_the_frame_after_a_fit_changes_nothing(case, frame):
+    data, weights = frame.copy(), frame.w.to_numpy(dtype=float, copy=True)
+    data["region"] = data.region.mask(data.index == 0)  # so the frame is read again
+    with quiet():
+        model = case.make(data, weights=weights)
+        before = model.fit(cov_kwds={"groups": "region"})
+        for name in ("y", "x", "z", "unit"):
+            data.loc[:, name] *= -3
+        weights[:7] = 50
+        assert_same(model.fit(cov_kwds={"groups": "region"}), before)
 
 
 def test_float32_is_read_exactly(case, frame):
