@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..support.parallel import in_threads
 from ..support.storage import Stored
@@ -10,6 +11,7 @@ from ..support.types import Array
 
 #: Rows in a block whose temporary arrays fit the processor's cache.
 BLOCK = 32_768
+_SHORT_RUN = 50
 
 
 def blocks(length: int) -> list[slice]:
@@ -57,6 +59,17 @@ def take_rows(values: Array, rows: Array) -> Array:
     if values.ndim == 1:
         return values.take(rows)
     return values.T.take(rows, axis=1).T
+
+
+def _sum_short_runs(values: Array, weights: Array | None, starts: Array) -> Array:
+    """Sum runs by scipy's sparse product, which pays less for each than ``reduceat``."""
+    if weights is None:
+        places, weights = np.zeros(len(values), np.int32), np.ones(1)
+    else:
+        places = np.arange(len(values), dtype=np.int32)
+    edges = np.append(starts, len(values)).astype(np.int32)
+    cells = (np.ascontiguousarray(values, dtype=float), places, edges)
+    return sparse.csr_array(cells, shape=(len(starts), len(weights))) @ weights
 
 
 class Groups(Stored):
@@ -127,6 +140,8 @@ class Groups(Stored):
         return sums.reshape(self.size, *values.shape[1:])
 
     def _sum_runs(self, values: Array, weights: Array | None, starts: Array) -> Array:
+        if max(BLOCK, self.size) < len(values) < min(_SHORT_RUN * self.size, 2**31):
+            return _sum_short_runs(values, weights, starts)
         if weights is None:
             return np.add.reduceat(values, starts, dtype=float)
         # A block at a time, so that the products stay in the cache.

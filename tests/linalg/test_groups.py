@@ -35,6 +35,9 @@ def test_sums_across_blocks_and_threads(ordered, monkeypatch):
     groups = Groups.of(np.sort(keys) if ordered else keys)
     by = pd.DataFrame(values * weights[:, None]).groupby(groups.codes)
     assert_allclose(groups.sum(values, weights), by.sum(), atol=1e-12)
+    assert_allclose(
+        groups.sum(values[:, 0] > 0), (by.obj[0] > 0).groupby(groups.codes).sum()
+    )
     assert_array_equal(
         groups.varies(values[:, 0] > 0), by[0].min().le(0) & by[0].max().gt(0)
     )
