@@ -160,10 +160,7 @@ class Fitter:
         given = {k: v for k, v in common.items() if v is not None and k != "eval_env"}
         # Fits are made when they are asked for, so later edits must not reach them.
         self._common, self._groups = copy.deepcopy((given, groups))
-        self._data = source.frame.data
-        names = re.findall(r"[^\W\d]\w*", source.formula.text)
-        found = {name: source.scope.find(name) for name in names}
-        self._names = {k: v for k, v in found.items() if v is not None}
+        self._source = source
         self._fits: dict[str, PanelResults | ValueError] = {}
 
     def text(self, call: Call) -> str:
@@ -178,11 +175,13 @@ class Fitter:
 
     def model(self, call: Call) -> PanelModel:
         """Build a call's model."""
-        arguments = {**call.options, **self._common, "eval_env": self._names}
+        source = self._source
+        words = re.findall(r"[^\W\d]\w*", source.formula.text)
+        names = {w: own for w in words if (own := source.scope.find(w)) is not None}
+        arguments = {**call.options, **self._common, "eval_env": names}
+        build = _MODELS[call.model].from_formula
         with held_warnings():
-            return _MODELS[call.model].from_formula(
-                call.formula, self._data, **arguments
-            )
+            return build(call.formula, source.frame.data, **arguments)
 
     def keep(self, call: Call, fit: PanelResults) -> None:
         """Note a call's results, which are at hand."""

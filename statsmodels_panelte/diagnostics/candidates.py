@@ -63,7 +63,15 @@ class Shortlist:
 
     def _biased(self, names: Collection[str]) -> str:
         found = [FINDINGS[name] for name in names if name in self.rejected]
-        return f"It is biased when {' or '.join(found)}." if found else ""
+        return (
+            f"It cannot allow for what was found: {'; '.join(found)}." if found else ""
+        )
+
+    def _as_feedback(self) -> str:
+        """Say what a method for feedback makes of a pretrend."""
+        if "pretrend" not in self.rejected:
+            return ""
+        return " It takes the pretrend for feedback; no test can tell which it is."
 
     def _untested(self, names: Collection[str]) -> str:
         """Name the assumptions of a method that the data could not test."""
@@ -132,7 +140,7 @@ class Shortlist:
             merit, terms = "", listing(words.simultaneous)
             objection = f"It conditions on {terms}, which treatment moves."
         elif words.of_outcome:
-            merit, objection = _DYNAMIC, self._too_short()
+            merit, objection = _DYNAMIC + self._as_feedback(), self._too_short()
         elif case.adoption.kind == "single date" and not case.fit.negative_weight_share:
             merit = "With one date it averages the effects over the treated periods."
             merit += self._untested(_SELECTION)
@@ -175,7 +183,9 @@ class Shortlist:
                 return None
             terms = (f"lags({name}, 1, {_OUTCOME_LAGS})" for name in (d, y))
             call = case.fitter.regression(words.formula(d, *terms))
-            return Candidate(call, _DYNAMIC, review=_unsound_errors)
+            return Candidate(
+                call, _DYNAMIC + self._as_feedback(), review=_unsound_errors
+            )
         if adoption.binary:
             return None
         depth = max(min(int(adoption.length - 1) // 3, 4), case.memory, 1)
@@ -297,8 +307,8 @@ class Shortlist:
         merit = (
             "It lets past outcomes move treatment, if its propensity model holds all that "
             f"does so, and effects last {depth + 1} periods at most. It is biased if treatment "
-            "is anticipated or units are on different trends. estimator='pairs' is "
-            "simulated, but not refereed."
+            f"is anticipated or units are on different trends.{self._as_feedback()} "
+            "estimator='pairs' is simulated, but not refereed."
         )
         objection = self._too_few()
         if adoption.lasting:

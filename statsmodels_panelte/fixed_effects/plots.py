@@ -18,7 +18,8 @@ def plot_weights(ax: Any, panel: Panel, estimate: Estimate) -> Any:
     edges = step * np.arange(np.floor(weights.min() / step), weights.max() / step + 1.5)
     figure, ax = figure_axes(ax)
     ax.hist(weights[weights >= 0], edges, color=BLUE, label="Positive or zero")
-    share = f"Negative ({anatomy.negative_share(panel, estimate):.0%})"
+    rows, size = anatomy.negative_share(panel, estimate), -weights.clip(max=0).mean()
+    share = f"Negative ({rows:.0%} of the rows, {abs(size):.1%} of the weight)"
     ax.hist(weights[weights < 0], edges, color=VERMILION, label=share)
     ax.axvline(1, color=GREY, linestyle="--", label="Equal weights")
     ax.legend(frameon=False)

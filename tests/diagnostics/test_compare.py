@@ -53,6 +53,18 @@ def test_which_effect_is_compared(wagepan):
         both.differences({"DiD": "union"})
 
 
+def test_placebos_are_marked_and_switchers_counted(castle):
+    formula = "l_homicide ~ post | sid + year"
+    with quiet():
+        did = pte.wfe(formula, castle, leads="all", controls="not_yet", placebo=2).fit()
+    both = pte.compare({"the event study": did, "FE": pte.fe(formula, castle).fit()})
+    assert both.table.estimand.tolist() == ["placebo", *["ATT"] * 5, "weighted"]
+    assert both.table.movers.tolist() == [21, 21, 20, 18, 14, 1, 21]
+    assert "post[-2] placebo switchers 50 (21)" in flat(both.summary())
+    ticks = both.plot(kind="effects").axes[0].get_yticklabels()
+    assert ticks[0].get_text().endswith("post[-2] (placebo)")
+
+
 def test_one_estimator_twice_differs_by_zero(wagepan):
     fits = {
         name: getattr(pte, name)("lwage ~ union | nr", wagepan).fit()
