@@ -65,5 +65,5 @@ CELLS = [
         partial(confounded, units),
         {name: partial(fit, options) for name, options in REFINEMENTS.items()},
     )
-    for units in (1000, 100)
+    for units in (1000, 100, 30)
 ]

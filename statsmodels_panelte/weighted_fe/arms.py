@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..inference.estimate import Estimate
 from ..inference.regression import regress
@@ -206,10 +207,13 @@ class ArmSums:
             order, ends = np.argsort(short, kind="stable"), np.cumsum(groups.counts)
             for group in np.flatnonzero(counts > 1):
                 rows = order[ends[group] - groups.counts[group] : ends[group]]
-                block = np.array([c[rows] for c in columns]) - means[group, :, None]
-                block *= 1 if mass is None else np.sqrt(mass[rows])
-                root = np.linalg.qr(block.T, mode="r")
+                block = np.array([c.take(rows) for c in columns])
+                block -= means[group, :, None]
+                if mass is not None:
+                    block *= np.sqrt(mass[rows])
+                root = lapack.dgeqrf(block.T, overwrite_a=True)[0][:height]
                 roots[group, : len(root)] = root
+            roots = np.triu(roots)
         tables = (counts, totals, squares, means, roots)
         shaped = (table.reshape(cells, 2, *table.shape[1:]) for table in tables)
         return cls(arms.keys, arms.signs, arms.targets, arms.sizes, *shaped)

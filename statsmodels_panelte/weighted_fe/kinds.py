@@ -50,15 +50,10 @@ class Kinds:
         first, kinds = self.panel.unit.first, side.owners
         sizes = [len(self.members[kind]) for kind in kinds]
         moved = np.empty((2, sum(sizes)))
-        for j, (kind, end) in enumerate(zip(kinds, np.cumsum(sizes), strict=True)):
-            deviations, block = self.deviations[kind], moved[:, end - sizes[j] : end]
-            own = slopes[:, first[kind] :][:, : len(deviations)]
-            read = np.flatnonzero(own.any(axis=0))
-            if 3 * len(read) < len(
-                deviations
-            ):  # as for a switcher, which reads two rows
-                own, deviations = own[:, read], deviations[read]
-            np.add(own @ deviations, [[side.influence[j]], [values[j]]], out=block)
+        for kind, size, end in zip(kinds, sizes, np.cumsum(sizes), strict=True):
+            deviations, block = self.deviations[kind], moved[:, end - size : end]
+            np.matmul(slopes[:, first[kind] :][:, : len(deviations)], deviations, block)
+        moved += np.repeat([side.influence, values], sizes, axis=1)
         owners = np.concatenate(
             [np.zeros(0, np.intp), *(self.members[k] for k in kinds)]
         )

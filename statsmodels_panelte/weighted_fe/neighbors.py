@@ -71,7 +71,7 @@ class Search:
             np.column_stack([codes[rows] * 2 * self.radius, own])
         )
         self.wanted = placed[: len(targets)]
-        self.tree = KDTree(placed[len(targets) :], 24)
+        self.tree = KDTree(placed[len(targets) :], 24, balanced_tree=False)
         self.order = KDTree(self.wanted, 64, balanced_tree=False).indices
 
     def nearest(self, targets: Array, count: int) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ ASSUMPTIONS = {
     "twoway": f"Confounders are additive unit and period effects, or are covariates; {_STATIC}",
     "did": (
         "Without the switch, switchers would have followed their controls' trend; treatment "
-        "is not anticipated, and its carryover is no longer than the history matched."
+        "is not anticipated, and an earlier spell's effects end within the history matched."
     ),
 }
 _MOVES = {"att": "entering {}", "art": "leaving {}", "ate": "{}"}
