@@ -205,7 +205,7 @@ def _weighting_warnings(
             f"There are only {count} {kind} for "
             f"{counted(stats.j_df, 'overidentifying restriction')}, so the standard "
             "errors may be too small and J too large. Name fewer instruments after a "
-            "second bar, or use cov_type='cluster-crv3'."
+            "second bar, or use sandwich='robust' or cov_type='cluster-crv3'."
         )
     if not stats.converged:
         found.append(

@@ -79,7 +79,8 @@ def wide_bandwidth(design: Design) -> float:
     the rule's N^(-1/3) that does not fall with N. So the band grows until the near
     stayers are as many as the exact ones, but not past Silverman's bandwidth for a
     uniform kernel, 1.84 min(sd, IQR / 1.34) n^(-1/5) among the n units that move.
-    At that rate the bias still vanishes faster than the standard error.
+    At that rate the bias vanishes faster than the standard error, if the mean slope
+    is smooth in the determinant.
     """
     moving = design.determinant != 0
     if moving.all():

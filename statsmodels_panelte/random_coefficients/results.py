@@ -110,8 +110,8 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
             Widen the intervals so that they cover all the effects at once.
         population : {"movers", "treated", "untreated"}, optional
             By default, that of ``estimand=``. The last two give a 0/1 treatment's
-            effect over the movers' treated, or untreated, rows (footnote 4). Units
-            that are always treated have no effect of their own to contribute.
+            effect over the movers' treated, or untreated, rows (footnote 4). The
+            stayers' rows do not count, even if they are treated.
 
         Returns
         -------
