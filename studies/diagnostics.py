@@ -16,6 +16,8 @@ DESIGNS = ("single date", "staggered", "reversible", "continuous")
 LASTING = DESIGNS[:2]
 #: By fault, the share of the samples that its cells get. Sizes need the most.
 FAULTS = {"none": 1, "growing": 1 / 2, "feedback": 1 / 6, "pretrend": 1 / 6}
+#: Cells that get a larger share, since their first samples left the size in doubt.
+CLOSER = {("reversible", 200, "none"): 4}
 #: In one sample of this many, every standing call is run as it is printed.
 RUN_EVERY = 25
 #: Periods drawn before the panel starts.
@@ -99,7 +101,8 @@ class Diagnosed:
         """Return a method's own estimand, or NaN if the fault breaks its assumptions."""
         if self.fault == "none":
             return 1.0
-        if self.fault == "feedback" and method in ("msm", "fe with lags"):
+        dynamic = method == "msm" or "lags(y" in fit.model.formula
+        if self.fault == "feedback" and dynamic:
             return 1.0
         if self.fault == "growing" and method == "wfe with leads":
             after = fit._event_study.after("").values()
@@ -160,7 +163,7 @@ def fails(call, data):
 
 CELLS = [
     *(
-        Diagnosed(design, treated, fault)
+        Diagnosed(design, treated, fault, share=CLOSER.get((design, treated, fault)))
         for fault in FAULTS
         for design in DESIGNS
         for treated in (2, 5, 20, 200)
