@@ -166,7 +166,17 @@ def independent_columns(x: Array, noise: Array) -> Array:
 
 
 def orthonormal(x: Array, weights: Array | None = None) -> Array:
-    """Return the triangular B that makes ``x @ B`` orthonormal under the weights."""
+    """Return the triangular B that makes ``x @ B`` orthonormal under the weights.
+
+    As in `least_squares`, cross-products serve a well-conditioned `x`, and QR the rest.
+    """
+    gram = _cross_products(x, np.zeros(len(x)), weights)[0]
+    norms = np.sqrt(gram.diagonal())
+    if len(norms) and norms.all():
+        scaled = gram / np.outer(norms, norms)
+        if np.linalg.eigvalsh(scaled)[0] > _SMALLEST_EIGENVALUE:
+            root = np.linalg.cholesky(scaled).T
+            return linalg.solve_triangular(root, np.eye(len(root))) / norms[:, None]
     return np.linalg.inv(_triangle(x, np.zeros(len(x)), weights)[:-1, :-1])
 
 

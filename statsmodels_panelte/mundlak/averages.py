@@ -1,95 +1,124 @@
-"""The average effect, from the first stage's models (eq. 3.4, 3.6 and 4.1).
+"""Average effects and each arm's mean, on one split (eq. 3.4, 3.6 and 4.1).
 
-Each function returns the estimate, and each row's term of its influence function
-before the row's weight 1 / (M N_g).
+An estimator takes a contrast: a sign for each arm whose mean enters.
 """
+
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..support.errors import IdentificationError
 from ..support.types import Array
-from .default_models import linear_correction, logit_correction
+from .default_models import linear_weights, logit_correction
 from .nuisance import FirstStage
+from .outcomes import Outcome
+from .splits import Summed
+
+Contrast: TypeAlias = dict[int, int]
+EFFECT: Contrast = {1: 1, 0: -1}
 
 
-def _outcome_models(stage: FirstStage) -> tuple[Array, Array]:
-    """Return mu(1, x, s) - mu(0, x, s), and the residual y - mu(w, x, s)."""
-    treated = stage.sample.d == 1
-    mu1, mu0 = stage.outcome_means([treated, ~treated])
-    resid = stage.y
-    np.subtract(resid, mu1, out=resid, where=treated)
-    np.subtract(resid, mu0, out=resid, where=~treated)
-    mu1 -= mu0
-    return mu1, resid
+class Average(NamedTuple):
+    """An estimate, with two values for each row, both before its weight 1 / (M N_g).
+
+    `terms` are those of the influence function, and `slopes` the estimate's
+    derivatives in the rows' outcomes.
+    """
+
+    value: float
+    terms: Array
+    slopes: Array
 
 
-def doubly_robust(stage: FirstStage) -> tuple[float, Array]:
+def _add(total: Array, sign: int, values: Array) -> None:
+    (np.add if sign > 0 else np.subtract)(total, values, out=total)
+
+
+def _outcome_models(
+    stage: FirstStage, outcome: Outcome, contrast: Contrast
+) -> tuple[Array, Array]:
+    """Return the contrast of mu(w, x, s), and the residual y - mu in its arms."""
+    fitted, resid = np.zeros(len(outcome.values)), outcome.values.copy()
+    means = outcome.predictions(stage, list(contrast))
+    for (arm, sign), mu in zip(contrast.items(), means, strict=True):
+        _add(fitted, sign, mu)
+        mu *= stage.sample.arms[arm]
+        resid -= mu
+    return fitted, resid
+
+
+def doubly_robust(stage: FirstStage, outcome: Outcome, contrast: Contrast) -> Average:
     """Average psi over the overlap set: eq. 3.4, with its missing 1 / M.
 
     The weighted residuals alone give eq. 3.6, for the sample's effect. The
     population's effect adds the spread of the fitted effects.
+
+    Eq. 3.6 takes both models to be right. Absorbed levels keep the estimate right when
+    the propensity model is not, and the linear models' error then counts too.
     """
-    weights, inside = stage.sample.weights, stage.inside
-    fitted, terms = _outcome_models(stage)
-    fitted *= inside
-    terms *= inside
-    # w / e - (1 - w) / (1 - e) is 1 / (e + w - 1).
-    np.divide(terms, stage.sample.d - 1 + stage.propensity, out=terms, where=inside)
-    share = weights @ inside
-    effect = (weights @ fitted + weights @ terms) / share
-    if stage.settings.target == "population":
-        terms += np.subtract(fitted, effect, out=fitted, where=inside)
-    terms /= share
-    return effect, terms
+    weights, on_set, settings = stage.sample.weights, stage.on_set, stage.settings
+    fitted, resid = _outcome_models(stage, outcome, contrast)
+    value, slopes = np.einsum("i,i,i", weights, on_set, fitted), np.zeros(len(resid))
+    for arm, sign in contrast.items():
+        inverse = stage.inverse_weights(arm)
+        inverse /= stage.share_inside
+        value += sign * np.einsum("i,i,i", weights, inverse, resid)
+        if settings.outcome is None and outcome.within is not None:
+            inverse += linear_weights(stage.design, arm, on_set - inverse)
+        _add(slopes, sign, inverse)
+    resid *= slopes
+    if settings.target == "population":
+        fitted -= value
+        fitted *= on_set
+        resid += fitted
+    return Average(value, resid, slopes)
 
 
-def weighted_mean(stage: FirstStage, values: Array, arm: int) -> tuple[float, Array]:
-    """Estimate an arm's mean of `values` by weights that add up to one (section 4.1).
+def weighted_mean(stage: FirstStage, values: Array, contrast: Contrast) -> Average:
+    """Contrast the arms' means of `values`, by weights that add up to one (section 4.1).
 
     With the default logit, the influence includes that of its coefficients.
     """
-    sample, inverse = stage.sample, stage.inverse_weights()[1 - arm]
-    inverse /= sample.weights @ inverse
-    mean = sample.weights @ (inverse * values)
-    terms = inverse * (values - mean)
+    weights, value = stage.sample.weights, 0.0
+    terms, slopes = np.zeros((2, len(values)))
+    for arm, sign in contrast.items():
+        inverse = stage.inverse_weights(arm)
+        inverse /= weights @ inverse
+        mean = weights @ (inverse * values)
+        value += sign * mean
+        terms += sign * inverse * (values - mean)
+        slopes += sign * inverse
     if stage.settings.propensity is None:
         # d log(1 / e) / d index = e - 1, and d log(1 / (1 - e)) / d index = e.
-        slope = terms * (stage.propensity - arm)
-        terms += logit_correction(
-            stage.design, sample.d, stage.pooled_propensity, slope
-        )
-    return mean, terms
+        in_index = terms * (stage.propensity - stage.sample.d)
+        terms += logit_correction(stage.design, stage.pooled_propensity, in_index)
+    return Average(value, terms, slopes)
 
 
-def inverse_weighting(stage: FirstStage) -> tuple[float, Array]:
+def inverse_weighting(
+    stage: FirstStage, outcome: Outcome, contrast: Contrast
+) -> Average:
     """Compare the arms' inverse-propensity weighted means (Corollary 1)."""
-    treated, treated_terms = weighted_mean(stage, stage.y, 1)
-    control, control_terms = weighted_mean(stage, stage.y, 0)
-    terms = treated_terms - control_terms
+    value, terms, slopes = weighted_mean(stage, outcome.values, contrast)
     if stage.settings.target == "sample":
-        fitted, on_set = _outcome_models(stage)[0], _on_overlap(stage)
+        fitted, on_set = _outcome_models(stage, outcome, contrast)[0], stage.on_set
         terms -= on_set * (fitted - stage.sample.weights @ (on_set * fitted))
-    return treated - control, terms
+    return Average(value, terms, slopes)
 
 
-def _on_overlap(stage: FirstStage) -> Array:
-    """Return A_i over its mean."""
-    return stage.inside / (stage.sample.weights @ stage.inside)
-
-
-def regression(stage: FirstStage) -> tuple[float, Array]:
+def regression(stage: FirstStage, outcome: Outcome, contrast: Contrast) -> Average:
     """Average mu(1, x, s) - mu(0, x, s) over the overlap set (section 2.3)."""
-    d, on_set = stage.sample.d, _on_overlap(stage)
-    fitted, resid = _outcome_models(stage)
-    effect = stage.sample.weights @ (on_set * fitted)
-    terms = on_set * (fitted - effect) * (stage.settings.target == "population")
+    on_set = stage.on_set
+    fitted, resid = _outcome_models(stage, outcome, contrast)
+    value, slopes = stage.sample.weights @ (on_set * fitted), np.zeros(len(resid))
     if stage.settings.outcome is None:
-        terms += linear_correction(stage.design, resid, d, on_set)
-        terms -= linear_correction(stage.design, resid, 1 - d, on_set)
-    return effect, terms
+        for arm, sign in contrast.items():
+            slopes += sign * linear_weights(stage.design, arm, on_set)
+    terms = on_set * (fitted - value) * (stage.settings.target == "population")
+    return Average(value, terms + slopes * resid, slopes)
 
 
-def partialling_out(stage: FirstStage) -> tuple[float, Array]:
+def partialling_out(stage: FirstStage, outcome: Outcome, _: Contrast) -> Average:
     """Regress the outcome's residual on the treatment's and a constant (eq. 4.1)."""
     sample, weights = stage.sample, stage.sample.weights
     w = sample.d - stage.propensity
@@ -101,15 +130,38 @@ def partialling_out(stage: FirstStage) -> tuple[float, Array]:
             f"No overlap: the covariates and the balancing scores leave no variation "
             f"in {stage.panel.treatment!r}. {stage.overlap_advice()}"
         )
-    y = stage.y - stage.outcome_means([np.ones(len(w), dtype=bool)])[0]
+    y = outcome.values - outcome.predictions(stage, [None])[0]
     y -= weights @ y
     effect = weights @ (w * y) / variance
-    return effect, w * (y - effect * w) / variance
+    return Average(effect, w * (y - effect * w) / variance, w / variance)
 
 
-AVERAGES = {
+_ESTIMATORS = {
     "aipw": doubly_robust,
     "ipw": inverse_weighting,
     "regression": regression,
     "partial": partialling_out,
 }
+
+
+def averages(outcome: Outcome, contrasts: list[Contrast], stage: FirstStage) -> Summed:
+    """Estimate each contrast on one split.
+
+    An arm's mean gets back the mean level of the overlap set, which cancels in an effect.
+    """
+    sample, outcome = stage.sample, outcome.on(stage)
+    values, columns = [], []
+    for contrast in contrasts:
+        estimator = _ESTIMATORS[stage.settings.estimator]
+        value, terms, slopes = estimator(stage, outcome, contrast)
+        scores, pull = sample.group_totals(terms), sample.group_totals(slopes)
+        if sum(contrast.values()):
+            mass = sample.group_totals(stage.on_set)
+            level = mass @ outcome.levels
+            value, pull = value + level, pull - mass
+            scores += mass * (outcome.levels - level)
+        if outcome.within is not None:
+            scores += outcome.correction(pull)
+        values.append(value)
+        columns.append(scores)
+    return Summed(np.array(values), np.column_stack(columns))

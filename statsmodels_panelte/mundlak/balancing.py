@@ -7,7 +7,7 @@ import numpy as np
 from ..columns.ids import Factor
 from ..formula.blocks import check_size
 from ..inference.regression import dropped_warning
-from ..linalg.groups import Groups
+from ..linalg.groups import Groups, take_rows
 from ..linalg.least_squares import column_norms
 from ..panel.data import Panel
 from ..reporting.drawing import period_label
@@ -16,7 +16,7 @@ from ..support.types import Array
 from .columns import Columns, independent, joined, side_by_side
 from .mixture import type_probabilities
 from .options import MundlakSettings
-from .sample import Sample
+from .sample import Order, Sample
 from .selection import select_statistics
 
 
@@ -56,6 +56,17 @@ class Features:
         """Whether, for want of covariates, `share` is the propensity score."""
         no_covariates = not len(self.covariates) and self.periods is None
         return no_covariates and self.share is not None
+
+    def reordered(self, order: Order) -> "Features":
+        """Lay the same values out for another split into folds."""
+        x, scores = self.covariates, self.scores
+        return replace(
+            self,
+            covariates=replace(x, values=take_rows(x.values, order.rows)),
+            periods=self.periods and self.periods.take(order.rows),
+            scores=replace(scores, values=take_rows(scores.values, order.groups)),
+            share=None if self.share is None else self.share[order.groups],
+        )
 
     def without(self, term: str, treatment: str) -> "Features":
         """Leave out one term, with all that the default models build from it."""

@@ -4,11 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from ..formula.blocks import Block
 from ..linalg.groups import take_rows
-from ..linalg.least_squares import PRECISION, column_norms, least_squares
+from ..linalg.least_squares import PRECISION, column_norms, least_squares, orthonormal
 from ..support.types import Array
 
 
@@ -70,7 +69,7 @@ def independent(centred: Array, norms: Array) -> Array:
     return least_squares(centred, np.zeros(len(centred)), PRECISION * norms).kept
 
 
-def orthonormal(values: Array) -> tuple[Array, Array, Array]:
+def uncorrelated(values: Array) -> tuple[Array, Array, Array]:
     """Make the independent columns uncorrelated, of mean 0 and variance 1.
 
     Returns
@@ -85,13 +84,7 @@ def orthonormal(values: Array) -> tuple[Array, Array, Array]:
         centred = centred[:, kept]
     if not len(kept):
         return centred, kept, np.zeros((0, 0))
-    gram = centred.T @ centred
-    norms = np.sqrt(gram.diagonal())
-    if np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-8:
-        triangle = np.linalg.cholesky(gram).T
-    else:
-        triangle = np.asarray(np.linalg.qr(centred, mode="r"))
-    loadings = linalg.solve_triangular(triangle, np.eye(len(kept)) * len(values) ** 0.5)
+    loadings = orthonormal(centred) * len(values) ** 0.5
     return (loadings.T @ centred.T).T, kept, loadings
 
 

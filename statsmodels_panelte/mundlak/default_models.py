@@ -1,20 +1,20 @@
 """The default logit and linear models, cross-fitted from sums by fold.
 
-Both are solved in coordinates where the columns are orthonormal on the whole
-sample. So neither the units nor the order of the columns matter, even where a
-training set leaves a coefficient undetermined.
+Neither the units nor the order of the columns matter, even where a training set leaves
+a coefficient undetermined: it is settled by the size of the fitted values.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg
 
 from ..support.parallel import run_jobs
 from ..support.types import Array
 from .implicit_matrix import Design, Piece
+from .normal_equations import NormalEquations
 
 # Far too small to move an ordinary fit, this gives the logit a maximum under
 # separation. The separated rows get scores of about 0 or 1, and are trimmed.
@@ -25,7 +25,8 @@ _ROUGH = 1e-4
 _STEPS = 200
 _HALVINGS = 40
 _PILOT_ROWS = 150_000
-_NULL = 1e-10
+# Past this many columns a Hessian costs several gradients, so an old one serves longer.
+_WIDE = 100
 _SEPARATED = 1e-4
 
 
@@ -42,18 +43,24 @@ class _Sums(NamedTuple):
     hessian: Array
 
 
-@dataclass
 class _Logit:
-    """The likelihood of ``P(w = 1) = expit(offset + X B b)``."""
+    """The likelihood of ``P(w = 1) = expit(offset + X b)``, on independent columns."""
 
-    design: Design
-    d: Array
+    def __init__(self, design: Design) -> None:
+        self.design, self.d, self.kept = design, design.sample.d, design.independent
+        self.metric = design.gram[np.ix_(self.kept, self.kept)]
+
+    def spread_out(self, coef: Array) -> Array:
+        """Give the columns that are left out a coefficient of zero."""
+        whole = np.zeros(self.design.width)
+        whole[self.kept] = coef
+        return whole
 
     def sums(self, pieces: list[Piece], coef: Array, whole: bool = True) -> _Sums:
         """Add up over `pieces`; unless `whole`, only the gradient."""
-        basis, llf = self.design.logit_basis, 0.0
-        gradient, hessian = np.zeros(len(basis)), np.zeros((len(basis),) * 2)
-        flipped, offset = basis @ -coef, -self.design.log_odds
+        width, llf = self.design.width, 0.0
+        gradient, hessian = np.zeros(width), np.zeros((width * whole,) * 2)
+        flipped, offset = self.spread_out(-coef), -self.design.log_odds
         for piece in pieces:
             d, weights = self.d[piece.rows], self.design.weights[piece.rows]
             minus_index = piece.times(flipped, offset)
@@ -66,48 +73,54 @@ class _Logit:
                 llf += weights @ (np.log(e) + (1 - d) * minus_index)
                 hessian += piece.gram(e * (1 - e) * weights)
         if whole:
-            hessian = basis.T @ hessian @ basis
-        return _Sums(llf, gradient @ basis, hessian)
+            hessian = hessian.take(self.kept, axis=0).take(self.kept, axis=1)
+        return _Sums(llf, gradient[self.kept], hessian)
 
     def maximize(
         self, pieces: list[Piece], coef: Array, sums: _Sums, tolerance: float
     ) -> tuple[Array, bool]:
         """Run Newton's method, keeping the Hessian for as long as it serves well."""
-        ridge = _RIDGE * np.eye(len(coef))
-        llf, gradient = sums.llf - _RIDGE * coef @ coef / 2, sums.gradient
-        inverse = np.linalg.inv(sums.hessian + ridge)
+        ridge = _RIDGE * self.metric
+        near, gain = (np.inf, 4) if len(coef) > _WIDE else (_ROUGH, 100)
+        llf, gradient = sums.llf - coef @ ridge @ coef / 2, sums.gradient
+        solve = _solver(sums.hessian + ridge)
         for _ in range(_STEPS):
-            step = inverse @ (gradient - _RIDGE * coef)
-            decrement = step @ (gradient - _RIDGE * coef)
+            slope = gradient - ridge @ coef
+            step = solve(slope)
+            decrement = step @ slope
             if decrement < tolerance:
                 return coef + step, True
-            if decrement < _ROUGH:
+            if decrement < near:
                 trial = self.sums(pieces, coef + step, whole=False).gradient
-                slope = trial - _RIDGE * (coef + step)
-                if slope @ inverse @ slope < decrement / 100:
+                slope = trial - ridge @ (coef + step)
+                if slope @ solve(slope) < decrement / gain:
                     coef, gradient = coef + step, trial
                     continue
             for _ in range(_HALVINGS):
                 sums = self.sums(pieces, coef + step)
-                reached = sums.llf - _RIDGE * np.sum((coef + step) ** 2) / 2
+                reached = sums.llf - (coef + step) @ ridge @ (coef + step) / 2
                 if reached >= llf - 1e-14:
                     break
                 step /= 2
             coef, llf, gradient = coef + step, reached, sums.gradient
-            inverse = np.linalg.inv(sums.hessian + ridge)
+            solve = _solver(sums.hessian + ridge)
         return coef, False
 
     def rough(self) -> Array:
         """Return a start that is near every fold's maximum."""
-        pieces, coef = self.design.pieces, np.zeros(self.design.logit_basis.shape[1])
+        if self.design.start is not None:
+            return self.design.start
+        pieces, coef = self.design.pieces, np.zeros(len(self.kept))
         stride = len(self.d) // _PILOT_ROWS
-        if stride > 1:
+        if stride > 1 and len(coef) <= _WIDE:
             pilot = pieces[::stride]
             sums = self.sums(pilot, coef)
             coef = self.maximize(pilot, coef, sums, _ROUGH / stride)[0]
-            if np.abs(coef).max() > 10:  # the pilot alone may be separated
+            if coef @ self.metric @ coef > 100:  # the pilot alone may be separated
                 coef = np.zeros_like(coef)
-        return self.maximize(pieces, coef, self.sums(pieces, coef), _ROUGH)[0]
+        start = self.maximize(pieces, coef, self.sums(pieces, coef), _ROUGH)[0]
+        self.design.start = start
+        return start
 
     def without_fold(self, start: Array, job: tuple[int, _Sums]) -> tuple[Array, bool]:
         """Fit the training set of one fold, given its sums at `start`."""
@@ -116,14 +129,28 @@ class _Logit:
         pieces = [p for p in self.design.pieces if alone or p.fold != fold]
         return self.maximize(pieces, start, sums, _TOLERANCE)
 
+    def probabilities(self, coef: Array) -> Array:
+        """Return each row's propensity, given one b, or a row of `coef` for each fold."""
+        whole = np.apply_along_axis(self.spread_out, -1, coef)
+        index = self.design.times(whole, self.design.log_odds)
+        with np.errstate(over="ignore"):  # twice as fast as expit
+            np.exp(np.negative(index, out=index), out=index)
+        index += 1
+        return np.reciprocal(index, out=index)
 
-def cross_fit_logit(design: Design, d: Array, n_jobs: int | None) -> tuple[Array, bool]:
+
+def _solver(matrix: Array) -> Callable[[Array], Array]:
+    factor, pivots, _ = linalg.lapack.dgetrf(matrix.T, overwrite_a=True)
+    return lambda values: linalg.lapack.dgetrs(factor, pivots, values)[0]
+
+
+def cross_fit_logit(design: Design, n_jobs: int | None) -> tuple[Array, bool]:
     """Return each row's out-of-fold propensity, and whether every fit converged.
 
     All folds start from one rough fit. That only saves steps: each ends at its own
     training set's maximum, which is unique.
     """
-    logit = _Logit(design, d)
+    logit = _Logit(design)
     start = logit.rough()
     by_fold = [
         logit.sums([piece for piece in design.pieces if piece.fold == fold], start)
@@ -132,40 +159,31 @@ def cross_fit_logit(design: Design, d: Array, n_jobs: int | None) -> tuple[Array
     training = [_training_sums(np.array(part)) for part in zip(*by_fold, strict=True)]
     jobs = list(enumerate(map(_Sums, *training)))
     task = partial(logit.without_fold, start)
-    if n_jobs is None:
+    if n_jobs is None and len(design.weights) < _PILOT_ROWS and len(start) <= _WIDE:
         fits = list(map(task, jobs))
     else:
-        fits = run_jobs(task, jobs, n_jobs=n_jobs, label="folds")
-    coef = np.array([fit[0] for fit in fits]) @ design.logit_basis.T
-    index = design.times(coef, design.log_odds)
-    return special.expit(index, out=index), all(fit[1] for fit in fits)
+        fits = run_jobs(task, jobs, n_jobs=n_jobs, label="propensity folds")
+    e = logit.probabilities(np.array([fit[0] for fit in fits]))
+    return e, all(fit[1] for fit in fits)
 
 
-def pooled_logit(design: Design, d: Array) -> Array:
+def pooled_logit(design: Design) -> Array:
     """Return each row's propensity from one logit on all folds."""
-    logit = _Logit(design, d)
+    logit = _Logit(design)
     start = logit.rough()
     sums = logit.sums(design.pieces, start)
     coef = logit.maximize(design.pieces, start, sums, _TOLERANCE)[0]
-    return special.expit(design.times(design.logit_basis @ coef, design.log_odds))
+    return logit.probabilities(coef)
 
 
-def _solve(basis: Array, gram: Array, moments: Array) -> Array:
-    """Solve normal equations, or a stack of them, leaving null directions at zero."""
-    values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
-    inverse = np.divide(1, values, out=np.zeros_like(values), where=values > _NULL)
-    rotated = np.einsum("...i,...ij->...j", moments @ basis, vectors) * inverse
-    return np.einsum("...ij,...j->...i", vectors, rotated) @ basis.T
+def cross_fit_linear(design: Design, y: Array, arm: int | None) -> Array:
+    """Predict `y` in every row from the other folds' rows, or from those of an `arm`."""
+    grams = _training_sums(design.fold_grams(arm))
+    moments = _training_sums(design.moments(y, *design.sample.rows_of(arm)))
+    return design.times(np.array(list(map(design.solve_linear, grams, moments))))
 
 
-def cross_fit_linear(design: Design, y: Array, *arm: Array) -> Array:
-    """Predict `y` in every row from the other folds' rows, or from those in `arm`."""
-    grams = _training_sums(design.grams(*arm))
-    moments = _training_sums(design.moments(y, *arm))
-    return design.times(_solve(design.linear_basis, grams, moments))
-
-
-def logit_correction(design: Design, d: Array, e: Array, slope: Array) -> Array:
+def logit_correction(design: Design, e: Array, slope: Array) -> Array:
     """Return what fitting the logit adds to each row's influence on an average.
 
     `slope` is the derivative of each row's term of the average in its own index.
@@ -177,12 +195,22 @@ def logit_correction(design: Design, d: Array, e: Array, slope: Array) -> Array:
     separates are left out of G for the same reason.
     """
     curvature = e * (1 - e)
-    information = design.grams(curvature).sum(axis=0)
+    information = NormalEquations(design.grams(curvature).sum(axis=0), design.gram)
     gradient = design.moments(slope, curvature > _SEPARATED).sum(axis=0)
-    return design.times(_solve(design.logit_basis, information, gradient)) * (d - e)
+    return design.times(information.solve(gradient)) * (design.sample.d - e)
 
 
-def linear_correction(design: Design, resid: Array, arm: Array, slope: Array) -> Array:
-    """Return the same for the linear model of one arm: ``G' (X'X)^-1 x u``."""
-    gram, gradient = design.grams(arm).sum(axis=0), design.moments(slope).sum(axis=0)
-    return design.times(_solve(design.linear_basis, gram, gradient)) * resid * arm
+def linear_weights(design: Design, arm: int | None, slope: Array) -> Array:
+    """Return the weight that an arm's linear model gives each row's outcome in an average.
+
+    `slope` is the derivative of each row's term in its own prediction. The weight is
+    ``G' (X'X)^-1 x``, and times the residual it is the model's share of the influence.
+    """
+    gram, gradient = (
+        design.fold_grams(arm).sum(axis=0),
+        design.moments(slope).sum(axis=0),
+    )
+    weights = design.times(design.solve_linear(gram, gradient))
+    for mask in design.sample.rows_of(arm):
+        weights *= mask
+    return weights

@@ -36,7 +36,8 @@ def balance_table(stage: FirstStage) -> pd.DataFrame:
             means = [(weights * w) @ x / (weights @ w) for w in (treated, control)]
             return means[0] - means[1]
 
-        before, after = difference(d, 1 - d), difference(*stage.inverse_weights())
+        before = difference(d, 1 - d)
+        after = difference(stage.inverse_weights(1), stage.inverse_weights(0))
     return pd.DataFrame({"unadjusted": before, "adjusted": after}, table.names)
 
 

@@ -1,39 +1,40 @@
 """From a panel to an Estimate: run the stages, count the rows, and say what was done."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
-from ..support.errors import counted, listing
-from ..support.types import Array
-from .averages import AVERAGES
-from .balancing import mean_name
+from ..support.errors import listing
+from .averages import EFFECT, averages
+from .cautions import cautions
 from .nuisance import FirstStage
 from .options import TRIMMED, MundlakSettings
+from .outcomes import Outcome
+from .records import MundlakDetails, MundlakEstimate, MundlakStats
+from .splits import Splits, over_splits
 
-_POOR_OVERLAP = 0.5
-_EXTREME_WEIGHT = 200
-_MOVERS_PER_SCORE = 5
 
-
-def group_scores(stage: FirstStage, terms: Array) -> dict[str, Any]:
-    """Sum rows' influence terms by group, as the fields of an Estimate."""
+def as_estimate(stage: FirstStage, splits: Splits, names: list[str]) -> Estimate:
+    """Average the splits, and place the scores and the rows used on the panel."""
     sample, panel = stage.sample, stage.panel
-    terms = terms.reshape(len(terms), -1)
-    scores = np.zeros((panel.unit.size, terms.shape[1]))
-    scores[sample.units] = sample.groups.sum(terms, sample.weights)
+    values, by_mover = splits.averaged()
+    scores = np.zeros((panel.unit.size, len(names)))
+    scores[sample.units] = by_mover
     used = np.zeros(len(panel), dtype=bool)
     used[sample.rows] = stage.inside if stage.settings.estimator in TRIMMED else True
-    return {
-        "scores": scores[panel.movers],
-        "score_rows": panel.unit.first[panel.movers],
-        "bread": np.eye(terms.shape[1]),
-        "per_unit": True,
-        "used": used,
-        "treated_rows": used,
-    }
+    return Estimate(
+        params=values,
+        names=names,
+        causal=names,
+        scores=scores[panel.movers],
+        score_rows=panel.unit.first[panel.movers],
+        bread=np.eye(len(names)),
+        per_unit=True,
+        used=used,
+        treated_rows=used,
+    )
 
 
 def _centre_on_all_groups(estimate: Estimate, panel: Panel) -> None:
@@ -61,7 +62,7 @@ def _estimand(panel: Panel, settings: MundlakSettings) -> str:
     )
 
 
-def _notes(stage: FirstStage) -> list[str]:
+def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
     settings, features = stage.settings, stage.features
     default = "logit" if settings.binary else "linear"
     models = (
@@ -74,6 +75,16 @@ def _notes(stage: FirstStage) -> list[str]:
         models += " in each arm" * (settings.estimator != "partial")
     scores = listing(dict.fromkeys(features.scores.terms), 12) or "none varies"
     notes = [f"Models: {models}. Balancing scores: {scores}.", *features.notes]
+    if outcome.refused:
+        notes.append(
+            f"{outcome.refused[0]} cannot fit an outcome less its group's level. It was "
+            "fitted to the outcome itself, and a linear model to the levels."
+        )
+    if len(splits.values) > 1:
+        notes.append(
+            f"Another seed would move the estimate by about {splits.seed_share[0]:.0%} "
+            "of its standard error."
+        )
     if settings.balancing != "means":
         notes.append(
             "Only the bootstrap counts the error from estimating the balancing scores."
@@ -81,97 +92,36 @@ def _notes(stage: FirstStage) -> list[str]:
     return notes
 
 
-def _too_many_scores(stage: FirstStage) -> str:
-    """Say what many scores for few movers do to the estimate, and what to do."""
-    scores, periods = stage.features.scores, stage.features.periods
-    message = (
-        f"There are {len(scores)} balancing scores for only "
-        f"{counted(stage.sample.groups.size, 'mover')}, so the models are overfitted"
-    )
-    if stage.sample.folds == 1:
-        message += ", and the standard error may be too small."
-    else:
-        message += (
-            ": they predict held-out groups badly, and the estimate is noisy and "
-            "moves with `rng`."
-        )
-        if not stage.settings.learners:
-            message += " Compare folds=1, which is steadier."
-    if periods is None or not (shares := scores.terms.count(mean_name(periods.name))):
-        return f"{message} Use fewer terms."
-    return (
-        f"{message} Groups' shares of rows by {periods.name!r} make up {shares} of the "
-        "scores: coarsen that effect, or replace it with a trend among the covariates."
-    )
-
-
-def _warnings(stage: FirstStage) -> list[str]:
-    settings, sample, features = stage.settings, stage.sample, stage.features
-    found = [*features.warnings, *stage.warnings]
-    if not settings.binary and len(np.unique(sample.d[:1000])) == 2:
-        values = np.unique(stage.panel.d)
-        if len(values) == 2:
-            found.append(
-                f"{stage.panel.treatment!r} takes only the values {listing(values)}, and "
-                "is read as a dose. For the doubly robust estimator, recode it as 0/1."
-            )
-    if settings.folds == 1 and any(model.grows_trees for model in settings.learners):
-        found.append(
-            "With folds=1, trees predict the rows that they were grown on, which "
-            "biases the estimate and its standard error. Remove `folds`."
-        )
-    if len(features.scores) > max(3, sample.groups.size / _MOVERS_PER_SCORE):
-        found.append(_too_many_scores(stage))
-    if settings.estimator not in TRIMMED:
-        return found
-    if (kept := sample.weights @ stage.inside) < _POOR_OVERLAP:
-        found.append(
-            f"Poor overlap: only {kept:.1%} of the movers' rows are in the overlap set. "
-            + stage.overlap_advice()
-        )
-    low, high = settings.overlap
-    if settings.estimator != "regression" and min(low, 1 - high) < 1 / _EXTREME_WEIGHT:
-        largest = max(inverse.max() for inverse in stage.inverse_weights())
-        if largest > _EXTREME_WEIGHT:
-            found.append(
-                f"Extreme weights: one row counts {largest:,.0f} times. Narrow `overlap`."
-            )
-    return found
-
-
-def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> Estimate:
+def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate:
     """Estimate the average effect with any estimator but the linear one."""
-    stage = FirstStage.of(panel, settings)
-    effect, terms = AVERAGES[settings.estimator](stage)
-    sample, name = stage.sample, panel.treatment
-    trimmed = settings.estimator in TRIMMED
-    estimate = Estimate(
-        params=np.array([effect]),
-        names=[name],
-        causal=[name],
-        about=Description(
-            estimand=_estimand(panel, settings),
-            label=("ATE", "overlap set") if trimmed else ("weighted", "movers"),
-            facts={
-                "Estimator": settings.estimator,
-                "Folds": str(sample.folds),
-                "Balancing scores": str(len(stage.features.scores)),
-            },
-            notes=_notes(stage),
-            warnings=_warnings(stage),
-        ),
-        **group_scores(stage, terms),
-        dropped={
-            f"{name} never varies within {panel.unit.name}": len(panel) - len(terms)
+    first = FirstStage.of(panel, settings)
+    outcome = Outcome.of(first, first.y)
+    splits = over_splits(first, partial(averages, outcome, [EFFECT]))
+    stage = first.with_mean_of(splits.propensities)
+    sample, name, trimmed = stage.sample, panel.treatment, settings.estimator in TRIMMED
+    estimate, count = as_estimate(stage, splits, [name]), len(splits.values)
+    estimate.about = Description(
+        estimand=_estimand(panel, settings),
+        label=("ATE", "overlap set") if trimmed else ("weighted", "movers"),
+        facts={
+            "Estimator": settings.estimator,
+            "Group levels": "absorbed" if outcome.within else "kept",
+            "Folds": str(sample.folds) + f" ({count} splits)" * (count > 1),
+            "Balancing scores": str(len(stage.features.scores)),
         },
-        details={"propensity": stage.propensity},
+        notes=_notes(stage, outcome, splits),
+        warnings=cautions(stage, splits),
     )
+    stayers = len(panel) - len(sample.rows)
+    estimate.dropped = {f"{name} never varies within {panel.unit.name}": stayers}
     if settings.target == "sample":
         _centre_on_all_groups(estimate, panel)
+    share = None
     if trimmed:
         movers = np.average(panel.movers, weights=panel.unit_weights)
-        share = float(movers * (sample.weights @ stage.inside))
-        estimate.stats["overlap_share"] = share
+        share = float(movers * stage.share_inside)
         estimate.about.facts["Overlap share"] = f"{share:.3f}"
         estimate.dropped["outside the overlap set"] = int((~stage.inside).sum())
-    return estimate
+    by_split = tuple(float(values[0]) for values in splits.values)
+    stats = MundlakStats(share, by_split, float(splits.seed_share[0]))
+    return estimate.with_record(stats, MundlakDetails(splits.propensities))

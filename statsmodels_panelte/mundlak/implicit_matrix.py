@@ -5,6 +5,7 @@ and those that are constant within a group. Products with the last two kinds nee
 only sums by period and by group.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,13 +14,16 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from ..linalg.groups import BLOCK
-from ..linalg.least_squares import inverse_root
+from ..linalg.groups import BLOCK, take_rows
 from ..support.types import Array
 from .balancing import Features
-from .columns import orthonormal, side_by_side
+from .columns import side_by_side, uncorrelated
 from .interactions import model_columns
-from .sample import Sample
+from .normal_equations import NormalEquations
+from .sample import Order, Sample
+
+# Each piece pays for a whole Gram matrix, so it grows by a block for this many columns.
+_COLUMNS_PER_BLOCK = 32
 
 
 @dataclass(eq=False)
@@ -39,10 +43,24 @@ class Piece:
     def _starts(self) -> Array:
         return np.cumsum(self.counts) - self.counts
 
+    @cached_property
+    def _cells(self) -> Array:
+        assert self.periods is not None
+        size = len(self.counts)
+        cells = self.periods * size
+        cells += np.arange(size).repeat(self.counts)
+        return cells
+
+    def _table(self, values: Array | None) -> Array:
+        """Sum `values` by period and group."""
+        size = len(self.counts)
+        return np.bincount(self._cells, values, self.n_periods * size).reshape(-1, size)
+
     def times(self, coef: Array, offset: Array | None = None) -> Array:
-        """Return X b, plus each group's `offset`."""
+        """Return X b, plus each group's `offset`. A short b ends in zeros."""
         width = self.by_row.shape[1]
-        level = self.by_group @ coef[width + self.n_periods :]
+        last = coef[width + self.n_periods :]
+        level = self.by_group[:, : len(last)] @ last
         if offset is not None:
             level += offset[self.groups]
         index = level.repeat(self.counts)
@@ -54,16 +72,26 @@ class Piece:
 
     def moments(self, values: Array) -> Array:
         """Return X'v."""
-        parts = [values @ self.by_row]
+        parts = [np.dot(values, self.by_row)]
         if self.periods is not None:
             parts.append(np.bincount(self.periods, values, self.n_periods))
         parts.append(np.add.reduceat(values, self._starts) @ self.by_group)
         return np.concatenate(parts)
 
+    def group_sums(self, values: Array | None) -> Array:
+        """Return X'v for each group, in columns. For v of all ones, pass None."""
+        columns, totals = self.by_row.T, self.counts
+        if values is not None:
+            columns, totals = columns * values, np.add.reduceat(values, self._starts)
+        parts = [np.add.reduceat(columns, self._starts, axis=1)]
+        if self.periods is not None:
+            parts.append(self._table(values))
+        return np.vstack([*parts, self.by_group.T * totals])
+
     def gram(self, weights: Array) -> Array:
         """Return X'WX."""
         a = self.by_row.shape[1]
-        b, size = a + self.n_periods, len(self.counts)
+        b = a + self.n_periods
         gram = np.zeros((b + self.by_group.shape[1],) * 2)
         weighted = self.by_row.T * weights
         gram[:a, :a] = weighted @ self.by_row
@@ -71,8 +99,7 @@ class Piece:
         if self.periods is None:
             totals = np.add.reduceat(weights, self._starts)
         else:
-            cells = self.periods * size + np.arange(size).repeat(self.counts)
-            table = np.bincount(cells, weights, self.n_periods * size).reshape(-1, size)
+            table = self._table(weights)
             totals = table.sum(axis=0)
             gram[a:b, a:b] = np.diag(table.sum(axis=1))
             gram[a:b, b:] = table @ self.by_group
@@ -92,20 +119,37 @@ class Design:
     log_odds : ndarray
         Each group's log-odds of treatment, or zeros. It is the logit's offset, and
         also the last column, which the linear models leave out.
+    width, linear_width, row_width : int
+        The number of columns: all, the linear models', and those that vary in a group.
+    midpoint : float
+        The centre of the treatment: halfway between the arms, or the mean dose.
+    start : ndarray or None
+        The logit's coefficients from a rough fit to all folds, once it is made.
     """
 
     def __init__(self, sample: Sample, features: Features, binary: bool) -> None:
-        self.folds, self.weights = sample.folds, sample.weights
+        self.binary = binary
+        self.midpoint = 0.5 if binary else float(sample.weights @ sample.d)
         self.log_odds = np.zeros(sample.groups.size)
         if binary and features.share is not None:
             self.log_odds = special.logit(features.share)
         by_row, by_group = model_columns(sample, features, binary)
-        by_row = orthonormal(by_row)[0]
-        scores, kept, _ = orthonormal(side_by_side([by_group, self.log_odds]))
-        self._has_log_odds = by_group.shape[1] in kept
-        by_group = side_by_side([np.ones(len(scores)), scores])
-        periods, offsets = features.periods, sample.offsets
-        cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], BLOCK))
+        scores, kept, _ = uncorrelated(side_by_side([by_group, self.log_odds]))
+        self._by_row, self._periods = uncorrelated(by_row)[0], features.periods
+        self._by_group = side_by_side([np.ones(len(scores)), scores])
+        self._n_periods = 0 if self._periods is None else self._periods.size
+        self.row_width = self._by_row.shape[1] + self._n_periods
+        self.width = self.row_width + self._by_group.shape[1]
+        self.linear_width = self.width - (by_group.shape[1] in kept)
+        self.start: Array | None = None
+        self._cut(sample)
+
+    def _cut(self, sample: Sample) -> None:
+        self.sample, self.folds, self.weights = sample, sample.folds, sample.weights
+        self._fold_grams: dict[int | None, Array] = {}
+        periods, offsets = self._periods, sample.offsets
+        block = BLOCK * max(1, self.width // _COLUMNS_PER_BLOCK)
+        cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], block))
         self.pieces = []
         for first, last in pairwise(np.union1d(cuts, sample.edges)):
             rows, groups = slice(offsets[first], offsets[last]), slice(first, last)
@@ -114,13 +158,23 @@ class Design:
                     fold=int(np.searchsorted(sample.edges, first, side="right")) - 1,
                     rows=rows,
                     groups=groups,
-                    by_row=by_row[rows],
+                    by_row=self._by_row[rows],
                     periods=None if periods is None else periods.codes[rows],
-                    n_periods=0 if periods is None else periods.size,
-                    by_group=by_group[groups],
+                    n_periods=self._n_periods,
+                    by_group=self._by_group[groups],
                     counts=sample.groups.counts[groups],
                 )
             )
+
+    def reordered(self, sample: Sample, order: Order) -> "Design":
+        """Lay the same columns out for another split into folds."""
+        other = copy.copy(self)
+        other._by_row = take_rows(self._by_row, order.rows)
+        other._by_group = take_rows(self._by_group, order.groups)
+        other._periods = self._periods and self._periods.take(order.rows)
+        other.log_odds = self.log_odds[order.groups]
+        other._cut(sample)
+        return other
 
     def times(self, coef: Array, offset: Array | None = None) -> Array:
         """Return X b, given one b, or a row of `coef` for each fold."""
@@ -149,20 +203,36 @@ class Design:
         """Return X'WX for each fold, with the sample's weights times the `factors`."""
         return self._by_fold(Piece.gram, *factors)
 
+    def fold_grams(self, arm: int | None) -> Array:
+        """Return X'WX for each fold, on the rows of one arm or on all. They are kept."""
+        if arm not in self._fold_grams:
+            if arm is None and self.binary:
+                return self.fold_grams(0) + self.fold_grams(1)
+            self._fold_grams[arm] = self.grams(*self.sample.rows_of(arm))
+        return self._fold_grams[arm]
+
+    def grams_by_power(self) -> list[Array]:
+        """Return X'WX times the centred treatment to the powers 0, 1 and 2."""
+        mean = self.midpoint
+        if self.binary:
+            control, treated = (self.fold_grams(arm).sum(axis=0) for arm in (0, 1))
+            return [
+                (-mean) ** k * control + (1 - mean) ** k * treated for k in range(3)
+            ]
+        dose = self.sample.d - mean
+        return [self.gram, *(self.grams(dose**k).sum(axis=0) for k in (1, 2))]
+
     @cached_property
     def gram(self) -> Array:
         """X'WX on the whole sample."""
-        return self.grams().sum(axis=0)
+        return self.fold_grams(None).sum(axis=0)
 
     @cached_property
-    def logit_basis(self) -> Array:
-        """B such that the columns of X B are orthonormal, and span those of X."""
-        return inverse_root(self.gram)
+    def independent(self) -> Array:
+        """The positions of a largest set of independent columns."""
+        return np.sort(NormalEquations(self.gram, self.gram).kept)
 
-    @cached_property
-    def linear_basis(self) -> Array:
-        """The same, without the log-odds."""
-        if not self._has_log_odds:
-            return self.logit_basis
-        basis = inverse_root(self.gram[:-1, :-1])
-        return np.vstack([basis, np.zeros(basis.shape[1])])
+    def solve_linear(self, gram: Array, moments: Array) -> Array:
+        """Solve a linear model's normal equations, which leave out the log-odds."""
+        own = slice(self.linear_width)
+        return NormalEquations(gram[own, own], self.gram[own, own]).solve(moments[own])

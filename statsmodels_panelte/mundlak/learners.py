@@ -1,10 +1,7 @@
 """Cross-fitting a scikit-learn style estimator."""
 
-import copy
-import inspect
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +10,8 @@ from ..support.options import optional_module
 from ..support.parallel import run_jobs
 from ..support.storage import Foreign, Stored
 from ..support.types import Array
+from . import composites
+from .composites import Part
 from .sample import Sample
 
 _FOREST = {"n_estimators": 100, "min_samples_leaf": 10, "max_features": 0.5}
@@ -28,14 +27,17 @@ class Learner(Stored):
         The argument that it came in.
     classifies : bool
         Whether predictions come from ``predict_proba``.
+    routed : bool
+        Whether metadata routing was on when the model was made.
     """
 
     option: str
     name: str
     classifies: bool
     template: Foreign | None
+    routed: bool = False
 
-    def fresh(self, seed: int) -> Any:
+    def fresh(self, seed: int) -> Part:
         """Return an unfitted copy, with every unset ``random_state`` set to `seed`."""
         if self.template is None:
             ensemble = optional_module("sklearn.ensemble", "ml")
@@ -43,33 +45,20 @@ class Learner(Stored):
             return getattr(ensemble, f"RandomForest{kind}")(
                 **_FOREST, random_state=seed
             )
-        model = _clone(self.template.get())
-        if hasattr(model, "get_params") and hasattr(model, "set_params"):
-            unset = {
-                name: seed
-                for name, value in model.get_params().items()
-                if name.split("__")[-1] == "random_state" and value is None
-            }
-            model.set_params(**unset)
-        elif getattr(model, "random_state", seed) is None:
-            model.random_state = seed
+        model = composites.cloned(self.template.get())
+        composites.seed_parts(model, seed)
         return model
 
     @property
     def grows_trees(self) -> bool:
         """Whether it is made of trees, which reproduce their own training rows."""
-        return self.template is None or hasattr(self.template.get(), "max_depth")
+        if self.template is None:
+            return True
+        parts = composites.parts(self.template.get())
+        return any(hasattr(part, "max_depth") for part in parts)
 
 
-def _clone(model: Any) -> Any:
-    try:
-        from sklearn.base import clone
-    except ImportError:
-        return copy.deepcopy(model)
-    return clone(model, safe=False)
-
-
-def read_learner(option: str, given: Any, binary: bool) -> Learner | None:
+def read_learner(option: str, given: Part, binary: bool) -> Learner | None:
     """Check a ``propensity=`` or ``outcome=``; `binary` if it must give chances."""
     if given is None:
         return None
@@ -81,32 +70,24 @@ def read_learner(option: str, given: Any, binary: bool) -> Learner | None:
             f"`{option}` must be an estimator; got the class {given.__name__}. "
             f"Pass {given.__name__}()."
         )
-    classifies, name = hasattr(given, "predict_proba"), type(given).__name__
-    if not (hasattr(given, "fit") and (classifies or hasattr(given, "predict"))):
+    # A stack has no predict() until it is fitted.
+    kind, name = composites.kind_of(given), type(given).__name__
+    classifies = kind == "classifier" or hasattr(given, "predict_proba")
+    if not (
+        hasattr(given, "fit") and (kind or classifies or hasattr(given, "predict"))
+    ):
         raise PanelDataError(
             f"`{option}` must be 'forest', or an estimator with fit() and predict() or "
             f"predict_proba(), as in scikit-learn; got {show(given)}."
         )
-    return Learner(option, name, classifies, Foreign(_clone(given), f"`{option}`"))
-
-
-def _weight_argument(learner: Learner, model: Any) -> str:
-    """Name the keyword of ``fit`` that takes weights; a pipeline's last step's."""
-    if hasattr(model, "steps"):
-        name, last = model.steps[-1]
-        return f"{name}__{_weight_argument(learner, last)}"
-    taken = inspect.signature(model.fit).parameters
-    if "sample_weight" in taken or any(p.kind is p.VAR_KEYWORD for p in taken.values()):
-        return "sample_weight"
-    raise PanelDataError(
-        f"`{learner.option}` is a {learner.name}, whose fit() takes no sample_weight. "
-        "Choose a learner that does, or remove `weights`."
-    )
+    template = Foreign(composites.cloned(given), f"`{option}`")
+    return Learner(option, name, classifies, template, composites.routing_is_on())
 
 
 def _fit_fold(
     learner: Learner,
     table: Array,
+    groups: Array,
     weights: Array | None,
     seed: int,
     job: tuple[Array, Array, slice],
@@ -115,33 +96,43 @@ def _fit_fold(
     target, train, test = job
     if np.ptp(target) == 0:
         return np.full(len(table[test]), target[0])
-    model = learner.fresh(seed)
-    extra = (
-        {} if weights is None else {_weight_argument(learner, model): weights[train]}
+    model, x = learner.fresh(seed), table[train]
+    target = target.astype(int) if learner.classifies else target
+    weights = None if weights is None else weights[train]
+    if weights is not None and not composites.takes_weights(model):
+        raise PanelDataError(
+            f"`{learner.option}` is a {learner.name}, whose fit() takes no sample_weight. "
+            "Choose a learner that does, or remove `weights`."
+        )
+    keywords, routed = composites.fit_arguments(
+        model, x, target, groups[train], weights, learner.routed
     )
-    model.fit(
-        table[train], target.astype(int) if learner.classifies else target, **extra
-    )
-    if learner.classifies:
-        return np.asarray(model.predict_proba(table[test]), dtype=float)[:, 1]
+    with composites.routing(routed):
+        model.fit(x, target, **keywords)
+        return _predict(learner, model, table[test])
+
+
+def _predict(learner: Learner, model: Part, x: Array) -> Array:
+    if learner.classifies and hasattr(model, "predict_proba"):
+        return np.asarray(model.predict_proba(x), dtype=float)[:, 1]
     if hasattr(model, "classes_"):
         raise PanelDataError(
             f"`{learner.option}` is a {learner.name}, which predicts classes but not "
             "their probabilities. Choose a learner with predict_proba()."
         )
-    return np.asarray(model.predict(table[test]), dtype=float).ravel()
+    return np.asarray(model.predict(x), dtype=float).ravel()
 
 
 def cross_fit_learner(
     learner: Learner,
     table: Array,
     target: Array,
-    arms: list[Array],
+    arms: list[int | None],
     sample: Sample,
     seed: int,
     n_jobs: int | None,
 ) -> list[Array]:
-    """For each mask in `arms`, predict every row from that arm in the other folds."""
+    """Predict every row from each of `arms` in the other folds; None is both arms."""
     if learner.classifies and not np.isin(target, (0, 1)).all():
         raise PanelDataError(
             f"`{learner.option}` is a classifier ({learner.name}), but what it must "
@@ -155,14 +146,16 @@ def cross_fit_learner(
     jobs = []
     for arm in arms:
         for fold in range(sample.folds):
-            train, test = arm.copy(), sample.fold_rows(fold)
+            train = np.full(len(target), True) if arm is None else sample.d == arm
+            test = sample.fold_rows(fold)
             if sample.folds > 1:
                 train[test] = False
             jobs.append(((target[train] - centre) / scale, train, test))
     weights = None
     if sample.sampling is not None:
         weights = sample.groups.expand(sample.sampling / sample.sampling.mean())
-    task = partial(_fit_fold, learner, table, weights, seed % 2**32)
+    groups = sample.groups.expand(sample.places)
+    task = partial(_fit_fold, learner, table, groups, weights, seed % 2**32)
     done = run_jobs(task, jobs, n_jobs=n_jobs, label=f"{learner.option} folds")
     fitted = np.concatenate(done).reshape(len(arms), -1) * scale + centre
     if not np.isfinite(fitted).all():

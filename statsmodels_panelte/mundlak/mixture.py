@@ -22,6 +22,8 @@ _TOLERANCE = 1e-9
 # No type's variance may fall below this share of the whole, or one type would
 # collapse on a single value and have an infinite likelihood.
 _LEAST_VARIANCE = 0.01
+# The share of the types' variance that a group's own rows may leave unexplained.
+_MOST_DOUBT = 0.7
 
 
 @dataclass
@@ -114,8 +116,16 @@ def type_probabilities(
     best = max(trials, key=lambda trial: round(trial[0], 9))
     _, posterior, converged = mixture.run(best[1], _STEPS)
     order = np.argsort(mixture.maximization(posterior)[2], kind="stable")
+    shares = posterior @ sample.mass
+    doubt = (posterior * (1 - posterior)).sum(axis=0) @ sample.mass
+    trouble = None
+    if not converged:
+        trouble = f"did not converge in {_STEPS:,} EM steps"
+    elif doubt > _MOST_DOUBT * shares @ (1 - shares):
+        trouble = "can hardly tell a group's type"
     warning = (
-        f"The mixture of {types} types did not converge in {_STEPS:,} EM steps, as "
-        "happens when the data hold fewer types. Lower `n_types`."
+        f"The mixture of {types} types {trouble}, as happens when the data hold fewer "
+        "types. The standard error is then too small, unless it is the bootstrap's. "
+        f"{'Lower `n_types`, or use' if types > 2 else 'Use'} balancing='means'."
     )
-    return posterior[order].T, [] if converged else [warning]
+    return posterior[order].T, [warning] if trouble else []

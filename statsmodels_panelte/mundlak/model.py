@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from ..base.model import PanelModel
-from ..inference.estimate import Estimator
+from ..inference.estimate import Covariance, Estimate, Estimator
 from ..inference.request import Request
 from ..panel.arrays import as_source
 from ..panel.data import Panel
@@ -14,6 +14,7 @@ from .estimator import mundlak_estimate
 from .linear import linear_estimate
 from .options import TRIMMED, read_settings
 from .results import GeneralizedMundlakResults
+from .splits import for_resampling
 
 
 class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
@@ -48,6 +49,13 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         a linear model in each arm.
     folds : int, optional
         The folds, of whole groups, for cross-fitting: 5 by default, and 1 for none.
+    repeats : int, optional
+        The number of splits into folds to average over. By default, enough that `rng`
+        moves the estimate by about an eighth of its standard error: one in large
+        samples, and at most 100, or 10 with a learner.
+    levels : {"absorb", "keep"}
+        "absorb" first takes each group's level out of the outcome, so that adding a
+        constant per group changes nothing. "keep" is the paper's estimator.
     overlap : (float, float), optional
         The propensity scores of the rows that count; by default (0.05, 0.95).
     target : {"population", "sample"}
@@ -106,6 +114,8 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         propensity: Any = None,
         outcome: Any = None,
         folds: int | None = None,
+        repeats: int | None = None,
+        levels: str = "absorb",
         overlap: tuple[float, float] | None = None,
         target: str = "population",
         balancing: str = "means",
@@ -138,6 +148,8 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
             propensity=propensity,
             outcome=outcome,
             folds=folds,
+            repeats=repeats,
+            levels=levels,
             overlap=overlap,
             target=target,
             balancing=balancing,
@@ -157,6 +169,19 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         if self.estimator == "linear":
             return linear_estimate
         return partial(mundlak_estimate, settings=self._settings)
+
+    def _covariance(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        estimator: Estimator,
+        own: bool = True,
+    ) -> Covariance:
+        if own and self.estimator != "linear":
+            settings = for_resampling(self._settings, estimate, request.kind)
+            estimator = partial(mundlak_estimate, settings=settings)
+        return super()._covariance(panel, estimate, request, estimator, own)
 
     def _request(self, cov_type: Any, cov_kwds: Any) -> Request:
         """Refuse the standard errors that would be wrong for these options."""

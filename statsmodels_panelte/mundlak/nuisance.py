@@ -1,6 +1,6 @@
-"""The first stage: the propensity score, the overlap set and the outcome models."""
+"""The first stage: the propensity score and the overlap set, on one split into folds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from .implicit_matrix import Design
 from .interactions import learner_table
 from .learners import Learner, cross_fit_learner
 from .options import MundlakSettings
-from .sample import Sample, mover_sample
+from .sample import Order, Sample, mover_sample
 
 # A score on a bound of the overlap set is inside, whatever the rounding, but one
 # that stands for 0 or 1 never is.
@@ -24,13 +24,18 @@ _CERTAIN = 1e-6
 
 @dataclass(eq=False)
 class FirstStage:
-    """Cross-fitted models on the movers of one panel. Each is fitted on first use."""
+    """Cross-fitted models on the movers of one panel. Each is fitted on first use.
+
+    A later split has an `order`, and the `first` one, whose pooled fit it shares.
+    """
 
     panel: Panel
     settings: MundlakSettings
     sample: Sample
     features: Features
     warnings: list[str] = field(default_factory=list)
+    order: Order | None = None
+    first: "FirstStage | None" = None
 
     @staticmethod
     def of(panel: Panel, settings: MundlakSettings) -> "FirstStage":
@@ -41,16 +46,41 @@ class FirstStage:
             panel, settings, sample, build_features(panel, sample, settings)
         )
 
+    def split_again(self, number: int) -> "tuple[FirstStage, Order]":
+        """Return the stage of a later split, which has a seed of its own."""
+        seed = np.random.SeedSequence([self.settings.seed, number]).generate_state(1)
+        settings = replace(self.settings, seed=int(seed[0]))
+        sample, order = self.sample.split_again(settings.folds, settings.seed)
+        features = self.features.reordered(order)
+        stage = FirstStage(
+            self.panel, settings, sample, features, self.warnings, order, self
+        )
+        return stage, order
+
+    def with_mean_of(self, propensities: dict[int, Array]) -> "FirstStage":
+        """Return a stage whose propensity scores are the means of the splits'."""
+        if len(propensities) == 1:
+            self.propensity = propensities[0]
+            return self
+        stage = replace(self)
+        stage.propensity = np.mean(list(propensities.values()), axis=0)
+        return stage
+
     @cached_property
     def design(self) -> Design:
         """The default models' columns."""
+        if self.first and self.order:
+            return self.first.design.reordered(self.sample, self.order)
         return Design(self.sample, self.features, self.settings.binary)
 
     @cached_property
     def _table(self) -> Array:
         return learner_table(self.sample, self.features, self.settings.binary)
 
-    def _learn(self, learner: Learner, target: Array, arms: list[Array]) -> list[Array]:
+    def learn(
+        self, learner: Learner, target: Array, arms: list[int | None]
+    ) -> list[Array]:
+        """Predict `target` in every row, once from each arm; None stands for both."""
         seed, n_jobs = self.settings.seed, self.settings.n_jobs
         return cross_fit_learner(
             learner, self._table, target, arms, self.sample, seed, n_jobs
@@ -61,7 +91,7 @@ class FirstStage:
         """e(x, s); for a treatment that is not binary, its conditional mean."""
         d, features = self.sample.d, self.features
         if learner := self.settings.propensity:
-            (fitted,) = self._learn(learner, d, [np.ones(len(d), dtype=bool)])
+            (fitted,) = self.learn(learner, d, [None])
             return fitted.clip(0, 1) if self.settings.binary else fitted
         if features.share_is_exact:
             assert features.share is not None
@@ -69,8 +99,8 @@ class FirstStage:
             return self.sample.groups.expand(features.share)
         if not self.settings.binary:
             centre = self.sample.weights @ d
-            return centre + cross_fit_linear(self.design, d - centre)
-        e, converged = cross_fit_logit(self.design, d, self.settings.n_jobs)
+            return centre + cross_fit_linear(self.design, d - centre, None)
+        e, converged = cross_fit_logit(self.design, self.settings.n_jobs)
         if not converged:
             self.warnings.append(
                 "The propensity logit did not converge. Look for covariates that "
@@ -83,31 +113,14 @@ class FirstStage:
         """The default logit's e(x, s) without cross-fitting."""
         if self.sample.folds == 1 or self.features.share_is_exact:
             return self.propensity
-        return pooled_logit(self.design, self.sample.d)
-
-    @property
-    def raw_y(self) -> Array:
-        """A copy of the sample's outcomes."""
-        return self.panel.y[self.sample.rows]
+        if self.first and self.order:
+            return self.first.pooled_propensity[self.order.rows]
+        return pooled_logit(self.design)
 
     @property
     def y(self) -> Array:
-        """The same less their mean, so that a large level costs no digits."""
-        centre, y = self._centre, self.raw_y
-        y -= centre
-        return y
-
-    @cached_property
-    def _centre(self) -> float:
-        return float(self.sample.weights @ self.raw_y)
-
-    def outcome_means(self, arms: list[Array]) -> list[Array]:
-        """Predict `y` in every row, once from the rows of each mask."""
-        if learner := self.settings.outcome:
-            fitted = self._learn(learner, self.raw_y, arms)
-            return [values - self._centre for values in fitted]
-        y = self.y
-        return [cross_fit_linear(self.design, y, arm) for arm in arms]
+        """A copy of the sample's outcomes."""
+        return self.panel.y[self.sample.rows]
 
     @cached_property
     def inside(self) -> Array:
@@ -115,7 +128,7 @@ class FirstStage:
         e, (low, high) = self.propensity, self.settings.overlap
         inside = e >= max(low - _ROUNDING, _CERTAIN)
         inside &= e <= min(high + _ROUNDING, 1 - _CERTAIN)
-        treated = np.count_nonzero(inside & (self.sample.d == 1))
+        treated = np.count_nonzero(inside & self.sample.arms[1])
         controls = np.count_nonzero(inside) - treated
         if not (treated and controls):
             raise IdentificationError(
@@ -124,6 +137,16 @@ class FirstStage:
                 f"{high:g}]. {self.overlap_advice()}"
             )
         return inside
+
+    @cached_property
+    def share_inside(self) -> float:
+        """The mean of A_i among the movers."""
+        return float(self.sample.weights @ self.inside)
+
+    @cached_property
+    def on_set(self) -> Array:
+        """A_i over its mean."""
+        return self.inside / self.share_inside
 
     def overlap_advice(self) -> str:
         """Say what makes the treatment predictable, and what to do about it."""
@@ -148,7 +171,8 @@ class FirstStage:
             "`overlap`; for staggered adoption, use wfe."
         )
 
-    def inverse_weights(self) -> tuple[Array, Array]:
-        """Return A w / e and A (1 - w) / (1 - e)."""
-        d, e = self.sample.d, np.where(self.inside, self.propensity, 0.5)
-        return self.inside * d / e, self.inside * (1 - d) / (1 - e)
+    def inverse_weights(self, arm: int) -> Array:
+        """Return A w / e for arm 1, and A (1 - w) / (1 - e) for arm 0."""
+        chance = self.propensity.copy() if arm else 1 - self.propensity
+        np.maximum(chance, _CERTAIN / 2, out=chance)  # binds only outside the set
+        return np.divide(self.inside & self.sample.arms[arm], chance, out=chance)

@@ -18,7 +18,8 @@ _MOST_TYPES = 50
 class MundlakSettings(Stored):
     """What the constructor was given, with the defaults filled in.
 
-    A `propensity` or an `outcome` of None stands for the default model.
+    A `propensity` or an `outcome` of None stands for the default model, and `repeats`
+    of None for as many as it takes.
     """
 
     estimator: str
@@ -32,6 +33,12 @@ class MundlakSettings(Stored):
     n_types: int
     seed: int
     n_jobs: int | None
+    levels: str
+    repeats: int | None
+
+    @classmethod
+    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+        return {**state, "levels": "keep", "repeats": 1} if version == 1 else state
 
     @property
     def learners(self) -> list[Learner]:
@@ -65,6 +72,9 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
             f"`n_types` must be at most {_MOST_TYPES}; got {show(n_types)}."
         )
     n_jobs = jobs(given["n_jobs"])
+    repeats = given["repeats"]
+    if repeats is not None:
+        repeats = integer("repeats", repeats, 1)
 
     reason = f"to estimator={estimator!r}"
     if estimator not in TRIMMED:
@@ -80,6 +90,8 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
             inapplicable("to the default models with folds=1", rng=given["rng"])
         if folds == 1 or not binary:
             inapplicable("without a logit or a learner to cross-fit", n_jobs=n_jobs)
+    if folds == 1:
+        inapplicable("without folds to split into", repeats=(repeats or 1) > 1)
     if balancing != "mixture":
         inapplicable("without balancing='mixture'", n_types=given["n_types"])
 
@@ -95,4 +107,6 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
         n_types=n_types,
         seed=seed(given["rng"]),
         n_jobs=n_jobs,
+        levels=choice("levels", given["levels"], ("absorb", "keep")),
+        repeats=repeats,
     )

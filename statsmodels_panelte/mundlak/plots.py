@@ -1,6 +1,6 @@
 """The pictures of a generalized Mundlak fit."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,14 @@ import pandas as pd
 from ..reporting.drawing import BLUE, GREY, VERMILION, label_axes, literal
 from ..support.types import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_ROWS = 25
 
 
 def draw_overlap(
-    ax: Any, e: Array, d: Array, bounds: tuple[float, float] | None, treatment: str
+    ax: "Axes", e: Array, d: Array, bounds: tuple[float, float] | None, treatment: str
 ) -> None:
     """Mirror the arms' histograms of the propensity score, and shade what is trimmed."""
     edges = np.linspace(0, 1, 41)
@@ -21,9 +24,8 @@ def draw_overlap(
         label = "Treated" if arm else "Untreated"
         ax.stairs(sign * counts, edges, fill=True, color=color, alpha=0.85, label=label)
     if bounds is not None:
-        shade = {"color": GREY, "alpha": 0.2, "linewidth": 0}
-        ax.axvspan(0, bounds[0], label="Trimmed", **shade)
-        ax.axvspan(bounds[1], 1, **shade)
+        for ends, name in (((0, bounds[0]), "Trimmed"), ((bounds[1], 1), None)):
+            ax.axvspan(*ends, color=GREY, alpha=0.2, linewidth=0, label=name)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_xlim(0, 1)
     ax.margins(y=0.15)
@@ -32,7 +34,7 @@ def draw_overlap(
     label_axes(ax, f"Propensity score of {treatment}", "Rows in groups that move")
 
 
-def _label_rows(ax: Any, names: pd.Index, total: int) -> Array:
+def _label_rows(ax: "Axes", names: pd.Index, total: int) -> Array:
     """Name the rows from the top, and say if some are not shown."""
     places = np.arange(len(names))
     ax.set_yticks(places, [literal(name) for name in names])
@@ -43,7 +45,7 @@ def _label_rows(ax: Any, names: pd.Index, total: int) -> Array:
     return places
 
 
-def draw_balance(ax: Any, table: pd.DataFrame, label: str) -> None:
+def draw_balance(ax: "Axes", table: pd.DataFrame, label: str) -> None:
     """Draw each term's imbalance before and after adjusting."""
     order = np.argsort(-table.abs().max(axis=1).to_numpy(), kind="stable")
     shown = table.iloc[order[:_MOST_ROWS]]
@@ -58,7 +60,7 @@ def draw_balance(ax: Any, table: pd.DataFrame, label: str) -> None:
     label_axes(ax, label)
 
 
-def draw_importance(ax: Any, importance: pd.Series) -> None:
+def draw_importance(ax: "Axes", importance: pd.Series) -> None:
     """Draw the terms' importance as bars."""
     shown = importance.iloc[:_MOST_ROWS]
     ax.barh(_label_rows(ax, shown.index, len(importance)), shown, color=BLUE)
@@ -66,7 +68,7 @@ def draw_importance(ax: Any, importance: pd.Series) -> None:
 
 
 def draw_quantiles(
-    ax: Any, table: pd.DataFrame, average: float, outcome: str, alpha: float
+    ax: "Axes", table: pd.DataFrame, average: float, outcome: str, alpha: float
 ) -> None:
     """Draw the quantile effects with their pointwise intervals."""
     band = f"{100 * (1 - alpha):g}% intervals"

@@ -1,18 +1,16 @@
-"""Quantile treatment effects on the overlap set (section 4.1)."""
+"""Each arm's quantiles on the overlap set, on one split (section 4.1)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..inference.estimate import Description, Estimate
-from ..panel.data import Panel
 from ..support.errors import show
 from ..support.types import Array
-from .averages import weighted_mean
+from .averages import EFFECT, Contrast, weighted_mean
 from .default_models import cross_fit_linear
-from .estimator import group_scores
 from .nuisance import FirstStage
-from .options import MundlakSettings
+from .outcomes import Outcome
+from .splits import Summed
 
 _LARGEST_ATOM = 0.05
 
@@ -49,8 +47,8 @@ def _augmentation(stage: FirstStage, below: Array, arm: int) -> tuple[float, Arr
     A learner's error has no influence function. This term, from a linear model
     of the event, makes the estimate insensitive to that error.
     """
-    weights, inverse = stage.sample.weights, stage.inverse_weights()[1 - arm]
-    fitted = cross_fit_linear(stage.design, below, stage.sample.d == arm)
+    weights, inverse = stage.sample.weights, stage.inverse_weights(arm)
+    fitted = cross_fit_linear(stage.design, below, arm)
     shift, terms = 0.0, np.zeros(len(below))
     for sign, factor in ((1, stage.inside), (-1, inverse)):
         factor = factor / (weights @ factor)
@@ -60,23 +58,23 @@ def _augmentation(stage: FirstStage, below: Array, arm: int) -> tuple[float, Arr
 
 
 def _arm_quantiles(
-    stage: FirstStage, levels: Array, arm: int
-) -> tuple[Array, Array, list[str]]:
+    stage: FirstStage, levels: Array, arm: int, warnings: list[str]
+) -> Summed:
     """Solve E[A 1(W = arm) 1(Y <= c) / P(W = arm | X, S)] = q E[A] for each q."""
-    y, weights = stage.raw_y, stage.sample.weights * stage.inverse_weights()[1 - arm]
+    y, weights = stage.y, stage.sample.weights * stage.inverse_weights(arm)
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(y[rows])]
     distribution = _Distribution(y[rows], weights[rows] / weights.sum())
-    points, terms, warnings = [], np.empty((len(y), len(levels)), order="F"), []
-    for j, level in enumerate(levels):
+    points, columns = [], []
+    for level in levels:
         point = distribution.quantile(level)
         below = (y <= point).astype(float)
-        terms[:, j] = weighted_mean(stage, below, arm)[1]
+        terms = weighted_mean(stage, below, {arm: 1}).terms
         if stage.settings.propensity is not None:
             shift, extra = _augmentation(stage, below, arm)
             point = distribution.quantile(level - shift)
-            terms[:, j] += extra
-        terms[:, j] *= -distribution.sparsity(point)
+            terms += extra
+        columns.append(-distribution.sparsity(point) * stage.sample.group_totals(terms))
         points.append(point)
         tied = distribution.weights[distribution.values == point]
         if len(tied) > 1 and tied.sum() > _LARGEST_ATOM:
@@ -84,24 +82,27 @@ def _arm_quantiles(
                 f"Many rows of {stage.panel.outcome!r} equal {show(point)}, where a "
                 "quantile falls. Its standard error assumes a continuous outcome."
             )
-    return np.array(points), terms, warnings
+    return Summed(np.array(points), np.column_stack(columns))
 
 
-def quantiles_of(stage: FirstStage, levels: Array) -> Estimate:
-    """Estimate the differences between the quantiles of Y(1) and of Y(0)."""
-    treated, control = (_arm_quantiles(stage, levels, arm) for arm in (1, 0))
-    names = [f"quantile {j}" for j in range(len(levels))]
-    return Estimate(
-        params=treated[0] - control[0],
-        names=names,
-        causal=names,
-        about=Description(warnings=list(dict.fromkeys(treated[2] + control[2]))),
-        **group_scores(stage, treated[1] - control[1]),
+def quantiles(
+    levels: Array, contrasts: list[Contrast], warnings: list[str], stage: FirstStage
+) -> Summed:
+    """Contrast the arms' quantiles at each level in turn, and add to `warnings`."""
+    arms = [_arm_quantiles(stage, levels, arm, warnings) for arm in (0, 1)]
+    signs = np.array([[own.get(arm, 0) for own in contrasts] for arm in (0, 1)])
+    values, scores = (
+        np.stack(part, axis=-1) @ signs for part in zip(*arms, strict=True)
     )
+    return Summed(values.ravel(), scores.reshape(len(scores), -1))
 
 
-def quantile_estimate(
-    panel: Panel, settings: MundlakSettings, levels: Array
-) -> Estimate:
-    """Run every stage, as the bootstrap must."""
-    return quantiles_of(FirstStage.of(panel, settings), levels)
+def level_gap(outcome: Outcome, stage: FirstStage) -> Summed:
+    """Compare the arms' weighted means of the groups' levels, which should be equal."""
+    levels = stage.sample.groups.expand(outcome.on(stage).levels)
+    gap, terms, _ = weighted_mean(stage, levels, EFFECT)
+    if stage.settings.propensity is not None:
+        for arm, sign in EFFECT.items():
+            shift, extra = _augmentation(stage, levels, arm)
+            gap, terms = gap + sign * shift, terms + sign * extra
+    return Summed(np.array([gap]), stage.sample.group_totals(terms)[:, None])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,13 @@ from ..linalg.groups import Groups, ranges
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted
 from ..support.types import Array
+
+
+class Order(NamedTuple):
+    """Where the rows and the groups of one split into folds are in the first split."""
+
+    rows: Array
+    groups: Array
 
 
 @dataclass(eq=False)
@@ -19,6 +27,8 @@ class Sample:
     ----------
     rows, units : ndarray
         Each row's position in the panel, and each group's among its units.
+    places : ndarray
+        Each group's rank among the ids; its copies in a bootstrap sample share it.
     sampling : ndarray or None
         Each group's sampling weight, if any were given.
     edges : ndarray
@@ -27,6 +37,7 @@ class Sample:
 
     rows: Array
     units: Array
+    places: Array
     groups: Groups
     d: Array
     sampling: Array | None
@@ -56,6 +67,52 @@ class Sample:
     def fold_rows(self, fold: int) -> slice:
         """Return the rows of one fold."""
         return slice(*self.offsets[self.edges[fold : fold + 2]])
+
+    @cached_property
+    def arms(self) -> tuple[Array, Array]:
+        """The masks of the untreated and of the treated rows."""
+        return self.d == 0, self.d == 1
+
+    @property
+    def effective_groups(self) -> float:
+        """The number of equal groups that would give means as precise (Kish's)."""
+        return float(1 / (self.mass @ self.mass))
+
+    def rows_of(self, arm: int | None) -> list[Array]:
+        """Return the mask of an arm's rows in a list, which for None is empty."""
+        return [] if arm is None else [self.arms[arm]]
+
+    def group_totals(self, terms: Array) -> Array:
+        """Sum the rows' terms by group, each times its weight."""
+        return self.groups.sum(terms) * (self.mass / self.groups.counts)
+
+    def split_again(self, folds: int, seed: int) -> "tuple[Sample, Order]":
+        """Deal the same groups to other folds."""
+        fold = _assign_folds(self.places, folds, seed)
+        if (fold == fold[0]).all():
+            raise IdentificationError("All movers fell in one fold.")
+        picked = np.argsort(fold, kind="stable")
+        counts = self.groups.counts[picked]
+        rows = ranges(self.groups.first[picked], counts)
+        sample = Sample(
+            self.rows[rows],
+            self.units[picked],
+            self.places[picked],
+            _runs(counts),
+            self.d[rows],
+            None if self.sampling is None else self.sampling[picked],
+            _edges(fold),
+        )
+        return sample, Order(rows, picked)
+
+
+def _runs(counts: Array) -> Groups:
+    return Groups(np.repeat(np.arange(len(counts)), counts), len(counts))
+
+
+def _edges(fold: Array) -> Array:
+    sizes = np.bincount(fold)
+    return np.append(0, np.cumsum(sizes[sizes > 0]))
 
 
 def _assign_folds(places: Array, folds: int, seed: int) -> Array:
@@ -100,18 +157,17 @@ def mover_sample(panel: Panel, folds: int, seed: int, random_rows: bool) -> Samp
             f"{panel.unit.name!r}. Pass fewer `folds`; folds=1 does not cross-fit."
         )
     fold = _assign_folds(places, folds, seed)
-    sizes = np.bincount(fold)
-    if folds > 1 and sizes.max() == len(units):
+    if folds > 1 and (fold == fold[0]).all():
         raise IdentificationError(
             f"Too few movers to cross-fit: the {counted(len(units), 'group')} in which "
             f"{panel.treatment!r} varies fell in one fold. Pass folds=1, or add data."
         )
-    units = units[np.argsort(fold, kind="stable")]
+    order = np.argsort(fold, kind="stable")
+    units, places = units[order], places[order]
     counts = panel.unit.counts[units]
-    groups = Groups(np.repeat(np.arange(len(units)), counts), len(units))
+    groups = _runs(counts)
     rows = ranges(panel.unit.first[units], counts)
     if random_rows:
         rows = _by_content(panel, rows, groups)
     sampling = None if panel.weights is None else panel.unit_weights[units]
-    edges = np.append(0, np.cumsum(sizes[sizes > 0]))
-    return Sample(rows, units, groups, panel.d[rows], sampling, edges)
+    return Sample(rows, units, places, groups, panel.d[rows], sampling, _edges(fold))

@@ -16,7 +16,7 @@ import numpy as np
 from ..linalg.groups import Groups
 from ..support.errors import IdentificationError, counted
 from ..support.types import Array
-from .columns import orthonormal, side_by_side
+from .columns import side_by_side, uncorrelated
 
 _RIVALS = 12
 _MOST_ROWS = 40_000
@@ -131,7 +131,7 @@ def select_statistics(candidates: Array, groups: Groups, seed: int) -> Array:
             f"balancing='select' cannot learn from {counted(groups.size, 'mover')}. "
             "Use balancing='means'."
         )
-    basis, kept, loadings = orthonormal(candidates)
+    basis, kept, loadings = uncorrelated(candidates)
     values = side_by_side([np.ones(len(basis)), basis.clip(-_CLIP, _CLIP)])
     halves = _halves(values, groups, seed)
     gains = np.zeros((len(kept), halves[0].means[..., 0].size))

@@ -12,25 +12,37 @@ from .frames import check_rows, generator, long_frame
 __all__ = ["arkhangelsky_imbens"]
 
 
-def _overlap_effect(size: int) -> float:
-    """Return E[1 + a^2 | 0.05 <= e(X, S) <= 0.95] in the "levels" design.
+_DESIGNS = ("levels", "slopes", "types", "curved", "two-way")
 
-    Given the group's sums, a row's log-odds of treatment are normal in each arm, and
-    independent of a. So only a needs integrating, given the number treated.
+
+def _overlap_effect(size: int, curved: bool) -> float:
+    """Return the mean of 1 + a^2, or of x^2, where 0.05 <= e(X, S) <= 0.95.
+
+    Given the group's sums, a row's x - mean(x) is normal in each arm, independent of a,
+    and linear in its log-odds. So only a needs integrating, given the number treated.
     """
     a, mass = np.polynomial.hermite_e.hermegauss(80)
     treated = np.arange(1, size)[:, None]
     share, index = treated / size, 1.2 * a
     log_binomial = -special.betaln(treated + 1, size - treated + 1)
     log_binomial = log_binomial + treated * index + size * special.log_expit(-index)
-    gap = 0.6 / np.sqrt(1 - 1 / size)  # between the arms' x - mean(x), standardized
-    inside = np.zeros_like(share)
-    for weight, sign in ((share, 1), (1 - share, -1)):
-        centre = special.logit(share) + sign * gap**2 / 2
-        ends = special.ndtr((special.logit([0.05, 0.95]) - centre) / gap)
-        inside += weight * np.diff(ends)
-    joint = mass * np.exp(log_binomial) * inside
-    return float((joint * (1 + a**2)).sum() / joint.sum())
+    spread = np.sqrt(1 - 1 / size)  # of x - mean(x)
+    gap, inside, total = 0.6 / spread, 0.0, 0.0
+    for arm, weight in ((1, share), (0, 1 - share)):
+        centre = special.logit(share) + (arm - 0.5) * gap**2
+        ends = (special.logit([0.05, 0.95]) - centre) / gap
+        density = np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi)
+        # The moments of a standard normal between the ends.
+        kept, first = np.diff(special.ndtr(ends)), -np.diff(density)
+        second = kept - np.diff(ends * density)
+        mean = 0.5 * a + 0.6 * arm
+        square = (mean**2 + 1 / size) * kept + (
+            2 * mean * first + spread * second
+        ) * spread
+        inside += weight * kept
+        total += weight * (square if curved else (1 + a**2) * kept)
+    joint = mass * np.exp(log_binomial)
+    return float((joint * total).sum() / (joint * inside).sum())
 
 
 def arkhangelsky_imbens(
@@ -46,7 +58,7 @@ def arkhangelsky_imbens(
     ----------
     n_groups, group_size : int
         The number of groups, and of rows in each.
-    design : {"levels", "slopes", "types"}
+    design : {"levels", "slopes", "types", "curved", "two-way"}
         With a and the errors standard normal:
 
         - "levels": ``d ~ Bernoulli(expit(1.2 a))``, ``x ~ N(0.5 a + 0.6 d, 1)`` and
@@ -57,6 +69,12 @@ def arkhangelsky_imbens(
           x, so the mean of their product is needed too: ``y ~ d + x | unit | d:x``.
         - "types": the same with two kinds of group, a = b = -1 and a = b = 1. This
           suits ``balancing="mixture"``.
+        - "curved": as "levels", with an effect of ``x^2``. The default propensity model
+          is right, and the linear outcome model is not.
+        - "two-way": with t running from -1 to 1 over a group's rows, and x standard normal,
+          ``d ~ Bernoulli(expit(1.5 (1.5 + a) t - 0.5 + 0.5 x))`` and
+          ``y = 5 a + x + t + d + error``. Here `fe` with both effects is right, and the
+          group means are not sufficient.
     rng : int or Generator, optional
         The seed; the default is fixed.
 
@@ -65,7 +83,7 @@ def arkhangelsky_imbens(
     DataFrame
         Columns ``unit``, ``time``, ``y``, ``d``, ``x``, and each row's true ``effect``.
         ``attrs["effects"]`` has the population's effect on the default overlap set:
-        1.73 for "levels" with groups of 8, and 1 for the others.
+        with groups of 8, 1.73 for "levels" and 1.33 for "curved"; 1 for the others.
 
     Examples
     --------
@@ -77,15 +95,20 @@ def arkhangelsky_imbens(
     shape = integer("n_groups", n_groups, 1), integer("group_size", group_size, 2)
     check_rows(*shape)
     design, rng = (
-        choice("design", design, ("levels", "slopes", "types")),
+        choice("design", design, _DESIGNS),
         generator(rng),
     )
     a, effect, truth = rng.standard_normal((shape[0], 1)), np.ones(shape), 1.0
     noise, chance = rng.standard_normal(shape), rng.random(shape)
-    if design == "levels":
+    if design in ("levels", "curved"):
         d = chance < special.expit(1.2 * a)
         x = 0.5 * a + 0.6 * d + noise
-        untreated, effect, truth = a + x, effect + a**2, _overlap_effect(shape[1])
+        untreated, effect = a + x, x**2 if design == "curved" else effect + a**2
+        truth = _overlap_effect(shape[1], design == "curved")
+    elif design == "two-way":
+        x, t = noise, np.linspace(-1, 1, shape[1])
+        d = chance < special.expit(1.5 * (1.5 + a) * t - 0.5 + 0.5 * x)
+        untreated = 5 * a + x + t
     else:
         b = rng.standard_normal(a.shape)
         if design == "types":

@@ -12,6 +12,7 @@ from statsmodels_panelte.mundlak import default_models, implicit_matrix
 
 simulate = pte.simulate.arkhangelsky_imbens
 RAW = {"cov_kwds": {"use_correction": False}}
+PAPER = {"levels": "keep", "repeats": 1}
 TWO_WAY = "y ~ d + x | unit + time"
 
 
@@ -103,7 +104,7 @@ def test_linear_drops_what_fe_drops(wagepan):
 @pytest.mark.parametrize("folds", [1, 4])
 def test_against_literal_equations(ragged, folds):
     def fit(**options):
-        return pte.gme(TWO_WAY, ragged, folds=folds, **options).fit(**RAW)
+        return pte.gme(TWO_WAY, ragged, folds=folds, **PAPER, **options).fit(**RAW)
 
     res = fit(overlap=(0.15, 0.9))
     movers, y, d, weights, e, (mu0, mu1, mu) = literal_first_stage(ragged, res.folds)
@@ -257,7 +258,7 @@ def test_the_route_for_large_data_gives_the_same_fit(ragged, monkeypatch):
 
 
 def test_resampling_agrees_with_the_formula():
-    model = pte.gme("y ~ d + x | unit", simulate(100, 6, rng=3))
+    model = pte.gme("y ~ d + x | unit", simulate(100, 6, rng=3), repeats=1)
     error = model.fit().bse["d"]
     for res in (model.fit("bootstrap", {"reps": 100}), model.fit("cluster-crv3")):
         assert res.bse["d"] == pytest.approx(error, rel=0.25)

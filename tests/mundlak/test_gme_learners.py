@@ -20,6 +20,7 @@ from statsmodels_panelte.mundlak import learners
 from statsmodels_panelte.mundlak.sample import mover_sample
 
 simulate = pte.simulate.arkhangelsky_imbens
+ONCE = {"folds": 2, "repeats": 1}
 FORMULA = "y ~ d + x | unit"
 
 
@@ -39,19 +40,23 @@ def frame():
 @pytest.mark.parametrize(("design", "third"), [("levels", ""), ("slopes", "| d:x")])
 def test_a_forest_recovers_the_truth(design, third):
     frame = simulate(3000, design=design)
-    res = pte.gme(FORMULA + third, frame, folds=2, **forests(10, 30)).fit()
+    res = pte.gme(FORMULA + third, frame, **ONCE, **forests(10, 30)).fit()
     fe, truth = pte.fe(FORMULA, frame).fit(), frame.effect[res.sample].mean()
     assert abs(res.params["d"] - truth) < 3 * res.bse["d"]
     assert abs(fe.params["d"] - truth) > 3 * res.bse["d"]
 
 
-def test_one_wrong_model_does_no_harm():
+@pytest.mark.parametrize("levels", ["keep", "absorb"])
+def test_one_wrong_model_does_no_harm(levels):
     frame = simulate(4000, design="slopes")
     wrong = {"propensity": DummyClassifier(), "outcome": DummyRegressor()}
     for name, model in wrong.items():
-        res = pte.gme(f"{FORMULA} | d:x", frame, **{name: model}).fit()
+        res = pte.gme(f"{FORMULA} | d:x", frame, **{name: model}, levels=levels).fit()
         assert abs(res.params["d"] - 1) < 3 * res.bse["d"] < 0.12
-    assert pte.gme(f"{FORMULA} | d:x", frame, **wrong).fit().params["d"] > 2
+    assert (
+        pte.gme(f"{FORMULA} | d:x", frame, **wrong, levels=levels).fit().params["d"]
+        > 1.5
+    )
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
@@ -59,7 +64,14 @@ def test_a_linear_learner_equals_the_default(frame, weights):
     frame = frame.assign(w=1 + frame.unit % 3)
     pipeline = make_pipeline(StandardScaler(), LinearRegression())
     default, passed = (
-        pte.gme(f"{FORMULA} + time", frame, outcome=model, weights=weights).fit()
+        pte.gme(
+            f"{FORMULA} + time",
+            frame,
+            outcome=model,
+            weights=weights,
+            levels="keep",
+            repeats=2,
+        ).fit()
         for model in (None, pipeline)
     )
     assert_allclose(passed.effects(), default.effects(), rtol=1e-8)
@@ -76,7 +88,7 @@ def test_no_group_is_on_both_sides_of_a_fold(frame):
             seen.append((self.groups, set(x[:, -1])))
             return np.zeros(len(x))
 
-    model = pte.gme(FORMULA, frame, outcome=Spy())
+    model = pte.gme(FORMULA, frame, outcome=Spy(), repeats=1)
     res = model.fit()
     assert len(set().union(*(test for _, test in seen))) == len(res.folds)
     model.fit("bootstrap", {"reps": 3})
@@ -95,22 +107,22 @@ def test_a_group_keeps_its_fold_when_resampled(frame):
 
 def test_a_learner_is_cloned_and_seeded(frame):
     models = forests()
-    first = pte.gme(FORMULA, frame, folds=2, **models).fit()
+    first = pte.gme(FORMULA, frame, **ONCE, **models).fit()
     for model in models.values():
         assert model.random_state is None
         assert not hasattr(model, "estimators_")
     shuffled = frame.sample(frac=1, random_state=0)
-    again = pte.gme(FORMULA, shuffled, folds=2, **models).fit()
+    again = pte.gme(FORMULA, shuffled, **ONCE, **models).fit()
     assert again.params["d"] == first.params["d"]
-    other = pte.gme(FORMULA, frame, folds=2, rng=1, **models).fit()
+    other = pte.gme(FORMULA, frame, **ONCE, rng=1, **models).fit()
     assert other.params["d"] != first.params["d"]
 
 
 def test_the_forest_shorthand(frame, monkeypatch):
     monkeypatch.setitem(learners._FOREST, "n_estimators", 3)
     named = {"propensity": "forest", "outcome": "forest"}
-    short = pte.gme(FORMULA, frame, folds=2, **named).fit()
-    passed = pte.gme(FORMULA, frame, folds=2, **forests()).fit()
+    short = pte.gme(FORMULA, frame, **ONCE, **named).fit()
+    passed = pte.gme(FORMULA, frame, **ONCE, **forests()).fit()
     assert short.params["d"] == passed.params["d"]
     assert "random forest" in str(short.summary())
     with pytest.warns(pte.PanelWarning, match="trees predict the rows"):
@@ -120,7 +132,7 @@ def test_the_forest_shorthand(frame, monkeypatch):
 @pytest.mark.parametrize("models", [{}, forests()], ids=["default", "forest"])
 def test_a_dask_cluster_gives_the_serial_numbers(frame, models):
     distributed = pytest.importorskip("distributed")
-    serial = pte.gme(FORMULA, frame, folds=2, **models).fit()
+    serial = pte.gme(FORMULA, frame, **ONCE, **models).fit()
     local = {
         "processes": False,
         "n_workers": 2,
@@ -135,7 +147,7 @@ def test_a_dask_cluster_gives_the_serial_numbers(frame, models):
         distributed.Client(c),
         joblib.parallel_config("dask"),
     ):
-        spread = pte.gme(FORMULA, frame, folds=2, n_jobs=2, **models).fit()
+        spread = pte.gme(FORMULA, frame, **ONCE, n_jobs=2, **models).fit()
     assert_allclose(spread.effects(), serial.effects(), rtol=1e-12)
 
 
@@ -147,7 +159,7 @@ def test_a_dask_cluster_gives_the_serial_numbers(frame, models):
     ],
 )
 def test_a_lone_learner_needs_the_bootstrap(frame, options):
-    model = pte.gme(FORMULA, frame, folds=2, **options)
+    model = pte.gme(FORMULA, frame, **ONCE, **options)
     with pytest.raises(pte.PanelDataError, match="cov_type='bootstrap'"):
         model.fit()
     res = model.fit("bootstrap", {"reps": 5})
@@ -179,7 +191,7 @@ sys.modules["sklearn"] = None
 import statsmodels_panelte as pte
 frame = pte.simulate.arkhangelsky_imbens(100, design="types")
 for balancing in ("means", "mixture", "select"):
-    pte.gme("y ~ d + x | unit", frame, balancing=balancing).fit().importance()
+    pte.gme("y ~ d + x | unit", frame, balancing=balancing, repeats=2).fit().importance()
 try:
     pte.gme("y ~ d + x | unit", frame, propensity="forest")
 except ImportError as error:

@@ -64,7 +64,7 @@ def test_a_fold_learns_nothing_from_its_own_rows(frame):
 
 def test_poor_overlap_and_extreme_weights(frame):
     with pytest.warns(pte.PanelWarning, match="Poor overlap.*'x'"):
-        pte.gme(FORMULA, frame.eval("x = x + 4 * d")).fit()
+        pte.gme(FORMULA, frame.eval("x = x + 4 * d"), repeats=1).fit()
     row = frame.index[pte.gme(FORMULA, frame).fit().sample & (frame.d == 1)][0]
     outlier = frame.assign(x=frame.x.mask(frame.index == row, -15))
     with pytest.warns(pte.PanelWarning, match="Extreme weights"):
@@ -73,7 +73,7 @@ def test_poor_overlap_and_extreme_weights(frame):
 
 def test_too_many_scores_come_with_a_remedy():
     frame = simulate(40, 20, rng=0).sample(frac=0.8, random_state=0)
-    with pytest.warns(pte.PanelWarning, match="`rng`.*folds=1.*'time' make up 19"):
+    with pytest.warns(pte.PanelWarning, match="noisy.*'time' make up 19"):
         pte.gme(f"{FORMULA} + time", frame).fit()
     with pytest.warns(pte.PanelWarning, match="too small.*a trend"):
         pte.gme(f"{FORMULA} + time", frame, folds=1).fit()
@@ -121,6 +121,10 @@ def test_a_treatment_coded_one_and_two(frame):
         (FORMULA, {"estimator": "dr"}, "`estimator` must be one of"),
         (FORMULA, {"folds": 0}, "`folds` must be"),
         (FORMULA, {"n_jobs": 0}, "`n_jobs` must not be 0"),
+        (FORMULA, {"levels": "drop"}, "`levels` must be one of"),
+        (FORMULA, {"repeats": 0}, "`repeats` must be"),
+        (FORMULA, {"folds": 1, "repeats": 2}, "`repeats` does not apply"),
+        (FORMULA, {"estimator": "linear", "repeats": 2}, "`repeats` does not apply"),
         (FORMULA, {"folds": 1, "rng": 0}, "`rng` does not apply"),
         (FORMULA, {"folds": 1, "n_jobs": 2}, "`n_jobs` does not apply"),
         ("y ~ x | unit", {"n_jobs": 2}, "`n_jobs` does not apply"),

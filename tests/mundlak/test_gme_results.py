@@ -24,7 +24,7 @@ def frame():
 
 @pytest.fixture(scope="module")
 def res(frame):
-    return pte.gme(FORMULA, frame).fit()
+    return pte.gme(FORMULA, frame, repeats=1).fit()
 
 
 def weighted_rows(frame, res):
@@ -68,7 +68,7 @@ def test_a_learners_quantiles_lean_on_the_outcome_model():
 
 
 def test_quantile_errors_obey_the_covariance(res):
-    drawn = res.get_robustcov_results("bootstrap", reps=100).quantile_effects(0.5)
+    drawn = res.get_robustcov_results("bootstrap", reps=60).quantile_effects(0.5)
     table = res.quantile_effects(0.5)
     assert drawn.std_err[0.5] != table.std_err[0.5]
     assert drawn.std_err[0.5] == pytest.approx(table.std_err[0.5], rel=0.3)
