@@ -6,7 +6,7 @@ import numpy as np
 
 from ..inference.estimate import Description, Estimate
 from ..panel.data import Panel
-from ..support.errors import listing
+from ..support.errors import counted, listing
 from .averages import EFFECT, averages
 from .cautions import cautions
 from .nuisance import FirstStage
@@ -75,6 +75,12 @@ def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
         models += " in each arm" * (settings.estimator != "partial")
     scores = listing(dict.fromkeys(features.scores.terms), 12) or "none varies"
     notes = [f"Models: {models}. Balancing scores: {scores}.", *features.notes]
+    trimmed = settings.estimator in TRIMMED
+    if trimmed and (outside := int(np.sum(stage.sample.groups.sum(stage.on_set) == 0))):
+        notes.append(
+            f"The overlap set has no row of {counted(outside, 'mover')}. Such groups "
+            "still help to fit the models, and so count among the clusters."
+        )
     if outcome.refused:
         notes.append(
             f"{outcome.refused[0]} cannot fit an outcome less its group's level. It was "

@@ -24,6 +24,7 @@ _TOLERANCE = 1e-9
 _LEAST_VARIANCE = 0.01
 # The share of the types' variance that a group's own rows may leave unexplained.
 _MOST_DOUBT = 0.7
+_FEWEST_OF_A_TYPE = 10
 
 
 @dataclass
@@ -121,6 +122,8 @@ def type_probabilities(
     trouble = None
     if not converged:
         trouble = f"did not converge in {_STEPS:,} EM steps"
+    elif (fewest := posterior.sum(axis=1).min()) < _FEWEST_OF_A_TYPE:
+        trouble = f"has one with only about {counted(round(fewest), 'group')}"
     elif doubt > _MOST_DOUBT * shares @ (1 - shares):
         trouble = "can hardly tell a group's type"
     warning = (

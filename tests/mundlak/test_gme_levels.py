@@ -156,7 +156,7 @@ def test_the_seed_hardly_matters_with_sixty_groups():
 
 
 def test_an_unsteady_average_warns_and_names_enough_repeats():
-    model = partial(pte.gme, f"{TWO_WAY} | d:x", simulate(60, design="slopes"), rng=1)
+    model = partial(pte.gme, f"{TWO_WAY} | d:x", simulate(60, 6, design="slopes"))
     with pytest.warns(pte.PanelWarning, match="depends on `rng`") as caught:
         model(repeats=3).fit()
     model(repeats=int(re.search(r"repeats=(\d+)", str(caught[0].message))[1])).fit()
