@@ -170,6 +170,9 @@ CALLS = [
         {"estimator": "linear"},
         {"folds": 1},
         {"overlap": (0.2, 0.8)},
+        {"levels": "keep", "repeats": 1},
+        {"repeats": 2},
+        {"balancing": "mixture", "n_types": 2, "repeats": 1},
     ),
     *calls(GME, "response ~ dose + x | unit + time"),
     *calls(
@@ -251,6 +254,7 @@ def test_few_neighbours_have_the_error_of_repeated_samples(formula, options):
 #: Options that leave the estimator as it is, or that cannot be resampled.
 DATA = "self endog exog unit time common instruments match_on statistics exog_common"
 EXEMPT = {*DATA.split(), "rng", "n_jobs", "matched_sets"}
+EXEMPT |= {"target", "propensity", "outcome"}  # gme refuses the jackknife with these
 
 
 @pytest.mark.parametrize("model", list(dict.fromkeys(call.model for call in CALLS)))
