@@ -245,10 +245,11 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         """Compute a covariance; the kinds that need a regression get it on demand."""
         given, extra, noise = estimate, np.zeros(()), None
         rows, parameters = estimate.small_sample or (2, 1)
-        if rows <= parameters:
+        if rows <= parameters and estimate.covariance is None:
+            cure = "Raise `neighbors`" if self._design.picks_neighbors else "Remove terms"
             raise IdentificationError(
                 f"The {counted(rows, 'row')} of the regression leave no degrees of freedom "
-                "for a standard error. Remove terms, or add data."
+                f"for a standard error. {cure}, or add data."
             )
         if own and request.kind in BY_ROW and estimate.covariance is None:
             given = self._regression(panel, estimate, f"cov_type={request.kind!r}")
