@@ -136,15 +136,16 @@ def balance_by_lag(
 
     The index is the direction, the term, and the period counted from the switch.
     """
-    variables = {panel.outcome: panel.y}
-    variables.update(zip(panel.x.names[1:], panel.x.values.T[1:], strict=True))
-    if (third := panel.third) is not None:
-        for name, column in zip(third.names, third.values.T, strict=True):
-            if third.shifts.get(name, (name,))[0] not in variables:
-                variables[name] = column
+    variables = {panel.outcome: (panel.y, 0)}
+    for block in filter(None, (panel.x, panel.third)):
+        for j in range(block is panel.x, len(block.names)):
+            # A column such as lag(x, 2) stands for x, two periods on.
+            name, back = block.shifts.get(block.names[j], (block.names[j], 0))
+            if name not in variables or back < variables[name][1]:
+                variables[name] = (block.values[:, j], back)
     tables = {}
     for lag in range(_depth(panel, design), 0, -1):
-        values = np.array([_lagged(panel, c, lag) for c in variables.values()]).T
+        values = np.array([_lagged(panel, c, lag - k) for c, k in variables.values()]).T
         for key, each in sides.items():
             tables[key, -lag] = each.table(values, list(variables))
     return pd.concat(tables, names=["switch", "time", "term"]).swaplevel().dropna()

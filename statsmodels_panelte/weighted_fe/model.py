@@ -246,7 +246,9 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         given, extra, noise = estimate, np.zeros(()), None
         rows, parameters = estimate.small_sample or (2, 1)
         if rows <= parameters and estimate.covariance is None:
-            cure = "Raise `neighbors`" if self._design.picks_neighbors else "Remove terms"
+            cure = (
+                "Raise `neighbors`" if self._design.picks_neighbors else "Remove terms"
+            )
             raise IdentificationError(
                 f"The {counted(rows, 'row')} of the regression leave no degrees of freedom "
                 f"for a standard error. {cure}, or add data."

@@ -138,7 +138,6 @@ def test_castle_within_regions(castle):
 def test_organ_donations():
     data = pytest.importorskip("causaldata").organ_donations.load_pandas().data
     data["d"] = (data.State == "California") & (data.Quarter_Num >= 4)
-    data["Quarter"] = data.Quarter.str[2:] + data.Quarter.str[:2]
     with warned("Only one State switches"):
         res = pte.wfe("Rate ~ d | State + Quarter", data, leads=1).fit()
     assert_allclose(res.params, [-0.0216, -0.0203], atol=5e-5)

@@ -310,6 +310,9 @@ def test_pictures_show_the_tables():
     table = pd.concat(res.balance(f"lag(y, {k})") for k in (4, 3, 2, 1))
     assert_allclose(before.get_ydata(), table.std_diff_before)
     assert_allclose(after.get_ydata(), table.std_diff_after)
+    lagged = pte.wfe(f"{TWO} | lag(x, 2)", frame, refine="entropy").fit()
+    after = lines(lagged.plot(kind="balance"))[3]
+    assert list(after.get_xdata()[np.abs(after.get_ydata()) < 1e-9]) == [-2]
     within = pte.wfe("y ~ d + x | unit", frame).fit()
     assert_allclose(
         lines(within.plot(kind="balance"))[1].get_xdata(),
