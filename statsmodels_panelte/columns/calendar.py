@@ -12,10 +12,20 @@ from ..support.storage import Stored
 from ..support.types import Array
 from .ids import Factor, read_ids
 from .period_codes import against_rivals
-from .period_labels import Reading, equal_steps, month_numbers, of_dates, read_labels
+from .period_labels import (
+    Reading,
+    equal_steps,
+    month_numbers,
+    of_dates,
+    read_labels,
+    within,
+)
 
 #: More numbers than this are a measurement, and are not searched for years.
 _MOST_CODED = 20_000
+_MOST_YEAR = 2_100
+#: The days in a month, a quarter and a year.
+_DAYS_APART = ((28, 31), (89, 92), (365, 366))
 
 
 @dataclass
@@ -157,6 +167,9 @@ def _numbers(levels: pd.Index, name: str) -> Reading | None:
     regular = len(numbers) > 2 and np.allclose(np.diff(numbers, 2), 0, atol=1e-9)
     if regular or len(numbers) > _MOST_CODED or not 0 <= numbers[0] < numbers[-1] < 1e8:
         return plain
+    steps = np.diff(numbers)
+    if numbers[0] > _MOST_YEAR and any(within(steps, *days) for days in _DAYS_APART):
+        return Reading([numbers, np.arange(len(numbers))])  # Excel's and Stata's days
     cents = set((100 * (numbers % 1)).round(4))
     if cents & {11, 12} and max(cents) >= 20 and cents <= {11, 12, *range(10, 100, 10)}:
         return None  # months after a point: 2001.1 is both January and October

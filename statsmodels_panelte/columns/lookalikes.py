@@ -9,7 +9,7 @@ import pandas as pd
 from ..support.errors import show
 
 _INVISIBLE = re.compile(
-    "[\x01-\x08\x0e-\x1b\x7f-\x84\x86-\x9f\xad\u034f\u061c\u180e\u200b-\u200f"
+    "\x1b\\[[0-9;]*m|[\x01-\x08\x0e-\x1b\x7f-\x84\x86-\x9f\xad\u034f\u061c\u180e\u200b-\u200f"
     "\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff]"
 )
 _SPACE = re.compile(r"(?<!\d)\s+|\s+(?![\s\d])")

@@ -91,7 +91,7 @@ def _refuse_numbers_as_text(values: pd.Index, name: str, numbers: Array) -> None
         else:
             odd &= ~marks
             cure = (
-                "Read the file with decimal=, thousands= or na_values=, or remove signs "
+                "Read the file with decimal=, thousands= or na_values=, or mend signs "
                 "such as % with .str.replace()."
             )
         raise PanelDataError(

@@ -88,13 +88,12 @@ def _label_key(label: object) -> tuple[str, object]:
     return type(label).__name__, label
 
 
-def _without_values(source: Source, unit: Factor, term: str) -> Array:
-    """Find the units that have no value of some column that a lag reads."""
+def _without_values(source: Source, unit: Factor, rows: Array, term: str) -> Array:
+    """Find the units that have, in their `rows`, no value of a column that a lag reads."""
     empty = np.zeros(unit.size, dtype=bool)
     for quoted, plain in re.findall(r"Q\('([^']*)'\)|([^\W\d]\w*)(?![\w(])", term):
         if (name := quoted or plain) in source.frame:
-            present = source.frame[name].notna().to_numpy() & (unit.codes >= 0)
-            empty |= ~unit.any(np.flatnonzero(present))
+            empty |= ~unit.any(rows[source.frame[name].take(rows).notna().to_numpy()])
     return empty
 
 
@@ -111,34 +110,35 @@ def _cure(source: Source, panel: Panel, name: str) -> str:
 
 
 def find_losses(
-    source: Source, unit: Factor, gaps: list[tuple[str, Array]], panel: Panel
+    source: Source, gaps: list[tuple[str, Array]], panel: Panel, complete: bool
 ) -> Losses:
-    """Count the units that lack each term, given a mask of the rows that lack it."""
-    asked = unit.codes >= 0
-    asked = asked if source.subset is None else asked & source.subset
-    sizes = (
-        unit.counts if asked.all() else np.bincount(unit.codes[asked], None, unit.size)
-    )
-    left, terms = sizes > 0, {}
+    """Count the units that lack each term, given a mask of the rows that lack it.
+
+    If the panel's rows are `complete`, only units that it lacks need a look.
+    """
+    unit = source.units("A panel")
+    held = unit.codes[panel.rows[panel.unit.first]]
+    suspect = np.append(np.ones(unit.size, dtype=bool), False)
+    suspect[held] = not complete
+    rows = np.flatnonzero(suspect[unit.codes]) if suspect.any() else held[:0]
+    asked = rows if source.subset is None else rows[source.subset[rows]]
+    left, terms = unit.any(asked), {}
+    total = int(left.sum()) + len(held) * complete
     for name, mask in gaps:
-        lacking = np.bincount(
-            unit.codes[np.flatnonzero(mask & asked)], minlength=unit.size
-        )
-        if (lost := left & (lacking == sizes)).any():
+        if (lost := left & ~unit.any(asked[~mask[asked]])).any():
             left &= ~lost
-            empty = (
-                _without_values(source, unit, name) if _SHIFTED.match(name) else lost
-            )
+            shifted = _SHIFTED.match(name)
+            empty = _without_values(source, unit, rows, name) if shifted else lost
             terms[name] = Loss(
                 int(lost.sum()),
                 int((lost & empty).sum()),
-                unit.levels[lost][:_SHOWN].tolist(),
+                unit.levels[np.flatnonzero(lost)[:_SHOWN]].tolist(),
                 _cure(source, panel, name),
             )
-    controls = zeros = 0
-    if terms or source.partial:
-        untreated, own = panel.d == 0, panel.unit
-        stays = own.any(untreated) & ~own.any(~untreated & ~np.isnan(panel.d))
-        controls = int((stays & left[unit.codes[panel.rows[own.first]]]).sum())
-        zeros = int(np.count_nonzero(untreated))
-    return Losses(terms, int((sizes > 0).sum()), controls, zeros)
+    losses = Losses(terms, total, 0, 0)
+    if not source.partial and not losses.remarks()[0]:
+        return losses
+    untreated, own = panel.d == 0, panel.unit
+    stays = own.any(untreated) & ~own.any(~untreated & ~np.isnan(panel.d))
+    controls = stays & (left[held] | complete)
+    return Losses(terms, total, int(controls.sum()), int(untreated.sum()))

@@ -179,7 +179,7 @@ def read_with_signs(
         gaps += [
             gap for p in (parts[1], *others.values()) for gap in p.missing_inputs()
         ]
-    signs = Signs.of(source, panel, gaps)
+    signs = Signs.of(source, panel, gaps, not needs.keep_incomplete)
     warnings, notes = ([], []) if source.partial else signs.remarks(time)
     panel.warnings = list(dict.fromkeys([*source.warnings, *warnings]))
     panel.notes = list(dict.fromkeys([*source.notes, *notes]))

@@ -21,11 +21,13 @@ class Signs:
     attendance: Array | None
 
     @classmethod
-    def of(cls, source: Source, panel: Panel, gaps: list[tuple[str, Array]]) -> "Signs":
+    def of(
+        cls, source: Source, panel: Panel, gaps: list[tuple[str, Array]], complete: bool
+    ) -> "Signs":
         """Count, given for each term a mask of the frame's rows that lack it."""
         losses = counts = None
         if source.unit_key and panel.x.names and (gaps or source.partial):
-            losses = find_losses(source, source.factor(source.unit_key), gaps, panel)
+            losses = find_losses(source, gaps, panel, complete)
         if source.counts_periods and (source.partial or source.adjacency >= SHARED):
             counts = attendance(source.calendar.periods)
         return cls(losses, counts)
