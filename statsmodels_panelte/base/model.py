@@ -12,6 +12,7 @@ from statsmodels.base.model import Model
 
 from ..columns.collect import is_dask
 from ..columns.collected import Collected
+from ..columns.lookalikes import lookalikes
 from ..inference.covariance import Inference
 from ..inference.estimate import Covariance, Estimate, Estimator
 from ..inference.hypotheses import NotAvailable
@@ -248,6 +249,12 @@ class PanelModel(Stored, Model, Generic[R]):
         panel = self._panel
         if any((ids.codes[panel.rows] < 0).any() for ids in request.ids):
             panel = read_panel(self._source, self._needs, request.ids)
+        read = {effect.name for effect in (panel.unit, *panel.effects)}
+        alike = [
+            lookalikes(i.name, i.levels) for i in request.ids if i.name not in read
+        ]
+        if any(alike):
+            panel = replace(panel, warnings=[*panel.warnings, *filter(None, alike)])
         if request.kind in BY_CLUSTER and request.ids:
             clusters = request.ids[0].select(panel.rows)
             if clusters.size < panel.unit.size and panel.unit.nested_in(clusters):

@@ -52,7 +52,8 @@ def lookalikes(name: str, levels: pd.Index) -> str | None:
     distinct = set(spelled)
     if len(distinct) < len(spelled):
         plain = pd.Index(spelled, dtype=object)
-        first, second = levels[plain == plain[plain.duplicated()][0]][:2]
+        twins = levels[plain == plain[plain.duplicated()][0]]
+        first, second = sorted(twins, key=lambda label: len(ascii(label)))[:2]
         text = pd.api.types.infer_dtype(levels) == "string"
         if text and first.strip().lower() == second.strip().lower():
             how, cure = "case or space", ".str.strip().str.lower()"

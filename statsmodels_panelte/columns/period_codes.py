@@ -28,7 +28,7 @@ _FULL = 0.6
 
 
 def _cuts(digits: list[str]) -> Iterator[tuple[Array, Array]]:
-    """Yield each year of up to two digits with the rest, from either end."""
+    """Yield each short year with the rest, from either end."""
     width = max(map(len, digits))
     if 3 <= width <= 4:
         numbers = integers(digits)
@@ -36,6 +36,7 @@ def _cuts(digits: list[str]) -> Iterator[tuple[Array, Array]]:
         yield numbers // 100, numbers % 100
         yield numbers // 10, numbers % 10
         yield integers([t[:2] for t in digits]), integers([t[2:] for t in digits])
+        yield integers([t[1:] for t in digits]), integers([t[:1] for t in digits])
 
 
 def _calendars(fields: list[list[str]], marker: str) -> Iterator[Reading]:
@@ -51,14 +52,17 @@ def _calendars(fields: list[list[str]], marker: str) -> Iterator[Reading]:
         elif 5 <= width <= 6 and not marker:
             yield from cut_dates(fields[0], 6, (2, 4))
     for year, part in pairs:
-        if year.max() >= 100:
+        seasons = ((year + 1) % 100 == part).all()  # 9899, 9900
+        if year.max() < 100:
+            year = unwrapped(year)
+        elif not marker:
             continue
-        if ((year + 1) % 100 == part).all():  # seasons: 9899, 9900
-            yield Reading([unwrapped(year)])
+        if seasons:
+            yield Reading([year])
         for cycle in [CYCLES[marker]] if marker else [2, 4, 12, 53]:
             if within(part, 1, cycle):
                 turns = (cycle, 52) if cycle == 53 else (cycle,)
-                yield Reading([unwrapped(year) * turn + part for turn in turns])
+                yield Reading([year * turn + part for turn in turns])
 
 
 def _fullness(reading: Reading) -> float:

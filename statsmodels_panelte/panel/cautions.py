@@ -20,45 +20,61 @@ _TIME_WORDS = re.compile(
 _UNIT_WORDS = re.compile(
     r"\w?id|unit|firm|state|country|county|person|cohort|birth|code"
 )
+_PERIOD = re.compile(
+    r"(?:\D*\d{0,2}\D+)?(?:1[89]|20)\d\d(?:0[1-9]|1[0-2]|\D+\d{0,2}(?:\D\d\d)?)?"
+    rf"|(?!t\W*\d)(?:{_TIME_WORDS.pattern})\W*\d+",
+    re.IGNORECASE,
+)
 _AFTER = re.compile(r"post|after", re.IGNORECASE)
+
+
+def _name_says(name: str) -> int:
+    """Return 1 for the name of a period, -1 for that of a unit, and else 0."""
+    words = [w.lower() for w in re.findall(r"[^\W\d_][^\W\dA-Z_]+|[^\W\d_]+", name)]
+    words.append(name.lower())
+    if any(map(_TIME_WORDS.fullmatch, words)):
+        return -1 if {"birth", "cohort"}.intersection(words) else 1
+    return -any(map(_UNIT_WORDS.fullmatch, words))
+
+
+def _values_say(levels: pd.Index, most: int) -> bool:
+    """Tell whether labels are those of periods. More than `most` years are ids."""
+    if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex):
+        return True
+    if levels.nlevels > 1 or not 1 < len(levels) <= 2_000:
+        return False
+    if levels.dtype.kind in "iu" and levels[-1] < 10_000 and len(levels) > most:
+        return False
+    return all(_PERIOD.fullmatch(str(level)) for level in levels)
 
 
 def like_periods(factor: Factor) -> bool:
     """Tell whether an id has the name or the values of a period."""
-    levels = factor.levels
-    if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex):
-        return True
-    words = [
-        w.lower() for w in re.findall(r"[^\W\d_][^\W\dA-Z_]+|[^\W\d_]+", factor.name)
-    ]
-    words.append(factor.name.lower())
-    if any(map(_TIME_WORDS.fullmatch, words)):
-        return not {"birth", "cohort"}.intersection(words)
-    if any(map(_UNIT_WORDS.fullmatch, words)) or not 1 < len(levels) <= 2_000:
-        return False
-    if levels.nlevels > 1:
-        return False
-    year = r"(?:\D*\d{0,2}\D+)?(?:1[89]|20)\d\d(?:0[1-9]|1[0-2]|\D+\d{0,2}(?:\D\d\d)?)?"
-    label = re.compile(
-        rf"{year}|(?!t\W*\d)(?:{_TIME_WORDS.pattern})\W*\d+", re.IGNORECASE
-    )
-    return all(label.fullmatch(str(level)) for level in levels)
+    return _name_says(factor.name) + _values_say(factor.levels, 2_000) > 0
 
 
 def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
-    """Warn of a unit that looks like a period while the period does not."""
-    if not unit or not time or like_periods(time):
+    """Warn of a unit that looks more like a period than the period does."""
+    if not unit or not time:
         return None
-    suspects = [unit]
+    period = unit.name
     if unit.levels.nlevels > 1:  # as in '| state:year + firm'
-        names = unit.name.split(":") if _UNIT_WORDS.fullmatch(time.name.lower()) else []
-        suspects = [Factor(name, unit.codes, pd.Index([])) for name in names]
-    if (period := next(filter(like_periods, suspects), None)) is None:
+        period = max(unit.name.split(":"), key=_name_says)
+        swapped = _name_says(period) > 0 > _name_says(time.name)
+    else:
+        # Arrays and index levels without names are called after their roles.
+        named = (unit.name.strip("()"), time.name.strip("()")) != ("unit", "time")
+        first, second = (
+            named * _name_says(own.name) + _values_say(own.levels, max(60, other.size))
+            for own, other in ((unit, time), (time, unit))
+        )
+        swapped = first > max(second, 0) and (second <= 0 or _name_says(time.name) < 1)
+    if not swapped:
         return None
     return Doubt(
         f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they "
         f"look swapped: the unit comes first. If so, pass unit={time.name!r}, "
-        f"time={period.name!r}."
+        f"time={period!r}; with arrays, exchange the two."
     )
 
 

@@ -174,12 +174,10 @@ def read_with_signs(
         source.doubt(misplaced)
     if needs.lone_treatment:
         check_lone_treatment(x, needs.method)
-    gaps = ledger.gaps
-    if needs.keep_incomplete:
-        gaps += [
-            gap for p in (parts[1], *others.values()) for gap in p.missing_inputs()
-        ]
-    signs = Signs.of(source, panel, gaps, not needs.keep_incomplete)
+    lenient = [part for part in parts if part not in complete]
+    lenient += others.values() if needs.keep_incomplete else ()
+    more = [gap for part in lenient for gap in part.missing_inputs()]
+    signs = Signs.of(source, panel, ledger.gaps + more, not lenient)
     warnings, notes = ([], []) if source.partial else signs.remarks(time)
     panel.warnings = list(dict.fromkeys([*source.warnings, *warnings]))
     panel.notes = list(dict.fromkeys([*source.notes, *notes]))

@@ -48,6 +48,12 @@ def test_dates_that_a_file_reader_took_for_numbers(numbers):
     assert verdict(pd.Series(numbers)) != "wrong"
 
 
+@pytest.mark.parametrize("years", [(9, 10, 11), (98, 99, 100)])
+def test_years_of_unequal_length(years):
+    labels = pd.Series([f"Q{k}{year}" for year in years for k in range(1, 5)])
+    assert verdict(labels) != "wrong"
+
+
 def test_plain_numbers_keep_their_own_order_without_a_word():
     rng = np.random.default_rng(0)
     for _ in range(300):

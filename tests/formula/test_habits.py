@@ -109,6 +109,20 @@ def test_a_lag_of_a_column_that_units_lack_is_a_warning(frame):
     assert "missing in every row of 1 unit" in flat(res.summary())
 
 
+def test_years_as_the_unit_of_nameless_arrays(frame):
+    years, ids = frame.time.to_numpy() + 2001, frame.unit.to_numpy()
+    with warned("look swapped"):
+        pte.FixedEffects(frame.y, frame[["d"]], unit=years, time=ids).fit()
+
+
+def test_clusters_that_are_spelt_twice(frame):
+    states = frame.unit.map("New York {}".format).mask(frame.index == 0, "NewYork  3")
+    for groups in ("state", states.to_numpy()):
+        with warned("labels that differ only in case or space"):
+            model = pte.fe("y ~ d | unit", frame.assign(state=states))
+            model.fit(cov_kwds={"groups": groups})
+
+
 def test_threads_leave_the_warning_filters_alone(frame):
     pte.fe("y ~ d + C(k) | unit", frame)
     before, interval = list(warnings.filters), sys.getswitchinterval()
