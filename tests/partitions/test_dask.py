@@ -189,7 +189,7 @@ def test_the_warnings_are_the_whole_frames(
 
 def test_the_term_to_put_first_is_named(frame, never_collected):
     frame = frame.assign(treat=frame.unit % 2, post=frame.time > 2004)
-    with pytest.raises(pte.IdentificationError, match="'y ~ treat:post'"):
+    with pytest.raises(pte.IdentificationError, match="first: 'y ~ treat:post "):
         pte.fe("y ~ treat*post | unit + time", CUTS["whole units"](frame)).fit()
 
 
