@@ -24,7 +24,8 @@ def fit(terms, frame, *args, **options):
 
 def test_democracy(replication):
     frame = replication("democracy.csv")
-    res = pte.fe("y ~ dem + lags(y, 1, 4) | wbcode2 + year", frame).fit()
+    with pytest.warns(pte.PanelWarning, match="missing in every row of 9 units"):
+        res = pte.fe("y ~ dem + lags(y, 1, 4) | wbcode2 + year", frame).fit()
     assert res.nobs == 6336
     assert_allclose([res.params["dem"], res.bse["dem"]], [0.7866, 0.2263], atol=5e-5)
     assert_allclose(res.long_run().iloc[0, :2], [21.239581, 7.214944], atol=5e-7)
