@@ -22,6 +22,14 @@ LIMITS = (
 )
 #: With fewer treated clusters than this, the advice names the placebo test.
 _FEW_TREATED = 5
+#: How a reason begins when it is that of several methods.
+_OF_SEVERAL = {
+    "It cannot ": "None can ",
+    "It does not run ": "None runs ",
+    "It ": "Each ",
+    "Its ": "Each ",
+    "": "",
+}
 
 
 @dataclass(frozen=True)
@@ -187,7 +195,8 @@ def notes(
             doubts.setdefault(each.reason, []).append(name)
     for reason, names in doubts.items():
         if len(names) > 1:
-            reason = reason.replace("It ", "Each ", 1).replace("Its ", "Each ", 1)
+            one = next(start for start in _OF_SEVERAL if reason.startswith(start))
+            reason = _OF_SEVERAL[one] + reason.removeprefix(one)
         yield f"In doubt: {', '.join(names)}. {reason}"
     if doubts:
         yield "compare(doubtful=True) shows the estimates in doubt too."

@@ -21,8 +21,9 @@ def plot_weights(ax: Any, panel: Panel, estimate: Estimate) -> Any:
     rows, size = anatomy.negative_share(panel, estimate), -weights.clip(max=0).mean()
     share = f"Negative ({rows:.0%} of the rows, {abs(size):.1%} of the weight)"
     ax.hist(weights[weights < 0], edges, color=VERMILION, label=share)
-    ax.axvline(1, color=GREY, linestyle="--", label="Equal weights")
-    ax.legend(frameon=False)
+    ax.axvline(1, ymax=0.78, color=GREY, linestyle="--", label="Equal weights")
+    ax.set_ylim(top=ax.get_ylim()[1] / 0.8)  # room for the legend
+    ax.legend(frameon=False, loc="upper right", fontsize="small")
     label_axes(
         ax,
         f"Relative weight of a row's effect on {panel.outcome}",

@@ -23,9 +23,9 @@ def test_wagepan_matches_fixest(wagepan):
 
 
 def test_democracy_matches_fixest(replication):
-    res = pte.fe(
-        "y ~ dem + tradewb | wbcode2 + year", replication("democracy.csv")
-    ).fit()
+    frame = replication("democracy.csv")
+    with quiet():  # some countries have no outcome
+        res = pte.fe("y ~ dem + tradewb | wbcode2 + year", frame).fit()
     assert res.nobs == 6386
     assert_allclose(res.params, [-10.671876, 0.333759], atol=5e-7, rtol=0)
     assert_allclose(res.bse, [4.326149, 0.075355], atol=5e-7, rtol=0)
