@@ -280,10 +280,11 @@ def test_arrays_equal_the_formula(product):
 def test_rows_without_a_cluster_are_dropped(data):
     frame = data.assign(region=(data["unit"] // 2).where(data["unit"] > 9))
     options = {"formula": "y ~ d * lag(d) | unit", "gap": 3}
-    fits = [
-        by_pairs(rows, **options).fit(cov_kwds={"groups": "region"})
-        for rows in (frame, frame.query("unit > 9"))
-    ]
+    with pytest.warns(pte.PanelWarning, match="'region' is missing in every row"):
+        fits = [
+            by_pairs(rows, **options).fit(cov_kwds={"groups": "region"})
+            for rows in (frame, frame.query("unit > 9"))
+        ]
     assert_allclose(fits[0].effects(), fits[1].effects())
 
 
