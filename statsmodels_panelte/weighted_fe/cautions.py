@@ -72,6 +72,22 @@ def _affected_covariates(panel: Panel, design: Design) -> Iterator[str]:
         )
 
 
+def _affected_matches(panel: Panel, design: Design) -> Iterator[str]:
+    if design.refine is None or (third := panel.third) is None:
+        return
+    moved = {*panel.outcome_variables}
+    late = [
+        term
+        for term, reads in zip(third.terms, third.lags, strict=True)
+        if moved and moved <= {name for name, lag in reads if lag <= 0}
+    ]
+    if late := list(dict.fromkeys(late)):
+        yield (
+            f"The third part is read in the period of the switch, when {listing(late)} "
+            "already holds the effect, so matching on it hides the effect. Wrap it in lag()."
+        )
+
+
 def _matching_bias(found: list[Piece], errors: Array) -> Iterator[str]:
     """Warn when the neighbours differ enough to move an effect."""
     moves = []
@@ -128,6 +144,7 @@ def of_design(
     errors = np.sqrt(total.for_report(squares))
     yield from _later_treated(found, errors)
     yield from _affected_covariates(panel, design)
+    yield from _affected_matches(panel, design)
     yield from _matched_placebos(found)
     yield from _matching_bias(found, errors)
     yield from _no_variation(panel, found, errors, total)

@@ -9,6 +9,7 @@ import numpy as np
 from ..linalg.groups import Groups, take_rows
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted
+from ..support.parallel import progress
 from ..support.totals import Total
 from ..support.types import Array
 from .adjustment import adjusted, correction, is_matched
@@ -204,6 +205,21 @@ def _empty_horizon(step: Changes, funnel: Funnel) -> IdentificationError:
     )
 
 
+def _regressions(
+    candidates: dict[str, Comparisons], total: Total
+) -> Iterator[tuple[Changes, Arms, ArmSums]]:
+    """Yield each regression with its sums, and show progress through many."""
+    found = with_sums(partial(changes, candidates), total)
+    count = sum(len(each.design.horizons) for each in candidates.values())
+    if count == 1 or not total.alone:  # partitions have a bar of their own
+        yield from found
+        return
+    with progress(count, "Horizons") as bar:
+        for regression in found:
+            yield regression
+            bar.update()
+
+
 def did_pieces(
     candidates: dict[str, Comparisons],
     by_row: bool,
@@ -214,7 +230,7 @@ def did_pieces(
     funnels = total({level: found.funnel for level, found in candidates.items()})
     pieces: list[Piece] = []
     failures: dict[str, IdentificationError] = {}
-    for step, arms, sums in with_sums(partial(changes, candidates), total):
+    for step, arms, sums in _regressions(candidates, total):
         funnel, design = funnels[step.level], step.found.design
         if step.level in failures:
             continue

@@ -288,6 +288,13 @@ def test_a_horizon_or_level_that_cannot_be_weighted_is_left_out(refine, reason):
     assert_allclose(res.balance(), same.balance(), atol=1e-9)
 
 
+def test_matching_on_the_outcome_at_the_switch_is_warned_of():
+    frame = confounded(200)
+    with warned(r"'diff\(y\)' already holds the effect.* lag\(\)"):
+        pte.wfe(f"{TWO} | diff(y)", frame, refine="weighting").fit()
+    pte.wfe(f"{TWO} | lag(diff(y))", frame, refine="weighting").fit()
+
+
 def test_adjust_needs_more_controls_than_variables():
     frame = confounded(30, 3).assign(d=lambda f: (f.unit < 2) & (f.time == 2))
     with pytest.raises(pte.IdentificationError, match="Raise `neighbors`"):
