@@ -115,6 +115,7 @@ class Comparison:
             *bounds,
         ]
         notes = [f"{name}: {fit.estimand}" for name, fit in self._fits.items()]
+        notes += dict.fromkeys(n for fit in self._fits.values() for n in fit._notes)
         if self.table["movers"].notna().any():
             notes.append("After the units, in brackets, are those that switch.")
         if (self.table["estimand"] == "placebo").any():

@@ -123,3 +123,10 @@ def test_the_effect_of_leaving_has_the_other_sign(wagepan):
         fits["in"].params["union"] + fits["out"].params["union"]
     )
     assert row.second_effect == "-1 * union"
+
+
+def test_the_summary_says_once_which_label_is_treated(wagepan):
+    labelled = wagepan.assign(union=wagepan.union.map({1: "1. Yes", 0: "2. No"}))
+    formula = "lwage ~ union | nr + year"
+    fits = {m.__self__.__name__: m(formula, labelled).fit() for m in (pte.fe, pte.wfe)}
+    assert flat(pte.compare(fits).summary()).count("1. Yes") == 1

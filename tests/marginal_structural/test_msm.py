@@ -399,9 +399,9 @@ def test_resampling_estimates_the_weights_again(data):
 
 def test_propensity_results(data):
     first = msm(data, link="probit").fit("HC1").propensity_results
-    want = pte.feglm(f"{PROPENSITY} | unit", data, time="time", link="probit").fit(
-        "HC1"
-    )
+    model = pte.feglm(f"{PROPENSITY} | unit", data, time="time", link="probit")
+    with pytest.warns(pte.PanelWarning, match="Nickell"):
+        want = model.fit("HC1")
     assert isinstance(first, pte.FixedEffectsGLMResults)
     assert_allclose(first.params, want.params)
     assert_allclose(first.bse, want.bse)
