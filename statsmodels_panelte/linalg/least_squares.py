@@ -177,7 +177,15 @@ def orthonormal(x: Array, weights: Array | None = None) -> Array:
         if np.linalg.eigvalsh(scaled)[0] > _SMALLEST_EIGENVALUE:
             root = np.linalg.cholesky(scaled).T
             return linalg.solve_triangular(root, np.eye(len(root))) / norms[:, None]
-    return np.linalg.inv(_triangle(x, np.zeros(len(x)), weights)[:-1, :-1])
+    return orthonormal_fit(x, np.zeros(len(x)), weights)[0]
+
+
+def orthonormal_fit(
+    x: Array, y: Array, weights: Array | None = None
+) -> tuple[Array, Array]:
+    """Return that B by QR, and the coefficients of `y` on ``x @ B``."""
+    triangle = _triangle(x, y, weights)
+    return np.linalg.inv(triangle[:-1, :-1]), triangle[:-1, -1]
 
 
 def inverse_root(matrix: Array, tolerance: float = 1e-10) -> Array:

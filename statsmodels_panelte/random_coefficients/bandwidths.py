@@ -7,6 +7,7 @@ from .matrices import Design
 
 # Determinants this close to the bandwidth, or to each other, count as equal.
 _TIE = 1 + 1e-10
+_FURTHER_SHARES = (0, 0.01, 0.02, 0.05, 0.1, 0.2)
 
 
 def is_stayer(design: Design, bandwidth: float) -> Array:
@@ -100,3 +101,9 @@ def share_bandwidth(design: Design, share: float) -> float:
     sizes, reached = np.abs(design.determinant)[order], np.cumsum(design.shares[order])
     with_ties = reached[np.searchsorted(sizes, sizes * _TIE, "right") - 1]
     return float(sizes[with_ties <= share * _TIE].max(initial=0))
+
+
+def further_bandwidths(design: Design, share: float) -> list[float]:
+    """List those that trim up to a fifth of the movers, beyond `share` of the units."""
+    shares = (share + further * (1 - share) for further in _FURTHER_SHARES)
+    return sorted({share_bandwidth(design, total) for total in shares})

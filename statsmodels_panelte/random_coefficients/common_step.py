@@ -12,7 +12,12 @@ from scipy import linalg, sparse
 
 from ..formula.blocks import check_size
 from ..linalg.groups import blocks
-from ..linalg.least_squares import PRECISION, column_norms, least_squares
+from ..linalg.least_squares import (
+    PRECISION,
+    column_norms,
+    least_squares,
+    orthonormal_fit,
+)
 from ..support.types import Array
 from .matrices import Design
 
@@ -48,15 +53,6 @@ class CommonStep:
     kept: Array
     aliases: dict[int, Array]
     informing: Array
-
-
-def orthonormal(x: Array, y: Array) -> tuple[Array, Array]:
-    """Return F such that xF is orthonormal, and the coefficients of y on xF."""
-    k = x.shape[1]
-    if not k:
-        return np.zeros((0, 0)), np.zeros(0)
-    triangle = np.asarray(np.linalg.qr(np.column_stack([x, y]), mode="r"))
-    return linalg.solve_triangular(triangle[:k, :k], np.eye(k)), triangle[:k, k]
 
 
 # T = p
@@ -97,12 +93,12 @@ def stayer_step(
     aliases = {}
     for j in np.setdiff1d(np.arange(p, p + q), free):
         direction = np.eye(p + q)[j]
-        basis, coords = orthonormal(stacked[:, free], stacked[:, j])
+        basis, coords = orthonormal_fit(stacked[:, free], stacked[:, j])
         direction[free] = -basis @ coords
         aliases[int(j - p)] = direction[p:]
 
     fitted = free if local_linear else free[free >= p]
-    basis, coords = orthonormal(stacked[:, fitted], target)
+    basis, coords = orthonormal_fit(stacked[:, fitted], target)
     mapping = np.zeros((p + q, len(fitted)))
     mapping[fitted] = basis
     rotated = z @ mapping
@@ -197,7 +193,7 @@ def within_step(design: Design, among: Array | None = None) -> CommonStep:
         root = np.sqrt(weights)
         stacked, floor = rest * root[:, None], column_norms(design.common, weights)
         free = least_squares(stacked, y * root, PRECISION * floor).kept
-        basis, coords = orthonormal(stacked[:, free], y * root)
+        basis, coords = orthonormal_fit(stacked[:, free], y * root)
         for j in np.setdiff1d(np.arange(q - s), free):
             slopes = basis @ (basis.T @ (stacked[:, j] @ stacked[:, free]))
             aliases[int(s + j)] = directions[s + j] - slopes @ directions[s + free]

@@ -5,12 +5,12 @@ import pandas as pd
 
 from ..formula.blocks import check_size
 from ..linalg.groups import Groups
-from ..linalg.least_squares import column_norms, least_squares
-from ..support.errors import IdentificationError
+from ..linalg.least_squares import column_norms, least_squares, orthonormal_fit
+from ..support.errors import IdentificationError, PanelDataError
 from ..support.parallel import progress
 from ..support.types import Array
 from .bandwidths import frequencies, is_stayer, quantiles
-from .common_step import adjugate_system, orthonormal
+from .common_step import adjugate_system
 from .matrices import Design
 
 GRID_POINTS = 50
@@ -53,7 +53,7 @@ class Criterion:
             return None
         root = np.sqrt(self.design.shares[stayers])[:, None]
         y, z = y * root, z * root[:, None]
-        basis, coords = orthonormal(z.reshape(-1, k), y.ravel())
+        basis, coords = orthonormal_fit(z.reshape(-1, k), y.ravel())
         z = z @ basis
         present, folds = self.folds.any(stayers), self.folds.select(stayers)
         gram = np.eye(k) - folds.sum(z.transpose(0, 2, 1) @ z)
@@ -88,6 +88,11 @@ class Criterion:
 
 def cv_curve(design: Design) -> pd.Series:
     """Return CV(h) on a geometric grid that spans the determinants, where it exists."""
+    if not design.square:
+        raise PanelDataError(
+            "Cross-validation needs each unit to have exactly as many rows as "
+            "coefficients. Use kind='sensitivity'."
+        )
     sizes = np.abs(design.determinant)
     counts = frequencies(design)[sizes > 0]
     ends = quantiles(sizes[sizes > 0], counts / counts.mean(), np.array(GRID_SHARES))

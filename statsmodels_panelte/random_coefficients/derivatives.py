@@ -13,10 +13,18 @@ from ..columns.values import as_numbers
 from ..formula.parsing import quote
 from ..panel.data import Panel
 from ..panel.source import Source
-from ..support.errors import PanelDataError, listing, show, suggestion
+from ..support.errors import (
+    IdentificationError,
+    PanelDataError,
+    listing,
+    show,
+    suggestion,
+)
 from ..support.options import number
 from ..support.types import Array
 from .bandwidths import quantiles
+from .options import SlopeOptions
+from .records import SlopeStats
 
 #: A variable's values, or those of several by name.
 At: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
@@ -218,3 +226,28 @@ class Derivatives:
             off, on = self._along(point, self.switch)
             result[self.moves] = on - off
         return result
+
+    def on_parameters(
+        self, change: Array, stats: SlopeStats, options: SlopeOptions
+    ) -> Array:
+        """Map a change in the formula's columns to the parameters, for each period."""
+        time, start = self.panel.time, len(self.panel.x.names)
+        periods = 1 if time is None else time.compact().size
+        own = change[stats.columns]
+        common = np.r_[change[start:], 0][stats.common_columns]  # -1 is the intercept
+        if np.count_nonzero(np.r_[own, common]) < np.count_nonzero(change):
+            raise IdentificationError(
+                f"A term in {self.variable!r} was dropped from the fit, so its partial effect "
+                "is not identified. Remove that term from the formula."
+            )
+        shifts: Array = np.zeros((periods, len(stats.shifts)))
+        if options.time_effects == "slopes":
+            shifts = np.kron(np.r_[0, own], np.eye(periods)[:, 1:])
+        before, after = (
+            np.tile(
+                np.r_[0, own] if options.intercept == "unit" else own,
+                (periods, 1),
+            ),
+            np.tile(common, (periods, 1)),
+        )
+        return np.hstack([before, shifts, after])

@@ -50,6 +50,14 @@ def read_bandwidth(
     return bandwidth, trim
 
 
+def read_grid(bandwidths: ArrayLike) -> list[float]:
+    """Check the bandwidths that are to be compared."""
+    values = np.ravel(np.asarray(bandwidths, dtype=object))
+    if not len(values):
+        raise PanelDataError("`bandwidths` is empty. Give at least one number.")
+    return [number("bandwidths", value, 0) for value in values]
+
+
 def read_time_effects(time_effects: str | None, has_effect: bool) -> str | None:
     """Return what the time effect shifts, or None if the formula has none."""
     if has_effect:

@@ -18,14 +18,13 @@ from ..inference.hypotheses import NotAvailable, wald
 from ..reporting.drawing import figure_axes
 from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
-from ..support.options import choice, inapplicable, interval, number
-from ..support.types import Array
+from ..support.options import choice, inapplicable, interval
 from . import plots
-from .bandwidths import share_bandwidth
+from .bandwidths import further_bandwidths
 from .cross_validation import cv_curve
 from .derivatives import At, Derivatives
 from .estimator import average_effects, design_for, refitted
-from .options import SlopeOptions
+from .options import SlopeOptions, read_grid
 from .records import SlopeDetails, SlopeStats, from_version_1
 from .stayers import check_bounded, effect_bounds, extra_trends
 from .treated import check_binary, effect_in_arm
@@ -35,7 +34,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MULTIPLES = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
-_FURTHER_SHARES = (0, 0.01, 0.02, 0.05, 0.1, 0.2)
 _FEW_MOVERS = 10
 
 
@@ -219,37 +217,16 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         panel = panel if used is None else panel.take(used)
         derivatives = Derivatives(self.model._source, panel, variable)
         points = derivatives.points(at)
-        periods = 1 if panel.time is None else panel.time.compact().size
         labels, which, when = derivatives.by_period(points)
         gradients = [
-            self._by_period(derivatives.gradient(point), periods, variable)
+            derivatives.on_parameters(
+                derivatives.gradient(point), self._stats, self._settings
+            )
             for point in points.to_dict("records") or [{}]
         ]
         index = labels.set_index(list(labels)).index if labels.shape[1] else [variable]
         gradient = np.array(gradients)[which, when]
         return self._delta(gradient @ self.params.to_numpy(), gradient, index, alpha)
-
-    def _by_period(self, change: Array, periods: int, variable: str) -> Array:
-        """Map a change in the formula's columns to the parameters, for each period."""
-        stats, start = self._stats, len(self._panel.x.names)
-        own = change[stats.columns]
-        common = np.r_[change[start:], 0][stats.common_columns]  # -1 is the intercept
-        if np.count_nonzero(np.r_[own, common]) < np.count_nonzero(change):
-            raise IdentificationError(
-                f"A term in {variable!r} was dropped from the fit, so its partial effect "
-                "is not identified. Remove that term from the formula."
-            )
-        shifts: Array = np.zeros((periods, len(stats.shifts)))
-        if self._settings.time_effects == "slopes":
-            shifts = np.kron(np.r_[0, own], np.eye(periods)[:, 1:])
-        before, after = (
-            np.tile(
-                np.r_[0, own] if self._settings.intercept == "unit" else own,
-                (periods, 1),
-            ),
-            np.tile(common, (periods, 1)),
-        )
-        return np.hstack([before, shifts, after])
 
     def sensitivity(
         self,
@@ -279,7 +256,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         term = self._estimate.causal[0] if term is None else term
         choice("term", term, self._estimate.names)
         tables = []
-        for bandwidth in self._grid(bandwidths):
+        for bandwidth in self._grid() if bandwidths is None else read_grid(bandwidths):
             options = replace(self._settings, bandwidth=bandwidth, trim=None)
             try:
                 fit, cov = self._derive(partial(average_effects, options=options))
@@ -297,17 +274,12 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
             )
         return pd.concat(tables)
 
-    def _grid(self, given: ArrayLike | None) -> list[float]:
-        if given is not None:
-            values = np.ravel(np.asarray(given, dtype=object))
-            if not len(values):
-                raise PanelDataError("`bandwidths` is empty. Give at least one number.")
-            return [number("bandwidths", value, 0) for value in values]
+    def _grid(self) -> list[float]:
         if self.bandwidth:
             return [self.bandwidth * multiple for multiple in _MULTIPLES]
-        design, share = design_for(self._panel, self._settings), self.stayer_share
-        shares = (share + further * (1 - share) for further in _FURTHER_SHARES)
-        return sorted({share_bandwidth(design, total) for total in shares})
+        return further_bandwidths(
+            design_for(self._panel, self._settings), self.stayer_share
+        )
 
     def time_effects_test(self) -> ContrastResults:
         """Test that all shifts are zero, as in Table 6.
@@ -368,29 +340,11 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
             first's ``ci_low`` to the second's ``ci_high`` covers the whole range.
         """
         low, high = interval("(low, high)", (low, high))
-        if self._settings.time_effects == "slopes":
-            raise PanelDataError(
-                "bounds() needs an effect that is the same in every period. Remove "
-                "time_effects='slopes'."
-            )
-        check_bounded(self._panel, self._estimate, low, high)
+        check_bounded(self._panel, self._estimate, self._settings, low, high)
         estimate, cov = self._derive(
             partial(effect_bounds, options=self._settings, low=low, high=high)
         )
         return self._table(estimate.params, cov, estimate.names, alpha)
-
-    def _cv_curve(self) -> pd.Series:
-        if not self._stats.square:
-            raise PanelDataError(
-                "Cross-validation needs each unit to have exactly as many rows as "
-                "coefficients. Use kind='sensitivity'."
-            )
-        curve = self._stats.cv
-        return (
-            cv_curve(design_for(self._panel, self._settings))
-            if curve is None
-            else curve
-        )
 
     def plot(
         self,
@@ -422,7 +376,9 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         if kind == "effects":
             return super().plot(ax, alpha=alpha)
         if kind == "cv":
-            draw = partial(plots.draw_cv, curve=self._cv_curve())
+            if (curve := self._stats.cv) is None:
+                curve = cv_curve(design_for(self._panel, self._settings))
+            draw = partial(plots.draw_cv, curve=curve)
         elif kind == "sensitivity":
             table, term = self.sensitivity(alpha=alpha), self._estimate.causal[0]
             draw = partial(plots.draw_sensitivity, table=table, term=term, alpha=alpha)

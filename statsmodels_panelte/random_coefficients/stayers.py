@@ -97,8 +97,15 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
     return estimate
 
 
-def check_bounded(panel: Panel, fit: Estimate, low: float, high: float) -> None:
+def check_bounded(
+    panel: Panel, fit: Estimate, options: SlopeOptions, low: float, high: float
+) -> None:
     """Refuse a fit, or limits, that the bounds do not apply to."""
+    if options.time_effects == "slopes":
+        raise PanelDataError(
+            "bounds() needs an effect that is the same in every period. Remove "
+            "time_effects='slopes'."
+        )
     if len(fit.causal) > 1 or not np.isin(panel.d, (0, 1)).all():
         raise PanelDataError(
             f"bounds() needs one term before the bar, {panel.x.terms[0]!r}, and needs it "
