@@ -22,6 +22,8 @@ from .records import HeterogeneousEstimate, HeterogeneousStats
 
 #: A moment of smaller variance, with the outcome's as one, is fitted exactly.
 _NOISE = 1e-16
+#: A cluster that alone decides a restriction would otherwise have an infinite factor.
+_MOST_LEVERAGE = 0.9
 
 
 def _estimand(panel: Panel, pooled: bool) -> str:
@@ -106,6 +108,9 @@ def heterogeneous_estimate(
             scores, bread = fit.moments, fit.linear.bread()
         bread = problem.reported_changes(fit.params, bread)
 
+    inflation = None
+    if fit.leverage is not None and sandwich != "classical":
+        inflation = 1 / (1 - fit.leverage.clip(max=_MOST_LEVERAGE))
     stats = HeterogeneousStats(
         terms=problem.design.terms,
         method=method,
@@ -132,6 +137,7 @@ def heterogeneous_estimate(
         ),
         scores=scores,
         multiplier=problem.design.grid.shares,
+        inflation=inflation,
         bread=bread,
         score_rows=panel.unit.first,
         per_unit=True,

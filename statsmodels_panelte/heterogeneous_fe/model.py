@@ -168,7 +168,8 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         sandwich : {"auto", "classical", "robust"}
             The paper's "classical" formula assumes that all the moments hold. The
             "robust" one does not, and counts the error in the weight matrix. "auto"
-            takes it if J rejects at the 1% level, or has too few clusters.
+            takes it if J rejects at the 1% level, or has too few clusters. Both of
+            these also allow for each cluster's leverage in the weight matrix.
 
         Returns
         -------

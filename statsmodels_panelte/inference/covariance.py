@@ -1,7 +1,7 @@
 """Every kind of standard error, for every method."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,7 +110,11 @@ class Inference(Clustering):
         corrected = self.request.options.get("use_correction", True)
         if corrected and self.estimate.correction is not None:
             return self._corrected(self.estimate.correction, used)
-        matrix = sandwich.clustered(self.estimate.influence, used)
+        estimate = self.estimate
+        if corrected and (factor := estimate.inflation) is not None:
+            own = 1 if estimate.multiplier is None else estimate.multiplier
+            estimate = replace(estimate, multiplier=own * factor)
+        matrix = sandwich.clustered(estimate.influence, used)
         how = "Standard errors are clustered by {}."
         if corrected:
             size = min(groups.size for groups in used)

@@ -159,6 +159,8 @@ class Estimate(Stored, Generic[Stats, Details]):
         The number of the other rows, by reason.
     small_sample : (int, int) or None
         n and K of the cluster factor, for a regression without a `regression`.
+    inflation : ndarray or None
+        A further small-sample factor for each score, on top of `multiplier`.
     correction : Correction or None
         Replaces the cluster factor, and the warnings about few clusters.
     treated_rows : ndarray or None
@@ -187,6 +189,7 @@ class Estimate(Stored, Generic[Stats, Details]):
     dropped: dict[str, int] = field(default_factory=dict)
     regression: Regression | None = None
     small_sample: tuple[int, int] | None = None
+    inflation: Array | None = None
     correction: Correction | None = None
     treated_rows: Array | None = None
     covariance: Covariance | None = None
@@ -288,6 +291,7 @@ class Estimate(Stored, Generic[Stats, Details]):
             score_rows=None,
             used=None,
             regression=None,
+            inflation=None,
             correction=None,
             treated_rows=None,
             details=None,

@@ -34,8 +34,10 @@ class Solved(NamedTuple):
         The moments' derivative there, with the covariance that weighted them.
     j, df
         Hansen's J and its degrees of freedom; `j` is None if the clusters are too few.
-    converged, by_cluster : bool
-        Whether the tolerance was met, and whether clusters formed the weight matrix.
+    converged : bool
+        Whether the tolerance was met.
+    leverage : ndarray or None
+        If clusters formed the weight matrix, that of each unit's cluster in it.
     """
 
     params: Array
@@ -44,7 +46,12 @@ class Solved(NamedTuple):
     j: float | None
     df: int
     converged: bool
-    by_cluster: bool
+    leverage: Array | None
+
+    @property
+    def by_cluster(self) -> bool:
+        """Whether clusters formed the weight matrix."""
+        return self.leverage is not None
 
 
 def as_in_covariance(values: Array, shares: Array, clusters: Groups | None) -> Array:
@@ -202,6 +209,7 @@ class UnitGMM(GMM):
             params = self._weighted_at = self.fitgmm_cu(params)
         linear, moms = self._linear, self.momcond(params)
         j, df = self._j(params, linear.contrasts)
+        leverage = self._leverage(linear.contrasts)
         if method == "cue":
             linear = Linearised(self._jacobian(params), self.calc_weightmatrix(moms))
         self._recent = []
@@ -212,7 +220,7 @@ class UnitGMM(GMM):
             j,
             df,
             self.converged,
-            self.weighting_clusters is not None,
+            leverage,
         )
 
     def _tilted(self, params: Array, covariance: MomentCovariance) -> Array:
@@ -323,6 +331,18 @@ class UnitGMM(GMM):
             return by_unit
         self.weighting_clusters = self.clusters
         return by_cluster
+
+    def _leverage(self, contrasts: Array) -> Array | None:
+        """Return each unit's cluster's share h in the covariance of the contrasts.
+
+        Efficient GMM regresses the moments on these, which shrinks a cluster's
+        residual. Leaving it out moves the estimate by its influence over 1 - h.
+        """
+        if (clusters := self.weighting_clusters) is None:
+            return None
+        terms = self.momcond(self._weighted_at)[:, : len(contrasts)] @ contrasts
+        sums = clusters.sum(terms - self.shares @ terms, self.shares)
+        return clusters.expand(clusters.size * np.sum(sums**2, axis=1))
 
     def _j(self, params: Array, contrasts: Array) -> tuple[float | None, int]:
         """Test the combinations of the moments that the parameters cannot move.

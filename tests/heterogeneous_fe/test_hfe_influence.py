@@ -61,3 +61,14 @@ def test_the_default_is_robust_only_if_j_rejects(data):
             fit = model.fit(sandwich=other)
             assert fit.params.equals(res.params)
             assert np.allclose(fit.bse, res.bse) == (other == kind)
+
+
+def test_a_weight_matrix_from_few_clusters_widens_the_errors():
+    data = pte.simulate.sakaguchi(3000, rng=0)
+    model, groups = pte.hfe(FORMULA, data), {"groups": data.unit % 30}
+    jackknife = model.fit("cluster-crv3", groups).bse
+    assert_allclose(model.fit(cov_kwds=groups, sandwich="robust").bse, jackknife, 0.03)
+    raw = model.fit(cov_kwds=groups | {"use_correction": False}).bse
+    classical = model.fit(cov_kwds=groups, sandwich="classical").bse
+    assert_allclose(classical, raw * np.sqrt(30 / 29))
+    assert (model.fit(cov_kwds=groups).bse > classical).all()
