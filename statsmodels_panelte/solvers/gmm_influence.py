@@ -3,7 +3,7 @@
 With lambda = S^-1 g, the estimate solves g(theta) = S lambda and G(theta)' lambda = 0.
 The usual sandwich differentiates these at lambda = 0. If the moments do not hold,
 lambda stays away from zero, and a unit also moves the estimate through G and through
-S (Hall and Inoue 2003; Hwang, Kang and Lee 2022). We differentiate at the fitted lambda.
+S (Hwang, Kang and Lee 2022). We differentiate at the fitted lambda.
 """
 
 from typing import Protocol
