@@ -3,6 +3,9 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ..base.model import PanelModel
 from ..inference.estimate import Covariance, Estimate, Estimator
 from ..inference.request import Request
@@ -10,6 +13,7 @@ from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..panel.read import Needs, require_binary
 from ..support.errors import PanelDataError
+from .composites import Part
 from .estimator import mundlak_estimate
 from .linear import linear_estimate
 from .options import TRIMMED, read_settings
@@ -104,15 +108,15 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        unit: Any = None,
-        time: Any = None,
-        statistics: Any = None,
+        unit: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        statistics: ArrayLike | None = None,
         estimator: str | None = None,
-        propensity: Any = None,
-        outcome: Any = None,
+        propensity: Part | None = None,
+        outcome: Part | None = None,
         folds: int | None = None,
         repeats: int | None = None,
         levels: str = "absorb",
@@ -120,7 +124,7 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         target: str = "population",
         balancing: str = "means",
         n_types: int | None = None,
-        rng: Any = None,
+        rng: int | np.random.Generator | None = None,
         n_jobs: int | None = None,
         **common: Any,
     ) -> None:

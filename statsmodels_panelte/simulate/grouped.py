@@ -1,7 +1,5 @@
 """Grouped data in which group means are balancing scores (Arkhangelsky and Imbens)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -50,7 +48,7 @@ def arkhangelsky_imbens(
     group_size: int = 8,
     *,
     design: str = "levels",
-    rng: Any = None,
+    rng: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Simulate groups that differ in an unobserved way, which misleads `fe`.
 
