@@ -2,59 +2,103 @@
 
 from functools import partial
 
+import pandas as pd
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
 import statsmodels_panelte as pte
 
 from .harness import Cell
 
 MEANS, PRODUCT = "y ~ d + x | unit", "y ~ d + x | unit | d:x"
+TWO_WAY = "y ~ d + x | unit + time"
+PAPER = {"levels": "keep", "repeats": 1}
+TREES = {"n_estimators": 15, "min_samples_leaf": 20, "max_features": 0.5}
+FORESTS = {
+    "propensity": RandomForestClassifier(**TREES),
+    "outcome": RandomForestRegressor(**TREES),
+    "folds": 2,
+    "repeats": 1,
+}
 
 
 def draw(design, n_groups, group_size, rng):
-    return pte.simulate.arkhangelsky_imbens(
+    frame = pte.simulate.arkhangelsky_imbens(
         n_groups, group_size, design=design, rng=rng
     )
+    if design == "slopes":  # Y(0) is symmetric about 0, and Y(1) about 1
+        frame.attrs["effects"] |= {
+            f"{name} of Y({arm})": arm for name in ("mean", "median") for arm in (0, 1)
+        }
+        frame.attrs["effects"]["median effect"] = 1
+    return frame
 
 
-def fe(frame):
-    return pte.fe(MEANS, frame).fit()
+def fe(formula, frame):
+    return pte.fe(formula, frame).fit()
 
 
 def gme(formula, frame, **options):
     return pte.gme(formula, frame, **options).fit()
 
 
-def median(frame):
+def distributions(frame):
     """Where every effect is 1, so is the median's."""
-    return gme(PRODUCT, frame).quantile_effects(0.5).set_axis(["d"])
+    res = gme(PRODUCT, frame, repeats=1)
+    means, medians = res.potential_outcomes(), res.potential_outcomes(q=0.5)
+    return pd.concat(
+        [
+            means.rename("mean of Y({})".format),
+            medians.rename("median of Y({})".format),
+            res.quantile_effects(0.5).set_axis(["median effect"]),
+        ]
+    )
 
 
 def cell(design, n_groups, group_size, fits):
     label = f"{design}, {n_groups} x {group_size}"
-    return Cell(label, partial(draw, design, n_groups, group_size), {"fe": fe, **fits})
+    baseline = partial(fe, TWO_WAY if design == "two-way" else MEANS)
+    return Cell(
+        label, partial(draw, design, n_groups, group_size), {"fe": baseline, **fits}
+    )
 
 
-MEANS_ONLY = {"aipw": partial(gme, MEANS)}
-WITH_PRODUCT = {"aipw, d:x": partial(gme, PRODUCT)}
+def both(formula):
+    return {"aipw": partial(gme, formula), "aipw, keep": partial(gme, formula, **PAPER)}
+
 
 CELLS = [
+    cell("two-way", 2000, 8, both(TWO_WAY)),
+    cell("two-way", 60, 8, both(TWO_WAY)),
     cell(
-        "levels", 2000, 8, {**MEANS_ONLY, "ipw": partial(gme, MEANS, estimator="ipw")}
+        "levels",
+        2000,
+        8,
+        {"aipw": partial(gme, MEANS), "ipw": partial(gme, MEANS, estimator="ipw")},
     ),
-    cell("levels", 200, 8, MEANS_ONLY),
-    cell("levels", 1000, 2, MEANS_ONLY),
+    cell("levels", 60, 8, both(MEANS)),
+    cell("levels", 500, 8, {"aipw, forests": partial(gme, MEANS, **FORESTS)}),
+    cell(
+        "curved",
+        4000,
+        3,
+        {**both(MEANS), "aipw, x^2": partial(gme, "y ~ d + x + I(x**2) | unit")},
+    ),
+    cell("curved", 2000, 8, both(MEANS)),
     cell(
         "slopes",
         500,
         8,
         {
-            **MEANS_ONLY,
-            **WITH_PRODUCT,
-            "ipw, d:x": partial(gme, PRODUCT, estimator="ipw"),
-            "regression, d:x": partial(gme, PRODUCT, estimator="regression"),
-            "partial, d:x": partial(gme, PRODUCT, estimator="partial"),
-            "median, d:x": median,
+            "aipw": partial(gme, MEANS, repeats=1),
+            **{
+                f"{name}, d:x": partial(gme, PRODUCT, estimator=name, repeats=1)
+                for name in ("aipw", "ipw", "regression", "partial")
+            },
+            "aipw, d:x, forests": partial(gme, PRODUCT, **FORESTS),
+            "distributions, d:x": distributions,
         },
     ),
+    cell("slopes", 60, 8, {"aipw, d:x": partial(gme, PRODUCT)}),
     cell("slopes", 200, 8, {"aipw, select": partial(gme, MEANS, balancing="select")}),
     cell("types", 500, 8, {"aipw, mixture": partial(gme, MEANS, balancing="mixture")}),
 ]
