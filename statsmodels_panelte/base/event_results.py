@@ -1,9 +1,12 @@
 """What the results of an event study offer, whichever method made it."""
 
-from typing import Any, ClassVar
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from ..inference.estimate import Details, Stats
@@ -18,12 +21,17 @@ from ..reporting.tables import figure
 from ..support.errors import IdentificationError, PanelDataError, counted, show
 from ..support.options import number
 from ..support.types import Array
+from .out_of_core import OutOfCore
 from .results import PanelResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BOUNDS = (0.0, 0.5, 1.0, 1.5, 2.0)
 
 
-def _read_bounds(bounds: Any) -> list[float]:
+def _read_bounds(bounds: ArrayLike) -> list[float]:
     listed = np.ravel(np.array(bounds, dtype=object))
     if not len(listed):
         raise PanelDataError(
@@ -184,7 +192,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
         return self.wald_test(np.eye(len(self.params))[places])
 
     def _sensitivity(
-        self, bounds: Any, alpha: float
+        self, bounds: ArrayLike | None, alpha: float
     ) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
         """Return each level's table, and the bound at which it first holds zero."""
         study, averages = self._events("sensitivity()"), self._averages("sensitivity()")
@@ -207,7 +215,9 @@ class EventStudyResults(PanelResults[Stats, Details]):
         }
         return tables, points
 
-    def sensitivity(self, bounds: Any = _BOUNDS, alpha: float = 0.05) -> pd.DataFrame:
+    def sensitivity(
+        self, bounds: ArrayLike = _BOUNDS, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Widen the interval of `average_effect` for departures from parallel trends.
 
         Parameters
@@ -272,7 +282,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
             curves.append(Curve(level, own, (study.reference, *study.zeros)))
         return curves
 
-    def _plot_effects(self, ax: Any, alpha: float) -> Any:
+    def _plot_effects(self, ax: Axes | None, alpha: float) -> Figure:
         """Draw the event study, or else the effects with their intervals."""
         if (study := self._event_study) is None:
             return PanelResults.plot(self, ax, alpha=alpha)
@@ -281,14 +291,16 @@ class EventStudyResults(PanelResults[Stats, Details]):
         draw_event_study(ax, curves, study.treatment, self._effects_on, alpha)
         return canvas
 
-    def _plot_sensitivity(self, ax: Any, alpha: float, bounds: Any = None) -> Any:
+    def _plot_sensitivity(
+        self, ax: Axes | None, alpha: float, bounds: ArrayLike | None = None
+    ) -> Figure:
         """Draw `sensitivity`; by default, far enough to show where it holds zero."""
         tables, points = self._sensitivity(bounds, alpha)
         canvas, ax = figure_axes(ax)
         draw_sensitivity(ax, tables, points, self._effects_on, alpha)
         return canvas
 
-    def _without_rows(self, frame: Any) -> None:
+    def _without_rows(self, frame: OutOfCore) -> None:
         if (study := self._event_study) is not None:
             self._joint_influence(study)
         super()._without_rows(frame)

@@ -1,19 +1,22 @@
 """statsmodels' tests and intervals, with pandas output."""
 
+from __future__ import annotations
+
 import re
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults, Results
+from statsmodels.base.model import LikelihoodModelResults, Model, Results
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..inference import hypotheses
 from ..inference.estimate import Covariance
 from ..support.errors import PanelDataError, listing
 from ..support.options import inapplicable, number
-from ..support.types import Array
+from ..support.types import Array, Hypothesis
 
 
 class LabelledResults(LikelihoodModelResults):
@@ -21,7 +24,7 @@ class LabelledResults(LikelihoodModelResults):
 
     _covariance: Covariance
 
-    def __init__(self, model: Any, params: pd.Series, use_t: bool) -> None:
+    def __init__(self, model: Model, params: pd.Series, use_t: bool) -> None:
         # LikelihoodModelResults would add a `scale` of 1, whatever the model.
         Results.__init__(self, model, params)
         self.use_t = use_t
@@ -86,7 +89,10 @@ class LabelledResults(LikelihoodModelResults):
         )
 
     def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+        self,
+        r_matrix: Hypothesis,
+        cov_p: Array | None = None,
+        use_t: bool | None = None,
     ) -> ContrastResults:
         """Test each linear hypothesis, given as in statsmodels: ``"a = 2 * b"``."""
         constraint = hypotheses.constraint(r_matrix, list(self.params.index))
@@ -96,9 +102,9 @@ class LabelledResults(LikelihoodModelResults):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Hypothesis,
+        cov_p: Array | None = None,
+        invcov: Array | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
@@ -125,8 +131,8 @@ class LabelledResults(LikelihoodModelResults):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
+        extra_constraints: Sequence[tuple[str, Array]] | None = None,
+        combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test each term's parameters jointly, such as the dummies of a categorical.
@@ -183,7 +189,7 @@ class LabelledResults(LikelihoodModelResults):
             lambda name: pattern.sub(lambda match: terms[match[0]], name, count=1)
         )
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: statsmodels' version needs a formula of its own kind."""
         raise hypotheses.NotAvailable(
             "t_test_pairwise is not offered. Name the pairs in t_test('a = b, a = c')."

@@ -1,12 +1,15 @@
 """The base of every model."""
 
+from __future__ import annotations
+
 import copy
 import inspect
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.base.data import ModelData
 from statsmodels.base.model import Model
 
@@ -30,7 +33,7 @@ from ..support.options import flag, known_options
 from ..support.parallel import cores_for
 from ..support.storage import Stored
 from ..support.totals import NeedsRows
-from ..support.types import Array
+from ..support.types import Array, ColumnLike, CovKwds, EvalEnv, FrameLike, State
 from .out_of_core import OutOfCore
 from .results import PanelResults
 
@@ -88,7 +91,7 @@ class PanelModel(Stored, Model, Generic[R]):
         shared = vars(PanelModel)["from_formula"].__func__
 
         def from_formula(
-            cls: Any, formula: str, data: Any, *args: Any, **kw: Any
+            cls: Any, formula: str, data: FrameLike, *args: Any, **kw: Any
         ) -> Any:
             return shared(cls, formula, data, *args, **kw)
 
@@ -107,7 +110,7 @@ class PanelModel(Stored, Model, Generic[R]):
         self._terms = _terms_of(self._held)
         self.formula = source.formula.text
 
-    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+    def __setstate__(self, saved: tuple[int, State]) -> None:
         super().__setstate__(saved)
         if "_terms" not in vars(self):
             self._terms = _terms_of(self._held)
@@ -116,14 +119,14 @@ class PanelModel(Stored, Model, Generic[R]):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: FrameLike,
+        subset: ArrayLike | None = None,
         *,
-        unit: Any = None,
-        time: Any = None,
-        weights: Any = None,
+        unit: ColumnLike = None,
+        time: ColumnLike = None,
+        weights: ColumnLike = None,
         missing: str = "drop",
-        eval_env: Any = None,
+        eval_env: EvalEnv = None,
         **options: Any,
     ) -> Self:
         """Create the model from a formula and a frame."""
@@ -131,7 +134,7 @@ class PanelModel(Stored, Model, Generic[R]):
         own = [p for p in inspect.signature(cls.__init__).parameters if p not in hidden]
         shared = ["unit", "time", "eval_env", *COMMON_OPTIONS[1:]]
         known_options(options, [*own, *shared], cls.__name__)
-        arguments = {
+        arguments: dict[str, Any] = {
             "unit": unit,
             "time": time,
             "weights": weights,
@@ -188,7 +191,7 @@ class PanelModel(Stored, Model, Generic[R]):
         )
         return values.T[np.argsort(panel.rows)]
 
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
+    def predict(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: a prediction needs the fitted effects, which the results hold."""
         raise NotAvailable(
             "A model cannot predict from `params` alone, which leave out the fixed "
@@ -206,14 +209,16 @@ class PanelModel(Stored, Model, Generic[R]):
         """Return the method, with its options and those of ``fit`` fixed."""
         raise TypeError(f"{type(self).__name__} must define _estimator.")
 
-    def _shortcut(self, panel: Panel, estimate: Estimate, clusters: Groups) -> Any:
+    def _shortcut(
+        self, panel: Panel, estimate: Estimate, clusters: Groups
+    ) -> Replicator | None:
         """Return a Replicator that is faster than refitting and equal to it, or None."""
         return None
 
     def fit(
         self,
         cov_type: str = "cluster",
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: CovKwds = None,
         use_t: bool | None = None,
         **unknown: Any,
     ) -> R:
@@ -240,7 +245,7 @@ class PanelModel(Stored, Model, Generic[R]):
         """
         return self._fit(cov_type, cov_kwds, use_t, unknown)
 
-    def _request(self, cov_type: Any, cov_kwds: Any) -> Request:
+    def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request:
         name = type(self).__name__
         return read_request(self._source, cov_type, cov_kwds, self._cov_types, name)
 
@@ -291,10 +296,10 @@ class PanelModel(Stored, Model, Generic[R]):
 
     def _fit(
         self,
-        cov_type: Any,
-        cov_kwds: Any,
+        cov_type: str,
+        cov_kwds: CovKwds,
         use_t: bool | None,
-        unknown: dict[str, Any],
+        unknown: dict[str, object],
         **options: Any,
     ) -> R:
         """Estimate with ``_estimator(**options)``, and refuse `unknown` keywords."""

@@ -1,17 +1,23 @@
 """How a model and its results use a Dask frame: in partitions, or collected."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..inference.request import cluster_columns, read_kind
 from ..panel.source import Source
 from ..partitions.fitting import fit_partitions
 from ..partitions.frame import Partitioned
 from ..support.totals import NeedsRows
+from ..support.types import CovKwds
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 
 def _build(cls: Any, options: dict[str, Any], source: Source) -> Any:
@@ -30,7 +36,12 @@ class OutOfCore:
 
     @classmethod
     def model(
-        cls, kind: Any, formula: str, data: Any, arguments: Any, options: Any
+        cls,
+        kind: Any,
+        formula: str,
+        data: dd.DataFrame,
+        arguments: dict[str, Any],
+        options: dict[str, Any],
     ) -> Any:
         """Return a model of class `kind` that holds the frame, and none of its rows."""
         build = partial(_build, kind, options)
@@ -40,7 +51,7 @@ class OutOfCore:
         model._out_of_core = cls(frame, build, pilot)
         return model
 
-    def collected(self, why: str, cov_kwds: Any = None) -> Any:
+    def collected(self, why: str, cov_kwds: CovKwds = None) -> Any:
         """Return the model in memory, if its columns and those of `cov_kwds` fit there."""
         return self.build(self.data.collected(why, cluster_columns(cov_kwds)[0]))
 
@@ -53,7 +64,13 @@ class OutOfCore:
         estimate = model._estimator(**options)(panel)
         return model._assembled(panel, estimate, request, results.use_t, options)
 
-    def fit(self, cov_type: Any, cov_kwds: Any, use_t: Any, options: Any) -> Any:
+    def fit(
+        self,
+        cov_type: str,
+        cov_kwds: CovKwds,
+        use_t: bool | None,
+        options: dict[str, Any],
+    ) -> Any:
         """Return results that hold a row for each unit, or raise `NeedsRows`."""
         groups, rest = cluster_columns(cov_kwds)
         model = copy.copy(self.pilot)

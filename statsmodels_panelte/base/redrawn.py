@@ -1,7 +1,8 @@
 """Tests that redraw signs or treatments, for panels with few treated clusters."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from ..inference.paths import Paths, read_paths
 from ..inference.request import BY_CLUSTER, Request, read_reps
 from ..support.errors import PanelDataError, warn
 from ..support.options import seed
-from ..support.types import Array
+from ..support.types import Array, Hypothesis, Seed
 from .results import PanelResults
 
 _FEWEST_FOR_WILD = 5
@@ -71,7 +72,9 @@ class RedrawnResults(PanelResults[Stats, Details]):
         shares[:, self.params.index.get_indexer(estimate.causal)] = effects
         return shares / shares.sum(axis=0)
 
-    def _constraint(self, hypothesis: Any) -> tuple[tuple[Array, Array], str]:
+    def _constraint(
+        self, hypothesis: Hypothesis | None
+    ) -> tuple[tuple[Array, Array], str]:
         """Read a hypothesis, and spell it; by default, that the main effect is zero."""
         names = list(self.params.index)
         if hypothesis is None:
@@ -94,7 +97,7 @@ class RedrawnResults(PanelResults[Stats, Details]):
         return (matrix, values), ", ".join(spelt)
 
     def wild_test(
-        self, hypothesis: Any = None, reps: int = 9999, rng: Any = 0
+        self, hypothesis: Hypothesis | None = None, reps: int = 9999, rng: Seed = 0
     ) -> wild.WildTest:
         """Test a hypothesis by the wild cluster bootstrap, with the null imposed.
 
@@ -149,7 +152,7 @@ class RedrawnResults(PanelResults[Stats, Details]):
             fast = None
         return fast, placebo.refitting(paths, estimator, names)
 
-    def placebo_pvalues(self, reps: int = 9999, rng: Any = 0) -> pd.Series:
+    def placebo_pvalues(self, reps: int = 9999, rng: Seed = 0) -> pd.Series:
         """Test for no effect, by giving the clusters' paths of treatment to each other.
 
         Parameters

@@ -1,7 +1,6 @@
 """The members of statsmodels' results that only a single regression has."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapp
 from ..inference.estimate import Estimate, df_resid
 from ..inference.hypotheses import NotAvailable
 from ..linalg.least_squares import sum_of_squares
+from ..panel.data import Panel
 from ..support.types import Array
 from .labelled import LabelledResults
 
@@ -17,8 +17,8 @@ from .labelled import LabelledResults
 class RegressionMembers(LabelledResults):
     """They say why they do not apply where the estimate is not one regression."""
 
-    _panel: Any
-    _fitted: Any
+    _panel: Panel
+    _fitted: Estimate
     _on_sample: Callable[..., pd.Series]
     #: `scale` and `normalized_cov_params`, kept so that they outlive the data.
     _unscaled: tuple[float, Array] | None = None

@@ -1,6 +1,9 @@
 """The base of every result."""
 
-from typing import Any, Generic, Self
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Self
 
 import numpy as np
 import pandas as pd
@@ -21,8 +24,12 @@ from ..reporting.drawing import draw_intervals, figure_axes
 from ..reporting.tables import Report, Report2
 from ..support.errors import warn
 from ..support.options import flag, known_options
-from ..support.types import Array
+from ..support.types import Array, CovKwds, FrameLike
 from .saved import SavedResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class PanelResults(SavedResults, Generic[Stats, Details]):
@@ -103,7 +110,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         return self._fitted.details
 
     def _on_frame(
-        self, values: Array, name: str, rows: Any = None, fill: Any = np.nan
+        self, values: Array, name: str, rows: Array | None = None, fill: float = np.nan
     ) -> pd.Series:
         """Place values of the panel's `rows` on the whole frame's index."""
         places = self._panel.rows if rows is None else self._panel.rows[rows]
@@ -112,7 +119,9 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         whole[places] = values
         return pd.Series(whole, index, name=name)
 
-    def _on_sample(self, values: Array, name: str, rows: Any = None) -> pd.Series:
+    def _on_sample(
+        self, values: Array, name: str, rows: Array | None = None
+    ) -> pd.Series:
         """Label values of the panel's `rows`, in the frame's order."""
         places = self._panel.rows if rows is None else self._panel.rows[rows]
         order = np.argsort(places, kind="stable")
@@ -121,7 +130,11 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         )
 
     def _table(
-        self, values: Array, cov: Array, index: Any, alpha: float = 0.05
+        self,
+        values: Array,
+        cov: Array,
+        index: pd.Index | Sequence[Hashable],
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Tabulate estimates with the columns of `effects`."""
         return hypotheses.effect_table(values, cov, index, alpha, self._df)
@@ -130,7 +143,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         self,
         values: Array,
         gradient: Array,
-        index: Any,
+        index: pd.Index | Sequence[Hashable],
         alpha: float = 0.05,
         *,
         simultaneous: bool = False,
@@ -232,7 +245,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             )
         return pd.DataFrame(self._covariance.draws, columns=self.params.index)
 
-    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
         """Draw the effects with their confidence intervals.
 
         Parameters
@@ -259,7 +272,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         """The log-likelihood, for the models that have one."""
         raise hypotheses.NotAvailable(f"{type(self.model).__name__} has no likelihood.")
 
-    def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
+    def predict(self, exog: FrameLike | None = None, **unknown: Any) -> pd.Series:
         """Refuse: this method estimates an average effect, not each row's outcome."""
         raise hypotheses.NotAvailable(
             f"{type(self.model).__name__} does not model each row's outcome, so it has "
@@ -270,7 +283,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         self,
         cov_type: str = "cluster",
         use_t: bool | None = None,
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: CovKwds = None,
         **kwds: Any,
     ) -> Self:
         """Return the same estimates with another kind of standard error.
@@ -328,7 +341,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-        **unknown: Any,
+        **unknown: object,
     ) -> Report:
         """Summarise the fit, with its estimand, assumptions and warnings.
 

@@ -1,5 +1,7 @@
 """Saving and loading results, and what one from an earlier release may be asked."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,6 +24,7 @@ from ..support.storage import (
     read_pickle,
     write_pickle,
 )
+from ..support.types import File, State
 from .out_of_core import OutOfCore
 from .regression import RegressionMembers
 
@@ -52,7 +55,7 @@ class SavedResults(Stored, RegressionMembers):
         return None
 
     @cached_property
-    def _frame(self) -> Any:
+    def _frame(self) -> OutOfCore | None:
         """That Dask frame, as an `OutOfCore`. Like `_by_unit`, it is never saved."""
 
     def __copy__(self) -> Self:
@@ -85,10 +88,10 @@ class SavedResults(Stored, RegressionMembers):
         values = self._estimate.influence(units)
         return pd.DataFrame(values, units.levels, self.params.index)
 
-    def _stored_state(self) -> dict[str, Any]:
+    def _stored_state(self) -> State:
         return {**super()._stored_state(), "_libraries": libraries()}
 
-    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+    def __setstate__(self, saved: tuple[int, State]) -> None:
         super().__setstate__(saved)
         if saved[0] < FORMAT_VERSION:
             self._former, self._notes = True, list[str]()
@@ -145,7 +148,7 @@ class SavedResults(Stored, RegressionMembers):
             self._covariance = replace(self._covariance, freedom=freedom.without_data())
         self._request = Request(self._request.kind, [], self._request.options)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Pickle the result. If that fails, an existing file is left as it was.
 
         Parameters
@@ -171,7 +174,7 @@ class SavedResults(Stored, RegressionMembers):
         write_pickle(saved, fname)
 
     @classmethod
-    def load(cls, fname: Any) -> Self:
+    def load(cls, fname: File) -> Self:
         """Load a saved result. A pickle can run code: load only files that you trust."""
         results = read_pickle(fname)
         if not isinstance(results, SavedResults):

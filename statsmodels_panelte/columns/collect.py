@@ -1,16 +1,21 @@
 """Bringing columns of a Dask frame into memory, if they fit."""
 
+from __future__ import annotations
+
 import math
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Literal, TypeGuard, overload
 
 import numpy as np
 import pandas as pd
 
 from ..support.errors import PanelDataError, listing
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 #: A fit's peak memory, over that of its columns.
 _WORKING_COPIES = 6
@@ -21,13 +26,17 @@ class TooLarge(PanelDataError):
     """The rows that are needed do not fit in memory."""
 
 
-def is_dask(data: Any, kind: str = "DataFrame") -> bool:
+@overload
+def is_dask(data: object) -> TypeGuard[dd.DataFrame]: ...
+@overload
+def is_dask(data: object, kind: Literal["Series"]) -> TypeGuard[dd.Series]: ...
+def is_dask(data: object, kind: str = "DataFrame") -> bool:
     """Tell whether `data` is a Dask frame, or Series, without importing Dask."""
     module = sys.modules.get("dask.dataframe")
     return module is not None and isinstance(data, getattr(module, kind))
 
 
-def mentioned(labels: Iterable[Any], texts: Iterable[Any]) -> list[Any]:
+def mentioned(labels: Iterable[Hashable], texts: Iterable[object]) -> list[Hashable]:
     """Return the labels that occur, as whole words, in those `texts` that are text."""
     text = "\n".join(own for own in texts if isinstance(own, str))
     return [
@@ -64,13 +73,15 @@ def require_room(size: float, what: str, why: str) -> None:
 
 
 def collect(
-    data: Any, columns: Sequence[Any] | None = None, why: str = "this needs every row"
+    data: dd.DataFrame,
+    columns: Sequence[Hashable] | None = None,
+    why: str = "this needs every row",
 ) -> pd.DataFrame:
     """Compute some columns of a Dask frame, after checking that they fit."""
     data = data if columns is None else data[list(columns)]
     what = f"the columns {listing(data.columns)}"
 
-    def size(frame: Any) -> float:
+    def size(frame: dd.DataFrame) -> float:
         return float(frame.memory_usage_per_partition(deep=True).compute().sum())
 
     if data.npartitions > 8 * _SAMPLED:  # refuse a hopeless one without reading it all

@@ -1,26 +1,32 @@
 """A Dask frame in memory: the columns that are named, and others when asked for."""
 
-from collections.abc import Iterable
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from ..support.errors import PanelDataError
+from ..support.types import FrameLike
 from .collect import collect, is_dask, mentioned
 from .frame import Frame
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 
 class Collected(Frame):
     """The columns of a Dask frame that `texts` mention. It is saved as a plain Frame."""
 
-    def __init__(self, whole: Any, texts: Iterable[Any], why: str) -> None:
+    def __init__(self, whole: dd.DataFrame, texts: Iterable[object], why: str) -> None:
         self.whole, self.why = whole, why
         wanted = mentioned(whole.columns, texts) or list(whole.columns[:1])
         super().__init__(collect(whole, wanted, why))
 
     @cached_property
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> dict[str, Hashable]:
         """The labels of all columns, collected or not."""
         return {str(label): label for label in (*self.data, *self.whole.columns)}
 
@@ -42,7 +48,7 @@ class Collected(Frame):
         return Frame(self.data).__reduce__()
 
 
-def read_frame(data: Any, texts: Iterable[Any]) -> Frame:
+def read_frame(data: FrameLike | Frame, texts: Iterable[object]) -> Frame:
     """Return a user's frame. Of a Dask frame, collect what `texts` mention."""
     if isinstance(data, Frame):
         return data

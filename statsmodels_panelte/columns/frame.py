@@ -1,15 +1,21 @@
 """A user's frame: its columns by name, and arrays aligned with its rows."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..support.errors import PanelDataError, show, suggestion
 from ..support.storage import Stored
+from ..support.types import Array, ColumnLike, FrameLike
 from .collect import collect, is_dask
+
+if TYPE_CHECKING:
+    import narwhals
 
 
 def _copies_on_write() -> bool:
@@ -19,7 +25,7 @@ def _copies_on_write() -> bool:
     )
 
 
-def as_rows(data: Any) -> Any:
+def as_rows(data: FrameLike) -> FrameLike:
     """Turn one row, given as a Series or as a dict of scalars, into a table."""
     single = isinstance(data, pd.Series | Mapping) and len(data)
     if not single or not all(pd.api.types.is_scalar(v) for _, v in data.items()):
@@ -56,14 +62,14 @@ def _to_pandas(data: Any) -> pd.DataFrame:
     return pd.DataFrame({name: _column(table[name]) for name in table.columns})
 
 
-def _column(series: Any) -> Any:
+def _column(series: narwhals.Series) -> Array | pd.api.extensions.ExtensionArray:
     """Convert a narwhals column, without pyarrow and without rounding large ids."""
     import narwhals
 
     if series.dtype.is_integer() and series.null_count():
         filled = series.fill_null(0).to_numpy()
         return pd.arrays.IntegerArray(filled, series.is_null().to_numpy())
-    if series.dtype == narwhals.Enum:
+    if isinstance(series.dtype, narwhals.Enum):
         categories = list(series.dtype.categories)
         return pd.Categorical(series.to_list(), categories, ordered=True)
     if series.dtype == narwhals.Categorical:
@@ -130,7 +136,7 @@ class Frame(Stored):
         return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
 
     @cached_property
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> dict[str, Hashable]:
         """The column labels by their spelling in a formula."""
         return {str(label): label for label in self.data.columns}
 
@@ -158,7 +164,7 @@ class Frame(Stored):
             return pd.Series(self.index.get_level_values(self.level_names.index(name)))
         raise self.missing_column(name)
 
-    def aligned(self, given: Any, role: str) -> tuple[pd.Series, str]:
+    def aligned(self, given: ColumnLike, role: str) -> tuple[pd.Series, str]:
         """Return the column that an argument names or holds, and a name for it.
 
         A Series is matched by its labels, and any other array by position.

@@ -2,7 +2,8 @@
 
 import keyword
 import re
-from typing import Any, Protocol
+from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ def floats(column: pd.Series) -> Array:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def words(values: Any) -> pd.Index:
+def words(values: Iterable[object]) -> pd.Index:
     """Spell distinct values as trimmed, lower-case text."""
     return pd.Index([str(value).strip().casefold() for value in values], dtype=object)
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base.event_results import EventStudyResults
+from ..base.results import PanelResults
 from ..reporting.tables import figure
 from ..support.errors import counted, held_warnings
 from .calls import REFUSALS, Fitter, folded
@@ -39,11 +39,11 @@ class Verdict:
     standing: bool
     reason: str
     call: str
-    fit: Any = None
+    fit: PanelResults | None = None
     effect: pd.Series | None = None
 
 
-def main_effect(fit: Any, alpha: float) -> pd.Series:
+def main_effect(fit: PanelResults, alpha: float) -> pd.Series:
     """Return the row that stands for a fit, named for what it is."""
     if (study := getattr(fit, "_event_study", None)) is not None:
         last = max(h.time for h in study.horizons.values())
@@ -92,7 +92,7 @@ def _spelled(row: pd.Series, alpha: float) -> str:
     )
 
 
-def _breakdown(fit: Any, alpha: float) -> float | None:
+def _breakdown(fit: PanelResults, alpha: float) -> float | None:
     if not isinstance(fit, EventStudyResults):
         return None
     try:
@@ -101,7 +101,7 @@ def _breakdown(fit: Any, alpha: float) -> float | None:
         return None
 
 
-def _next_steps(fit: Any, case: Case, alpha: float) -> Iterator[str]:
+def _next_steps(fit: PanelResults, case: Case, alpha: float) -> Iterator[str]:
     """Say what else the recommended fit can tell."""
     if (dynamics := getattr(fit._stats, "dynamics", None)) and dynamics.outcome:
         try:
@@ -150,7 +150,7 @@ def _what_remains(case: Case, alpha: float) -> Iterator[str]:
     )
 
 
-def _own_warnings(name: str, fit: Any, said: list[str]) -> Iterator[str]:
+def _own_warnings(name: str, fit: PanelResults, said: list[str]) -> Iterator[str]:
     for message in fit._warnings:
         if message not in said:
             said.append(message)
@@ -181,6 +181,7 @@ def notes(
     if not standing:
         yield from _what_remains(case, alpha)
     for place, (name, each) in enumerate(standing.items()):
+        assert each.fit is not None
         if place:
             yield f"Alternative: {name}. {each.reason}"
         else:

@@ -1,5 +1,7 @@
 """Calls of the models on the user's data: how each is written, and its fit."""
 
+from __future__ import annotations
+
 import copy
 import re
 import textwrap
@@ -22,6 +24,7 @@ from ..panel.data import Panel
 from ..panel.source import Source
 from ..random_coefficients.model import CorrelatedRandomCoefficients
 from ..support.errors import IdentificationError, PanelDataError, held_warnings
+from ..support.types import ColumnLike
 from ..weighted_fe.model import WeightedFE
 
 #: What a model raises when the data or the options do not allow it.
@@ -83,7 +86,7 @@ class Wording:
     simultaneous: tuple[str, ...]
 
     @classmethod
-    def read(cls, source: Source, panel: Panel) -> "Wording":
+    def read(cls, source: Source, panel: Panel) -> Wording:
         """Sort the terms by what they read."""
         formula, x = source.formula, panel.x
         texts = {t.name: t.text for t in parse_terms(formula.regressors).terms}
@@ -126,7 +129,7 @@ class Wording:
         right = " + ".join([*terms, *self.covariates])
         return f"{self.outcome} ~ {right} | {self.effects}"
 
-    def with_periods(self) -> "Wording":
+    def with_periods(self) -> Wording:
         """Add period effects if there are none, in place of what they absorb."""
         return replace(
             self,
@@ -156,7 +159,9 @@ class Fitter:
     Each call is fitted once, and its warnings stay in its results.
     """
 
-    def __init__(self, source: Source, common: Mapping[str, Any], groups: Any) -> None:
+    def __init__(
+        self, source: Source, common: Mapping[str, Any], groups: ColumnLike
+    ) -> None:
         given = {k: v for k, v in common.items() if v is not None and k != "eval_env"}
         # Fits are made when they are asked for, so later edits must not reach them.
         self._common, self._groups = copy.deepcopy((given, groups))
@@ -187,7 +192,7 @@ class Fitter:
         """Note a call's results, which are at hand."""
         self._fits[self.text(call)] = fit
 
-    def fit(self, call: Call) -> Any:
+    def fit(self, call: Call) -> PanelResults:
         """Return a call's results, or raise what it raises."""
         if (text := self.text(call)) not in self._fits:
             kwds = None if self._groups is None else {"groups": self._groups}

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
+from ..base.results import PanelResults
 from ..fixed_effects.cautions import SHORT_PANEL
 from ..support.errors import counted, listing
 from . import checks, contrasts
@@ -31,13 +31,13 @@ _DYNAMIC = (
 )
 
 
-def _own_warning(fit: Any) -> str:
+def _own_warning(fit: PanelResults) -> str:
     """Object to a fit that warns of itself, and not just of how the data were read."""
     own = [text for text in fit._warnings if text not in fit._panel.warnings]
     return f"Its fit warns: {own[0]}" if own else ""
 
 
-def _unsound_errors(fit: Any) -> str:
+def _unsound_errors(fit: PanelResults) -> str:
     found = fit._covariance.warnings
     return f"Its fit warns: {found[0]}" if found else ""
 
@@ -49,7 +49,7 @@ class Candidate:
     call: Call
     merit: str
     objection: str = ""
-    review: Callable[[Any], str] = lambda fit: ""
+    review: Callable[[PanelResults], str] = lambda fit: ""
 
 
 @dataclass
@@ -161,7 +161,7 @@ class Shortlist:
             )
         return Candidate(call, merit, objection, _unsound_errors)
 
-    def _further_carryover(self, fit: Any) -> str:
+    def _further_carryover(self, fit: PanelResults) -> str:
         try:
             found = checks.regression_test(fit, contrasts.carryover, "")
         except REFUSALS:
@@ -277,7 +277,7 @@ class Shortlist:
         )
         return self._large_sample(Call("hfe", words.formula(words.treatment)), merit)
 
-    def _long_memory(self, fit: Any) -> str:
+    def _long_memory(self, fit: PanelResults) -> str:
         words = self.case.wording
         call = Call("fe", words.formula(f"lag({words.outcome})"))
         if (rho := self.case.fitter.fit(call).params.iloc[0]) > _PERSISTENT:

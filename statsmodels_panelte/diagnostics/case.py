@@ -1,8 +1,8 @@
 """What the tests and the advice share: the design, the formula and the fits."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from ..base.results import PanelResults
 from ..fixed_effects.results import FixedEffectsResults
 from .adoption import Adoption
 from .calls import Call, Fitter, Wording
@@ -86,7 +86,7 @@ class Case:
         others = "other" in source.roles and not source.strata_key
         return bool(source.formula.slopes or others)
 
-    def lasting_study(self, matched: Call) -> Any:
+    def lasting_study(self, matched: Call) -> PanelResults:
         """Fit `matched`, or the regression if only that keeps the user's effects."""
         return self.fitter.fit(
             self.event_regression() if self.needs_regression else matched

@@ -1,8 +1,10 @@
 """Several fits side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,10 @@ from ..support.errors import PanelDataError, show
 from ..support.options import choice, known_options, number
 from .differences import differences
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _LONGEST_STUB = 18
 
 
@@ -25,7 +31,7 @@ def _placebos(fit: PanelResults, names: pd.Index) -> list[bool]:
     return [name in horizons and horizons[name].time < 0 for name in names]
 
 
-def _movers(fit: PanelResults, names: list[str]) -> Any:
+def _movers(fit: PanelResults, names: list[str]) -> pd.api.extensions.ExtensionArray:
     """Count the switching units behind each effect; NA for a fit without units."""
     by_effect = isinstance(fit, EventStudyResults) and (
         fit._event_study is not None or fit._facts().get("Design") == "did"
@@ -38,7 +44,7 @@ def _movers(fit: PanelResults, names: list[str]) -> Any:
     return pd.array([count and int(count.replace(",", ""))] * len(names), "Int64")
 
 
-def _cells(row: Any) -> list[str]:
+def _cells(row: pd.Series) -> list[str]:
     units = f"{row.units:,}" + ("" if pd.isna(row.movers) else f" ({row.movers:,})")
     numbers = (row.estimate, row.std_err, row.ci_low, row.ci_high)
     return [row.estimand, row.population, units, *map(figure, numbers)]
@@ -149,7 +155,7 @@ class Comparison:
             if isinstance(fit, EventStudyResults) and fit._event_study is not None
         }
 
-    def _overlay(self, ax: Any) -> Any:
+    def _overlay(self, ax: Axes | None) -> Figure:
         """Draw the event studies by event time, and any other effects as flat lines."""
         if not (studies := self._event_studies()):
             raise PanelDataError(
@@ -171,7 +177,7 @@ class Comparison:
         )
         return figure_
 
-    def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Figure:
         """Draw the effects and their intervals, a colour for each fit.
 
         Parameters
@@ -199,7 +205,9 @@ class Comparison:
         draw_intervals(ax, table, f"Effect on {self._outcomes()}", self._alpha, fits)
         return figure_
 
-    def differences(self, effects: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def differences(
+        self, effects: Mapping[str, str | Mapping[str, float]] | None = None
+    ) -> pd.DataFrame:
         """Test each pair of fits for equal effects.
 
         Parameters

@@ -1,9 +1,11 @@
 """Naming a panel's design, testing what fixed effects assume, and choosing a method."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -14,6 +16,7 @@ from ..reporting.tables import Grid, Report, figure, paired
 from ..support.errors import PanelDataError, held_warnings, listing, warn
 from ..support.options import choice, flag, known_options, number
 from ..support.parallel import progress
+from ..support.types import ColumnLike, FrameLike
 from . import advice, checks
 from .adoption import LABELS, count_panel, read_adoption
 from .advice import Verdict
@@ -22,6 +25,10 @@ from .candidates import FINDINGS, Candidate, Shortlist
 from .case import Case
 from .comparison import Comparison
 from .treatment_map import draw_map
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _DESIGN = ["kind", "movers", "mover_clusters", "never_treated", "length", "dates"]
 _EFFECT = ["estimate", "std_err", "pvalue", "ci_low", "ci_high"]
@@ -97,7 +104,11 @@ class Diagnosis:
     @property
     def fits(self) -> dict[str, PanelResults]:
         """The results of the standing methods by name, the recommended one first."""
-        return {name: each.fit for name, each in self._verdicts() if each.standing}
+        return {
+            name: each.fit
+            for name, each in self._verdicts()
+            if each.standing and each.fit is not None
+        }
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -218,7 +229,7 @@ class Diagnosis:
             notes,
         )
 
-    def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
+    def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Figure:
         """Draw the treatment map, or the weights of the fixed-effects estimate.
 
         Parameters
@@ -247,7 +258,12 @@ class Diagnosis:
 
 
 def diagnose(
-    formula: str, data: Any, *, groups: Any = None, alpha: float = 0.05, **common: Any
+    formula: str,
+    data: FrameLike,
+    *,
+    groups: ColumnLike = None,
+    alpha: float = 0.05,
+    **common: Any,
 ) -> Diagnosis:
     """Name a panel's design, test what fixed effects assume, and recommend a method.
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import reduce
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,9 @@ from ..support.options import number
 _SAME = 1e-8
 
 
-def chosen_effect(name: str, fit: PanelResults, choice: Any) -> tuple[str, pd.Series]:
+def chosen_effect(
+    name: str, fit: PanelResults, choice: str | Mapping[str, float] | None
+) -> tuple[str, pd.Series]:
     """Return a label for the effect to compare, and its weights on the parameters."""
     if choice is None:
         estimate = fit._estimate
@@ -106,7 +107,9 @@ def _clusters(fits: Mapping[str, PanelResults], units: pd.Index) -> pd.Series | 
 
 
 def differences(
-    fits: Mapping[str, PanelResults], effects: Mapping[str, Any], alpha: float
+    fits: Mapping[str, PanelResults],
+    effects: Mapping[str, str | Mapping[str, float]],
+    alpha: float,
 ) -> pd.DataFrame:
     """Tabulate first less second, for every pair of fits."""
     _check(fits)

@@ -1,6 +1,8 @@
 """The map of who is treated when."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +14,10 @@ from ..reporting.drawing import VERMILION, figure_axes, label_axes, label_ticks,
 from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options, optional_module
 from ..support.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: With more units than this, neighbours in the order share a band of the picture.
 BANDS = 400
@@ -32,7 +38,7 @@ def _ranks(panel: Panel, known: Array, binary: bool) -> Array:
     return np.argsort(np.lexsort(keys)[::-1])
 
 
-def draw_map(panel: Panel, ax: Any, sort: bool = True) -> Any:
+def draw_map(panel: Panel, ax: Axes | None, sort: bool = True) -> Figure:
     """Draw a panel's treatment, and return the figure."""
     if (size := min(panel.unit.size, BANDS) * panel.periods.size) > MAX_CELLS:
         raise PanelDataError(
@@ -97,7 +103,7 @@ def draw_map(panel: Panel, ax: Any, sort: bool = True) -> Any:
 
 
 def plot_treatment(
-    formula: str, data: Any, ax: Any = None, *, sort: bool = True, **common: Any
+    formula: str, data: Any, ax: Axes | None = None, *, sort: bool = True, **common: Any
 ) -> Any:
     """Draw the treatment of each unit in each period, with the gaps.
 

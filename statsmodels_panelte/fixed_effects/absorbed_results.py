@@ -1,18 +1,25 @@
 """What the results of the linear and the generalised linear regression share."""
 
-from typing import Any, TypeVar
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..base.event_results import EventStudyResults
 from ..columns.ids import Factor
 from ..inference.event_study import EventStudy
 from ..inference.hypotheses import NotAvailable
 from ..support.options import choice, inapplicable
-from ..support.types import Array
+from ..support.types import Array, FrameLike
 from .horizons import switchers_by_unit
 from .prediction import NewRows, labelled_effects, predicted_effects, read_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 T = TypeVar("T")
 
@@ -80,7 +87,7 @@ class AbsorbedResults(EventStudyResults):
         effects = self._effect_factors()
         return labelled_effects(effects, self._effects_sum()) if effects else {}
 
-    def _new_rows(self, exog: Any) -> NewRows:
+    def _new_rows(self, exog: FrameLike) -> NewRows:
         effects = self._effect_factors()
         return read_rows(self.model._source, self._panel, effects, exog)
 
@@ -95,12 +102,12 @@ class AbsorbedResults(EventStudyResults):
 
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
         kind: str = "effects",
         alpha: float = 0.05,
-        bounds: Any = None,
-    ) -> Any:
+        bounds: ArrayLike | None = None,
+    ) -> Figure:
         """Draw the effects, or an event study's sensitivity.
 
         Parameters

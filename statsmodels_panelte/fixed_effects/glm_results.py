@@ -1,14 +1,15 @@
 """Results of the logit, probit and Poisson regressions."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..support.errors import PanelDataError
 from ..support.options import choice, inapplicable, known_options
-from ..support.types import Array
+from ..support.types import Array, ColumnLike, FrameLike, State
 from .absorbed_results import AbsorbedResults
 from .glm_estimator import SCALES, FittedIndex, LikelihoodFit, null_likelihood
 from .likelihood import LINKS
@@ -21,7 +22,7 @@ class FixedEffectsGLMResults(AbsorbedResults):
     """Results of `FixedEffectsGLM`."""
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         if version == 1:
             old, panel, llnull, details = state["_estimate"], state["_held"], None, None
             if panel is not None:
@@ -35,7 +36,7 @@ class FixedEffectsGLMResults(AbsorbedResults):
         offset, index = total_offset(self._panel.columns, {}), self._details.index
         return index if offset is None else index - offset[self._estimate.score_rows]
 
-    def _mean(self, index: Any) -> Any:
+    def _mean(self, index: Array) -> Array:
         link = self.model.link
         return np.exp(index) if link == "log" else LINKS[link][0](index)
 
@@ -78,7 +79,7 @@ class FixedEffectsGLMResults(AbsorbedResults):
         rows, fitted = self._estimate.score_rows, self._mean(self._details.index)
         return self._on_sample(self._panel.y[rows] - fitted, "resid", rows)
 
-    def _new_offset(self, new: NewRows, given: dict[str, Any]) -> Array | None:
+    def _new_offset(self, new: NewRows, given: dict[str, ColumnLike]) -> Array | None:
         """Read the offset and the exposure of new rows, by default as the model did."""
         names, columns = dict(self.model._needs.columns), {}
         for role, value in given.items():
@@ -97,12 +98,12 @@ class FixedEffectsGLMResults(AbsorbedResults):
 
     def predict(
         self,
-        exog: Any = None,
+        exog: FrameLike | None = None,
         *,
         which: str = "mean",
-        offset: Any = None,
-        exposure: Any = None,
-        **unknown: Any,
+        offset: ColumnLike = None,
+        exposure: ColumnLike = None,
+        **unknown: object,
     ) -> pd.Series:
         """Predict the probability or the mean, effects included.
 
@@ -141,7 +142,7 @@ class FixedEffectsGLMResults(AbsorbedResults):
         *,
         dummy: bool = False,
         count: bool = False,
-        **unknown: Any,
+        **unknown: object,
     ) -> MarginalEffects:
         """Return each column's effect on the probability or the mean.
 

@@ -1,17 +1,23 @@
 """The linear and the generalised linear fixed-effects models."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
+
+from numpy.typing import ArrayLike
+from statsmodels.genmod import families
 
 from ..base.model import PanelModel
 from ..inference.estimate import Estimate, Estimator
 from ..inference.request import LEAST_SQUARES, REGRESSION
-from ..inference.resampling import regression_sums
+from ..inference.resampling import Replicator, regression_sums
 from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..panel.read import Needs, require_binary
 from ..support.errors import PanelDataError
+from ..support.types import ColumnLike
 from .estimator import fixed_effects_estimate
 from .glm_estimator import glm_estimate
 from .glm_results import FixedEffectsGLMResults
@@ -58,11 +64,11 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        unit: Any = None,
-        time: Any = None,
+        unit: ColumnLike = None,
+        time: ColumnLike = None,
         **common: Any,
     ) -> None:
         source = as_source(endog, exog, common, unit=unit, time=time)
@@ -77,7 +83,9 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
     def _estimator(self, **options: Any) -> Estimator:
         return fixed_effects_estimate
 
-    def _shortcut(self, panel: Panel, estimate: Estimate, clusters: Groups) -> Any:
+    def _shortcut(
+        self, panel: Panel, estimate: Estimate, clusters: Groups
+    ) -> Replicator | None:
         return regression_sums(estimate, clusters)
 
 
@@ -128,15 +136,15 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        unit: Any = None,
-        time: Any = None,
+        unit: ColumnLike = None,
+        time: ColumnLike = None,
         link: str | None = None,
-        family: Any = "binomial",
-        offset: Any = None,
-        exposure: Any = None,
+        family: str | families.Family = "binomial",
+        offset: ColumnLike = None,
+        exposure: ColumnLike = None,
         **common: Any,
     ) -> None:
         self.link = read_link(family, link, offset, exposure)

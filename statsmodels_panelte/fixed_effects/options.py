@@ -1,7 +1,8 @@
 """The options of `feglm`: the family, its link, and a Poisson's offset or exposure."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
@@ -9,14 +10,19 @@ from statsmodels.genmod import families
 from ..panel.source import Source
 from ..support.errors import PanelDataError
 from ..support.options import choice, inapplicable
-from ..support.types import Array
+from ..support.types import Array, ColumnLike
 from .likelihood import LINKS
 
 #: The links of each family; the first is the default.
 FAMILIES = {"binomial": tuple(LINKS), "poisson": ("log",)}
 
 
-def read_link(family: Any, link: Any, offset: Any, exposure: Any) -> str:
+def read_link(
+    family: str | families.Family,
+    link: str | None,
+    offset: ColumnLike,
+    exposure: ColumnLike,
+) -> str:
     """Check the options, and return the link, which also tells the family."""
     if isinstance(family, families.Binomial | families.Poisson):
         inapplicable("to a statsmodels family, which has its own", link=link)
@@ -36,7 +42,7 @@ def read_link(family: Any, link: Any, offset: Any, exposure: Any) -> str:
     return links[0] if link is None else choice("link", link, links)
 
 
-def offset_columns(source: Source, **given: Any) -> tuple[tuple[str, str], ...]:
+def offset_columns(source: Source, **given: ColumnLike) -> tuple[tuple[str, str], ...]:
     """Name the column, or the term, of each of `offset` and `exposure` that is given."""
     return tuple(
         (role, value if isinstance(value, str) else str(source.adopt(value, role)))

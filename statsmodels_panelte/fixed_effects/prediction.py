@@ -1,11 +1,14 @@
 """Recovering the absorbed effects, and predicting from them."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..columns.calendar import read_calendar
 from ..columns.ids import Factor
@@ -16,7 +19,7 @@ from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..panel.source import Key, Source
 from ..support.errors import PanelDataError, counted, listing, show, warn
-from ..support.types import Array
+from ..support.types import Array, ColumnLike, FrameLike
 
 # A new row joins the fitted ones with this share of their weight, so it moves nothing.
 _NEGLIGIBLE = 1e-60
@@ -81,11 +84,11 @@ class NewRows:
     x: Array
     effects: list[Factor]
 
-    def numbers(self, given: Any, role: str) -> Array:
+    def numbers(self, given: ColumnLike, role: str) -> Array:
         """Read an argument that is a column's name, a term, a number or an array."""
         if isinstance(given, str):
             return self.source.numbers(given)
-        if np.ndim(given) == 0:
+        if np.ndim(cast("ArrayLike", given)) == 0:
             given = np.full(len(self.x), given)
         return as_numbers(*self.source.frame.aligned(given, role))
 
@@ -128,7 +131,7 @@ def _effect_on(new: Source, fitted: Source, key: Key) -> Factor:
 
 
 def read_rows(
-    fitted: Source, panel: Panel, effects: Sequence[Factor], exog: Any
+    fitted: Source, panel: Panel, effects: Sequence[Factor], exog: FrameLike
 ) -> NewRows:
     """Read new rows as the fitted ones were read; `effects` are those estimated."""
     if isinstance(exog, np.ndarray | list):

@@ -1,10 +1,13 @@
 """Results of the linear fixed-effects regression."""
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.stats.contrast import ContrastResults
 
@@ -13,13 +16,17 @@ from ..inference.hypotheses import NotAvailable
 from ..linalg.least_squares import inverse_root
 from ..support.errors import PanelDataError, counted
 from ..support.options import choice, inapplicable, known_options
-from ..support.types import Array
+from ..support.types import Array, ColumnLike, FrameLike, State
 from . import anatomy
 from .absorbed_results import AbsorbedResults
 from .dynamics import long_run_effect, read_dynamics
 from .estimator import LinearFit, log_weights
 from .plots import plot_weights
 from .prediction import mean_variance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class FixedEffectsResults(AbsorbedResults, RedrawnResults):
@@ -31,7 +38,7 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
     _least_squares = True
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         if version == 1:
             estimate = state["_estimate"]
             fit = LinearFit(**estimate.stats)
@@ -105,7 +112,7 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
         """The residuals in the rows used."""
         return self._on_sample(self._fitted.resid, "resid")
 
-    def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
+    def predict(self, exog: FrameLike | None = None, **unknown: object) -> pd.Series:
         """Predict the outcome, effects included.
 
         Parameters
@@ -127,7 +134,11 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
         return self._predicted(self._new_rows(exog))
 
     def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, **unknown: Any
+        self,
+        exog: FrameLike | None = None,
+        *,
+        weights: ColumnLike = None,
+        **unknown: object,
     ) -> PredictionResults:
         """Predict the outcome, with intervals for its mean and for a new observation.
 
@@ -261,12 +272,12 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
 
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
         kind: str = "effects",
         alpha: float = 0.05,
-        bounds: Any = None,
-    ) -> Any:
+        bounds: ArrayLike | None = None,
+    ) -> Figure:
         """Draw the effects, the weights behind them, or their sensitivity.
 
         Parameters

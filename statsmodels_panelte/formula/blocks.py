@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..linalg.groups import take_rows
 from ..support.errors import PanelDataError, listing, show
 from ..support.parallel import in_threads
 from ..support.storage import Stored
-from ..support.types import Array
+from ..support.types import Array, State
 from .compiler import Compiler
 from .context import Context
 from .dummies import (
@@ -41,7 +41,7 @@ class Recipe(Stored):
 
     text: str
     state: dict[str, Any] = field(default_factory=dict)
-    categories: dict[str, list[Any]] = field(default_factory=dict)
+    categories: dict[str, list[Hashable]] = field(default_factory=dict)
     names: list[str] | None = None
 
 
@@ -81,7 +81,7 @@ class Block(Stored):
     events: dict[str, Event] = field(default_factory=dict)
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         """Version 1 knew the lags of plain columns only."""
         shifts = {
             name: (column, k)
@@ -158,7 +158,7 @@ class Part:
         text: str,
         recipe: Recipe | None = None,
         numeric: bool | Collection[str] = False,
-        flags: dict[str, dict[Any, float]] | None = None,
+        flags: dict[str, dict[Hashable, float]] | None = None,
     ) -> None:
         self.recipe = copy.deepcopy(recipe) if recipe else Recipe(text)
         self.learns, self.given = recipe is None, source.states

@@ -1,6 +1,6 @@
 """Evaluated atoms as columns: formulaic builds the dummies and their products."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,12 @@ def plain(value: Any) -> Any:
     return value.__wrapped__ if isinstance(value, FactorValues) else value
 
 
-def is_vector(value: Any) -> bool:
+def is_vector(value: object) -> bool:
     """Tell whether an evaluated atom is one column of numbers."""
     return type(value) is np.ndarray and value.ndim == 1
 
 
-def is_categorical(value: Any) -> bool:
+def is_categorical(value: object) -> bool:
     """Tell whether an evaluated atom is labels."""
     if isinstance(value, FactorValues):
         return value.__formulaic_metadata__.kind is FormulaicFactor.Kind.CATEGORICAL
@@ -83,7 +83,7 @@ def encode(
     products: Iterable[Term],
     intercept: bool,
     values: dict[Atom, Any],
-    categories: dict[str, list[Any]],
+    categories: dict[str, list[Hashable]],
     count: int,
 ) -> list[Column]:
     """Let formulaic build the dummies and their products: (term, name, column)."""

@@ -1,7 +1,7 @@
 """The panel operators, which follow the calendar and never cross a unit or a gap."""
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -87,13 +87,13 @@ def shifted(values: Array, rows: Array) -> Array:
     return np.append(values, np.nan)[rows]
 
 
-def lag(cells: Cells, x: pd.Series, k: int = 1, fill: Any = None) -> pd.Series:
+def lag(cells: Cells, x: pd.Series, k: int = 1, fill: Hashable = None) -> pd.Series:
     """Return `x` as it was `k` periods earlier; `fill` where there is no such row."""
     rows = cells.shift(integer("k", k))
     return pd.Series(x.array.take(rows, allow_fill=True, fill_value=fill))
 
 
-def lead(cells: Cells, x: pd.Series, k: int = 1, fill: Any = None) -> pd.Series:
+def lead(cells: Cells, x: pd.Series, k: int = 1, fill: Hashable = None) -> pd.Series:
     """Return `x` as it will be `k` periods later."""
     return lag(cells, x, -integer("k", k), fill)
 
@@ -125,6 +125,6 @@ def unit_mean(unit: Factor, x: pd.Series) -> pd.Series:
     return pd.Series(shifted(means, unit.codes))
 
 
-OPERATORS: dict[str, Any] = {
+OPERATORS: dict[str, Callable[..., pd.Series]] = {
     operator.__name__: operator for operator in (lag, lead, diff, lagsum, unit_mean)
 }

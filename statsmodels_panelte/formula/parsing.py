@@ -151,7 +151,7 @@ def _effects(text: str) -> dict[tuple[str, ...], tuple[str, ...]]:
     return effects
 
 
-def parse_formula(text: Any) -> PanelFormula:
+def parse_formula(text: object) -> PanelFormula:
     """Split a formula into its parts, and check that each can be parsed."""
     if not isinstance(text, str):
         raise PanelDataError(

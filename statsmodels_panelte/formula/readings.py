@@ -1,7 +1,8 @@
 """Reading a column as an expression uses it: as numbers, truth values or labels."""
 
 import ast
-from typing import Any, Literal
+from collections.abc import Hashable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -55,13 +56,15 @@ def _as_truth(values: pd.Series, name: str, use: Use) -> pd.Series:
     return values.astype("Int64") if whole else values
 
 
-def _already_read(column: pd.Series, meanings: dict[Any, float]) -> bool:
+def _already_read(column: pd.Series, meanings: dict[Hashable, float]) -> bool:
     """Tell whether new rows hold 0 and 1 themselves, where the fit had words."""
     worded = any(isinstance(label, str) for label in meanings)
     return worded and is_numeric(column) and bool(column.dropna().isin((0, 1)).all())
 
 
-def _as_fitted(column: pd.Series, name: str, meanings: dict[Any, float]) -> pd.Series:
+def _as_fitted(
+    column: pd.Series, name: str, meanings: dict[Hashable, float]
+) -> pd.Series:
     labels = column.astype(object)
     if (unseen := labels[labels.notna() & ~labels.isin(list(meanings))]).size:
         raise PanelDataError(
@@ -71,7 +74,7 @@ def _as_fitted(column: pd.Series, name: str, meanings: dict[Any, float]) -> pd.S
     return labels.map(meanings).astype(float)
 
 
-def _meanings(column: pd.Series, values: pd.Series) -> dict[Any, float]:
+def _meanings(column: pd.Series, values: pd.Series) -> dict[Hashable, float]:
     """Return the 0 or 1 that each label became; nothing if numbers stayed numbers."""
     if len(column.cat.categories) > 50 and values.nunique() > 2:
         return {}
@@ -85,7 +88,7 @@ def read(
     column: pd.Series,
     name: str,
     use: Use,
-    flags: dict[str, dict[Any, float]],
+    flags: dict[str, dict[Hashable, float]],
     remarks: Remarks | None,
 ) -> pd.Series:
     """Read a column. Labels that stood for 0 and 1 in the fit keep that, by `flags`."""

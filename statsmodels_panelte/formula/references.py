@@ -5,7 +5,7 @@ before it. Here the treatment comes first and the fixed effects absorb margins, 
 margin counts wherever it is.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,7 +38,7 @@ class Coding:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def _codes(self, atom: Atom) -> tuple[Array, Any]:
+    def _codes(self, atom: Atom) -> tuple[Array, pd.Index]:
         return pd.factorize(pd.Series(plain(self.values[atom])))
 
     def _spanned(self, column: Array) -> bool:
@@ -73,7 +73,7 @@ class Coding:
 
     def columns(
         self,
-        categories: dict[str, list[Any]],
+        categories: dict[str, list[Hashable]],
         state: dict[str, Any],
         fitted: list[str] | None,
     ) -> list[Column]:
@@ -104,7 +104,7 @@ class Coding:
         return [column for column in columns if column[1] not in left_out]
 
     def _kept_references(
-        self, columns: list[Column], categories: dict[str, list[Any]]
+        self, columns: list[Column], categories: dict[str, list[Hashable]]
     ) -> Iterator[tuple[str, Array]]:
         """Yield each product's column at a named level, with its sum over all levels."""
         for atom, reference in self.references.items():

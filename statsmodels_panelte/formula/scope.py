@@ -1,5 +1,7 @@
 """The caller's own functions and variables that a formula refers to."""
 
+from __future__ import annotations
+
 import importlib
 import numbers
 import re
@@ -11,16 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..columns.frame import Frame
 from ..support.errors import PanelDataError, users_frame
 from ..support.options import integer
 from ..support.storage import Foreign, Stored
+from ..support.types import EvalEnv
 
 
-def namespace(eval_env: Any) -> Mapping[str, Any]:
+def namespace(eval_env: EvalEnv) -> Mapping[str, Any]:
     """Resolve `eval_env` as statsmodels does: a depth, -1, or a namespace."""
     if isinstance(eval_env, Mapping):
         return eval_env
-    if hasattr(eval_env, "namespace"):  # patsy's EvalEnvironment
+    if eval_env is not None and hasattr(eval_env, "namespace"):  # patsy's
         return eval_env.namespace
     depth = integer("eval_env", 0 if eval_env is None else eval_env, -1)
     if depth == -1:
@@ -40,7 +44,7 @@ class Scope(Stored):
         self.lost: set[str] = set()
 
     @classmethod
-    def capture(cls, texts: Iterable[str], eval_env: Any, columns: Any) -> "Scope":
+    def capture(cls, texts: Iterable[str], eval_env: EvalEnv, columns: Frame) -> Scope:
         """Keep what `texts` mention, but no value that a column overrides."""
         scope, names = cls(), namespace(eval_env)
         for name in set(re.findall(r"[^\W\d]\w*", " ".join(texts))):
@@ -55,7 +59,7 @@ class Scope(Stored):
                 scope.objects[name] = Foreign(value, f"The formula's {name!r}")
         return scope
 
-    def without_data(self) -> "Scope":
+    def without_data(self) -> Scope:
         """Keep modules and constants; arrays and functions may hold the user's rows."""
         scope = Scope()
         scope.modules = self.modules

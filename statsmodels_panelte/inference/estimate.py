@@ -11,12 +11,13 @@ from ..linalg.groups import Groups, blocks
 from ..panel.data import Panel
 from ..support.storage import Stored
 from ..support.totals import ALONE, Total
-from ..support.types import Array
+from ..support.types import Array, State
 
 Stats = TypeVar("Stats")
 Details = TypeVar("Details")
 S = TypeVar("S")
 D = TypeVar("D")
+G = TypeVar("G", bound=Groups)
 
 
 @dataclass(eq=False)
@@ -172,8 +173,9 @@ class Estimate(Stored, Generic[Stats, Details]):
     about : Description
         What the summary says.
     stats, details
-        The method's own `Stored` dataclasses, for its Results. ``remove_data`` keeps
-        `stats` and deletes `details`, so anything per row or unit goes in `details`.
+        The method's own `Stored` dataclasses, for its Results; None until they are
+        given. ``remove_data`` keeps `stats` and deletes `details`, so anything per row
+        or unit goes in `details`.
     """
 
     params: Array
@@ -195,11 +197,11 @@ class Estimate(Stored, Generic[Stats, Details]):
     covariance: Covariance | None = None
     sandwich_caveat: str | None = None
     about: Description = field(default_factory=Description)
-    stats: Stats = field(default_factory=dict)  # type: ignore[assignment]
-    details: Details = field(default_factory=dict)  # type: ignore[assignment]
+    stats: Stats = field(default=cast("Stats", None))
+    details: Details = field(default=cast("Details", None))
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         if version == 1:
             # `stats` and `details` were dicts; each method's Results converts its own.
             said = ("estimand", "label", "facts", "notes", "warnings")
@@ -227,9 +229,13 @@ class Estimate(Stored, Generic[Stats, Details]):
         weights = self.fitted.weights
         return self.multiplier if weights is None else self.multiplier / weights
 
-    def on_scores(self, groups: Groups) -> Any:
+    def on_scores(self, groups: G) -> G:
         """Restrict a grouping of the panel's rows to the rows with a score."""
-        return groups if self.score_rows is None else groups.select(self.score_rows)
+        return (
+            groups
+            if self.score_rows is None
+            else cast("G", groups.select(self.score_rows))
+        )
 
     def influence(self, groups: Groups) -> Array:
         """Sum the influence functions over a grouping of the scores."""

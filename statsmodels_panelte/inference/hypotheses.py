@@ -1,7 +1,10 @@
 """Tables of estimates, linear constraints and Wald tests."""
 
+from __future__ import annotations
+
 import re
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 from ..linalg.least_squares import inverse_root
 from ..support.errors import IdentificationError, PanelDataError, listing, show, warn
 from ..support.options import number
-from ..support.types import Array
+from ..support.types import Array, Hypothesis
 from .estimate import Covariance
 
 _BAND_DRAWS = 50_000
@@ -25,7 +28,7 @@ class NotAvailable(PanelDataError, AttributeError):
     """A result lacks the attribute; ``hasattr`` and ``inspect`` see it as absent."""
 
 
-def _quantile(level: float, df: Degrees) -> Any:
+def _quantile(level: float, df: Degrees) -> float | Array:
     return special.ndtri(level) if df is None else special.stdtrit(df, level)
 
 
@@ -39,7 +42,7 @@ def degrees(covariance: Covariance, contrasts: Array | None = None) -> float | A
     return np.array([freedom.of(row) for row in contrasts])
 
 
-def sup_t(cov: Array, alpha: float, df: Degrees) -> Any:
+def sup_t(cov: Array, alpha: float, df: Degrees) -> float | Array:
     """Return the 1 - alpha quantile of the largest absolute t, by seeded simulation.
 
     Where `df` differ, each estimate gets its own t quantile, all at the pointwise
@@ -65,7 +68,7 @@ def sup_t(cov: Array, alpha: float, df: Degrees) -> Any:
 def effect_table(
     values: Array,
     cov: Array,
-    index: Any,
+    index: pd.Index | Sequence[Hashable],
     alpha: float,
     df: Degrees,
     simultaneous: bool = False,
@@ -119,7 +122,7 @@ def wald(
     return chi2_test(np.sum((values @ root) ** 2), root.shape[1])
 
 
-def hotelling(statistic: Any, count: int, freedom: float) -> ContrastResults:
+def hotelling(statistic: float, count: int, freedom: float) -> ContrastResults:
     """Refer a Wald statistic of `count` restrictions to Hotelling's T-squared.
 
     This is the test of Pustejovsky and Tipton (2018), who call it AHT.
@@ -171,7 +174,7 @@ def _respelled(text: str, names: list[str]) -> str:
     return re.sub(pattern, number_of, text)
 
 
-def constraint(given: Any, names: list[str]) -> tuple[Array, Array]:
+def constraint(given: Hypothesis, names: list[str]) -> tuple[Array, Array]:
     """Parse hypotheses R b = q into (R, q), the same under either formula engine."""
     texts = [given] if isinstance(given, str) else given
     parsed, known = given, names

@@ -1,6 +1,8 @@
 """Reading ``cov_type`` and ``cov_kwds``."""
 
-from collections.abc import Collection, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +14,7 @@ from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import choice, flag, integer, jobs, known_options, seed
 from ..support.storage import Stored
+from ..support.types import ColumnLike, CovKwds
 from .spellings import our_cov_type, refuse_foreign_keywords
 
 #: For every model; for regressions too; for linear fixed-effects regressions too.
@@ -54,7 +57,7 @@ class Request(Stored):
     options: dict[str, Any] = field(default_factory=dict)
 
 
-def _several(given: Any, rows: int) -> list[Any]:
+def _several(given: Any, rows: int) -> list[ColumnLike]:
     """Split an argument that may name or hold several id columns."""
     if isinstance(given, pd.DataFrame):
         return [given.iloc[:, j] for j in range(given.shape[1])]
@@ -63,7 +66,7 @@ def _several(given: Any, rows: int) -> list[Any]:
     return list(np.asarray(given).T) if np.ndim(given) == 2 else [given]
 
 
-def _clusters(source: Source, kind: str, given: Any) -> list[Factor]:
+def _clusters(source: Source, kind: str, given: ColumnLike) -> list[Factor]:
     columns = [] if given is None else _several(given, len(source.frame))
     most = 2 if kind == "cluster" else 1
     if len(columns) > most:
@@ -74,7 +77,7 @@ def _clusters(source: Source, kind: str, given: Any) -> list[Factor]:
     return [source.ids(column, "groups") for column in columns]
 
 
-def cluster_columns(cov_kwds: Any) -> tuple[list[Any], Any]:
+def cluster_columns(cov_kwds: CovKwds) -> tuple[list[ColumnLike], CovKwds]:
     """Split ``cov_kwds`` into its one or two `groups`, as they were given, and the rest."""
     if not isinstance(cov_kwds, Mapping) or cov_kwds.get("groups") is None:
         return [], cov_kwds
@@ -84,7 +87,7 @@ def cluster_columns(cov_kwds: Any) -> tuple[list[Any], Any]:
     return list(given) if several else [given], rest
 
 
-def _members(source: Source, given: Any) -> list[Factor]:
+def _members(source: Source, given: ColumnLike) -> list[Factor]:
     """Code both members of each dyad on one set of labels."""
     rows = len(source.frame)
     columns = [] if given is None else _several(given, rows)
@@ -103,7 +106,7 @@ def _members(source: Source, given: Any) -> list[Factor]:
     ]
 
 
-def read_reps(value: Any) -> int:
+def read_reps(value: object) -> int:
     """Return `value` if it is a number of draws that can be held and waited for."""
     if (reps := integer("reps", value, 2)) > MOST_REPS:
         raise PanelDataError(
@@ -114,7 +117,7 @@ def read_reps(value: Any) -> int:
 
 
 def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
-    checks = {
+    checks: dict[str, Callable[[str, Any], object]] = {
         "df_correction": flag,
         "use_correction": flag,
         "reps": lambda name, value: read_reps(value),
@@ -126,13 +129,13 @@ def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
     if kind in _HAC and isinstance(given.get("use_correction"), str):
         checks["use_correction"] = lambda n, value: choice(n, value, ("cluster", "hac"))
     return {
-        name: checks[name](name, value)  # type: ignore[operator]
+        name: checks[name](name, value)
         for name, value in given.items()
         if value is not None
     }
 
 
-def read_kind(cov_type: Any, allowed: Collection[str], model: str) -> str:
+def read_kind(cov_type: str, allowed: Collection[str], model: str) -> str:
     """Check `cov_type`, and return it in our spelling."""
     kind = {name.casefold(): name for name in LEAST_SQUARES}.get(
         str(cov_type).casefold()
@@ -148,7 +151,11 @@ def read_kind(cov_type: Any, allowed: Collection[str], model: str) -> str:
 
 
 def read_request(
-    source: Source, cov_type: Any, cov_kwds: Any, allowed: Collection[str], model: str
+    source: Source,
+    cov_type: str,
+    cov_kwds: CovKwds,
+    allowed: Collection[str],
+    model: str,
 ) -> Request:
     """Check the covariance arguments of ``fit``, and code the ids that they name."""
     kind = read_kind(cov_type, allowed, model)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
 
 from ..support.errors import UnknownOptionError, listing
 
@@ -39,7 +38,7 @@ _KEYWORDS = {
 }
 
 
-def our_cov_type(given: Any, allowed: Collection[str]) -> str | None:
+def our_cov_type(given: object, allowed: Collection[str]) -> str | None:
     """Give our spelling of another package's ``cov_type``; None if it is not one."""
     if isinstance(given, Mapping) and len(given) == 1:
         ((kind, groups),) = given.items()
@@ -78,7 +77,7 @@ def refuse_foreign_keywords(given: Collection[str], known: Collection[str]) -> N
 
 
 def refuse_foreign_arguments(
-    given: Mapping[str, Any], allowed: Collection[str]
+    given: Mapping[str, object], allowed: Collection[str]
 ) -> None:
     """Refuse the arguments by which other packages' ``fit`` chooses its errors."""
     for name, value in given.items():

@@ -11,7 +11,7 @@ and each slope's column made orthogonal, within groups, to the layers before it.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -30,8 +30,11 @@ _RANK_TOLERANCE = 1e-11
 _CG_TOLERANCE = 1e-13
 _CG_STEPS = 100_000
 
+#: Totals by pair of groups.
+Table: TypeAlias = Array | sparse.sparray
 
-def crosstab(rows: Groups, columns: Groups, weights: Array | None) -> Any:
+
+def crosstab(rows: Groups, columns: Groups, weights: Array | None) -> Table:
     """Total the weights by pair of groups: dense if that is small, else sparse."""
     cells = rows.size * columns.size
     if cells <= _DENSE_CELLS_PER_ROW * len(rows.codes):
@@ -54,9 +57,9 @@ def crosstab(rows: Groups, columns: Groups, weights: Array | None) -> Any:
     return sparse.csr_array((values, places), shape=(rows.size, columns.size))
 
 
-def dense(table: Any) -> Array:
+def dense(table: Table) -> Array:
     """Return a table from `crosstab` as an ordinary array."""
-    return table.toarray() if sparse.issparse(table) else table
+    return table if isinstance(table, np.ndarray) else table.toarray()
 
 
 def _times(first: Array | None, second: Array | None) -> Array | None:
@@ -87,7 +90,7 @@ class Layer(NamedTuple):
         """Return each group's weighted product of `column` with the layer."""
         return self.groups.sum(column, _times(weights, self.values))
 
-    def crosstab(self, other: "Layer", weights: Array | None) -> Any:
+    def crosstab(self, other: "Layer", weights: Array | None) -> Table:
         """Return the weighted products of two layers, by pair of groups."""
         products = _times(weights, _times(self.values, other.values))
         return crosstab(self.groups, other.groups, products)
@@ -119,7 +122,7 @@ def _in_original_units(effect: Sequence[Layer], parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.column_stack(parts)
 
 
-def _joined(tables: list[list[Any]]) -> Any:
+def _joined(tables: list[list[Table]]) -> Table:
     if len(tables) == len(tables[0]) == 1:
         return tables[0][0]
     parts = [[sparse.csr_array(table) for table in row] for row in tables]
@@ -201,14 +204,14 @@ class Absorber:
         """Below this share of its norm, what is left of a column is noise."""
         return PRECISION if self.direct else 1e-8
 
-    def _products(self, rows: list[Layer]) -> Any:
+    def _products(self, rows: list[Layer]) -> Table:
         """Cross-tabulate some layers with those of the small effects."""
         return _joined(
             [[a.crosstab(b, self.weights) for b in self.solved] for a in rows]
         )
 
     @cached_property
-    def _small_gram(self) -> Any:
+    def _small_gram(self) -> Table:
         """D'WD for the small effects."""
         if len(self.solved) == 1:
             return sparse.diags_array(self.small_mass)
@@ -217,14 +220,14 @@ class Absorber:
     def _complement(self) -> Array:
         """Return S."""
         one = len(self.solved) == 1
-        swept = np.diag(self.small_mass) if one else self._small_gram.toarray()
+        swept = np.diag(self.small_mass) if one else dense(self._small_gram)
         for rows in blocks(len(self.mass)):
             cross = self.cross[rows]
             swept -= dense(cross.T @ (cross * (1 / self.mass[rows])[:, None]))
         return swept
 
     @cached_property
-    def _listed(self) -> tuple[Any, Any]:
+    def _listed(self) -> tuple[sparse.coo_array, sparse.coo_array]:
         """C' and diag(1/n) C as lists of cells, which multiply twice as fast as short rows."""
         cells = sparse.coo_array(self.cross)
         shares = (cells.data / self.mass[cells.row], (cells.row, cells.col))

@@ -1,11 +1,14 @@
 """The marginal structural model with propensity-score fixed effects."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.genmod.families import Family
 
 from ..base.model import PanelModel
@@ -18,6 +21,7 @@ from ..panel.read import Needs
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.options import inapplicable, integer
+from ..support.types import ColumnLike, CovKwds
 from . import cautions, terms
 from .blips import with_blips
 from .estimator import structural_estimate
@@ -120,12 +124,12 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        unit: Any = None,
-        time: Any = None,
-        propensity: Any = None,
+        unit: ColumnLike = None,
+        time: ColumnLike = None,
+        propensity: str | ArrayLike | None = None,
         estimator: str = "iptw",
         gap: int | None = None,
         link: str = "logit",
@@ -162,7 +166,8 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
             default_effects=("unit",),
         )
         source = read()
-        if not isinstance(endog, Source) and np.ndim(propensity) > 0:
+        from_arrays = not isinstance(endog, Source)
+        if from_arrays and propensity is not None and np.ndim(propensity) > 0:
             columns, propensity = _named_regressors(source, propensity)
             source = read(columns=columns)
         pairs = estimator == "pairs"
@@ -254,7 +259,7 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
     def _estimator(self, **options: Any) -> Estimator:
         return partial(structural_estimate, plan=self._plan)
 
-    def _request(self, cov_type: Any, cov_kwds: Any) -> Request:
+    def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request:
         request = super()._request(cov_type, cov_kwds)
         if request.kind.startswith("hac"):
             raise PanelDataError(
@@ -293,13 +298,15 @@ def _pairs_would_work(source: Source, panel: Panel, plan: StructuralPlan) -> boo
         return False
 
 
-def _named_regressors(source: Source, given: Any) -> tuple[dict[str, Any], str]:
+def _named_regressors(
+    source: Source, given: ArrayLike
+) -> tuple[dict[str, ArrayLike], str]:
     """Name an array of propensity regressors, and write their formula."""
     if isinstance(given, pd.DataFrame):
         arrays = [column.rename(str(name)) for name, column in given.items()]
     else:
         arrays = list(np.asarray(given).T) if np.ndim(given) > 1 else [given]
-    columns: dict[str, Any] = {}
+    columns: dict[str, ArrayLike] = {}
     for j, array in enumerate(arrays, start=1):
         column, name = source.frame.aligned(array, "propensity")
         if column.eq(1).all():  # the model supplies its own constant

@@ -1,7 +1,6 @@
 """The checked options of a marginal structural model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from statsmodels.genmod.families import Family
 
@@ -9,7 +8,7 @@ from ..fixed_effects.likelihood import LINKS
 from ..support.errors import PanelDataError
 from ..support.options import choice, flag, inapplicable, integer, interval, number
 from ..support.storage import Foreign, Stored
-from ..support.types import Array
+from ..support.types import Array, State
 from .families import family_name, is_linear, read_family
 
 _DEFAULT_IMPUTE = 0.01
@@ -63,7 +62,7 @@ class StructuralPlan(Stored):
     blips: Array | None = None
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         return vars(cls(**state)) if version == 1 else state
 
     @property

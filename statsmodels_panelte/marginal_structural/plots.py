@@ -1,5 +1,7 @@
 """Pictures of the effect by lag, the weights, the balance and the gaps."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..reporting.drawing import (
     GREY,
     PALETTE,
     VERMILION,
+    Handle,
     error_bars,
     label_axes,
     label_ticks,
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def draw_lags(
-    table: pd.DataFrame, treatment: str, outcome: str, alpha: float, ax: "Axes"
+    table: pd.DataFrame, treatment: str, outcome: str, alpha: float, ax: Axes
 ) -> None:
     """Draw the effect of treatment in each single period, with its interval."""
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -45,7 +48,7 @@ def draw_lags(
     )
 
 
-def draw_weights(weights: pd.Series, effective_size: float, ax: "Axes") -> None:
+def draw_weights(weights: pd.Series, effective_size: float, ax: Axes) -> None:
     """Draw a histogram of the weights on a logarithmic axis."""
     edges = np.geomspace(weights.min() / 1.1, weights.max() * 1.1, 41)
     ax.hist(weights, edges.tolist(), color=BLUE)
@@ -62,7 +65,7 @@ def draw_weights(weights: pd.Series, effective_size: float, ax: "Axes") -> None:
     )
 
 
-def draw_balance(table: pd.DataFrame, ax: "Axes") -> None:
+def draw_balance(table: pd.DataFrame, ax: Axes) -> None:
     """Draw each term's standardised differences, one point for each period."""
     lags = table.index.get_level_values("lag").to_numpy()
     codes, terms = pd.factorize(table.index.get_level_values("term"))
@@ -78,11 +81,11 @@ def draw_balance(table: pd.DataFrame, ax: "Axes") -> None:
 
 
 def draw_gaps(
-    table: pd.DataFrame, chosen: int, outcome: str, alpha: float, ax: "Axes"
+    table: pd.DataFrame, chosen: int, outcome: str, alpha: float, ax: Axes
 ) -> None:
     """Draw each effect against the gap, and shade the gap of the fit."""
     ax.axhline(0, color=GREY, linewidth=0.8)
-    handles: list[Any] = [
+    handles: list[Handle] = [
         ax.axvspan(chosen - 0.4, chosen + 0.4, color=GREY, alpha=0.15, lw=0)
     ]
     terms = table.index.unique("term")

@@ -1,8 +1,10 @@
 """Results of the marginal structural model."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ from ..reporting.drawing import figure_axes
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.options import choice, integer, known_options, number
 from ..support.parallel import progress
-from ..support.types import Array
+from ..support.types import Array, FrameLike, State
 from . import interventions, plots
 from .balance import balance_table
 from .estimator import structural_estimate
@@ -40,7 +42,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
     """
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         state = super()._upgraded(version, state)
         if version == 1:
             state["_estimate"] = from_version_1(state["_estimate"])
@@ -217,7 +219,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         """The outcomes used, less `fittedvalues`."""
         return self._on_sample(self._details.resid, "resid", self._rows)
 
-    def predict(self, exog: Any = None, **unknown: Any) -> pd.Series:
+    def predict(self, exog: FrameLike | None = None, **unknown: object) -> pd.Series:
         """Predict the mean outcome, had all units followed a row's history.
 
         Parameters
@@ -344,8 +346,8 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         return table.assign(mean=estimate.stats + estimate.params)
 
     def plot(
-        self, ax: "Axes | None" = None, *, kind: str = "lags", alpha: float = 0.05
-    ) -> "Figure":
+        self, ax: Axes | None = None, *, kind: str = "lags", alpha: float = 0.05
+    ) -> Figure:
         """Draw the effect by lag, or a diagnostic.
 
         Parameters

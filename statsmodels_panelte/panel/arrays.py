@@ -1,15 +1,19 @@
 """The array constructor: arrays become a frame and a formula, and are read as one."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..columns.frame import Frame
 from ..formula.parsing import quote
 from ..support.errors import PanelDataError
 from ..support.options import choice, known_options
+from ..support.types import ColumnLike
 from .source import Source
 
 COMMON_OPTIONS = ("effects", "weights", "subset", "missing")
@@ -33,7 +37,7 @@ class _Columns:
         self.rows = Frame(pd.DataFrame(index=index))
         self.columns: dict[str, pd.Series] = {}
 
-    def add(self, given: Any, role: str, default: str | None = None) -> str:
+    def add(self, given: ColumnLike, role: str, default: str | None = None) -> str:
         """Add one column, and return its name: its own, or `default`, or `role`."""
         column, name = self.rows.aligned(given, role)
         name = default or role if name == role else name
@@ -43,7 +47,7 @@ class _Columns:
         self.columns[name] = column
         return name
 
-    def add_all(self, given: Any, role: str, prefix: str) -> list[str]:
+    def add_all(self, given: ArrayLike, role: str, prefix: str) -> list[str]:
         """Add each column of a table, but not a constant, which the model supplies."""
         if isinstance(given, pd.DataFrame):
             columns = [given[name].rename(str(name)) for name in Frame(given).data]
@@ -62,21 +66,21 @@ class _Columns:
         ]
 
 
-def _is_intercept(column: Any) -> bool:
+def _is_intercept(column: ArrayLike) -> bool:
     named = getattr(column, "name", "const") in ("const", "Intercept")
     return named and bool(pd.Series(column).eq(1).all())
 
 
 def as_source(
-    endog: Any,
-    exog: Any,
+    endog: ArrayLike | Source,
+    exog: ArrayLike | None,
     common: Mapping[str, Any],
     *,
-    unit: Any = None,
-    time: Any = None,
-    third: Mapping[str, Any] | None = None,
+    unit: ColumnLike = None,
+    time: ColumnLike = None,
+    third: Mapping[str, ArrayLike | None] | None = None,
     default_effects: Sequence[str] = ("unit", "time"),
-    columns: Mapping[str, Any] | None = None,
+    columns: Mapping[str, ArrayLike | None] | None = None,
 ) -> Source:
     """Return the Source behind a model's constructor.
 

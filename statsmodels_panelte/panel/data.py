@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from ..formula.blocks import Block
 from ..formula.operators import Cells
 from ..linalg.groups import Groups, ranges
 from ..support.storage import Stored
-from ..support.types import Array
+from ..support.types import Array, State
 
 
 @dataclass(eq=False)
@@ -83,7 +82,7 @@ class Panel(Stored):
     outcome_shift: tuple[str, int] | None = None
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         outcome = state["outcome"]
         known = {
             "outcome_variables": frozenset([outcome]),

@@ -1,5 +1,7 @@
 """A formula with its frame, and the unit and time index that they imply."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -8,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..columns.calendar import Calendar, Timeline, place_on, read_calendar
 from ..columns.collected import read_frame
@@ -23,7 +26,7 @@ from ..formula.scope import Scope
 from ..support.errors import PanelDataError, show, warn
 from ..support.options import choice
 from ..support.storage import Stored
-from ..support.types import Array
+from ..support.types import Array, ColumnLike, EvalEnv, FrameLike, State
 from .doubts import Doubt
 from .timing import SHARED, adjacency, scattered
 
@@ -52,7 +55,7 @@ def _index_keys(
     return unit, time
 
 
-def _subset_mask(subset: Any, frame: Frame, remarks: Remarks) -> Array:
+def _subset_mask(subset: ArrayLike, frame: Frame, remarks: Remarks) -> Array:
     """Read `subset` as statsmodels does: a boolean mask, or index labels."""
     if not isinstance(subset, str):
         kind = pd.api.types.infer_dtype(subset) if np.ndim(subset) else "scalar"
@@ -103,14 +106,14 @@ class Source(Stored):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: FrameLike | Frame,
         *,
-        unit: Any = None,
-        time: Any = None,
-        weights: Any = None,
-        subset: Any = None,
+        unit: ColumnLike = None,
+        time: ColumnLike = None,
+        weights: ColumnLike = None,
+        subset: ArrayLike | None = None,
         missing: str = "drop",
-        eval_env: Any = None,
+        eval_env: EvalEnv = None,
         other_formulas: Iterable[str] = (),
     ) -> None:
         self.formula: PanelFormula = parse_formula(formula)
@@ -134,7 +137,7 @@ class Source(Stored):
             self.weights = name, as_numbers(column, name, self).copy()
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         return {"notes": [], **state}
 
     def _crossed_time(self) -> Key | None:
@@ -202,7 +205,7 @@ class Source(Stored):
         slopes = np.column_stack([self.trend(name) for name in names])
         return self.factor(key).with_slopes(slopes, names)
 
-    def adopt(self, given: Any, role: str) -> str | None:
+    def adopt(self, given: ColumnLike, role: str) -> str | None:
         """Name the column that an argument gives, adding it if it is an array."""
         if given is None:
             return None
@@ -239,7 +242,7 @@ class Source(Stored):
             self._factors[key] = factor
         return self._factors[key]
 
-    def ids(self, given: Any, role: str) -> Factor:
+    def ids(self, given: ColumnLike, role: str) -> Factor:
         """Code the ids that an argument names or holds, on the whole frame."""
         if isinstance(given, str):
             return self.factor(
@@ -285,7 +288,7 @@ class Source(Stored):
             )
         return self.factor(self.time_key)
 
-    def ordered_periods(self, given: Any, purpose: str) -> Factor:
+    def ordered_periods(self, given: ColumnLike, purpose: str) -> Factor:
         """Return in order the periods that an argument gives, or else the index's."""
         if given is None:
             self.periods(purpose)
@@ -335,14 +338,14 @@ class Source(Stored):
             raise PanelDataError(f"The formula has no treatment. {SHAPE}")
         return terms[0].text
 
-    def with_formula(self, formula: str) -> "Source":
+    def with_formula(self, formula: str) -> Source:
         """Return the same data, index and options under another formula."""
         other = copy.copy(self)
         other.formula, other.warnings, other.notes = parse_formula(formula), [], []
         other.counts_periods = False
         return other
 
-    def seeing(self, text: str) -> "Source":
+    def seeing(self, text: str) -> Source:
         """Return this source with the names in `text` taken from the caller's scope."""
         if not isinstance(text, str):
             raise PanelDataError(
@@ -353,7 +356,7 @@ class Source(Stored):
         other.notes = []
         return other
 
-    def with_frame(self, data: Any) -> "Source":
+    def with_frame(self, data: FrameLike) -> Source:
         """Return the same formula and index on new rows, unweighted and whole.
 
         Their lags follow this frame's calendar. A Series, or a dict of scalars, is one row.
@@ -365,7 +368,7 @@ class Source(Stored):
         other.weights = other.subset = None
         return other
 
-    def without_data(self) -> "Source":
+    def without_data(self) -> Source:
         """Return what `design` needs, and none of the user's rows."""
         other = self.with_frame({"removed": [0]})
         other.scope = self.scope.without_data()

@@ -1,9 +1,11 @@
 """Running an estimator on every partition, until it has all the sums that it asks for."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,9 @@ from .by_unit import UnitSums, joined, nested_effects, united
 from .frame import Partitioned
 from .passes import Paused, Replay, over
 from .reading import Reader, Reading, Told
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 T = TypeVar("T")
 _SURVEYS = 4
@@ -42,7 +47,7 @@ class Fitted(NamedTuple):
 class _Passes:
     """A frame of whole units, and how to read its partitions."""
 
-    frame: Any
+    frame: dd.DataFrame
     reader: Reader
 
     def each(

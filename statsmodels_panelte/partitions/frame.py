@@ -1,9 +1,11 @@
 """A Dask frame with the arguments that describe it."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Iterable, Sequence, Sized
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import pandas as pd
 
@@ -14,14 +16,20 @@ from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError, show
 from ..support.totals import NeedsRows
+from ..support.types import ColumnLike
 from .passes import client_of, over
 from .pilot import Keys, showing
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 T = TypeVar("T")
 _HEAD = 100_000
 
 
-def named(data: Any, given: Any, role: str, original: Any) -> tuple[Any, Any]:
+def named(
+    data: dd.DataFrame, given: ColumnLike, role: str, original: dd.DataFrame
+) -> tuple[dd.DataFrame, str | None]:
     """Turn an argument that is a Dask Series into a column, and return its name."""
     if given is None or isinstance(given, str):
         return data, given
@@ -37,7 +45,7 @@ def named(data: Any, given: Any, role: str, original: Any) -> tuple[Any, Any]:
     return data.assign(**{f"({role})": given}), f"({role})"
 
 
-def _first_rows(frame: Any) -> pd.DataFrame:
+def _first_rows(frame: dd.DataFrame) -> pd.DataFrame:
     for part in frame.to_delayed():
         if len(head := part.head(_HEAD).compute()):
             return head
@@ -45,7 +53,10 @@ def _first_rows(frame: Any) -> pd.DataFrame:
 
 
 def _describe(
-    formula: str, labels: list[str], arguments: dict[str, Any], data: Any
+    formula: str,
+    labels: list[str],
+    arguments: dict[str, Any],
+    data: pd.DataFrame | Frame,
 ) -> Source:
     frame = data if isinstance(data, Frame) else Frame(data)
     frame.unread = labels
@@ -70,7 +81,7 @@ class Partitioned:
         The number of rows.
     """
 
-    def __init__(self, formula: str, data: Any, **arguments: Any) -> None:
+    def __init__(self, formula: str, data: dd.DataFrame, **arguments: Any) -> None:
         self.original = data
         for role in ("unit", "time", "weights", "subset"):
             data, arguments[role] = named(data, arguments[role], role, self.original)
@@ -100,7 +111,7 @@ class Partitioned:
             if is_dask(value, "Series") or (long and len(value) == self.length):
                 raise NeedsRows(f"{show(name)} is not a column of the frame")
 
-    def _columns(self, texts: Iterable[Any]) -> Any:
+    def _columns(self, texts: Iterable[object]) -> dd.DataFrame:
         """Select the columns that some texts name; the index counts as one."""
         data, texts = self.data, list(texts)
         columns = mentioned(data.columns, texts)
@@ -108,21 +119,21 @@ class Partitioned:
             return data[columns].reset_index()
         return data[columns].reset_index(drop=True)
 
-    def with_clusters(self, groups: Sequence[Any]) -> tuple[Self, list[str]]:
+    def with_clusters(self, groups: Sequence[ColumnLike]) -> tuple[Self, list[str]]:
         """Add the columns that the `groups` of ``fit`` name or hold, and name them."""
         other, names = copy.copy(self), []
         for number, given in enumerate(groups):
             other.data, name = named(
                 other.data, given, "groups" + "'" * number, self.original
             )
-            names.append(name)
+            names.append(cast("str", name))
         other.texts = [*self.texts, *names]
         other.frame = other._columns(other.texts)
         if len(other.frame.columns) > len(self.frame.columns):
             other.pilot = self.keys.fetched(other.frame, self.pilot)
         return other, names
 
-    def by_unit(self) -> Any:
+    def by_unit(self) -> dd.DataFrame:
         """Return the columns with each unit's rows in one partition."""
         if self.whole_units:
             return self.frame
@@ -131,7 +142,7 @@ class Partitioned:
         # in memory, so each pass shuffles again.
         return shuffled if client_of(shuffled) is None else shuffled.persist()
 
-    def collected(self, why: str, texts: Iterable[Any] = ()) -> Source:
+    def collected(self, why: str, texts: Iterable[object] = ()) -> Source:
         """Return the Source of the whole frame, in memory."""
         return self.describe(Collected(self.data, [*self.texts, *texts], why))
 

@@ -1,18 +1,26 @@
 """One pass over the partitions, and an estimator run in as many as it needs."""
 
+from __future__ import annotations
+
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pandas as pd
 
 from ..support.parallel import progress
 from ..support.totals import Total, added
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    from distributed import Client
 
 T = TypeVar("T")
 _BRANCHES = 8
 
 
-def client_of(frame: Any) -> Any:
+def client_of(frame: dd.DataFrame) -> Client | None:
     """Return the ``distributed`` client that would compute a frame, or None."""
     from dask.base import get_scheduler
 
@@ -20,8 +28,8 @@ def client_of(frame: Any) -> Any:
 
 
 def over(
-    frame: Any,
-    step: Callable[[Any], tuple[Any, T]],
+    frame: dd.DataFrame,
+    step: Callable[[pd.DataFrame], tuple[Any, T]],
     label: str,
     merge: Callable[[Any, Any], Any] = added,
 ) -> tuple[Any, list[T]]:
@@ -58,11 +66,11 @@ def over(
 class _Shared:
     """Holds a step, so that Dask sends it once and does not look inside."""
 
-    def __init__(self, step: Callable[[Any], Any]) -> None:
+    def __init__(self, step: Callable[[pd.DataFrame], Any]) -> None:
         self.step = step
 
 
-def _call(shared: _Shared, part: Any) -> Any:
+def _call(shared: _Shared, part: pd.DataFrame) -> Any:
     return shared.step(part)
 
 

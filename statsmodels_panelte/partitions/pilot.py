@@ -4,10 +4,12 @@ A partition is read with the pilot in front of it, by the reader that serves fra
 memory. So all partitions get the same calendar, dummies and codes, whatever they hold.
 """
 
-from collections.abc import Iterable, Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,9 @@ from ..panel.source import Source
 from ..support.totals import NeedsRows
 from ..support.types import Array
 from .passes import over
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 MOST_ROWS = 2_000_000
 _FEW_VALUES = 12
@@ -46,9 +51,9 @@ def _is_discrete(column: pd.Series) -> bool:
 class Keys:
     """The columns of the unit, of the period, and of each other effect."""
 
-    unit: list[Any]
-    time: list[Any]
-    effects: list[list[Any]]
+    unit: list[Hashable]
+    time: list[Hashable]
+    effects: list[list[Hashable]]
 
     def units(self, frame: pd.DataFrame) -> pd.Index:
         """Return each row's unit."""
@@ -94,7 +99,7 @@ class Keys:
             rows = np.r_[rows, np.flatnonzero(~self.units(frame).duplicated())]
         return self.around(frame, rows)
 
-    def survey(self, frame: Any) -> tuple[pd.DataFrame | None, int, bool]:
+    def survey(self, frame: dd.DataFrame) -> tuple[pd.DataFrame | None, int, bool]:
         """Return a Dask frame's pilot, its length, and whether no unit is split."""
 
         def step(part: pd.DataFrame) -> tuple[Any, Any]:
@@ -106,7 +111,7 @@ class Keys:
         lengths, spans = zip(*found, strict=True)
         return pilot, sum(lengths), _apart(filter(None, spans))
 
-    def fetched(self, frame: Any, pilot: pd.DataFrame) -> pd.DataFrame:
+    def fetched(self, frame: dd.DataFrame, pilot: pd.DataFrame) -> pd.DataFrame:
         """Read the pilot's units again, from all partitions and with all columns."""
         wanted = self.units(pilot).unique()
 
@@ -127,7 +132,7 @@ class Keys:
         return stacked([first, second]).drop_duplicates()
 
 
-def _span(ids: pd.Series) -> tuple[Any, Any] | None:
+def _span(ids: pd.Series) -> tuple[Hashable, Hashable] | None:
     """Return the lowest and the highest id; NaN if ids cannot be ordered."""
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.cat.remove_unused_categories().cat.categories.to_series()
@@ -137,7 +142,7 @@ def _span(ids: pd.Series) -> tuple[Any, Any] | None:
         return np.nan, np.nan
 
 
-def _apart(spans: Iterable[tuple[Any, Any]]) -> bool:
+def _apart(spans: Iterable[tuple[Hashable, Hashable]]) -> bool:
     try:
         return all(a[1] < b[0] for a, b in pairwise(sorted(spans)))
     except TypeError:

@@ -75,7 +75,7 @@ class Reader:
         By term, what ``center()`` and its kin learned from the whole frame.
     """
 
-    describe: Callable[[Any], Source]
+    describe: Callable[[pd.DataFrame], Source]
     needs: Needs
     keys: Keys
     pilot: pd.DataFrame

@@ -10,6 +10,7 @@ import pandas as pd
 from ..columns.collect import require_room
 from ..formula.blocks import Part
 from ..formula.expressions import Expression
+from ..support.types import Array
 from .reading import Reader, Reading
 
 _BY_MOMENTS = re.compile(r"(center|scale|standardize)\([^,]*\)$")
@@ -25,7 +26,7 @@ def _expressions(reading: Reading) -> dict[str, Expression]:
     }
 
 
-def _learned(expression: Expression, rows: Any, count: int) -> dict[str, Any]:
+def _learned(expression: Expression, rows: Array | None, count: int) -> dict[str, Any]:
     state: dict[str, Any] = {}
     expression.evaluate(rows, count, state)
     return state.get(expression.text, {})

@@ -1,15 +1,20 @@
 """The pictures of an event study: effects by event time, and their sensitivity."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..support.options import optional_module
 from ..support.types import Array
-from .drawing import GREY, PALETTE, error_bars, label_axes, literal
+from .drawing import GREY, PALETTE, Handle, error_bars, label_axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: With more points than this, bars run together, and ribbons take their place.
 _MOST_BARS = 45
@@ -35,12 +40,14 @@ def _style(number: int) -> tuple[str, str]:
     return PALETTE[place], _MARKERS[(place + turn) % len(_MARKERS)]
 
 
-def _size(ax: Any) -> Array:
+def _size(ax: Axes) -> Array:
     """Return the width and the height of the axes, in points."""
-    return 72 * ax.bbox.size / ax.figure.dpi
+    return 72 * np.asarray(ax.bbox.size) / ax.figure.dpi
 
 
-def _bars(ax: Any, curve: Curve, number: int, shift: float, room: float) -> list[Any]:
+def _bars(
+    ax: Axes, curve: Curve, number: int, shift: float, room: float
+) -> list[Handle]:
     """Draw points with error bars; `room` is each one's width, in points."""
     table, (color, marker) = curve.table, _style(number)
     x, size = table.index + shift, float(np.clip(0.6 * room, 3, 6))
@@ -62,7 +69,7 @@ def _bars(ax: Any, curve: Curve, number: int, shift: float, room: float) -> list
     return [bars, *handles]
 
 
-def _ribbons(ax: Any, curve: Curve, number: int) -> list[Any]:
+def _ribbons(ax: Axes, curve: Curve, number: int) -> list[Handle]:
     """Draw a line with shaded intervals, which close at the reference period."""
     color, marker = _style(number)
     table = curve.table.drop(columns=["matched", "binned"])
@@ -76,7 +83,7 @@ def _ribbons(ax: Any, curve: Curve, number: int) -> list[Any]:
     return [(shades[0], line), *shades[1:]]
 
 
-def _time_axis(ax: Any, curves: Sequence[Curve], first: int, last: int) -> None:
+def _time_axis(ax: Axes, curves: Sequence[Curve], first: int, last: int) -> None:
     """Put whole numbers on the axis; an end that is binned in every curve says so."""
     ticker = optional_module("matplotlib.ticker", "plot")
     locator = ticker.MaxNLocator(14, integer=True, steps=[1, 2, 5, 10])
@@ -96,7 +103,7 @@ def _time_axis(ax: Any, curves: Sequence[Curve], first: int, last: int) -> None:
 
 
 def draw_event_study(
-    ax: Any,
+    ax: Axes,
     curves: Sequence[Curve],
     treatment: str,
     outcome: str,
@@ -114,8 +121,8 @@ def draw_event_study(
     ax.axhline(0, color=GREY, linewidth=0.8)
     if first < 0 <= last:
         ax.axvline(-0.5, ymax=0.88, color=GREY, linewidth=0.8, linestyle=":")
-    legend: list[tuple[Any, str]] = []
-    keys: dict[str, Any] = {}
+    legend: list[tuple[Handle, str]] = []
+    keys: dict[str, Handle] = {}
     for number, curve in enumerate(curves):
         shift = 0.0
         if points <= _MOST_BARS:
@@ -147,7 +154,7 @@ def draw_event_study(
     label_axes(ax, f"Periods since {treatment} switched", f"Effect on {outcome}")
 
 
-def top_legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
+def top_legend(ax: Axes, entries: Sequence[tuple[Handle, str]]) -> None:
     """Put the legend along the top, and raise the axis so that it hides nothing."""
     width, height = _size(ax)
     needed = [45 + 4.6 * len(label) for _, label in entries]  # about, in points
@@ -169,7 +176,7 @@ def top_legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
 
 
 def draw_sensitivity(
-    ax: Any,
+    ax: Axes,
     tables: Mapping[str, pd.DataFrame],
     breakdowns: Mapping[str, float],
     outcome: str,

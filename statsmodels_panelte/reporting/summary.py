@@ -1,15 +1,16 @@
 """What a result's summary says."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 from statsmodels.iolib.summary2 import summary_params
 
 from ..support.errors import PanelDataError, counted
+from .reported import Reported
 from .tables import Grid, Report, Report2, figure, paired
 
 
-def header(results: Any) -> dict[str, str]:
+def header(results: Reported) -> dict[str, str]:
     """Count the rows, units, periods and movers, and name the standard errors."""
     panel, estimate = results._panel, results._estimate
     used = slice(None) if estimate.used is None else estimate.used
@@ -39,7 +40,7 @@ def header(results: Any) -> dict[str, str]:
     return facts | {k: v for k, v in estimate.about.facts.items() if k != "Periods"}
 
 
-def notes(results: Any, alpha: float) -> list[str]:
+def notes(results: Reported, alpha: float) -> list[str]:
     """List what is printed under the table."""
     lines = [
         *results._summary_notes(alpha),
@@ -59,7 +60,7 @@ def notes(results: Any, alpha: float) -> list[str]:
 
 
 def _parts(
-    results: Any, yname: Any, xname: Any, alpha: float
+    results: Reported, yname: str | None, xname: Sequence[str] | None, alpha: float
 ) -> tuple[dict[str, str], pd.DataFrame]:
     if xname is not None and len(xname) != len(results.params):
         raise PanelDataError(
@@ -77,7 +78,13 @@ def _parts(
     return facts, table.set_axis(results.params.index if xname is None else list(xname))
 
 
-def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> Report:
+def summary(
+    results: Reported,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Report:
     """Build the familiar two tables, and the notes."""
     facts, table = _parts(results, yname, xname, alpha)
     rows = [
@@ -99,7 +106,12 @@ def summary(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> R
 
 
 def summary2(
-    results: Any, yname: Any, xname: Any, title: Any, alpha: float, float_format: str
+    results: Reported,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
 ) -> Report2:
     """Build the same content from DataFrames."""
     facts, table = _parts(results, yname, xname, alpha)

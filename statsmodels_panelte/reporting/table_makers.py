@@ -1,16 +1,22 @@
 """Our results in other packages' regression tables. None is imported until used."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import pandas as pd
 
 from ..support.errors import PanelDataError
 from ..support.options import optional_module
+from .reported import Reported
 from .tables import as_html, as_latex
+
+if TYPE_CHECKING:
+    from stargazer.stargazer import Stargazer
 
 
 @runtime_checkable
@@ -39,11 +45,11 @@ _STATISTICS = {
 class Extractor:
     """What a table shows of one of our results, by maketables' protocol."""
 
-    def can_handle(self, model: Any) -> bool:
+    def can_handle(self, model: object) -> bool:
         """Tell whether `model` is one of our results."""
         return isinstance(model, _Ours)
 
-    def coef_table(self, model: Any) -> pd.DataFrame:
+    def coef_table(self, model: Reported) -> pd.DataFrame:
         """Return the coefficients, with their tests and intervals."""
         table = pd.DataFrame(
             {"b": model.params, "se": model.bse, "t": model.tvalues, "p": model.pvalues}
@@ -52,15 +58,15 @@ class Extractor:
         table[["ci90l", "ci90u"]] = model.conf_int(0.10).to_numpy()
         return table.rename_axis("Coefficient")
 
-    def depvar(self, model: Any) -> str:
+    def depvar(self, model: Reported) -> str:
         """Name the outcome."""
         return model.model.endog_names
 
-    def fixef_string(self, model: Any) -> str | None:
+    def fixef_string(self, model: Reported) -> str | None:
         """Spell the effects as pyfixest does, so that equal ones share a row."""
         return "+".join(name.replace(":", "^") for name in _effects(model)) or None
 
-    def stat(self, model: Any, key: str) -> Any:
+    def stat(self, model: Reported, key: str) -> float | str | None:
         """Return a statistic, or None if this fit has none."""
         if key == "n_clusters":
             count = model._facts().get("Clusters")
@@ -73,28 +79,28 @@ class Extractor:
             return f"{kind}by: {'+'.join(by)}" if by else model.cov_type
         return getattr(model, _STATISTICS[key], None) if key in _STATISTICS else None
 
-    def vcov_info(self, model: Any) -> dict[str, Any]:
+    def vcov_info(self, model: Reported) -> dict[str, str | list[str]]:
         """Name the kind of standard error, and its clusters."""
         names = model._clusters if "Clusters" in model._facts() else []
         return {"vcov_type": model.cov_type, "clustervar": names}
 
-    def supported_stats(self, model: Any) -> set[str]:
+    def supported_stats(self, model: Reported) -> set[str]:
         """List the statistics that this fit has."""
         keys = [*_STATISTICS, "n_clusters", "se_type"]
         return {key for key in keys if self.stat(model, key) is not None}
 
-    def default_stat_keys(self, model: Any) -> list[str]:
+    def default_stat_keys(self, model: Reported) -> list[str]:
         """List the statistics to show unless others are asked for."""
         keys = ("N", "n_clusters", "r2", "pseudo_r2")
         return [key for key in keys if self.stat(model, key) is not None]
 
-    def var_labels(self, model: Any) -> None:
+    def var_labels(self, model: Reported) -> None:
         """Leave labels to the table's own argument."""
 
-    def stat_labels(self, model: Any) -> None:
+    def stat_labels(self, model: Reported) -> None:
         """Keep maketables' labels."""
 
-    def sample_split(self, model: Any) -> None:
+    def sample_split(self, model: Reported) -> None:
         """Report no split."""
 
 
@@ -128,7 +134,7 @@ def use_maketables() -> None:
         )
 
 
-def _effects(model: Any) -> list[str]:
+def _effects(model: object) -> list[str]:
     """Name the fixed effects of a fit by us, pyfixest, linearmodels or statsmodels."""
     if isinstance(model, _Ours):
         spelt = model._facts()["Fixed effects"]
@@ -139,17 +145,17 @@ def _effects(model: Any) -> list[str]:
     return [n.strip().replace("^", ":") for n in spelt.split("+") if n not in ("", "0")]
 
 
-def _from_statsmodels(model: Any) -> bool:
+def _from_statsmodels(model: object) -> bool:
     return type(model).__module__.startswith("statsmodels.")
 
 
-def _extractor(model: Any) -> Any:
+def _extractor(model: object) -> Any:
     if isinstance(model, _Ours):
         return Extractor()
     return optional_module("maketables.extractors", "tables").get_extractor(model)
 
 
-def _count(key: str, model: Any) -> str:
+def _count(key: str, model: object) -> str:
     if _from_statsmodels(model):
         count = getattr(model, {"N": "nobs", "n_clusters": "n_groups"}[key], None)
     else:
@@ -169,7 +175,7 @@ def _has_effect(name: str, model: Any) -> str:
     return "Yes" if dummies or name in _effects(model) else "No"
 
 
-def _listed(results: Any) -> list[Any]:
+def _listed(results: object) -> list[object]:
     models = list(results) if isinstance(results, Sequence) else [results]
     if not models or isinstance(results, str):
         raise PanelDataError(
@@ -178,7 +184,7 @@ def _listed(results: Any) -> list[Any]:
     return models
 
 
-def info_dict(results: Any) -> dict[str, Callable[[Any], str]]:
+def info_dict(results: object) -> dict[str, Callable[[object], str]]:
     """Return the rows that ``summary_col`` needs: each effect, N and the clusters.
 
     Parameters
@@ -212,7 +218,7 @@ def info_dict(results: Any) -> dict[str, Callable[[Any], str]]:
 class _Column:
     """A fit that stargazer does not know, and reads through its extractor."""
 
-    model: Any
+    model: object
 
     def data(self) -> dict[str, Any]:
         extractor = _extractor(self.model)
@@ -235,7 +241,7 @@ class _Column:
         }
 
 
-def stargazer(results: Any) -> Any:
+def stargazer(results: object) -> Stargazer:
     """Return a Stargazer table with a row for each fixed effect and for the clusters.
 
     Parameters

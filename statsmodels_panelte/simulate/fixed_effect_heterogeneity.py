@@ -1,19 +1,19 @@
 """Panels in which the effect of treatment varies with the fixed effect."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
 from ..support.options import integer, number
-from ..support.types import Array
+from ..support.types import Array, Seed
 from .frames import check_rows, generator, long_frame
 
 __all__ = ["sakaguchi"]
 
 
 def sakaguchi(
-    n_units: int = 800, n_periods: int = 2, *, gamma: float = 3.0, rng: Any = None
+    n_units: int = 800, n_periods: int = 2, *, gamma: float = 3.0, rng: Seed = None
 ) -> pd.DataFrame:
     """Draw the design of Sakaguchi (2019), section 4.
 

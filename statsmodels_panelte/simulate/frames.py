@@ -1,18 +1,18 @@
 """The form in which every simulation is returned."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
 from ..support.errors import PanelDataError
 from ..support.options import seed
-from ..support.types import Array
+from ..support.types import Array, Seed
 
 MAX_ROWS = 100_000_000
 
 
-def generator(rng: Any) -> np.random.Generator:
+def generator(rng: Seed) -> np.random.Generator:
     """Return the random generator that an `rng` argument stands for."""
     return (
         rng

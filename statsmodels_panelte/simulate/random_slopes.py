@@ -1,11 +1,12 @@
 """Panels in which each unit's slope is correlated with its regressor."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
 from ..support.options import choice, inapplicable, integer, number
+from ..support.types import Seed
 from .frames import check_rows, generator, long_frame
 
 __all__ = ["graham_powell"]
@@ -22,7 +23,7 @@ def graham_powell(
     estimand: str = "movers",
     slope_shift: float = 0.0,
     autocorrelation: float = 0.0,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a correlated random coefficients panel, after Graham and Powell (2008).
 

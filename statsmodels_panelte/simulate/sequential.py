@@ -1,6 +1,6 @@
 """Treatment chosen period by period, with an unmeasured unit effect."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from ..support.errors import PanelDataError, show
 from ..support.options import choice, integer, number
+from ..support.types import Seed
 from .frames import check_rows, generator, long_frame
 
 __all__ = ["blackwell_yamauchi"]
@@ -24,7 +25,7 @@ def blackwell_yamauchi(
     heterogeneity: float = 1.0,
     n_covariates: int = 2,
     outcomes: str = "last",
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Simulate the design of Blackwell and Yamauchi (2021), section 6.1.
 

@@ -1,12 +1,13 @@
 """Effects that differ between units, with treatment that switches on and off."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from ..support.options import integer, number
+from ..support.types import Seed
 from .frames import check_rows, generator, long_frame
 
 __all__ = ["imai_kim"]
@@ -21,7 +22,7 @@ def imai_kim(
     carryover: float = 0.0,
     feedback: float = 0.0,
     pretrend: float = 0.0,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a panel in which each of fixed effects' assumptions can be broken.
 

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +59,7 @@ def held_warnings() -> Iterator[list[str]]:
         _HELD.reset(token)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Spell a value for a message, as the user would type it."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -70,7 +69,7 @@ def show(value: Any) -> str:
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def listing(values: Iterable[Any], most: int = 6) -> str:
+def listing(values: Iterable[object], most: int = 6) -> str:
     """Spell the first few of several values for a message."""
     values = list(values)
     more = f" and {len(values) - most} more" if len(values) > most else ""
@@ -82,7 +81,7 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def suggestion(word: Any, known: Iterable[Any]) -> str:
+def suggestion(word: object, known: Iterable[object]) -> str:
     """Offer the nearest known word, or else list the known ones."""
     spelled = {str(name).strip().casefold(): name for name in known}
     near = difflib.get_close_matches(str(word).strip().casefold(), spelled, n=1)

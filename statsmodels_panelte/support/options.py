@@ -1,5 +1,7 @@
 """Checks of option values, with one style of message."""
 
+from __future__ import annotations
+
 import importlib
 import math
 import numbers
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .errors import PanelDataError, UnknownOptionError, listing, show, suggestion
+from .types import Seed
 
 
 def known_options(given: Iterable[str], known: Collection[str], owner: str) -> None:
@@ -92,14 +95,14 @@ def interval(
     )
 
 
-def inapplicable(reason: str, **given: Any) -> None:
+def inapplicable(reason: str, **given: object) -> None:
     """Refuse options that were set (not None or False) where they do nothing."""
     for name, value in given.items():
         if value is not None and value is not False:
             raise PanelDataError(f"`{name}` does not apply {reason}. Remove it.")
 
 
-def seed(rng: Any, default: int = 0) -> int:
+def seed(rng: Seed, default: int = 0) -> int:
     """Turn an `rng` argument into an integer seed; a Generator is advanced."""
     if rng is None:
         return default

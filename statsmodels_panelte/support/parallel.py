@@ -1,5 +1,7 @@
 """Running work side by side: threads for columns, joblib for refits."""
 
+from __future__ import annotations
+
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,6 +11,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
     from tqdm import tqdm
 
 T = TypeVar("T")
@@ -43,7 +46,7 @@ def in_threads(task: Callable[[Any], T], items: Iterable[Any], rows: int) -> lis
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools() -> ThreadpoolController:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -70,7 +73,7 @@ def cores_for(rows: int, columns: int) -> Iterator[None]:
         _LIMITING.release()
 
 
-def progress(total: int | None, label: str) -> "tqdm":
+def progress(total: int | None, label: str) -> tqdm:
     """Return a progress bar that appears once the work has lasted two seconds."""
     from tqdm import tqdm
 

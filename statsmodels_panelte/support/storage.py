@@ -7,6 +7,8 @@ attributes, raise `FORMAT_VERSION` and give the class an `_upgraded`. To rename 
 list the old name in its `_former_names`.
 """
 
+from __future__ import annotations
+
 import os
 import pickle
 import re
@@ -15,12 +17,13 @@ import sys
 import uuid
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import IO, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from .errors import PanelDataError
+from .types import File, State
 
 FORMAT_VERSION = 2
 
@@ -52,7 +55,7 @@ class Stored:
                 raise TypeError(f"Two stored classes are named {name}.")
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         """Turn the attributes of format `version` into those of the next.
 
         The objects that they hold have been upgraded already.
@@ -63,7 +66,7 @@ class Stored:
     def _is_ours(cls) -> bool:
         return cls.__module__.startswith("statsmodels_panelte.")
 
-    def _stored_state(self) -> dict[str, Any]:
+    def _stored_state(self) -> State:
         """Return the attributes to save: all but those that can be recomputed."""
         return {
             name: value
@@ -77,7 +80,7 @@ class Stored:
             return blank, (FORMAT_VERSION, type(self).__name__), state
         return object.__new__, (type(self),), state
 
-    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+    def __setstate__(self, saved: tuple[int, State]) -> None:
         version, state = saved
         for step in range(version, FORMAT_VERSION):
             state = self._upgraded(step, state)
@@ -91,13 +94,13 @@ class Foreign(Stored):
     loads where the object's code is absent.
     """
 
-    def __init__(self, value: Any, label: str) -> None:
+    def __init__(self, value: object, label: str) -> None:
         self.label = label
         self.box = [value]
         self.packed: bytes | None = None
         self.python = tuple(sys.version_info[:2])
 
-    def _stored_state(self) -> dict[str, Any]:
+    def _stored_state(self) -> State:
         import cloudpickle
 
         packed = self.packed
@@ -134,11 +137,12 @@ def libraries() -> str:
     return f"<pandas {pd.__version__} and numpy {np.__version__}>"
 
 
-def read_pickle(source: Any) -> Any:
+def read_pickle(source: File) -> Any:
     """Unpickle an open file or a path, and name the cause if that fails."""
     if not hasattr(source, "read"):
         with Path(source).open("rb") as file:
             return read_pickle(file)
+    source = cast("IO[bytes]", source)
     name = getattr(source, "name", None) or "The file"
     start = source.tell() if getattr(source, "seekable", bool)() else None
     try:
@@ -178,7 +182,7 @@ def _other_versions(error: Exception, saved: str | None) -> str:
     )
 
 
-def write_pickle(value: Any, target: Any) -> None:
+def write_pickle(value: object, target: File) -> None:
     """Pickle to an open file, or to a path that is replaced only on success."""
     if hasattr(target, "write"):
         target.write(pickle.dumps(value, _PROTOCOL))

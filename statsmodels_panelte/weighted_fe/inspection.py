@@ -1,7 +1,7 @@
 """Looking inside a design: one row's matched set, and White's test."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from .refinements import match
 from .twoway import arms, on_grid
 
 
-def _code(factor: Factor, label: Any) -> int:
+def _code(factor: Factor, label: Hashable) -> int:
     try:
         code = factor.levels.get_loc(label)
     except (KeyError, TypeError, pd.errors.InvalidIndexError):
@@ -35,7 +35,7 @@ def _code(factor: Factor, label: Any) -> int:
     return int(code)
 
 
-def find_row(panel: Panel, unit: Any, time: Any) -> int:
+def find_row(panel: Panel, unit: Hashable, time: Hashable) -> int:
     """Return the panel's row for a unit's and a period's label."""
     if panel.time is None:
         raise PanelDataError(

@@ -1,5 +1,7 @@
 """The weighted fixed-effects model."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -17,6 +19,7 @@ from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, counted
+from ..support.types import ColumnLike
 from . import cautions
 from .cell_sums import CellSums, JoinedSums
 from .estimator import matched_placebos, matching_estimate, row_regressions
@@ -119,8 +122,8 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         endog: Any,
         exog: Any = None,
         *,
-        unit: Any = None,
-        time: Any = None,
+        unit: ColumnLike = None,
+        time: ColumnLike = None,
         design: str | None = None,
         estimand: str | None = None,
         lags: int | None = None,
@@ -133,7 +136,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         refine: str | None = None,
         neighbors: int | None = None,
         adjust: bool = False,
-        moderator: Any = None,
+        moderator: ColumnLike = None,
         matched_sets: Any = None,
         match_on: Any = None,
         **common: Any,

@@ -27,7 +27,7 @@ from .pieces import Piece, Tally, arm_piece, covariate_sizes
 TARGET_ARMS = {"ate": (1, 0), "att": (1,), "atc": (0,), "art": (0,)}
 
 
-def _listed(targets: Array, donors: Array, links: Any) -> ListedMatch:
+def _listed(targets: Array, donors: Array, links: sparse.csr_array) -> ListedMatch:
     return ListedMatch(
         targets, donors, links, Groups(np.arange(len(donors)), len(donors))
     )
@@ -53,7 +53,7 @@ def _before_after(panel: Panel, targets: Array) -> Match:
 class OwnSets:
     """The user's matched sets: a sparse matrix over the frame's rows."""
 
-    links: Any
+    links: sparse.csr_array
 
     @classmethod
     def read(cls, given: Any, frame_rows: int) -> "OwnSets":

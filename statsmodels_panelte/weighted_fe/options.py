@@ -10,6 +10,7 @@ from ..panel.source import Source
 from ..support.errors import PanelDataError
 from ..support.options import choice, flag, inapplicable, integer, number
 from ..support.storage import Stored
+from ..support.types import State
 
 #: Each design's estimands, the default first.
 ESTIMANDS = {
@@ -50,7 +51,7 @@ class Design(Stored):
     adjust: bool = False
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         if version == 1:
             state["placebo"] = state["lags"] * state["placebo"]
         return state
@@ -128,7 +129,7 @@ def _check_effects(source: Source, name: str) -> None:
         )
 
 
-def _placebo_depth(placebo: Any, lags: int) -> int:
+def _placebo_depth(placebo: object, lags: int) -> int:
     if not isinstance(placebo, bool | np.bool_):
         return integer("placebo", placebo, 2)
     if placebo and lags < 2:
@@ -206,7 +207,11 @@ def _refined(source: Source, design: Design, given: dict[str, Any]) -> Design:
 
 
 def choose_design(
-    source: Source, name: Any, estimand: Any, own_sets: bool, **over_time: Any
+    source: Source,
+    name: str | None,
+    estimand: str | None,
+    own_sets: bool,
+    **over_time: Any,
 ) -> Design:
     """Fill in the defaults, and refuse options that the design does not use."""
     if own_sets:

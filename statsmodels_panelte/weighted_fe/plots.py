@@ -1,5 +1,7 @@
 """Pictures of the balance, and of the switchers' path beside their controls'."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..reporting.drawing import (
     GREY,
     PALETTE,
     VERMILION,
+    Handle,
     label_axes,
     literal,
 )
@@ -24,7 +27,7 @@ _MARKERS = "osD^vP"
 _SMALL = 0.1
 
 
-def _event_time(ax: "Axes", treatment: str) -> None:
+def _event_time(ax: Axes, treatment: str) -> None:
     ticker = optional_module("matplotlib.ticker", "plot")
     locator = ticker.MaxNLocator(12, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     ax.xaxis.set_major_locator(locator)
@@ -35,7 +38,7 @@ def _label(name: str, direction: str) -> str:
     return ", ".join(filter(None, [name, direction and f"switch {direction}"]))
 
 
-def draw_balance(table: pd.DataFrame, ax: "Axes") -> None:
+def draw_balance(table: pd.DataFrame, ax: Axes) -> None:
     """Draw each term's standardised difference, before and after matching."""
     places = np.arange(len(table))
     before, after = table["std_diff_before"], table["std_diff_after"]
@@ -50,7 +53,7 @@ def draw_balance(table: pd.DataFrame, ax: "Axes") -> None:
     label_axes(ax, "Treated less controls, in standard deviations")
 
 
-def draw_balance_by_lag(table: pd.DataFrame, treatment: str, ax: "Axes") -> None:
+def draw_balance_by_lag(table: pd.DataFrame, treatment: str, ax: Axes) -> None:
     """Draw a line for each term; of many, for the first and the worst balanced."""
     lines = list(table.groupby(level=["term", "switch"], sort=False))
     worst = np.array([own["std_diff_after"].abs().max() for _, own in lines])
@@ -58,7 +61,7 @@ def draw_balance_by_lag(table: pd.DataFrame, treatment: str, ax: "Axes") -> None
     shown = np.sort(np.argsort(-worst)[: len(PALETTE)])
     ax.axhspan(-_SMALL, _SMALL, color=GREY, alpha=0.15, linewidth=0)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    legend: list[tuple[Any, str]] = []
+    legend: list[tuple[Handle, str]] = []
     for j, color, marker in zip(shown, PALETTE, _MARKERS, strict=False):
         (term, direction), own = lines[j]
         own = own.droplevel(["term", "switch"]).sort_index()
@@ -76,11 +79,11 @@ def draw_balance_by_lag(table: pd.DataFrame, treatment: str, ax: "Axes") -> None
         )
 
 
-def draw_paths(table: pd.DataFrame, treatment: str, outcome: str, ax: "Axes") -> None:
+def draw_paths(table: pd.DataFrame, treatment: str, outcome: str, ax: Axes) -> None:
     """Draw the switchers' mean outcome, and their controls' as a dashed line."""
     ax.axvline(-0.5, ymax=0.88, color=GREY, linewidth=0.8, linestyle=":")
     paths = list(table.groupby(level=["level", "switch"], sort=False))
-    legend: list[tuple[Any, str]] = []
+    legend: list[tuple[Handle, str]] = []
     for j, ((level, direction), own) in enumerate(paths):
         own = own.droplevel(["level", "switch"]).sort_index()
         color, size = PALETTE[j % len(PALETTE)], 5 if len(own) < 25 else 2.5

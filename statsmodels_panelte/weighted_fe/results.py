@@ -1,9 +1,11 @@
 """Results of a matching design."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,7 +22,7 @@ from ..panel.data import Panel
 from ..reporting.drawing import figure_axes
 from ..support.errors import PanelDataError
 from ..support.options import choice
-from ..support.types import Array
+from ..support.types import Array, Seed, State
 from . import inspection, plots
 from .balance import (
     Sides,
@@ -38,6 +40,7 @@ from .switchers import switcher_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class WeightedFEResults(
@@ -55,7 +58,7 @@ class WeightedFEResults(
     )
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         if version == 1:
             estimate, model = state["_estimate"], state["model"]
             design = model._design
@@ -145,7 +148,7 @@ class WeightedFEResults(
         """
         return self._on_frame(self._details.weights, "weights", fill=0.0)
 
-    def matched_set(self, unit: Any, time: Any) -> pd.DataFrame:
+    def matched_set(self, unit: Hashable, time: Hashable) -> pd.DataFrame:
         """List the rows that one row is compared with.
 
         Parameters
@@ -246,7 +249,7 @@ class WeightedFEResults(
         )
         return wald(gap.params, cov, "The specification test", self._covariance.df)
 
-    def placebo_pvalues(self, reps: int = 9999, rng: Any = 0) -> pd.Series:
+    def placebo_pvalues(self, reps: int = 9999, rng: Seed = 0) -> pd.Series:
         """Test for no effect, by giving the clusters' paths of treatment to each other.
 
         Parameters
@@ -284,8 +287,8 @@ class WeightedFEResults(
         super().remove_data()
 
     def plot(
-        self, ax: Any = None, *, alpha: float = 0.05, kind: str = "effects"
-    ) -> Any:
+        self, ax: Axes | None = None, *, alpha: float = 0.05, kind: str = "effects"
+    ) -> Figure:
         """Draw the event study, or else the effects with their intervals.
 
         Parameters
@@ -314,7 +317,7 @@ class WeightedFEResults(
         draw(ax)
         return canvas
 
-    def _paths_picture(self) -> Callable[["Axes"], None]:
+    def _paths_picture(self) -> Callable[[Axes], None]:
         panel, design = self._averaged()[0], self.model._design
         if design.name != "did":
             raise PanelDataError(
@@ -324,7 +327,7 @@ class WeightedFEResults(
         paths = outcome_paths(panel, design)
         return partial(plots.draw_paths, paths, panel.treatment, panel.outcome)
 
-    def _balance_picture(self) -> Callable[["Axes"], None]:
+    def _balance_picture(self) -> Callable[[Axes], None]:
         (panel, cells), design = self._averaged(), self.model._design
         if design.name == "did":
             table = balance_by_lag(panel, design, self._sides(panel, cells))
