@@ -1,6 +1,7 @@
 """The members of statsmodels' results that only a single regression has."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,17 @@ from .labelled import LabelledResults
 class RegressionMembers(LabelledResults):
     """They say why they do not apply where the estimate is not one regression."""
 
-    _panel: Panel
-    _fitted: Estimate
     _on_sample: Callable[..., pd.Series]
     #: `scale` and `normalized_cov_params`, kept so that they outlive the data.
     _unscaled: tuple[float, Array] | None = None
+
+    if TYPE_CHECKING:
+
+        @property
+        def _panel(self) -> Panel: ...
+
+        @property
+        def _fitted(self) -> Estimate: ...
 
     def _regression(self, member: str) -> Estimate:
         if self._fitted.regression is None:

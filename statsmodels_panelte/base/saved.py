@@ -76,6 +76,7 @@ class SavedResults(Stored, RegressionMembers):
     def _collect(self) -> None:
         """If the rows are in a Dask frame, bring them into memory."""
         if self._by_unit is not None:
+            assert self._frame is not None
             fit = self._frame.refit(self)
             for name in ("model", "_held", "_estimate", "_request"):
                 setattr(self, name, getattr(fit, name))

@@ -27,8 +27,9 @@ def _copies_on_write() -> bool:
 
 def as_rows(data: FrameLike) -> FrameLike:
     """Turn one row, given as a Series or as a dict of scalars, into a table."""
-    single = isinstance(data, pd.Series | Mapping) and len(data)
-    if not single or not all(pd.api.types.is_scalar(v) for _, v in data.items()):
+    if not isinstance(data, pd.Series | Mapping) or not len(data):
+        return data
+    if not all(pd.api.types.is_scalar(v) for _, v in data.items()):
         return data
     label = getattr(data, "name", None)
     index = pd.Index([0 if label is None else label])

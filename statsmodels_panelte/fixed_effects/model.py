@@ -16,6 +16,7 @@ from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..panel.read import Needs, require_binary
+from ..panel.source import Source
 from ..support.errors import PanelDataError
 from ..support.types import ColumnLike
 from .estimator import fixed_effects_estimate
@@ -64,7 +65,7 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
 
     def __init__(
         self,
-        endog: ArrayLike,
+        endog: ArrayLike | Source,
         exog: ArrayLike | None = None,
         *,
         unit: ColumnLike = None,

@@ -1,6 +1,6 @@
 """Event time: the periods since a unit was first treated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class Event(NamedTuple):
         return [k for k in range(self.first, self.last + 1) if k not in self.reference]
 
 
-def window(variable: str, first: int, last: int, ref: object = -1) -> Event:
+def window(variable: str, first: int, last: int, ref: Any = -1) -> Event:
     """Check the arguments of ``event()``."""
     first = integer("first", first)
     last = integer("last", last, first)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from formulaic import Formula
-from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import DefaultFormulaParser, types
 
 from ..columns.values import quote
 from ..support.errors import PanelDataError, show
@@ -209,7 +209,7 @@ def _expansion(root: Any) -> float:
     return sizes[id(root)]
 
 
-def _formulaic_terms(text: str) -> list[Any]:
+def _formulaic_terms(text: str) -> list[types.Term]:
     if len(split(text, "#")) > 1:
         raise ValueError("'#' is no operator")
     if len(split(text, "|~")) > 1:

@@ -17,6 +17,7 @@ from ..panel.read import Needs
 from ..solvers.gmm import METHODS
 from ..support.errors import PanelDataError
 from ..support.options import choice
+from ..support.types import CovKwds
 from .estimator import heterogeneous_estimate
 from .options import Options, read_options
 from .records import HeterogeneousEstimate
@@ -144,7 +145,7 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
     def fit(
         self,
         cov_type: str = "cluster",
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: CovKwds = None,
         use_t: bool | None = None,
         *,
         method: str = "two-step",

@@ -1,7 +1,7 @@
 """The results of the model of effects that vary with the fixed effect."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from ..reporting.tables import figure
 from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, warn
 from ..support.options import choice, flag, number
-from ..support.types import Array
+from ..support.types import Array, State
 from . import plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
 from .conditioning import build_design
@@ -47,7 +47,7 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
     """
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         state = super()._upgraded(version, state)
         if version == 1:
             state["_estimate"] = from_version_1(state["_estimate"])

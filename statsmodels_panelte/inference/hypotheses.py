@@ -139,23 +139,6 @@ def hotelling(statistic: float, count: int, freedom: float) -> ContrastResults:
     )
 
 
-def joint_test(
-    values: Array, covariance: Covariance, subject: str, contrasts: Array | None = None
-) -> ContrastResults:
-    """Test that ``contrasts @ values``, or all `values`, are zero.
-
-    The test is a chi-square, or an F where the covariance has its own `freedom`.
-    """
-    contrasts = np.eye(len(values)) if contrasts is None else contrasts
-    cov = contrasts @ covariance.matrix @ contrasts.T
-    test = wald(contrasts @ values, cov, subject, covariance.df)
-    if covariance.freedom is None:
-        return test
-    result = hotelling(test.statistic, test.df, covariance.freedom.joint(contrasts))
-    result.df = test.df
-    return result
-
-
 def _respelled(text: str, names: list[str]) -> str:
     """Replace each parameter's name, however it is spaced or quoted, by p0, p1, ..."""
     if not names:

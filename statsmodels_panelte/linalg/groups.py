@@ -167,7 +167,7 @@ class Groups(Stored):
         """Give each row its group's value."""
         return take_rows(values, self.codes)
 
-    def any(self, mask: Array) -> Array:
+    def any(self, mask: Array | slice) -> Array:
         """Tell for each group whether it has a row in `mask`, or among positions."""
         if isinstance(mask, np.ndarray) and mask.dtype == bool:
             if self.starts is not None:

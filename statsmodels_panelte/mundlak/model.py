@@ -1,5 +1,7 @@
 """The generalized Mundlak model."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
@@ -13,6 +15,7 @@ from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..panel.read import Needs, require_binary
 from ..support.errors import PanelDataError
+from ..support.types import CovKwds
 from .composites import Part
 from .estimator import mundlak_estimate
 from .linear import linear_estimate
@@ -187,7 +190,7 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
             estimator = partial(mundlak_estimate, settings=settings)
         return super()._covariance(panel, estimate, request, estimator, own)
 
-    def _request(self, cov_type: Any, cov_kwds: Any) -> Request:
+    def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request:
         """Refuse the standard errors that would be wrong for these options."""
         request, settings = super()._request(cov_type, cov_kwds), self._settings
         if request.kind != "cluster" and settings.target == "sample":

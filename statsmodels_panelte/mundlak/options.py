@@ -6,6 +6,7 @@ from typing import Any
 from ..support.errors import PanelDataError, show
 from ..support.options import choice, inapplicable, integer, interval, jobs, seed
 from ..support.storage import Stored
+from ..support.types import State
 from .learners import Learner, read_learner
 
 _ESTIMATORS = ("aipw", "ipw", "regression", "linear", "partial")
@@ -37,7 +38,7 @@ class MundlakSettings(Stored):
     repeats: int | None
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         return {**state, "levels": "keep", "repeats": 1} if version == 1 else state
 
     @property

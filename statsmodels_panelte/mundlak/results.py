@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ..inference.hypotheses import NotAvailable
 from ..reporting.drawing import figure_axes
 from ..support.errors import PanelDataError, warn
 from ..support.options import choice, number
-from ..support.types import Array
+from ..support.types import Array, State
 from . import plots
 from .averages import EFFECT, Contrast
 from .diagnostics import balance_table, importance_table
@@ -40,7 +40,7 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
     """
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         state = super()._upgraded(version, state)
         if version == 1:
             state["_estimate"] = from_version_1(state["_estimate"])

@@ -47,7 +47,7 @@ class _Columns:
         self.columns[name] = column
         return name
 
-    def add_all(self, given: ArrayLike, role: str, prefix: str) -> list[str]:
+    def add_all(self, given: Any, role: str, prefix: str) -> list[str]:
         """Add each column of a table, but not a constant, which the model supplies."""
         if isinstance(given, pd.DataFrame):
             columns = [given[name].rename(str(name)) for name in Frame(given).data]

@@ -132,7 +132,7 @@ class Keys:
         return stacked([first, second]).drop_duplicates()
 
 
-def _span(ids: pd.Series) -> tuple[Hashable, Hashable] | None:
+def _span(ids: pd.Series) -> tuple[Any, Any] | None:
     """Return the lowest and the highest id; NaN if ids cannot be ordered."""
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.cat.remove_unused_categories().cat.categories.to_series()
@@ -142,7 +142,7 @@ def _span(ids: pd.Series) -> tuple[Hashable, Hashable] | None:
         return np.nan, np.nan
 
 
-def _apart(spans: Iterable[tuple[Hashable, Hashable]]) -> bool:
+def _apart(spans: Iterable[tuple[Any, Any]]) -> bool:
     try:
         return all(a[1] < b[0] for a, b in pairwise(sorted(spans)))
     except TypeError:

@@ -1,7 +1,6 @@
 """The model's options, checked."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from ..columns.ids import Factor
 from ..support.errors import PanelDataError, listing
 from ..support.options import choice, inapplicable, number
 from ..support.storage import Stored
-from ..support.types import Array
+from ..support.types import Array, State
 
 
 @dataclass(eq=False)
@@ -26,7 +25,7 @@ class SlopeOptions(Stored):
     intercept: str = "unit"
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         if version == 1:
             state["intercept"] = "unit"
             chosen = state["bandwidth"] is not None or state["trim"] is not None

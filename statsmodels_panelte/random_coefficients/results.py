@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from ..reporting.drawing import figure_axes
 from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
 from ..support.options import choice, inapplicable, interval
+from ..support.types import State
 from . import plots
 from .bandwidths import further_bandwidths
 from .cross_validation import cv_curve
@@ -44,7 +45,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
     """
 
     @classmethod
-    def _upgraded(cls, version: int, state: dict[str, Any]) -> dict[str, Any]:
+    def _upgraded(cls, version: int, state: State) -> State:
         state = super()._upgraded(version, state)
         if version == 1:
             state["_estimate"] = from_version_1(state["_estimate"])

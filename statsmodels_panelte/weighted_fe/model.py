@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..base.model import PanelModel
@@ -119,8 +120,8 @@ class WeightedFE(PanelModel[WeightedFEResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
         unit: ColumnLike = None,
         time: ColumnLike = None,
@@ -137,8 +138,8 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         neighbors: int | None = None,
         adjust: bool = False,
         moderator: ColumnLike = None,
-        matched_sets: Any = None,
-        match_on: Any = None,
+        matched_sets: ArrayLike | sparse.sparray | None = None,
+        match_on: ArrayLike | None = None,
         **common: Any,
     ) -> None:
         own_sets = matched_sets is not None
