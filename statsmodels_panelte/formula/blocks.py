@@ -82,10 +82,10 @@ class Block(Stored):
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
-        """Version 1 knew the lags of plain columns only."""
+        """Version 1 knew the lags of plain columns only, and none of a history's."""
         shifts = {
             name: (column, k)
-            for name, reads in zip(state["names"], state["lags"], strict=True)
+            for name, reads in zip(state["names"], state["lags"], strict=False)
             for column, k in reads
             if name in (column, f"lag({column})", f"lag({column}, {k})")
         }
