@@ -20,7 +20,7 @@ from .expressions import Expression, run_code
 from .limits import MAX_CELLS
 from .operators import OPERATORS
 from .parsing import MAX_TERMS, Atom, quote, syntax_tree
-from .readings import Use, called, read, use_in
+from .readings import Use, as_count, called, read, use_in
 from .transforms import STOCK
 
 # An expression that calls one of these has said what to do with missing values.
@@ -197,6 +197,11 @@ class Compiler:
             return ast.Name(key)
         for name, child in ast.iter_fields(node):
             setattr(node, name, self._rewrite(child, node, into, bound))
+        if isinstance(getattr(node, "op", None), ast.Add | ast.Sub | ast.USub):
+            for name, child in ast.iter_fields(node):
+                if not isinstance(child, ast.Name | ast.Constant) and name != "op":
+                    into.names["_as_count"] = as_count
+                    setattr(node, name, ast.Call(ast.Name("_as_count"), [child], []))
         return node
 
     def _input(

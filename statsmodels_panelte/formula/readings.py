@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Hashable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,12 @@ def use_in(parent: ast.AST | None) -> Use:
     if isinstance(parent, ast.Call) and called(parent) not in STOCK:
         return "argument"
     return "term" if parent is None or called(parent) == "I" else "number"
+
+
+def as_count(values: Any) -> Any:
+    """Turn truth values into 0 and 1, since numpy adds them as a logical "or"."""
+    truth = pd.api.types.is_bool_dtype(getattr(values, "dtype", None))
+    return values * 1.0 if truth else values
 
 
 def _as_truth(values: pd.Series, name: str, use: Use) -> pd.Series:

@@ -100,6 +100,24 @@ def test_transforms_never_see_a_missing_value(frame):
     assert pte.fe("y ~ d + I(x.fillna(0))", holes).fit().nobs == holes.y.count()
 
 
+@pytest.mark.parametrize(
+    ("term", "signs"),
+    [
+        ("(x > 0) + (z > 0)", (1, 1)),
+        ("(x > 0) - z.gt(0)", (1, -1)),
+        ("-(x > 0) + ((z > 0) & (z > -1))", (-1, 1)),
+        ("(x > 0) + (z > 0) * (z > -1) + (x > 0)", (2, 1)),
+    ],
+)
+def test_comparisons_add_up_as_zeros_and_ones(frame, term, signs):
+    data = frame.assign(count=(frame[["x", "z"]] > 0).astype(int) @ np.array(signs))
+    ours, plain = (
+        pte.fe(f"y ~ {t} | unit", data).fit() for t in (f"I({term})", "count")
+    )
+    assert_allclose(ours.params, plain.params)
+    assert_allclose(ours.predict(data), plain.predict(data))
+
+
 def test_flags_and_small_integers_do_arithmetic_as_numbers(frame):
     data = frame.assign(
         a=frame.d == 1, b=frame.x > 0, big=(frame.x * 30).clip(-100, 100).astype("int8")
