@@ -79,7 +79,7 @@ class PanelModel(Stored, Model, Generic[R]):
         return False
 
     @cached_property
-    def _out_of_core(self) -> OutOfCore | None:
+    def _out_of_core(self) -> OutOfCore[R] | None:
         """The Dask frame, until it is collected. Copies and saved files lack it."""
         return None
 

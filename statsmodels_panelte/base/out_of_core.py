@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
-from ..inference.request import cluster_columns, read_kind
+from ..inference.estimate import Estimate, Estimator
+from ..inference.request import Request, cluster_columns, read_kind
+from ..panel.data import Panel
+from ..panel.read import Needs
 from ..panel.source import Source
 from ..partitions.fitting import fit_partitions
-from ..partitions.frame import Partitioned
+from ..partitions.partitioned import Partitioned
 from ..support.totals import NeedsRows
 from ..support.types import CovKwds
 
@@ -20,17 +23,65 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
 
 
-def _build(cls: Any, options: dict[str, Any], source: Source) -> Any:
-    return cls(source, **options)
+class _Results(Protocol):
+    """What is used here of `PanelResults`, whose file imports this one."""
+
+    nobs: int
+    use_t: bool
+    _request: Request
+    _options: dict[str, Any]
+
+    def _without_rows(self, frame: OutOfCore) -> None: ...
+
+
+T = TypeVar("T")
+R = TypeVar("R", bound=_Results)
+R_co = TypeVar("R_co", bound=_Results, covariant=True)
+
+
+class _Model(Protocol[R_co]):
+    """What is used here of `PanelModel`."""
+
+    _needs: Needs
+    _held: Panel | None
+    _cov_types: tuple[str, ...]
+
+    def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request: ...
+
+    def _panel_for(self, request: Request) -> Panel: ...
+
+    def _estimator(self, **options: Any) -> Estimator: ...
+
+    def _fit(
+        self,
+        cov_type: str,
+        cov_kwds: CovKwds,
+        use_t: bool | None,
+        unknown: dict[str, object],
+        **options: Any,
+    ) -> R_co: ...
+
+    def _assembled(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        use_t: bool | None,
+        options: dict[str, Any],
+    ) -> R_co: ...
+
+
+def _build(kind: Callable[..., T], options: dict[str, Any], source: Source) -> T:
+    return kind(source, **options)
 
 
 @dataclass
-class OutOfCore:
+class OutOfCore(Generic[R]):
     """A model's Dask frame, and the same model on that frame's pilot."""
 
     data: Partitioned
-    build: Any
-    pilot: Any
+    build: Callable[[Source], _Model[R]]
+    pilot: _Model[R]
     #: For results: the columns that they are clustered by.
     clusters: Sequence[str] = ()
 
@@ -51,11 +102,11 @@ class OutOfCore:
         model._out_of_core = cls(frame, build, pilot)
         return model
 
-    def collected(self, why: str, cov_kwds: CovKwds = None) -> Any:
+    def collected(self, why: str, cov_kwds: CovKwds = None) -> _Model[R]:
         """Return the model in memory, if its columns and those of `cov_kwds` fit there."""
         return self.build(self.data.collected(why, cluster_columns(cov_kwds)[0]))
 
-    def refit(self, results: Any) -> Any:
+    def refit(self, results: _Results) -> R:
         """Return the same results from the collected rows, without their warnings."""
         model = self.collected("this member of the results needs every row")
         groups = {"groups": list(self.clusters) or None}
@@ -70,7 +121,7 @@ class OutOfCore:
         cov_kwds: CovKwds,
         use_t: bool | None,
         options: dict[str, Any],
-    ) -> Any:
+    ) -> R:
         """Return results that hold a row for each unit, or raise `NeedsRows`."""
         groups, rest = cluster_columns(cov_kwds)
         model = copy.copy(self.pilot)

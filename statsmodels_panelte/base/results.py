@@ -109,11 +109,9 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     def _details(self) -> Details:
         return self._fitted.details
 
-    def _on_frame(
-        self, values: Array, name: str, rows: Array | None = None, fill: float = np.nan
-    ) -> pd.Series:
-        """Place values of the panel's `rows` on the whole frame's index."""
-        places = self._panel.rows if rows is None else self._panel.rows[rows]
+    def _on_frame(self, values: Array, name: str, fill: float = np.nan) -> pd.Series:
+        """Place values of the panel's rows on the whole frame's index."""
+        places = self._panel.rows
         index = self.model._source.frame.index
         whole = np.full(len(index), fill, dtype=np.result_type(values, fill))
         whole[places] = values

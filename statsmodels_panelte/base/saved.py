@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from ..support.storage import (
 )
 from ..support.types import File, State
 from .out_of_core import OutOfCore
-from .regression import RegressionMembers
+from .regression_members import RegressionMembers
 
 
 def _differ(first: pd.Series, second: pd.Series) -> bool:
@@ -48,6 +48,14 @@ class SavedResults(Stored, RegressionMembers):
     _notes: list[str]
     #: The names of the clusters, or else of the unit.
     _clusters: list[str]
+    #: Replaces by the method's records the dicts in an estimate of saved format 1.
+    _from_version_1: Callable[[Estimate], Estimate] | None = None
+
+    @classmethod
+    def _upgraded(cls, version: int, state: State) -> State:
+        if version == 1 and cls._from_version_1 is not None:
+            state["_estimate"] = cls._from_version_1(state["_estimate"])
+        return super()._upgraded(version, state)
 
     @cached_property
     def _by_unit(self) -> pd.DataFrame | None:
@@ -182,4 +190,4 @@ class SavedResults(Stored, RegressionMembers):
             raise PanelDataError(
                 f"{fname} holds a {type(results).__name__}, not a result."
             )
-        return results  # type: ignore[return-value]
+        return cast("Self", results)

@@ -13,7 +13,7 @@ from ..panel.source import Source
 from ..reporting.drawing import VERMILION, figure_axes, label_axes, label_ticks, literal
 from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options, optional_module
-from ..support.types import Array
+from ..support.types import Array, FrameLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,8 +103,13 @@ def draw_map(panel: Panel, ax: Axes | None, sort: bool = True) -> Figure:
 
 
 def plot_treatment(
-    formula: str, data: Any, ax: Axes | None = None, *, sort: bool = True, **common: Any
-) -> Any:
+    formula: str,
+    data: FrameLike,
+    ax: Axes | None = None,
+    *,
+    sort: bool = True,
+    **common: Any,
+) -> Figure:
     """Draw the treatment of each unit in each period, with the gaps.
 
     Parameters

@@ -312,7 +312,9 @@ class Part:
     def _event(self, term: Term) -> tuple[Event, int] | None:
         return next(filter(None, (self.expressions[a].event for a in term.atoms)), None)
 
-    def _occupied(self, columns: list[Column], events: list[Any]) -> list[Column]:
+    def _occupied(
+        self, columns: list[Column], events: list[tuple[Event, int] | None]
+    ) -> list[Column]:
         """Leave out the dummies of event times that no fitted row has."""
         if not self.learns:
             known = self.recipe.names

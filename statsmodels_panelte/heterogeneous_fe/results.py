@@ -18,7 +18,7 @@ from ..reporting.tables import figure
 from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, warn
 from ..support.options import choice, flag, number
-from ..support.types import Array, State
+from ..support.types import Array
 from . import plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
 from .conditioning import build_design
@@ -46,12 +46,7 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
     ``beta1[<term>]`` and ``beta0[<term>]``, less those that an option fixes.
     """
 
-    @classmethod
-    def _upgraded(cls, version: int, state: State) -> State:
-        state = super()._upgraded(version, state)
-        if version == 1:
-            state["_estimate"] = from_version_1(state["_estimate"])
-        return state
+    _from_version_1 = staticmethod(from_version_1)
 
     @property
     def gmm_results(self) -> GMMResults:

@@ -17,7 +17,7 @@ from ..reporting.drawing import figure_axes
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.options import choice, integer, known_options, number
 from ..support.parallel import progress
-from ..support.types import Array, FrameLike, State
+from ..support.types import Array, FrameLike
 from . import interventions, plots
 from .balance import balance_table
 from .estimator import structural_estimate
@@ -41,12 +41,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
     model used are ``propensity_results.sample``.
     """
 
-    @classmethod
-    def _upgraded(cls, version: int, state: State) -> State:
-        state = super()._upgraded(version, state)
-        if version == 1:
-            state["_estimate"] = from_version_1(state["_estimate"])
-        return state
+    _from_version_1 = staticmethod(from_version_1)
 
     @property
     def _plan(self) -> StructuralPlan:

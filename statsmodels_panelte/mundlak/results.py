@@ -15,10 +15,10 @@ from ..inference.hypotheses import NotAvailable
 from ..reporting.drawing import figure_axes
 from ..support.errors import PanelDataError, warn
 from ..support.options import choice, number
-from ..support.types import Array, State
+from ..support.types import Array
 from . import plots
 from .averages import EFFECT, Contrast
-from .diagnostics import balance_table, importance_table
+from .balance import balance_table, importance_table
 from .distributions import ARMS, mean_estimate, quantile_estimate
 from .nuisance import FirstStage
 from .options import TRIMMED, MundlakSettings
@@ -39,12 +39,7 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
     attributes and methods below but ``plot``.
     """
 
-    @classmethod
-    def _upgraded(cls, version: int, state: State) -> State:
-        state = super()._upgraded(version, state)
-        if version == 1:
-            state["_estimate"] = from_version_1(state["_estimate"])
-        return state
+    _from_version_1 = staticmethod(from_version_1)
 
     @property
     def _settings(self) -> MundlakSettings:

@@ -19,7 +19,7 @@ from ..panel.read import Needs
 from ..support.totals import NeedsRows, Total, added
 from . import states
 from .by_unit import UnitSums, joined, nested_effects, united
-from .frame import Partitioned
+from .partitioned import Partitioned
 from .passes import Paused, Replay, over
 from .reading import Reader, Reading, Told
 
@@ -139,7 +139,7 @@ def _nested(passes: _Passes, parts: list[UnitSums], estimate: Estimate) -> int:
 
 
 def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) -> Fitted:
-    def each(step: Callable[[Reading], Any]) -> list[Any]:
+    def each(step: Callable[[Reading], T]) -> list[T]:
         return passes.each(lambda reading, _: (None, step(reading)), "Surveying")[1]
 
     reader = passes.reader

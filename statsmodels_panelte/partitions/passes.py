@@ -74,7 +74,7 @@ def _call(shared: _Shared, part: pd.DataFrame) -> Any:
     return shared.step(part)
 
 
-def _fold(merge: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
+def _fold(merge: Callable[[T, T], T], items: Sequence[T | None]) -> T | None:
     present = [item for item in items if item is not None]
     return functools.reduce(merge, present) if present else None
 

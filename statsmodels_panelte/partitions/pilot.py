@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ from .passes import over
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+
+#: The lowest and the highest id, of whatever type ids have.
+_Span: TypeAlias = tuple[Any, Any]
 
 MOST_ROWS = 2_000_000
 _FEW_VALUES = 12
@@ -88,7 +91,9 @@ class Keys:
             )
         return frame[kept]
 
-    def witnesses(self, frame: pd.DataFrame, every_unit: bool = False) -> Any:
+    def witnesses(
+        self, frame: pd.DataFrame, every_unit: bool = False
+    ) -> pd.DataFrame | None:
         """Choose a frame's pilot; None if it has no row with a unit."""
         if not (named := frame[self.unit].notna().all(axis=1)).all():
             frame = frame[named]
@@ -102,7 +107,9 @@ class Keys:
     def survey(self, frame: dd.DataFrame) -> tuple[pd.DataFrame | None, int, bool]:
         """Return a Dask frame's pilot, its length, and whether no unit is split."""
 
-        def step(part: pd.DataFrame) -> tuple[Any, Any]:
+        def step(
+            part: pd.DataFrame,
+        ) -> tuple[pd.DataFrame | None, tuple[int, _Span | None]]:
             return self.witnesses(part), (len(part), _span(part[self.unit[0]]))
 
         pilot, found = over(
@@ -115,7 +122,7 @@ class Keys:
         """Read the pilot's units again, from all partitions and with all columns."""
         wanted = self.units(pilot).unique()
 
-        def step(part: pd.DataFrame) -> tuple[Any, None]:
+        def step(part: pd.DataFrame) -> tuple[pd.DataFrame | None, None]:
             return self.witnesses(part[self.units(part).isin(wanted)], True), None
 
         def merge(*two: pd.DataFrame) -> pd.DataFrame:
@@ -132,7 +139,7 @@ class Keys:
         return stacked([first, second]).drop_duplicates()
 
 
-def _span(ids: pd.Series) -> tuple[Any, Any] | None:
+def _span(ids: pd.Series) -> _Span | None:
     """Return the lowest and the highest id; NaN if ids cannot be ordered."""
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.cat.remove_unused_categories().cat.categories.to_series()
@@ -142,7 +149,7 @@ def _span(ids: pd.Series) -> tuple[Any, Any] | None:
         return np.nan, np.nan
 
 
-def _apart(spans: Iterable[tuple[Any, Any]]) -> bool:
+def _apart(spans: Iterable[_Span]) -> bool:
     try:
         return all(a[1] < b[0] for a, b in pairwise(sorted(spans)))
     except TypeError:
@@ -156,7 +163,7 @@ def _shared(panel: Panel) -> list[Factor]:
     return [factor for factor in (panel.strata, panel.by, *effects) if factor]
 
 
-def coding(panel: Panel) -> list[Any]:
+def coding(panel: Panel) -> list[object]:
     """List what every partition must have in common with the pilot."""
     levels = [f.levels.tolist() for f in (panel.time, *_shared(panel)) if f]
     return [panel.roles, panel.x.names, panel.x.recipe.categories, *levels]

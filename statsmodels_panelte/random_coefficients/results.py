@@ -19,7 +19,6 @@ from ..reporting.drawing import figure_axes
 from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
 from ..support.options import choice, inapplicable, interval
-from ..support.types import State
 from . import plots
 from .bandwidths import further_bandwidths
 from .cross_validation import cv_curve
@@ -44,12 +43,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
     Every table and test uses the kind of standard error that was fitted.
     """
 
-    @classmethod
-    def _upgraded(cls, version: int, state: State) -> State:
-        state = super()._upgraded(version, state)
-        if version == 1:
-            state["_estimate"] = from_version_1(state["_estimate"])
-        return state
+    _from_version_1 = staticmethod(from_version_1)
 
     @property
     def _settings(self) -> SlopeOptions:

@@ -24,7 +24,7 @@ def known_options(given: Iterable[str], known: Collection[str], owner: str) -> N
             )
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
     """Return `value` if it is one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
         raise PanelDataError(
@@ -33,7 +33,7 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     return value
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Return `value` if it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise PanelDataError(f"`{name}` must be True or False; got {show(value)}.")
@@ -83,7 +83,7 @@ def number(
 
 
 def interval(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf
+    name: str, value: object, low: float = -math.inf, high: float = math.inf
 ) -> tuple[float, float]:
     """Return `value` if it is an increasing pair of numbers within [low, high]."""
     if isinstance(value, tuple | list | np.ndarray) and len(value) == 2:
@@ -102,10 +102,10 @@ def inapplicable(reason: str, **given: object) -> None:
             raise PanelDataError(f"`{name}` does not apply {reason}. Remove it.")
 
 
-def seed(rng: Seed, default: int = 0) -> int:
+def seed(rng: Seed) -> int:
     """Turn an `rng` argument into an integer seed; a Generator is advanced."""
     if rng is None:
-        return default
+        return 0
     if isinstance(rng, np.random.RandomState):
         return int(rng.randint(2**31))
     if isinstance(rng, np.random.Generator | np.random.SeedSequence):

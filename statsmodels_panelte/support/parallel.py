@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
     from tqdm import tqdm
 
+Item = TypeVar("Item")
 T = TypeVar("T")
 
 # Below this many rows, starting threads costs more than they save.
@@ -30,7 +31,7 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix=__name__)
 
 
-def in_threads(task: Callable[[Any], T], items: Iterable[Any], rows: int) -> list[T]:
+def in_threads(task: Callable[[Item], T], items: Iterable[Item], rows: int) -> list[T]:
     """Map numpy work on `rows` rows over `items`, in threads when that pays.
 
     ``OMP_NUM_THREADS``, which joblib sets in its workers, caps the threads.
@@ -81,8 +82,8 @@ def progress(total: int | None, label: str) -> tqdm:
 
 
 def run_jobs(
-    task: Callable[[Any], T],
-    items: Sequence[Any],
+    task: Callable[[Item], T],
+    items: Sequence[Item],
     *,
     n_jobs: int | None,
     label: str,

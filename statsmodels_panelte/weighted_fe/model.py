@@ -20,7 +20,7 @@ from ..linalg.groups import Groups
 from ..panel.arrays import as_source
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, counted
-from ..support.types import ColumnLike
+from ..support.types import Array, ColumnLike
 from . import cautions
 from .cell_sums import CellSums, JoinedSums
 from .estimator import matched_placebos, matching_estimate, row_regressions
@@ -173,7 +173,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             source, self._design.needs(source.adopt(moderator, "moderator"))
         )
         self._assumptions = ASSUMPTIONS[self._design.name]
-        self._links: tuple[Any, ...] | None = None
+        self._links: tuple[Array, Array, Array] | None = None
         if own_sets:
             sets = OwnSets.read(matched_sets, len(source.frame))
             self._links = (sets.links.data, sets.links.indices, sets.links.indptr)

@@ -7,59 +7,23 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, special
-from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.simulate import blackwell_yamauchi
+from tests.marginal_structural.campaigns import (
+    PAPER,
+    RAW,
+    dummy_scores,
+    movers,
+    msm,
+    weighted_rows,
+)
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The panel is short"),
     pytest.mark.filterwarnings("ignore:Extreme weights"),
     pytest.mark.filterwarnings("ignore:'d' never varies in"),
 ]
-PROPENSITY = "d ~ lag(d) + x1 + x2"
-PAPER = "y ~ d + lagsum(d, 1, 3) | unit"
-RAW = {"use_correction": False}
-
-
-def msm(frame, formula="y ~ d + lag(d) | unit", propensity=PROPENSITY, **options):
-    return pte.msm(
-        formula, frame, unit="unit", time="time", propensity=propensity, **options
-    )
-
-
-@pytest.fixture(scope="module")
-def data():
-    """Campaigns of 6 to 10 periods, with some units that never switch."""
-    frame = blackwell_yamauchi(120, 10, heterogeneity=2, outcomes="all", rng=3)
-    frame = frame[frame["time"] <= 10 - frame["unit"] % 5].reset_index(drop=True)
-    return frame.assign(
-        d1=frame.groupby("unit")["d"].shift(),
-        z=np.cos(frame["unit"]),
-        s=1 + frame["unit"] % 3,
-        last=~frame["unit"].duplicated(keep="last"),
-    )
-
-
-def movers(frame):
-    rows = frame.dropna(subset="d1")
-    return rows[rows.groupby("unit")["d"].transform("nunique") == 2]
-
-
-def dummy_scores(frame, effects="C(unit)", link="logit"):
-    rows = movers(frame) if "unit" in effects else frame.dropna(subset="d1")
-    model = getattr(smf, link)(f"d ~ d1 + x1 + x2 + {effects}", rows)
-    return model.fit(disp=False, tol=1e-12).predict(rows).reindex(frame.index)
-
-
-def weighted_rows(frame, scores, every=False, stabilize=True):
-    """The outcomes with their two-period weights, from scores on the frame."""
-    received = scores.where(frame["d"] == 1, 1 - scores)
-    rows = frame.assign(w=1 / (received * received.groupby(frame["unit"]).shift()))
-    rows = rows[rows["w"].notna() & (rows["last"] | every)].copy()
-    if stabilize:
-        rows["w"] *= rows.groupby(["d1", "d"])["w"].transform("size") / len(rows)
-    return rows
 
 
 def test_reference_row(wagepan):
@@ -294,95 +258,6 @@ def test_arrays_equal_the_formula(data):
     )
 
 
-@pytest.mark.parametrize("outcomes", ["last", "all"])
-@pytest.mark.parametrize("spelling", ["number", "text", "ordered"])
-def test_contrasts_follow_the_formula(data, outcomes, spelling):
-    labels = pd.Categorical.from_codes(data["d"], ["off", "on"], ordered=True)
-    d = {
-        "number": data["d"],
-        "text": data["d"].map({0: "no", 1: "Yes"}),
-        "ordered": labels,
-    }
-    formula = "y ~ lagsum(d, 0, 2) + d:lag(d) + d:z + z + lag(x1, 3) | unit"
-    res = msm(data.assign(d=d[spelling]), formula, outcomes=outcomes).fit()
-    mean = data.loc[res.sample, "z"].mean()
-    for history, gradient in [
-        ([0, 1, 1], [0, 2, 1, mean, 0, 0]),
-        ([1, 1, 0], [0, 2, 0, 0, 0, 0]),
-    ]:
-        row, want = res.contrast(history, 0).iloc[0], res.t_test(np.array(gradient))
-        assert_allclose(
-            [row["estimate"], row["std_err"]], [want.effect.item(), want.sd.item()]
-        )
-    lags = res.params.iloc[1] + np.array([mean * res.params["d:z"], 0, 0])
-    assert_allclose(res.lag_effects()["estimate"], lags)
-
-
-def test_contrast_with_a_categorical_dose(data):
-    res = msm(data, "y ~ C(lagsum(d, 0, 1)) | unit").fit()
-    assert_allclose(
-        res.contrast(1, [1, 0])["estimate"], res.params.iloc[2] - res.params.iloc[1]
-    )
-
-
-def test_incremental_effects_match_the_literal_formula(data):
-    rows, y = movers(data), data.loc[data["last"], "y"]
-    logit = smf.logit("d ~ d1 + x1 + x2 + C(unit)", rows).fit(disp=False, tol=1e-12)
-
-    def weights(params):
-        scores = pd.Series(logit.model.predict(params), rows.index)
-        scores = scores.reindex(data.index).fillna(data["d"])
-        ratio = (2 * data["d"] + 1 - data["d"]) / (2 * scores + 1 - scores)
-        return (ratio * ratio.shift())[data["last"]]
-
-    w = weights(logit.params)
-    mean = np.average(y, weights=w)
-    gradient = approx_fprime(
-        logit.params,
-        lambda params: np.average(y, weights=weights(params)),
-        centered=True,
-    )
-    first = (
-        logit.model.score_obs(logit.params) @ logit.cov_params().to_numpy() @ gradient
-    )
-    influence = (w * (y - mean) / w.sum() - (y - y.mean()) / 120).to_numpy()
-    influence = influence + np.bincount(rows["unit"], first, 120)
-    res = msm(data).fit(cov_kwds=RAW)
-    table = res.incremental_effects([1, 2])
-    assert_allclose(table["mean"], [y.mean(), mean])
-    assert_allclose(table["estimate"], [0, mean - y.mean()], rtol=1e-6)
-    assert_allclose(table["std_err"], [0, np.linalg.norm(influence)], rtol=1e-6)
-    other = res.get_robustcov_results("HC2").incremental_effects([1, 2])
-    assert_allclose(other["std_err"], np.sqrt(120 / 119) * table["std_err"])
-
-
-def test_incremental_effects_recover_the_truth():
-    # Only the last treatment is shifted, and its effect is 1.
-    frame = blackwell_yamauchi(5000, 40, rng=2)
-    p = frame.loc[frame["time"] == 40, "propensity"]
-    row = msm(frame, "y ~ d | unit").fit().incremental_effects(3).iloc[0]
-    assert (
-        abs(row["estimate"] - (3 * p / (2 * p + 1) - p).mean())
-        < 3 * row["std_err"]
-        < 0.03
-    )
-
-
-def test_balance(data):
-    table = msm(data).fit().balance()
-    rows = weighted_rows(data, dummy_scores(data), stabilize=False)
-    one, zero = rows[rows["d"] == 1], rows[rows["d"] == 0]
-    spread = np.sqrt((one["x1"].var(ddof=0) + zero["x1"].var(ddof=0)) / 2)
-    gaps = [
-        one["x1"].mean() - zero["x1"].mean(),
-        np.average(one["x1"], weights=one["w"])
-        - np.average(zero["x1"], weights=zero["w"]),
-    ]
-    assert_allclose(table.loc[0, "x1"], gaps / spread, rtol=1e-6)
-    large = msm(blackwell_yamauchi(5000, 40, rng=2)).fit().balance().abs()
-    assert large["weighted"].max() < 0.1 < 0.25 < large["unweighted"].min()
-
-
 def test_resampling_estimates_the_weights_again(data):
     frame = data.assign(block=data["unit"] % 20)
     res = msm(frame).fit("cluster-crv3", {"groups": "block", **RAW})
@@ -395,23 +270,6 @@ def test_resampling_estimates_the_weights_again(data):
     assert_allclose(row["std_err"], np.linalg.norm(others - row["estimate"]))
     drawn = msm(data).fit("bootstrap", {"reps": 60})
     assert_allclose(drawn.bse, res.bse, rtol=0.5)
-
-
-def test_propensity_results(data):
-    first = msm(data, link="probit").fit("HC1").propensity_results
-    model = pte.feglm(f"{PROPENSITY} | unit", data, time="time", link="probit")
-    with pytest.warns(pte.PanelWarning, match="Nickell"):
-        want = model.fit("HC1")
-    assert isinstance(first, pte.FixedEffectsGLMResults)
-    assert_allclose(first.params, want.params)
-    assert_allclose(first.bse, want.bse)
-    bare = msm(data, propensity="d ~ 1").fit().propensity_results
-    share = data.groupby("unit")["d"].transform("mean")
-    assert_allclose(bare.fittedvalues, share[bare.sample])
-    assert "Propensity Model" in str(bare.summary())
-    with pytest.warns(pte.PanelWarning, match="absorbed.*'z'"):
-        first = msm(data, propensity="d ~ z + x1").fit().propensity_results
-    assert list(first.params.index) == ["x1"]
 
 
 def test_removes_most_of_the_bias_of_ordinary_weighting():

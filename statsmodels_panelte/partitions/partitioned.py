@@ -150,7 +150,7 @@ class Partitioned:
         """Build a model on the pilot. If that fails, look for the rows that it lacks."""
         keys, pilot, describe = self.keys, self.pilot, self.describe
 
-        def step(part: pd.DataFrame) -> tuple[Any, None]:
+        def step(part: pd.DataFrame) -> tuple[pd.DataFrame | None, None]:
             try:
                 source = describe(keys.joined(pilot, part))
                 rows = showing(source, panel(build(source)))

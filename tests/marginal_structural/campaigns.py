@@ -1,0 +1,36 @@
+"""The model that the tests fit, and its weights computed with dummies."""
+
+import statsmodels.formula.api as smf
+
+import statsmodels_panelte as pte
+
+PROPENSITY = "d ~ lag(d) + x1 + x2"
+PAPER = "y ~ d + lagsum(d, 1, 3) | unit"
+RAW = {"use_correction": False}
+
+
+def msm(frame, formula="y ~ d + lag(d) | unit", propensity=PROPENSITY, **options):
+    return pte.msm(
+        formula, frame, unit="unit", time="time", propensity=propensity, **options
+    )
+
+
+def movers(frame):
+    rows = frame.dropna(subset="d1")
+    return rows[rows.groupby("unit")["d"].transform("nunique") == 2]
+
+
+def dummy_scores(frame, effects="C(unit)", link="logit"):
+    rows = movers(frame) if "unit" in effects else frame.dropna(subset="d1")
+    model = getattr(smf, link)(f"d ~ d1 + x1 + x2 + {effects}", rows)
+    return model.fit(disp=False, tol=1e-12).predict(rows).reindex(frame.index)
+
+
+def weighted_rows(frame, scores, every=False, stabilize=True):
+    """The outcomes with their two-period weights, from scores on the frame."""
+    received = scores.where(frame["d"] == 1, 1 - scores)
+    rows = frame.assign(w=1 / (received * received.groupby(frame["unit"]).shift()))
+    rows = rows[rows["w"].notna() & (rows["last"] | every)].copy()
+    if stabilize:
+        rows["w"] *= rows.groupby(["d1", "d"])["w"].transform("size") / len(rows)
+    return rows
