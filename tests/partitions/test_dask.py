@@ -308,3 +308,26 @@ def test_a_cluster_of_workers_reads_parquet(frame, tmp_path, never_collected):
     assert all(done.values())
     for call, res in zip(calls, fits, strict=True):
         assert_same(res, fitted(*call, frame))
+
+
+@pytest.mark.parametrize("column", ["unit", "time", "region"])
+def test_files_with_categories_of_their_own(frame, column, never_collected):
+    def own_categories(part, ordered=False):
+        return part.assign(**{column: pd.Categorical(part[column], ordered=ordered)})
+
+    labelled = frame.assign(
+        unit=frame.unit.map("u{}".format), time=frame.time.astype(str)
+    )
+    labels = (frame.unit % 3 == 0) + 2 * (frame.time > 2003)
+    files = in_files(labelled, labels)
+    call = (pte.fe, "y ~ d + lag(x) | unit + region:time")
+    ours, theirs = (
+        fitted(*call, files.map_partitions(own_categories)),
+        fitted(*call, labelled),
+    )
+    assert_allclose(ours.effects(), theirs.effects(), rtol=1e-8)
+    ordered = files.map_partitions(own_categories, True)
+    with pytest.raises(pte.PanelDataError, match=f"{column!r} has ordered categories"):
+        fitted(*call, ordered)
+    cured = fitted(*call, ordered.astype({column: str}))
+    assert_allclose(cured.effects(), theirs.effects(), rtol=1e-8)
