@@ -14,10 +14,15 @@ def header(results: Reported) -> dict[str, str]:
     """Count the rows, units, periods and movers, and name the standard errors."""
     panel, estimate = results._panel, results._estimate
     used = slice(None) if estimate.used is None else estimate.used
+    effects = [
+        effect.name + suffix
+        for effect in panel.effects
+        for suffix in ("", *(f"[{name}]" for name in effect.slope_names))
+    ]
     facts = {
         "Dep. Variable": panel.outcome,
         "Model": type(results.model).__name__,
-        "Fixed effects": ", ".join(effect.name for effect in panel.effects) or "none",
+        "Fixed effects": ", ".join(effects) or "none",
         "Covariance Type": results.cov_type,
         **results._covariance.facts,
         "No. Observations": f"{results.nobs:,}",

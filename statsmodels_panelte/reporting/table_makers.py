@@ -208,7 +208,12 @@ def info_dict(results: object) -> dict[str, Callable[[object], str]]:
         name for model in _listed(results) for name in _effects(model)
     )
     return {
-        **{f"{name} FE": partial(_has_effect, name) for name in names},
+        **{
+            name + (" slopes" if name.endswith("]") else " FE"): partial(
+                _has_effect, name
+            )
+            for name in names
+        },
         "N": partial(_count, "N"),
         "Clusters": partial(_count, "n_clusters"),
     }

@@ -138,3 +138,14 @@ def test_a_summary_prints_what_its_tables_hold(fits):
         smf.ols("y ~ 1", pd.DataFrame({"y": [1.0, 2, 6] * 9})).fit().summary().tables[1]
     )
     assert "Intercept" in summary.as_latex()
+
+
+def test_unit_trends_get_a_row_of_their_own(castle):
+    fits = [
+        pte.fe(f"l_homicide ~ post | {unit} + year", castle).fit()
+        for unit in ("sid", "sid[year]")
+    ]
+    rows = {label: list(map(row, fits)) for label, row in pte.info_dict(fits).items()}
+    assert rows["sid FE"] == ["Yes", "Yes"]
+    assert rows["sid[year] slopes"] == ["No", "Yes"]
+    assert "sid, sid[year], year" in str(fits[1].summary())
