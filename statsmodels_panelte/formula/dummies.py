@@ -10,6 +10,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from ..support.errors import PanelDataError, listing, show
+from ..support.parallel import parses_code
 from ..support.types import Array
 from .parsing import ONE, Atom, Term
 
@@ -79,6 +80,7 @@ def checked_table(atom: Atom, value: Any, count: int) -> Array:
     return table
 
 
+@parses_code
 def encode(
     products: Iterable[Term],
     intercept: bool,

@@ -16,6 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..columns.values import Remarks, as_values
 from ..support.errors import PanelDataError, show
+from ..support.parallel import parses_code
 from ..support.types import Array
 from .dialects import translation
 from .events import Event
@@ -107,6 +108,7 @@ class Expression:
         return np.asarray(value) if value.dtype == np.float64 else value
 
 
+@parses_code
 def run_code(text: str, code: str, names: dict[str, Any], state: dict[str, Any]) -> Any:
     """Run an atom's code, and name the atom in any error."""
     try:

@@ -11,6 +11,7 @@ from formulaic.parser import DefaultFormulaParser, types
 
 from ..columns.values import quote
 from ..support.errors import PanelDataError, show
+from ..support.parallel import parses_code
 from ..support.storage import Stored
 from .dialects import QUOTED, check_conditions, translation, with_powers
 
@@ -209,6 +210,7 @@ def _expansion(root: Any) -> float:
     return sizes[id(root)]
 
 
+@parses_code
 def _formulaic_terms(text: str) -> list[types.Term]:
     if len(split(text, "#")) > 1:
         raise ValueError("'#' is no operator")
@@ -246,6 +248,7 @@ def parse_terms(text: str) -> Terms:
     return Terms(tuple(terms), constant in factors)
 
 
+@parses_code
 def syntax_tree(atom: Atom) -> ast.expr:
     """Parse an atom as Python, with every quoted column spelled ``Q('name')``."""
     if atom.is_column:

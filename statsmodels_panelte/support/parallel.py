@@ -7,8 +7,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import TYPE_CHECKING, TypeVar
+from functools import cache, wraps
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 T = TypeVar("T")
+P = ParamSpec("P")
 
 # Below this many rows, starting threads costs more than they save.
 _THREADED_ROWS = 100_000
 _MOST_THREADS = 4
 _NARROW = 32
+_PARSES = 5
 _LIMITING = threading.Lock()
 _QUIET_SECONDS = 2.0
 
@@ -44,6 +46,25 @@ def in_threads(task: Callable[[Item], T], items: Iterable[Item], rows: int) -> l
         if min(len(items), cores) > 1 and not nested:
             return list(_pool(min(cores, _MOST_THREADS), os.getpid()).map(task, items))
     return [task(item) for item in items]
+
+
+def parses_code(function: Callable[P, T]) -> Callable[P, T]:
+    """Call again a function whose ``ast.parse`` was spoiled by another thread's.
+
+    CPython 3.11 keeps one recursion count for all threads there, and raises if it moved.
+    """
+
+    @wraps(function)
+    def patiently(*args: P.args, **kwargs: P.kwargs) -> T:
+        for _ in range(_PARSES):
+            try:
+                return function(*args, **kwargs)
+            except Exception as error:  # formulaic wraps the SystemError in its own
+                if "recursion depth mismatch" not in str(error):
+                    raise
+        return function(*args, **kwargs)
+
+    return patiently
 
 
 @cache
