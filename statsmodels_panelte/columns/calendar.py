@@ -36,6 +36,16 @@ class Timeline(Stored):
     disorder: str | None
     even: bool
 
+    @property
+    def coded(self) -> bool:
+        """Whether numbers spell periods, as 200112 and 200201 do, and do not measure time."""
+        if self.levels.dtype.kind not in "iuf" or len(self.levels) < 3:
+            return False
+        numbers = self.levels.sort_values()
+        reading = _numbers(numbers, "time")
+        scales = [] if reading is None else reading.faithful
+        return any(abs(np.corrcoef(own, numbers)[0, 1]) < 1 - 1e-12 for own in scales)
+
 
 @dataclass
 class Calendar:

@@ -83,7 +83,10 @@ class Case:
     def needs_regression(self) -> bool:
         """Whether the user's effects are ones that only `fe` can absorb."""
         source = self.fit.model._source
-        others = "other" in source.roles and not source.strata_key
+        others = "other" in source.roles
+        if key := source.strata_key:  # wfe compares within strata that units keep
+            panel = self.fit._panel
+            others = not panel.unit.nested_in(source.factor(key).select(panel.rows))
         return bool(source.formula.slopes or others)
 
     def lasting_study(self, matched: Call) -> PanelResults:

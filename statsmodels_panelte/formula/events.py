@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..columns.values import as_numbers, written
-from ..support.errors import PanelDataError, counted, listing
+from ..support.errors import PanelDataError, counted, listing, show
 from ..support.options import integer
 from ..support.types import Array
 
@@ -81,6 +81,14 @@ def event_times(
         )
     periods, treated = time.codes.astype(float), known & (values == 1)
     starts = _starts(unit, periods, treated)
+    if (mixed := known & ~treated & (periods == starts[unit.codes])).any():
+        row = mixed.argmax()
+        raise PanelDataError(
+            f"{d.name!r} is both 0 and 1 where {unit.name!r} is "
+            f"{show(unit.levels[unit.codes[row]])} and {time.name!r} is "
+            f"{show(time.levels[time.codes[row]])}, so its start has no one period. Name the "
+            "unit and the period in which treatment is assigned with unit= and time=."
+        )
     since = np.where(known, periods - starts[unit.codes], np.nan)
     doubts = []
     unseen = np.isfinite(starts) & ~unit.any(np.flatnonzero(since == -1))

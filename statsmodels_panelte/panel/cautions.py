@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from ..columns.ids import Factor
 from ..formula.blocks import Part
@@ -12,45 +11,9 @@ from ..support.errors import IdentificationError
 from ..support.types import Array
 from .data import Panel
 from .doubts import Doubt
+from .period_column import name_says, values_say
 
-_TIME_WORDS = re.compile(
-    r"t|time|[fcs]?years?|yr|fy|date|period|month|ym|modate|quarter|qtr|yq|week|day|wave"
-    r"|round|season|semester|jahr|ann[eé]e|a[nñ]o|anio|anno|jaar"
-)
-_UNIT_WORDS = re.compile(
-    r"\w?id|unit|firm|state|country|county|person|cohort|birth|code"
-)
-_PERIOD = re.compile(
-    r"(?:\D*\d{0,2}\D+)?(?:1[89]|20)\d\d(?:0[1-9]|1[0-2]|\D+\d{0,2}(?:\D\d\d)?)?"
-    rf"|(?!t\W*\d)(?:{_TIME_WORDS.pattern})\W*\d+",
-    re.IGNORECASE,
-)
 _AFTER = re.compile(r"post|after", re.IGNORECASE)
-
-
-def _name_says(name: str) -> int:
-    """Return 1 for the name of a period, -1 for that of a unit, and else 0."""
-    words = [w.lower() for w in re.findall(r"[^\W\d_][^\W\dA-Z_]+|[^\W\d_]+", name)]
-    words.append(name.lower())
-    if any(map(_TIME_WORDS.fullmatch, words)):
-        return -1 if {"birth", "cohort"}.intersection(words) else 1
-    return -any(map(_UNIT_WORDS.fullmatch, words))
-
-
-def _values_say(levels: pd.Index, most: int) -> bool:
-    """Tell whether labels are those of periods. More than `most` years are ids."""
-    if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex):
-        return True
-    if levels.nlevels > 1 or not 1 < len(levels) <= 2_000:
-        return False
-    if levels.dtype.kind in "iu" and levels[-1] < 10_000 and len(levels) > most:
-        return False
-    return all(_PERIOD.fullmatch(str(level)) for level in levels)
-
-
-def like_periods(factor: Factor) -> bool:
-    """Tell whether an id has the name or the values of a period."""
-    return _name_says(factor.name) + _values_say(factor.levels, 2_000) > 0
 
 
 def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
@@ -59,16 +22,16 @@ def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
         return None
     period = unit.name
     if unit.levels.nlevels > 1:  # as in '| state:year + firm'
-        period = max(unit.name.split(":"), key=_name_says)
-        swapped = _name_says(period) > 0 > _name_says(time.name)
+        period = max(unit.name.split(":"), key=name_says)
+        swapped = name_says(period) > 0 > name_says(time.name)
     else:
         # Arrays and index levels without names are called after their roles.
         named = (unit.name.strip("()"), time.name.strip("()")) != ("unit", "time")
         first, second = (
-            named * _name_says(own.name) + _values_say(own.levels, max(60, other.size))
+            named * name_says(own.name) + values_say(own.levels, max(60, other.size))
             for own, other in ((unit, time), (time, unit))
         )
-        swapped = first > max(second, 0) and (second <= 0 or _name_says(time.name) < 1)
+        swapped = first > max(second, 0) and (second <= 0 or name_says(time.name) < 1)
     if not swapped:
         return None
     return Doubt(

@@ -17,9 +17,10 @@ from ..support.errors import (
 )
 from ..support.storage import Stored
 from ..support.types import Array
-from .cautions import like_periods, swapped_index
+from .cautions import swapped_index
 from .data import Panel
 from .doubts import Doubt
+from .period_column import like_periods
 from .source import Source
 from .timing import APART, SHARED, scattered
 

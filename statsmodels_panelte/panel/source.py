@@ -28,6 +28,7 @@ from ..support.options import choice
 from ..support.storage import Stored
 from ..support.types import Array, ColumnLike, EvalEnv, FrameLike, State
 from .doubts import Doubt
+from .period_column import true_period
 from .timing import SHARED, adjacency, scattered
 
 #: The columns that make one id: a single name, or several for ``state:year``.
@@ -125,11 +126,11 @@ class Source(Stored):
         self.notes: list[str] = []
         names = self.adopt(unit, "unit"), self.adopt(time, "time")
         first, second = (None if name is None else (name,) for name in names)
-        self.unit_key, self.time_key = _index_keys(
+        self.unit_key, period = _index_keys(
             self.formula.effects, first, second, self.frame
         )
-        if self.time_key is None:
-            self.time_key = self._crossed_time()
+        self.time_key: Key | None = None
+        self.time_key = second or self._checked_time(period or self._crossed_time())
         self.subset = None if subset is None else _subset_mask(subset, self.frame, self)
         self.weights: tuple[str, Array] | None = None
         if weights is not None:
@@ -162,10 +163,18 @@ class Source(Stored):
             for name, (own, ids) in pairs.items()
             if len(pairs) == 1 or own.crossed(ids).size == len(ids.codes)
         ]
-        if len(found) != 1:
-            return None
-        del self._factors[found[0],]  # to be read again, as a calendar
-        return (found[0],)
+        return (found[0],) if len(found) == 1 else None
+
+    def _checked_time(self, key: Key | None) -> Key | None:
+        """Hold a period that was taken by its position against the other effects."""
+        names = dict.fromkeys(name for own in self.formula.effects for name in own)
+        others = [n for n in names if n not in (*(key or ()), *(self.unit_key or ()))]
+        if key and key[0] in names and others and self.unit_key:
+            unit, *ids = map(self.factor, [self.unit_key, key, *zip(others)])
+            name = true_period(unit, ids[0], ids[1:])
+            key = None if name is None else (name,)
+        self._factors.pop(key or (), None)  # to be read again, as a calendar
+        return key
 
     @property
     def strata_key(self) -> Key | None:
@@ -191,8 +200,11 @@ class Source(Stored):
         return block.values[:, 0]
 
     def trend(self, name: str) -> Array:
-        """Read the variable of a slope; dates and labels of periods are counted."""
-        if is_numeric(self.frame[name]) or (name,) != self.time_key:
+        """Read the variable of a slope. Periods are counted, unless they are plain numbers."""
+        if (name,) != self.time_key:
+            return self.numbers(name)
+        timeline = self.timeline or self.calendar.timeline
+        if is_numeric(self.frame[name]) and not timeline.coded:
             return self.numbers(name)
         self.sequence(f"A slope on {name!r}")
         return self.calendar.elapsed()
@@ -284,7 +296,8 @@ class Source(Stored):
         if self.time_key is None:
             raise PanelDataError(
                 f"{purpose} needs to know the periods. Pass time='year', or name their "
-                "column second after the bar ('y ~ d | id + year')."
+                "column second after the bar ('y ~ d | id + year'). If two columns give "
+                "the period, such as a year and its month, make one of them: 12 * year + month."
             )
         return self.factor(self.time_key)
 

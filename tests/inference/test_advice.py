@@ -58,7 +58,7 @@ def test_one_control_cluster_is_sent_to_placebos(castle):
 
 @pytest.mark.parametrize("kwds", [{}, {"use_correction": False}])
 def test_two_units_give_a_matching_design_no_error(castle, kwds):
-    with pytest.raises(pte.IdentificationError, match="zero by construction"):
+    with pytest.raises(pte.IdentificationError, match="no degrees of freedom"):
         pte.wfe(CASTLE, castle[castle.sid.isin([1, 4])]).fit(cov_kwds=kwds)
 
 
