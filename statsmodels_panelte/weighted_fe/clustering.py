@@ -39,7 +39,9 @@ def _placebos(terms: Terms, sides: list[Side], controls: Groups | None) -> Side 
         side.shares > 0
     )
     others &= side.shares < 1 - NO_ROOM
-    if others.sum() < 2 or 2 * terms.unseen > side.variances.sum():
+    # The switcher's own noise is unseen too, where it is centred within its cells.
+    unseen = terms.unseen - switcher.variances.sum() * switcher.by_cell
+    if others.sum() < 2 or 2 * unseen > side.variances.sum():
         return None
     shares, gaps = (
         side.shares[others],

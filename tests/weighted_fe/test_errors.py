@@ -232,3 +232,14 @@ def test_errors_that_split_units_use_each_rows_influence():
     assert_allclose(both.influence, event.influence, atol=1e-12)
     again = both.get_robustcov_results("cluster")
     assert_allclose(again.average_effect(), event.average_effect())
+
+
+def test_one_treated_unit_within_periods_gets_placebos_for_any_estimand():
+    frame = random_panel(0, units=30, gaps=0)
+    frame["d"] = 1 * ((frame.unit == 3) & (frame.time > 2))
+    means = frame[frame.time > 2].query("unit != 3").groupby("unit").y.mean()
+    placebos = (means - means.mean()) * 29 / 28
+    for estimand in ("ate", "att", "atc"):
+        res = pte.wfe("y ~ d | time", frame, unit="unit", estimand=estimand).fit()
+        assert res.cov_type == "placebo"
+        assert_allclose(res.bse, np.sqrt(np.mean(placebos**2)), rtol=1e-6)
