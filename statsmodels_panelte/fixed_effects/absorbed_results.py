@@ -66,7 +66,7 @@ class AbsorbedResults(EventStudyResults):
         return [self._fitted.on_scores(effect) for effect in self._panel.effects]
 
     def _slopes_times(self, x: Array) -> Array:
-        return x @ self.params.reindex(self._panel.x.names, fill_value=0.0).to_numpy()
+        return x @ self.params.reindex(self.model._columns, fill_value=0.0).to_numpy()
 
     def _effects_sum(self) -> Array:
         fitted, rows = self._slopes_times(self._panel.x.values), self._fitted.score_rows
@@ -88,8 +88,11 @@ class AbsorbedResults(EventStudyResults):
         return labelled_effects(effects, self._effects_sum()) if effects else {}
 
     def _new_rows(self, exog: FrameLike) -> NewRows:
-        effects = self._effect_factors()
-        return read_rows(self.model._source, self._panel, effects, exog)
+        source = self.model._source
+        if self._held is None and not source.formula.effects:  # after remove_data()
+            new = source.with_frame(exog)
+            return NewRows(new, new.design(self._recipe), [])
+        return read_rows(source, self._panel, self._effect_factors(), exog)
 
     def _predicted(self, new: NewRows) -> pd.Series:
         """Return what `_index` does, for new rows."""

@@ -39,6 +39,9 @@ def read_dynamics(panel: Panel) -> Dynamics:
         for name, own in zip(x.names, x.terms, strict=True)
         if (own in moving or own == term) and name not in treatment + outcome
     ]
+    differenced = term.startswith("diff(") and panel.outcome.startswith("diff(")
+    if len(x.lags[0]) > len(x.variables(0)) and not differenced:
+        others.append(term)  # it reads several periods, as lagsum() does
     obstacle = ""
     if term in x.events:
         obstacle = "does not apply to event(). Use average_effect() or effects()."

@@ -155,3 +155,23 @@ def test_a_slope_that_one_row_cannot_fix_is_not_extrapolated(data):
     with pytest.raises(pte.PanelDataError, match="do not fix their slopes"):
         res.predict(data)
     assert_allclose(res.predict(data.drop(own[1:])), res.fittedvalues)
+
+
+@pytest.mark.parametrize("term", ["lagsum(d, 0, 2)", "I(d + lag(d))", "diff(d)"])
+def test_a_treatment_over_several_periods_has_no_plain_long_run(data, term):
+    with pytest.raises(pte.PanelDataError, match="cannot follow them through"):
+        pte.fe(f"y ~ {term} | unit + time", data).fit().long_run()
+
+
+def test_first_differences_have_a_long_run(data):
+    res = pte.fe(
+        "diff(y) ~ diff(d) + lag(diff(d))", data, unit="unit", time="time"
+    ).fit()
+    assert_allclose(res.long_run().estimate, res.params.iloc[1:].sum())
+
+
+def test_a_pooled_fit_predicts_without_its_data(data):
+    res = pte.fe("y ~ d + center(x)", data).fit()
+    before = res.predict(data.head())
+    res.remove_data()
+    assert_allclose(res.predict(data.head()), before)
