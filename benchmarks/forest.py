@@ -18,7 +18,9 @@ def ours(frame, n_jobs):
         "propensity": RandomForestClassifier(**FOREST),
         "outcome": RandomForestRegressor(**FOREST),
     }
-    return pte.gme("y ~ d + x | unit", frame, n_jobs=n_jobs, **learners).fit()
+    return pte.gme(
+        "y ~ d + x | unit", frame, repeats=1, n_jobs=n_jobs, **learners
+    ).fit()
 
 
 def theirs(frame, fit, n_jobs):

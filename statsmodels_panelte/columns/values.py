@@ -59,7 +59,7 @@ def factorize(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
     """Return codes and distinct values; -1 marks a missing or blank cell."""
     try:
         codes, values = pd.factorize(column)
-    except (TypeError, RuntimeError) as error:  # the second is pyarrow's refusal
+    except (TypeError, NotImplementedError) as error:  # the second is pyarrow's
         raise PanelDataError(
             f"Column {name!r} holds values such as {show(column.iloc[0])}. "
             "Give each cell one number or one label."

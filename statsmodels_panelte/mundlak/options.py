@@ -13,6 +13,7 @@ _ESTIMATORS = ("aipw", "ipw", "regression", "linear", "partial")
 #: The estimators that average over an overlap set, and so need a 0/1 treatment.
 TRIMMED = _ESTIMATORS[:3]
 _MOST_TYPES = 50
+_MOST_REPEATS = 10_000
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,11 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
     repeats = given["repeats"]
     if repeats is not None:
         repeats = integer("repeats", repeats, 1)
+        if repeats > _MOST_REPEATS:
+            raise PanelDataError(
+                f"`repeats` is {repeats:,}; the limit is {_MOST_REPEATS:,}. With 100 "
+                "splits, the seed's part in the estimate is already a tenth of one split's."
+            )
 
     reason = f"to estimator={estimator!r}"
     if estimator not in TRIMMED:

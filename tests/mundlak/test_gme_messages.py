@@ -153,3 +153,8 @@ def test_refused_covariances(frame):
         pte.gme(FORMULA, frame, target="sample").fit("bootstrap")
     with pytest.raises(pte.PanelDataError, match="jackknife is not valid"):
         pte.gme(FORMULA, frame, propensity="forest").fit("cluster-crv3")
+
+
+def test_endless_repeats_are_refused(frame):
+    with pytest.raises(pte.PanelDataError, match="the limit is 10,000"):
+        pte.gme(FORMULA, frame, repeats=10**9)
