@@ -41,7 +41,8 @@ def in_threads(task: Callable[[Item], T], items: Iterable[Item], rows: int) -> l
     items = list(items)
     if rows >= _THREADED_ROWS:
         cap = os.environ.get("OMP_NUM_THREADS", "")
-        cores = int(cap) if cap.isdigit() else os.cpu_count() or 1
+        # A spare thread lets two cores share three columns evenly.
+        cores = int(cap) if cap.isdigit() else 2 * (os.cpu_count() or 1) - 1
         nested = threading.current_thread().name.startswith(__name__)
         if min(len(items), cores) > 1 and not nested:
             return list(_pool(min(cores, _MOST_THREADS), os.getpid()).map(task, items))
