@@ -32,7 +32,7 @@ from tests.panels import quiet, warned
 SAVED = Path(__file__).parent / "saved"
 COVARIATES = "x + C(v > 0) + lag(z)"
 #: Files whose numbers a later release has corrected.
-CORRECTED = {"v1-wfe", "v1-did"}
+CORRECTED = {"v1-wfe", "v1-did", "v1-history"}
 
 
 def small_fit(case):
@@ -97,6 +97,10 @@ def numbers_of(res):
             "influence": np.linalg.norm(res.influence, axis=0),
             "sample": res.sample.sum(),
         }
+
+
+def test_every_case_has_a_file_in_this_format(case):
+    assert f"v{storage.FORMAT_VERSION}-{case.name}" in FILES
 
 
 @pytest.mark.parametrize("stem", FILES)
