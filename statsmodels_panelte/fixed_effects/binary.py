@@ -53,6 +53,7 @@ def fit_binary(
     effects: Sequence[Groups],
     weights: Array | None = None,
     link: str = "logit",
+    overwrite: bool = False,
 ) -> Maximum:
     """Maximise the likelihood of ``P(y = 1) = F(x'b + effects)``.
 
@@ -62,7 +63,13 @@ def fit_binary(
     least = 1e-3 * (1 if weights is None else weights.mean())
     start = _start(sign, x, effects, weights, link)
     return maximise(
-        _Binary(sign, weights, link, least), start, x, names, outcome, effects
+        _Binary(sign, weights, link, least),
+        start,
+        x,
+        names,
+        outcome,
+        effects,
+        overwrite,
     )
 
 

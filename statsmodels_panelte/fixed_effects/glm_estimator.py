@@ -53,13 +53,14 @@ def _offset(panel: Panel, rows: Array) -> Array:
 
 def null_likelihood(panel: Panel, rows: Array, link: str) -> float:
     """Return the log-likelihood of these rows with an intercept, and any offset."""
-    y, weights = panel.y[rows], panel.mass[rows]
     if link == "log":
+        weights, y = panel.mass[rows], panel.y[rows]
         index = poisson.scaled_index(
             y, _offset(panel, rows), _everyone(len(y)), weights
         )
         return poisson.log_likelihood(y, index, weights)
-    counts = np.array([weights @ y, weights @ (1 - y)])
+    mass = None if panel.weights is None else panel.weights[rows]
+    counts = np.bincount((panel.y == 1)[rows], mass, 2)
     return float(special.xlogy(counts, counts / counts.sum()).sum())
 
 

@@ -79,11 +79,12 @@ def maximise(
     names: Sequence[str],
     outcome: str,
     effects: Sequence[Groups],
+    overwrite: bool = False,
 ) -> Maximum:
     """Climb from `start`, some slopes and the index that goes with them.
 
     Each step is a weighted regression with the effects absorbed. Pass one effect of a
-    single group for an intercept.
+    single group for an intercept. With `overwrite`, `x` is residualized in place.
 
     Raises
     ------
@@ -96,13 +97,14 @@ def maximise(
     within, kept, converged = x, np.arange(x.shape[1]), False
     for number in range(STEPS):
         absorber = Absorber(effects, curvature) if effects else None
-        rest = target
-        if absorber:
-            rest, within = absorber.residualize(target, within)
         noise = np.zeros(len(kept))
         if number == 0:
             precision = absorber.precision if absorber else PRECISION
             noise = precision * column_norms(x, curvature)
+        rest = target
+        if absorber:
+            rest = target.copy() if overwrite else target
+            rest, within = absorber.residualize(rest, within, overwrite=overwrite)
         step, inverse, free = least_squares(within, rest, noise, curvature)
         if len(free) < len(kept):
             if number:  # only rows that are predicted for certain vary in a column
@@ -127,6 +129,7 @@ def maximise(
             sway = np.abs(step) * np.abs(within).max(axis=0, initial=0)
             raise _separation(outcome, labels[kept], sway)
         llf, target, curvature = trial
+    del change
     return Maximum(
         params=params,
         kept=kept,

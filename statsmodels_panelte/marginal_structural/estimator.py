@@ -69,6 +69,13 @@ def _by_weights(
     numerator = log_numerator(history, sampling)
     raw = -log_probability(scores.margin[windows], plan.link).sum(axis=0)
     raw += numerator * plan.stabilize
+    margin, fitted = scores.margin, len(scores.fitted)
+    of_scores = [*scores.warnings, *cautions.short_panel(panel, scores, len(rows))]
+    of_constants = [
+        *cautions.kept_stayers(panel, plan, scores.stayers, rows),
+        *cautions.uniform_periods(panel, scores.uniform, windows),
+    ]
+    del scores  # the propensity's fit is as large as the data
     log_weights = truncated(raw, sampling, plan.truncate) if plan.truncate else raw
     if np.abs(log_weights).max() > _LARGEST_LOG:
         raise IdentificationError(
@@ -94,19 +101,17 @@ def _by_weights(
         **{wording.FATES[plan.no_variation]: stayers},
     )
     stats = StructuralStats(counts, effective_size(weights))
-    weighting = Weighting(np.exp(log_weights), scores.margin)
+    weighting = Weighting(np.exp(log_weights), margin)
     stabilized = log_weights + numerator * (not plan.stabilize)
     warnings = [
         *estimate.about.warnings,
         *plan.warnings,
-        *scores.warnings,
-        *cautions.short_panel(panel, scores, len(rows)),
+        *of_scores,
         *cautions.extreme_weights(stabilized, sampling, plan),
-        *cautions.kept_stayers(panel, plan, scores.stayers, rows),
-        *cautions.uniform_periods(panel, scores.uniform, windows),
+        *of_constants,
     ]
     estimate.about = wording.describe_weighted(
-        panel, plan, rows, weighting.weights, stats, len(scores.fitted)
+        panel, plan, rows, weighting.weights, stats, fitted
     )
     estimate.about.warnings = warnings
     return estimate.with_record(stats, StructuralDetails(rows, resid, weighting))
@@ -212,6 +217,7 @@ def _by_pairs(
         check_support(panel.y[rows], panel.outcome, plan.family.get())
     periods = Groups.of(panel.periods.codes[rows] * (plan.outcomes == "all"))
     residuals = g_estimation.Residuals(pairing, logit, rows, plan.window, plan.gap)
+    del pairing
     blips = blips_of(panel, plan, rows)
     effects = g_estimation.solve(panel, logit, residuals, blips, causal, periods)
     if len(rows) <= (count := len(causal) + effects.controls):

@@ -32,18 +32,21 @@ class Residuals:
         self, pairing: Pairing, logit: PairLogit, rows: Array, window: int, gap: int
     ) -> None:
         self.windows, self._logit = window_rows(rows, window), logit
-        self._sign = np.where(pairing.treated, 1.0, -1.0)
+        self._panel, self._sign = pairing.panel, 2 * pairing.treated.astype(np.int8) - 1
         self._lengths = np.add(*pairing.arms_through(rows))
-        # The odds on what a pair did are the product of these over its two rows.
-        self._odds = np.exp((self._sign * logit.index).clip(-150, 150))
         inside = np.zeros(len(self._sign), dtype=bool)
         inside[self.windows] = True
         # Earlier partners are the same for every outcome whose window holds the row.
         self._earlier = pairing.earlier(np.flatnonzero(inside), gap)
+        self._places = (np.cumsum(inside) - 1)[self.windows]
         self._later = [
             pairing.between(period, period + gap, rows + 1)
             for period in self.windows[: max(window - gap, 0)]
         ]
+        # The odds on what a pair did are the product of these over its two rows.
+        self._odds = odds = logit.index(pairing.panel)
+        odds *= self._sign
+        np.exp(odds.clip(-150, 150, out=odds), out=odds)
 
     def _misses(
         self, partners: Partners
@@ -65,39 +68,40 @@ class Residuals:
 
     def values(self) -> Array:
         """Return r."""
-        by_row = np.zeros(len(self._sign))
-        by_row[self._earlier.rows] = self._sums(self._earlier)
-        sums = by_row[self.windows]
+        sums = self._sums(self._earlier)[self._places]
         for j, partners in enumerate(self._later):
             sums[j] += self._sums(partners)
         sums *= self._sign[self.windows]
         return sums / self._lengths
 
-    def derivative(self, blips: Array, factor: Array) -> Array:
-        """Differentiate the sum of ``factor * Z`` in each row's index V'b.
+    def gradient(self, blips: Array, factor: Array) -> Array:
+        """Differentiate the sum of ``factor * Z`` in the logit's parameters.
 
-        A pair adds -P(1 - P) / T to r_t's derivative in its own index, and the
+        A pair adds -P(1 - P) / T to r_t's derivative in its own index V'b, and the
         opposite to that in its partner's.
         """
-        by_row, total = np.zeros((2, blips.shape[1], len(self._sign)))
+        total = np.zeros((len(self._logit.inverse), blips.shape[1]))
+        earlier = np.zeros((blips.shape[1], len(self._earlier.rows)))
         factor = factor / self._lengths
-        for j, period in enumerate(self.windows):
+        for j, places in enumerate(self._places):
             loads = blips[j] * factor
-            for column, load in zip(by_row, loads, strict=True):
-                column[period] += load
+            for column, load in zip(earlier, loads, strict=True):
+                column[places] += load
             if j < len(self._later):
                 self._spread(self._later[j], loads, total)
-        self._spread(self._earlier, by_row.take(self._earlier.rows, axis=1), total)
-        return total.T
+        self._spread(self._earlier, earlier, total)
+        return total
 
     def _spread(self, partners: Partners, loads: Array, total: Array) -> None:
         for run, own, other, q in self._misses(partners):
-            bend, low = q * (1 - q), other.min(initial=len(self._sign))
-            sums, other = np.bincount(own, bend, run.stop - run.start), other - low
-            for column, load in zip(total, loads[:, run], strict=True):
-                column[partners.rows[run]] -= load * sums
-                shares = np.bincount(other, load[own] * bend)
-                column[low : low + len(shares)] += shares
+            rows, bend = partners.rows[run], q * (1 - q)
+            low, stop = other.min(initial=rows.min()), other.max(initial=rows.max()) + 1
+            sums, other = np.bincount(own, bend, len(rows)), other - low
+            by_row = np.empty((len(loads), stop - low))
+            for column, load in zip(by_row, loads[:, run], strict=True):
+                column[:] = np.bincount(other, load[own] * bend, stop - low)
+                column[rows - low] -= load * sums
+            total += self._logit.chained(self._panel, slice(low, stop), by_row.T)
 
     def differences(self, j: int, x: Array, mass: Array) -> Array:
         """Average `x`, treated less untreated, over the pairs of the window's period j.
@@ -105,7 +109,7 @@ class Residuals:
         The two columns weigh the pairs by 1 / T and by q / T; NaN without a pair.
         """
         period, sums = self.windows[j], np.zeros((x.shape[1] + 1, 2))
-        places, earlier = np.searchsorted(self._earlier.rows, period), self._earlier
+        places, earlier = self._places[j], self._earlier
         before = Partners(
             period, earlier.starts[places], earlier.counts[places], earlier.pool
         )
@@ -207,6 +211,8 @@ def solve(
     r, columns = residuals.values(), np.zeros((2 * width + 1, len(rows)))
     for blip, residual in zip(blips, r, strict=True):
         columns[:width] += blip * residual
+    compared = r != 0
+    del r, residual
     for j, place in enumerate(causal):
         columns[width + j] = x.values[:, place][rows]
     columns[-1] = panel.y[rows]
@@ -221,7 +227,7 @@ def solve(
     resid = y - h @ params
     weighted = resid if weights is None else resid * weights
     scores = Groups(panel.unit.codes[rows], panel.unit.size).sum(z, weighted)
+    del columns, controls, z, h, y
     if len(logit.inverse):
-        derivative = residuals.derivative(blips, weighted)
-        scores += logit.influence(panel, logit.chained(panel, derivative))
-    return Effects(params, resid, scores, bread, count, others[kept], r != 0)
+        scores += logit.influence(panel, residuals.gradient(blips, weighted))
+    return Effects(params, resid, scores, bread, count, others[kept], compared)

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..inference.estimate import Description, Estimate
 from ..inference.regression import dropped_warning
-from ..linalg.groups import BLOCK, blocks, take_rows
+from ..linalg.groups import BLOCK, Groups, blocks, take_rows
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, counted, listing
@@ -40,8 +40,8 @@ class PairLogit:
     ----------
     slopes, kept : ndarray
         b, and the positions of the propensity's columns that it belongs to.
-    index : ndarray
-        V'b with the period's effect, less a constant for each unit.
+    effects : ndarray
+        Each period's effect.
     circles : ndarray or None
         Each row's circle of periods, if there are several; see `_circles`.
     paired : ndarray
@@ -59,7 +59,7 @@ class PairLogit:
 
     slopes: Array
     kept: Array
-    index: Array
+    effects: Array
     circles: Array | None
     paired: Array
     count: int
@@ -68,22 +68,33 @@ class PairLogit:
     score: Array
     inverse: Array
 
+    def index(self, panel: Panel) -> Array:
+        """Return V'b with the period's effect, less a constant for each unit."""
+        index = self.values @ self.slopes
+        if len(self.free):
+            index += panel.periods.expand(self.effects)
+        return index
+
     def influence(self, panel: Panel, gradient: Array) -> Array:
         """Return ``gradient' inverse(J) u`` for each unit; a column for each quantity."""
         direction, width = self.inverse @ gradient, len(self.kept)
-        moves = (direction[:width].T @ self.values.T).T
+        sums = np.zeros((gradient.shape[1], panel.unit.size))
+        for column, loads in zip(self.values.T, direction[:width], strict=True):
+            sums += np.outer(loads, panel.unit.sum(column, self.score))
         if len(self.free):
             by_period = np.zeros((panel.periods.size, gradient.shape[1]))
             by_period[self.free] = direction[width:]
-            moves += panel.periods.expand(by_period)
-        return panel.unit.sum(moves, self.score)
+            for total, moves in zip(sums, by_period.T, strict=True):
+                total += panel.unit.sum(panel.periods.expand(moves), self.score)
+        return sums.T
 
-    def chained(self, panel: Panel, derivative: Array) -> Array:
-        """Turn derivatives in each row's `index` into derivatives in the parameters."""
-        gradient = self.values.T @ derivative
+    def chained(self, panel: Panel, rows: slice, derivative: Array) -> Array:
+        """Turn derivatives in some rows' `index` into derivatives in the parameters."""
+        gradient = self.values[rows].T @ derivative
         if not len(self.free):
             return gradient
-        return np.vstack([gradient, panel.periods.sum(derivative)[self.free]])
+        periods = Groups(panel.periods.codes[rows], panel.periods.size)
+        return np.vstack([gradient, periods.sum(derivative)[self.free]])
 
 
 @dataclass
@@ -244,7 +255,8 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
     weights = None if panel.weights is None else panel.weights[on]
     x = take_rows(values, on)
     noise = PRECISION * column_norms(x, weights)
-    x -= take_rows(values, off)
+    for part in blocks(len(x)):
+        x[part] -= take_rows(values, off[part])
     likelihood = _Likelihood(x, weights, cells, free, time.size)
     if len(free) and block.names:  # take the periods' effects out of V
         width = x.shape[1]
@@ -257,26 +269,30 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
     kept = least_squares(x, np.zeros(len(x)), noise, weights).kept
     if len(kept) < x.shape[1]:
         likelihood.x, values = x.T[kept].T, values.T[kept].T
-    values -= panel.unit.expand(panel.unit.mean(values, pairing.usable))
+    usable = np.maximum(panel.unit.sum(pairing.usable), 1)
+    for column in values.T:
+        means = panel.unit.sum(column) / usable
+        for part in blocks(len(column)):
+            column[part] -= means.take(panel.unit.codes[part])
 
     params = _maximum(likelihood, panel, [block.names[j] for j in kept])
     q, _, hessian = likelihood.derivatives(params)
-    index, effects = values @ params[: len(kept)], np.zeros(time.size)
-    if len(free):
-        effects[free] = params[len(kept) :]
-        index += time.expand(effects)
+    del x, likelihood
+    effects, score = np.zeros(time.size), np.bincount(on, q, len(panel))
+    effects[free] = params[len(kept) :]
+    np.subtract.at(score, off, q)
     paired = np.zeros(len(panel), dtype=bool)
     paired[on] = paired[off] = True
     return PairLogit(
         slopes=params[: len(kept)],
         kept=kept,
-        index=index,
+        effects=effects,
         circles=circles,
         paired=paired,
         count=len(on),
         values=values,
         free=free,
-        score=np.bincount(on, q, len(panel)) - np.bincount(off, q, len(panel)),
+        score=score,
         inverse=_inverse(hessian),
     )
 

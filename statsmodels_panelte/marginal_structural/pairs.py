@@ -56,9 +56,11 @@ class Pairing:
         self.treated = treatment(panel)[0] == 1
         arms = [self.usable & ~self.treated, self.usable & self.treated]
         self._pool = np.concatenate([np.flatnonzero(arm) for arm in arms])
+        short = len(panel) < 2**31
         # For each arm, the place in the pool of its first row from a given one on.
-        self._places = np.zeros(2 * len(panel) + 1, dtype=np.intp)
-        np.cumsum(np.concatenate(arms), out=self._places[1:])
+        self._places = np.zeros(2 * len(panel) + 1, np.int32 if short else np.intp)
+        self._places[1:] = np.concatenate(arms)
+        np.cumsum(self._places, out=self._places)
         unit, time = panel.unit, panel.periods.codes
         self._bounds = np.r_[unit.first, len(panel)]
         spans = time[self._bounds[1:] - 1] - time[unit.first] + 1

@@ -91,7 +91,14 @@ def propensity_scores(panel: Panel, plan: StructuralPlan, scored: Array) -> Scor
     x = take_rows(block.values, rows)
     try:
         fit = fit_binary(
-            d[rows] == 1, x, block.names, name, effects, weights, plan.link
+            d[rows] == 1,
+            x,
+            block.names,
+            name,
+            effects,
+            weights,
+            plan.link,
+            overwrite=True,
         )
     except IdentificationError as error:
         raise IdentificationError(

@@ -11,13 +11,14 @@ change in the outcome less the controls' mean.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..inference.estimate import Estimate
 from ..linalg.groups import Groups
 from ..support.types import Array
-from .arms import Arms, ArmSums, Solution, ratio, row_weights
+from .arms import Arms, ArmSums, Solution, Weighting, ratio, row_weights
 from .small_sample import NO_ROOM, Side, Terms
 
 _HALF = np.array([-0.5, 0.5])
@@ -48,12 +49,17 @@ def regression_influence(
 
 
 class _Rows:
-    """A solved regression, laid out on the rows of one part of the data."""
+    """A solved regression, laid out on the rows of one part of the data.
 
-    def __init__(self, arms: Arms, solution: Solution) -> None:
+    `staged` has what a first stage on all parts adds to each coefficient's terms.
+    """
+
+    def __init__(
+        self, arms: Arms, solution: Solution, staged: Array | None = None
+    ) -> None:
         sums, slopes, kept = solution.sums, solution.params[1:], solution.kept[1:] - 1
         self.arms, self.solution, self.sums = arms, solution, sums
-        self.weights = row_weights(arms, sums)
+        self.weights, self.staged = row_weights(arms, sums), staged
         self.total = sums.claims.sum()
         #: The residuals, and the covariates, less their means in the cell's arm.
         self.noise = arms.y - self.at(sums.means[..., -1])
@@ -70,8 +76,8 @@ class _Rows:
         """Give each row its cell's and arm's entry."""
         return table.ravel().take(self.arms.groups.codes)
 
-    def influence(self, j: int) -> tuple[Array, Array, Array]:
-        """Return coefficient j's two terms, and each row's part in it per unit weight."""
+    def centred(self, j: int) -> tuple[Array, Array]:
+        """Return coefficient j's derivatives in a row's weight and, per weight, outcome."""
         arms, solution, bread = self.arms, self.solution, self.solution.inverse[j]
         between = solution.gaps @ bread
         lever = self.at(np.outer(between, _HALF))
@@ -86,8 +92,17 @@ class _Rows:
             added = arms.adjustment.lever(self.weights * lever)
             centred += added * arms.adjustment.resid
             lever += added
+        return centred, lever
+
+    def influence(self, j: int) -> tuple[Array, Array, Array]:
+        """Return coefficient j's two terms, and each row's part in it per unit weight."""
+        arms, solution, bread = self.arms, self.solution, self.solution.inverse[j]
+        between, means = solution.gaps @ bread, self.moments @ bread[1:]
+        centred, lever = self.centred(j)
         noise, claims = self.weights * centred, arms.mass
-        if arms.weighting and arms.weighting.first_stage:
+        if self.staged is not None:
+            noise += self.staged[j]
+        elif arms.weighting and arms.weighting.first_stage:
             noise += arms.weighting.first_stage(centred)
         if arms.weighting and arms.weighting.claims is not None:
             claims = arms.weighting.claims
@@ -176,6 +191,31 @@ def _summands(rows: _Rows) -> Iterator[Array]:
         yield reach**2
 
 
+def _laid_out(arms: Arms, solution: Solution) -> Iterator[tuple[slice, _Rows]]:
+    """Yield the rows by block. A first stage links them all, so it is taken beforehand."""
+    whole, parts = arms.weighting, list(replace(arms, weighting=None).blocks())
+    if len(parts) == 1 or arms.adjustment:
+        yield slice(None), _Rows(arms, solution)
+        return
+    staged = None
+    if whole and whole.first_stage:
+        staged = np.empty((len(solution.params), len(arms.y)))
+        for block, part in parts:
+            rows = _Rows(part, solution)
+            for j, column in enumerate(staged):
+                column[block] = rows.centred(j)[0]
+        for column in staged:
+            column[:] = whole.first_stage(column)
+    for block, part in parts:
+        if whole:
+            room, claims = (
+                None if values is None else values[block]
+                for values in (whole.room, whole.claims)
+            )
+            part.weighting = Weighting(whole.weights[block], room=room, claims=claims)
+        yield block, _Rows(part, solution, None if staged is None else staged[:, block])
+
+
 def arm_influence(
     arms: Arms, solution: Solution, owners: Groups
 ) -> tuple[Array, list[Terms]]:
@@ -185,10 +225,10 @@ def arm_influence(
         np.zeros((5, owners.size, 2)),
         np.zeros((3 * count - 3, owners.size)),
     )
-    for block, part in arms.blocks() if len(arms.y) else ():
-        rows, own = _Rows(part, solution), owners.codes[block]
+    for block, rows in _laid_out(arms, solution) if len(arms.y) else ():
+        own = owners.codes[block]
         span, own = slice(own[0], own[-1] + 1), own - own[0]
-        slots, values = 2 * own + (part.groups.codes & 1), _summands(rows)
+        slots, values = 2 * own + (rows.arms.groups.codes & 1), _summands(rows)
         for table in by_arm:
             table[span] += np.bincount(slots, next(values), 2 * own[-1] + 2).reshape(
                 -1, 2

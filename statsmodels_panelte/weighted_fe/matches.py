@@ -80,9 +80,9 @@ class Match:
 
         def first_stage(slopes: Array) -> Array:
             means = ratio(self.over_sets(appeal * slopes[self.donors]), supply)
+            lost = appeal * self.over_targets(-rate * means)
             moved = np.zeros(len(mass))
-            moved[self.targets] = claims * means
-            moved[self.donors] = -appeal * self.over_targets(rate * means)
+            moved[self.targets], moved[self.donors] = claims * means, lost
             return moved
 
         # A donor keeps 1 - 2 h + sum(h^2) of its variance, averaged over its sets.
@@ -149,13 +149,13 @@ class RangeMatch(Match):
         size = len(self.donors) + 1
 
         def covering(values: Array) -> Array:
-            steps = np.bincount(self.starts, values, size) - np.bincount(
-                self.stops, values, size
-            )
-            return np.cumsum(steps)[:-1]
+            steps = np.bincount(self.starts, values, size)
+            steps -= np.bincount(self.stops, values, size)
+            return np.cumsum(steps, out=steps)[:-1]
 
         # Whole counts tell exactly where rounding alone is left in the sum.
-        return covering(values) * (covering(values != 0) > 0)
+        covered = covering(values != 0) > 0
+        return covering(values) * covered
 
 
 @dataclass
