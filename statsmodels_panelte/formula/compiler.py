@@ -20,7 +20,7 @@ from .expressions import Expression, run_code
 from .limits import MAX_CELLS
 from .operators import OPERATORS
 from .parsing import MAX_TERMS, Atom, quote, syntax_tree
-from .readings import Use, as_count, called, read, use_in
+from .readings import Use, as_count, called, in_time, read, use_in
 from .transforms import STOCK
 
 # An expression that calls one of these has said what to do with missing values.
@@ -33,6 +33,8 @@ _HANDLES_MISSING = {
     "notna",
     "notnull",
 }
+_ORDERING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_ALONG_ROWS = {"cumsum", "cumprod", "cummax", "cummin", "accumulate", "roll"}
 #: The operators that give several columns, unless the caller defines the name.
 _SETS = ("lags", "event")
 
@@ -158,6 +160,14 @@ class Compiler:
     ) -> Expression:
         expression = Expression(text, remarks=self.source)
         nodes = list(ast.walk(tree))
+        if (
+            along := _ALONG_ROWS.intersection(functions := set(map(called, nodes)))
+        ) and ("groupby" not in functions):
+            self.source.warnings.append(
+                f"In {text!r}, {min(along)}() runs down the frame's rows and across units, so "
+                "it depends on their order. Use lag() or lagsum(), or make the column first: "
+                "sort by period, and group by unit."
+            )
         bound = {*own, *(node.arg for node in nodes if isinstance(node, ast.arg))}
         bound |= {
             node.id
@@ -185,6 +195,8 @@ class Compiler:
             return node
         if isinstance(node, ast.Constant) and use_in(parent) == "flag":  # as in d ^ 1
             return ast.Constant(True) if node.value == 1 else node
+        if isinstance(node, ast.Compare) and self._in_time(node, into):
+            return node
         key = f"_input{len(into.inputs)}"
         found = self._input(node, parent, into)
         if found is not None:
@@ -203,6 +215,27 @@ class Compiler:
                     into.names["_as_count"] = as_count
                     setattr(node, name, ast.Call(ast.Name("_as_count"), [child], []))
         return node
+
+    def _in_time(self, node: ast.Compare, into: Expression) -> bool:
+        """Rewrite ``q >= 'Feb 2001'`` to compare places in time, and tell if it did."""
+        if len(node.ops) > 1 or not isinstance(node.ops[0], _ORDERING):
+            return False
+        sides = [node.left, *node.comparators]
+        label, column = sides[:: 1 if isinstance(node.left, ast.Constant) else -1]
+        if not (isinstance(label, ast.Constant) and isinstance(label.value, str)):
+            return False
+        if not isinstance(column, ast.Name) and called(column) != "Q":
+            return False
+        found = self._input(column, node, into)
+        if found is None or (places := in_time(*found, label.value)) is None:
+            return False
+        key = f"_input{len(into.inputs)}"
+        into.inputs[key], into.shifts[key] = (found[0], places[0]), (quote(found[0]), 0)
+        new = (
+            ast.Constant(places[1]) if own is label else ast.Name(key) for own in sides
+        )
+        node.left, node.comparators[0] = new
+        return True
 
     def _input(
         self, node: ast.AST, parent: ast.AST | None, into: Expression

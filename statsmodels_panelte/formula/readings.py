@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ..columns.calendar import read_calendar
 from ..columns.values import Remarks, as_labels, as_values, is_numeric
 from ..support.errors import PanelDataError, show
 from .transforms import STOCK
@@ -48,6 +49,24 @@ def as_count(values: Any) -> Any:
     """Turn truth values into 0 and 1, since numpy adds them as a logical "or"."""
     truth = pd.api.types.is_bool_dtype(getattr(values, "dtype", None))
     return values * 1.0 if truth else values
+
+
+def in_time(name: str, column: pd.Series, label: str) -> tuple[pd.Series, int] | None:
+    """Return the places in time of a text column and a label, if they spell periods.
+
+    An order that was declared, and is not merely the alphabet's, is left to pandas.
+    """
+    codes, levels = pd.factorize(as_labels(column, name))
+    if not all(isinstance(level, str) for level in levels):
+        return None
+    declared = getattr(column.dtype, "ordered", False)
+    if declared and not column.cat.categories.is_monotonic_increasing:
+        return None
+    calendar = read_calendar(pd.Series([*levels, label]), name)
+    if calendar.disorder:
+        return None
+    *places, place = calendar.periods.codes.tolist()
+    return pd.Series(np.array([*places, np.nan])[codes]), place
 
 
 def _as_truth(values: pd.Series, name: str, use: Use) -> pd.Series:
