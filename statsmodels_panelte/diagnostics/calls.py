@@ -21,7 +21,7 @@ from ..inference.request import Request
 from ..marginal_structural.model import MarginalStructural
 from ..mundlak.model import GeneralizedMundlak
 from ..panel.data import Panel
-from ..panel.source import Source
+from ..panel.source import Key, Source
 from ..random_coefficients.model import CorrelatedRandomCoefficients
 from ..support.errors import IdentificationError, PanelDataError, held_warnings
 from ..support.types import ColumnLike
@@ -52,6 +52,18 @@ class Call:
     cov_type: str = "cluster"
 
 
+def needed_effects(source: Source, panel: Panel) -> list[Key]:
+    """List the effects, less those that the unit's absorbs, such as a person's state."""
+    own = zip(source.formula.effects, panel.effects, panel.roles, strict=True)
+    return [
+        key
+        for key, effect, role in own
+        if role != "other"
+        or effect.slopes is not None
+        or not panel.unit.nested_in(effect)
+    ]
+
+
 @dataclass(frozen=True)
 class Wording:
     """The user's formula in pieces, each as it can be written in another.
@@ -59,7 +71,7 @@ class Wording:
     Attributes
     ----------
     effects : str
-        All that follows the bar.
+        What follows the bar, less any effect that is redundant.
     period : str
         The column of the periods, if no effect holds it; else empty.
     timeless : bool
@@ -101,7 +113,7 @@ class Wording:
         effects = [
             ":".join(map(quote, key))
             + (f"[{', '.join(map(quote, slopes[key]))}]" if key in slopes else "")
-            for key in formula.effects
+            for key in needed_effects(source, panel)
         ]
         absent = time.difference(*formula.effects)
         lists = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..base.results import PanelResults
 from ..fixed_effects.results import FixedEffectsResults
 from .adoption import Adoption
-from .calls import Call, Fitter, Wording
+from .calls import Call, Fitter, Wording, needed_effects
 
 #: An event study looks no further back, and no further ahead, than this.
 _MOST_BEFORE, _MOST_AFTER = 5, 20
@@ -67,11 +67,15 @@ class Case:
             placebo=self.placebo_depth,
         )
 
-    def event_regression(self) -> Call:
-        """Write the event study as a regression, which takes any effects."""
+    def event_regression(self, binned: bool = True) -> Call:
+        """Write the event study as a regression, which takes any effects.
+
+        A test wants it not `binned`: a growing effect in the last bin leaks into the leads.
+        """
         words, adoption = self.wording.with_periods(), self.adoption
         d = f"I(1 - {words.treatment})" if adoption.repeal else words.treatment
-        first, last = -(self.placebo_depth or 1), min(adoption.after, _MOST_AFTER)
+        after = adoption.after if binned else adoption.reach
+        first, last = -(self.placebo_depth or 1), min(after, _MOST_AFTER)
         if "[" in words.effects:  # a unit's own trend is fixed by the earliest periods
             first = max(first, min(1 - adoption.before // 2, -2))
             window = f"{first - 1}, {last}, ref=[{first - 1}, -1]"
@@ -82,15 +86,16 @@ class Case:
     @property
     def needs_regression(self) -> bool:
         """Whether the user's effects are ones that only `fe` can absorb."""
-        source = self.fit.model._source
-        others = "other" in source.roles
+        source, panel = self.fit.model._source, self.fit._panel
+        others = bool(
+            {*needed_effects(source, panel)} - {source.unit_key, source.time_key}
+        )
         if key := source.strata_key:  # wfe compares within strata that units keep
-            panel = self.fit._panel
             others = not panel.unit.nested_in(source.factor(key).select(panel.rows))
         return bool(source.formula.slopes or others)
 
     def lasting_study(self, matched: Call) -> PanelResults:
         """Fit `matched`, or the regression if only that keeps the user's effects."""
         return self.fitter.fit(
-            self.event_regression() if self.needs_regression else matched
+            self.event_regression(binned=False) if self.needs_regression else matched
         )

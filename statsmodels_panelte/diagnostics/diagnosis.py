@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ..base.results import PanelResults
 from ..fixed_effects.model import FixedEffects
+from ..panel.period_column import like_periods
 from ..panel.source import Source
 from ..reporting.tables import Grid, Report, figure, paired
 from ..support.errors import PanelDataError, held_warnings, listing, warn
@@ -237,14 +239,18 @@ class Diagnosis:
         ax : matplotlib Axes, optional
             Where to draw.
         kind : {"treatment", "weights"}, optional
-            By default the map, if the panel has periods. Dropped rows are gaps in it.
+            By default the map, if the panel has one row for each unit and period.
+            Dropped rows are gaps in it.
 
         Returns
         -------
         Figure
         """
         if kind is None:
-            kind = "treatment" if "gaps" in self.panel else "weights"
+            panel = self._case.fit._panel
+            mapped = "gaps" in self.panel
+            mapped = mapped and panel.unit.crossed(panel.periods).size == len(panel)
+            kind = "treatment" if mapped else "weights"
         if choice("kind", kind, ("treatment", "weights")) == "weights":
             return self._case.fit.plot(ax, kind="weights")
         self._case.fit.model._source.cells("The treatment map")
@@ -255,6 +261,15 @@ class Diagnosis:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _period_among_covariates(model: FixedEffects) -> str | None:
+    """Find the year in ``y ~ d + C(year) | id``."""
+    source, panel = model._source, model._panel
+    terms = (re.fullmatch(r"C\((\w+)\)", term) for term in dict.fromkeys(panel.x.terms))
+    names = [term[1] for term in terms if term and term[1] in source.frame]
+    found = [name for name in names if like_periods(source.factor((name,)))]
+    return found[0] if len(found) == 1 else None
 
 
 def diagnose(
@@ -304,6 +319,9 @@ def diagnose(
             "Name the unit after the bar: 'y ~ d | id + year'."
         )
     model = FixedEffects(source)
+    if source.time_key is None and (period := _period_among_covariates(model)):
+        common["time"] = period
+        model = FixedEffects(source := Source(formula, data, **common))
     if model._panel.x.terms.count(model._panel.x.terms[0]) > 1:
         raise PanelDataError(
             f"diagnose() needs the treatment {model._panel.x.terms[0]!r} to be one column. "

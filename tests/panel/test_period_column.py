@@ -90,3 +90,45 @@ def test_diagnose_offers_a_regression_where_units_change_strata(frame):
         found = pte.diagnose("y ~ d | worker + industry:wave", frame)
         assert "fe with event" in found.recommendations.index
     assert found.tests["pvalue"][["carryover", "pretrend"]].notna().all()
+
+
+@pytest.mark.parametrize("stata", [False, True])
+@pytest.mark.parametrize("test", ["label >= 'Feb 2020'", "'Jan 2020' < label"])
+def test_labels_are_compared_in_time(frame, test, stata):
+    dates = pd.to_datetime(frame[["year", "month"]].assign(day=1))
+    labels = dates.dt.strftime("%b %Y")
+    data = frame.assign(label=pd.Categorical(labels, ordered=True) if stata else labels)
+    ours, plain = (
+        pte.fe(f"y ~ I({own}):region | worker + label", data).fit()
+        for own in (test, "(step >= 7) * 1")
+    )
+    assert_allclose(ours.fittedvalues, plain.fittedvalues)
+    april = data[data.month == 4]
+    assert_allclose(ours.predict(april), plain.predict(april))
+
+
+def test_a_running_sum_over_all_rows_warns(frame):
+    with pytest.warns(pte.PanelWarning, match="cumsum.*across units"):
+        pte.fe("y ~ d.cumsum() | worker + wave", frame).fit()
+    pte.fe("y ~ I(d.groupby(worker).cumsum()) | worker + wave", frame).fit()
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ d + C(wave) | worker", "y ~ d | worker + wave + region"]
+)
+def test_diagnose_sees_through_another_spelling(frame, formula):
+    with quiet():
+        ours, plain = (
+            pte.diagnose(f, frame) for f in (formula, "y ~ d | worker + wave")
+        )
+        assert ours.recommended == plain.recommended == "wfe with leads"
+        assert_allclose(
+            ours.estimates.estimate.iloc[0], plain.estimates.estimate.iloc[0]
+        )
+
+
+def test_a_growing_effect_is_no_pretrend_in_the_regression(frame):
+    data = frame.assign(y=frame.y + frame.groupby("worker").d.cumsum())
+    with quiet():
+        tests = pte.diagnose("y ~ d | worker + wave + industry", data).tests
+    assert tests.pvalue["pretrend"] > 0.05 > tests.pvalue["carryover"]
