@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..support.errors import PanelDataError
 from ..support.types import Array
 from .default_models import cross_fit_linear
 from .levels import WithinRegression
@@ -80,9 +81,12 @@ class Outcome:
             try:
                 with np.errstate(invalid="ignore", divide="ignore"):
                     return stage.learn(learner, _rounded(self.values), arms)
-            except ValueError:
+            except ValueError as error:
                 if self.raw.min() < 0:
-                    raise
+                    raise PanelDataError(
+                        f"The `outcome` model {learner.name} failed on values as low as "
+                        f"{self.raw.min():.3g} ({error}). Use a regressor that takes them."
+                    ) from error
         fitted = stage.learn(learner, self.raw, arms)
         self.refused[:] = [learner.name]
         levels = stage.sample.groups.expand(self.levels)

@@ -160,7 +160,9 @@ def mover_sample(panel: Panel, folds: int, seed: int, random_rows: bool) -> Samp
     if folds > 1 and (fold == fold[0]).all():
         raise IdentificationError(
             f"Too few movers to cross-fit: the {counted(len(units), 'group')} in which "
-            f"{panel.treatment!r} varies fell in one fold. Pass folds=1, or add data."
+            f"{panel.treatment!r} varies fell in one fold. "
+            + ("Use wfe" if len(units) == 1 else "Pass folds=1")
+            + ", or add data."
         )
     order = np.argsort(fold, kind="stable")
     units, places = units[order], places[order]

@@ -257,7 +257,8 @@ def no_comparison(funnel: Funnel, panel: Panel, design: Design) -> Identificatio
         "Try controls='not_yet'": design.controls == "never",
         "Lower `lags`": lags > 1,
         "Compare within larger groups": panel.strata is not None,
-        "Try design='before_after', which needs none": True,
+        "Try design='before_after', which needs none, with the period as time= and not "
+        "after the bar": True,
     }
     stays = (
         "throughout" if design.controls == "never" else "in the period of the switch"
