@@ -243,3 +243,13 @@ def test_one_treated_unit_within_periods_gets_placebos_for_any_estimand():
         res = pte.wfe("y ~ d | time", frame, unit="unit", estimand=estimand).fit()
         assert res.cov_type == "placebo"
         assert_allclose(res.bse, np.sqrt(np.mean(placebos**2)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [{"caliper": 0.5}, {"refine": "mahalanobis"}, {"refine": "weighting"}]
+)
+def test_a_first_stage_spans_the_blocks(options, monkeypatch):
+    model = pte.wfe("y ~ d + x | unit + time", varied_effects(1000), **options)
+    whole = model.fit()
+    monkeypatch.setattr(arms, "BLOCK", 1)
+    assert_allclose(model.fit().conf_int(), whole.conf_int())
