@@ -249,7 +249,14 @@ def test_one_treated_unit_within_periods_gets_placebos_for_any_estimand():
     "options", [{"caliper": 0.5}, {"refine": "mahalanobis"}, {"refine": "weighting"}]
 )
 def test_a_first_stage_spans_the_blocks(options, monkeypatch):
-    model = pte.wfe("y ~ d + x | unit + time", varied_effects(1000), **options)
-    whole = model.fit()
+    model = pte.wfe("y ~ d + x | unit + time", varied_effects(8000), **options)
+    whole, cut, counts = model.fit(), arms.Arms.blocks, []
+
+    def counted(self):
+        counts.append(len(parts := list(cut(self))))
+        return parts
+
     monkeypatch.setattr(arms, "BLOCK", 1)
+    monkeypatch.setattr(arms.Arms, "blocks", counted)
     assert_allclose(model.fit().conf_int(), whole.conf_int())
+    assert max(counts) > 1
