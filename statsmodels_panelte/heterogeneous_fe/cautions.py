@@ -5,6 +5,7 @@ from scipy import special
 
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted, listing
+from ..support.types import Array
 from .conditioning import ARM_NAMES, Design
 from .grid import ARMS
 from .options import Options
@@ -155,6 +156,11 @@ def _term_warnings(panel: Panel, design: Design, common_slopes: bool) -> list[st
     return found
 
 
+def _units_varying(deviations: Array) -> int:
+    """Count the columns that are not zero; `deviations` is overwritten."""
+    return int(np.sum(np.abs(deviations, out=deviations).max(axis=0) > 1e-7))
+
+
 def _thin_slopes(design: Design, common_slopes: bool) -> list[str]:
     """Warn of slopes whose sampling error rests on a handful of units."""
     grid, counts = design.grid, {}
@@ -164,9 +170,7 @@ def _thin_slopes(design: Design, common_slopes: bool) -> list[str]:
     back = np.pad(back / np.linalg.norm(back, axis=1, keepdims=True), ((0, 0), (1, 0)))
     for j in ARMS:
         seen = grid.seen[j] > 0
-        units = [
-            np.sum((np.abs(grid.deviation(j, c)) > 1e-7).any(axis=0)) for c in back
-        ]
+        units = [_units_varying(grid.deviation(j, c)) for c in back]
         if grid.dummies:
             repeated = np.sum(seen & (grid.counts[j] > 1), axis=1)
             units += list(repeated[1:].clip(max=repeated[0]))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from statsmodels.stats import sandwich_covariance
 
-from ..linalg.groups import Groups
+from ..linalg.groups import Groups, blocks
 from ..linalg.least_squares import exceeds
 from ..support.types import Array
 
@@ -39,11 +39,15 @@ def clustered(influence: Callable[[Groups], Array], ways: Sequence[Groups]) -> A
     in ``cov_cluster_2groups``, which first spends several fits' time on sorting labels.
     """
 
-    def one_way(groups: Groups) -> Array:
+    def part(sums: Array) -> Array:
         # Labels of numpy's default integer type take a path that is ten times slower.
-        labels = np.arange(groups.size, dtype=np.uint32)
-        arrays = _arrays(influence(groups))
+        labels = np.arange(len(sums), dtype=np.uint32)
+        arrays = _arrays(sums)
         return sandwich_covariance.cov_cluster(arrays, labels, use_correction=False)
+
+    def one_way(groups: Groups) -> Array:
+        sums = influence(groups)  # in blocks, since cov_cluster makes two copies
+        return np.sum([part(sums[rows]) for rows in blocks(groups.size)], axis=0)
 
     if len(ways) == 1:
         return one_way(ways[0])

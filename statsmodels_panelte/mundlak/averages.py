@@ -3,10 +3,12 @@
 An estimator takes a contrast: a sign for each arm whose mean enters.
 """
 
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..linalg.groups import blocks
 from ..support.errors import IdentificationError
 from ..support.types import Array
 from .default_models import linear_weights, logit_correction
@@ -38,12 +40,15 @@ def _outcome_models(
     stage: FirstStage, outcome: Outcome, contrast: Contrast
 ) -> tuple[Array, Array]:
     """Return the contrast of mu(w, x, s), and the residual y - mu in its arms."""
-    fitted, resid = np.zeros(len(outcome.values)), outcome.values.copy()
     means = outcome.predictions(stage, list(contrast))
-    for (arm, sign), mu in zip(contrast.items(), means, strict=True):
-        _add(fitted, sign, mu)
-        mu *= stage.sample.arms[arm]
-        resid -= mu
+    fitted = means[0].astype(float, copy=False)  # overwritten, block by block
+    resid = outcome.values.copy()
+    for rows in blocks(len(resid)):
+        total = np.zeros(len(resid[rows]))
+        for (arm, sign), mu in zip(contrast.items(), means, strict=True):
+            _add(total, sign, mu[rows])
+            resid[rows] -= mu[rows] * stage.sample.arms[arm][rows]
+        fitted[rows] = total
     return fitted, resid
 
 
@@ -56,20 +61,32 @@ def doubly_robust(stage: FirstStage, outcome: Outcome, contrast: Contrast) -> Av
     Eq. 3.6 takes both models to be right. Absorbed levels keep the estimate right when
     the propensity model is not, and the linear models' error then counts too.
     """
-    weights, on_set, settings = stage.sample.weights, stage.on_set, stage.settings
+    weights, inside, settings = stage.sample.weights, stage.inside, stage.settings
+    share = stage.share_inside
     fitted, resid = _outcome_models(stage, outcome, contrast)
-    value, slopes = np.einsum("i,i,i", weights, on_set, fitted), np.zeros(len(resid))
-    for arm, sign in contrast.items():
-        inverse = stage.inverse_weights(arm)
-        inverse /= stage.share_inside
-        value += sign * np.einsum("i,i,i", weights, inverse, resid)
-        if settings.outcome is None and outcome.within is not None:
-            inverse += linear_weights(stage.design, arm, on_set - inverse)
-        _add(slopes, sign, inverse)
+    value, slopes = 0.0, np.zeros(len(resid))
+    for rows in blocks(len(resid)):
+        for arm, sign in contrast.items():
+            _add(slopes[rows], sign, stage.inverse_weights(arm, rows))
+        psi = fitted[rows] * inside[rows] + slopes[rows] * resid[rows]
+        value += weights[rows] @ psi / share
+    if settings.outcome is None and outcome.within is not None:
+
+        def unweighted(arm: int, rows: slice) -> Array:
+            own = slopes[rows] * stage.sample.arms[arm][rows]
+            return inside[rows] - np.abs(own, out=own)
+
+        for arm, sign in contrast.items():
+            for rows, more in linear_weights(
+                stage.design, arm, partial(unweighted, arm)
+            ):
+                _add(slopes[rows], sign, more)
+    slopes /= share
     resid *= slopes
     if settings.target == "population":
         fitted -= value
-        fitted *= on_set
+        fitted *= inside
+        fitted /= share
         resid += fitted
     return Average(value, resid, slopes)
 
@@ -113,7 +130,8 @@ def regression(stage: FirstStage, outcome: Outcome, contrast: Contrast) -> Avera
     value, slopes = stage.sample.weights @ (on_set * fitted), np.zeros(len(resid))
     if stage.settings.outcome is None:
         for arm, sign in contrast.items():
-            slopes += sign * linear_weights(stage.design, arm, on_set)
+            for rows, more in linear_weights(stage.design, arm, lambda r: on_set[r]):
+                _add(slopes[rows], sign, more)
     terms = on_set * (fitted - value) * (stage.settings.target == "population")
     return Average(value, terms + slopes * resid, slopes)
 
@@ -155,6 +173,7 @@ def averages(outcome: Outcome, contrasts: list[Contrast], stage: FirstStage) -> 
         estimator = _ESTIMATORS[stage.settings.estimator]
         value, terms, slopes = estimator(stage, outcome, contrast)
         scores, pull = sample.group_totals(terms), sample.group_totals(slopes)
+        del terms, slopes
         if sum(contrast.values()):
             mass = sample.group_totals(stage.on_set)
             level = mass @ outcome.levels

@@ -16,7 +16,7 @@ from ..support.types import Array
 from .columns import Columns, independent, joined, side_by_side
 from .mixture import type_probabilities
 from .options import MundlakSettings
-from .sample import Order, Sample
+from .sample import Order, Sample, narrowed
 from .selection import select_statistics
 
 
@@ -117,7 +117,7 @@ def group_means(
     typical = [column_norms(t.values) / np.sqrt(len(groups.codes)) for t in statistics]
     if periods is not None:
         check_size(groups.size, periods.size, periods.name)
-        cells = periods.codes * groups.size + groups.codes
+        cells = periods.codes.astype(np.intp, copy=False) * groups.size + groups.codes
         counts = np.bincount(cells, minlength=periods.size * groups.size)
         shares = counts.reshape(periods.size, -1)[1:] / groups.counts
         terms = [periods.name] * len(shares)
@@ -234,4 +234,6 @@ def build_features(panel: Panel, sample: Sample, settings: MundlakSettings) -> F
         interacted |= set(varying.names)
         warnings += trouble
     scores = scores.pick(independent(scores.values - scores.values.mean(axis=0), norms))
+    if periods is not None:
+        periods.codes = narrowed(periods.codes, periods.size)
     return Features(covariates, periods, scores, share, interacted, notes, warnings)

@@ -4,7 +4,7 @@ Neither the units nor the order of the columns matter, even where a training set
 a coefficient undetermined: it is settled by the size of the fitted values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -200,17 +200,20 @@ def logit_correction(design: Design, e: Array, slope: Array) -> Array:
     return design.times(information.solve(gradient)) * (design.sample.d - e)
 
 
-def linear_weights(design: Design, arm: int | None, slope: Array) -> Array:
-    """Return the weight that an arm's linear model gives each row's outcome in an average.
+def linear_weights(
+    design: Design, arm: int | None, slope: Callable[[slice], Array]
+) -> Iterator[tuple[slice, Array]]:
+    """Yield the weight that an arm's linear model gives each row's outcome in an average.
 
-    `slope` is the derivative of each row's term in its own prediction. The weight is
-    ``G' (X'X)^-1 x``, and times the residual it is the model's share of the influence.
+    `slope` gives the derivative of some rows' terms in their own predictions. The weight
+    is ``G' (X'X)^-1 x``, and times the residual it is the model's share of the influence.
     """
-    gram, gradient = (
-        design.fold_grams(arm).sum(axis=0),
-        design.moments(slope).sum(axis=0),
-    )
-    weights = design.times(design.solve_linear(gram, gradient))
-    for mask in design.sample.rows_of(arm):
-        weights *= mask
-    return weights
+    gradient = np.zeros(design.width)
+    for piece in design.pieces:
+        gradient += piece.moments(design.weights[piece.rows] * slope(piece.rows))
+    coef = design.solve_linear(design.fold_grams(arm).sum(axis=0), gradient)
+    for piece in design.pieces:
+        weights = piece.times(coef)
+        for mask in design.sample.rows_of(arm):
+            weights *= mask[piece.rows]
+        yield piece.rows, weights

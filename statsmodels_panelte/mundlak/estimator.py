@@ -63,7 +63,7 @@ def _estimand(panel: Panel, settings: MundlakSettings) -> str:
 
 
 def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
-    settings, features = stage.settings, stage.features
+    settings, features, sample = stage.settings, stage.features, stage.sample
     default = "logit" if settings.binary else "linear"
     models = (
         f"treatment, {settings.propensity.name if settings.propensity else default}"
@@ -76,7 +76,7 @@ def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
     scores = listing(dict.fromkeys(features.scores.terms), 12) or "none varies"
     notes = [f"Models: {models}. Balancing scores: {scores}.", *features.notes]
     trimmed = settings.estimator in TRIMMED
-    if trimmed and (outside := int(np.sum(stage.sample.groups.sum(stage.on_set) == 0))):
+    if trimmed and (outside := int(np.sum(~sample.groups.any(stage.inside)))):
         notes.append(
             f"The overlap set has no row of {counted(outside, 'mover')}. Such groups "
             "still help to fit the models, and so count among the clusters."

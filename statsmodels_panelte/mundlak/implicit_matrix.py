@@ -20,7 +20,7 @@ from .balancing import Features
 from .columns import side_by_side, uncorrelated
 from .interactions import model_columns
 from .normal_equations import NormalEquations
-from .sample import Order, Sample
+from .sample import Order, Sample, narrowed
 
 # Each piece pays for a whole Gram matrix, so it grows by a block for this many columns.
 _COLUMNS_PER_BLOCK = 32
@@ -47,9 +47,9 @@ class Piece:
     def _cells(self) -> Array:
         assert self.periods is not None
         size = len(self.counts)
-        cells = self.periods * size
+        cells = self.periods.astype(np.intp) * size
         cells += np.arange(size).repeat(self.counts)
-        return cells
+        return narrowed(cells, self.n_periods * size)
 
     def _table(self, values: Array | None) -> Array:
         """Sum `values` by period and group."""
@@ -70,19 +70,23 @@ class Piece:
             index += coef[width:].take(self.periods)
         return index
 
+    def totals(self, values: Array) -> Array:
+        """Sum `values` by group."""
+        return np.add.reduceat(values, self._starts)
+
     def moments(self, values: Array) -> Array:
         """Return X'v."""
         parts = [np.dot(values, self.by_row)]
         if self.periods is not None:
             parts.append(np.bincount(self.periods, values, self.n_periods))
-        parts.append(np.add.reduceat(values, self._starts) @ self.by_group)
+        parts.append(self.totals(values) @ self.by_group)
         return np.concatenate(parts)
 
     def group_sums(self, values: Array | None) -> Array:
         """Return X'v for each group, in columns. For v of all ones, pass None."""
         columns, totals = self.by_row.T, self.counts
         if values is not None:
-            columns, totals = columns * values, np.add.reduceat(values, self._starts)
+            columns, totals = columns * values, self.totals(values)
         parts = [np.add.reduceat(columns, self._starts, axis=1)]
         if self.periods is not None:
             parts.append(self._table(values))
@@ -97,7 +101,7 @@ class Piece:
         gram[:a, :a] = weighted @ self.by_row
         gram[:a, b:] = np.add.reduceat(weighted, self._starts, axis=1) @ self.by_group
         if self.periods is None:
-            totals = np.add.reduceat(weights, self._starts)
+            totals = self.totals(weights)
         else:
             table = self._table(weights)
             totals = table.sum(axis=0)

@@ -7,6 +7,8 @@ the group's intercept in a within regression on the outcome model's columns Z an
 their products with the treatment, centred.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..support.types import Array
@@ -28,47 +30,55 @@ class WithinRegression:
     def __init__(self, design: Design, y: Array) -> None:
         sample = design.sample
         self._design, groups = design, sample.groups
-        self._dose = sample.d - design.midpoint
-        self._means = np.hstack([self._group_means(piece) for piece in design.pieces])
         self._equations = self._normal_equations()
         means = groups.mean(y)
         within = y - groups.expand(means)
-        coef = self._equations.solve(self._moments(within))
-        explained = coef @ self._means
-        within += groups.expand(explained)
-        fitted = self._times(coef)
-        self._resid = np.subtract(within, fitted, out=fitted)
+        coef = self._equations.solve(self._moments(lambda piece: within[piece.rows]))
+        explained, self._resid = np.empty(groups.size), np.empty(len(y))
+        for piece in design.pieces:
+            fitted = self._times(piece, coef)
+            explained[piece.groups] = piece.totals(fitted) / piece.counts
+            within[piece.rows] += explained[piece.groups].repeat(piece.counts)
+            self._resid[piece.rows] = within[piece.rows] - fitted
         centre = sample.mass @ explained
         within -= centre
         self.levels, self.outcome = means - explained + centre, within
 
+    def _dose(self, piece: Piece) -> Array:
+        return self._design.sample.d[piece.rows] - self._design.midpoint
+
     def _group_means(self, piece: Piece) -> Array:
         """Return the regressors' means, with a column for each group of a piece."""
         plain = piece.group_sums(None)[: self._design.row_width]
-        crossed = piece.group_sums(self._dose[piece.rows])[: self._design.linear_width]
+        crossed = piece.group_sums(self._dose(piece))[: self._design.linear_width]
         return np.vstack([plain, crossed]) / piece.counts
 
     def _normal_equations(self) -> NormalEquations:
         a, b = self._design.row_width, self._design.linear_width
         plain, once, twice = self._design.grams_by_power()
         raw = np.block([[plain[:a, :a], once[:a, :b]], [once[:b, :a], twice[:b, :b]]])
-        between = self._means * np.sqrt(self._design.sample.mass)
-        overall = self._means @ self._design.sample.mass
-        return NormalEquations(
-            raw - between @ between.T, raw - np.outer(overall, overall)
-        )
+        between, overall = np.zeros_like(raw), np.zeros(len(raw))
+        for piece in self._design.pieces:
+            means, mass = self._group_means(piece), self._design.sample.mass
+            overall += means @ mass[piece.groups]
+            means *= np.sqrt(mass[piece.groups])
+            between += means @ means.T
+        return NormalEquations(raw - between, raw - np.outer(overall, overall))
 
-    def _moments(self, values: Array) -> Array:
+    def _moments(self, values: Callable[[Piece], Array]) -> Array:
+        """Return the regressors' weighted sums with `values`, given piece by piece."""
         design = self._design
-        plain = design.moments(values).sum(axis=0)[: design.row_width]
-        crossed = design.moments(values, self._dose).sum(axis=0)[: design.linear_width]
-        return np.concatenate([plain, crossed])
+        plain, crossed = np.zeros((2, design.width))
+        for piece in design.pieces:
+            weighted = design.weights[piece.rows] * values(piece)
+            plain += piece.moments(weighted)
+            crossed += piece.moments(weighted * self._dose(piece))
+        return np.r_[plain[: design.row_width], crossed[: design.linear_width]]
 
-    def _times(self, coef: Array) -> Array:
-        plain, crossed = np.split(coef, [self._design.row_width])
-        fitted = self._design.times(crossed)
-        fitted *= self._dose
-        fitted += self._design.times(plain)
+    def _times(self, piece: Piece, coef: Array) -> Array:
+        fitted = piece.times(coef[self._design.row_width :])
+        fitted *= self._dose(piece)
+        fitted += piece.times(coef[: self._design.row_width])
         return fitted
 
     def correction(self, pull: Array) -> Array:
@@ -79,7 +89,12 @@ class WithinRegression:
         m is the sum of `pull` times the groups' means of the regressors.
         """
         sample = self._design.sample
-        moments = self._means @ (pull - pull.sum() * sample.mass)
-        direction = self._times(self._equations.solve(moments))
-        direction *= self._resid
-        return sample.group_totals(direction)
+        per_mass = pull / sample.mass - pull.sum()
+        coef = self._equations.solve(
+            self._moments(lambda piece: per_mass[piece.groups].repeat(piece.counts))
+        )
+        totals = [
+            piece.totals(self._times(piece, coef) * self._resid[piece.rows])
+            for piece in self._design.pieces
+        ]
+        return np.concatenate(totals) * (sample.mass / sample.groups.counts)

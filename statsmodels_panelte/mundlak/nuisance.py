@@ -143,7 +143,7 @@ class FirstStage:
         """The mean of A_i among the movers."""
         return float(self.sample.weights @ self.inside)
 
-    @cached_property
+    @property
     def on_set(self) -> Array:
         """A_i over its mean."""
         return self.inside / self.share_inside
@@ -171,8 +171,9 @@ class FirstStage:
             "`overlap`; for staggered adoption, use wfe."
         )
 
-    def inverse_weights(self, arm: int) -> Array:
+    def inverse_weights(self, arm: int, rows: slice = slice(None)) -> Array:
         """Return A w / e for arm 1, and A (1 - w) / (1 - e) for arm 0."""
-        chance = self.propensity.copy() if arm else 1 - self.propensity
+        chance = self.propensity[rows].copy() if arm else 1 - self.propensity[rows]
         np.maximum(chance, _CERTAIN / 2, out=chance)  # binds only outside the set
-        return np.divide(self.inside & self.sample.arms[arm], chance, out=chance)
+        counted = self.inside[rows] & self.sample.arms[arm][rows]
+        return np.divide(counted, chance, out=chance)

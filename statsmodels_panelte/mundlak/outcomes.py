@@ -22,6 +22,8 @@ class Outcome:
 
     Attributes
     ----------
+    raw : ndarray or None
+        Kept only for a learner of the outcome.
     levels : ndarray
         Each group's level; with ``levels="keep"``, the overall mean for all.
     within : WithinRegression or None
@@ -32,7 +34,7 @@ class Outcome:
         The name of the learner, once it has proved unable to fit `values`.
     """
 
-    raw: Array
+    raw: Array | None
     values: Array
     levels: Array
     within: WithinRegression | None
@@ -42,20 +44,21 @@ class Outcome:
     @staticmethod
     def of(stage: FirstStage, raw: Array) -> "Outcome":
         """Take the levels out of `raw`, which is laid out for the first split."""
+        kept = None if stage.settings.outcome is None else raw
         if stage.settings.levels == "absorb":
             within = WithinRegression(stage.design, raw)
-            return Outcome(raw, within.outcome, within.levels, within)
+            return Outcome(kept, within.outcome, within.levels, within)
         centre = stage.sample.weights @ raw
         return Outcome(
-            raw, raw - centre, np.full(len(stage.sample.units), centre), None
+            kept, raw - centre, np.full(len(stage.sample.units), centre), None
         )
 
     def on(self, stage: FirstStage) -> "Outcome":
         """Lay the outcome out for the split of `stage`."""
         if (order := stage.order) is None:
             return self
-        raw, values = self.raw[order.rows], self.values[order.rows]
-        levels = self.levels[order.groups]
+        raw = None if self.raw is None else self.raw[order.rows]
+        values, levels = self.values[order.rows], self.levels[order.groups]
         return replace(self, raw=raw, values=values, levels=levels, order=order)
 
     def correction(self, pull: Array) -> Array:
@@ -75,6 +78,7 @@ class Outcome:
         """
         if (learner := stage.settings.outcome) is None:
             return [cross_fit_linear(stage.design, self.values, arm) for arm in arms]
+        assert self.raw is not None
         if self.within is None:
             return [mu - self.levels[0] for mu in stage.learn(learner, self.raw, arms)]
         if not (learner.classifies or self.refused):

@@ -11,6 +11,9 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted
 from ..support.types import Array
 
+# Below this, narrow codes would cost more time than their memory is worth.
+_FEW_ROWS = 20_000
+
 
 class Order(NamedTuple):
     """Where the rows and the groups of one split into folds are in the first split."""
@@ -106,8 +109,16 @@ class Sample:
         return sample, Order(rows, picked)
 
 
+def narrowed(codes: Array, size: int) -> Array:
+    """Hold many codes below `size` in few bytes. Widen them before any arithmetic."""
+    if len(codes) < _FEW_ROWS or size >= 2**32:
+        return codes
+    return codes.astype(np.min_scalar_type(size))
+
+
 def _runs(counts: Array) -> Groups:
-    return Groups(np.repeat(np.arange(len(counts)), counts), len(counts))
+    size = len(counts)
+    return Groups(narrowed(np.repeat(np.arange(size), counts), size), size)
 
 
 def _edges(fold: Array) -> Array:
@@ -172,4 +183,5 @@ def mover_sample(panel: Panel, folds: int, seed: int, random_rows: bool) -> Samp
     if random_rows:
         rows = _by_content(panel, rows, groups)
     sampling = None if panel.weights is None else panel.unit_weights[units]
-    return Sample(rows, units, places, groups, panel.d[rows], sampling, _edges(fold))
+    d, rows = panel.d[rows], narrowed(rows, len(panel))
+    return Sample(rows, units, places, groups, d, sampling, _edges(fold))

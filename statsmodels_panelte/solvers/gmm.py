@@ -118,7 +118,7 @@ class UnitGMM(GMM):
         self._moments, self._jacobian, self._mean = moments, jacobian, mean
         self._free, self._noise = free, noise
         self._floor: Array | None = None
-        self._recent: list[tuple[Array, Array]] = []
+        self._recent: tuple[Array, Array] | None = None
         self._advance: Callable[[], object] = lambda: None
         self.shares = unit_weights / unit_weights.sum()
         self.clusters = self.weighting_clusters = clusters
@@ -127,13 +127,11 @@ class UnitGMM(GMM):
     # The steps of statsmodels' loop
 
     def momcond(self, params: Array) -> Array:
-        """Return each unit's moments. The last two sets are remembered."""
-        for point, moms in self._recent:
-            if np.array_equal(point, params):
-                return moms
-        self._recent = self._recent[-1:]
-        self._recent.append((np.array(params), self._moments(params)))
-        return self._recent[-1][1]
+        """Return each unit's moments. The last set is remembered."""
+        if self._recent is None or not np.array_equal(self._recent[0], params):
+            self._recent = None  # free the old set first
+            self._recent = np.array(params), self._moments(params)
+        return self._recent[1]
 
     def momcond_mean(self, params: Array) -> Array:
         """Return the weighted mean of the moments."""
@@ -162,7 +160,7 @@ class UnitGMM(GMM):
         params = self._minimise(
             start, lambda _: fixed, lambda at, _: self.gradient_momcond(at)
         )
-        self._weighted_at = start
+        self._terms = self._contrasted(start)
         self._settled = not fixed.bound or (
             self._linear.moved(params - start, params, free=True) <= _TOLERANCE
         )
@@ -206,13 +204,14 @@ class UnitGMM(GMM):
         )
         self.converged &= self._settled or method != "iterated"
         if method == "cue":
-            params = self._weighted_at = self.fitgmm_cu(params)
+            params = self.fitgmm_cu(params)
+            self._terms = self._contrasted(params)
         linear, moms = self._linear, self.momcond(params)
         j, df = self._j(params, linear.contrasts)
-        leverage = self._leverage(linear.contrasts)
+        leverage = self._leverage()
         if method == "cue":
             linear = Linearised(self._jacobian(params), self.calc_weightmatrix(moms))
-        self._recent = []
+        self._recent = None
         return Solved(
             params,
             moms,
@@ -332,7 +331,14 @@ class UnitGMM(GMM):
         self.weighting_clusters = self.clusters
         return by_cluster
 
-    def _leverage(self, contrasts: Array) -> Array | None:
+    def _contrasted(self, weighted_at: Array) -> Array:
+        """Return each unit's centred contrasts, where the weight matrix was formed."""
+        contrasts = self._linear.contrasts
+        terms = self.momcond(weighted_at)[:, : len(contrasts)] @ contrasts
+        terms -= self.shares @ terms
+        return terms
+
+    def _leverage(self) -> Array | None:
         """Return each unit's cluster's share h in the covariance of the contrasts.
 
         Efficient GMM regresses the moments on these, which shrinks a cluster's
@@ -340,8 +346,7 @@ class UnitGMM(GMM):
         """
         if (clusters := self.weighting_clusters) is None:
             return None
-        terms = self.momcond(self._weighted_at)[:, : len(contrasts)] @ contrasts
-        sums = clusters.sum(terms - self.shares @ terms, self.shares)
+        sums = clusters.sum(self._terms, self.shares)
         return clusters.expand(clusters.size * np.sum(sums**2, axis=1))
 
     def _j(self, params: Array, contrasts: Array) -> tuple[float | None, int]:
@@ -356,9 +361,7 @@ class UnitGMM(GMM):
             return 0.0, 0
         if (self.clusters.size if self.clusters else units) <= df + 1:
             return None, df
-        terms = self.momcond(self._weighted_at)[:, :bound] @ contrasts
-        terms -= self.shares @ terms
-        terms *= self.shares[:, None]
+        terms = self._terms * self.shares[:, None]
         terms = terms if self.clusters is None else self.clusters.sum(terms)
         values, vectors = np.linalg.eigh(terms.T @ terms)
         kept = values > 1e-6 / units  # whitened, so about 1 / N or else zero

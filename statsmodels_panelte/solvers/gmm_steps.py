@@ -54,7 +54,9 @@ class MomentCovariance:
     @cached_property
     def matrix(self) -> Array:
         """S itself."""
-        return self._compute()
+        matrix = self._compute()
+        del self._compute  # it holds every unit's moments
+        return matrix
 
     @cached_property
     def spread(self) -> Array:
