@@ -177,10 +177,7 @@ def _keep_comparable(pairing: Pairing, plan: StructuralPlan, outcomes: Outcomes)
             "that have the propensity's terms: there are no movers, so there are no "
             "pairs. Use data in which it changes."
         )
-    treated_in, untreated_in = (
-        panel.periods.any(pairing.usable & arm)
-        for arm in (pairing.treated, ~pairing.treated)
-    )
+    untreated_in, treated_in = map(panel.periods.any, pairing.arms)
     if not (treated_in & untreated_in).any():
         raise IdentificationError(
             f"All units have the same {name!r} in each period of {panel.periods.name!r}, "

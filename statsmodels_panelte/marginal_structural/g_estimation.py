@@ -4,8 +4,8 @@ An outcome is read in period e. Arrays of windows are laid out as periods, oldes
 first, by outcomes.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError, counted, listing
 from ..support.types import Array
 from .pair_logit import PairLogit
-from .pairs import Pairing, Partners
+from .pairs import Pairing, Partners, Tiles
 from .windows import window_rows
 
 _SINGULAR = 1e-8
@@ -37,8 +37,13 @@ class Residuals:
         inside = np.zeros(len(self._sign), dtype=bool)
         inside[self.windows] = True
         # Earlier partners are the same for every outcome whose window holds the row.
-        self._earlier = pairing.earlier(np.flatnonzero(inside), gap)
-        self._places = (np.cumsum(inside) - 1)[self.windows]
+        # Listed by arm, the rows that have partners in common are neighbours.
+        listed = np.concatenate([np.flatnonzero(inside & arm) for arm in pairing.arms])
+        self._earlier = pairing.earlier(listed, gap)
+        places = np.empty(len(inside), dtype=np.intp)
+        places[listed] = np.arange(len(listed))
+        self._places = places[self.windows]
+        del places
         self._later = [
             pairing.between(period, period + gap, rows + 1)
             for period in self.windows[: max(window - gap, 0)]
@@ -48,22 +53,23 @@ class Residuals:
         odds *= self._sign
         np.exp(odds.clip(-150, 150, out=odds), out=odds)
 
-    def _misses(
-        self, partners: Partners
-    ) -> Iterator[tuple[slice, Array, Array, Array]]:
-        """Yield the pieces of `partners`, with each pair's q = |D_t - P_ts|."""
-        circles = self._logit.circles
-        for run, own, other in partners.pieces():
-            rows = partners.rows[run]
-            q = 1 / (1 + self._odds[rows][own] * self._odds[other])
-            if circles is not None:
-                q *= circles[rows][own] == circles[other]
-            yield run, own, other, q
+    def _misses(self, tiles: Tiles) -> Array:
+        """Return each pair's q = |D_t - P_ts|, and zero for the tiles' padding."""
+        paired, circles = tiles.paired, self._logit.circles
+        if circles is not None:
+            paired = paired & (circles[tiles.rows][:, None] == circles[tiles.others])
+        q = self._odds[tiles.rows][:, None] * self._odds[tiles.others]
+        q += 1
+        return np.divide(paired, q, out=q)
 
     def _sums(self, partners: Partners) -> Array:
         sums = np.zeros(len(partners.rows))
-        for run, own, _, q in self._misses(partners):
-            sums[run] = np.bincount(own, q, run.stop - run.start)
+
+        def add(tiles: Tiles) -> None:
+            by_row = self._misses(tiles).sum(axis=1)
+            np.add.at(sums, tiles.places.ravel(), by_row.ravel())
+
+        partners.by_tiles(add)
         return sums
 
     def values(self) -> Array:
@@ -88,20 +94,19 @@ class Residuals:
             for column, load in zip(earlier, loads, strict=True):
                 column[places] += load
             if j < len(self._later):
-                self._spread(self._later[j], loads, total)
-        self._spread(self._earlier, earlier, total)
-        return total
+                total += self._spread(self._later[j], loads)
+        return total + self._spread(self._earlier, earlier)
 
-    def _spread(self, partners: Partners, loads: Array, total: Array) -> None:
-        for run, own, other, q in self._misses(partners):
-            rows, bend = partners.rows[run], q * (1 - q)
-            low, stop = other.min(initial=rows.min()), other.max(initial=rows.max()) + 1
-            sums, other = np.bincount(own, bend, len(rows)), other - low
-            by_row = np.empty((len(loads), stop - low))
-            for column, load in zip(by_row, loads[:, run], strict=True):
-                column[:] = np.bincount(other, load[own] * bend, stop - low)
-                column[rows - low] -= load * sums
-            total += self._logit.chained(self._panel, slice(low, stop), by_row.T)
+    def _spread(self, partners: Partners, loads: Array) -> Array:
+        chained = partial(self._logit.chained, self._panel)
+
+        def part(tiles: Tiles) -> Array:
+            bend, own = self._misses(tiles), loads.take(tiles.places, axis=1)
+            bend *= 1 - bend
+            across = chained(tiles.others, np.einsum("pdi,dai->pai", own, bend))
+            return across - chained(tiles.rows, own * bend.sum(axis=1))
+
+        return np.sum(partners.by_tiles(part), axis=0)
 
     def differences(self, j: int, x: Array, mass: Array) -> Array:
         """Average `x`, treated less untreated, over the pairs of the window's period j.
@@ -113,11 +118,17 @@ class Residuals:
         before = Partners(
             period, earlier.starts[places], earlier.counts[places], earlier.pool
         )
+
+        def part(tiles: Tiles) -> Array:
+            shares = (mass[tiles.places] / self._lengths[tiles.places])[:, None]
+            shares = shares * np.array([tiles.paired, self._misses(tiles)])
+            gaps = x[tiles.rows][:, None] - x[tiles.others]
+            gaps *= self._sign[tiles.rows][:, None, :, None]
+            totals = shares.sum(axis=(1, 2, 3))
+            return np.vstack([np.einsum("daik,wdai->kw", gaps, shares), totals])
+
         for partners in [before, *self._later[j : j + 1]]:
-            for run, own, other, q in self._misses(partners):
-                rows, share = period[run][own], (mass[run] / self._lengths[run])[own]
-                gaps = np.vstack([(x[rows] - x[other]).T * self._sign[rows], q * 0 + 1])
-                sums += gaps @ np.column_stack([share, share * q])
+            sums += np.sum(partners.by_tiles(part), axis=0)
         return sums[:-1] / np.where(sums[-1] > 0, sums[-1], np.nan)
 
 

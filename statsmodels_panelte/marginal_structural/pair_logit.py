@@ -88,9 +88,13 @@ class PairLogit:
                 total += panel.unit.sum(panel.periods.expand(moves), self.score)
         return sums.T
 
-    def chained(self, panel: Panel, rows: slice, derivative: Array) -> Array:
-        """Turn derivatives in some rows' `index` into derivatives in the parameters."""
-        gradient = self.values[rows].T @ derivative
+    def chained(self, panel: Panel, rows: Array, derivative: Array) -> Array:
+        """Turn derivatives in some rows' `index` into derivatives in the parameters.
+
+        `derivative` holds an array shaped like `rows` for each quantity.
+        """
+        rows, derivative = rows.ravel(), derivative.reshape(len(derivative), -1).T
+        gradient = take_rows(self.values, rows).T @ derivative
         if not len(self.free):
             return gradient
         periods = Groups(panel.periods.codes[rows], panel.periods.size)

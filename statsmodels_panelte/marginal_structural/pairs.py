@@ -1,16 +1,41 @@
 """Pairs of one unit's periods in which its treatment differs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..linalg.groups import BLOCK, ranges
 from ..panel.data import Panel
-from ..support.parallel import progress
+from ..support.parallel import in_threads, progress
 from ..support.types import Array
 from .windows import scored_rows, treatment
+
+T = TypeVar("T")
+
+#: The most rows down a tile.
+_TALLEST = 16
+
+
+class Tiles(NamedTuple):
+    """Small tables of rows by partners. The tables run along each array's last axis.
+
+    Attributes
+    ----------
+    places : ndarray
+        The positions in `Partners.rows` of the rows down each table.
+    rows, others : ndarray
+        The panel's rows down each table, and across it.
+    paired : ndarray
+        Down by across: whether the two are partners, and not just padding.
+    """
+
+    places: Array
+    rows: Array
+    others: Array
+    paired: Array
 
 
 @dataclass
@@ -26,21 +51,49 @@ class Partners:
         """Return the partners of the first row, then of the second, and so on."""
         return self.pool[ranges(self.starts, self.counts)]
 
-    def pieces(self) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield runs of `rows`, and each pair's place in the run and partner's row.
+    def by_tiles(self, task: Callable[[Tiles], T]) -> list[T]:
+        """Map `task` over batches of tiles, which hold each pair once.
 
-        A run has few enough pairs to fit the cache, so memory is linear in the rows.
+        A long panel has far more pairs than rows, so they are never listed, and
+        memory is linear in the rows.
         """
-        ends = np.cumsum(self.counts)
-        cuts = np.searchsorted(ends, np.arange(0, self.counts.sum(), BLOCK), "right")
-        edges = np.unique(np.r_[cuts, len(ends)])
-        with progress(len(edges) - 1, "pairs") as bar:
-            for first, stop in pairwise(edges):
-                run = slice(first, stop)
-                counts = self.counts[run]
-                own = np.repeat(np.arange(len(counts)), counts)
-                yield run, own, self.pool[ranges(self.starts[run], counts)]
-                bar.update()
+
+        def apply(batch: Array) -> T:
+            result = task(self._tiles(*batch))
+            bar.update()
+            return result
+
+        with progress(len(self._batches), "pairs") as bar:
+            return in_threads(apply, self._batches, self.counts.sum())
+
+    @cached_property
+    def _batches(self) -> list[Array]:
+        """Cut `rows` into tiles, and batch those of like width: (tops, heights) each.
+
+        Neighbours share a tile if their partners start alike.
+        """
+        if not self.counts.any():
+            return []
+        runs = np.flatnonzero(np.diff(self.starts, prepend=-1))
+        lengths = np.diff(runs, append=len(self.rows))
+        height = min(len(self.rows) // (4 * len(runs)) + 1, _TALLEST)
+        tops = np.flatnonzero(ranges(0 * runs, lengths) % height == 0)
+        heights = np.diff(tops, append=len(self.rows))
+        widths = np.maximum.reduceat(self.counts, tops)
+        order = np.argsort(
+            widths.astype(np.min_scalar_type(widths.max())), kind="stable"
+        )
+        order = order[np.count_nonzero(widths == 0) :]
+        cuts = np.flatnonzero(np.diff(np.cumsum(widths[order]) // BLOCK)) + 1
+        return np.split(np.array([tops[order], heights[order]]), cuts, axis=1)
+
+    def _tiles(self, tops: Array, heights: Array) -> Tiles:
+        down = np.arange(heights.max())[:, None]
+        places = tops + np.minimum(down, heights - 1)
+        counts = self.counts[places] * (down < heights)
+        across = np.arange(counts.max(), dtype=counts.dtype)[:, None]
+        others = self.pool.take(self.starts[tops] + across, mode="clip")
+        return Tiles(places, self.rows[places], others, across < counts[:, None])
 
 
 class Pairing:
@@ -54,7 +107,8 @@ class Pairing:
     def __init__(self, panel: Panel) -> None:
         self.panel, self.usable = panel, scored_rows(panel)
         self.treated = treatment(panel)[0] == 1
-        arms = [self.usable & ~self.treated, self.usable & self.treated]
+        #: Masks of the usable rows: the untreated, and the treated.
+        self.arms = arms = [self.usable & ~self.treated, self.usable & self.treated]
         self._pool = np.concatenate([np.flatnonzero(arm) for arm in arms])
         short = len(panel) < 2**31
         # For each arm, the place in the pool of its first row from a given one on.
@@ -76,7 +130,12 @@ class Pairing:
             return np.maximum(rows - back, self.unit_start(rows))
         keys = self.panel.cells.keys
         wanted = keys[rows] - np.minimum(back, self.panel.periods.codes[rows])
-        return np.searchsorted(keys, wanted)
+        cells = self.panel.unit.size * self.panel.periods.size
+        if cells > min(4 * len(rows), 2**31 - 1):
+            return np.searchsorted(keys, wanted)
+        before = np.zeros(cells + 1, dtype=np.int32)  # the rows before each cell
+        before[1:][keys] = 1
+        return np.cumsum(before, out=before)[wanted]
 
     def arms_through(self, rows: Array) -> tuple[Array, Array]:
         """Count the unit's untreated and treated usable periods up to each row."""

@@ -160,7 +160,7 @@ MODELS = {
 @pytest.mark.parametrize("outcomes", ["last", "all"])
 @pytest.mark.parametrize("extras", [False, True])
 def test_matches_a_literal_loop(data, terms, outcomes, extras, monkeypatch):
-    monkeypatch.setattr(pairs, "BLOCK", 300)  # so that the pairs come in many pieces
+    monkeypatch.setattr(pairs, "BLOCK", 300)  # so that the pairs come in many batches
     window, h = MODELS[terms]
     formula = f"y ~ {terms} + z | unit + time" if extras else f"y ~ {terms} | unit"
     weights = "s" if extras else None
@@ -175,6 +175,20 @@ def test_matches_a_literal_loop(data, terms, outcomes, extras, monkeypatch):
     assert list(res.influence.index) == list(influence.index)
     assert_allclose(res.influence, influence, atol=1e-7)
     assert_allclose(res.bse, np.sqrt(factor * (influence**2).sum()), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:There are only 12 clusters")
+@pytest.mark.parametrize("stagger", [0, 200])
+def test_tall_tiles_match_a_literal_loop(stagger, monkeypatch):
+    """Long units share tiles; staggered ones leave most of the calendar empty."""
+    monkeypatch.setattr(pairs, "BLOCK", 100)
+    frame = ragged(12, 60, 2)
+    frame["time"] += stagger * (frame["unit"] % 6)
+    res = by_pairs(frame, gap=3, outcomes="all").fit()
+    plain = dict.fromkeys(["period_effects", "control", "weighted"], False)
+    g, influence, *_ = literal(frame, lambda d, _: d[::-1], 2, 3, every=True, **plain)
+    assert_allclose(res.params, g, rtol=1e-6)
+    assert_allclose(res.influence, influence, atol=1e-7)
 
 
 def test_the_start_from_a_sample_of_pairs_changes_nothing(data, monkeypatch):
