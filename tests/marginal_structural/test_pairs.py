@@ -178,7 +178,7 @@ def test_matches_a_literal_loop(data, terms, outcomes, extras, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:There are only 12 clusters")
-@pytest.mark.parametrize("stagger", [0, 200])
+@pytest.mark.parametrize("stagger", [0, 55])
 def test_tall_tiles_match_a_literal_loop(stagger, monkeypatch):
     """Long units share tiles; staggered ones leave most of the calendar empty."""
     monkeypatch.setattr(pairs, "BLOCK", 100)
