@@ -210,7 +210,13 @@ class Shortlist:
             )
         merit += self._untested(_SELECTION)
         call = self.case.event_regression()
-        return Candidate(call, merit, self._biased(_SELECTION), _unsound_errors)
+        return Candidate(call, merit, self._biased(_SELECTION), self._unsound_average)
+
+    def _unsound_average(self, fit: PanelResults) -> str:
+        """Excuse a few horizons that rest on one cluster, unless their mean does too."""
+        words, fitter = self.case.wording.with_periods(), self.case.fitter
+        pooled = fitter.fit(fitter.regression(words.formula(words.treatment)))
+        return _unsound_errors(pooled) and _unsound_errors(fit)
 
     # The other methods
 

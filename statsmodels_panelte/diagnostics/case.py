@@ -9,6 +9,8 @@ from .calls import Call, Fitter, Wording, needed_effects
 
 #: An event study looks no further back, and no further ahead, than this.
 _MOST_BEFORE, _MOST_AFTER = 5, 20
+#: A regression cannot leave later periods out, so it gives this many their own effects.
+_MOST_DUMMIES = 120
 
 
 @dataclass
@@ -67,15 +69,14 @@ class Case:
             placebo=self.placebo_depth,
         )
 
-    def event_regression(self, binned: bool = True) -> Call:
+    def event_regression(self) -> Call:
         """Write the event study as a regression, which takes any effects.
 
-        A test wants it not `binned`: a growing effect in the last bin leaks into the leads.
+        It follows the switch to the end: a growing effect in a last bin leaks into the leads.
         """
         words, adoption = self.wording.with_periods(), self.adoption
         d = f"I(1 - {words.treatment})" if adoption.repeal else words.treatment
-        after = adoption.after if binned else adoption.reach
-        first, last = -(self.placebo_depth or 1), min(after, _MOST_AFTER)
+        first, last = -(self.placebo_depth or 1), min(adoption.reach, _MOST_DUMMIES)
         if "[" in words.effects:  # a unit's own trend is fixed by the earliest periods
             first = max(first, min(1 - adoption.before // 2, -2))
             window = f"{first - 1}, {last}, ref=[{first - 1}, -1]"
@@ -97,5 +98,5 @@ class Case:
     def lasting_study(self, matched: Call) -> PanelResults:
         """Fit `matched`, or the regression if only that keeps the user's effects."""
         return self.fitter.fit(
-            self.event_regression(binned=False) if self.needs_regression else matched
+            self.event_regression() if self.needs_regression else matched
         )

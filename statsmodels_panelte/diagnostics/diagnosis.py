@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..base.results import PanelResults
 from ..fixed_effects.model import FixedEffects
+from ..formula.parsing import quote, split
 from ..panel.period_column import like_periods
 from ..panel.source import Source
 from ..reporting.tables import Grid, Report, figure, paired
@@ -272,6 +273,23 @@ def _period_among_covariates(model: FixedEffects) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+def _with_unit_effects(source: Source) -> str:
+    """Put the unit after the bar; and the period too, if the formula names no effect."""
+    given = source.formula
+    if source.unit_key is None:
+        raise PanelDataError(
+            f"diagnose() examines a regression with unit effects; got {given.text!r}. "
+            "Name the unit after the bar: 'y ~ d | id + year'."
+        )
+    head, *parts = split(given.text, "|")
+    keys = filter(None, [source.unit_key, None if given.effects else source.time_key])
+    effects = [*(quote(name) for (name,) in keys), *parts[: bool(given.effects)]]
+    formula = " | ".join([head, " + ".join(effects), *parts[1:]])
+    if given.effects:
+        warn(f"diagnose() needs unit effects, so it examines {formula!r}.")
+    return formula
+
+
 def diagnose(
     formula: str,
     data: FrameLike,
@@ -285,7 +303,8 @@ def diagnose(
     Parameters
     ----------
     formula : str
-        The fixed-effects regression in question: ``"y ~ d + x | unit + time"``.
+        The fixed-effects regression in question: ``"y ~ d + x | unit + time"``. Without a
+        bar, the unit and the period of the keywords or the MultiIndex get effects.
     data : DataFrame
         A pandas, polars or pyarrow frame.
     groups : str or array_like, optional
@@ -314,10 +333,8 @@ def diagnose(
     known_options(common, (*shared, "groups", "alpha"), "diagnose()")
     source = Source(formula, data, **common)
     if "unit" not in source.roles:
-        raise PanelDataError(
-            f"diagnose() examines a regression with unit effects; got {formula!r}. "
-            "Name the unit after the bar: 'y ~ d | id + year'."
-        )
+        formula = _with_unit_effects(source)
+        source = Source(formula, data, **common)
     model = FixedEffects(source)
     if source.time_key is None and (period := _period_among_covariates(model)):
         common["time"] = period

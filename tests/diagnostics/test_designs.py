@@ -155,6 +155,29 @@ def test_trends_are_kept_by_the_tests_and_by_an_event_regression():
     assert_allclose(*tests, rtol=1e-6)
 
 
+def test_a_growing_effect_does_not_leak_into_the_leads_of_the_regression():
+    data = laws(dates=[3, 4, 5, 6] * 5 + [2] + [6] * 19, growth=20)  # one unit is first
+    found = pte.diagnose("y ~ d | unit[time] + time", data)
+    assert found.recommended == "fe with event"
+    assert found.fits["fe with event"].params["d[-2]"] == pytest.approx(0, abs=0.5)
+    truth = (1 + 20 * (data.groupby("unit").d.cumsum() - 1))[data.d == 1].mean()
+    assert found.estimates.estimate.iloc[0] == pytest.approx(truth, abs=1)
+    alone = pte.diagnose("y ~ d | unit[time] + time", laws(1, [5], 25))
+    assert "rests on 1" in alone.recommendations.reason["fe with event"]
+
+
+def test_an_index_outside_the_formula_gets_its_effects():
+    data = laws(10, controls=10)
+    expected = repr(pte.diagnose(FORMULA, data))
+    assert repr(pte.diagnose("y ~ d", data.set_index(["unit", "time"]))) == expected
+    named = pte.diagnose("y ~ d", data, unit="unit", time="time")
+    with pytest.warns(pte.PanelWarning, match=r"examines 'y ~ d \| unit \+ time'"):
+        partly = pte.diagnose("y ~ d | time", data, unit="unit")
+    for found in (named, partly):
+        assert found.fits["wfe"].model.formula == FORMULA
+        run_as_printed(found, data)
+
+
 def test_when_nothing_stands_the_effect_is_bounded():
     data = laws(100, controls=100, trend=0.4)
     found = pte.diagnose(FORMULA, data)
