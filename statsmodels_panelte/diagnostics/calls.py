@@ -64,12 +64,21 @@ def needed_effects(source: Source, panel: Panel) -> list[Key]:
     ]
 
 
+def _as_value(term: str) -> str:
+    """Write a term of one column, such as ``C(d)`` or ``treat:post``, as an expression."""
+    factors = [re.sub(r"^C\(([^,()]+)\)$", r"\1", text) for text in split(term, ":")]
+    factors = [re.sub(r"^\{(.*)\}$", r"I(\1)", text) for text in factors]
+    return factors[0] if len(factors) == 1 else f"I({' * '.join(factors)})"
+
+
 @dataclass(frozen=True)
 class Wording:
     """The user's formula in pieces, each as it can be written in another.
 
     Attributes
     ----------
+    value : str
+        The treatment, as the argument of an operator such as ``lag``.
     effects : str
         What follows the bar, less any effect that is redundant.
     period : str
@@ -88,6 +97,7 @@ class Wording:
 
     outcome: str
     treatment: str
+    value: str
     effects: str
     period: str
     timeless: bool
@@ -130,6 +140,7 @@ class Wording:
         return cls(
             formula.outcome,
             texts[first],
+            _as_value(texts[first]),
             " + ".join(effects),
             "".join(map(quote, absent)),
             absent == time and not (slopes or lists[1] or len(effects) > 1),

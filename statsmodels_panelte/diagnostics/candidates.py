@@ -175,7 +175,7 @@ class Shortlist:
     def fe_with_lags(self) -> Candidate | None:
         """Model the dynamics that were found, where no event study can."""
         case, words, adoption = self.case, self.case.wording, self.case.adoption
-        y, d = words.outcome, words.treatment
+        y, d = words.outcome, words.value
         if adoption.lasting or words.of_outcome or not self._finds(_STATIC):
             return None
         if self._finds(_SELECTION):

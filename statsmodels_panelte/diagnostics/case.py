@@ -75,7 +75,7 @@ class Case:
         It follows the switch to the end: a growing effect in a last bin leaks into the leads.
         """
         words, adoption = self.wording.with_periods(), self.adoption
-        d = f"I(1 - {words.treatment})" if adoption.repeal else words.treatment
+        d = f"I(1 - {words.value})" if adoption.repeal else words.value
         first, last = -(self.placebo_depth or 1), min(adoption.reach, _MOST_DUMMIES)
         if "[" in words.effects:  # a unit's own trend is fixed by the earliest periods
             first = max(first, min(1 - adoption.before // 2, -2))

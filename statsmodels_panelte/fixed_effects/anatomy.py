@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..inference.estimate import Estimate
+from ..inference.hypotheses import NotAvailable
 from ..panel.data import Panel
 from ..support.errors import PanelDataError, listing
 from ..support.types import Array
@@ -24,6 +25,11 @@ def effect_weights(panel: Panel, estimate: Estimate) -> Array:
     If y = b_it d + what the model can fit, the coefficient is sum(weight * b_it).
     Summed by unit with one effect, these are Proposition 1's variance weights.
     """
+    if event := panel.x.events.get(panel.x.terms[0]):
+        raise NotAvailable(
+            "The implicit weights are those of one coefficient, and event() gives several. "
+            f"Fit {event.variable} in place of event()."
+        )
     return outcome_weights(estimate, panel.treatment) * panel.d + 0.0
 
 

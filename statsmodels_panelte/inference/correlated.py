@@ -29,7 +29,8 @@ def _periods(given: Clustering) -> tuple[Factor, int]:
 
 def _factor(given: Clustering, groups: int, default: str) -> float:
     """Return statsmodels' small-sample factor, counting the absorbed effects."""
-    n, df = len(given.estimate.scores), df_resid(given.estimate)
+    estimate = given.estimate
+    (n, _), df = estimate.small_sample or (len(estimate.scores), 0), df_resid(estimate)
     correction = given.request.options.get("use_correction", True)
     if not correction:
         return 1.0

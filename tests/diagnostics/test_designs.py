@@ -166,6 +166,17 @@ def test_a_growing_effect_does_not_leak_into_the_leads_of_the_regression():
     assert "rests on 1" in alone.recommendations.reason["fe with event"]
 
 
+@pytest.mark.parametrize("term", ["ever:post", "C(d)", "{1 * ever}:post"])
+def test_any_spelling_of_the_treatment_gets_the_event_regression(term):
+    data = laws(10, [5], 10).eval("ever = unit < 10").eval("post = 1 * (time >= 5)")
+    plain, found = (
+        pte.diagnose(f"y ~ {d} | unit[time] + time", data) for d in ("d", term)
+    )
+    assert_allclose(
+        found.fits["fe with event"].params, plain.fits["fe with event"].params
+    )
+
+
 def test_an_index_outside_the_formula_gets_its_effects():
     data = laws(10, controls=10)
     expected = repr(pte.diagnose(FORMULA, data))

@@ -208,3 +208,9 @@ def test_a_comparison_overlays_event_studies(data, res):
     assert_allclose(first[:, 0].round(), TIMES)
     assert_allclose(second[:, 0].round(), [0, 1])
     assert_allclose(second[:, 1], did.effects()["estimate"])
+
+
+def test_the_first_placebo_does_not_pass_its_weights_off_as_the_effect_s(res):
+    with pytest.raises(pte.PanelDataError, match="Fit d in place of event"):
+        res.implicit_weights()
+    assert not hasattr(res, "negative_weight_share")

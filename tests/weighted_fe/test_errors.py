@@ -260,3 +260,12 @@ def test_a_first_stage_spans_the_blocks(options, monkeypatch):
     monkeypatch.setattr(arms.Arms, "blocks", counted)
     assert_allclose(model.fit().conf_int(), whole.conf_int())
     assert max(counts) > 1
+
+
+@pytest.mark.parametrize("kind", ["hac-groupsum", "hac-panel"])
+def test_a_moderator_does_not_inflate_errors_that_fade_with_time(kind):
+    half = random_panel(1, units=40, periods=8).assign(m=0)
+    both = pd.concat([half, half.assign(m=1, unit=half.unit + 100)], ignore_index=True)
+    alone = pte.wfe(TWO, half).fit(kind, {"use_correction": "hac"})
+    each = pte.wfe(TWO, both, moderator="m").fit(kind, {"use_correction": "hac"})
+    assert_allclose(each.bse, alone.bse["d"])
