@@ -26,10 +26,13 @@ def outer_sum(influence: Array) -> Array:
 
 
 def _arrays(influence: Array) -> tuple[Array, Array]:
-    """Return scores and a bread. statsmodels needs a column even if no parameter does."""
-    k = influence.shape[1]
-    scores = influence if k else np.zeros((len(influence), 1))
-    return scores, np.eye(k, max(k, 1))
+    """Return scores and a bread: a scalar, since an identity would be multiplied out.
+
+    statsmodels needs a column even if no parameter does.
+    """
+    if influence.shape[1]:
+        return influence, np.array(1.0)
+    return np.zeros((len(influence), 1)), np.eye(0, 1)
 
 
 def clustered(influence: Callable[[Groups], Array], ways: Sequence[Groups]) -> Array:
