@@ -17,13 +17,26 @@ def nearest(frame):
     return pte.wfe("y ~ d | unit | x + x2", frame, time="time", design="nearest").fit()
 
 
+def every_outcome(frame):
+    options = {"propensity": "d ~ lag(d) + x", "estimator": "pairs", "outcomes": "all"}
+    return pte.msm("y ~ d + lag(d) | unit", frame, time="time", **options).fit()
+
+
+def robust(frame):
+    return pte.hfe("y ~ d + x | unit + time", frame).fit(sandwich="robust")
+
+
 def jobs():
     """Yield each panel, with the calls to time on it."""
     names = ("synthetic", "mahalanobis", "propensity", "weighting", "entropy")
     calls = {f'wfe, refine="{name}"': partial(refined, name) for name in names}
     yield panel(100_000, 10, 0.1, 3), calls | {'wfe, design="nearest"': nearest}
+    for periods in (10, 50, 500):
+        frame = panel(1_000_000 // periods, periods, 0.1)
+        yield frame, {'msm pairs, outcomes="all"': every_outcome}
+    calls = {"hfe": MODELS["hfe"], 'hfe, sandwich="robust"': robust}
     for periods in (300, 500):
-        yield panel(1800, periods), {name: MODELS[name] for name in ("hfe", "gme")}
+        yield panel(1800, periods), calls | {"gme": MODELS["gme"]}
 
 
 def run():
