@@ -18,10 +18,10 @@ _REMEDY = (
 
 def within_inverse(sums: Sums, common_slopes: bool) -> Array:
     """Return the matrix that maps (g1, g2) to the change in (beta1, beta0) of eq. 4."""
-    grams = [sums.within[j][:, 1:] for j in ARMS]
     if common_slopes:
-        return np.tile(np.linalg.inv(grams[0] + grams[1]), (2, 2))
-    return block_diagonal(*np.linalg.inv(grams))
+        gram = (sums.within[0] + sums.within[1])[:, 1:]
+        return np.tile(np.linalg.inv(gram), (2, 2))
+    return block_diagonal(*sums.within_inverses)
 
 
 def within_slopes(sums: Sums, common_slopes: bool) -> Theta:

@@ -148,6 +148,14 @@ class Grid:
         means = weights * self._inverse_counts[j] @ self.seen[j, 1:].T
         return np.hstack([sums, own - means])
 
+    def total_deviations(self, j: int, weights: Array) -> Array:
+        """Return the sum of `sum_deviations` over periods, without its large product."""
+        sums = self.within.reshape(len(self.within), -1) @ weights.ravel()
+        if not self.dummies:
+            return sums
+        means = self.seen[j, 1:] @ (weights.sum(axis=0) * self._inverse_counts[j])
+        return np.r_[sums, weights[1:].sum(axis=1) - means]
+
     def by_unit(self, j: int, on_rows: Array, on_means: Array) -> Array:
         """Sum each unit's demeaned V under `on_rows`, and add its mean times `on_means`.
 

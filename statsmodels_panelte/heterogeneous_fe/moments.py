@@ -73,6 +73,11 @@ class Sums:
     means: list[Array]
     counts: list[Array]
 
+    @cached_property
+    def within_inverses(self) -> Array:
+        """Those of demeaned X times demeaned X, in the order of `ARMS`."""
+        return np.linalg.inv([self.within[j][:, 1:] for j in ARMS])
+
     def mean(self, theta: Theta) -> Array:
         """Return the sum of (g1, g2, g3, g4, g5, ...)."""
         gamma, alpha1, c1, c0 = theta.gamma, theta.alpha1, theta.c(1), theta.c(0)
@@ -220,7 +225,8 @@ class Moments:
     def gradients(self, theta: Theta, multipliers: Array) -> Array:
         """Differentiate each unit's (g1, g2, g3, g4), summed under `multipliers`.
 
-        The rows are those of `Theta.vector`, and the columns are the units.
+        The rows are those of `Theta.vector` before the effects, which do not enter.
+        The columns are the units.
         """
         grid, k, gamma = self.grid, self.grid.slopes, theta.gamma
         _, treated, constant, untreated = self.parts(theta)
@@ -237,7 +243,7 @@ class Moments:
             cells = grid.deviation(j, np.r_[0, x])
             cells += factor * np.tensordot(z[1:], self.z, 1) * grid.seen[j]
             rows.append(-grid.by_unit(j, cells, factor * on_form @ constant)[1:])
-        return np.vstack([*rows, np.zeros((self.effects, len(grid.shares)))])
+        return np.vstack(rows)
 
     def sums(self, weights: Array) -> Sums:
         """Sum over units, under any weights, what the moments are made of."""
@@ -246,7 +252,7 @@ class Moments:
         for j in (0, 1):
             cells = grid.seen[j] * weights
             totals = [
-                grid.sum_deviations(j, cells * values).sum(axis=0)
+                grid.total_deviations(j, cells * values)
                 for values in (*grid.within[1:], *self.z)
             ]
             by_x, by_z = np.split(

@@ -6,7 +6,7 @@ from scipy import sparse
 from ..support.types import Array
 from .conditioning import Design
 from .first_step import independent_moments
-from .moments import Moments, Theta
+from .moments import Moments, Sums, Theta
 from .options import Options
 
 
@@ -69,7 +69,12 @@ class Problem:
 
     def jacobian(self, params: Array, weights: Array | None = None) -> Array:
         """Return its derivative, or that of their sum under other `weights`."""
-        sums = self.sums if weights is None else self.moments.sums(weights)
+        return self._slope(params, self._sums_under(weights))
+
+    def _sums_under(self, weights: Array | None) -> Sums:
+        return self.sums if weights is None else self.moments.sums(weights)
+
+    def _slope(self, params: Array, sums: Sums) -> Array:
         slope, k = sums.jacobian(self.theta(params)), self.design.grid.slopes
         if self.options.common_slopes:
             slope[:, 2 : 2 + k] += slope[:, 2 + k : 2 + 2 * k]
@@ -78,26 +83,29 @@ class Problem:
         return slope if len(self.free) == slope.shape[1] else slope[:, self.free]
 
     def gradients(self, params: Array, multipliers: Array) -> Array:
-        """Differentiate each unit's moments, summed under `multipliers`.
+        """Differentiate each unit's `kept` moments, summed under `multipliers`.
 
-        Those on the effects' own conditions must be zero.
+        There is a column for each parameter but the effects, which do not enter.
         """
-        every = np.zeros(self.rows[len(self.kept)])
-        every[self.kept] = multipliers[: len(self.kept)]
-        return (
-            self.restriction.T @ self.moments.gradients(self.theta(params), every)
-        ).T
+        every, effects = np.zeros(self.rows[len(self.kept)]), self.moments.effects
+        every[self.kept] = multipliers
+        restriction = self.restriction[:-effects, :-effects]
+        return (restriction.T @ self.moments.gradients(self.theta(params), every)).T
 
-    def curvature(self, params: Array, multipliers: Array, weights: Array) -> Array:
-        """Return the derivative of the sum of `gradients` under `weights`.
+    def curvature(
+        self, params: Array, multipliers: Array, weights: Array | None = None
+    ) -> Array:
+        """Return the derivative of the mean of `gradients`, or their sum under `weights`.
 
         Given gamma the moments are linear, so only its row and column are not zero.
         """
-        curvature = np.zeros((len(params),) * 2)
+        size = len(params) - self.moments.effects
+        curvature = np.zeros((size, size))
         if self.options.gamma is None:
+            sums = self._sums_under(weights)
             step = 1e-5 * params[0] * np.eye(1, len(params))[0]
             above, below = (
-                weights @ self.gradients(at, multipliers)
+                multipliers @ self._slope(at, sums)[: len(multipliers), :size]
                 for at in (params + step, params - step)
             )
             curvature[0] = curvature[:, 0] = (above - below) / (2 * step[0])

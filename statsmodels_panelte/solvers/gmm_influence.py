@@ -17,7 +17,11 @@ from .gmm import Solved, as_in_covariance
 
 
 class Differentiable(Protocol):
-    """Moments with the derivatives that the influence needs."""
+    """Moments with the derivatives that the influence needs.
+
+    A free condition (see `UnitGMM`) has a multiplier of zero, so `multipliers`,
+    `gradients` and `curvature` leave out those conditions and their parameters.
+    """
 
     def by_unit(self, params: Array) -> Array:
         """Return the moments, units by conditions."""
@@ -28,8 +32,10 @@ class Differentiable(Protocol):
     def gradients(self, params: Array, multipliers: Array) -> Array:
         """Return G_i' lambda, units by parameters."""
 
-    def curvature(self, params: Array, multipliers: Array, weights: Array) -> Array:
-        """Return the derivative of the sum of `gradients` under `weights`."""
+    def curvature(
+        self, params: Array, multipliers: Array, weights: Array | None = None
+    ) -> Array:
+        """Return the derivative of `gradients`' mean, or of their sum under `weights`."""
 
 
 def robust_influence(
@@ -46,8 +52,8 @@ def robust_influence(
     its own influence values, which reach a two-step estimate through S.
     """
     params, covariance = fit.params, fit.linear.covariance
-    multipliers = np.zeros(fit.moments.shape[1])
-    multipliers[: covariance.bound] = covariance.weigh(shares @ fit.moments)
+    bound, size = covariance.bound, fit.linear.size
+    multipliers = covariance.weigh(shares @ fit.moments) if bound else np.zeros(0)
     own = problem.gradients(params, multipliers)
 
     # S is formed at `at`, and `through` is the derivative of S lambda there.
@@ -56,10 +62,11 @@ def robust_influence(
         at = first[0]
         centred, gradients = problem.by_unit(at), problem.gradients(at, multipliers)
     centred = centred - shares @ centred
-    tilts = as_in_covariance(centred @ multipliers, shares, clusters)
+    tilts = as_in_covariance(centred[:, :bound] @ multipliers, shares, clusters)
     tilted = shares * (tilts - shares @ tilts)
     paired = shares[:, None] * as_in_covariance(gradients, shares, clusters)
-    through = problem.jacobian(at, tilted) + centred.T @ paired
+    through = problem.jacobian(at, tilted)
+    through[:, :size] += centred.T @ paired
 
     gaps, slope = fit.moments - centred * tilts[:, None], problem.jacobian(params)
     if method == "cue":  # it also sets the derivative of lambda' S lambda against G
@@ -70,14 +77,23 @@ def robust_influence(
         curvature -= gradients.T @ paired
     else:
         right, left = slope - through if method == "iterated" else slope, slope
-        curvature = problem.curvature(params, multipliers, shares)
+        curvature = problem.curvature(params, multipliers)
         if method == "two-step":
             gaps -= first[1] @ through.T
-    system = np.block([[right, -covariance.matrix], [curvature, left.T]])
+
+    # The changes in theta and lambda solve
+    #     right d(theta) - S d(lambda) = -gaps,  curvature d(theta) + left' d(lambda) = -own.
+    # The free conditions are left out, and then solved for their own parameters.
+    moved = np.hstack([right[:, :size], -covariance.matrix[:, :bound]])
+    system = np.vstack([moved[:bound], np.hstack([curvature, left[:bound, :size].T])])
     try:
-        response = -np.linalg.solve(system.T, np.eye(len(system), len(params)))
+        free = -np.linalg.inv(right[bound:, size:])
+        wanted = np.vstack([np.eye(size, len(system)), free @ moved[bound:]])
+        response = -np.linalg.solve(system.T, wanted.T)
     except np.linalg.LinAlgError as error:
         raise IdentificationError(
             "The GMM objective is flat at the estimate."
         ) from error
-    return gaps @ response[: len(slope)] + own @ response[len(slope) :]
+    influence = np.hstack([gaps[:, :bound], own]) @ response
+    influence[:, size:] += gaps[:, bound:] @ free.T
+    return influence
