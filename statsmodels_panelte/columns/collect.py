@@ -7,6 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Literal, TypeGuard, overload
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..support.errors import PanelDataError, listing
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+    from dask.delayed import Delayed
 
 #: A fit's peak memory, over that of its columns.
 _WORKING_COPIES = 6
@@ -37,13 +39,59 @@ def is_dask(data: object, kind: str = "DataFrame") -> bool:
 
 
 def mentioned(labels: Iterable[Hashable], texts: Iterable[object]) -> list[Hashable]:
-    """Return the labels that occur, as whole words, in those `texts` that are text."""
+    """Return the labels that occur in those `texts` that are text, but not as calls."""
     text = "\n".join(own for own in texts if isinstance(own, str))
     return [
         label
         for label in labels
-        if re.search(rf"(?<!\w){re.escape(str(label))}(?!\w)", text)
+        if re.search(rf"(?<!\w){re.escape(str(label))}(?![\w(])", text)
     ]
+
+
+def as_divided() -> AbstractContextManager[object]:
+    """Keep Dask from joining files when few of their columns are read.
+
+    It would join more or fewer with each choice of columns, and without regard to
+    the memory that a fit takes or to the files' categories.
+    """
+    import dask
+
+    return dask.config.set({"optimization.tune.active": False})
+
+
+def partitions_of(data: dd.DataFrame) -> list[Delayed]:
+    """Return the partitions, which will read only the frame's columns."""
+    with as_divided():
+        return data.to_delayed()
+
+
+def _typed_like(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Undo what a shuffle does to columns whose categories differ between partitions."""
+    types = {}
+    for name, wanted in first.dtypes.items():
+        own = other[name].dtype
+        coded = [isinstance(dtype, pd.CategoricalDtype) for dtype in (wanted, own)]
+        if all(coded) and (wanted.ordered or own.ordered) and wanted != own:
+            one, two = (
+                listing(dtype.categories, 3) + ", unordered" * (not dtype.ordered)
+                for dtype in (wanted, own)
+            )
+            raise PanelDataError(
+                f"{name!r} has ordered categories that differ between partitions "
+                f"({one}; {two}). Give them one order, or pass "
+                f"data.astype({{{name!r}: 'string'}})."
+            )
+        if coded[0] != coded[1]:
+            types[name] = "category" if coded[0] and not wanted.ordered else wanted
+    return other.astype(types) if types else other
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Put frames one under another as Dask does, which unites their categories."""
+    from dask.dataframe.dispatch import concat
+
+    first, *others = [frame for frame in frames if len(frame)] or frames[:1]
+    return concat([first, *(_typed_like(first, frame) for frame in others)])
 
 
 def free_memory() -> float:
@@ -78,16 +126,21 @@ def collect(
     why: str = "this needs every row",
 ) -> pd.DataFrame:
     """Compute some columns of a Dask frame, after checking that they fit."""
+    import dask
+
     data = data if columns is None else data[list(columns)]
     what = f"the columns {listing(data.columns)}"
 
-    def size(frame: dd.DataFrame) -> float:
-        return float(frame.memory_usage_per_partition(deep=True).compute().sum())
+    parts = partitions_of(data)
 
-    if data.npartitions > 8 * _SAMPLED:  # refuse a hopeless one without reading it all
-        spread = np.linspace(0, data.npartitions - 1, _SAMPLED, dtype=int).tolist()
-        guess = size(data.partitions[spread]) * data.npartitions / _SAMPLED
+    def size(some: Iterable[Delayed]) -> float:
+        sizes = (part.memory_usage(deep=True).sum() for part in some)
+        return float(sum(dask.compute(*sizes)))
+
+    if len(parts) > 8 * _SAMPLED:  # refuse a hopeless one without reading it all
+        spread = np.linspace(0, len(parts) - 1, _SAMPLED, dtype=int)
+        guess = size(parts[j] for j in spread) * len(parts) / _SAMPLED
         if guess > free_memory():
             require_room(guess, what, why)
-    require_room(size(data), what, why)
-    return data.compute()
+    require_room(size(parts), what, why)
+    return stacked(dask.compute(*parts))

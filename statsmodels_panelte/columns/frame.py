@@ -96,6 +96,14 @@ def _decoded(column: pd.Series) -> pd.Series:
     return column
 
 
+def level_names(index: pd.Index) -> list[str | None]:
+    """Name an index's levels; a nameless pair is called unit and time."""
+    names = [None if name is None else str(name) for name in index.names]
+    if len(names) == 2:
+        return [names[0] or "(unit)", names[1] or "(time)"]
+    return names
+
+
 class Frame(Stored):
     """A frame of any supported library, seen as pandas and never changed."""
 
@@ -125,11 +133,8 @@ class Frame(Stored):
 
     @cached_property
     def level_names(self) -> list[str | None]:
-        """The index levels' names; a nameless pair is called unit and time."""
-        names = [None if name is None else str(name) for name in self.index.names]
-        if len(names) == 2:
-            return [names[0] or "(unit)", names[1] or "(time)"]
-        return names
+        """The index levels' names."""
+        return level_names(self.index)
 
     @cached_property
     def _positional(self) -> bool:

@@ -22,6 +22,7 @@ from .by_unit import UnitSums, joined, nested_effects, united
 from .partitioned import Partitioned
 from .passes import Paused, Replay, over
 from .reading import Reader, Reading, Told
+from .terms import check_terms
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -89,7 +90,7 @@ class _Passes:
 
         def step(reading: Reading, part: pd.DataFrame) -> tuple[Any, Any]:
             if not known:
-                reader.check_terms(reading, part)
+                check_terms(reader, reading, part)
             panel, total, outcome = reading.own(), Replay(known), None
             told = reading.told
             if not len(panel):

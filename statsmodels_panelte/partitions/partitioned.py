@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import pandas as pd
 
-from ..columns.collect import is_dask, mentioned
+from ..columns.collect import as_divided, is_dask, mentioned, partitions_of
 from ..columns.collected import Collected
-from ..columns.frame import Frame
+from ..columns.frame import Frame, level_names
 from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError, show
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _HEAD = 100_000
+_ROLES = ("unit", "time", "weights", "subset")
 
 
 def named(
@@ -46,10 +47,30 @@ def named(
 
 
 def _first_rows(frame: dd.DataFrame) -> pd.DataFrame:
-    for part in frame.to_delayed():
+    for part in partitions_of(frame):
         if len(head := part.head(_HEAD).compute()):
             return head
     return head
+
+
+def _levels(data: dd.DataFrame) -> list[str | None]:
+    """Name the levels of the index as a frame in memory does."""
+    from dask.dataframe.utils import make_meta
+
+    return level_names(make_meta(data).index)
+
+
+def _plain(
+    part: pd.DataFrame, levels: dict[str, int], unordered: list[Hashable]
+) -> pd.DataFrame:
+    """Turn some levels of the index into columns, and drop some categories' order."""
+    index, part = part.index, part.reset_index(drop=True)
+    for name, level in levels.items():
+        part[name] = index.get_level_values(level)
+    for label in unordered:
+        if isinstance(part[label].dtype, pd.CategoricalDtype):
+            part[label] = part[label].cat.as_unordered()
+    return part
 
 
 def _describe(
@@ -83,14 +104,25 @@ class Partitioned:
 
     def __init__(self, formula: str, data: dd.DataFrame, **arguments: Any) -> None:
         self.original = data
-        for role in ("unit", "time", "weights", "subset"):
+        for role in _ROLES:
             data, arguments[role] = named(data, arguments[role], role, self.original)
         self.data = data
-        self.texts = [formula, *arguments["other_formulas"], *arguments.values()]
-        self.frame = self._columns(self.texts)
-        head = Frame(_first_rows(self.frame))
-        head.unread = [str(label) for label in data.columns]
+        self.texts = [
+            formula,
+            *arguments["other_formulas"],
+            *map(arguments.get, _ROLES),
+        ]
+        levels = _levels(data)
+        pair = levels if len(levels) == 2 else []  # which may be the unit and period
+        self.texts += pair
+        self.frame = self._columns()
+        rows = _first_rows(self.frame)
+        head = Frame(rows.set_index(pair, drop=False) if pair else rows)
+        head.unread = [*map(str, data.columns), *filter(None, levels)]
         source = Source(formula, head, **arguments)
+        for role, key in (("unit", source.unit_key), ("time", source.time_key)):
+            if key and len(key) == 1 and key[0] in pair:
+                arguments[role] = key[0]
         scope = source.scope
         names = {name: scope.find(name) for name in (*scope.modules, *scope.objects)}
         arguments["eval_env"] = names
@@ -111,13 +143,19 @@ class Partitioned:
             if is_dask(value, "Series") or (long and len(value) == self.length):
                 raise NeedsRows(f"{show(name)} is not a column of the frame")
 
-    def _columns(self, texts: Iterable[object]) -> dd.DataFrame:
-        """Select the columns that some texts name; the index counts as one."""
-        data, texts = self.data, list(texts)
-        columns = mentioned(data.columns, texts)
-        if (index := data.index.name) not in columns and mentioned([index], texts):
-            return data[columns].reset_index()
-        return data[columns].reset_index(drop=True)
+    def _columns(self, clusters: Sequence[str] = ()) -> dd.DataFrame:
+        """Select the columns, and the levels of the index, that are named."""
+        data, texts = self.data, [*self.texts, *clusters]
+        columns, own = (mentioned(data.columns, each) for each in (texts, self.texts))
+        levels = {
+            name: level
+            for level, name in enumerate(_levels(data))
+            if name and name not in columns and mentioned([name], texts)
+        }
+        unordered = [label for label in columns if label not in own]
+        return data[columns].map_partitions(
+            _plain, levels, unordered, enforce_metadata=False, clear_divisions=True
+        )
 
     def with_clusters(self, groups: Sequence[ColumnLike]) -> tuple[Self, list[str]]:
         """Add the columns that the `groups` of ``fit`` name or hold, and name them."""
@@ -127,8 +165,7 @@ class Partitioned:
                 other.data, given, "groups" + "'" * number, self.original
             )
             names.append(cast("str", name))
-        other.texts = [*self.texts, *names]
-        other.frame = other._columns(other.texts)
+        other.frame, other.texts = other._columns(names), [*self.texts, *names]
         if len(other.frame.columns) > len(self.frame.columns):
             other.pilot = self.keys.fetched(other.frame, self.pilot)
         return other, names
@@ -140,7 +177,8 @@ class Partitioned:
         shuffled = self.frame.shuffle(self.keys.unit, ignore_index=True)
         # A cluster keeps the result, on disk if need be. Without one it would be kept
         # in memory, so each pass shuffles again.
-        return shuffled if client_of(shuffled) is None else shuffled.persist()
+        with as_divided():
+            return shuffled if client_of(shuffled) is None else shuffled.persist()
 
     def collected(self, why: str, texts: Iterable[object] = ()) -> Source:
         """Return the Source of the whole frame, in memory."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from ..columns.collect import partitions_of
 from ..support.parallel import progress
 from ..support.totals import Total, added
 
@@ -42,7 +43,7 @@ def over(
     from tqdm.dask import TqdmCallback
 
     shared = dask.delayed(_Shared(step), traverse=False)
-    pairs = [dask.delayed(_call, nout=2)(shared, part) for part in frame.to_delayed()]
+    pairs = [dask.delayed(_call, nout=2)(shared, part) for part in partitions_of(frame)]
     merged = [pair[0] for pair in pairs]
     fold = dask.delayed(functools.partial(_fold, merge))
     while len(merged) > 1:

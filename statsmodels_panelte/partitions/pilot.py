@@ -6,7 +6,7 @@ memory. So all partitions get the same calendar, dummies and codes, whatever the
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..columns.collect import stacked
 from ..columns.ids import Factor
 from ..formula.blocks import Part
 from ..formula.limits import MAX_COLUMNS
 from ..panel.data import Panel
 from ..panel.source import Source
-from ..support.errors import PanelDataError, listing
 from ..support.totals import NeedsRows
 from ..support.types import Array
 from .passes import over
@@ -33,31 +33,6 @@ _Span: TypeAlias = tuple[Any, Any]
 MOST_ROWS = 2_000_000
 _FEW_VALUES = 12
 _GLANCE = 1_000
-
-
-def _typed_like(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-    """Undo what a shuffle does to columns whose categories differ between partitions."""
-    types = {}
-    for name, wanted in first.dtypes.items():
-        own = other[name].dtype
-        coded = [isinstance(dtype, pd.CategoricalDtype) for dtype in (wanted, own)]
-        if all(coded) and (wanted.ordered or own.ordered) and wanted != own:
-            raise PanelDataError(
-                f"{name!r} has ordered categories that differ between partitions "
-                f"({listing(wanted.categories, 3)}; {listing(own.categories, 3)}). Give "
-                f"them one order, or pass data.astype({{{name!r}: str}})."
-            )
-        if coded[0] != coded[1]:
-            types[name] = "category" if coded[0] and not wanted.ordered else wanted
-    return other.astype(types) if types else other
-
-
-def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Put frames one under another as Dask does, which unites their categories."""
-    from dask.dataframe.dispatch import concat
-
-    first, *others = [frame for frame in frames if len(frame)] or frames[:1]
-    return concat([first, *(_typed_like(first, frame) for frame in others)])
 
 
 def _is_discrete(column: pd.Series) -> bool:

@@ -16,7 +16,6 @@ from ..panel.read import Needs, read_with_signs
 from ..panel.signs import Signs
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError
-from ..support.totals import NeedsRows
 from .pilot import Keys, coding, showing
 
 _IN_A_PART = "(Any count here is of one partition of the Dask frame.)"
@@ -108,23 +107,6 @@ class Reader:
             return None
         rows = showing(reading.source, reading.panel)
         return self.keys.around(reading.source.frame.data, rows)
-
-    def check_terms(self, reading: Reading, part: pd.DataFrame) -> None:
-        """Find terms such as ``x - x.mean()``, whose values depend on other units."""
-        pilot, panel = self.alone.panel, reading.panel
-        foreign = ~self.keys.units(self.pilot).isin(self.keys.units(part))
-        before, after = (
-            np.column_stack([own.y[rows], own.x.values[rows]])
-            for own, rows in (
-                (pilot, np.flatnonzero(foreign[pilot.rows])),
-                (panel, np.flatnonzero(panel.rows < reading.front)),
-            )
-        )
-        if before.shape != after.shape:
-            raise NeedsRows("a term's value in one unit depends on other units")
-        if (moved := ~np.isclose(before, after, rtol=1e-12, atol=0).all(axis=0)).any():
-            name = [panel.outcome, *panel.x.terms][moved.argmax()]
-            raise NeedsRows(f"the value of {name!r} in one unit depends on other units")
 
     def tell(self, panel: Panel, parts: Sequence[Told]) -> None:
         """Give a panel the whole frame's counts and messages.

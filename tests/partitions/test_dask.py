@@ -3,7 +3,6 @@
 import copy
 import io
 import warnings
-from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -11,92 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.columns import collect, collected
+from statsmodels_panelte.columns import collect
 from tests.contract.members import use
 from tests.panels import flat, quiet
+from tests.partitions.files import CUTS, assert_same, fitted, in_files
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
-
-
-@pytest.fixture(autouse=True)
-def serial():
-    with dask.config.set(scheduler="sync"):
-        yield
-
-
-@pytest.fixture
-def never_collected(monkeypatch):
-    def refuse(data, columns=None, why=""):
-        pytest.fail(f"The frame was collected: {why}")
-
-    monkeypatch.setattr(collected, "collect", refuse)
-
-
-@pytest.fixture(scope="module")
-def frame():
-    """Make a panel with gaps and missing values, whose rare levels are in few units."""
-    rng, units = np.random.default_rng(0), 240
-    frame = pte.simulate.imai_kim(units, 8, rng=0).drop(columns="effect")
-    frame.attrs.clear()
-    unit, rows = frame.unit.to_numpy(), len(frame)
-    first = rng.choice([3, 4, 6, 99], units)[unit]
-    frame = frame.assign(
-        time=2000 + frame.time,
-        law=(frame.time >= first).astype(int),
-        v=rng.normal(unit / 50, 1),
-        w=rng.uniform(0.5, 2, rows),
-        state=unit % 30,
-        region=np.array(["north", "south", "west"])[unit % 3],
-        trade=np.where(unit > 230, 40 + unit % 2, rng.integers(0, 16, rows)),
-        answer=np.where(frame.d == 1, "yes", "no"),
-        keep=rng.random(rows) < 0.9,
-        coast=np.where(unit % 30 == 7, np.nan, unit % 30),
-    )
-    frame.loc[rng.random(rows) < 0.04, "y"] = np.nan
-    frame.loc[rng.random(rows) < 0.03, "x"] = np.nan
-    frame.loc[unit < 20, "x"] = np.nan
-    gaps = (rng.random(rows) < 0.05) | ((unit < 120) & (frame.time == 2002))
-    return frame[~gaps].reset_index(drop=True)
-
-
-def in_files(frame, labels):
-    parts = [frame[labels == label] for label in range(labels.max() + 2)]
-    return dd.from_map(lambda j: parts[j], range(len(parts)), meta=frame.iloc[:0])
-
-
-CUTS = {
-    "one": lambda f: dd.from_pandas(f, npartitions=1),
-    "whole units": lambda f: in_files(f, np.searchsorted([20, 20, 21, 120], f.unit)),
-    "within units": lambda f: dd.from_pandas(f, npartitions=5),
-    "by year": lambda f: in_files(f, (f.time.to_numpy() - 2000) // 3),
-    "at random": lambda f: in_files(f, np.random.default_rng(1).integers(0, 4, len(f))),
-    "indexed": lambda f: dd.from_pandas(f.set_index("unit"), npartitions=3),
-}
-
-
-def fitted(model, formula, data, groups=None, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        res = model(formula, data, **options).fit(cov_kwds={"groups": groups})
-    assert all(issubclass(w.category, pte.PanelWarning) for w in caught)
-    return res
-
-
-def assert_same(ours, theirs):
-    assert list(ours.params.index) == list(theirs.params.index)
-    assert_allclose(ours.params, theirs.params, rtol=1e-9)
-    assert_allclose(ours.bse, theirs.bse, rtol=1e-9)
-    assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-8)
-    pd.testing.assert_frame_equal(ours.influence, theirs.influence, atol=1e-11)
-    assert ours.dropped == theirs.dropped
-    assert ours.df_resid == theirs.df_resid
-    # The reasons for dropping rows may come in another order.
-    first, second = (
-        Counter(word.rstrip(".;") for word in str(res.summary()).split())
-        for res in (ours, theirs)
-    )
-    assert first == second
 
 
 @pytest.mark.parametrize("cut", CUTS)
@@ -329,5 +249,5 @@ def test_files_with_categories_of_their_own(frame, column, never_collected):
     ordered = files.map_partitions(own_categories, True)
     with pytest.raises(pte.PanelDataError, match=f"{column!r} has ordered categories"):
         fitted(*call, ordered)
-    cured = fitted(*call, ordered.astype({column: str}))
+    cured = fitted(*call, ordered.astype({column: "string"}))
     assert_allclose(cured.effects(), theirs.effects(), rtol=1e-8)

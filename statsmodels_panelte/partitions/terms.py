@@ -1,0 +1,163 @@
+"""Finding terms such as ``x.fillna(x.mean())``, which a partition cannot compute alone."""
+
+import ast
+import copy
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ..formula.blocks import Part
+from ..formula.expressions import Expression, run_code
+from ..formula.operators import OPERATORS
+from ..formula.parsing import parse_terms, syntax_tree
+from ..formula.readings import called
+from ..panel.source import Source
+from ..support.errors import PanelDataError
+from ..support.totals import NeedsRows
+from ..support.types import Array
+from .reading import Reader, Reading
+
+_WITHIN_UNITS = {*OPERATORS, "lags", "event"}
+_BY_ROW = {"I", "C", "Q"}
+_EXTREMES = {"min", "max"}
+_SPREAD = 5
+
+
+def _refuse(term: str) -> NoReturn:
+    raise NeedsRows(
+        f"the value of {term!r} in one row depends on others (to avoid that, make it a "
+        "column of the frame first)"
+    )
+
+
+def _free_code(source: Source) -> Iterator[tuple[str, str, bool]]:
+    """Yield the atoms that call functions of any kind, and the operators' arguments.
+
+    Each comes with the atom that holds it, and with whether it is that atom.
+    """
+    formula = source.formula
+    for atom in parse_terms(f"{formula.outcome} + {formula.regressors}").atoms:
+        nodes = list(ast.walk(tree := syntax_tree(atom)))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        if {*map(called, calls)} <= _WITHIN_UNITS | _BY_ROW and not any(
+            isinstance(node, ast.Subscript | ast.Attribute) for node in nodes
+        ):
+            continue
+        if called(tree) not in _WITHIN_UNITS or source.scope.find(str(called(tree))):
+            yield atom.written, atom.text, True
+        for call in calls:
+            if getattr(call.func, "id", None) in _WITHIN_UNITS and call.args:
+                yield f"I({ast.unparse(call.args[0])})", atom.text, False
+
+
+def _values(
+    expression: Expression, columns: dict[str, pd.Series], state: dict[str, Any]
+) -> pd.DataFrame:
+    """Run an atom's code, and leave its values as they come."""
+    names = expression.names | {
+        key: column.cat.remove_unused_categories()
+        if isinstance(column.dtype, pd.CategoricalDtype)
+        else column.infer_objects()
+        for key, column in columns.items()
+    }
+    value = run_code(expression.text, expression.code, names, state)
+    return pd.DataFrame(getattr(value, "__wrapped__", value))
+
+
+def _telling(columns: list[pd.Series]) -> Array:
+    """Choose rows: some from all over, and each column's first gap and extremes."""
+    found = np.linspace(0, len(columns[0]) - 1, _SPREAD, dtype=int).tolist()
+    for column in columns:
+        found.append(column.isna().argmax())
+        if column.dtype.kind in "biufmM" and column.count():
+            found += [column.argmin(), column.argmax()]
+    return np.unique(found)
+
+
+def _by_row(expression: Expression, rows: Array, may_learn: bool) -> bool:
+    """Tell whether some of the `rows`, each on its own, get the values that they get together.
+
+    What ``center()`` and its kin learn together they keep, if they `may_learn`.
+    """
+    columns = {
+        key: column.take(rows).reset_index(drop=True)
+        for key, (_, column) in expression.inputs.items()
+    }
+    state: dict[str, Any] = {}
+    together = _values(expression, columns, state)
+    if any(state.values()) and not may_learn:
+        return False
+    for row in _telling([*columns.values(), together.iloc[:, 0]]):
+        own = {key: c.take([row]).reset_index(drop=True) for key, c in columns.items()}
+        try:
+            alone = _values(expression, own, copy.deepcopy(state))
+        except (PanelDataError, ValueError):  # as from pd.qcut, or with no column
+            return False
+        if alone.shape != (1, together.shape[1]) or not all(
+            map(_same, alone.iloc[0], together.iloc[row])
+        ):
+            return False
+    return True
+
+
+def _same(first: Any, second: Any) -> bool:
+    if pd.isna(first) or pd.isna(second):
+        return pd.isna(first) and pd.isna(second)
+    if isinstance(first, float) and isinstance(second, float):
+        return bool(np.isclose(first, second, rtol=1e-11, atol=1e-14))
+    return bool(first == second)
+
+
+def _has_extremes(pilot: Source, source: Source, expression: Expression) -> bool:
+    """Tell whether code such as ``year - year.min()`` finds in the pilot all it needs."""
+    calls = {*map(called, ast.walk(ast.parse(expression.code)))} - {None, "_as_count"}
+    return (
+        bool(calls & _EXTREMES)
+        and calls <= _EXTREMES | _BY_ROW
+        and all(
+            source.frame[name].isin(pilot.frame[name]).all()
+            for name, _ in expression.lags
+        )
+    )
+
+
+def _check_rows(reader: Reader, reading: Reading) -> None:
+    """Try the user's own code on single rows."""
+    source = reading.source.with_formula(reading.source.formula.text)
+    for text, term, whole in _free_code(source):
+        for expression in Part(source, text).expressions.values():
+            if not expression.inputs or _has_extremes(
+                reader.alone.source, source, expression
+            ):
+                continue
+            kept = np.ones(len(source.frame), dtype=bool)
+            for _, gaps in expression.missing():
+                kept &= ~gaps
+            rows = np.sort(reading.panel.rows) if whole else np.flatnonzero(kept)
+            if len(rows) and not _by_row(expression, rows, may_learn=whole):
+                _refuse(term)
+
+
+def _check_pilot(reader: Reader, reading: Reading, part: pd.DataFrame) -> None:
+    """Compare the pilot's values beside a partition with those that it has alone."""
+    pilot, panel = reader.alone.panel, reading.panel
+    foreign = ~reader.keys.units(reader.pilot).isin(reader.keys.units(part))
+    before, after = (
+        np.column_stack([own.y[rows], own.x.values[rows]])
+        for own, rows in (
+            (pilot, np.flatnonzero(foreign[pilot.rows])),
+            (panel, np.flatnonzero(panel.rows < reading.front)),
+        )
+    )
+    if before.shape != after.shape:
+        _refuse(panel.x.recipe.text)
+    if (moved := ~np.isclose(before, after, rtol=1e-12, atol=0).all(axis=0)).any():
+        _refuse([panel.outcome, *panel.x.terms][moved.argmax()])
+
+
+def check_terms(reader: Reader, reading: Reading, part: pd.DataFrame) -> None:
+    """Raise `NeedsRows` if a term's values would differ from the whole frame's."""
+    _check_rows(reader, reading)
+    _check_pilot(reader, reading, part)

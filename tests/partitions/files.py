@@ -1,0 +1,58 @@
+"""Dividing a frame among files, and comparing the fits."""
+
+import warnings
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import statsmodels_panelte as pte
+
+dd = pytest.importorskip("dask.dataframe")
+
+
+def in_files(frame, labels):
+    parts = [frame[labels == label] for label in range(labels.max() + 2)]
+    return dd.from_map(lambda j: parts[j], range(len(parts)), meta=frame.iloc[:0])
+
+
+CUTS = {
+    "one": lambda f: dd.from_pandas(f, npartitions=1),
+    "whole units": lambda f: in_files(f, np.searchsorted([20, 20, 21, 120], f.unit)),
+    "within units": lambda f: dd.from_pandas(f, npartitions=5),
+    "by year": lambda f: in_files(f, (f.time.to_numpy() - 2000) // 3),
+    "at random": lambda f: in_files(f, np.random.default_rng(1).integers(0, 4, len(f))),
+    "indexed": lambda f: dd.from_pandas(f.set_index("unit"), npartitions=3),
+}
+
+
+def fitted(model, formula, data, groups=None, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = model(formula, data, **options).fit(cov_kwds={"groups": groups})
+    assert all(issubclass(w.category, pte.PanelWarning) for w in caught)
+    return res
+
+
+def assert_same(ours, theirs):
+    assert list(ours.params.index) == list(theirs.params.index)
+    assert_allclose(ours.params, theirs.params, rtol=1e-9)
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-9)
+    assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-8)
+    pd.testing.assert_frame_equal(ours.influence, theirs.influence, atol=1e-11)
+    assert ours.dropped == theirs.dropped
+    assert ours.df_resid == theirs.df_resid
+    # The reasons for dropping rows may come in another order.
+    first, second = (
+        Counter(word.rstrip(".;") for word in str(res.summary()).split())
+        for res in (ours, theirs)
+    )
+    assert first == second
+
+
+def in_parquet(parts, folder):
+    for number, part in enumerate(parts):
+        part.to_parquet(folder / f"{number}.parquet")
+    return dd.read_parquet(folder)
