@@ -28,6 +28,7 @@ from ..panel.data import Panel
 from ..panel.needs import blaming_index
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
+from ..support.clock import clock
 from ..support.errors import PanelDataError, warn
 from ..support.options import flag, known_options
 from ..support.parallel import cores_for
@@ -104,7 +105,8 @@ class PanelModel(Stored, Model, Generic[R]):
     def __init__(self, source: Source, needs: Needs) -> None:
         # Model.__init__ only wraps endog and exog, which are built here on demand.
         self._source, self._needs = source, needs
-        self._held: Panel | None = read_panel(source, needs)
+        with clock("Reading", len(source.frame)):
+            self._held: Panel | None = read_panel(source, needs)
         self._outcome = self._held.outcome
         self._names = self._columns = list(self._held.x.names)
         self._terms = _terms_of(self._held)
@@ -313,7 +315,11 @@ class PanelModel(Stored, Model, Generic[R]):
             return model._fit(cov_type, cov_kwds, use_t, {}, **options)
         request = self._request(cov_type, cov_kwds)
         panel = self._panel_for(request)
-        with cores_for(*panel.x.values.shape), blaming_index(self._source):
+        with (
+            clock("Fitting", len(panel)),
+            cores_for(*panel.x.values.shape),
+            blaming_index(self._source),
+        ):
             estimate = self._estimator(**options)(panel)
             return self._results(panel, estimate, request, use_t, options)
 

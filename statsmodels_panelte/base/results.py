@@ -22,6 +22,7 @@ from ..panel.data import Panel
 from ..reporting import summary
 from ..reporting.drawing import draw_intervals, figure_axes
 from ..reporting.tables import Report, Report2
+from ..support.clock import clock
 from ..support.errors import warn
 from ..support.options import flag, known_options
 from ..support.types import Array, CovKwds, FrameLike
@@ -177,13 +178,16 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         Pass `estimate` if it is at hand; `estimator` then serves resampling only.
         Errors that need a regression's rows give way to clustering by unit.
         """
-        estimate = estimate or estimator(self._panel)
-        request = self._request
-        if estimate.regression is None and request.kind in BY_ROW:
-            request = Request("cluster")
-        elif estimate.regression is None and request.kind == "cluster-crv2":
-            request = Request("cluster", request.ids)
-        found = self.model._covariance(self._panel, estimate, request, estimator, False)
+        with clock("Fitting", len(self._panel)):
+            estimate = estimate or estimator(self._panel)
+            request = self._request
+            if estimate.regression is None and request.kind in BY_ROW:
+                request = Request("cluster")
+            elif estimate.regression is None and request.kind == "cluster-crv2":
+                request = Request("cluster", request.ids)
+            found = self.model._covariance(
+                self._panel, estimate, request, estimator, False
+            )
         for message in found.warnings:
             if message not in self._warnings:
                 warn(message)

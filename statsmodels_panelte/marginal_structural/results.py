@@ -14,6 +14,7 @@ from ..base.results import PanelResults
 from ..fixed_effects.likelihood import LINKS
 from ..inference.hypotheses import NotAvailable
 from ..reporting.drawing import figure_axes
+from ..support.clock import clock
 from ..support.errors import IdentificationError, PanelDataError
 from ..support.options import choice, integer, known_options, number
 from ..support.parallel import progress
@@ -136,7 +137,8 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         treated and the untreated period of each pair. A pair's weight is the fitted
         probability that its treatments were the other way round.
         """
-        return balance_table(self._panel, self._plan, self._details)
+        with clock("Balance", len(self._panel)):
+            return balance_table(self._panel, self._plan, self._details)
 
     def sensitivity(
         self, gaps: ArrayLike | None = None, *, alpha: float = 0.05

@@ -5,12 +5,14 @@ the covariates are independent normals with means ``a_k + b_k w``. The likelihoo
 needs only a few sums for each group, so an EM step does not touch the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..support.errors import IdentificationError, counted
+from ..support.parallel import progress
 from ..support.types import Array
 from .columns import side_by_side, standardized
 from .sample import Sample
@@ -35,6 +37,7 @@ class _Mixture:
     mass: Array
     binary: bool
     dummy: Array
+    advance: Callable[[], object]
 
     def maximization(self, posterior: Array) -> tuple[Array, Array, Array]:
         """Return log pi_k, log f(w, x | k) as coefficients of the sums, and E[w | k]."""
@@ -63,6 +66,7 @@ class _Mixture:
     def run(self, posterior: Array, steps: int) -> tuple[float, Array, bool]:
         """Alternate the two steps; `posterior` is types by groups."""
         for _ in range(steps):
+            self.advance()
             log_prior, coefficients, _ = self.maximization(posterior)
             log_joint = coefficients @ self.sums.T + log_prior[:, None]
             top = log_joint.max(axis=0)
@@ -112,10 +116,11 @@ def type_probabilities(
             f"{types} types apart. Lower `n_types`, or use balancing='means'."
         )
     dummy = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
-    mixture = _Mixture(sums, sample.mass, binary, dummy)
-    trials = [mixture.run(start, _TRIAL_STEPS) for start in starts]
-    best = max(trials, key=lambda trial: round(trial[0], 9))
-    _, posterior, converged = mixture.run(best[1], _STEPS)
+    with progress(None, "EM steps") as bar:
+        mixture = _Mixture(sums, sample.mass, binary, dummy, bar.update)
+        trials = [mixture.run(start, _TRIAL_STEPS) for start in starts]
+        best = max(trials, key=lambda trial: round(trial[0], 9))
+        _, posterior, converged = mixture.run(best[1], _STEPS)
     order = np.argsort(mixture.maximization(posterior)[2], kind="stable")
     shares = posterior @ sample.mass
     doubt = (posterior * (1 - posterior)).sum(axis=0) @ sample.mass

@@ -13,6 +13,7 @@ from ..base.results import PanelResults
 from ..inference.estimate import Estimate
 from ..inference.hypotheses import NotAvailable
 from ..reporting.drawing import figure_axes
+from ..support.clock import clock
 from ..support.errors import PanelDataError, warn
 from ..support.options import choice, number
 from ..support.types import Array
@@ -55,8 +56,9 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
     @cached_property
     def _first_stage(self) -> FirstStage:
         """The fit's rows and features, built again, with its mean propensity scores."""
-        stage = FirstStage.of(self._panel, self._settings)
-        return stage.with_mean_of(self._details.propensities)
+        with clock("Fitting", len(self._panel)):
+            stage = FirstStage.of(self._panel, self._settings)
+            return stage.with_mean_of(self._details.propensities)
 
     def _stage(self, what: str) -> FirstStage:
         self._require(what, (*TRIMMED, "partial"))
@@ -255,7 +257,8 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
         known = self._details.propensities
         settings = for_resampling(self._settings, self._estimate, self._request.kind)
         estimator = partial(estimator, settings=replace(settings, target="population"))
-        estimate, cov = self._derive(estimator, estimator(self._panel, known=known))
+        with clock("Fitting", len(self._panel)):
+            estimate, cov = self._derive(estimator, estimator(self._panel, known=known))
         for message in estimate.about.warnings:
             warn(message)
         return self._table(estimate.params, cov, index, alpha)

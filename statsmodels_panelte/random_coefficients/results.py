@@ -19,6 +19,7 @@ from ..reporting.drawing import figure_axes
 from ..solvers.gmm_results import gmm_results
 from ..support.errors import IdentificationError, PanelDataError, counted, warn
 from ..support.options import choice, inapplicable, interval
+from ..support.parallel import counting
 from . import plots
 from .bandwidths import further_bandwidths
 from .cross_validation import cv_curve
@@ -250,8 +251,8 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         """
         term = self._estimate.causal[0] if term is None else term
         choice("term", term, self._estimate.names)
-        tables = []
-        for bandwidth in self._grid() if bandwidths is None else read_grid(bandwidths):
+        grid, tables = self._grid() if bandwidths is None else read_grid(bandwidths), []
+        for bandwidth in counting(grid, "bandwidths"):
             options = replace(self._settings, bandwidth=bandwidth, trim=None)
             try:
                 fit, cov = self._derive(partial(average_effects, options=options))

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, wraps
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
+
+from . import clock
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -24,7 +26,6 @@ _MOST_THREADS = 4
 _NARROW = 32
 _PARSES = 5
 _LIMITING = threading.Lock()
-_QUIET_SECONDS = 2.0
 
 
 @cache
@@ -98,9 +99,16 @@ def cores_for(rows: int, columns: int) -> Iterator[None]:
 
 def progress(total: int | None, label: str) -> tqdm:
     """Return a progress bar that appears once the work has lasted two seconds."""
-    from tqdm import tqdm
+    delay = clock.QUIET_SECONDS
+    return clock.bar_class()(total=total, desc=label, delay=delay, leave=False)
 
-    return tqdm(total=total, desc=label, delay=_QUIET_SECONDS, leave=False)
+
+def counting(items: Collection[Item], label: str) -> Iterator[Item]:
+    """Yield `items`, and advance a `progress` bar after each."""
+    with progress(len(items), label) as bar:
+        for item in items:
+            yield item
+            bar.update()
 
 
 def run_jobs(

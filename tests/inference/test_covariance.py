@@ -138,7 +138,7 @@ def test_failed_draws_are_reported(frame):
 def test_long_runs_show_progress(model, monkeypatch, capsys):
     model.fit("bootstrap", {"reps": 20})
     assert not capsys.readouterr().err
-    monkeypatch.setattr("statsmodels_panelte.support.parallel._QUIET_SECONDS", 0)
+    monkeypatch.setattr("statsmodels_panelte.support.clock.QUIET_SECONDS", 0)
     model.fit("bootstrap", {"reps": 20})
     assert "bootstrap" in capsys.readouterr().err
 
