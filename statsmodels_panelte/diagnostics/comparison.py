@@ -228,8 +228,10 @@ class Comparison:
         -----
         The fits' influence functions are aligned by unit, so their samples may
         overlap in any way. The errors are clustered by unit, or by the fits' own
-        clusters if those are larger. Two identical estimators differ by zero, with
-        a p-value of one.
+        clusters if those are larger. With M the fewer effective treated clusters of the
+        two fits, the variance is scaled by M / (M - 1), and the test is Student's on
+        M - 1 degrees of freedom. Two identical estimators differ by zero, with a
+        p-value of one.
         """
         if len(self._fits) < 2:
             raise PanelDataError(

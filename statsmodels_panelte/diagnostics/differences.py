@@ -7,13 +7,19 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from ..base.event_results import EventStudyResults
 from ..base.results import PanelResults
+from ..inference.cautions import effective_clusters
+from ..inference.clusters import Clustering
 from ..inference.hypotheses import effect_table
 from ..inference.request import CLUSTERED
+from ..linalg.groups import Groups
 from ..support.errors import PanelDataError, listing, show, suggestion, warn
 from ..support.options import number
 
 _SAME = 1e-8
+#: Clusters that are worth less than this are as good as one.
+_LONE = 1.5
 
 
 def chosen_effect(
@@ -106,6 +112,28 @@ def _clusters(fits: Mapping[str, PanelResults], units: pd.Index) -> pd.Series | 
     return reduce(pd.Series.combine_first, maps.values())
 
 
+def _worth(fit: PanelResults, weights: pd.Series, clusters: pd.Series | None) -> float:
+    """Count the equal treated clusters that a weighted sum of parameters rests on."""
+    panel, estimate, unit = fit._panel, fit._estimate, fit._panel.unit
+    owners = Groups(np.arange(unit.size), unit.size)
+    if clusters is not None:
+        owners = Groups.of(pd.factorize(clusters.reindex(unit.levels))[0] + 1)
+    by_row = Groups(unit.expand(owners.codes), owners.size)
+    counts: list[float] = [owners.size]
+    if effects := [name for name in weights.index if name in estimate.causal]:
+        counts = [Clustering(panel, estimate, fit._request).treated(by_row)]
+        study = isinstance(fit, EventStudyResults) and fit._event_study is not None
+        if study and (mass := fit._switchers_by_unit(effects)) is not None:
+            counts = [int(np.count_nonzero(owners.sum(mass.sum(axis=1))))]
+        if (parts := estimate.lever_squares(estimate.on_scores(by_row))) is not None:
+            own = [estimate.causal.index(name) for name in effects]
+            counts.append(effective_clusters(parts[:, own]).max())
+    if (freedom := fit._covariance.freedom) is not None:
+        contrast = weights.reindex(fit.params.index, fill_value=0.0).to_numpy()
+        counts.append(freedom.of(contrast) + 1)
+    return min(counts)
+
+
 def differences(
     fits: Mapping[str, PanelResults],
     effects: Mapping[str, str | Mapping[str, float]],
@@ -113,10 +141,10 @@ def differences(
 ) -> pd.DataFrame:
     """Tabulate first less second, for every pair of fits."""
     _check(fits)
-    labels, values, columns = {}, {}, []
+    labels, chosen, values, columns = {}, {}, {}, []
     for name, fit in fits.items():
         labels[name], weights = chosen_effect(name, fit, effects.get(name))
-        values[name] = fit.params[weights.index] @ weights
+        chosen[name], values[name] = weights, fit.params[weights.index] @ weights
         columns.append(fit.influence[weights.index] @ weights)
     leaving = [
         name for name, fit in fits.items() if fit._estimate.about.label[0] == "ART"
@@ -132,8 +160,14 @@ def differences(
     clusters = _clusters(fits, influence.index)
     if clusters is not None:
         influence = influence.groupby(clusters.to_numpy(), sort=False).sum(min_count=1)
+    worth = {name: _worth(fit, chosen[name], clusters) for name, fit in fits.items()}
+    if lone := [name for name in fits if worth[name] < _LONE]:
+        warn(
+            f"The effect of {listing(lone)} rests on a single cluster, whose own noise "
+            "differences() cannot see, so its errors may be far too small."
+        )
     pairs = list(combinations(fits, 2))
-    gaps, variances = np.zeros((2, len(pairs)))
+    gaps, variances, df = np.zeros((3, len(pairs)))
     for j, (first, second) in enumerate(pairs):
         own = influence[[first, second]].dropna(how="all").fillna(0.0).to_numpy()
         gap, spread = (
@@ -142,9 +176,10 @@ def differences(
         )
         noise = _SAME * np.linalg.norm(own)
         gaps[j] = gap if abs(gap) > noise else 0.0
-        variances[j] = spread**2 * len(own) / (len(own) - 1) if spread > noise else 0.0
+        df[j] = max(min(worth[first], worth[second], len(own)) - 1, 1)
+        variances[j] = spread**2 * (1 + 1 / df[j]) if spread > noise else 0.0
     index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
-    table = effect_table(gaps, np.diag(variances), index, alpha, None)
+    table = effect_table(gaps, np.diag(variances), index, alpha, df)
     return table.assign(
         first_effect=[labels[first] for first, _ in pairs],
         second_effect=[labels[second] for _, second in pairs],

@@ -84,7 +84,8 @@ def _affected_matches(panel: Panel, design: Design) -> Iterator[str]:
     if late := list(dict.fromkeys(late)):
         yield (
             f"The third part is read in the period of the switch, when {listing(late)} "
-            "already holds the effect, so matching on it hides the effect. Wrap it in lag()."
+            "already holds the effect, so matching on it hides the effect. Match on "
+            "earlier periods only, with lag() or lagsum() of the outcome."
         )
 
 
@@ -114,13 +115,16 @@ def pooled_balance(found: list[Piece]) -> Iterator[str]:
         )
 
 
-def _matched_placebos(found: list[Piece]) -> Iterator[str]:
+def _matched_placebos(panel: Panel, found: list[Piece]) -> Iterator[str]:
     if matched := [piece for piece in found if piece.matched]:
         names, depth = [p.names[0] for p in matched], -min(p.horizon for p in matched)
+        further = min(depth + 2, panel.periods.size - 1)
+        helps = further > depth and not any(p.horizon < -depth for p in found)
         yield (
             f"The placebos {listing(names)} are on outcomes that were matched on, so they pass "
-            f"by construction, and pretrend_test() leaves them out. Pass placebo="
-            f"{depth + 2} to look further back."
+            "by construction, and pretrend_test() leaves them out."
+            + f" Pass placebo={further} to look further back."
+            * helps
         )
 
 
@@ -145,7 +149,7 @@ def of_design(
     yield from _later_treated(found, errors)
     yield from _affected_covariates(panel, design)
     yield from _affected_matches(panel, design)
-    yield from _matched_placebos(found)
+    yield from _matched_placebos(panel, found)
     yield from _matching_bias(found, errors)
     yield from _no_variation(panel, found, errors, total)
 

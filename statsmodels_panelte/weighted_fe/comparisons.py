@@ -167,8 +167,8 @@ def find_comparisons(
         usable &= at_switch(eligible)
     switches, funnel = now != was, {}
 
-    def count(stage: str) -> None:
-        left, copies = usable & switches, panel.columns.get("copies")
+    def count(stage: str, among: Array | bool = True) -> None:
+        left, copies = usable & switches & among, panel.columns.get("copies")
         funnel[stage] = int(np.count_nonzero(left) if copies is None else copies @ left)
 
     count("changes")
@@ -192,6 +192,7 @@ def find_comparisons(
     for column in features:
         usable &= follows & ~np.isnan(column)
     count("features")
+    count("outcome", follows)
     if design.controls == "never":
         spells = panel.blocks.get("spells")
         moves = spells.values[:, 1] == 1 if spells else panel.unit.expand(panel.movers)
@@ -236,7 +237,8 @@ def no_comparison(funnel: Funnel, panel: Panel, design: Design) -> Identificatio
     causes = {
         "changes": (
             f"there are no movers, as {name} never changes between consecutive periods "
-            "of a unit. Use data in which the treatment changes"
+            "of a unit, in the rows used. Keep the periods on both sides of a switch, or "
+            "use data in which the treatment changes"
         ),
         "direction": f"{name} never switches {way}. Try estimand={other!r}",
         "lags": f"no switcher has {name} in all {lags} earlier periods. Lower `lags`",
@@ -251,6 +253,10 @@ def no_comparison(funnel: Funnel, panel: Panel, design: Design) -> Identificatio
         "features": (
             "no switcher has all its lagged outcomes and matching variables. Lower "
             "`lags`, or match on other variables"
+        ),
+        "outcome": (
+            "no switcher's row is used in the period of its switch. Keep those rows, or "
+            "use fe with event(), which does without them"
         ),
     }
     remedies = {

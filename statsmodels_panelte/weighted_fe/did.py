@@ -185,8 +185,8 @@ def _counts(funnel: Funnel, matched: int, design: Design) -> dict[str, int]:
     lacking = "Lacking data, or unstable" if design.stable else "Switchers lacking data"
     return {
         "Switchers matched": matched,
-        "Switchers without controls": funnel["features"] - matched,
-        lacking: funnel["direction"] - funnel["features"],
+        "Switchers without controls": funnel["outcome"] - matched,
+        lacking: funnel["direction"] - funnel["outcome"],
     }
 
 

@@ -26,12 +26,32 @@ def test_overlapping_samples_equal_one_stacked_regression(wagepan, groups):
         cov_type="cluster",
         cov_kwds={"groups": stacked[groups], "use_correction": False},
     )
-    size = data[groups].nunique()
+    levers = ((f.union - f.union.mean()) ** 2 for f in (first, second))
+    parts = (lever.groupby(data[groups]).sum() for lever in levers)
+    treated = (f[groups][f.union == 1].nunique() for f in (first, second))
+    size = min(*treated, *(part.sum() ** 2 / (part**2).sum() for part in parts))
     row = pte.compare(fits).differences().loc[("a", "b")]
     assert row.estimate == pytest.approx(joint.params["union:a"])
     assert row.std_err == pytest.approx(
         joint.bse["union:a"] * np.sqrt(size / (size - 1))
     )
+
+
+def test_a_difference_allows_for_few_treated_units():
+    unit, time = np.indices((30, 4)).reshape(2, -1)
+    a, b = np.random.default_rng(0).normal(size=(2, len(unit))) * (unit < 3)
+    data = pd.DataFrame({"unit": unit, "time": time, "a": a, "b": b, "gap": a - b})
+    data["d"] = (unit < 3) & (time > 1)
+    fits = {y: pte.wfe(f"{y} ~ d | unit + time", data).fit() for y in ("a", "b", "gap")}
+    expected = fits.pop("gap").effects().iloc[0]
+    row = pte.compare(fits).differences().iloc[0]
+    assert row[expected.index].tolist() == pytest.approx(expected.tolist())
+    with quiet():
+        fits["one"] = pte.fe(
+            "I(a + unit * time) ~ d | unit + time", data[unit > 1]
+        ).fit()
+    with pytest.warns(pte.PanelWarning, match="'one' rests on a single cluster"):
+        pte.compare(fits).differences()
 
 
 def test_which_effect_is_compared(wagepan):

@@ -298,3 +298,26 @@ def test_constants_by_region_and_period_change_nothing():
 def test_options_that_do_not_fit_are_refused(effects, options, message):
     with pytest.raises(pte.PanelDataError, match=message):
         pte.wfe(f"y ~ d | {effects}", staggered(40), **options)
+
+
+def test_a_switch_whose_own_period_is_left_out_lacks_data_and_not_controls():
+    data = random_panel(0, units=20, gaps=0).eval("d = (unit < 6) & (time > 2)")
+    first = data.d & (data.time == 3)
+    options = {"leads": 2, "balanced": False}
+    with quiet():
+        res = pte.wfe(TWO, data, subset=~first | (data.unit > 1), **options).fit()
+        pte.fe("y ~ event(d, -2, 2) | unit + time", data, subset=~first).fit()
+    assert res._facts()["Switchers lacking data"] == "2"
+    assert res._facts()["Switchers without controls"] == "0"
+    with pytest.raises(pte.IdentificationError, match="period of its switch.*event"):
+        pte.wfe(TWO, data, subset=~first, **options).fit()
+
+
+@pytest.mark.parametrize(
+    ("lags", "placebo", "ending"),
+    [(2, 2, "placebo=4 to look"), (2, 3, "them out.$"), (4, 4, "placebo=5 to look")],
+)
+def test_further_placebos_are_named_only_if_they_help(lags, placebo, ending):
+    data = random_panel(0, units=40, gaps=0).eval("d = (unit < 9) & (time > 4)")
+    with warned(ending):
+        pte.wfe(TWO, data, lags=lags, placebo=placebo, refine="mahalanobis").fit()

@@ -201,7 +201,7 @@ def test_matching_bias_is_warned_of_and_the_cure_works(formula, options):
 )
 def test_placebos_on_what_was_matched_are_marked(third, options):
     frame = confounded(150, periods=8)
-    with warned(r"placebos 'd\[-3\]', 'd\[-2\]' are on outcomes .* placebo=5"):
+    with warned(r"placebos 'd\[-3\]', 'd\[-2\]' are on outcomes .* them out.$"):
         res = pte.wfe(f"{TWO} | {third}", frame, placebo=5, **options).fit()
     assert (res.bse > 0.01).all()
     if options.get("lags"):  # these two balance exactly
