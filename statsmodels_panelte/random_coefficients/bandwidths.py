@@ -8,6 +8,8 @@ from .matrices import Design
 # Determinants this close to the bandwidth, or to each other, count as equal.
 _TIE = 1 + 1e-10
 _FURTHER_SHARES = (0, 0.01, 0.02, 0.05, 0.1, 0.2)
+# Past this mean, weights read as repeats would more than halve the rule's bandwidth.
+_MOST_REPEATS = 8
 
 
 def is_stayer(design: Design, bandwidth: float) -> Array:
@@ -18,10 +20,12 @@ def is_stayer(design: Design, bandwidth: float) -> Array:
 def frequencies(design: Design) -> Array:
     """Return how many units each one stands for.
 
-    Whole-number weights count repeated units. Others are scaled to average one.
+    Small whole-number weights count repeated units. Others, such as a survey's rounded
+    weights or populations, add no information, and are scaled to average one.
     """
     weights = design.panel.unit_weights
-    return weights if (weights == weights.round()).all() else weights / weights.mean()
+    repeats = weights.mean() <= _MOST_REPEATS and (weights == weights.round()).all()
+    return weights if repeats else weights / weights.mean()
 
 
 def quantiles(values: Array, counts: Array, levels: Array) -> Array:

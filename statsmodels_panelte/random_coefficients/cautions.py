@@ -7,7 +7,6 @@ from ..linalg.least_squares import least_squares
 from ..reporting.drawing import period_label
 from ..support.errors import IdentificationError, PanelDataError, counted, listing
 from ..support.types import Array
-from . import bandwidths
 from .common_step import CommonStep, adjugate_system
 from .matrices import Design, moving_with_treatment
 from .options import SlopeOptions
@@ -17,8 +16,6 @@ FEW_IN_PERIOD = 5
 DOMINANT_UNITS = 5
 #: A common regressor that keeps less of its variance among stayers is suspect.
 LOW_VARIATION = 0.1
-# Past this mean, whole-number weights halve the rule's bandwidth.
-_LARGE_WEIGHTS = 8
 
 WIDEN = "Raise bandwidth= or trim=, so that more units count as stayers"
 
@@ -306,12 +303,5 @@ def remarks(
             "Most stayers do not move at all, and the rule's band is too narrow for "
             "their effect to get more precise with N. Remove bandwidth='rule': the "
             "default is wider."
-        )
-    counts = bandwidths.frequencies(design)
-    by_rule = how in ("rule", "widened")
-    if by_rule and (near or design.square) and counts.mean() > _LARGE_WEIGHTS:
-        notes.append(
-            f"The rule reads whole-number weights as repeated units, so its N is "
-            f"{counts.sum():,.0f}. Divide survey weights by their mean to avoid that."
         )
     return notes, warnings

@@ -13,7 +13,7 @@ from statsmodels.sandbox.regression.gmm import GMMResults
 from statsmodels.stats.contrast import ContrastResults
 
 from ..base.results import PanelResults
-from ..inference.estimate import Estimator
+from ..inference.estimate import Covariance, Estimate, Estimator
 from ..inference.hypotheses import NotAvailable, wald
 from ..reporting.drawing import figure_axes
 from ..solvers.gmm_results import gmm_results
@@ -129,6 +129,12 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         return self._delta(
             values, picks, index, alpha, simultaneous=simultaneous, covariance=found
         )
+
+    def _derived(
+        self, estimator: Estimator, estimate: Estimate | None = None
+    ) -> tuple[Estimate, Covariance]:
+        self._current()  # warns if an earlier release chose another bandwidth
+        return super()._derived(estimator, estimate)
 
     def _averages(self, population: str) -> pd.DataFrame:
         """Tabulate the average of the units' own coefficients in one population."""

@@ -253,6 +253,19 @@ def test_bandwidths_treat_whole_weights_as_repeats(frame, options):
     assert_allclose(weighted.params, repeated.params)
 
 
+@pytest.mark.parametrize("options", [{}, {"estimand": "all"}])
+def test_a_surveys_rounded_weights_are_not_repeats(options):
+    frame = panel(600, 2)
+    frame["x"] = frame.x.where(frame.unit % 5 > 0, 1.0)  # some never move
+    plain, survey = (
+        pte.crc("y ~ x | unit + time", frame, weights=w, **options).fit()
+        for w in (frame.w / frame.w.mean(), 2500 * frame.w)
+    )
+    assert survey.bandwidth == pytest.approx(plain.bandwidth)
+    assert_allclose(survey.params, plain.params)
+    assert_allclose(survey.bse, plain.bse)
+
+
 def test_rule_ignores_the_scale_of_other_weights_and_the_order_of_rows():
     frame = panel(600, 2)
     frame["x"] += frame.time
