@@ -45,7 +45,8 @@ _DATES = [
 
 def equal_steps(positions: Array) -> bool:
     """Tell whether the distinct positions are equally far apart."""
-    steps = np.diff(np.unique(positions)).astype(float)
+    steps = np.diff(np.sort(positions))
+    steps = steps[steps != 0].astype(float)
     slack = 2e-3 if positions.dtype.kind == "f" else 0
     return bool((np.abs(steps - steps[:1]) <= slack * steps[:1]).all())
 

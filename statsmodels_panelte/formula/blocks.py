@@ -29,6 +29,7 @@ from .dummies import (
     plain,
 )
 from .events import Event
+from .expressions import Expression, all_finite
 from .limits import MAX_COLUMNS, check_size
 from .parsing import Atom, Term, Terms, parse_terms
 from .readings import Use
@@ -189,7 +190,8 @@ class Part:
 
     def missing_inputs(self) -> list[tuple[str, Array]]:
         """List the inputs with missing values, each with a mask on the frame."""
-        return [gap for e in self.expressions.values() for gap in e.missing()]
+        gaps = in_threads(Expression.missing, self.expressions.values(), self.length)
+        return [gap for own in gaps for gap in own]
 
     def evaluate(self, rows: Array | None, count: int) -> list[tuple[str, Array]]:
         """Evaluate on some rows; list the atoms that are undefined on any of them."""
@@ -201,7 +203,7 @@ class Part:
                     self.recipe.state[atom.text] = copy.deepcopy(self.given[atom.text])
             value = expression.evaluate(rows, count, self.recipe.state)
             self.values[atom] = value
-            if is_vector(value) and math.isfinite(np.einsum("i->", value)):
+            if is_vector(value) and (expression.finite or all_finite(value)):
                 continue
             table = checked_table(atom, value, count)
             if (gaps := pd.isna(table).any(axis=1)).any():

@@ -5,6 +5,7 @@ whole frame, and the code around them. formulaic runs that code on the rows in
 use only, so that ``center``, ``bs`` and ``C`` never see a missing value.
 """
 
+import math
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,6 +45,8 @@ class Expression:
         The reference level that a ``C()`` names, if it names one.
     remarks : Remarks, optional
         Where to say that labels became numbers, once other labels' rows were dropped.
+    finite : bool
+        Whether `missing` has found this to be a plain column of finite numbers.
     """
 
     text: str
@@ -56,6 +59,7 @@ class Expression:
     event: tuple[Event, int] | None = None
     reference: tuple[Any, ...] = ()
     remarks: Remarks | None = None
+    finite: bool = False
 
     @property
     def shift(self) -> tuple[str, int]:
@@ -73,12 +77,13 @@ class Expression:
 
     def missing(self) -> list[tuple[str, Array]]:
         """List the inputs that have missing values, with a mask of those rows."""
-        masks = [
-            (name, pd.isna(column.array))
-            for key, (name, column) in self.inputs.items()
-            if key not in self.handled
-        ]
-        return [(name, mask) for name, mask in masks if mask.any()]
+        gaps = []
+        for key, (name, column) in self.inputs.items():
+            if column.dtype == np.float64 and all_finite(column.to_numpy()):
+                self.finite = key == self.code
+            elif key not in self.handled and (mask := pd.isna(column.array)).any():
+                gaps.append((name, mask))
+        return gaps
 
     def evaluate(self, rows: Array | None, count: int, state: dict[str, Any]) -> Any:
         """Evaluate on `count` rows: a float vector, or something to be encoded."""
@@ -106,6 +111,12 @@ class Expression:
                 return column
             value = as_values(column, self.text, self.remarks)
         return np.asarray(value) if value.dtype == np.float64 else value
+
+
+def all_finite(values: Array) -> bool:
+    """Tell in one quick pass that floats are all finite. Huge ones may not pass."""
+    with np.errstate(all="ignore"):
+        return math.isfinite(values.sum())
 
 
 @parses_code

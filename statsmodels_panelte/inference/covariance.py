@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..columns.ids import Factor
 from ..linalg.groups import Groups
 from ..support.errors import IdentificationError, PanelDataError, counted
+from ..support.parallel import side_by_side
 from ..support.types import Array
 from . import correlated, resampling, sandwich
 from .bell_mccaffrey import bell_mccaffrey
@@ -85,14 +87,19 @@ class Inference(Clustering):
     # Clusters
 
     def _described(
-        self, matrix: Array, clusters: list[Factor], label: str, how: str
+        self, compute: Callable[[], Array], clusters: list[Factor], label: str, how: str
     ) -> Covariance:
-        """Attach the counts of clusters, and warn if there are few."""
+        """Compute a matrix while checking the clusters; count them, and warn if few."""
+        matrix, warnings = side_by_side(
+            compute,
+            lambda: self._advice.few_clusters(clusters, label),
+            len(self.estimate.scores),
+        )
         sizes = [self.estimate.on_scores(groups).size for groups in clusters]
         names = " and ".join(groups.name for groups in clusters)
         result = Covariance(matrix, min(sizes) - 1, label, how.format(names))
         result.facts["Clusters"] = " x ".join(f"{size:,}" for size in sizes)
-        result.warnings += self._advice.few_clusters(clusters, label)
+        result.warnings += warnings
         return result
 
     def _small_sample(self, clusters: list[Factor]) -> float:
@@ -114,14 +121,14 @@ class Inference(Clustering):
         if corrected and (factor := estimate.inflation) is not None:
             own = 1 if estimate.multiplier is None else estimate.multiplier
             estimate = replace(estimate, multiplier=own * factor)
-        matrix = sandwich.clustered(estimate.influence, used)
-        how = "Standard errors are clustered by {}."
+        compute = partial(sandwich.clustered, estimate.influence, used)
+        how = "." if corrected else ", with no small-sample factor."
+        how = "Standard errors are clustered by {}" + how
+        result = self._described(compute, clusters, "cluster", how)
         if corrected:
             size = min(groups.size for groups in used)
-            matrix *= size / (size - 1) * self._small_sample(used)
-        else:
-            how = "Standard errors are clustered by {}, with no small-sample factor."
-        return self._described(matrix, clusters, "cluster", how)
+            result.matrix *= size / (size - 1) * self._small_sample(used)
+        return result
 
     def _corrected(self, correction: Correction, used: list[Factor]) -> Covariance:
         """Cluster with the method's own correction, one way or two."""
@@ -190,7 +197,7 @@ class Inference(Clustering):
         if options.get("use_correction", True):
             matrix *= 1 - 1 / len(present)
         how = "Standard errors are from a jackknife that leaves out one {} at a time."
-        return self._described(matrix, [clusters], "cluster-crv3", how)
+        return self._described(lambda: matrix, [clusters], "cluster-crv3", how)
 
     def _bootstrap(self) -> Covariance:
         clusters, options = self._resampled(), self.request.options
@@ -212,7 +219,7 @@ class Inference(Clustering):
             raise IdentificationError(f"{report} {self._cure_failures(clusters)}")
         how = "Standard errors are from a bootstrap that resamples by {}."
         matrix = sandwich.outer_sum(draws - draws.mean(axis=0)) / (len(draws) - 1)
-        result = self._described(matrix, [clusters], "bootstrap", how)
+        result = self._described(lambda: matrix, [clusters], "bootstrap", how)
         result.draws = draws
         result.facts["Draws (failed)"] = f"{reps:,} ({failures.total():,})"
         if failures:

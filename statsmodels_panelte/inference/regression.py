@@ -15,7 +15,7 @@ from ..linalg.least_squares import (
 )
 from ..solvers.wls import ScaledWLS
 from ..support.errors import IdentificationError, listing
-from ..support.parallel import in_threads
+from ..support.parallel import in_threads, side_by_side
 from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .estimate import Description, Estimate, Regression
@@ -89,13 +89,17 @@ def regress(
     Estimate
         With its `Regression`.
     """
-    norms = column_norms(x, weights) if magnitudes is None else magnitudes
-    squares, total_ss = total.for_report((norms**2, sum_of_squares(y, weights)))
     centred = intercept is not None and not effects
-    absorber = None
-    if effects or centred:
-        everyone = [Groups(np.zeros(len(y), dtype=np.intp), 1)] if centred else effects
-        absorber = Absorber(everyone, weights, total)
+    everyone = [Groups(np.zeros(len(y), dtype=np.intp), 1)] if centred else effects
+
+    def sizes() -> tuple[Array, float]:
+        norms = column_norms(x, weights) if magnitudes is None else magnitudes
+        return norms**2, sum_of_squares(y, weights)
+
+    absorber, own_sizes = side_by_side(
+        lambda: Absorber(everyone, weights, total) if everyone else None, sizes, len(y)
+    )
+    squares, total_ss = total.for_report(own_sizes)
     y_within, x_within = y, x
     if absorber:
         y_within, x_within = absorber.residualize(

@@ -12,6 +12,7 @@ from statsmodels.stats import sandwich_covariance
 
 from ..linalg.groups import Groups, blocks
 from ..linalg.least_squares import exceeds
+from ..support.parallel import in_threads
 from ..support.types import Array
 
 KERNELS = {
@@ -50,7 +51,8 @@ def clustered(influence: Callable[[Groups], Array], ways: Sequence[Groups]) -> A
 
     def one_way(groups: Groups) -> Array:
         sums = influence(groups)  # in blocks, since cov_cluster makes two copies
-        return np.sum([part(sums[rows]) for rows in blocks(groups.size)], axis=0)
+        parts = [sums[rows] for rows in blocks(groups.size)]
+        return np.sum(in_threads(part, parts, len(groups.codes)), axis=0)
 
     if len(ways) == 1:
         return one_way(ways[0])

@@ -15,6 +15,7 @@ from ..support.errors import (
     listing,
     show,
 )
+from ..support.parallel import side_by_side
 from ..support.storage import Stored
 from ..support.types import Array
 from .cautions import swapped_index
@@ -103,8 +104,11 @@ class Needs(Stored):
 
 def _check_timing(source: Source, needs: Needs) -> None:
     """Refuse periods that the units do not share, where the method compares within one."""
+    calendar, _ = side_by_side(
+        lambda: source.calendar, lambda: source.units(needs.method), len(source.frame)
+    )
     time = source.periods(needs.method)
-    effect, dated = "time" in source.roles, source.calendar.dated
+    effect, dated = "time" in source.roles, calendar.dated
     if needs.period_columns and time.size > MAX_PERIODS:
         raise PanelDataError(
             f"{needs.method} takes up to {MAX_PERIODS:,} periods, but {time.name!r} has "

@@ -12,6 +12,7 @@ from ..formula.blocks import Part
 from ..formula.operators import Cells
 from ..formula.parsing import parse_terms
 from ..linalg.groups import is_sorted
+from ..support.parallel import in_threads
 from ..support.types import Array
 from .cautions import misplaced_treatment, swapped_index
 from .data import Panel
@@ -44,7 +45,16 @@ def _sorting(
     if time is None:
         return None if is_sorted(unit.codes) else np.argsort(unit.codes, kind="stable")
     onward = (time.codes[1:] >= time.codes[:-1]) | (unit.codes[1:] > unit.codes[:-1])
-    return None if onward.all() and is_sorted(unit.codes) else Cells(unit, time).order
+    in_order = onward.all() and (unit.starts is not None or is_sorted(unit.codes))
+    return None if in_order else Cells(unit, time).order
+
+
+def _positions(length: int, kept: Array | None, order: Array | None) -> Array:
+    """Return the frame's rows that are `kept`, in `order`, in four bytes if they fit."""
+    kind = np.int32 if length < 2**31 else np.intp
+    if kept is None:
+        return np.arange(length, dtype=kind) if order is None else order.astype(kind)
+    return (kept if order is None else kept.take(order)).astype(kind)
 
 
 def _absorbed(effects: list[Factor], rows: Array | None, column: Array) -> bool:
@@ -116,9 +126,7 @@ def read_with_signs(
 
     kept = ledger.rows
     order = _sorting(unit, time, kept)
-    rows = np.arange(len(source.frame)) if kept is None else kept
-    rows = rows if order is None else rows[order]
-    rows = rows.astype(np.int32) if len(source.frame) < 2**31 else rows
+    rows = _positions(len(source.frame), kept, order)
     absorbed = partial(_absorbed, effects, kept) if needs.any_effects else None
     y, x, *third = (
         part.block(order, absorbed) if part in complete else part.block_with_gaps(rows)
@@ -129,11 +137,12 @@ def read_with_signs(
     check_treatment(parts[1], x, needs)
     check_outcome(parts[0], y)
 
-    whole = kept is None and order is None
-    taken = {
-        factor: factor if whole else factor.take(rows)
-        for factor in dict.fromkeys(filter(None, [unit, time, *effects]))
-    }
+    ids = list(dict.fromkeys(filter(None, [unit, time, *effects])))
+    taken = dict(zip(ids, ids, strict=True))
+    if kept is not None or order is not None:
+        taken.update(
+            zip(ids, in_threads(lambda f: f.take(rows), ids, len(rows)), strict=True)
+        )
     compact = {factor: taken[factor].compact() for factor in taken}
     panel = Panel(
         y=y.values[:, 0],

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, wraps
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from . import clock
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 T = TypeVar("T")
+U = TypeVar("U")
 P = ParamSpec("P")
 
 # Below this many rows, starting threads costs more than they save.
@@ -34,20 +35,41 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix=__name__)
 
 
+def _threads() -> int:
+    cap = os.environ.get("OMP_NUM_THREADS", "")
+    return min(int(cap) if cap.isdigit() else os.cpu_count() or 1, _MOST_THREADS)
+
+
 def in_threads(task: Callable[[Item], T], items: Iterable[Item], rows: int) -> list[T]:
     """Map numpy work on `rows` rows over `items`, in threads when that pays.
 
-    ``OMP_NUM_THREADS``, which joblib sets in its workers, caps the threads.
+    The calling thread works too, on the items that no other has started, so a task
+    may itself call this. ``OMP_NUM_THREADS``, which joblib sets in its workers, caps
+    the threads.
     """
     items = list(items)
-    if rows >= _THREADED_ROWS:
-        cap = os.environ.get("OMP_NUM_THREADS", "")
-        # A spare thread lets two cores share three columns evenly.
-        cores = int(cap) if cap.isdigit() else 2 * (os.cpu_count() or 1) - 1
-        nested = threading.current_thread().name.startswith(__name__)
-        if min(len(items), cores) > 1 and not nested:
-            return list(_pool(min(cores, _MOST_THREADS), os.getpid()).map(task, items))
-    return [task(item) for item in items]
+    if rows < _THREADED_ROWS or len(items) < 2 or (threads := _threads()) < 2:
+        return [task(item) for item in items]
+    pool = _pool(threads - 1, os.getpid())
+    # The others start from the last item, so that the two ends meet in the middle.
+    offered = [pool.submit(task, item) for item in items[:0:-1]][::-1]
+    try:
+        return [task(items[0])] + [
+            task(item) if offer.cancel() else offer.result()
+            for item, offer in zip(items[1:], offered, strict=True)
+        ]
+    finally:
+        for offer in offered:
+            offer.cancel()
+
+
+def side_by_side(
+    first: Callable[[], T], second: Callable[[], U], rows: int
+) -> tuple[T, U]:
+    """Make two independent calls, each numpy work on `rows` rows, as `in_threads` does."""
+    calls: list[Callable[[], Any]] = [first, second]
+    own, other = in_threads(lambda call: call(), calls, rows)
+    return own, other
 
 
 def parses_code(function: Callable[P, T]) -> Callable[P, T]:
