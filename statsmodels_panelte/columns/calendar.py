@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..linalg.groups import Groups
 from ..support.errors import PanelDataError, listing, show
 from ..support.storage import Stored
 from ..support.types import Array
@@ -141,8 +142,9 @@ def _reordered(periods: Factor, reading: Reading) -> Calendar:
     Numbers and dates that differ only in surrounding space are one period.
     """
     positions = reading.scales[0]
+    groups: Groups = periods
     if (positions[1:] > positions[:-1]).all():
-        first, codes = np.arange(periods.size), periods.codes
+        first = np.arange(periods.size)
     else:
         _, first, ranks = np.unique(positions, return_index=True, return_inverse=True)
         if len(first) < len(ranks):
@@ -153,8 +155,8 @@ def _reordered(periods: Factor, reading: Reading) -> Calendar:
                 return Calendar(
                     periods, f"has labels that read as one period: {labels}"
                 )
-        codes = np.append(ranks, -1)[periods.codes]
-    ordered = Factor(periods.name, codes, _stripped(periods.levels[first]))
+        groups = Groups(np.append(ranks, -1)[periods.codes], len(first))
+    ordered = Factor.labelled(periods.name, groups, _stripped(periods.levels[first]))
     reading = reading._replace(scales=[scale[first] for scale in reading.scales])
     calendar = Calendar(ordered, even=reading.even, reading=reading)
     if reading.contested:

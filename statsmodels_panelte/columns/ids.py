@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..linalg.groups import Groups, distinct
+from ..linalg.groups import Groups, distinct, grouped, take_rows
 from ..support.types import Array
 from .values import factorize
 
@@ -32,9 +32,16 @@ class Factor(Groups):
         self.name = name
         self.levels = levels.rename(name) if levels.nlevels == 1 else levels
 
+    @staticmethod
+    def labelled(name: str, groups: Groups, levels: pd.Index) -> "Factor":
+        """Name some groups, keeping what is known of their rows."""
+        factor = Factor(name, groups.codes, levels)
+        vars(factor).update(vars(groups) | vars(factor))
+        return factor
+
     def take(self, rows: Array) -> "Factor":
         """Keep some rows and every level."""
-        taken = Factor(self.name, self.codes[rows], self.levels)
+        taken = Factor(self.name, take_rows(self.codes, rows), self.levels)
         return taken.sloped_as(self, rows)
 
     def with_slopes(self, slopes: Array, names: Sequence[str]) -> "Factor":
@@ -67,10 +74,10 @@ class Factor(Groups):
 
 def _from_integers(name: str, keys: Array, present: Array | None) -> Factor:
     if present is None:
-        values, codes = distinct(keys)
-    else:
-        codes = np.full(len(keys), -1)
-        values, codes[present] = distinct(keys[present])
+        values, groups = grouped(keys)
+        return Factor.labelled(name, groups, pd.Index(values))
+    codes = np.full(len(keys), -1)
+    values, codes[present] = distinct(keys[present])
     return Factor(name, codes, pd.Index(values))
 
 

@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.absorb import DIRECT_LEVELS, generalised_inverse, layers
+from ..linalg.absorb import DIRECT_LEVELS, generalised_inverse
 from ..linalg.cluster_blocks import Batch, batches, widths
 from ..linalg.groups import Groups
+from ..linalg.layers import layers
 from ..linalg.least_squares import orthonormal
 from ..support.errors import PanelDataError
 from ..support.parallel import progress

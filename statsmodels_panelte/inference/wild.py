@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, sparse
 
-from ..linalg.absorb import dense
 from ..linalg.groups import Groups
 from ..linalg.hat_products import HatSums
+from ..linalg.layers import dense
 from ..support.errors import IdentificationError, warn
 from ..support.options import number
 from ..support.parallel import progress

@@ -4,14 +4,11 @@ The effect with the most levels is swept out by its means. What remains of the
 other effects is the Schur complement ``S = D'WD - C' diag(1/n) C``, where C
 cross-tabulates the large effect with the others. A small S is factored, and
 a large one is solved by conjugate gradients without being formed.
-
-An effect with slopes of its own is several layers: a constant in each group,
-and each slope's column made orthogonal, within groups, to the layers before it.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from itertools import zip_longest
 
 import numpy as np
 from scipy import linalg, sparse
@@ -22,111 +19,13 @@ from ..support.parallel import in_threads
 from ..support.totals import ALONE, NeedsRows, Total
 from ..support.types import Array
 from .groups import Groups, blocks
+from .layers import Layer, Table, crosstab, dense, in_original_units, joined, layers
 from .least_squares import PRECISION, sum_of_squares
 
 DIRECT_LEVELS = 1_500
-_DENSE_CELLS_PER_ROW = 4
 _RANK_TOLERANCE = 1e-11
 _CG_TOLERANCE = 1e-13
 _CG_STEPS = 100_000
-
-#: Totals by pair of groups.
-Table: TypeAlias = Array | sparse.sparray
-
-
-def crosstab(rows: Groups, columns: Groups, weights: Array | None) -> Table:
-    """Total the weights by pair of groups: dense if that is small, else sparse."""
-    cells = rows.size * columns.size
-    if cells <= _DENSE_CELLS_PER_ROW * len(rows.codes):
-        table = np.zeros(cells)
-        for part in blocks(len(rows.codes)):
-            keys = rows.codes[part] * columns.size + columns.codes[part]
-            np.add.at(table, keys, 1.0 if weights is None else weights[part])
-        return table.reshape(rows.size, columns.size)
-    # Rows of one spell are neighbours, and adding those first leaves less to sort.
-    new = np.ones(len(rows.codes), dtype=bool)
-    new[1:] = (rows.codes[1:] != rows.codes[:-1]) | (
-        columns.codes[1:] != columns.codes[:-1]
-    )
-    starts = np.flatnonzero(new)
-    if weights is None:
-        values = np.diff(starts, append=len(new)).astype(float)
-    else:
-        values = np.add.reduceat(weights, starts, dtype=float)
-    places = (rows.codes[starts], columns.codes[starts])
-    return sparse.csr_array((values, places), shape=(rows.size, columns.size))
-
-
-def dense(table: Table) -> Array:
-    """Return a table from `crosstab` as an ordinary array."""
-    return table if isinstance(table, np.ndarray) else table.toarray()
-
-
-def _times(first: Array | None, second: Array | None) -> Array | None:
-    """Multiply columns, of which None stands for ones."""
-    return second if first is None else first if second is None else first * second
-
-
-class Layer(NamedTuple):
-    """One coefficient for each group, on a constant or on the column `values`.
-
-    `mass` is each group's weighted sum of squares of that column. Where nothing is
-    left of it, the column is zero and the mass is one. For a slope, `loadings` has
-    its original column's coefficients on the effect's earlier layers.
-    """
-
-    groups: Groups
-    mass: Array
-    values: Array | None = None
-    loadings: tuple[Array, ...] = ()
-    rank: int = 0
-
-    def fitted(self, coefficients: Array, rows: slice = slice(None)) -> Array:
-        """Return each row's coefficient times its value."""
-        own = coefficients.take(self.groups.codes[rows])
-        return own if self.values is None else own * self.values[rows]
-
-    def sum(self, column: Array, weights: Array | None) -> Array:
-        """Return each group's weighted product of `column` with the layer."""
-        return self.groups.sum(column, _times(weights, self.values))
-
-    def crosstab(self, other: "Layer", weights: Array | None) -> Table:
-        """Return the weighted products of two layers, by pair of groups."""
-        products = _times(weights, _times(self.values, other.values))
-        return crosstab(self.groups, other.groups, products)
-
-
-def layers(effect: Groups, weights: Array | None) -> list[Layer]:
-    """Write an effect as layers that are orthogonal within each group."""
-    found = [Layer(effect, effect.total(weights), rank=effect.size)]
-    for column in () if effect.slopes is None else effect.slopes.T:
-        rest, loadings = column.astype(float), np.zeros((len(found), effect.size))
-        for _ in range(2):  # the second pass restores the digits that the first loses
-            for layer, loading in zip(found, loadings, strict=True):
-                step = layer.sum(rest, weights) / layer.mass
-                rest -= layer.fitted(step)
-                loading += step
-        mass = effect.sum(rest**2, weights)
-        varies = mass > PRECISION**2 * effect.sum(column**2.0, weights)
-        rest *= effect.expand(varies)
-        mass[~varies] = 1.0
-        found.append(Layer(effect, mass, rest, tuple(loadings), int(varies.sum())))
-    return found
-
-
-def _in_original_units(effect: Sequence[Layer], parts: list[Array]) -> Array:
-    """Turn the layers' coefficients into a constant, and slopes on the columns."""
-    for j in range(len(effect) - 1, 0, -1):
-        for earlier, loading in enumerate(effect[j].loadings):
-            parts[earlier] = parts[earlier] - loading * parts[j]
-    return parts[0] if len(parts) == 1 else np.column_stack(parts)
-
-
-def _joined(tables: list[list[Table]]) -> Table:
-    if len(tables) == len(tables[0]) == 1:
-        return tables[0][0]
-    parts = [[sparse.csr_array(table) for table in row] for row in tables]
-    return sparse.block_array(parts, format="csr")
 
 
 def generalised_inverse(swept: Array, mass: Array) -> tuple[Array, int]:
@@ -206,7 +105,7 @@ class Absorber:
 
     def _products(self, rows: list[Layer]) -> Table:
         """Cross-tabulate some layers with those of the small effects."""
-        return _joined(
+        return joined(
             [[a.crosstab(b, self.weights) for b in self.solved] for a in rows]
         )
 
@@ -230,17 +129,29 @@ class Absorber:
     def _listed(self) -> tuple[sparse.coo_array, sparse.coo_array]:
         """C' and diag(1/n) C as lists of cells, which multiply twice as fast as short rows."""
         cells = sparse.coo_array(self.cross)
-        shares = (cells.data / self.mass[cells.row], (cells.row, cells.col))
+        shares = (cells.data / self.mass.take(cells.row), (cells.row, cells.col))
         return cells.T, sparse.coo_array(shares, shape=cells.shape)
 
-    def _iterate(self, sums: Array, norm: float) -> Array:
-        """Solve S g = sums by conjugate gradients, preconditioned by D'WD's diagonal."""
-        solution, residual = np.zeros_like(sums), sums.copy()
-        direction = residual / self.small_mass
-        size = residual @ direction
+    @cached_property
+    def _scale(self) -> Array:
+        """The preconditioner: S's diagonal, kept off zero in levels without movers."""
         transposed, shares = self._listed
+        explained = np.bincount(
+            shares.col, transposed.data * shares.data, shares.shape[1]
+        )
+        return np.maximum(self.small_mass - explained, 1e-4 * self.small_mass)
+
+    def _iterate(self, column: Array, sums: Array) -> Array:
+        """Solve S g = sums for a swept column, by preconditioned conjugate gradients."""
+        transposed, shares = self._listed
+        # What rounding left of large means is outside the range of S, and steps that
+        # chased it would run away.
+        residual = sums - transposed @ self._means(column).ravel()
+        enough = _CG_TOLERANCE**2 * sum_of_squares(column, self.weights)
+        solution, direction = np.zeros_like(sums), residual / self._scale
+        size = residual @ direction
         for _ in range(_CG_STEPS):
-            if size <= (_CG_TOLERANCE * norm) ** 2:
+            if residual @ (residual / self.small_mass) <= enough:
                 return solution
             image = self._small_gram @ direction
             image -= transposed @ (shares @ direction)
@@ -249,7 +160,7 @@ class Absorber:
                 return solution  # only rounding error, outside the range of S, is left
             solution += size / curvature * direction
             residual -= size / curvature * image
-            scaled = residual / self.small_mass
+            scaled = residual / self._scale
             size, previous = residual @ scaled, size
             direction = scaled + size / previous * direction
         raise IdentificationError(
@@ -257,36 +168,59 @@ class Absorber:
             f"{_CG_STEPS:,} iterations did not converge. Remove or coarsen one of them."
         )
 
+    def _means(self, column: Array) -> Array:
+        """Return a column's coefficients on the large effect, a row for each layer."""
+        return np.array(
+            [own.sum(column, self.weights) / own.mass for own in self.swept]
+        )
+
     def _sweep(self, column: Array, out: Array) -> tuple[Array, list[Array]]:
         """Write to `out` what the large effect leaves of a column.
 
         Returns that effect's coefficients, and the small effects' sums of `out`.
         """
-        sums = np.concatenate([layer.sum(column, self.weights) for layer in self.swept])
-        means = (sums / self.mass).reshape(len(self.swept), -1)
+        means = self._means(column)
         for rows in blocks(len(column)):
             rest = column[rows]
             for layer, mean in zip(self.swept, means, strict=True):
                 rest = np.subtract(rest, layer.fitted(mean, rows), out=out[rows])
         return means, [layer.sum(out, self.weights) for layer in self.solved]
 
-    def _finish(self, out: Array, sums: list[Array]) -> tuple[Array, list[Array]]:
-        """Take the small effects out of a swept column, given their sums of it.
+    def _solve(self, swept: Sequence[Array], sums: Sequence[list[Array]]) -> Array:
+        """Return the small effects' coefficients, a row for each swept column."""
+        stacked = np.array([np.concatenate(own) for own in sums])
+        if self.inverse is not None:
+            return stacked @ self.inverse
+        pairs = zip(swept, stacked, strict=True)
+        return np.array(in_threads(lambda p: self._iterate(*p), pairs, len(swept[0])))
 
-        Returns the change in the large effect's coefficients, and the small ones'.
+    def _finish(
+        self, swept: Sequence[Array], sums: Sequence[list[Array]]
+    ) -> list[Array]:
+        """Take the small effects out of swept columns, given their sums of each.
+
+        Returns for each layer the change in its coefficients, a row for each column.
         """
-        if self.inverse is None:
-            norm = np.sqrt(sum_of_squares(out, self.weights))
-            solution = self._iterate(np.concatenate(sums), norm)
+        solutions = self._solve(swept, sums)
+        if isinstance(self.cross, np.ndarray):
+            shifts = solutions @ self.cross.T
         else:
-            solution = self.inverse @ np.concatenate(sums)
-        shifts = -(self.cross @ solution / self.mass).reshape(len(self.swept), -1)
-        parts = np.split(solution, self.edges[1:-1])
-        steps = list(zip([*self.swept, *self.solved], [*shifts, *parts], strict=True))
-        for rows in blocks(len(out)):
-            for layer, part in steps:
-                out[rows] -= layer.fitted(part, rows)
-        return shifts, parts
+            shifts = np.array([self.cross @ solution for solution in solutions])
+        shifts /= -self.mass
+        changes = np.hsplit(shifts, len(self.swept)) + np.hsplit(
+            solutions, self.edges[1:-1]
+        )
+
+        def subtract(rows: slice) -> None:
+            for j, column in enumerate(swept):
+                rest = column[rows]
+                for layer, change in zip(
+                    self.swept + self.solved, changes, strict=True
+                ):
+                    rest -= layer.fitted(change[j], rows)
+
+        in_threads(subtract, blocks(len(swept[0])), len(swept[0]))
+        return changes
 
     def residualize(self, *arrays: Array, overwrite: bool = False) -> list[Array]:
         """Return the residuals on the effects of each vector or matrix."""
@@ -298,9 +232,8 @@ class Absorber:
         ]
         rows = len(arrays[0])
         sums = in_threads(lambda pair: self._sweep(*pair)[1], columns, rows)
-        if self.small:
-            swept = zip((out for _, out in columns), self._total(sums), strict=True)
-            in_threads(lambda pair: self._finish(*pair)[1], swept, rows)
+        if self.small and columns:
+            self._finish([out for _, out in columns], self._total(sums))
         return outs
 
     def coefficients(self, column: Array) -> list[Array]:
@@ -310,10 +243,10 @@ class Absorber:
         """
         rest = np.empty(len(column))
         means, sums = self._sweep(column, rest)
-        shifts, small = self._finish(rest, sums) if self.small else (0, [])
-        parts = iter([*(means + shifts), *small])
+        changes = [own[0] for own in self._finish([rest], [sums])] if self.small else []
+        parts = (np.add(a, b) for a, b in zip_longest(means, changes, fillvalue=0))
         found = {
-            j: _in_original_units(
+            j: in_original_units(
                 self._layers[j], [next(parts) for _ in self._layers[j]]
             )
             for j in self.order

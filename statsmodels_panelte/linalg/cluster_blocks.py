@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..support.types import Array
-from .absorb import Absorber, Layer
+from .absorb import Absorber
 from .groups import Groups, distinct, ranges
+from .layers import Layer
 
 _BATCH_CELLS = 1_000_000
 

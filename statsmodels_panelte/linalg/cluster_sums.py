@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ..support.types import Array
-from .absorb import crosstab, dense
 from .groups import Groups
+from .layers import crosstab, dense
 from .least_squares import orthonormal
 
 MOST_CELLS = 60_000_000

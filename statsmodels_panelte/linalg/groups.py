@@ -1,6 +1,7 @@
 """Sums and means over groups of rows, from integer codes."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from ..support.types import Array
 #: Rows in a block whose temporary arrays fit the processor's cache.
 BLOCK = 32_768
 _SHORT_RUN = 50
+_STRETCH = 4_096
 
 
 def blocks(length: int) -> list[slice]:
@@ -25,26 +27,45 @@ def is_sorted(values: Array) -> bool:
     return bool((head[1:] >= head[:-1]).all() and (values[1:] >= values[:-1]).all())
 
 
-def distinct(keys: Array) -> tuple[Array, Array]:
-    """Return the sorted distinct integers in `keys`, and each key's rank.
+def _run_starts(values: Array) -> Array | None:
+    """Return the first row of each value, or None unless the values are in order."""
+    if not len(values) or not is_sorted(values[:100]):
+        return None
+    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
+    return starts if is_sorted(values[starts]) else None
 
-    This is ``np.unique(keys, return_inverse=True)``, without a sort where the
-    keys are in order or span a short range.
+
+def grouped(keys: Array) -> tuple[Array, "Groups"]:
+    """Return the sorted distinct integers in `keys`, and the rows grouped by them.
+
+    There is no sort where the keys are in order or span a short range.
     """
     if not len(keys):
-        return keys, np.zeros(0, dtype=np.intp)
-    if is_sorted(keys):
-        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+        return keys, Groups(np.zeros(0, dtype=np.intp), 0)
+    if (starts := _run_starts(keys)) is not None:
         lengths = np.diff(starts, append=len(keys))
-        return keys[starts], np.repeat(np.arange(len(starts)), lengths)
+        runs = Groups(np.repeat(np.arange(len(starts)), lengths), len(starts))
+        runs.starts, runs.counts = starts, lengths
+        return keys[starts], runs
     low, high = int(keys.min()), int(keys.max())
     if high - low > 4 * len(keys) or high >= 2**63:
-        return np.unique(keys, return_inverse=True)
+        values, ranks = np.unique(keys, return_inverse=True)
+        return values, Groups(ranks, len(values))
     offsets = keys.astype(np.intp, copy=False) - low
+    if high - low < BLOCK and (counts := np.bincount(offsets)).all():
+        every = Groups(offsets, len(counts))
+        every.counts = counts
+        return np.arange(low, high + 1), every
     seen = np.zeros(high - low + 1, dtype=bool)
     seen[offsets] = True
     ranks = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
-    return np.flatnonzero(seen) + low, ranks
+    return np.flatnonzero(seen) + low, Groups(ranks, int(seen.sum()))
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """Return ``np.unique(keys, return_inverse=True)`` for integers, by `grouped`."""
+    values, groups = grouped(keys)
+    return values, groups.codes
 
 
 def ranges(starts: Array, lengths: Array) -> Array:
@@ -61,15 +82,13 @@ def take_rows(values: Array, rows: Array) -> Array:
     return values.T.take(rows, axis=1).T
 
 
-def _sum_short_runs(values: Array, weights: Array | None, starts: Array) -> Array:
-    """Sum runs by scipy's sparse product, which pays less for each than ``reduceat``."""
-    if weights is None:
-        places, weights = np.zeros(len(values), np.int32), np.ones(1)
-    else:
-        places = np.arange(len(values), dtype=np.int32)
-    edges = np.append(starts, len(values)).astype(np.int32)
-    cells = (np.ascontiguousarray(values, dtype=float), places, edges)
-    return sparse.csr_array(cells, shape=(len(starts), len(weights))) @ weights
+def _sparse_rows(
+    values: Array, places: Array, edges: Array, width: int
+) -> sparse.csr_array:
+    """See each stretch between `edges` as a row, with `values` at their `places` in it."""
+    # scipy would copy a column of a matrix, but not one that it sees through a buffer.
+    data = np.asarray(np.ascontiguousarray(values, dtype=float).data)
+    return sparse.csr_array((data, places, edges), shape=(len(edges) - 1, width))
 
 
 class Groups(Stored):
@@ -85,8 +104,7 @@ class Groups(Stored):
     @staticmethod
     def of(keys: Array) -> "Groups":
         """Group rows by an integer key, leaving no group empty."""
-        values, codes = distinct(keys)
-        return Groups(codes, len(values))
+        return grouped(keys)[1]
 
     def pair_keys(self, other: "Groups") -> Array:
         """Number each row's pair of codes, this grouping's first."""
@@ -108,11 +126,10 @@ class Groups(Stored):
     @cached_property
     def starts(self) -> Array | None:
         """First rows, if the groups are consecutive runs and none is empty."""
-        codes = self.codes
-        if not len(codes) or not is_sorted(codes):
+        starts = _run_starts(self.codes)
+        if starts is None or len(starts) != self.size or self.codes[0]:
             return None
-        starts = np.flatnonzero(np.r_[True, codes[1:] != codes[:-1]])
-        return starts if len(starts) == self.size else None
+        return starts
 
     @cached_property
     def first(self) -> Array:
@@ -125,23 +142,47 @@ class Groups(Stored):
 
     def sum(self, values: Array, weights: Array | None = None) -> Array:
         """Sum `values` (rows first, any trailing shape), times `weights`, by group."""
+        add = self._adder(weights)
         if values.ndim == 1:
-            if self.starts is not None:
-                return self._sum_runs(values, weights, self.starts)
-            values = values if weights is None else values * weights
-            return np.bincount(self.codes, values, self.size).astype(float, copy=False)
+            return add(values)
         columns = values.reshape(len(values), int(np.prod(values.shape[1:])))
         sums = np.empty((self.size, columns.shape[1]), order="F")
 
-        def add(j: int) -> None:
-            sums[:, j] = self.sum(columns[:, j], weights)
+        def fill(j: int) -> None:
+            sums[:, j] = add(columns[:, j])
 
-        in_threads(add, range(columns.shape[1]), len(values))
+        in_threads(fill, range(columns.shape[1]), len(values))
         return sums.reshape(self.size, *values.shape[1:])
 
+    def _adder(self, weights: Array | None) -> Callable[[Array], Array]:
+        """Return the fastest way to sum a column, times `weights`, by these groups."""
+        rows = len(self.codes)
+        if self.starts is None:
+            return lambda v: self._sum_scattered(v if weights is None else v * weights)
+        if not max(BLOCK, self.size) < rows < min(_SHORT_RUN * self.size, 2**31):
+            return partial(self._sum_runs, weights=weights, starts=self.starts)
+        # scipy's sparse product pays less for each short run than `reduceat` does.
+        if weights is None:
+            places, factors = self.codes, np.ones(self.size)
+        else:
+            places, factors = np.arange(rows, dtype=np.int32), weights
+        edges = np.append(self.starts, rows).astype(places.dtype, copy=False)
+        return lambda v: _sparse_rows(v, places, edges, len(factors)) @ factors
+
+    def _sum_scattered(self, values: Array) -> Array:
+        """Sum by stretches of rows, and then add the stretches.
+
+        A running sum over a million equal numbers keeps only eleven digits, too few to
+        tell that a fixed effect absorbs them.
+        """
+        rows, step = len(self.codes), _STRETCH + 8 * self.size
+        # scipy does not check the codes' range, but `counts` does.
+        if rows <= max(step, BLOCK) or len(self.counts) != self.size:
+            return np.bincount(self.codes, values, self.size).astype(float, copy=False)
+        edges = np.append(np.arange(0, rows, step), rows)
+        return _sparse_rows(values, self.codes, edges, self.size).toarray().sum(axis=0)
+
     def _sum_runs(self, values: Array, weights: Array | None, starts: Array) -> Array:
-        if max(BLOCK, self.size) < len(values) < min(_SHORT_RUN * self.size, 2**31):
-            return _sum_short_runs(values, weights, starts)
         if weights is None:
             return np.add.reduceat(values, starts, dtype=float)
         # A block at a time, so that the products stay in the cache.

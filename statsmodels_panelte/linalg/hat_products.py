@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from ..support.types import Array
-from .absorb import Absorber, Layer
+from .absorb import Absorber
 from .groups import Groups
+from .layers import Layer
 from .least_squares import inverse_root, orthonormal
 
 _DENSE_CELLS = 4_000_000

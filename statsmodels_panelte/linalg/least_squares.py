@@ -9,12 +9,13 @@ from scipy import linalg
 from ..support.parallel import in_threads
 from ..support.totals import ALONE, Total
 from ..support.types import Array
-from .groups import blocks
+from .groups import BLOCK, blocks
 
 # Normal equations lose about log10(1 / smallest eigenvalue) digits.
 _SMALLEST_EIGENVALUE = 1e-5
 #: Below this share of its norm, what is left of a column is rounding error.
 PRECISION = 1e-11
+_FEW_COLUMNS = 10
 
 
 class Solution(NamedTuple):
@@ -27,6 +28,8 @@ class Solution(NamedTuple):
 
 def column_norms(x: Array, weights: Array | None = None) -> Array:
     """Return each column's weighted Euclidean norm."""
+    if weights is None and len(x) >= BLOCK and x.flags.f_contiguous:
+        return np.sqrt([np.dot(column, column) for column in x.T])
     if weights is None:
         return np.sqrt(np.einsum("ij,ij->j", x, x))
     return np.sqrt(np.einsum("ij,ij,i->j", x, x, weights))
@@ -37,30 +40,42 @@ def sum_of_squares(values: Array, weights: Array | None = None) -> float:
     return float(column_norms(values[:, None], weights)[0] ** 2)
 
 
-def _whitened(
-    x: Array, y: Array, weights: Array | None, rows: slice
-) -> tuple[Array, Array]:
-    """Return a block of rows times the roots of their weights."""
-    if weights is None:
-        return x[rows], y[rows]
-    root = np.sqrt(weights[rows])
-    return (x[rows].T * root).T, y[rows] * root
+def _whitened(x: Array, y: Array, weights: Array | None, rows: slice) -> Array:
+    """Return a block of rows of [x, y], times the roots of their weights."""
+    block = np.empty((len(y[rows]), x.shape[1] + 1), order="F")
+    block[:, :-1], block[:, -1] = x[rows], y[rows]
+    if weights is not None:
+        block *= np.sqrt(weights[rows])[:, None]
+    return block
+
+
+def _gram(x: Array) -> Array:
+    """Return X'X. For a few long columns, BLAS is twice as fast with one at a time.
+
+    ``np.dot`` lets other threads run meanwhile; with so small a result, ``@`` does not.
+    """
+    if x.shape[1] > _FEW_COLUMNS or len(x) < BLOCK:
+        return np.dot(x.T, x)
+    gram = np.empty((x.shape[1],) * 2)
+    for j, column in enumerate(x.T):
+        gram[j, j:] = gram[j:, j] = np.dot(column, x[:, j:])
+    return gram
 
 
 def _cross_products(x: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:
     """Return X'WX and X'Wy, by blocks, so that nothing large is copied."""
+    if weights is None and len(x) <= BLOCK:
+        return x.T @ x, y @ x
 
     def add(parts: list[slice]) -> Array:
-        products = np.zeros((x.shape[1] + 1, x.shape[1]))
+        products = np.zeros((x.shape[1] + 1,) * 2)
         for rows in parts:
-            design, response = _whitened(x, y, weights, rows)
-            products[:-1] += design.T @ design
-            products[-1] += response @ design
+            products += _gram(_whitened(x, y, weights, rows))
         return products
 
     parts = blocks(len(x))
-    first, second = in_threads(add, (parts[::2], parts[1::2]), len(x))
-    return (first + second)[:-1], first[-1] + second[-1]
+    products = np.add(*in_threads(add, (parts[::2], parts[1::2]), len(x)))
+    return products[:-1, :-1], products[-1, :-1]
 
 
 @dataclass
@@ -78,7 +93,7 @@ def _triangle(x: Array, y: Array, weights: Array | None, total: Total = ALONE) -
     """Return R of the QR decomposition of [x, y], by blocks of rows."""
     triangle = _Rows(np.zeros((x.shape[1] + 1,) * 2))
     for rows in blocks(len(x)):
-        triangle += _Rows(np.column_stack(_whitened(x, y, weights, rows)))
+        triangle += _Rows(_whitened(x, y, weights, rows))
     return total(triangle).values
 
 

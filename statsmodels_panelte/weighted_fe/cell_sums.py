@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from ..inference.estimate import Estimate
-from ..linalg.absorb import dense
 from ..linalg.cluster_sums import MOST_CELLS, ClusterSums, solve_reduced
 from ..linalg.groups import Groups
 from ..linalg.hat_products import compact
+from ..linalg.layers import dense
 from ..linalg.least_squares import orthonormal
 from ..support.types import Array
 from .arms import Arms

@@ -52,3 +52,18 @@ def test_iterating_gives_what_factoring_does(where, monkeypatch):
     (direct,) = absorb.Absorber(effects).residualize(y)
     monkeypatch.setattr(absorb, "DIRECT_LEVELS", 0)
     assert_allclose(absorb.Absorber(effects).residualize(y)[0], direct, atol=1e-9)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_iterating_is_not_led_astray_by_a_large_mean(weighted, monkeypatch):
+    rng = np.random.default_rng(2)
+    workers = np.repeat(np.arange(2_000), 6)
+    spells = np.cumsum((rng.random(12_000) < 0.02) | (np.arange(12_000) % 6 == 0))
+    firms = workers % 20 * 10 + rng.integers(10, size=spells[-1] + 1)[spells]
+    effects = [Groups.of(workers), Groups.of(firms)]
+    weights = rng.lognormal(size=12_000) if weighted else None
+    y = rng.normal(size=12_000) + np.sin(firms)
+    (direct,) = absorb.Absorber(effects, weights).residualize(y)
+    monkeypatch.setattr(absorb, "DIRECT_LEVELS", 0)
+    (shifted,) = absorb.Absorber(effects, weights).residualize(y + 1e6)
+    assert_allclose(shifted, direct, rtol=0, atol=1e-8)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from statsmodels_panelte.linalg.absorb import Absorber
 from statsmodels_panelte.linalg.groups import Groups, distinct
+from statsmodels_panelte.linalg.least_squares import PRECISION
 
 
 @given(
@@ -45,3 +46,31 @@ def test_sums_across_blocks_and_threads(ordered, monkeypatch):
     (rest,) = Absorber([groups, periods], weights).residualize(values)
     for effect in (groups, periods):
         assert_allclose(effect.sum(rest, weights), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize(("count", "weight"), [(1, None), (2, 0.1)])
+def test_a_million_equal_numbers_are_absorbed_to_rounding(count, weight):
+    rows = np.arange(2_000_000)
+    effects = [Groups.of(rows // step % 2) for step in (1, 2)][:count]
+    absorber = Absorber(effects, weight and np.full(len(rows), weight))
+    (rest,) = absorber.residualize(np.array([0.1, 0.7])[effects[-1].codes])
+    assert absorber.rank == count + 1
+    assert np.abs(rest).max() < PRECISION / 50
+
+
+@pytest.mark.parametrize("bad", [-1, 9])
+def test_codes_out_of_range_are_treated_as_bincount_does(bad):
+    codes = np.arange(50_000) % 5
+    codes[7] = bad
+    if bad < 0:
+        with pytest.raises(ValueError, match="negative"):
+            Groups(codes, 5).sum(np.ones(50_000))
+    else:
+        assert_array_equal(Groups(codes, 5).sum(np.ones(50_000)), np.bincount(codes))
+
+
+@given(st.lists(st.integers(-3, 3), min_size=1), st.booleans())
+def test_what_grouping_found_is_what_the_codes_say(keys, ordered):
+    found = Groups.of(np.array(sorted(keys) if ordered else keys))
+    assert_array_equal(found.counts, np.unique(keys, return_counts=True)[1])
+    assert_array_equal(found.first, np.unique(found.codes, return_index=True)[1])
