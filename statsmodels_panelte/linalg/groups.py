@@ -162,10 +162,12 @@ class Groups(Stored):
         if not max(BLOCK, self.size) < rows < min(_SHORT_RUN * self.size, 2**31):
             return partial(self._sum_runs, weights=weights, starts=self.starts)
         # scipy's sparse product pays less for each short run than `reduceat` does.
-        if weights is None:
+        if weights is not None:
+            places, factors = np.arange(rows, dtype=np.int32), weights
+        elif self.codes.dtype == np.intp:
             places, factors = self.codes, np.ones(self.size)
         else:
-            places, factors = np.arange(rows, dtype=np.int32), weights
+            places, factors = np.zeros(rows, dtype=np.int32), np.ones(1)
         edges = np.append(self.starts, rows).astype(places.dtype, copy=False)
         return lambda v: _sparse_rows(v, places, edges, len(factors)) @ factors
 

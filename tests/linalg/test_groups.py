@@ -74,3 +74,14 @@ def test_what_grouping_found_is_what_the_codes_say(keys, ordered):
     found = Groups.of(np.array(sorted(keys) if ordered else keys))
     assert_array_equal(found.counts, np.unique(keys, return_counts=True)[1])
     assert_array_equal(found.first, np.unique(found.codes, return_index=True)[1])
+
+
+@pytest.mark.parametrize("kind", ["int16", "uint16", "int32", "uint32", "int64"])
+@pytest.mark.parametrize("ordered", [True, False])
+def test_codes_of_any_width_give_the_same_sums(kind, ordered):
+    rng = np.random.default_rng(0)
+    codes, values = np.arange(90_000) % 3_000, rng.normal(size=90_000)
+    codes = np.sort(codes) if ordered else codes
+    groups = Groups(codes.astype(kind), 3_000)
+    assert_allclose(groups.sum(values), np.bincount(codes, values), atol=1e-12)
+    assert_allclose(groups.sum(values, values), np.bincount(codes, values**2))
