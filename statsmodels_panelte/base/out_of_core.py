@@ -9,18 +9,23 @@ from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
+import numpy as np
+
+from ..columns.collect import is_dask
 from ..inference.estimate import Estimate, Estimator
 from ..inference.request import Request, cluster_columns, read_kind
 from ..panel.data import Panel
 from ..panel.read import Needs
 from ..panel.source import Source
 from ..partitions.fitting import fit_partitions
-from ..partitions.partitioned import Partitioned
+from ..partitions.partitioned import Partitioned, named
+from ..support.errors import PanelDataError
 from ..support.totals import NeedsRows
 from ..support.types import CovKwds
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+    import pandas as pd
 
 
 class _Results(Protocol):
@@ -28,8 +33,12 @@ class _Results(Protocol):
 
     nobs: int
     use_t: bool
+    params: pd.Series
     _request: Request
     _options: dict[str, Any]
+
+    @property
+    def bse(self) -> pd.Series: ...
 
     def _without_rows(self, frame: OutOfCore) -> None: ...
 
@@ -71,6 +80,14 @@ class _Model(Protocol[R_co]):
     ) -> R_co: ...
 
 
+def _agree(first: _Results, second: _Results) -> bool:
+    """Tell whether two fits differ by no more than rounding."""
+    if not first.params.index.equals(second.params.index):
+        return False
+    room = 1e-6 * (first.params.abs().max() + np.nan_to_num(first.bse))
+    return bool(((first.params - second.params).abs() <= room).all())
+
+
 def _build(kind: Callable[..., T], options: dict[str, Any], source: Source) -> T:
     return kind(source, **options)
 
@@ -95,8 +112,12 @@ class OutOfCore(Generic[R]):
         options: dict[str, Any],
     ) -> Any:
         """Return a model of class `kind` that holds the frame, and none of its rows."""
+        options, original = dict(options), data
+        for role in [role for role in options if is_dask(options[role], "Series")]:
+            data, options[role] = named(data, options[role], role, original)
+        texts = [value for value in options.values() if isinstance(value, str)]
         build = partial(_build, kind, options)
-        frame = Partitioned(formula, data, **arguments)
+        frame = Partitioned(formula, data, **arguments | {"other_formulas": texts})
         pilot = frame.on_pilot(build, attrgetter("_panel"))
         model = pilot._without_data()
         model._out_of_core = cls(frame, build, pilot)
@@ -113,7 +134,13 @@ class OutOfCore(Generic[R]):
         request = model._request("cluster", results._request.options | groups)
         panel, options = model._panel_for(request), results._options
         estimate = model._estimator(**options)(panel)
-        return model._assembled(panel, estimate, request, results.use_t, options)
+        fit = model._assembled(panel, estimate, request, results.use_t, options)
+        if fit.nobs != results.nobs or not _agree(fit, results):
+            raise PanelDataError(
+                "The Dask frame no longer holds the rows that were fitted: its files "
+                "have changed, or it is drawn anew each time. Fit the model again."
+            )
+        return fit
 
     def fit(
         self,

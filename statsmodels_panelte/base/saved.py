@@ -15,6 +15,7 @@ from ..columns.collect import TooLarge
 from ..inference.estimate import Estimate
 from ..inference.request import BY_CLUSTER, Request
 from ..panel.data import Panel
+from ..partitions.by_unit import coded
 from ..support.errors import IdentificationError, PanelDataError, warn
 from ..support.options import flag
 from ..support.storage import (
@@ -92,7 +93,7 @@ class SavedResults(Stored, RegressionMembers):
 
     def _unit_influence(self) -> pd.DataFrame:
         if self._by_unit is not None:
-            return self._by_unit.sort_index()
+            return self._by_unit.take(coded("", self._by_unit.index).codes.argsort())
         units = self._estimate.on_scores(self._panel.unit)
         values = self._estimate.influence(units)
         return pd.DataFrame(values, units.levels, self.params.index)

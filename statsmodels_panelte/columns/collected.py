@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..support.errors import PanelDataError
-from ..support.types import FrameLike
+from ..support.types import ColumnLike, FrameLike
 from .collect import collect, is_dask, mentioned
 from .frame import Frame
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+
+_GIVEN = "(given)"
 
 
 class Collected(Frame):
@@ -30,19 +32,31 @@ class Collected(Frame):
         """The labels of all columns, collected or not."""
         return {str(label): label for label in (*self.data, *self.whole.columns)}
 
+    def _fetched(self, whole: dd.DataFrame, label: Hashable, name: str) -> pd.Series:
+        """Collect one more column, beside those held, to check the rows' order."""
+        held = [own for own in self.data if own in self.whole.columns]
+        again = collect(whole, [*held, label], self.why)
+        if not again[held].equals(self.data[held]):
+            raise PanelDataError(
+                f"Column {name!r} cannot be matched to the model's rows, since the Dask "
+                "frame's rows come in another order each time. Pass data.compute()."
+            )
+        return again[label]
+
     def __getitem__(self, name: str) -> pd.Series:
         label = self.labels.get(name)
         if label is not None and label not in self.data:
-            held = [own for own in self.data if own in self.whole.columns]
-            again = collect(self.whole, [*held, label], self.why)
-            if not again[held].equals(self.data[held]):
-                raise PanelDataError(
-                    f"Column {name!r} cannot be matched to the model's rows, since the Dask "
-                    "frame's rows come in another order each time. Pass data.compute()."
-                )
+            column = self._fetched(self.whole, label, name)
             self.data = self.data.copy(deep=False)
-            self.data[label] = again[label].array
+            self.data[label] = column.array
         return super().__getitem__(name)
+
+    def aligned(self, given: ColumnLike, role: str) -> tuple[pd.Series, str]:
+        """Do as a Frame does; a Dask Series is collected as a column of the frame."""
+        if is_dask(given, "Series"):
+            whole = self.whole.assign(**{_GIVEN: given})
+            given = self._fetched(whole, _GIVEN, role).rename(given.name)
+        return super().aligned(given, role)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Frame(self.data).__reduce__()

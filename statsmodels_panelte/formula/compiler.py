@@ -15,7 +15,7 @@ from ..support.errors import PanelDataError, show
 from ..support.options import integer
 from .context import Context
 from .dialects import translation
-from .events import event_times, window
+from .events import IRREGULAR, event_times, window
 from .expressions import Expression, run_code
 from .limits import MAX_CELLS
 from .operators import OPERATORS
@@ -119,12 +119,13 @@ class Compiler:
         event = window(_spelled(d).strip("`"), *args, **kw)
         self._check_reach(text, event.last - event.first)
         inner = self._compile(event.variable, d, None)
-        since, _, doubts = event_times(
+        since, _, irregular = event_times(
             self.source.units(text),
             self.source.sequence(text),
             self._whole(inner).rename(inner.text),
         )
-        self.source.warnings.extend(doubts)
+        self.source.warnings.extend(irregular.warnings(inner.text))
+        self.state.setdefault(IRREGULAR, {})[inner.text] = tuple(irregular)
         binned = since.clip(event.first, event.last)
         binned[since == -np.inf] = event.reference[0]
         inputs = {"_input0": (event.variable, pd.Series(binned))}

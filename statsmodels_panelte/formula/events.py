@@ -13,6 +13,9 @@ from ..support.types import Array
 
 #: The start, and so the event time, of a unit that is never treated.
 NEVER = np.inf
+#: Where a recipe's state holds, by variable, the fields of an `Irregular`.
+IRREGULAR = "(irregular)"
+SHOWN = 3
 
 
 class Event(NamedTuple):
@@ -37,6 +40,43 @@ class Event(NamedTuple):
     def times(self) -> list[int]:
         """The event times that have a dummy."""
         return [k for k in range(self.first, self.last + 1) if k not in self.reference]
+
+
+class Irregular(NamedTuple):
+    """What is doubtful in the event times, in counts that partitions can add up.
+
+    Attributes
+    ----------
+    unseen : int
+        The units that lack the period before their start.
+    ended : int
+        The units whose treatment returns to 0.
+    lasting : int
+        The treated rows after a start. Without any, the variable only marks the event.
+    labels : list
+        The first few of the `unseen` units.
+    """
+
+    unseen: int
+    ended: int
+    lasting: int
+    labels: list[object]
+
+    def warnings(self, variable: str) -> list[str]:
+        """Word the doubts."""
+        more = f" and {self.unseen - SHOWN} more" * (self.unseen > SHOWN)
+        unseen = (
+            f"In {counted(self.unseen, 'unit')} ({listing(self.labels)}{more}), "
+            f"the period before {variable!r} is first 1 is not seen, so treatment may have "
+            "begun earlier than event() counts. Leave them out with subset=."
+        )
+        ended = (
+            f"{variable!r} returns to 0 in {counted(self.ended, 'unit')}, but event() "
+            "keeps counting from the first 1. wfe with leads= allows for reversals."
+        )
+        return [unseen] * bool(self.unseen) + [ended] * bool(
+            self.ended and self.lasting
+        )
 
 
 def window(variable: str, first: int, last: int, ref: Any = -1) -> Event:
@@ -64,7 +104,7 @@ def _starts(unit: Factor, periods: Array, treated: Array) -> Array:
 
 def event_times(
     unit: Factor, time: Factor, d: pd.Series
-) -> tuple[Array, Array, list[str]]:
+) -> tuple[Array, Array, Irregular]:
     """Return each row's event time, each unit's start, and what is doubtful in them.
 
     The event time is NaN where the unit, the period or `d` is missing, and minus
@@ -90,18 +130,11 @@ def event_times(
             "unit and the period in which treatment is assigned with unit= and time=."
         )
     since = np.where(known, periods - starts[unit.codes], np.nan)
-    doubts = []
     unseen = np.isfinite(starts) & ~unit.any(np.flatnonzero(since == -1))
-    if unseen.any():
-        doubts.append(
-            f"In {counted(unseen.sum(), 'unit')} ({listing(unit.levels[unseen], 3)}), "
-            f"the period before {d.name!r} is first 1 is not seen, so treatment may have "
-            "begun earlier than event() counts. Leave them out with subset=."
-        )
-    ended = unit.any(np.flatnonzero((since >= 0) & ~treated))
-    if ended.any() and (since[treated] > 0).any():  # else d only marks the event
-        doubts.append(
-            f"{d.name!r} returns to 0 in {counted(ended.sum(), 'unit')}, but event() "
-            "keeps counting from the first 1. wfe with leads= allows for reversals."
-        )
-    return since, starts, doubts
+    irregular = Irregular(
+        int(unseen.sum()),
+        int(unit.any(np.flatnonzero((since >= 0) & ~treated)).sum()),
+        int(np.count_nonzero(since[treated] > 0)),
+        unit.levels[np.flatnonzero(unseen)[:SHOWN]].tolist(),
+    )
+    return since, starts, irregular

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 import pandas as pd
 
-from ..columns.ids import Factor
+from ..columns.ids import Factor, combine, read_ids
 from ..inference.estimate import Correction, Estimate, df_resid
 from ..linalg.groups import Groups
 from ..panel.data import Panel
@@ -137,13 +137,19 @@ def nested_effects(parts: Sequence[UnitSums]) -> list[bool]:
     ]
 
 
+def coded(name: str, labels: pd.Index) -> Factor:
+    """Code ids, which may have several parts, in the order that they have in memory."""
+    parts = (labels.get_level_values(j) for j in range(labels.nlevels))
+    ids = combine([read_ids(pd.Series(part), part.name or name) for part in parts])
+    return Factor(name, ids.codes, ids.levels)
+
+
 def united(factors: Sequence[Factor]) -> Factor:
     """Put the partitions' factors one after another, and match their levels."""
     labels = factors[0].levels.append([factor.levels for factor in factors[1:]])
-    codes, levels = labels.factorize()
     starts = np.cumsum([0, *(factor.size for factor in factors[:-1])])
     own = [factor.codes + start for factor, start in zip(factors, starts, strict=True)]
-    return Factor(factors[0].name, codes[np.concatenate(own)], levels)
+    return coded(factors[0].name, labels).take(np.concatenate(own))
 
 
 def joined(

@@ -19,9 +19,10 @@ from ..panel.read import Needs
 from ..support.totals import NeedsRows, Total, added
 from . import states
 from .by_unit import UnitSums, joined, nested_effects, united
+from .messages import Told, tell
 from .partitioned import Partitioned
 from .passes import Paused, Replay, over
-from .reading import Reader, Reading, Told
+from .reading import Reader, Reading
 from .terms import check_terms
 
 if TYPE_CHECKING:
@@ -153,7 +154,8 @@ def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) ->
     parts = [part for _, part in found if part is not None]
     nested = _nested(passes, parts, estimate)
     panel, estimate = joined(parts, reader.alone.panel, estimate, nested)
-    reader.tell(panel, [told for told, _ in found])
+    alone = reader.alone
+    tell(panel, alone.told, alone.panel.time, [told for told, _ in found])
     others = map(united, zip(*(part.clusters for part in parts), strict=True))
     clusters = [
         panel.unit if ids.name == panel.unit.name else next(others)

@@ -17,6 +17,7 @@ from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError, show
 from ..support.totals import NeedsRows
 from ..support.types import ColumnLike
+from .messages import errors_in_a_part
 from .passes import client_of, over
 from .pilot import Keys, showing
 
@@ -196,11 +197,15 @@ class Partitioned:
                 return None, None
             return keys.around(source.frame.data, rows), None
 
+        def built() -> T:
+            with errors_in_a_part(source := describe(self.pilot)):
+                return build(source)
+
         try:
-            return build(describe(pilot))
+            return built()
         except (PanelDataError, IdentificationError):
             better = over(self.by_unit(), step, "Surveying", keys.united)[0]
             if better is None:
                 raise
         self.pilot = keys.united(pilot, better)
-        return build(describe(self.pilot))
+        return built()

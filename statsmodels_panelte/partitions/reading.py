@@ -1,7 +1,6 @@
 """Reading one partition as a part of the whole frame."""
 
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,24 +10,11 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..panel.data import Panel
-from ..panel.doubts import Doubt, unanimous
 from ..panel.read import Needs, read_with_signs
 from ..panel.signs import Signs
 from ..panel.source import Source
-from ..support.errors import IdentificationError, PanelDataError
+from .messages import Told, errors_in_a_part
 from .pilot import Keys, coding, showing
-
-_IN_A_PART = "(Any count here is of one partition of the Dask frame.)"
-
-
-class Told(NamedTuple):
-    """What the reading of a partition has to say."""
-
-    dropped: dict[str, int]
-    warnings: list[str]
-    notes: list[str]
-    doubts: list[Doubt]
-    signs: Signs
 
 
 class Reading(NamedTuple):
@@ -43,8 +29,7 @@ class Reading(NamedTuple):
     @property
     def told(self) -> Told:
         """Its counts and messages."""
-        panel, doubts = self.panel, list(self.source.doubts)
-        return Told(panel.dropped, panel.warnings, panel.notes, doubts, self.signs)
+        return Told.of(self.source, self.panel, self.signs)
 
     def own(self) -> Panel:
         """Return the partition's own rows, with the whole frame's codes."""
@@ -84,8 +69,10 @@ class Reader:
     def _read(self, frame: pd.DataFrame, front: int) -> Reading:
         source = self.describe(frame)
         source.states = self.states
-        ids = [source.ids(name, "groups") for name in self.clusters]
-        panel, signs = read_with_signs(source, self.needs, ids)
+        apart = source.with_formula(source.formula.text)  # for its own warnings
+        ids = [apart.ids(name, "groups") for name in self.clusters]
+        with errors_in_a_part(source):
+            panel, signs = read_with_signs(source, self.needs, ids)
         return Reading(source, panel, ids, front, signs)
 
     @cached_property
@@ -96,10 +83,7 @@ class Reader:
     def __call__(self, part: pd.DataFrame) -> Reading:
         """Read a partition, behind the pilot's units that are not its own."""
         frame = self.keys.joined(self.pilot, part)
-        try:
-            return self._read(frame, len(frame) - len(part))
-        except (PanelDataError, IdentificationError) as error:
-            raise type(error)(f"{error} {_IN_A_PART}") from error
+        return self._read(frame, len(frame) - len(part))
 
     def unseen(self, reading: Reading) -> pd.DataFrame | None:
         """Return a better pilot, if a partition has a level that this one lacks."""
@@ -107,30 +91,3 @@ class Reader:
             return None
         rows = showing(reading.source, reading.panel)
         return self.keys.around(reading.source.frame.data, rows)
-
-    def tell(self, panel: Panel, parts: Sequence[Told]) -> None:
-        """Give a panel the whole frame's counts and messages.
-
-        Each pilot unit stood before all partitions but one, so its counts are taken off.
-        """
-        every, times = [self.alone.told, *parts], [1 - len(parts)] + [1] * len(parts)
-        totals = times @ pd.DataFrame([told.dropped for told in every]).fillna(0)
-        panel.dropped = {reason: int(n) for reason, n in totals.items() if n}
-        signs = Signs.added([told.signs for told in every], times)
-        warnings, notes = signs.remarks(self.alone.panel.time)
-        warnings += unanimous([told.doubts for told in parts])
-        panel.warnings = messages(told.warnings for told in parts) + warnings
-        panel.notes = messages(told.notes for told in parts) + notes
-
-
-def messages(parts: Iterable[list[str]]) -> list[str]:
-    """Unite the partitions' messages, keeping one of those that differ in a count."""
-    lists, kinds = list(parts), dict[str, str]()
-    for message in (message for own in lists for message in own):
-        kinds.setdefault(re.sub(r"\d[\d,.]*", "#", message), message)
-    return [
-        message
-        if all(message in own for own in lists) or not re.search(r"\d", message)
-        else f"{message} {_IN_A_PART}"
-        for message in kinds.values()
-    ]

@@ -80,7 +80,10 @@ class Leverages(Stored):
     exact: list[int] = field(default_factory=list)
 
     def joined(self, parts: Sequence["Leverages"]) -> "Leverages":
-        """Return the correction of a frame, given those of its partitions in order."""
+        """Return the correction of a frame, given those of its partitions in order.
+
+        This one has seen the frame's totals; a partition knows only its own size.
+        """
         starts = np.cumsum([0, *(len(part.pools) for part in parts[:-1])]).tolist()
         by_parameter = zip(*(part.terms for part in parts), strict=True)
         scored = (part.scored + at for part, at in zip(parts, starts, strict=True))
@@ -88,7 +91,7 @@ class Leverages(Stored):
             [Terms.joined(terms, starts) for terms in by_parameter],
             np.concatenate(list(scored)),
             np.concatenate([part.pools for part in parts]),
-            parts[0].exact,
+            self.exact,
         )
 
     def codes(self, clusters: Groups) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..base.model import PanelModel
+from ..columns.collect import is_dask
 from ..inference.estimate import Covariance, Estimate, Estimator
 from ..inference.request import BY_ROW, CLUSTERED, LINEAR, Request
 from ..inference.resampling import regression_sums
@@ -191,11 +192,11 @@ class WeightedFE(PanelModel[WeightedFEResults]):
 
     @classmethod
     def _sums_over_units(cls, options: dict[str, Any]) -> bool:
-        inexact = ("refine", "caliper", "matched_sets")
+        inexact, by = ("refine", "caliper", "matched_sets"), options.get("moderator")
         return (
             all(options.get(name) is None for name in inexact)
             and options.get("design") not in ("nearest", "twoway")
-            and isinstance(options.get("moderator"), str | None)
+            and (isinstance(by, str | None) or is_dask(by, "Series"))
         )
 
     def _estimator(self, **options: Any) -> Estimator:
