@@ -12,7 +12,7 @@ from ..inference import hypotheses, placebo, wild
 from ..inference.cautions import Advice
 from ..inference.clusters import Clustering
 from ..inference.estimate import Details, Stats
-from ..inference.paths import Paths, read_paths
+from ..inference.paths import Paths, left_behind, read_paths
 from ..inference.request import BY_CLUSTER, Request, read_reps
 from ..support.errors import PanelDataError, warn
 from ..support.options import seed
@@ -174,10 +174,13 @@ class RedrawnResults(PanelResults[Stats, Details]):
         The test is exact if any cluster was as likely as any other to get each path.
         It needs no standard error, and holds with a single treated cluster. The
         clusters are those of the fit, or else the units. Lags and event dummies of the
-        treatment move with it.
+        treatment move with it, and so does any term that the path decides, such as a
+        trend for the treated.
         """
         reps, start, fit = read_reps(reps), seed(rng), self._current()
         paths = read_paths(fit._panel, fit._clustering("placebo_pvalues()")[1])
+        for message in left_behind(paths):
+            warn(message)
         names = fit._estimate.causal
         values = placebo.placebo_pvalues(
             paths, *fit._dealers(paths), names, reps, start

@@ -19,17 +19,21 @@ def outcome_weights(estimate: Estimate, name: str) -> Array:
     return np.where(np.abs(rows) > 1e-11 * np.abs(rows).max(), rows, 0.0)
 
 
+def _refuse_events(panel: Panel) -> None:
+    if event := panel.x.events.get(panel.x.terms[0]):
+        raise NotAvailable(
+            "This takes apart a single coefficient, and event() gives several. "
+            f"Fit {event.variable} in place of event()."
+        )
+
+
 def effect_weights(panel: Panel, estimate: Estimate) -> Array:
     """Return each row's weight on its own effect; they sum to one.
 
     If y = b_it d + what the model can fit, the coefficient is sum(weight * b_it).
     Summed by unit with one effect, these are Proposition 1's variance weights.
     """
-    if event := panel.x.events.get(panel.x.terms[0]):
-        raise NotAvailable(
-            "The implicit weights are those of one coefficient, and event() gives several. "
-            f"Fit {event.variable} in place of event()."
-        )
+    _refuse_events(panel)
     return outcome_weights(estimate, panel.treatment) * panel.d + 0.0
 
 
@@ -39,6 +43,7 @@ def negative_share(panel: Panel, estimate: Estimate) -> float:
 
 
 def _require_textbook(panel: Panel) -> None:
+    _refuse_events(panel)
     if len(panel.x.names) > 1 or panel.weights is not None:
         raise PanelDataError(
             "decomposition() is exact only without covariates and weights; this model has "

@@ -110,11 +110,18 @@ class Advice:
                 f"Few treated clusters: the effect rests on {treated} of those in "
                 f"{clusters[0].name!r}, so the standard errors may be far too small.{cure}"
             ]
-        return []
+        horizons = (n for n in estimate.causal if n in given.panel.x.event_times)
+        alone = [name for name in horizons if self._in_one(clusters[0], name)]
+        return [self.one_cluster(alone, clusters[0])] if alone else []
+
+    def _in_one(self, clusters: Factor, name: str) -> bool:
+        """Tell whether a column is zero outside a single cluster."""
+        x = self.given.panel.x
+        return clusters.any(x.values[:, x.names.index(name)] != 0).sum() == 1
 
     def _unequal(self, clusters: Factor, treated: int, cure: str) -> list[str]:
         """Warn by a regression's effective degrees of freedom."""
-        estimate, x = self.given.estimate, self.given.panel.x
+        estimate = self.given.estimate
         used = estimate.on_scores(clusters)
         if (parts := estimate.lever_squares(used)) is None:
             return []
@@ -123,7 +130,7 @@ class Advice:
         alone = [
             name
             for name in few
-            if clusters.any(x.values[:, x.names.index(name)] != 0).sum() == 1
+            if self._in_one(clusters, name)
             or (treated == used.size - 1 and worth[name] < 1.5)  # a single control
         ]
         found = [self.one_cluster(alone, clusters)] if alone else []

@@ -72,4 +72,7 @@ class Clustering:
             if clusters is panel.unit:
                 return int(panel.movers.sum())
             rows = panel.unit.expand(panel.movers)
-        return int(clusters.any(panel.d != 0 if rows is None else rows).sum())
+        if rows is None:
+            width = panel.x.terms.count(panel.x.terms[0])
+            rows = np.asarray(panel.x.values[:, :width].any(axis=1))
+        return int(clusters.any(rows).sum())

@@ -1,5 +1,6 @@
 """Each cluster's path of treatment, and the panel with the paths dealt anew."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,6 +92,54 @@ def _filled(grid: Array) -> Array:
     return np.take_along_axis(np.where(seen, grid, 0.0), source, axis=1)
 
 
+def _by_path(panel: Panel, clusters: Factor, own: Array) -> Groups | None:
+    """Group the rows by path and period, unless most clusters share theirs with none."""
+    time, counts = _periods(panel), np.bincount(own)
+    if 2 * np.count_nonzero(counts == 1) > len(own):
+        return None
+    codes = clusters.expand(own) * time.size + time.codes
+    return Groups(codes, len(counts) * time.size)
+
+
+def left_behind(paths: Paths) -> Iterator[str]:
+    """Warn of absorbed trends that the path decides, since effects are not dealt."""
+    panel = paths.panel
+    cells = _by_path(panel, paths.clusters, paths.own)
+    for effect in panel.effects:
+        level = effect.slopes is None and paths.clusters.nested_in(effect)
+        shared = _periods(panel).nested_in(effect)
+        if cells and not (level or shared) and cells.nested_in(effect):
+            yield (
+                f"The effect {effect.name!r} follows from the treatment's path, but does not "
+                "move with it, so the p-values may be far too small. Write it before the "
+                "bar, as in C(cohort):year, or use wild_test()."
+            )
+
+
+def _made_by_hand(
+    panel: Panel, clusters: Factor, own: Array, dealt: list[tuple[int, int]]
+) -> Iterator[tuple[int, Array]]:
+    """Yield the other columns that the path decides, each as paths by periods.
+
+    A trend for the treated, or event dummies that came with the data, must move with the
+    treatment: left behind, they would add noise to the real estimate alone. Such a term is
+    the same for all who share a path, and sets most paths apart from the commonest.
+    """
+    x, time, counts = panel.x, _periods(panel), np.bincount(own)
+    if (cells := _by_path(panel, clusters, own)) is None:
+        return
+    for term in dict.fromkeys(x.terms):
+        places = [j for j, name in enumerate(x.terms) if name == term]
+        if any((0, j) in dealt or cells.varies(x.values[:, j]).any() for j in places):
+            continue
+        flat = np.full((len(places), cells.size), np.nan)
+        flat[:, cells.codes] = x.values[:, places].T
+        tables = flat.reshape(len(places), len(counts), time.size)
+        apart = (np.abs(tables - tables[:, [counts.argmax()]]) > 0).any(axis=(0, 2))
+        if 2 * apart.sum() >= len(counts) - 1:
+            yield from zip(places, map(_filled, tables), strict=True)
+
+
 def _not_a_path(panel: Panel, clusters: Factor, name: str, row: int) -> PanelDataError:
     where, cure = (
         f"{clusters.name!r} = {show(clusters.label(row))}",
@@ -138,4 +187,8 @@ def read_paths(panel: Panel, clusters: Factor) -> Paths:
     _, first, own = np.unique(
         grid.reshape(clusters.size, -1), axis=0, return_index=True, return_inverse=True
     )
-    return Paths(panel, clusters, cells, grid[first], own.ravel(), columns)
+    own, grids = own.ravel(), [grid[first]]
+    for j, table in _made_by_hand(panel, clusters, own, columns):
+        columns.append((0, j))
+        grids.append(table[:, :, None])
+    return Paths(panel, clusters, cells, np.concatenate(grids, axis=2), own, columns)

@@ -130,8 +130,9 @@ class Panel(Stored):
 
     @cached_property
     def movers(self) -> Array:
-        """For each unit, whether its treatment varies."""
-        return self.unit.varies(self.d)
+        """For each unit, whether its treatment varies, in any column of the first term."""
+        columns = self.x.values.T[: self.x.terms.count(self.x.terms[0])]
+        return np.any([self.unit.varies(column) for column in columns], axis=0)
 
     @property
     def mass(self) -> Array:

@@ -214,3 +214,14 @@ def test_the_first_placebo_does_not_pass_its_weights_off_as_the_effect_s(res):
     with pytest.raises(pte.PanelDataError, match="Fit d in place of event"):
         res.implicit_weights()
     assert not hasattr(res, "negative_weight_share")
+
+
+@pytest.mark.parametrize("family", [None, "poisson"])
+def test_the_first_dummy_does_not_stand_for_all_the_switchers(castle, family):
+    formula = "homicide ~ event(post, -10, 3) | sid + year"
+    model = (
+        pte.feglm(formula, castle, family=family) if family else pte.fe(formula, castle)
+    )
+    res = model.fit()
+    assert res._facts()["Movers"] == "21"
+    assert "the effect 'post[-10]' rests on 1 of" in res._warnings[0]

@@ -267,3 +267,26 @@ def test_with_many_clusters_the_wild_test_is_the_usual_one(wagepan, method):
     assert res.wild_test(joint, 1999).pvalue == pytest.approx(
         res.wald_test(joint).pvalue, abs=0.04
     )
+
+
+@pytest.mark.parametrize("method", [pte.fe, pte.wfe])
+def test_a_trend_for_the_treated_moves_with_the_treatment(method):
+    data = random_panel(1, units=7, gaps=0).eval("storm = (unit == 6) * (time == 2)")
+
+    def fit(pair):
+        ever = data.unit.isin(pair)
+        frame = data.assign(ever=1 * ever, d=ever & (data.time > 2))
+        return method("y ~ d + ever:time + storm | unit + time", frame).fit()
+
+    with quiet():
+        every = np.abs(
+            [fit(p).params["d"] for p in itertools.combinations(range(7), 2)]
+        )
+        found = fit((0, 1)).placebo_pvalues()["d"]
+    assert found == pytest.approx(np.mean(every >= every[0]))
+
+
+def test_an_absorbed_trend_for_the_treated_draws_a_warning():
+    data = random_panel(1, gaps=0).eval("ever = unit < 3").eval("d = ever & (time > 2)")
+    with warned("'ever' follows from the treatment's path"):
+        pte.fe("y ~ d | unit + time + ever[time]", data).fit().placebo_pvalues(19)
