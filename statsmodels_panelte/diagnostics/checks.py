@@ -15,6 +15,7 @@ from ..inference.request import Request
 from ..support.errors import IdentificationError, PanelDataError, counted, held_warnings
 from ..support.parallel import progress
 from ..support.types import Array
+from ..weighted_fe.results import FEWEST_FOR_WHITE
 from . import contrasts
 from .calls import MANY_CLUSTERS, REFUSALS, clusters_worth
 from .case import Case
@@ -23,8 +24,6 @@ from .case import Case
 FEWEST_DF = 2.5
 #: A joint test needs this many for each restriction; with fewer, their sum is tested.
 _DF_PER_RESTRICTION = 4
-#: White's test has no small-sample correction, and needs this many movers' clusters.
-FEWEST_FOR_WHITE = 30
 #: An event study's errors serve a test only with switchers in this many clusters.
 _FEWEST_SWITCHING = 4
 #: A lag of the treatment is allowed for if it is significant at this lenient level.

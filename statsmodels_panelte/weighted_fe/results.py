@@ -14,9 +14,11 @@ from statsmodels.stats.contrast import ContrastResults
 from ..base.event_results import EventStudyResults
 from ..base.redrawn import RedrawnResults
 from ..formula.blocks import Part
+from ..inference.clusters import Clustering
 from ..inference.estimate import Estimate
 from ..inference.event_study import EventStudy, Horizon
-from ..inference.hypotheses import NotAvailable, wald
+from ..inference.hypotheses import NotAvailable, hotelling, wald
+from ..inference.request import BY_CLUSTER
 from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..reporting.drawing import figure_axes
@@ -41,6 +43,9 @@ from .switchers import switcher_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+#: White's test is chi-square only with switchers in this many clusters.
+FEWEST_FOR_WHITE = 30
 
 
 class WeightedFEResults(
@@ -229,7 +234,9 @@ class WeightedFEResults(
         Returns
         -------
         ContrastResults
-            A chi-square test, from the joint influence of the two fits.
+            A chi-square test, from the joint influence of the two fits. With switchers
+            in under 30 clusters that rejects too often, so it is Hotelling's F test, on
+            their number less one.
         """
         everything = choice("coefficients", coefficients, ("all", "treatment")) == "all"
         if self._panel.by is not None or self._estimate.covariance is not None:
@@ -247,7 +254,15 @@ class WeightedFEResults(
                 by_row=not self._estimate.per_unit,
             )
         )
-        return wald(gap.params, cov, "The specification test", self._covariance.df)
+        test = wald(gap.params, cov, "The specification test", self._covariance.df)
+        given = Clustering(self._panel, self._fitted, self._request)
+        clusters = given.requested()[0] if self._request.kind in BY_CLUSTER else None
+        movers = given.treated(clusters or self._panel.unit)
+        if not 1 < movers < FEWEST_FOR_WHITE:  # a single one has drawn a warning
+            return test
+        exact = hotelling(test.statistic * (1 - 1 / movers), test.df, movers - 1)
+        exact.df = test.df
+        return exact
 
     def placebo_pvalues(self, reps: int = 9999, rng: Seed = 0) -> pd.Series:
         """Test for no effect, by giving the clusters' paths of treatment to each other.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 
 import statsmodels_panelte as pte
 from tests.panels import flat, quiet, random_panel, warned
@@ -203,3 +203,18 @@ def test_spec_test_needs_more_clusters_than_restrictions(wagepan):
             pte.IdentificationError, match="too few clusters to test them: 3"
         ):
             res.spec_test()
+
+
+def test_spec_test_counts_few_switchers(castle):
+    formula = "l_homicide ~ post | sid + year"
+    weighted, plain = pte.wfe(formula, castle).fit(), pte.fe(formula, castle).fit()
+    gaps = weighted.influence.post.sub(plain.influence.post, fill_value=0)
+    t = (weighted.params - plain.params).post / np.sqrt(gaps @ gaps * 50 / 49 * 21 / 20)
+    assert weighted.spec_test().pvalue == pytest.approx(2 * stats.t.sf(abs(t), 20))
+    florida = castle[
+        (castle.sid == 10) | (castle.groupby("sid").post.transform("max") == 0)
+    ]
+    with warned("rests on 1"):
+        with quiet():
+            res = pte.wfe(formula, florida).fit()
+        res.spec_test()
