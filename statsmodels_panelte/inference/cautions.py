@@ -111,13 +111,33 @@ class Advice:
                 f"{clusters[0].name!r}, so the standard errors may be far too small.{cure}"
             ]
         horizons = (n for n in estimate.causal if n in given.panel.x.event_times)
-        alone = [name for name in horizons if self._in_one(clusters[0], name)]
-        return [self.one_cluster(alone, clusters[0])] if alone else []
+        if alone := [name for name in horizons if self._in_one(clusters[0], name)]:
+            return [self.one_cluster(alone, clusters[0])]
+        if self.offered and estimate.per_unit and estimate.correction is None:
+            return self._outweighed(fewest, cure)
+        return []
 
     def _in_one(self, clusters: Factor, name: str) -> bool:
         """Tell whether a column is zero outside a single cluster."""
         x = self.given.panel.x
         return clusters.any(x.values[:, x.names.index(name)] != 0).sum() == 1
+
+    def _outweighed(self, clusters: Factor, cure: str) -> list[str]:
+        """Warn by the effective clusters of a weighted mean over the scores."""
+        panel, estimate = self.given.panel, self.given.estimate
+        used = estimate.on_scores(clusters)
+        parts = used.counts
+        if panel.weights is not None:
+            rows = estimate.score_rows
+            weights = panel.weights if rows is None else panel.weights[rows]
+            parts = used.sum(weights, weights)
+        if (worth := effective_clusters(parts)) >= FEW_TREATED_CLUSTERS:
+            return []
+        return [
+            f"Few effective clusters: a few of those in {clusters.name!r} hold most of "
+            f"the weight. The {used.size:,} clusters are worth about {worth:.0f} equal "
+            f"ones, so the intervals may be too narrow.{cure}"
+        ]
 
     def _unequal(self, clusters: Factor, treated: int, cure: str) -> list[str]:
         """Warn by a regression's effective degrees of freedom."""
