@@ -11,7 +11,7 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.transforms.contrasts import TreatmentContrasts
 
-from ..support.errors import PanelDataError, show
+from ..support.errors import PanelDataError, is_unknown_name, show
 from ..support.options import integer
 from .context import Context
 from .dialects import translation
@@ -64,7 +64,7 @@ class Compiler:
                 expression.reference = self._reference(atom)
             except PanelDataError as error:
                 advice = translation(atom.text, self.source.frame.__contains__)
-                if advice and re.search("not in the data|not defined", str(error)):
+                if advice and is_unknown_name(error):
                     cause = re.split(" Choose from| Define or", str(error))[0]
                     raise PanelDataError(f"{cause} {advice}") from None
                 raise

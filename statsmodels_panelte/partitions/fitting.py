@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -172,6 +173,9 @@ def fit_partitions(
 ) -> Fitted:
     """Run an estimator that takes a `Total` on a Dask frame."""
     reader = Reader(data.describe, needs, data.keys, data.pilot, clusters)
+    if clusters:  # which the pilot's rows may lack
+        data.on_pilot(reader.of, attrgetter("panel"))
+        reader = replace(reader, pilot=data.pilot)
     # What the estimator cannot do in parts, it says before its first sum.
     try:
         with np.errstate(all="ignore"):

@@ -19,7 +19,7 @@ from ..support.errors import IdentificationError, PanelDataError
 from .by_unit import coded
 
 _IN_A_PART = " (Counts and positions here are of one part of the Dask frame.)"
-_COUNT = re.compile(r"(?<!= )(?<![\w'.,-])\d[\d,]* [a-z]")
+_COUNT = re.compile(r"\d (rows?|units?|of the|missing|outside|zero)\b")
 
 
 class Told(NamedTuple):

@@ -12,9 +12,10 @@ import pandas as pd
 from ..columns.collect import as_divided, is_dask, mentioned, partitions_of
 from ..columns.collected import Collected
 from ..columns.frame import Frame, level_names
+from ..formula.blocks import Part
 from ..panel.data import Panel
 from ..panel.source import Source
-from ..support.errors import IdentificationError, PanelDataError, show
+from ..support.errors import IdentificationError, PanelDataError, is_unknown_name, show
 from ..support.totals import NeedsRows
 from ..support.types import ColumnLike
 from .messages import errors_in_a_part
@@ -74,6 +75,16 @@ def _plain(
     return part
 
 
+def _check_names(head: Source) -> None:
+    """Refuse a formula that names what is not there, given the frame's first rows."""
+    for text in (head.formula.outcome, head.formula.regressors):
+        try:
+            Part(head, text)
+        except PanelDataError as error:
+            if is_unknown_name(error):
+                raise
+
+
 def _describe(
     formula: str,
     labels: list[str],
@@ -124,6 +135,7 @@ class Partitioned:
         for role, key in (("unit", source.unit_key), ("time", source.time_key)):
             if key and len(key) == 1 and key[0] in pair:
                 arguments[role] = key[0]
+        _check_names(source)
         scope = source.scope
         names = {name: scope.find(name) for name in (*scope.modules, *scope.objects)}
         arguments["eval_env"] = names
@@ -203,7 +215,9 @@ class Partitioned:
 
         try:
             return built()
-        except (PanelDataError, IdentificationError):
+        except (PanelDataError, IdentificationError) as error:
+            if is_unknown_name(error):  # no other rows would cure it
+                raise
             better = over(self.by_unit(), step, "Surveying", keys.united)[0]
             if better is None:
                 raise

@@ -66,14 +66,17 @@ class Reader:
     clusters: list[str] = field(default_factory=list)
     states: dict[str, Any] = field(default_factory=dict)
 
-    def _read(self, frame: pd.DataFrame, front: int) -> Reading:
-        source = self.describe(frame)
+    def of(self, source: Source, front: int = 0) -> Reading:
+        """Read a source whose first `front` rows are the pilot's."""
         source.states = self.states
         apart = source.with_formula(source.formula.text)  # for its own warnings
         ids = [apart.ids(name, "groups") for name in self.clusters]
-        with errors_in_a_part(source):
-            panel, signs = read_with_signs(source, self.needs, ids)
+        panel, signs = read_with_signs(source, self.needs, ids)
         return Reading(source, panel, ids, front, signs)
+
+    def _read(self, frame: pd.DataFrame, front: int) -> Reading:
+        with errors_in_a_part(source := self.describe(frame)):
+            return self.of(source, front)
 
     @cached_property
     def alone(self) -> Reading:

@@ -27,6 +27,11 @@ class UnknownOptionError(PanelDataError, TypeError):
     """A keyword that the function does not take: a TypeError, as in Python."""
 
 
+def is_unknown_name(error: Exception) -> bool:
+    """Tell whether an error is about a column or a function that does not exist."""
+    return any(words in str(error) for words in ("not in the data", "not defined"))
+
+
 def users_frame() -> tuple[FrameType, int]:
     """Return the nearest calling frame outside this package, and its depth."""
     frame, depth = sys._getframe(1), 1

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
 from tests.panels import flat
-from tests.partitions.files import CUTS, assert_same, fitted, in_parquet
+from tests.partitions.files import CUTS, assert_same, dd, fitted, in_parquet
 
 
 def halves(frame):
@@ -111,3 +111,16 @@ def test_an_error_does_not_pass_off_a_part_as_the_whole(frame, never_collected):
     data = CUTS["whole units"](frame)
     with pytest.raises(pte.PanelDataError, match=r"infinite.*one part of the Dask"):
         pte.fe("y ~ d + np.log(law) | unit", data).fit()
+
+
+def test_clusters_that_the_first_units_lack(frame, never_collected):
+    frame = frame.assign(firm=frame.state.where(frame.unit.between(150, 200)))
+    call = (pte.fe, "y ~ d | unit")
+    ours = fitted(*call, CUTS["whole units"](frame), "firm")
+    assert_same(ours, fitted(*call, frame, "firm"))
+
+
+def test_a_misspelt_name_is_refused_before_the_files_are_read(frame):
+    data = dd.from_map(lambda j: [frame][j], range(2), meta=frame.iloc[:0])
+    with pytest.raises(pte.PanelDataError, match=r"'laww' is not in.*'law'"):
+        pte.fe("y ~ d + lag(laww) | unit + time", data)
