@@ -9,21 +9,21 @@ from .base.results import PanelResults
 from .diagnostics.comparison import Comparison, compare
 from .diagnostics.diagnosis import Diagnosis, diagnose
 from .diagnostics.treatment_map import plot_treatment
-from .fixed_effects.glm_results import FixedEffectsGLMResults
-from .fixed_effects.model import FixedEffects, FixedEffectsGLM
-from .fixed_effects.results import FixedEffectsResults
-from .heterogeneous_fe.model import HeterogeneousFE
-from .heterogeneous_fe.results import HeterogeneousFEResults
-from .marginal_structural.model import MarginalStructural
-from .marginal_structural.results import MarginalStructuralResults
-from .mundlak.model import GeneralizedMundlak
-from .mundlak.results import GeneralizedMundlakResults
-from .random_coefficients.model import CorrelatedRandomCoefficients
-from .random_coefficients.results import CorrelatedRandomCoefficientsResults
+from .methods.fixed_effects.glm_results import FixedEffectsGLMResults
+from .methods.fixed_effects.model import FixedEffects, FixedEffectsGLM
+from .methods.fixed_effects.results import FixedEffectsResults
+from .methods.heterogeneous_fe.model import HeterogeneousFE
+from .methods.heterogeneous_fe.results import HeterogeneousFEResults
+from .methods.marginal_structural.model import MarginalStructural
+from .methods.marginal_structural.results import MarginalStructuralResults
+from .methods.mundlak.model import GeneralizedMundlak
+from .methods.mundlak.results import GeneralizedMundlakResults
+from .methods.random_coefficients.model import CorrelatedRandomCoefficients
+from .methods.random_coefficients.results import CorrelatedRandomCoefficientsResults
+from .methods.weighted_fe.model import WeightedFE
+from .methods.weighted_fe.results import WeightedFEResults
 from .reporting.table_makers import info_dict, stargazer, use_maketables
 from .support.errors import IdentificationError, PanelDataError, PanelWarning
-from .weighted_fe.model import WeightedFE
-from .weighted_fe.results import WeightedFEResults
 
 __version__ = "0.2.0"
 

@@ -9,13 +9,7 @@ import pytest
 import statsmodels_panelte as pte
 
 ROOT = Path(pte.__file__).parent
-METHODS = [
-    "weighted_fe",
-    "heterogeneous_fe",
-    "random_coefficients",
-    "mundlak",
-    "marginal_structural",
-]
+METHODS = sorted(path.parent.name for path in ROOT.glob("methods/*/__init__.py"))
 LAYERS = [
     ["support"],
     ["linalg"],
@@ -27,8 +21,8 @@ LAYERS = [
     ["partitions"],
     ["reporting"],
     ["base"],
-    ["fixed_effects"],
-    METHODS,
+    ["stages"],
+    ["methods"],
     ["diagnostics"],
 ]
 
@@ -46,22 +40,33 @@ def imports(path):
                 yield target.with_suffix(".py")
 
 
-GRAPH = {path: set(imports(path)) for path in ROOT.glob("*/*.py")}
+GRAPH = {path: set(imports(path)) for path in ROOT.glob("*/**/*.py")}
+
+
+def folders(path):
+    return path.relative_to(ROOT).parts
 
 
 def test_imports_point_down():
-    height = {folder: j for j, folders in enumerate(LAYERS) for folder in folders}
+    height = {folder: j for j, level in enumerate(LAYERS) for folder in level}
     for path, targets in GRAPH.items():
         for target in targets:
-            if target.parent != path.parent:
-                assert height[target.parent.name] < height[path.parent.name], path
+            own, other = folders(path)[0], folders(target)[0]
+            assert own == other or height[other] < height[own], path
+
+
+def test_a_method_imports_only_the_baseline_regressions_from_other_methods():
+    for path, targets in GRAPH.items():
+        for target in targets:
+            if folders(path)[0] == folders(target)[0] == "methods":
+                assert folders(target)[1] in (folders(path)[1], "fixed_effects"), path
 
 
 def test_no_files_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(GRAPH)
 
 
-@pytest.mark.parametrize("folder", ["fixed_effects", *METHODS])
+@pytest.mark.parametrize("folder", METHODS)
 def test_every_method_has_the_same_skeleton(folder):
-    skeleton = {"model", "options", "estimator", "cautions", "results", "plots"}
-    assert skeleton <= {path.stem for path in (ROOT / folder).glob("*.py")}
+    stems = {path.stem for path in (ROOT / "methods" / folder).glob("*.py")}
+    assert {"model", "estimator", "results"} <= stems

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..fixed_effects.results import FixedEffectsResults
 from ..inference.clusters import Clustering
+from ..methods.fixed_effects.results import FixedEffectsResults
 from ..panel.data import Panel
 from ..support.errors import PanelDataError, counted
 from ..support.types import Array

@@ -11,21 +11,21 @@ from typing import Any
 
 from ..base.model import PanelModel
 from ..base.results import PanelResults
-from ..fixed_effects.model import FixedEffects
 from ..formula.parsing import parse_terms, quote, split
-from ..heterogeneous_fe.model import HeterogeneousFE
 from ..inference.cautions import effective_clusters
 from ..inference.clusters import Clustering
 from ..inference.estimate import Estimate
 from ..inference.request import Request
-from ..marginal_structural.model import MarginalStructural
-from ..mundlak.model import GeneralizedMundlak
+from ..methods.fixed_effects.model import FixedEffects
+from ..methods.heterogeneous_fe.model import HeterogeneousFE
+from ..methods.marginal_structural.model import MarginalStructural
+from ..methods.mundlak.model import GeneralizedMundlak
+from ..methods.random_coefficients.model import CorrelatedRandomCoefficients
+from ..methods.weighted_fe.model import WeightedFE
 from ..panel.data import Panel
 from ..panel.source import Key, Source
-from ..random_coefficients.model import CorrelatedRandomCoefficients
 from ..support.errors import IdentificationError, PanelDataError, held_warnings
 from ..support.types import ColumnLike
-from ..weighted_fe.model import WeightedFE
 
 #: What a model raises when the data or the options do not allow it.
 REFUSALS = (IdentificationError, PanelDataError)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from ..base.results import PanelResults
-from ..fixed_effects.cautions import SHORT_PANEL
+from ..methods.fixed_effects.cautions import SHORT_PANEL
 from ..support.errors import counted, listing
 from . import checks, contrasts
 from .calls import REFUSALS, Call, clusters_worth

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..base.results import PanelResults
-from ..fixed_effects.results import FixedEffectsResults
+from ..methods.fixed_effects.results import FixedEffectsResults
 from .adoption import Adoption
 from .calls import Call, Fitter, Wording, needed_effects
 

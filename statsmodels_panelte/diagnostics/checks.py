@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fixed_effects.results import FixedEffectsResults
 from ..inference.estimate import Covariance, Estimator
 from ..inference.hypotheses import hotelling, wald
 from ..inference.request import Request
+from ..methods.fixed_effects.results import FixedEffectsResults
+from ..methods.weighted_fe.results import FEWEST_FOR_WHITE
 from ..support.errors import IdentificationError, PanelDataError, counted, held_warnings
 from ..support.parallel import progress
 from ..support.types import Array
-from ..weighted_fe.results import FEWEST_FOR_WHITE
 from . import contrasts
 from .calls import MANY_CLUSTERS, REFUSALS, clusters_worth
 from .case import Case

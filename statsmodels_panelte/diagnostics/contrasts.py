@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..fixed_effects.estimator import fixed_effects_estimate
 from ..inference.estimate import Description, Estimate, join
 from ..inference.regression import regress
 from ..linalg.groups import Groups, take_rows
+from ..methods.fixed_effects.estimator import fixed_effects_estimate
+from ..methods.weighted_fe.estimator import matching_estimate, placebo_estimate
+from ..methods.weighted_fe.options import Design
 from ..panel.data import Panel
 from ..support.errors import IdentificationError
-from ..weighted_fe.estimator import matching_estimate, placebo_estimate
-from ..weighted_fe.options import Design
 from .adoption import is_binary
 
 _REAL_GAP = 1e-9

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..base.results import PanelResults
-from ..fixed_effects.model import FixedEffects
 from ..formula.parsing import quote, split
+from ..methods.fixed_effects.model import FixedEffects
 from ..panel.period_column import like_periods
 from ..panel.source import Source
 from ..reporting.tables import Grid, Report, figure, paired

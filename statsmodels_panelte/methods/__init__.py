@@ -1,0 +1,1 @@
+"""The estimators, each in a folder with its model, estimator and results."""

@@ -1,0 +1,95 @@
+"""Logit and probit with absorbed effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...linalg.groups import Groups
+from ...support.types import Array
+from .likelihood import LINKS, likelihood, quick_start
+from .newton import Maximum, maximise
+
+
+@dataclass
+class _Binary:
+    """The objective; `sign` is 1 for a success and -1 for a failure."""
+
+    sign: Array
+    weights: Array | None
+    link: str
+    least: float
+    flat = 1e-12
+
+    def at(self, index: Array) -> tuple[float, Array, Array]:
+        return likelihood(self.sign, index, self.weights, self.link)
+
+    def gain(self, change: Array) -> Array:
+        return self.sign * change
+
+    def is_perfect(self, index: Array) -> bool:
+        return bool((self.sign * index).min() > 0)
+
+
+def _start(
+    sign: Array, x: Array, effects: Sequence[Groups], weights: Array | None, link: str
+) -> tuple[Array, Array]:
+    """Return starting slopes, and the index that goes with them."""
+    if not effects:
+        return np.zeros(x.shape[1]), np.zeros(len(sign))
+    largest = max(effects, key=lambda effect: effect.size)
+    levels = LINKS[link][1](largest.mean(sign > 0, weights))
+    near = None
+    if len(effects) == 1:
+        near = quick_start(sign, x, largest, levels, weights, link)
+    return near or (np.zeros(x.shape[1]), largest.expand(levels))
+
+
+def fit_binary(
+    y: Array,
+    x: Array,
+    names: Sequence[str],
+    outcome: str,
+    effects: Sequence[Groups],
+    weights: Array | None = None,
+    link: str = "logit",
+    overwrite: bool = False,
+) -> Maximum:
+    """Maximise the likelihood of ``P(y = 1) = F(x'b + effects)``.
+
+    `y` must vary in every group. `maximise` says how, and what it refuses.
+    """
+    sign = 2 * y.astype(np.int8) - 1
+    least = 1e-3 * (1 if weights is None else weights.mean())
+    start = _start(sign, x, effects, weights, link)
+    return maximise(
+        _Binary(sign, weights, link, least),
+        start,
+        x,
+        names,
+        outcome,
+        effects,
+        overwrite,
+    )
+
+
+def varying_rows(
+    y: Array, effects: Sequence[Groups], among: Array | None = None
+) -> tuple[Array, list[int]]:
+    """Mask the rows whose outcome varies within every effect, and count the rest.
+
+    Dropping for one effect can leave a level of another without variation, so
+    this repeats until nothing changes. The counts are by effect. Only the rows in
+    the mask `among` are considered.
+    """
+    kept = np.ones(len(y), dtype=bool) if among is None else among.copy()
+    lost, settled, turn = [0] * len(effects), 0, 0
+    while settled < len(effects):
+        effect = effects[turn]
+        successes, trials = effect.sum(kept & (y == 1)), effect.sum(kept)
+        varies = (successes > 0) & (successes < trials)
+        count = int(trials[~varies].sum())
+        kept &= effect.expand(varies)
+        lost[turn] += count
+        settled, turn = 1 if count else settled + 1, (turn + 1) % len(effects)
+    return kept, lost

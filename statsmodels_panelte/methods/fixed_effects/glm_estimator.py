@@ -1,0 +1,201 @@
+"""The estimator of `feglm`: a logit, a probit or a Poisson regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ...inference.estimate import Description, Estimate, Regression
+from ...inference.event_study import EventStudy
+from ...inference.regression import absorbed_treatment, dropped_warning
+from ...linalg.groups import Groups, take_rows
+from ...panel.data import Panel
+from ...support.errors import IdentificationError, listing
+from ...support.storage import Stored
+from ...support.types import Array
+from . import poisson
+from .binary import fit_binary, varying_rows
+from .cautions import incidental_note, nickell_warning
+from .estimator import causal_columns
+from .horizons import event_study, first_effect
+from .newton import STEPS, Maximum
+from .options import total_offset
+
+#: For each link, what the index is of the outcome.
+SCALES = {"logit": "log-odds", "probit": "probit index", "log": "log of the mean"}
+
+
+@dataclass(frozen=True)
+class LikelihoodFit(Stored):
+    """How well a `feglm` fits. Only an old file without its data lacks `llnull`."""
+
+    llf: float
+    converged: bool
+    llnull: float | None = None
+    events: EventStudy | None = None
+
+
+@dataclass(frozen=True)
+class FittedIndex(Stored):
+    """The linear predictor in the rows used, with the effects and any offset."""
+
+    index: Array
+
+
+def _everyone(rows: int) -> list[Groups]:
+    return [Groups(np.zeros(rows, dtype=np.intp), 1)]
+
+
+def _offset(panel: Panel, rows: Array) -> Array:
+    offset = total_offset(panel.columns, {})
+    return np.zeros(len(rows)) if offset is None else offset[rows]
+
+
+def null_likelihood(panel: Panel, rows: Array, link: str) -> float:
+    """Return the log-likelihood of these rows with an intercept, and any offset."""
+    if link == "log":
+        weights, y = panel.mass[rows], panel.y[rows]
+        index = poisson.scaled_index(
+            y, _offset(panel, rows), _everyone(len(y)), weights
+        )
+        return poisson.log_likelihood(y, index, weights)
+    mass = None if panel.weights is None else panel.weights[rows]
+    counts = np.bincount((panel.y == 1)[rows], mass, 2)
+    return float(special.xlogy(counts, counts / counts.sum()).sum())
+
+
+def _with_intercept(
+    fit: Maximum, x: Array, offset: Array | float
+) -> tuple[Array, Array, Array, Array]:
+    """Report an absorbed constant: return params, scores, inverse and transform."""
+    mass = fit.curvature.sum()
+    transform = np.eye(len(fit.kept) + 1)
+    transform[0, 1:] = -(fit.curvature @ x)[fit.kept] / mass
+    inverse = np.pad(fit.inverse, (1, 0))
+    inverse[0, 0] = 1 / mass
+    params = transform @ np.r_[fit.curvature @ (fit.index - offset) / mass, fit.params]
+    return params, np.column_stack([np.ones(len(x)), fit.within]), inverse, transform
+
+
+def _estimand(panel: Panel, link: str, causal: bool) -> str:
+    scale, whom = SCALES[link], "all rows"
+    if panel.effects:
+        what = "is ever positive" if link == "log" else "varies"
+        whom = f"levels of {panel.effects[0].name} in which {panel.outcome} {what}"
+    if not causal:
+        return f"None: this predicts the {scale} of {panel.outcome}, among {whom}."
+    return (
+        f"The effect of {panel.x.terms[0]} on the {scale} of {panel.outcome}, "
+        f"taken to be the same for all, among {whom}."
+    )
+
+
+def _informative(panel: Panel, link: str) -> tuple[Array, dict[str, int]]:
+    """Mask the rows whose effects are finite, and count the others by reason."""
+    if link == "log":
+        used, lost = poisson.positive_levels(panel.y, panel.effects)
+        fault, hopeless = "is always zero", not panel.y.any()
+    else:
+        used, lost = varying_rows(panel.y, panel.effects)
+        fault, hopeless = "never varies", not used.any() or np.ptp(panel.y) == 0
+    names = [effect.name for effect in panel.effects]
+    if hopeless and (link == "log" or np.ptp(panel.y) == 0):
+        raise IdentificationError(
+            f"{panel.outcome!r} {fault}: there are no movers to learn from. Use data in "
+            "which it changes."
+        )
+    if hopeless:
+        raise IdentificationError(
+            f"{panel.outcome!r} {fault} within {listing(names)}: there are no movers to "
+            "learn from. Remove an effect, or use data in which it changes."
+        )
+    reasons = (f"{panel.outcome} {fault} within {name}" for name in names)
+    return used, dict(zip(reasons, lost, strict=True))
+
+
+def _description(
+    panel: Panel, rows: Array, fit: Maximum, link: str, causal: bool
+) -> Description:
+    model, whom = ("Poisson", "not all 0") if link == "log" else (link, "varying")
+    about = Description(
+        estimand=_estimand(panel, link, causal),
+        label=(f"{model} slope", whom if panel.effects else "all units"),
+        facts={"Link": link, "Log-Likelihood": f"{fit.llf:,.2f}"},
+        warnings=dropped_warning(panel.x.names, fit.kept),
+    )
+    if panel.effects:
+        units = np.count_nonzero(panel.unit.any(rows))
+        about.facts["Units dropped"] = f"{panel.unit.size - units:,}"
+        if link != "log":
+            about.notes.append(incidental_note(len(rows), fit.absorbed))
+        if causal:
+            about.warnings += nickell_warning(panel, len(rows), int(units))
+    if not fit.converged:
+        about.warnings.append(
+            f"The {model} of {panel.outcome!r} did not converge in {STEPS} Newton steps. "
+            "Look for terms that nearly separate it."
+        )
+    return about
+
+
+def glm_estimate(
+    panel: Panel, link: str, causal: bool = True
+) -> Estimate[LikelihoodFit, FittedIndex]:
+    """Fit the panel's outcome, leaving out the levels whose effect would be infinite.
+
+    Without `causal` the model only predicts, and its first term is not a treatment.
+    """
+    x, causal = panel.x, causal and bool(panel.x.names)
+    used, dropped = _informative(panel, link)
+    rows = np.flatnonzero(used)
+    effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
+    intercept = None if effects else x.intercept
+    absorbed = _everyone(len(rows)) if intercept else effects
+    values = x.values if len(rows) == len(panel) else take_rows(x.values, rows)
+    weights = None if panel.weights is None else panel.weights[rows]
+    given = (values, x.names, panel.outcome, absorbed, weights)
+    offset: Array | float = 0.0
+    if link == "log":
+        offset = _offset(panel, rows)
+        fit = poisson.fit_poisson(panel.y[rows], *given, offset)
+    else:
+        fit = fit_binary(panel.y[rows] == 1, *given, link)
+    if causal and 0 not in fit.kept:
+        raise absorbed_treatment(x.names[0], effects)
+
+    names = [x.names[j] for j in fit.kept]
+    params, scores, inverse = fit.params, fit.within, fit.inverse
+    transform, levels = np.eye(len(names)), fit.absorbed
+    if intercept:
+        params, scores, inverse, transform = _with_intercept(fit, values, offset)
+        names, levels = [intercept, *names], 0
+    estimate: Estimate = Estimate(
+        params=params,
+        names=names,
+        causal=[],
+        about=_description(panel, rows, fit, link, causal),
+        scores=scores,
+        multiplier=fit.score,
+        bread=transform @ inverse,
+        score_rows=rows,
+        used=used,
+        dropped=dropped,
+        regression=Regression(
+            fit.curvature,
+            inverse,
+            transform,
+            tuple(effects),
+            levels,
+            "likelihood",
+            kept=fit.kept,
+        ),
+        treated_rows=None if causal else rows,
+    )
+    events = None
+    if causal:
+        estimate.causal = causal_columns(panel, estimate)
+        events = event_study(panel, estimate)
+        estimate.about.headline = first_effect(events)
+    llnull = null_likelihood(panel, rows, link)
+    record = LikelihoodFit(fit.llf, fit.converged, llnull, events)
+    return estimate.with_record(record, FittedIndex(fit.index))

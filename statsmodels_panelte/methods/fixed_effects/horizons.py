@@ -1,0 +1,104 @@
+"""The event study that a first term ``event(d, first, last)`` gives a regression."""
+
+import numpy as np
+
+from ...inference.estimate import Estimate
+from ...inference.event_study import EventStudy, Horizon
+from ...panel.data import Panel
+from ...support.errors import IdentificationError, listing
+from ...support.totals import ALONE, Total
+from ...support.types import Array
+
+
+def _dummies(panel: Panel) -> dict[str, int]:
+    """Return by name the event time of each column of the first term."""
+    x = panel.x
+    return {
+        name: x.event_times[name]
+        for name, term in zip(x.names, x.terms, strict=True)
+        if term == x.terms[0] and name in x.event_times
+    }
+
+
+def _rows_at(panel: Panel, name: str, used: Array | None) -> Array:
+    at = panel.x.values[:, panel.x.names.index(name)] != 0
+    return np.flatnonzero(at if used is None else at & used)
+
+
+def _starts(panel: Panel, dummies: dict[str, int], first: int) -> Array:
+    """Recover each unit's first treated period from its dummies.
+
+    Any row between the ends gives it exactly. Without one, a unit's nearest row to
+    the switch is taken to stand at the end that holds it.
+    """
+    unit, periods = panel.unit, panel.periods.codes
+    earliest, latest = np.full(unit.size, -np.inf), np.full(unit.size, np.inf)
+    for name, time in dummies.items():
+        rows = _rows_at(panel, name, None)
+        bound, keep = (earliest, np.maximum) if time == first else (latest, np.minimum)
+        keep.at(bound, unit.codes[rows], periods[rows] - float(time))
+    return np.where(np.isfinite(latest), latest, earliest)
+
+
+def _require_identified(
+    panel: Panel, estimate: Estimate, times: dict[str, int]
+) -> None:
+    """Refuse to drop a dummy, which would tilt the others by an arbitrary trend."""
+    if lost := [name for name in times if name not in estimate.names]:
+        event = panel.x.events[panel.x.terms[0]]
+        earliest = min(min(times.values()), min(event.reference))
+        second = next(k for k in event.times if k >= earliest)
+        raise IdentificationError(
+            f"The event study is not identified: {listing(lost)} is collinear with the "
+            "other event times and the fixed effects, as happens when no unit stays "
+            "untreated or each has its own trend. Narrow the window, so that its ends "
+            "hold several periods, or take the effect to be zero at a further period "
+            f"before the switch: ref={sorted([second, *event.reference])}."
+        )
+
+
+def event_study(
+    panel: Panel, estimate: Estimate, total: Total = ALONE
+) -> EventStudy | None:
+    """Describe the horizons, if the first term is built from ``event()``.
+
+    A horizon's switchers are the weight of its rows, so a binned end counts each
+    period that it holds. Whatever multiplies the dummies names their level.
+    """
+    if not (dummies := _dummies(panel)):
+        return None
+    _require_identified(panel, estimate, dummies)
+    event, mass = panel.x.events[panel.x.terms[0]], panel.mass
+    starts, sums = _starts(panel, dummies, event.first), np.zeros((len(dummies), 2))
+    for own, (name, time) in zip(sums, dummies.items(), strict=True):
+        rows = _rows_at(panel, name, estimate.used)
+        since = panel.periods.codes[rows] - starts[panel.unit.codes[rows]]
+        own[:] = mass[rows].sum(), mass[rows] @ np.abs(since - time)
+    horizons = {}
+    for (name, time), (weight, past) in zip(
+        dummies.items(), total.for_report(sums).tolist(), strict=True
+    ):
+        others = name.replace(f"{event.variable}[{time}]", "", 1)
+        level = others.replace("::", ":").strip(":")
+        beyond = past / weight if past else 0.0
+        horizons[name] = Horizon(time, weight, level, binned=past > 0, beyond=beyond)
+    reference = max((k for k in event.reference if k < 0), default=event.reference[0])
+    zeros = tuple(k for k in event.reference if k != reference)
+    return EventStudy(event.variable, horizons, reference, zeros)
+
+
+def switchers_by_unit(panel: Panel, names: list[str], estimate: Estimate) -> Array:
+    """Return the weight of each unit's (rows) periods at these horizons (columns)."""
+    if estimate.per_unit:  # the partitions of a Dask frame have summed their rows
+        return panel.x.values[:, [panel.x.names.index(name) for name in names]]
+    unit, mass = panel.unit, panel.mass
+    found = (_rows_at(panel, name, estimate.used) for name in names)
+    return np.column_stack(
+        [np.bincount(unit.codes[rows], mass[rows], unit.size) for rows in found]
+    )
+
+
+def first_effect(study: EventStudy | None) -> dict[str, float]:
+    """Name the horizon that stands for the fit in a comparison: the first from 0 on."""
+    after = study.after(study.levels[0]) if study else {}
+    return dict.fromkeys(list(after)[:1], 1.0)

@@ -1,0 +1,137 @@
+"""The logit and probit likelihoods, and a quick climb to near their maximum."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from ...linalg.groups import BLOCK, Groups, blocks
+from ...linalg.least_squares import column_norms
+from ...support.parallel import in_threads
+from ...support.types import Array
+
+#: For each link, the distribution function and its inverse.
+LINKS = {
+    "logit": (special.expit, special.logit),
+    "probit": (special.ndtr, special.ndtri),
+}
+
+# Curvature is floored so that a row far in a tail cannot divide by zero.
+_LEAST_CURVATURE = 1e-30
+_QUICK_STEPS = 20
+_QUICK_TOLERANCE = 2e-4  # Newton's next step is about its square
+_LONGEST_EFFECT_STEP = 2.0
+_SMALLEST_EIGENVALUE = 1e-8
+
+
+def log_probability(margin: Array, link: str) -> Array:
+    """Return log F(margin), exact far into the tails."""
+    if link == "logit":
+        return np.minimum(margin, 0) - np.log1p(np.exp(-np.abs(margin)))
+    return special.log_ndtr(margin)
+
+
+def _derivatives(margin: Array, link: str) -> tuple[Array, Array]:
+    """Return the first, and minus the second, derivative of log F at `margin`."""
+    if link == "logit":
+        odds = np.exp(np.minimum(margin, 300))
+        slope = 1 / (1 + odds)
+        bend = odds * slope * slope
+    else:
+        slope = np.sqrt(2 / np.pi) / special.erfcx(-np.sqrt(0.5) * margin)
+        bend = slope * (slope + margin)
+    return slope, np.maximum(bend, _LEAST_CURVATURE, out=bend)
+
+
+def likelihood(
+    sign: Array, index: Array, weights: Array | None, link: str
+) -> tuple[float, Array, Array]:
+    """Return the log-likelihood, each row's Newton step and each row's curvature.
+
+    `sign` is 1 for a success and -1 for a failure.
+    """
+    step, curvature = np.empty((2, len(index)))
+
+    def fill(rows: slice) -> float:
+        margin = sign[rows] * index[rows]
+        slope, bend = _derivatives(margin, link)
+        terms = log_probability(margin, link)
+        step[rows] = sign[rows] * slope / bend
+        curvature[rows] = bend if weights is None else bend * weights[rows]
+        return float((terms if weights is None else terms * weights[rows]).sum())
+
+    llf = sum(in_threads(fill, blocks(len(index)), len(index)))
+    return llf, step, curvature
+
+
+def _solve(hessian: Array, gradient: Array, norms: Array) -> Array | None:
+    """Solve normal equations, unless little is left of columns with these norms."""
+    if not len(norms):
+        return gradient
+    values, vectors = np.linalg.eigh(hessian / np.outer(norms, norms))
+    if not values[0] > _SMALLEST_EIGENVALUE:
+        return None
+    return vectors @ (gradient / norms @ vectors / values) / norms
+
+
+def quick_start(
+    sign: Array,
+    x: Array,
+    groups: Groups,
+    effects: Array,
+    weights: Array | None,
+    link: str,
+) -> tuple[Array, Array] | None:
+    """Return slopes and an index near the maximum, for one effect on sorted rows.
+
+    Each Newton step is one pass over blocks of whole groups. With w the curvature
+    and m a group's w-weighted mean of x, the slopes' Hessian is sum(w x x') less
+    sum(w m m'), so no column is demeaned again. These steps have no line search
+    and lose digits on a hard design; if they do not settle, the result is None.
+    """
+    starts, width = groups.starts, x.shape[1]
+    if starts is None:
+        return None
+    edges = np.unique(np.r_[groups.codes[::BLOCK], groups.size])
+    bounds, counts = np.r_[starts, len(sign)], groups.counts
+    pieces = [(slice(a, b), slice(bounds[a], bounds[b])) for a, b in pairwise(edges)]
+    centred, reach = np.empty((width, len(sign))), np.zeros(width)
+    for j, means in enumerate(groups.mean(x).T):
+        np.subtract(x[:, j], np.repeat(means, counts), out=centred[j])
+        reach[j] = max(centred[j].max(), -centred[j].min())
+    if (column_norms(centred.T) <= 1e-7 * column_norms(x)).any():
+        return None
+    slopes, effects = np.zeros(width), effects.copy()
+    sums = np.empty((width + 2, groups.size))
+
+    def index_of(levels: slice, rows: slice) -> Array:
+        return slopes @ centred[:, rows] + np.repeat(effects[levels], counts[levels])
+
+    def accumulate(block: tuple[slice, slice]) -> Array:
+        """Fill `sums` with w x, the score and w by group; return their products with x."""
+        levels, rows = block
+        slope, bend = _derivatives(sign[rows] * index_of(levels, rows), link)
+        if weights is not None:
+            slope, bend = slope * weights[rows], bend * weights[rows]
+        terms = np.empty((width + 2, len(bend)))
+        np.multiply(centred[:, rows], bend, out=terms[:width])
+        terms[width], terms[width + 1] = sign[rows] * slope, bend
+        sums[:, levels] = np.add.reduceat(terms, starts[levels] - rows.start, axis=1)
+        return terms[: width + 1] @ centred[:, rows].T
+
+    for _ in range(_QUICK_STEPS):
+        products = np.sum(in_threads(accumulate, pieces, len(sign)), axis=0)
+        means = sums[:-1] / sums[-1]
+        swept = products - means @ sums[:width].T
+        step = _solve(swept[:width], swept[width], np.sqrt(products.diagonal()))
+        if step is None:
+            return None
+        shift = means[width] - step @ means[:width]
+        slopes += step
+        effects += shift.clip(-_LONGEST_EFFECT_STEP, _LONGEST_EFFECT_STEP)
+        moved = np.abs(step) @ reach
+        if moved + np.abs(shift).max() < _QUICK_TOLERANCE:
+            break
+    if not moved < _QUICK_TOLERANCE:
+        return None
+    return slopes, index_of(slice(None), slice(None))

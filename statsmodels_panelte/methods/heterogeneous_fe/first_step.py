@@ -1,0 +1,133 @@
+"""The closed-form first step (eq. 4, 2SLS, eq. 11), and the moments worth keeping."""
+
+import numpy as np
+
+from ...linalg.least_squares import column_norms, independent_columns, least_squares
+from ...support.errors import IdentificationError
+from ...support.types import Array
+from .conditioning import block_diagonal
+from .grid import ARMS
+from .moments import Moments, Sums, Theta
+from .options import Options
+
+_REMEDY = (
+    "After a second bar, name variables that predict the unit's level, as in "
+    "'y ~ d + x | id + year | z'; or fix gamma, as in gamma=1.0."
+)
+
+
+def within_inverse(sums: Sums, common_slopes: bool) -> Array:
+    """Return the matrix that maps (g1, g2) to the change in (beta1, beta0) of eq. 4."""
+    if common_slopes:
+        gram = (sums.within[0] + sums.within[1])[:, 1:]
+        return np.tile(np.linalg.inv(gram), (2, 2))
+    return block_diagonal(*sums.within_inverses)
+
+
+def within_slopes(sums: Sums, common_slopes: bool) -> Theta:
+    """Return the slopes of eq. 4, with the other parameters still neutral."""
+    products = np.concatenate([sums.within[j][:, 0] for j in ARMS])
+    beta = within_inverse(sums, common_slopes) @ products
+    return Theta(1.0, 0.0, beta.reshape(2, -1)[::-1], np.zeros(len(sums.counts[0])))
+
+
+def _instrument_root(moments: Moments) -> Array:
+    """Return L, with L L' the inverse of E[(1, Z)'(1, Z)] in each arm's movers."""
+    grid, roots = moments.grid, []
+    for j in ARMS:
+        cells = grid.seen[j] * (grid.shares * grid.movers)
+        z = moments.z.reshape(len(moments.z), cells.size)
+        weighted = z * cells.ravel()
+        gram = np.pad(weighted @ z.T, (1, 0), constant_values=cells.sum())
+        gram[0, 1:] = gram[1:, 0] = weighted.sum(axis=1)
+        values, vectors = np.linalg.eigh(gram)
+        kept = values > 1e-12 * values[-1]
+        roots.append(vectors[:, kept] / np.sqrt(values[kept]))
+    return block_diagonal(*roots)
+
+
+def first_step(moments: Moments, sums: Sums, options: Options) -> Theta:
+    """Follow the three steps of section 3.1 in turn.
+
+    The second is 2SLS on eq. 5 and on eq. 6 times gamma, which are linear in alpha1
+    and gamma. No step depends on the units in which anything is measured.
+    """
+    if options.gamma is None and options.intercepts and not len(moments.z):
+        raise IdentificationError(
+            "gamma is not identified: there is no instrument that varies among the "
+            f"movers. {_REMEDY}"
+        )
+    theta = within_slopes(sums, options.common_slopes)
+    treated, untreated = (sums.levels[j] @ theta.c(j) for j in ARMS)
+    free = np.array([options.intercepts, options.gamma is None])
+    values = np.array([0.0, options.gamma or 0.0])
+    root = _instrument_root(moments)
+    design = root.T @ np.column_stack([sums.constant, untreated])
+    noise = np.full(free.sum(), 1e-10 * np.linalg.norm(design[:, 0]))
+    fit = least_squares(design[:, free], treated @ root - design @ values, noise)
+    if len(fit.kept) < free.sum():
+        raise IdentificationError(
+            "gamma is not identified: the instruments do not predict the movers' "
+            f"untreated level at all. {_REMEDY}"
+        )
+    values[free] = fit.params
+    if abs(values[1]) < 1e-9:
+        raise IdentificationError(
+            "gamma is zero: the treated outcome does not reflect the fixed effect, so "
+            "it cannot predict the untreated one. Use pte.wfe for the movers' effect."
+        )
+    theta = theta._replace(alpha1=values[0], gamma=values[1])
+    totals = sums.mean(theta)[-moments.effects :]
+    return theta._replace(ate=totals / (sums.counts[0] + sums.counts[1]))
+
+
+def first_step_influence(
+    moments: Moments, sums: Sums, options: Options, theta: Theta
+) -> Array:
+    """Return each unit's influence on `first_step`, a column for each.
+
+    It does not assume that the conditions of the 2SLS hold.
+    """
+    grid, k = moments.grid, moments.grid.slopes
+    within, treated, constant, untreated = moments.parts(theta)
+    change = np.zeros((len(theta.vector()), len(grid.shares)))
+    change[2 : 2 + 2 * k] = within_inverse(sums, options.common_slopes) @ within
+    treated -= sums.levels[1][:, 1:] @ change[2 : 2 + k]
+    untreated -= sums.levels[0][:, 1:] @ change[2 + k : 2 + 2 * k]
+
+    root, gaps = _instrument_root(moments), treated - theta.alpha1 * constant
+    gaps -= theta.gamma * untreated
+    multipliers = root @ (root.T @ (gaps @ grid.shares))
+    # The unit's part in E[(1, Z)'(1, Z)] times the multipliers.
+    for j, own, on in zip(
+        ARMS, np.split(gaps, 2), np.split(multipliers, 2), strict=True
+    ):
+        fitted = (
+            (on[0] + np.tensordot(on[1:], moments.z, 1)) * grid.seen[j] * grid.movers
+        )
+        own[0] -= fitted.sum(axis=0)
+        own[1:] -= np.einsum("ltn,tn->ln", moments.z, fitted)
+    free = np.flatnonzero([options.gamma is None, options.intercepts])
+    regressors = np.array([untreated, constant])[free]
+    design = regressors @ grid.shares @ root
+    scores = design @ root.T @ gaps + multipliers @ regressors
+    change[free] = np.linalg.solve(design @ design.T, scores)
+
+    slope = sums.jacobian(theta)[-moments.effects :]
+    effects = moments.by_unit(theta, np.zeros(0, dtype=int)) + slope @ change
+    change[-moments.effects :] = effects / (sums.counts[0] + sums.counts[1])[:, None]
+    return change
+
+
+def independent_moments(moments: Moments) -> Array:
+    """List those of (g1, g2, g3, g4) that are no combination of earlier ones.
+
+    With two periods, the constant and each time-invariant instrument give the same
+    condition in g3 and g4. The rank is read at an arbitrary theta, since at an
+    estimate a condition can also vanish by being fitted exactly.
+    """
+    slopes = moments.grid.slopes
+    beta = np.sin(np.arange(1, 2 * slopes + 1)).reshape(2, slopes)
+    g = moments.by_unit(Theta(1.3, 0.7, beta, np.zeros(0))).T
+    noise = 1e-10 * column_norms(g) + 1e-13 * np.sqrt(len(g))
+    return independent_columns(g, noise)

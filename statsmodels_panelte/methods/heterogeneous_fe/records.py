@@ -1,0 +1,44 @@
+"""What a fit keeps for its results."""
+
+from dataclasses import dataclass, fields
+from typing import TypeAlias
+
+from ...inference.estimate import Estimate
+from ...support.storage import Stored
+from ...support.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class HeterogeneousStats(Stored):
+    """What outlives the data.
+
+    Attributes
+    ----------
+    terms : list of str
+        The names of X, period dummies included.
+    moments, mover_moments
+        The number of conditions in use, and which of g3 and g4 are among them.
+    j, j_df
+        Hansen's J and its degrees of freedom; `j` is None if the clusters are too few.
+    first_stage_f, zero_pvalue : float or None
+        The Anderson-Rubin tests of an infinite gamma and of zero; None if it is fixed.
+    """
+
+    terms: list[str]
+    method: str
+    converged: bool
+    moments: int
+    mover_moments: Array
+    j: float | None
+    j_df: int
+    first_stage_f: float | None
+    zero_pvalue: float | None
+
+
+HeterogeneousEstimate: TypeAlias = Estimate[HeterogeneousStats, None]
+
+
+def from_version_1(estimate: Estimate) -> HeterogeneousEstimate:
+    """Replace the dict of saved format 1 by a record."""
+    values = (estimate.stats[field.name] for field in fields(HeterogeneousStats))
+    return estimate.with_record(HeterogeneousStats(*values), None)

@@ -1,0 +1,146 @@
+"""Mean outcomes under a set history, and under shifted odds of treatment."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from ...formula.blocks import Part
+from ...inference.estimate import Estimate
+from ...linalg.groups import Groups, take_rows
+from ...panel.data import Panel
+from ...panel.source import Source
+from ...support.errors import PanelDataError, listing, show
+from ...support.types import Array
+from ..fixed_effects.likelihood import LINKS
+from .options import StructuralPlan
+from .propensity import propensity_scores
+from .terms import raw_column, treatment_column
+from .windows import Outcomes, scored_rows, treatment, window_rows
+
+
+def read_history(name: str, given: ArrayLike, window: int) -> Array:
+    """Check a history of 0s and 1s; a single one stands for the whole window."""
+    values = np.asarray(given, dtype=object)
+    values = np.full(window, values.item()) if values.ndim == 0 else values
+    known = all(v is not pd.NA and np.ndim(v) == 0 and v in (0, 1) for v in values)
+    if values.shape != (window,) or not known:
+        raise PanelDataError(
+            f"`{name}` must be 0, 1, or a 0 or 1 for each of the window's {window} "
+            f"periods, oldest first; got {show(given)}."
+        )
+    return values.astype(np.intp)
+
+
+def _followers(observed: Array, history: Array, column: str) -> Array:
+    """Find, for each column of `history`, an outcome whose window had those treatments."""
+    powers = 2 ** np.arange(len(history), dtype=np.int64)
+    seen, first = np.unique(powers @ observed.astype(np.int64), return_index=True)
+    wanted = powers @ history
+    places = np.searchsorted(seen, wanted).clip(max=len(seen) - 1)
+    if (absent := seen[places] != wanted).any():
+        raise PanelDataError(
+            f"No unit followed the history {listing(history[:, absent.argmax()], 12)}, so "
+            f"the value of {column!r} under it is unknown. Write that term with lag() or "
+            "lagsum()."
+        )
+    return first[places]
+
+
+def design_under(
+    source: Source, panel: Panel, plan: StructuralPlan, rows: Array, history: Array
+) -> Array:
+    """Return the structural columns of `rows`, had they followed `history`.
+
+    That is one history for all, or a column for each row. It is written into the
+    frame at once for all outcomes whose periods are a whole number of windows apart.
+    """
+    d, name = treatment(panel)[0], treatment_column(panel)
+    windows = window_rows(rows, plan.window)
+    history = np.broadcast_to(history.reshape(plan.window, -1), windows.shape)
+    fixed = {}
+    for column in plan.stand_ins:
+        followers = rows[_followers(d[windows], history, column)]
+        fixed[column] = np.arange(len(source.frame))
+        fixed[column][panel.rows[rows]] = panel.rows[followers]
+    # A row of the frame for each arm, whose cell is spelled as the user spells it.
+    examples = panel.rows[[np.argmax(d == 0), np.argmax(d == 1)]]
+    design, causal, recipe = panel.x.values[rows], list(plan.causal), panel.x.recipe
+    phases = panel.periods.codes[rows] * (plan.outcomes == "all") % plan.window
+    for phase in np.unique(phases):
+        own, copied = phases == phase, np.arange(len(source.frame))
+        copied[panel.rows[windows[:, own]]] = examples[history[:, own]]
+        frame = source.frame.data.copy(deep=False)
+        for column, places in {name: copied, **fixed}.items():
+            cells = raw_column(source, column).array.take(places)
+            frame[source.frame.labels.get(column, column)] = cells
+        part = Part(source.with_frame(frame), recipe.text, recipe)
+        values = part.block_with_gaps(panel.rows).values[rows[own]]
+        design[np.ix_(own, causal)] = values[:, causal]
+    followed = (d[windows] == history).all(axis=0)
+    unchanged = np.allclose(design[followed], panel.x.values[rows[followed]], atol=0)
+    if not (unchanged and np.isfinite(design).all()):
+        raise PanelDataError(
+            f"{recipe.text!r} cannot be evaluated for the history "
+            f"{listing(history[:, 0], 12)}: a term is undefined there, or reads other "
+            f"units' {name!r}. Write each term from the unit's own history, with center() "
+            "in place of a mean."
+        )
+    return design
+
+
+def incremental_estimate(
+    panel: Panel, plan: StructuralPlan, deltas: Array
+) -> Estimate[float, None]:
+    """Estimate the effects of multiplying the odds of treatment (section 5.3).
+
+    Each period of the window contributes (delta D + 1 - D) / (delta pi + 1 - pi)
+    to the weight, which is one where pi = D: units that never switch stay in,
+    with no imputed or bounded score. The weights are normalised, and the observed
+    mean, which is the estimate's `stats`, is subtracted. The intervention is defined
+    by the propensities, so the influence includes that of estimating them.
+    """
+    plan = replace(plan, no_variation="drop")
+    scores = propensity_scores(panel, plan, scored_rows(panel))
+    outcomes = Outcomes(panel, plan, ~np.isnan(scores.margin))
+    rows, windows = outcomes.rows, window_rows(outcomes.rows, plan.window)
+    history, sampling = treatment(panel)[0][windows], panel.mass[rows]
+    index = (2 * history - 1) * scores.margin[windows]
+    propensity, density = LINKS[plan.link][0](index), _density(index, plan.link)
+    observed = np.average(panel.y[rows], weights=sampling)
+    y, effects = panel.y[rows] - observed, np.zeros(len(deltas))
+    direct = np.zeros((len(rows), len(deltas)), order="F")
+    derivative = np.zeros((len(panel), len(deltas)), order="F")
+    for j in np.flatnonzero(deltas != 1):
+        odds = deltas[j] * propensity + (1 - propensity)
+        logs = (history * np.log(deltas[j]) - np.log(odds)).sum(axis=0)
+        weights = np.exp(logs - logs.max())
+        weights /= np.average(weights, weights=sampling)
+        effects[j] = np.average(weights * y, weights=sampling)
+        shifted = weights * (y - effects[j])
+        direct[:, j] = shifted - y
+        slopes = sampling * shifted * (1 - deltas[j]) * density / odds
+        derivative[:, j] = np.bincount(windows.ravel(), slopes.ravel(), len(panel))
+    influence = Groups(panel.unit.codes[rows], panel.unit.size).sum(direct, sampling)
+    influence += scores.influence(panel, take_rows(derivative, scores.fitted))
+    units = panel.unit.any(rows) | panel.unit.any(scores.fitted)
+    names = [f"delta[{j}]" for j in range(len(deltas))]
+    return Estimate(
+        params=effects,
+        names=names,
+        causal=names,
+        scores=take_rows(influence, units),
+        bread=np.eye(len(deltas)) / sampling.sum(),
+        score_rows=panel.unit.first[units],
+        per_unit=True,
+        treated_rows=rows[history.any(axis=0)],
+        stats=float(observed),
+        details=None,
+    )
+
+
+def _density(index: Array, link: str) -> Array:
+    """Return the derivative of the propensity in its index."""
+    return (stats.logistic if link == "logit" else stats.norm).pdf(index)

@@ -1,0 +1,369 @@
+"""Chamberlain's conditional logit on pairs of periods, which cancels the unit effect.
+
+Given that just one of periods s and t is treated, it is t with probability
+L((V_t - V_s)'b), whatever the unit's effect. The periods are kept `gap` apart so
+that the earlier treatment has stopped moving the later V.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...inference.estimate import Description, Estimate
+from ...inference.regression import dropped_warning
+from ...linalg.groups import BLOCK, Groups, blocks, take_rows
+from ...linalg.least_squares import PRECISION, column_norms, least_squares
+from ...panel.data import Panel
+from ...support.errors import IdentificationError, PanelDataError, counted, listing
+from ...support.parallel import in_threads
+from ...support.types import Array
+from .pairs import Pairing
+from .windows import treatment
+
+#: The logit takes pairs from `gap` to `gap` + REACH periods apart.
+REACH = 9
+MOST_PERIODS = 2_000
+_STEPS = 100
+_HALVINGS = 30
+_TOLERANCE = 1e-4  # Newton's next step is about its square
+_FLAT = 1e-10
+
+
+@dataclass
+class PairLogit:
+    """The maximum of the pairs' likelihood.
+
+    Attributes
+    ----------
+    slopes, kept : ndarray
+        b, and the positions of the propensity's columns that it belongs to.
+    effects : ndarray
+        Each period's effect.
+    circles : ndarray or None
+        Each row's circle of periods, if there are several; see `_circles`.
+    paired : ndarray
+        A mask of the rows that are in some pair.
+    count : int
+        The number of pairs.
+    values, free : ndarray
+        The columns of V, and the periods whose effects are parameters.
+    score : ndarray
+        Each row's sum of q = L(-x'b) over its pairs, negative if it is untreated,
+        so that a unit's score u is the sum of `score` times V.
+    inverse : ndarray
+        The inverse of J, the sum of q(1 - q)xx'.
+    """
+
+    slopes: Array
+    kept: Array
+    effects: Array
+    circles: Array | None
+    paired: Array
+    count: int
+    values: Array
+    free: Array
+    score: Array
+    inverse: Array
+
+    def index(self, panel: Panel) -> Array:
+        """Return V'b with the period's effect, less a constant for each unit."""
+        index = self.values @ self.slopes
+        if len(self.free):
+            index += panel.periods.expand(self.effects)
+        return index
+
+    def influence(self, panel: Panel, gradient: Array) -> Array:
+        """Return ``gradient' inverse(J) u`` for each unit; a column for each quantity."""
+        direction, width = self.inverse @ gradient, len(self.kept)
+        sums = np.zeros((gradient.shape[1], panel.unit.size))
+        for column, loads in zip(self.values.T, direction[:width], strict=True):
+            sums += np.outer(loads, panel.unit.sum(column, self.score))
+        if len(self.free):
+            by_period = np.zeros((panel.periods.size, gradient.shape[1]))
+            by_period[self.free] = direction[width:]
+            for total, moves in zip(sums, by_period.T, strict=True):
+                total += panel.unit.sum(panel.periods.expand(moves), self.score)
+        return sums.T
+
+    def chained(self, panel: Panel, rows: Array, derivative: Array) -> Array:
+        """Turn derivatives in some rows' `index` into derivatives in the parameters.
+
+        `derivative` holds an array shaped like `rows` for each quantity.
+        """
+        rows, derivative = rows.ravel(), derivative.reshape(len(derivative), -1).T
+        gradient = take_rows(self.values, rows).T @ derivative
+        if not len(self.free):
+            return gradient
+        periods = Groups(panel.periods.codes[rows], panel.periods.size)
+        return np.vstack([gradient, periods.sum(derivative)[self.free]])
+
+
+@dataclass
+class _Likelihood:
+    """The sum of log L(x'b + c[on] - c[off]) over pairs, with period effects c.
+
+    `cells` is on * periods + off, for the treated and the untreated period, and only
+    the effects of the periods `free` are parameters. No dummy is built for them.
+    """
+
+    x: Array
+    weights: Array | None
+    cells: Array
+    free: Array
+    periods: int
+
+    def steps(self, effects: Array) -> Array:
+        """Return c[on] - c[off] for each cell, given the free periods' effects."""
+        by_period = np.zeros(self.periods if len(self.free) else 0)
+        by_period[self.free] = effects
+        return (by_period[:, None] - by_period).ravel()
+
+    def _margins(self, params: Array) -> Callable[[slice], Array]:
+        width = self.x.shape[1]
+        steps = self.steps(params[width:])
+
+        def within(part: slice) -> Array:
+            margin = self.x[part] @ params[:width]
+            return margin + steps.take(self.cells[part]) if len(steps) else margin
+
+        return within
+
+    def largest_change(self, step: Array) -> float:
+        """Return the most that a step in the parameters moves a pair's log-odds."""
+        margins = self._margins(step)
+        return max(np.abs(margins(part)).max() for part in blocks(len(self.x)))
+
+    def derivatives(self, params: Array) -> tuple[Array, Array, Array]:
+        """Return each pair's weighted q, the gradient, and minus the Hessian."""
+        margins, width = self._margins(params), self.x.shape[1]
+        slope = np.empty(len(self.x))
+        # The sums by cell of the curvature, the slope, and the curvature times x.
+        by_cell = np.zeros((width + 2, self.periods**2 if len(self.free) else 0))
+
+        def fill(part: slice) -> Array:
+            x, odds = self.x[part].T, np.exp(np.minimum(margins(part), 300))
+            q = 1 / (1 + odds)
+            slope[part] = q if self.weights is None else q * self.weights[part]
+            bend = slope[part] * q * odds
+            bent = x * bend
+            if len(self.free):
+                for sums, values in zip(
+                    by_cell, [bend, slope[part], *bent], strict=True
+                ):
+                    np.add.at(sums, self.cells[part], values)
+            return np.vstack([x @ slope[part], bent @ x.T])
+
+        parts = blocks(len(slope))
+        if not len(self.free):
+            sums = np.sum(in_threads(fill, parts, len(slope)), axis=0)
+            return slope, sums[0], sums[1:]
+        sums = np.sum([fill(part) for part in parts], axis=0)  # they share `by_cell`
+        tables, free = by_cell.reshape(width + 2, self.periods, -1), self.free
+        links = tables[0] + tables[0].T
+        own = (np.diag(links.sum(axis=0)) - links)[np.ix_(free, free)]
+        net = (tables[1:].sum(axis=2) - tables[1:].sum(axis=1))[:, free]
+        hessian = np.block([[sums[1:], net[1:]], [net[1:].T, own]])
+        return slope, np.r_[sums[0], net[0]], hessian
+
+    def thinned(self, stride: int) -> "_Likelihood":
+        """Return the likelihood of every `stride`-th pair."""
+        weights = None if self.weights is None else self.weights[::stride]
+        x, cells = np.asfortranarray(self.x[::stride]), self.cells[::stride].copy()
+        return _Likelihood(x, weights, cells, self.free, self.periods)
+
+
+def _inverse(hessian: Array) -> Array:
+    scale = np.sqrt(np.maximum(hessian.diagonal(), 1e-300))
+    scale = np.outer(scale, scale)
+    return np.linalg.inv(hessian / scale) / scale
+
+
+def _maximise(likelihood: _Likelihood, params: Array) -> tuple[Array, bool]:
+    """Climb by Newton's method. Return the maximum, or else the direction of escape."""
+    weight = 1 if likelihood.weights is None else likelihood.weights.mean()
+    _, gradient, hessian = likelihood.derivatives(params)
+    step = params
+    for _ in range(_STEPS):
+        try:
+            step = _inverse(hessian) @ gradient
+        except np.linalg.LinAlgError:
+            break
+        change, gain = likelihood.largest_change(step), gradient @ step
+        if change < _TOLERANCE:
+            return params + step, True
+        if not gain > _FLAT * weight:  # nothing is gained, and yet the steps go on
+            return (params + step, True) if change < 1e-2 else (step, False)
+        for _ in range(_HALVINGS):
+            _, gradient, hessian = likelihood.derivatives(params + step)
+            if gradient @ step > -gain / 2:
+                break
+            step, gain = step / 2, gain / 2
+        params = params + step
+    return step, False
+
+
+def _listed_pairs(pairing: Pairing, gap: int) -> tuple[Array, Array]:
+    """Return the treated and the untreated row of each pair."""
+    panel = pairing.panel
+    name, rows = treatment(panel)[1], np.flatnonzero(pairing.usable)
+    partners = pairing.earlier(rows, gap, gap + REACH)
+    later, earlier = np.repeat(rows, partners.counts), partners.all()
+    if not len(later):
+        raise IdentificationError(
+            f"There are no pairs: no unit has two periods, {gap} to {gap + REACH} apart, "
+            f"that differ in {name!r} and have the propensity's terms."
+        )
+    rising = pairing.treated[later]
+    if rising.all() or not rising.any():
+        raise IdentificationError(
+            f"In every pair of periods {gap} or more apart, {name!r} switches "
+            f"{'on' if rising[0] else 'off'}, so their order alone predicts it "
+            "(separation). This estimator needs treatment that switches both ways; "
+            "pte.wfe estimates the effect of one that does not."
+        )
+    return np.where(rising, later, earlier), np.where(rising, earlier, later)
+
+
+def _circles(cells: Array, periods: int) -> Array:
+    """Group the periods whose effects lie a finite distance apart.
+
+    Draw an arrow from each pair's treated period to its untreated one. Between
+    periods that no circle of arrows joins, all arrows point one way: the effects
+    predict those pairs exactly, and their residuals are zero.
+    """
+    arrows = np.bincount(cells, minlength=periods**2) > 0
+    graph = sparse.csr_matrix(arrows.reshape(periods, periods))
+    return connected_components(graph, connection="strong")[1]
+
+
+def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
+    """Maximise the sum of log L(x'b), with x = (D_t - D_s)(V_t - V_s), over pairs."""
+    panel = pairing.panel
+    block, time = panel.blocks["propensity"], panel.periods
+    on, off = _listed_pairs(pairing, gap)
+    free = cells = np.zeros(0, dtype=np.intp)
+    circles = None
+    if "time" in panel.roles:
+        cells = time.codes[on].astype(np.intp) * time.size + time.codes[off]
+        circles = _period_circles(panel, cells)
+        free = np.setdiff1d(np.arange(time.size), np.unique(circles, True)[1])
+        circles = time.expand(circles) if len(free) < time.size - 1 else None
+        if circles is not None:
+            joined = circles[on] == circles[off]
+            on, off, cells = on[joined], off[joined], cells[joined]
+
+    values = np.where(pairing.usable, block.values.T, 0.0).T
+    weights = None if panel.weights is None else panel.weights[on]
+    x = take_rows(values, on)
+    noise = PRECISION * column_norms(x, weights)
+    for part in blocks(len(x)):
+        x[part] -= take_rows(values, off[part])
+    likelihood = _Likelihood(x, weights, cells, free, time.size)
+    if len(free) and block.names:  # take the periods' effects out of V
+        width = x.shape[1]
+        hessian = likelihood.derivatives(np.zeros(width + len(free)))[2][width:]
+        trends = np.zeros((time.size, width))
+        trends[free] = np.linalg.solve(hessian[:, width:], hessian[:, :width])
+        for column, trend in zip(x.T, trends.T, strict=True):
+            column -= likelihood.steps(trend[free]).take(cells)
+        values -= time.expand(trends)
+    kept = least_squares(x, np.zeros(len(x)), noise, weights).kept
+    if len(kept) < x.shape[1]:
+        likelihood.x, values = x.T[kept].T, values.T[kept].T
+    usable = np.maximum(panel.unit.sum(pairing.usable), 1)
+    for column in values.T:
+        means = panel.unit.sum(column) / usable
+        for part in blocks(len(column)):
+            column[part] -= means.take(panel.unit.codes[part])
+
+    params = _maximum(likelihood, panel, [block.names[j] for j in kept])
+    q, _, hessian = likelihood.derivatives(params)
+    del x, likelihood
+    effects, score = np.zeros(time.size), np.bincount(on, q, len(panel))
+    effects[free] = params[len(kept) :]
+    np.subtract.at(score, off, q)
+    paired = np.zeros(len(panel), dtype=bool)
+    paired[on] = paired[off] = True
+    return PairLogit(
+        slopes=params[: len(kept)],
+        kept=kept,
+        effects=effects,
+        circles=circles,
+        paired=paired,
+        count=len(on),
+        values=values,
+        free=free,
+        score=score,
+        inverse=_inverse(hessian),
+    )
+
+
+def _period_circles(panel: Panel, cells: Array) -> Array:
+    """Return `_circles`, refusing period effects that cannot be estimated."""
+    time = panel.periods
+    if time.size > MOST_PERIODS:
+        raise PanelDataError(
+            f"estimator='pairs' takes effects for up to {MOST_PERIODS:,} periods, and "
+            f"{time.name!r} has {time.size:,}. Move it from behind the bar to time=."
+        )
+    circles = _circles(cells, time.size)
+    if circles.max() == time.size - 1:
+        raise IdentificationError(
+            f"The effects of {time.name!r} predict {treatment(panel)[1]!r} in every pair "
+            "of periods (separation), since units switch together. Move it from behind "
+            "the bar to time=, if the timing is as good as random."
+        )
+    return circles
+
+
+def _maximum(likelihood: _Likelihood, panel: Panel, names: list[str]) -> Array:
+    """Return the parameters, starting from those of a sample if there are many pairs."""
+    params = np.zeros(len(names) + len(likelihood.free))
+    if not len(params):
+        return params
+    if (stride := len(likelihood.x) // (2 * BLOCK)) > 3:
+        start, found = _maximise(likelihood.thinned(stride), params)
+        params = start if found else params
+    params, found = _maximise(likelihood, params)
+    if found:
+        return params
+    sway = np.abs(params[: len(names)]) * np.abs(likelihood.x).max(axis=0, initial=0)
+    guilty = [n for n, s in zip(names, sway, strict=True) if not s < 0.05 * sway.max()]
+    raise IdentificationError(
+        f"Perfect separation: in some of the {counted(len(likelihood.x), 'pair')} of "
+        f"periods, which one has {treatment(panel)[1]!r} is predicted without error by "
+        f"{listing(guilty)}, so the likelihood has no maximum. Remove or coarsen those "
+        "terms of `propensity`."
+    )
+
+
+def pair_logit_estimate(panel: Panel, gap: int) -> Estimate:
+    """Report the slopes of `fit_pair_logit`, with each unit's influence."""
+    logit, block = fit_pair_logit(Pairing(panel), gap), panel.blocks["propensity"]
+    name, units = treatment(panel)[1], panel.unit.any(logit.paired)
+    slopes = np.eye(len(logit.inverse), len(logit.kept))
+    return Estimate(
+        params=logit.slopes,
+        names=[block.names[j] for j in logit.kept],
+        causal=[],
+        scores=logit.influence(panel, slopes)[units],
+        bread=np.eye(len(logit.kept)),
+        score_rows=panel.unit.first[units],
+        per_unit=True,
+        used=logit.paired,
+        dropped={"in no pair of periods": int(np.count_nonzero(~logit.paired))},
+        treated_rows=panel.unit.first[units],
+        about=Description(
+            estimand=f"None: this predicts the log-odds of {name}, within units.",
+            label=("logit slope", "varying"),
+            facts={
+                "Movers": f"{np.count_nonzero(units):,}",
+                "Gap": counted(gap, "period"),
+                "Pairs": f"{logit.count:,}",
+            },
+            warnings=dropped_warning(block.names, logit.kept),
+        ),
+    )

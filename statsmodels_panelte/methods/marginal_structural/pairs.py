@@ -1,0 +1,160 @@
+"""Pairs of one unit's periods in which its treatment differs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...linalg.groups import BLOCK, ranges
+from ...panel.data import Panel
+from ...support.parallel import in_threads, progress
+from ...support.types import Array
+from .windows import scored_rows, treatment
+
+T = TypeVar("T")
+
+#: The most rows down a tile.
+_TALLEST = 16
+
+
+class Tiles(NamedTuple):
+    """Small tables of rows by partners. The tables run along each array's last axis.
+
+    Attributes
+    ----------
+    places : ndarray
+        The positions in `Partners.rows` of the rows down each table.
+    rows, others : ndarray
+        The panel's rows down each table, and across it.
+    paired : ndarray
+        Down by across: whether the two are partners, and not just padding.
+    """
+
+    places: Array
+    rows: Array
+    others: Array
+    paired: Array
+
+
+@dataclass
+class Partners:
+    """For each of `rows`, the partners ``pool[start : start + count]``."""
+
+    rows: Array
+    starts: Array
+    counts: Array
+    pool: Array
+
+    def all(self) -> Array:
+        """Return the partners of the first row, then of the second, and so on."""
+        return self.pool[ranges(self.starts, self.counts)]
+
+    def by_tiles(self, task: Callable[[Tiles], T]) -> list[T]:
+        """Map `task` over batches of tiles, which hold each pair once.
+
+        A long panel has far more pairs than rows, so they are never listed, and
+        memory is linear in the rows.
+        """
+
+        def apply(batch: Array) -> T:
+            result = task(self._tiles(*batch))
+            bar.update()
+            return result
+
+        with progress(len(self._batches), "pairs") as bar:
+            return in_threads(apply, self._batches, self.counts.sum())
+
+    @cached_property
+    def _batches(self) -> list[Array]:
+        """Cut `rows` into tiles, and batch those of like width: (tops, heights) each.
+
+        Neighbours share a tile if their partners start alike.
+        """
+        if not self.counts.any():
+            return []
+        runs = np.flatnonzero(np.diff(self.starts, prepend=-1))
+        lengths = np.diff(runs, append=len(self.rows))
+        height = min(len(self.rows) // (4 * len(runs)) + 1, _TALLEST)
+        tops = np.flatnonzero(ranges(0 * runs, lengths) % height == 0)
+        heights = np.diff(tops, append=len(self.rows))
+        widths = np.maximum.reduceat(self.counts, tops)
+        order = np.argsort(
+            widths.astype(np.min_scalar_type(widths.max())), kind="stable"
+        )
+        order = order[np.count_nonzero(widths == 0) :]
+        cuts = np.flatnonzero(np.diff(np.cumsum(widths[order]) // BLOCK)) + 1
+        return np.split(np.array([tops[order], heights[order]]), cuts, axis=1)
+
+    def _tiles(self, tops: Array, heights: Array) -> Tiles:
+        down = np.arange(heights.max())[:, None]
+        places = tops + np.minimum(down, heights - 1)
+        counts = self.counts[places] * (down < heights)
+        across = np.arange(counts.max(), dtype=counts.dtype)[:, None]
+        others = self.pool.take(self.starts[tops] + across, mode="clip")
+        return Tiles(places, self.rows[places], others, across < counts[:, None])
+
+
+class Pairing:
+    """Finds a row's partners: its unit's usable rows with the other treatment.
+
+    A row is usable if it has the treatment and every propensity term. The pool
+    lists the untreated rows and then the treated, each by unit and period, so a
+    row's partners within a span of periods are consecutive there.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel, self.usable = panel, scored_rows(panel)
+        self.treated = treatment(panel)[0] == 1
+        #: Masks of the usable rows: the untreated, and the treated.
+        self.arms = arms = [self.usable & ~self.treated, self.usable & self.treated]
+        self._pool = np.concatenate([np.flatnonzero(arm) for arm in arms])
+        short = len(panel) < 2**31
+        # For each arm, the place in the pool of its first row from a given one on.
+        self._places = np.zeros(2 * len(panel) + 1, np.int32 if short else np.intp)
+        self._places[1:] = np.concatenate(arms)
+        np.cumsum(self._places, out=self._places)
+        unit, time = panel.unit, panel.periods.codes
+        self._bounds = np.r_[unit.first, len(panel)]
+        spans = time[self._bounds[1:] - 1] - time[unit.first] + 1
+        self._unbroken = bool((spans == unit.counts).all())
+
+    def unit_start(self, rows: Array) -> Array:
+        """Return the first row of each row's unit."""
+        return self._bounds[self.panel.unit.codes[rows]]
+
+    def since(self, rows: Array, back: int) -> Array:
+        """Return the unit's first row that is at most `back` periods before each row."""
+        if self._unbroken:
+            return np.maximum(rows - back, self.unit_start(rows))
+        keys = self.panel.cells.keys
+        wanted = keys[rows] - np.minimum(back, self.panel.periods.codes[rows])
+        cells = self.panel.unit.size * self.panel.periods.size
+        if cells > min(4 * len(rows), 2**31 - 1):
+            return np.searchsorted(keys, wanted)
+        before = np.zeros(cells + 1, dtype=np.int32)  # the rows before each cell
+        before[1:][keys] = 1
+        return np.cumsum(before, out=before)[wanted]
+
+    def arms_through(self, rows: Array) -> tuple[Array, Array]:
+        """Count the unit's untreated and treated usable periods up to each row."""
+        first = self.unit_start(rows)
+        untreated, treated = self._places, self._places[len(self.panel) :]
+        return (
+            untreated[rows + 1] - untreated[first],
+            treated[rows + 1] - treated[first],
+        )
+
+    def between(self, rows: Array, first: Array, stop: Array) -> Partners:
+        """Return the partners of `rows` among the rows from `first` to before `stop`."""
+        arm = ~self.treated[rows] * len(self.panel)
+        starts = self._places[arm + first]
+        return Partners(rows, starts, self._places[arm + stop] - starts, self._pool)
+
+    def earlier(self, rows: Array, gap: int, farthest: int | None = None) -> Partners:
+        """Return the partners that are `gap` or more periods before `rows`."""
+        first = (
+            self.unit_start(rows) if farthest is None else self.since(rows, farthest)
+        )
+        return self.between(rows, first, self.since(rows, gap - 1))

@@ -1,0 +1,61 @@
+"""Tables that show whether the propensity model did its job, and with what."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ...support.parallel import run_jobs
+from ...support.types import Array
+from .balancing import dummies
+from .columns import Columns, joined, standardized
+from .nuisance import FirstStage
+
+
+def _correlation(x: Array, d: Array, weights: Array) -> Array:
+    d = d - weights @ d
+    return (weights * d) @ x / np.sqrt(weights @ d**2)
+
+
+def balance_table(stage: FirstStage) -> pd.DataFrame:
+    """Relate each covariate and score to the treatment, before and after adjusting."""
+    sample, features = stage.sample, stage.features
+    scores = replace(
+        features.scores, values=sample.groups.expand(features.scores.values)
+    )
+    periods: list[Columns] = [dummies(p) for p in [features.periods] if p is not None]
+    table = joined([features.covariates, *periods, scores])
+    weights, d, x = sample.weights, sample.d, standardized(table.values)
+    x -= weights @ x
+    x /= np.sqrt(weights @ x**2)
+    if stage.settings.estimator == "partial":
+        before, after = (_correlation(x, w, weights) for w in (d, d - stage.propensity))
+    else:
+
+        def difference(treated: Array, control: Array) -> Array:
+            means = [(weights * w) @ x / (weights @ w) for w in (treated, control)]
+            return means[0] - means[1]
+
+        before = difference(d, 1 - d)
+        after = difference(stage.inverse_weights(1), stage.inverse_weights(0))
+    return pd.DataFrame({"unadjusted": before, "adjusted": after}, table.names)
+
+
+def _squared_error(stage: FirstStage) -> float:
+    return stage.sample.weights @ (stage.sample.d - stage.propensity) ** 2
+
+
+def importance_table(stage: FirstStage) -> pd.Series:
+    """Refit the treatment's model without each term in turn (Figure C.1)."""
+    terms, treatment = stage.features.terms, stage.panel.treatment
+
+    def error_without(term: str) -> float:
+        fewer = stage.features.without(term, treatment)
+        return _squared_error(replace(stage, features=fewer, warnings=[]))
+
+    # One term at a time: the folds within it are what runs in parallel.
+    errors = np.array(run_jobs(error_without, terms, n_jobs=1, label="importance"))
+    rise = pd.Series(
+        100 * (errors / _squared_error(stage) - 1), terms, name="importance"
+    )
+    return rise.sort_values(ascending=False, kind="stable")

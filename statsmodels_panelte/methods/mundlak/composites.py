@@ -1,0 +1,173 @@
+"""Getting seeds, weights and groups to the parts of a pipeline, a search or a stack.
+
+Everything here changes a fresh clone, never the user's object.
+"""
+
+import copy
+import inspect
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias
+
+from ...support.types import Array
+
+#: An estimator or a splitter in scikit-learn's style, whose methods are all optional.
+Part: TypeAlias = Any
+
+
+def cloned(model: Part) -> Part:
+    """Return an unfitted copy."""
+    try:
+        from sklearn.base import clone
+    except ImportError:
+        return copy.deepcopy(model)
+    return clone(model, safe=False)
+
+
+def kind_of(model: Part) -> str | None:
+    """Return "classifier" or "regressor", if scikit-learn knows it for one."""
+    try:
+        from sklearn.base import BaseEstimator, is_classifier, is_regressor
+    except ImportError:
+        return None
+    if not isinstance(model, BaseEstimator):
+        return None
+    if is_classifier(model):
+        return "classifier"
+    return "regressor" if is_regressor(model) else None
+
+
+def routing_is_on() -> bool:
+    """Tell whether the user has enabled scikit-learn's metadata routing."""
+    try:
+        from sklearn import get_config
+    except ImportError:
+        return False
+    return get_config()["enable_metadata_routing"]
+
+
+def routing(enabled: bool) -> AbstractContextManager[None]:
+    """Set metadata routing for a while. A worker does not inherit the user's setting."""
+    if enabled == routing_is_on():
+        return nullcontext()
+    from sklearn import config_context
+
+    return config_context(enable_metadata_routing=enabled)
+
+
+def parts(value: Part) -> Iterator[Part]:
+    """Yield an estimator and every estimator and splitter in it, a search's grid too."""
+    if isinstance(value, str | bytes | type):
+        return
+    if hasattr(value, "fit") or hasattr(value, "split"):
+        yield value
+        value = value.get_params(deep=False) if hasattr(value, "get_params") else None
+    if isinstance(value, dict | list | tuple):
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from parts(inner)
+
+
+def seed_parts(model: Part, seed: int) -> None:
+    """Set every ``random_state`` that is None."""
+    for part in parts(model):
+        if hasattr(part, "get_params") and hasattr(part, "set_params"):
+            if part.get_params(deep=False).get("random_state", seed) is None:
+                part.set_params(random_state=seed)
+        elif getattr(part, "random_state", seed) is None:
+            part.random_state = seed
+
+
+def _splits_by_group(part: Part) -> bool:
+    if not hasattr(part, "split"):
+        return False
+    if hasattr(part, "get_metadata_routing"):
+        return bool(part.get_metadata_routing().consumes("split", ["groups"]))
+    return "groups" in inspect.signature(part.split).parameters
+
+
+def _pin_splits(model: Part, table: Array, target: Array, groups: Array) -> None:
+    """Replace a group splitter by its splits, wherever it sees all the training rows.
+
+    That also serves the estimators that cannot pass groups on, such as a stack.
+    """
+    if _splits_by_group(getattr(model, "cv", None)):
+        model.cv = list(model.cv.split(table, target, groups))
+    for _, step in getattr(model, "steps", ()):
+        _pin_splits(step, table, target, groups)
+    if hasattr(model, "regressor"):
+        _pin_splits(model.regressor, table, target, groups)
+
+
+def _is_search(model: Part) -> bool:
+    return hasattr(model, "param_grid") or hasattr(model, "param_distributions")
+
+
+def _predictor(model: Part) -> tuple[str, Part]:
+    """Return the prefix of the keywords that reach the part that predicts, and that part."""
+    if hasattr(model, "steps"):
+        name, last = model.steps[-1]
+        prefix, predictor = _predictor(last)
+        return f"{name}__{prefix}", predictor
+    if _is_search(model):
+        return _predictor(model.estimator)
+    if getattr(model, "regressor", None) is not None:
+        return _predictor(model.regressor)
+    return "", model
+
+
+def takes_weights(model: Part) -> bool:
+    """Tell whether the part that predicts can be fitted with weights."""
+    taken = inspect.signature(_predictor(model)[1].fit).parameters
+    return "sample_weight" in taken or any(
+        p.kind is p.VAR_KEYWORD for p in taken.values()
+    )
+
+
+def _weights_undecided(part: Part, method: str) -> bool:
+    """Tell whether a method can take weights, and the user has not said if it should."""
+    if not hasattr(part, f"set_{method}_request"):
+        return False
+    own = part.get_metadata_routing()
+    if not hasattr(own, method):  # a router, which lists its own requests as a route
+        own = getattr(dict(iter(own)).get("$self_request"), "router", None)
+    requests = getattr(own, method).requests if own is not None else {}
+    return requests.get("sample_weight", False) is None
+
+
+def _request_weights(model: Part) -> None:
+    """Have each part that can take weights ask for them, unless the user has chosen."""
+    from sklearn.metrics import get_scorer
+
+    for part in parts(model):
+        if _is_search(part) and isinstance(part.scoring, str):
+            part.scoring = get_scorer(part.scoring)
+        for owner in (part, getattr(part, "scoring", None)):
+            for method in ("fit", "score"):
+                if _weights_undecided(owner, method):
+                    getattr(owner, f"set_{method}_request")(sample_weight=True)
+
+
+def fit_arguments(
+    model: Part,
+    table: Array,
+    target: Array,
+    groups: Array,
+    weights: Array | None,
+    routed: bool,
+) -> tuple[dict[str, Array], bool]:
+    """Prepare `model`; return the keywords of its ``fit``, and whether to route them.
+
+    Routing is used if the user has it on, or if nothing else reaches the parts.
+    """
+    _pin_splits(model, table, target, groups)
+    inner = list(parts(model))
+    extra = {"groups": groups} if any(map(_splits_by_group, inner)) else {}
+    if weights is None:
+        return extra, routed or bool(extra)
+    prefix, predictor = _predictor(model)
+    hidden = any(hasattr(part, "steps") for part in parts(predictor))
+    if not (extra or hidden or (routed and len(inner) > 1)):
+        return {f"{prefix}sample_weight": weights}, False
+    with routing(True):
+        _request_weights(model)
+    return {**extra, "sample_weight": weights}, True

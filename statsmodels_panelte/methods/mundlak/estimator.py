@@ -1,0 +1,133 @@
+"""From a panel to an Estimate: run the stages, count the rows, and say what was done."""
+
+from functools import partial
+
+import numpy as np
+
+from ...inference.estimate import Description, Estimate
+from ...panel.data import Panel
+from ...support.errors import counted, listing
+from .averages import EFFECT, averages
+from .cautions import cautions
+from .nuisance import FirstStage
+from .options import TRIMMED, MundlakSettings
+from .outcomes import Outcome
+from .records import MundlakDetails, MundlakEstimate, MundlakStats
+from .splits import Splits, over_splits
+
+
+def as_estimate(stage: FirstStage, splits: Splits, names: list[str]) -> Estimate:
+    """Average the splits, and place the scores and the rows used on the panel."""
+    sample, panel = stage.sample, stage.panel
+    values, by_mover = splits.averaged()
+    scores = np.zeros((panel.unit.size, len(names)))
+    scores[sample.units] = by_mover
+    used = np.zeros(len(panel), dtype=bool)
+    used[sample.rows] = stage.inside if stage.settings.estimator in TRIMMED else True
+    return Estimate(
+        params=values,
+        names=names,
+        causal=names,
+        scores=scores[panel.movers],
+        score_rows=panel.unit.first[panel.movers],
+        bread=np.eye(len(names)),
+        per_unit=True,
+        used=used,
+        treated_rows=used,
+    )
+
+
+def _centre_on_all_groups(estimate: Estimate, panel: Panel) -> None:
+    """Centre the scores as eq. 3.6 does, over all M groups; a stayer's is zero."""
+    mass = panel.unit_weights / panel.unit_weights.sum()
+    scores = -np.outer(mass, estimate.scores.sum(axis=0))
+    scores[panel.movers] += estimate.scores
+    estimate.scores, estimate.score_rows = scores, panel.unit.first
+
+
+def _estimand(panel: Panel, settings: MundlakSettings) -> str:
+    d, y, group = panel.treatment, panel.outcome, panel.unit.name
+    if settings.estimator == "partial":
+        return (
+            f"An average of the effects of {d} on {y} in the levels of {group} where "
+            f"{d} varies, weighted by its variance given the covariates and the "
+            "balancing scores."
+        )
+    low, high = settings.overlap
+    whose = "this sample's" if settings.target == "sample" else "the population's"
+    return (
+        f"The average effect of {d} on {y} in {whose} overlap set: rows with a "
+        f"propensity score in [{low:g}, {high:g}], in the levels of {group} where {d} "
+        "varies. Groups count equally, whatever their size."
+    )
+
+
+def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
+    settings, features, sample = stage.settings, stage.features, stage.sample
+    default = "logit" if settings.binary else "linear"
+    models = (
+        f"treatment, {settings.propensity.name if settings.propensity else default}"
+    )
+    if settings.estimator != "ipw":
+        models += (
+            f"; outcome, {settings.outcome.name if settings.outcome else 'linear'}"
+        )
+        models += " in each arm" * (settings.estimator != "partial")
+    scores = listing(dict.fromkeys(features.scores.terms), 12) or "none varies"
+    notes = [f"Models: {models}. Balancing scores: {scores}.", *features.notes]
+    trimmed = settings.estimator in TRIMMED
+    if trimmed and (outside := int(np.sum(~sample.groups.any(stage.inside)))):
+        notes.append(
+            f"The overlap set has no row of {counted(outside, 'mover')}. Such groups "
+            "still help to fit the models, and so count among the clusters."
+        )
+    if outcome.refused:
+        notes.append(
+            f"{outcome.refused[0]} cannot fit an outcome less its group's level. It was "
+            "fitted to the outcome itself, and a linear model to the levels."
+        )
+    if len(splits.values) > 1:
+        notes.append(
+            f"Another seed would move the estimate by about {splits.seed_share[0]:.0%} "
+            "of its standard error."
+        )
+    if settings.balancing != "means":
+        notes.append(
+            "Only the bootstrap counts the error from estimating the balancing scores."
+        )
+    return notes
+
+
+def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate:
+    """Estimate the average effect with any estimator but the linear one."""
+    first = FirstStage.of(panel, settings)
+    outcome = Outcome.of(first, first.y)
+    splits = over_splits(first, partial(averages, outcome, [EFFECT]))
+    stage = first.with_mean_of(splits.propensities)
+    sample, name, trimmed = stage.sample, panel.treatment, settings.estimator in TRIMMED
+    estimate, count = as_estimate(stage, splits, [name]), len(splits.values)
+    estimate.about = Description(
+        estimand=_estimand(panel, settings),
+        label=("ATE", "overlap set") if trimmed else ("weighted", "movers"),
+        facts={
+            "Estimator": settings.estimator,
+            "Group levels": "absorbed" if outcome.within else "kept",
+            "Folds": str(sample.folds) + f" ({count} splits)" * (count > 1),
+            "Balancing scores": str(len(stage.features.scores)),
+        },
+        notes=_notes(stage, outcome, splits),
+        warnings=cautions(stage, splits),
+    )
+    stayers = len(panel) - len(sample.rows)
+    estimate.dropped = {f"{name} never varies within {panel.unit.name}": stayers}
+    if settings.target == "sample":
+        _centre_on_all_groups(estimate, panel)
+    share = None
+    if trimmed:
+        movers = np.average(panel.movers, weights=panel.unit_weights)
+        share = float(movers * stage.share_inside)
+        estimate.about.facts["Overlap share"] = f"{share:.3f}"
+        estimate.dropped["outside the overlap set"] = int((~stage.inside).sum())
+    by_split = tuple(float(values[0]) for values in splits.values)
+    stats = MundlakStats(share, by_split, float(splits.seed_share[0]))
+    return estimate.with_record(stats, MundlakDetails(splits.propensities))

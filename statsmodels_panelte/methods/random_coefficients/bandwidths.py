@@ -1,0 +1,113 @@
+"""The bandwidth h, within which a unit's determinant makes it a stayer."""
+
+import numpy as np
+
+from ...support.types import Array
+from .matrices import Design
+
+# Determinants this close to the bandwidth, or to each other, count as equal.
+_TIE = 1 + 1e-10
+_FURTHER_SHARES = (0, 0.01, 0.02, 0.05, 0.1, 0.2)
+# Past this mean, weights read as repeats would more than halve the rule's bandwidth.
+_MOST_REPEATS = 8
+
+
+def is_stayer(design: Design, bandwidth: float) -> Array:
+    """Tell for each unit whether its absolute determinant is at most `bandwidth`."""
+    return np.abs(design.determinant) <= bandwidth * _TIE
+
+
+def frequencies(design: Design) -> Array:
+    """Return how many units each one stands for.
+
+    Small whole-number weights count repeated units. Others, such as a survey's rounded
+    weights or populations, add no information, and are scaled to average one.
+    """
+    weights = design.panel.unit_weights
+    repeats = weights.mean() <= _MOST_REPEATS and (weights == weights.round()).all()
+    return weights if repeats else weights / weights.mean()
+
+
+def quantiles(values: Array, counts: Array, levels: Array) -> Array:
+    """Return ``np.quantile`` of `values`, each repeated `counts` times."""
+    order = np.argsort(values)
+    ends, places = np.cumsum(counts[order]), (counts.sum() - 1) * levels
+    ranks = np.floor(places) + np.array([[0], [1]])
+    below, above = values[order][np.searchsorted(ends[:-1], ranks + 1e-6, "right")]
+    return below + (places - ranks[0]) * (above - below)
+
+
+def _spread(values: Array, counts: Array, signed: bool) -> float:
+    """Return min(sd, IQR / 1.34), or the sd if most values are equal.
+
+    Values whose sign is arbitrary count half with each sign.
+    """
+    if not signed:
+        values, counts = np.r_[values, -values], np.r_[counts, counts]
+    centred = values - np.average(values, weights=counts)
+    sd = np.sqrt(counts @ centred**2 / max(counts.sum() - 1, 1))
+    low, high = quantiles(values, counts, np.array([0.25, 0.75]))
+    return float(min(sd, (high - low) / 1.34) if high - low > 1e-9 * sd else sd)
+
+
+def rule_bandwidth(design: Design) -> float:
+    """Return 0.5 min(sd, IQR / 1.34) N^(-1/3), as in Graham and Powell (2012).
+
+    Without periods, the order of a unit's rows would set the sign of det(X).
+    """
+    counts, signed = frequencies(design), design.panel.time is not None
+    spread = _spread(design.determinant, counts, signed or not design.square)
+    return 0.5 * spread * counts.sum() ** (-1 / 3)
+
+
+def default_bandwidth(design: Design) -> float:
+    """Return the rule if T = p, and zero if T > p.
+
+    Where only some units have p rows, their coefficients still have no mean. The
+    rule is then taken on those units' det(X), and squared to apply to det(X'X).
+    """
+    if design.square:
+        return rule_bandwidth(design)
+    short, counts = design.panel.unit.counts == design.p, frequencies(design)
+    if not short.any():
+        return 0.0
+    spread = _spread(design.volume[short], counts[short], signed=False)
+    bandwidth = (0.5 * spread * counts.sum() ** (-1 / 3)) ** 2
+    trims = design.determinant[is_stayer(design, bandwidth)].any()
+    return bandwidth if trims else 0.0
+
+
+def wide_bandwidth(design: Design) -> float:
+    """Return a band from which to estimate the effect of units that never move (T = p).
+
+    Their slope is the near stayers', whose variance is of order 1 / (N h^3). Under
+    the rule's N^(-1/3) that does not fall with N. So the band grows until the near
+    stayers are as many as the exact ones, but not past Silverman's bandwidth for a
+    uniform kernel, 1.84 min(sd, IQR / 1.34) n^(-1/5) among the n units that move.
+    At that rate the bias vanishes faster than the standard error, if the mean slope
+    is smooth in the determinant.
+    """
+    moving = design.determinant != 0
+    if moving.all():
+        return 0.0
+    values, counts = design.determinant[moving], frequencies(design)[moving]
+    widest = 1.84 * _spread(values, counts, signed=False) * counts.sum() ** (-1 / 5)
+    # Half of the units that move stay movers, however few they are.
+    share = min(design.shares @ ~moving / (design.shares @ moving), 0.5)
+    equal = quantiles(np.abs(values), counts, np.array([share]))[0]
+    bandwidth = float(min(widest, equal))
+    return 0.0 if is_stayer(design, bandwidth).all() else bandwidth
+
+
+def share_bandwidth(design: Design, share: float) -> float:
+    """Return the largest determinant that makes at most `share` of the units stayers."""
+    order = np.argsort(np.abs(design.determinant))
+    sizes, reached = np.abs(design.determinant)[order], np.cumsum(design.shares[order])
+    with_ties = reached[np.searchsorted(sizes, sizes * _TIE, "right") - 1]
+    return float(sizes[with_ties <= share * _TIE].max(initial=0))
+
+
+def further_bandwidths(design: Design, share: float) -> list[float]:
+    """List those that trim up to a fifth of the movers, beyond `share` of the units."""
+    shares = (share + further * (1 - share) for further in _FURTHER_SHARES)
+    return sorted({share_bandwidth(design, total) for total in shares})

@@ -1,0 +1,235 @@
+"""The matrices of eq. 16, E[Y | W, X] = W delta + X beta(X), and the rows behind them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ...columns.ids import Factor
+from ...formula.blocks import check_size
+from ...inference.regression import dropped_warning
+from ...linalg.least_squares import PRECISION, column_norms, least_squares
+from ...panel.data import Panel
+from ...reporting.drawing import period_label
+from ...support.errors import IdentificationError, counted, listing
+from ...support.types import Array
+from .unit_algebra import UnitQR, adjugate, whitener
+
+
+@dataclass(eq=False)
+class Design:
+    """Y, X and W by row, for the units that have at least p rows.
+
+    W has two blocks: the sparse time `shifts`, and the `common` regressors. With
+    an error covariance, `y`, `qr` and both blocks are premultiplied by its
+    inverse root.
+
+    Attributes
+    ----------
+    panel, used
+        The rows in use, and their mask in the panel that was given.
+    columns, common_columns : ndarray
+        Which columns of the formula's first and third parts are in X and W; -1
+        stands for a common intercept.
+    names, w_names : list of str
+        The names of X's and W's columns.
+    origin : ndarray
+        Slope shifts multiply the regressors less this: their mean if T > p, so that
+        the sums of squares keep their digits, and otherwise zero.
+    error_cov : ndarray or None
+        V, over the whole calendar.
+    volume : ndarray
+        The square root of each unit's det(X'V^-1 X), on which T > p trims.
+    """
+
+    panel: Panel
+    used: Array | None
+    y: Array
+    qr: UnitQR
+    shifts: sparse.csr_array
+    common: Array
+    columns: Array
+    common_columns: Array
+    names: list[str]
+    w_names: list[str]
+    time_effects: str | None
+    origin: Array
+    error_cov: Array | None
+    volume: Array
+    warnings: list[str]
+
+    @property
+    def p(self) -> int:
+        """The number of unit-specific coefficients."""
+        return len(self.names)
+
+    @property
+    def lead(self) -> int:
+        """The treatment's place in X: 1 after a unit's own intercept, and otherwise 0."""
+        return self.p - len(self.columns)
+
+    @property
+    def slopes(self) -> list[str]:
+        """The names of X's columns but the intercept."""
+        return self.names[self.lead :]
+
+    @property
+    def n_shifts(self) -> int:
+        """The number of time shifts, which come first in W."""
+        return self.shifts.shape[1]
+
+    @cached_property
+    def square(self) -> bool:
+        """Whether T = p in every unit."""
+        return bool(self.panel.unit.counts.max() == self.p)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each unit's share of the sampling weight."""
+        return self.panel.unit_weights / self.panel.unit_weights.sum()
+
+    @cached_property
+    def cofactors(self) -> tuple[Array, Array]:
+        """The adjugates and determinants for T = p, with rounding error set to zero."""
+        x = np.ones((len(self.panel), self.p))
+        x[:, self.lead :] = self.panel.x.values[:, self.columns]
+        adjugates, determinants = adjugate(
+            x.reshape(-1, self.p, self.p), bool(self.lead)
+        )
+        adjugates[self.qr.rank < self.p - 1] = 0
+        determinants[self.qr.rank < self.p] = 0
+        return adjugates, determinants
+
+    @cached_property
+    def determinant(self) -> Array:
+        """What units are trimmed on: det(X) if T = p, and otherwise det(X'V^-1 X)."""
+        return self.cofactors[1] if self.square else self.volume**2
+
+    def w_times(self, delta: Array) -> Array:
+        """Return W delta."""
+        return (
+            self.shifts @ delta[: self.n_shifts] + self.common @ delta[self.n_shifts :]
+        )
+
+    def times_w(self, values: Array) -> Array:
+        """Return v'W."""
+        return np.r_[self.shifts.T @ values, values @ self.common]
+
+
+def _varying_columns(
+    panel: Panel, own_intercept: bool
+) -> tuple[Array, Array, list[str]]:
+    """Find the columns of both parts that are independent, given the intercepts."""
+    x, third = panel.x, panel.third
+    values = x.values if third is None else np.hstack([x.values, third.values])
+    names = x.names + ([] if third is None else third.names)
+    first = panel.unit.expand(values[panel.unit.first]) if own_intercept else values[0]
+    changes = values - first
+    kept = least_squares(changes, changes[:, 0], PRECISION * column_norms(values)).kept
+    if 0 not in kept:
+        where = f" within a level of {panel.unit.name!r}" if own_intercept else ""
+        raise IdentificationError(
+            f"There are no movers: {panel.treatment!r} never changes{where}. "
+            "Use data in which it does."
+        )
+    own = kept < len(x.names)
+    return kept[own], kept[~own] - len(x.names), dropped_warning(names, kept)
+
+
+def moving_with_treatment(panel: Panel) -> list[str]:
+    """Name the other terms, of either part, that read all that the treatment reads."""
+    first, reads = panel.x.terms[0], panel.x.lags[0]
+    terms = [
+        term
+        for block in filter(None, (panel.x, panel.third))
+        for term, lags in zip(block.terms, block.lags, strict=True)
+        if term != first and reads and reads <= lags
+    ]
+    return list(dict.fromkeys(terms))
+
+
+def _long_enough(panel: Panel, names: list[str]) -> Array | None:
+    """Mask the rows of units with at least p rows; None if that is all of them."""
+    long = panel.unit.counts >= len(names)
+    if not long.any():
+        raise IdentificationError(
+            f"There are more coefficients than periods: each unit has {len(names)} of its "
+            f"own ({listing(names)}), and none has more than "
+            f"{counted(panel.unit.counts.max(), 'row')}. Remove terms, or give them common "
+            "coefficients after a second bar: 'y ~ d | id + year | z'."
+        )
+    return None if long.all() else panel.unit.expand(long)
+
+
+def shift_columns(periods: Factor, factors: list[Array]) -> sparse.csr_array:
+    """Multiply each of `factors` by a dummy for each period but the first (section 5.1)."""
+    later, width = periods.codes > 0, periods.size - 1
+    first = periods.codes[later, None].astype(np.int32) - 1
+    places = first + width * np.arange(len(factors), dtype=np.int32)
+    values = np.column_stack([factor[later] for factor in factors])
+    starts = np.zeros(len(later) + 1, dtype=np.int32)
+    np.cumsum(later * len(factors), out=starts[1:])
+    return sparse.csr_array(
+        (values.ravel(), places.ravel(), starts),
+        shape=(len(later), width * len(factors)),
+    )
+
+
+def shift_names(periods: Factor, terms: list[str]) -> list[str]:
+    """Name the intercept shifts, and then the shifts in each of `terms`' slopes."""
+    labels = [f"shift[{period_label(level)}]" for level in periods.levels[1:]]
+    return labels + [f"{label}:{term}" for term in terms for label in labels]
+
+
+def build_design(
+    panel: Panel, time_effects: str | None, own_intercept: bool, error_cov: Array | None
+) -> Design:
+    """Choose the columns and the units, and factor each unit's X."""
+    columns, common_columns, warnings = _varying_columns(panel, own_intercept)
+    intercept, slopes = str(panel.x.intercept), [panel.x.names[j] for j in columns]
+    names = [intercept, *slopes] if own_intercept else slopes
+    used = _long_enough(panel, names)
+    panel = panel if used is None else panel.take(used)
+    y, x = panel.y, [np.ones(len(panel)), *(panel.x.values[:, j] for j in columns)]
+
+    shifts, w_names, origin = sparse.csr_array((len(y), 0)), [], np.zeros(0)
+    if time_effects is not None:
+        sloped = x[1:] if time_effects == "slopes" else []
+        tall = panel.unit.counts.max() > len(names)
+        origin = np.array([column.mean() * tall for column in sloped])
+        periods = panel.periods.compact()
+        w_names = shift_names(periods, slopes[: len(sloped)])
+        check_size(panel.unit.size, len(w_names), periods.name)
+        factors = [x[0], *map(np.subtract, sloped, origin)]
+        shifts = shift_columns(periods, factors)
+    common, common_names = np.zeros((len(y), 0)), []
+    if panel.third is not None:
+        common = panel.third.values[:, common_columns]
+        common_names = [panel.third.names[j] for j in common_columns]
+    if not own_intercept:
+        common, common_names = np.c_[x.pop(0), common], [intercept, *common_names]
+        common_columns = np.r_[-1, common_columns]
+
+    if error_cov is not None:
+        root = whitener(error_cov, panel.unit, panel.periods)
+        y, shifts, common = root @ y, root @ shifts, root @ common
+        x = [root @ column for column in x]
+    qr = UnitQR(x, panel.unit)
+    return Design(
+        panel=panel,
+        used=used,
+        y=y,
+        qr=qr,
+        shifts=shifts,
+        common=common,
+        columns=columns,
+        common_columns=common_columns,
+        names=names,
+        w_names=w_names + common_names,
+        time_effects=time_effects,
+        origin=origin,
+        error_cov=error_cov,
+        volume=qr.volume,
+        warnings=warnings,
+    )

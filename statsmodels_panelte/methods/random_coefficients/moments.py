@@ -1,0 +1,80 @@
+"""Both steps' moments in one exactly identified GMM (section 5.3)."""
+
+import numpy as np
+
+from ...solvers.gmm import Solved, UnitGMM
+from ...support.types import Array
+from .common_step import CommonStep
+from .matrices import Design
+
+
+class StackedMoments:
+    """Section 5.3's psi, for theta = (the first step's coordinates, beta^M, pi)."""
+
+    def __init__(self, design: Design, step: CommonStep, stayers: Array) -> None:
+        self.design, self.step, self.stayers = design, step, stayers
+        self.k, self.p = len(step.coords), design.p
+        self.mover_shares = design.shares * ~stayers
+        self.unit_coefficients = self._own(step.coords)
+        movers = self.mover_shares @ self.unit_coefficients / self.mover_shares.sum()
+        self.closed_form = np.r_[step.coords, movers, design.shares @ stayers]
+
+    def _own(self, coords: Array) -> Array:
+        """Return each unit's regression of Y - W delta on its X."""
+        design = self.design
+        return design.qr.solve(design.y - design.w_times(self.step.to_delta @ coords))
+
+    def moments(self, theta: Array) -> Array:
+        """Return psi_i(theta), units by conditions."""
+        coords, movers, share = theta[: self.k], theta[self.k : -1], theta[-1]
+        solved = np.array_equal(coords, self.step.coords)
+        own = self.unit_coefficients if solved else self._own(coords)
+        gaps = (own - movers) * ~self.stayers[:, None]
+        return np.column_stack([self.step.moments(coords), gaps, self.stayers - share])
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return the derivative of the mean of psi, which is the same at any theta."""
+        design, slope = self.design, -np.eye(len(theta))
+        for j in range(self.p):
+            slope[self.k + j, self.k + j] = -self.mover_shares.sum()
+            if self.k:  # the paper's xi: how delta's error reaches beta^M
+                xi = design.times_w(design.qr.row_weights(j, self.mover_shares))
+                slope[self.k + j, : self.k] = -xi @ self.step.to_delta
+        return slope
+
+    def solve(self) -> Solved:
+        """Run the GMM from the closed form, which it keeps unless rounding spoilt it."""
+        weights, start = self.design.panel.unit_weights, self.closed_form
+        return UnitGMM(self.moments, self.jacobian, weights, free=len(start)).solve(
+            start
+        )
+
+    def average(self, theta: Array, population: str) -> tuple[Array, Array]:
+        """Return beta^M, beta^S or pi beta^S + (1 - pi) beta^M, with its gradient."""
+        k = self.k
+        gradient = np.eye(self.p, len(theta), k)
+        if population == "movers":
+            return theta[k:-1], gradient
+        movers, stayers = theta[k:-1], self.step.to_stayers @ theta[:k]
+        share = theta[-1] if population == "all" else 1.0
+        gradient *= 1 - share
+        gradient[:, :k] = share * self.step.to_stayers
+        if population == "all":
+            gradient[:, -1] = stayers - movers
+        return share * stayers + (1 - share) * movers, gradient
+
+    def common(self, theta: Array) -> tuple[Array, Array]:
+        """Return delta, with the intercept shifts at X = 0, and its gradient."""
+        design, mapping = self.design, self.step.to_delta.copy()
+        by_term = np.split(mapping[: design.n_shifts], 1 + len(design.origin))
+        for origin, slopes in zip(design.origin, by_term[1:], strict=True):
+            by_term[0] -= origin * slopes
+        mapping = mapping[self.step.kept]
+        return mapping @ theta[: self.k], np.pad(mapping, ((0, 0), (0, self.p + 1)))
+
+    def reported(self, theta: Array, population: str) -> tuple[Array, Array]:
+        """Return `average` and then `common`, with their gradient."""
+        values, gradients = zip(
+            self.average(theta, population), self.common(theta), strict=True
+        )
+        return np.concatenate(values), np.vstack(gradients)

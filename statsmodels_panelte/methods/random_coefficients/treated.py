@@ -1,0 +1,65 @@
+"""The effect on the treated: footnote 4's local average response, for a 0/1 regressor."""
+
+import numpy as np
+
+from ...inference.estimate import Estimate
+from ...panel.data import Panel
+from ...support.errors import IdentificationError, PanelDataError, listing, show
+from .estimator import solve, unit_rows
+from .matrices import moving_with_treatment
+from .options import SlopeOptions
+
+
+def check_binary(panel: Panel, what: str) -> None:
+    """Refuse a treatment that has no two arms, or whose coefficient is not its effect."""
+    term, others = panel.x.terms[0], panel.d[~np.isin(panel.d, (0, 1))]
+    if len(others) or panel.x.terms.count(term) > 1:
+        found = f"holds {show(others[0])}" if len(others) else "has several columns"
+        raise PanelDataError(
+            f"{what} needs a 0/1 treatment, and {term!r} {found}. Use effects() without it."
+        )
+    if mixed := moving_with_treatment(panel):
+        raise PanelDataError(
+            f"{what} needs the coefficient of {panel.treatment!r} to be its whole effect, "
+            f"but it also enters through {listing(mixed)}. Remove that term."
+        )
+
+
+def effect_in_arm(panel: Panel, options: SlopeOptions, arm: int) -> Estimate:
+    """Average the effect over the movers' rows whose treatment is `arm`.
+
+    A row's effect is its unit's slope, plus its period's shift if slopes shift. So a
+    mover counts as often as it has such rows.
+    """
+    system, solved, *_ = solve(panel, options, "movers")
+    design, to_delta, k = system.design, system.step.to_delta, system.k
+    units, j = design.panel.unit, design.lead
+    rows = (design.panel.d == arm) & units.expand(~system.stayers)
+    counts = units.sum(rows.astype(float))
+    if not (mass := design.shares @ counts):
+        raise IdentificationError(
+            f"No mover has a row in which {panel.treatment!r} is {arm}. Use effects()."
+        )
+    totals = counts * system.unit_coefficients[:, j]
+    # The derivative of the weighted sum of `totals` in delta.
+    slope = -design.times_w(design.qr.row_weights(j, design.shares * counts))
+    if design.time_effects == "slopes":
+        periods = design.panel.periods.compact()
+        own = slice(periods.size - 1, 2 * (periods.size - 1))
+        shifts = np.r_[0, to_delta[own] @ solved.params[:k]]
+        totals += units.sum(rows * periods.expand(shifts))
+        slope[own] += periods.sum(rows * units.expand(design.shares))[1:]
+    effect = design.shares @ totals / mass
+    first_step = solved.moments[:, :k] @ (slope @ to_delta)
+    return Estimate(
+        params=np.array([effect]),
+        names=design.slopes[:1],
+        causal=design.slopes[:1],
+        scores=(totals - effect * counts + first_step)[:, None],
+        multiplier=design.shares,
+        bread=np.array([[1 / mass]]),
+        score_rows=unit_rows(design),
+        per_unit=True,
+        used=design.used,
+        treated_rows=unit_rows(design)[counts > 0],
+    )

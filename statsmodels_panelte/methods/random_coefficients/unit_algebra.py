@@ -1,0 +1,130 @@
+"""Linear algebra on every unit's own matrix, for all units at once."""
+
+import numpy as np
+from scipy import sparse
+
+from ...columns.ids import Factor
+from ...linalg.groups import Groups
+from ...linalg.least_squares import PRECISION
+from ...support.errors import PanelDataError
+from ...support.types import Array
+
+MAX_WHITENING_CELLS = 200_000_000
+
+
+class UnitQR:
+    """X_i = Q_i R_i for each unit, by Gram-Schmidt on group sums.
+
+    Units may differ in length. A column that the earlier ones explain up to
+    rounding error gets a zero in Q and on R's diagonal, whatever its scale.
+
+    Attributes
+    ----------
+    q : list of ndarray
+        The columns of Q, by row of the panel.
+    inverse : ndarray
+        R_i^-1, units by p by p; zero for a unit of deficient rank.
+    rank, volume : ndarray
+        Each X_i's rank, and the square root of det(X_i'X_i).
+    """
+
+    def __init__(self, columns: list[Array], units: Groups) -> None:
+        self.units, p = units, len(columns)
+        self.q: list[Array] = []
+        inverse, noise = np.zeros((units.size, p, p)), np.zeros((units.size, p))
+        self.rank, self.volume = np.zeros(units.size, int), np.ones(units.size)
+        for j, column in enumerate(columns):
+            rest, loadings = self._sweep(column)
+            rest, correction = self._sweep(rest)  # a second pass keeps Q orthogonal
+            slopes = np.einsum("ikl,il->ik", inverse[:, :j, :j], loadings + correction)
+            own = np.sqrt(units.sum(column**2))
+            noise[:, j] = PRECISION * np.maximum(own, np.median(own))
+            floor = noise[:, j] + np.einsum("ik,ik->i", np.abs(slopes), noise[:, :j])
+            length = np.sqrt(units.sum(rest**2))
+            free = length > floor
+            scale = np.divide(1, length, out=np.zeros(units.size), where=free)
+            inverse[:, :j, j], inverse[:, j, j] = -slopes * scale[:, None], scale
+            self.q.append(rest * self._expand(scale))
+            self.rank += free
+            self.volume *= length * free
+        inverse[self.rank < p] = 0
+        self.inverse = inverse
+
+    def _expand(self, values: Array) -> Array:
+        return np.repeat(values, self.units.counts)
+
+    def _sweep(self, values: Array) -> tuple[Array, Array]:
+        """Return what Q leaves of a column, and Q_i'v_i."""
+        loadings = np.empty((self.units.size, len(self.q)))
+        for k, q in enumerate(self.q):
+            loadings[:, k] = self.units.sum(q, values)
+            fitted = self._expand(loadings[:, k])
+            fitted *= q
+            values = np.subtract(values, fitted, out=fitted)
+        return values, loadings
+
+    def resid(self, values: Array) -> Array:
+        """Return M_i v_i: the residuals of each unit's regression on its own X."""
+        return self._sweep(values)[0]
+
+    def solve(self, values: Array) -> Array:
+        """Return (X_i'X_i)^-1 X_i'v_i, units by p; zero where the rank is deficient."""
+        return np.einsum("ikl,il->ik", self.inverse, self._sweep(values)[1])
+
+    def row_weights(self, j: int, shares: Array) -> Array:
+        """Return each row's weight in the `shares`-weighted sum of coefficients `j`."""
+        total = np.zeros(len(self.q[0]))
+        for k in range(j, len(self.q)):
+            total += self.q[k] * self._expand(shares * self.inverse[:, j, k])
+        return total
+
+    def variance_factor(self, j: int) -> Array:
+        """Return element (j, j) of each (X_i'X_i)^-1."""
+        return np.einsum("ik,ik->i", self.inverse[:, j], self.inverse[:, j])
+
+
+def adjugate(x: Array, intercept: bool = True) -> tuple[Array, Array]:
+    """Return adj(X_i) and det(X_i), from cofactors, so singular X_i are no exception.
+
+    `x` is units by p by p. If its first column is an `intercept`, cofactors are taken
+    after subtracting the first row from the other columns, which is undone exactly.
+    """
+    p, origin = x.shape[1], x[:, 0, 1:] * intercept
+    moved = x.copy()
+    moved[:, :, 1:] -= origin[:, None, :]
+    result = np.empty_like(moved)
+    for row in range(p):
+        others = np.delete(moved, row, axis=1)
+        for column in range(p):
+            minor = np.delete(others, column, axis=2)
+            value = minor[:, 0, 0] if p == 2 else np.linalg.det(minor)
+            result[:, column, row] = (-1) ** (row + column) * value
+    determinant = np.einsum("ik,ik->i", moved[:, 0], result[:, :, 0])
+    result[:, 0] -= np.einsum("ik,ikt->it", origin, result[:, 1:])
+    return result, determinant
+
+
+def check_whitening(units: Groups) -> None:
+    """Refuse a panel whose units' covariance matrices would not fit in memory."""
+    counts = units.counts
+    if (cells := int(counts @ counts)) > MAX_WHITENING_CELLS:
+        raise PanelDataError(
+            f"`error_cov` would need {cells:,} cells on a panel this long; the limit is "
+            f"{MAX_WHITENING_CELLS:,}. Remove it: the estimator is consistent without."
+        )
+
+
+def whitener(cov: Array, units: Groups, time: Factor) -> sparse.csr_array:
+    """Return the block-diagonal L with L_i'L_i = V_i^-1, V_i being a unit's periods."""
+    check_whitening(units)
+    counts, values, rows, columns = units.counts, [], [], []
+    for length in np.unique(counts):
+        places = units.first[counts == length, None] + np.arange(length)
+        seen, pattern = np.unique(time.codes[places], axis=0, return_inverse=True)
+        roots = np.linalg.inv(np.linalg.cholesky(cov[seen[..., None], seen[:, None]]))
+        below, left = np.tril_indices(length)
+        values.append(roots[:, below, left][pattern.ravel()].ravel())
+        rows.append(places[:, below].ravel())
+        columns.append(places[:, left].ravel())
+    where = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csr_array((np.concatenate(values), where))

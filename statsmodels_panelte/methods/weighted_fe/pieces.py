@@ -1,0 +1,134 @@
+"""One regression of a design, and the steps that the designs of two arms share."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ...inference.regression import dropped_warning
+from ...linalg.groups import Groups
+from ...panel.data import Panel
+from ...support.errors import PanelDataError
+from ...support.totals import Total
+from ...support.types import Array
+from .arms import Arms, ArmSums, Solution, row_weights
+from .influence import arm_influence
+from .small_sample import Terms
+
+MAX_LEVELS = 50
+
+Rows = TypeVar("Rows")
+
+
+class Tally(NamedTuple):
+    """Who is behind one effect.
+
+    `targets` counts the switches, or the rows whose effect is averaged, and `mass` is
+    their weight. `controls` counts units. Of those, `movers` have switched by the
+    horizon, and they carry `moved` of the controls' weight.
+    """
+
+    targets: int
+    mass: float
+    controls: int = 0
+    movers: int = 0
+    moved: float = 0.0
+
+
+@dataclass
+class Piece:
+    """One horizon, within one level of the moderator.
+
+    Attributes
+    ----------
+    influence : ndarray
+        By unit or by row, for each parameter.
+    used : ndarray
+        A mask of the panel's rows.
+    size : (int, int)
+        The regression's rows and parameters, absorbed ones included.
+    weights : ndarray or None
+        The paper's W on the panel's rows, at horizon 0.
+    matched : bool
+        Whether it is a placebo on an outcome that was matched on.
+    correction : float
+        What ``adjust=True`` would add to the effect.
+    pooled : int
+        The comparisons that entropy weights balance only together.
+    """
+
+    params: Array
+    names: list[str]
+    influence: Array
+    terms: list[Terms]
+    used: Array
+    size: tuple[int, int]
+    tally: Tally
+    weights: Array | None = None
+    treated_rows: Array | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    level: str = ""
+    horizon: int = 0
+    matched: bool = False
+    correction: float = 0.0
+    pooled: int = 0
+
+
+def levels(panel: Panel) -> list[tuple[str, Array]]:
+    """List the moderator's levels with their rows; without one, all rows."""
+    if panel.by is None:
+        return [("", np.ones(len(panel), dtype=bool))]
+    by = panel.by
+    if by.size > MAX_LEVELS:
+        raise PanelDataError(
+            f"The moderator {by.name!r} has {by.size:,} values; the limit is {MAX_LEVELS}. "
+            "Group them first, for example with pd.qcut."
+        )
+    return [(f"{by.name}={level}", by.codes == j) for j, level in enumerate(by.levels)]
+
+
+def owners_of(panel: Panel, rows: Array, by_row: bool) -> Groups:
+    """Group some of the panel's rows by unit, or else leave each on its own."""
+    if by_row:
+        return Groups(rows, len(panel))
+    return Groups(panel.unit.codes[rows], panel.unit.size)
+
+
+def covariate_sizes(panel: Panel) -> Array:
+    """Return each covariate's largest absolute value."""
+    x = panel.x.values[:, 1:]
+    return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0))
+
+
+def with_sums(
+    regressions: Callable[[], Iterator[tuple[Rows, Arms]]], total: Total
+) -> Iterator[tuple[Rows, Arms, ArmSums]]:
+    """Give each regression its sums over all the data, holding one's rows at a time."""
+    if total.alone:
+        yield from ((rows, arms, ArmSums.of(arms)) for rows, arms in regressions())
+        return
+    totals = total([ArmSums.of(arms) for _, arms in regressions()])
+    for (rows, arms), sums in zip(regressions(), totals, strict=True):
+        yield rows, arms.among(sums), sums
+
+
+def arm_piece(
+    panel: Panel, arms: Arms, solution: Solution, names: Sequence[str], by_row: bool
+) -> tuple[Piece, Array]:
+    """Describe a solved comparison of arms, with no row marked used; and its weights."""
+    sums, owners = solution.sums, owners_of(panel, arms.rows, by_row)
+    influence, terms = arm_influence(arms, solution, owners)
+    counts = sums.counts[sums.contested]
+    piece = Piece(
+        solution.params,
+        [names[j] for j in solution.kept],
+        influence,
+        terms,
+        np.zeros(len(panel), dtype=bool),
+        (int(counts.sum()), len(solution.params) + len(counts)),
+        Tally(int(counts[:, list(arms.targets)].sum()), float(sums.claims.sum())),
+        warnings=dropped_warning(names, solution.kept),
+    )
+    return piece, row_weights(arms, sums)
