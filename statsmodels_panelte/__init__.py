@@ -23,7 +23,15 @@ from .methods.random_coefficients.results import CorrelatedRandomCoefficientsRes
 from .methods.weighted_fe.model import WeightedFE
 from .methods.weighted_fe.results import WeightedFEResults
 from .reporting.table_makers import info_dict, stargazer, use_maketables
-from .support.errors import IdentificationError, PanelDataError, PanelWarning
+from .support.errors import (
+    ConvergenceWarning,
+    FewClustersWarning,
+    IdentificationError,
+    IdentificationWarning,
+    PanelDataError,
+    PanelDataWarning,
+    PanelWarning,
+)
 
 __version__ = "0.2.0"
 
@@ -37,9 +45,11 @@ msm = MarginalStructural.from_formula
 
 __all__ = [
     "Comparison",
+    "ConvergenceWarning",
     "CorrelatedRandomCoefficients",
     "CorrelatedRandomCoefficientsResults",
     "Diagnosis",
+    "FewClustersWarning",
     "FixedEffects",
     "FixedEffectsGLM",
     "FixedEffectsGLMResults",
@@ -49,9 +59,11 @@ __all__ = [
     "HeterogeneousFE",
     "HeterogeneousFEResults",
     "IdentificationError",
+    "IdentificationWarning",
     "MarginalStructural",
     "MarginalStructuralResults",
     "PanelDataError",
+    "PanelDataWarning",
     "PanelResults",
     "PanelWarning",
     "WeightedFE",

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
+from ..inference.covariance_types import BY_CLUSTER
 from ..inference.estimate import Details, Stats
 from ..inference.event_study import Average, EventStudy, share_influence
 from ..inference.hypotheses import effect_table
-from ..inference.request import BY_CLUSTER
 from ..linalg.groups import Groups
 from ..linalg.least_squares import inverse_root
 from ..reporting.drawing import figure_axes
@@ -102,11 +102,11 @@ class EventStudyResults(PanelResults[Stats, Details]):
     def _influence_by_unit(self) -> Array:
         """Return `influence`, with a row of zeros for each unit that was not used."""
         units = self._panel.unit
-        rows = self._estimate.score_rows
-        return self._estimate.influence(units if rows is None else units.take(rows))
+        rows = self._estimate.influence.rows
+        return self._estimate.influence.by(units if rows is None else units.take(rows))
 
     def _contrast_df(self, contrast: Array) -> float | None:
-        freedom = self._covariance.freedom
+        freedom = self._covariance.effective_df
         return freedom.of(contrast) if freedom and self.use_t else self._df
 
     def _averages(self, method: str) -> dict[str, Average]:

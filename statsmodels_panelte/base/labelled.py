@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults, Model, Results
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..inference import hypotheses
-from ..inference.estimate import Covariance
+from ..inference.covariance import Covariance
 from ..support.errors import PanelDataError, listing
 from ..support.options import inapplicable, number
 from ..support.types import Array, Hypothesis
@@ -40,7 +40,7 @@ class LabelledResults(LikelihoodModelResults):
         plain.cov_params_default = self.cov_params_default
         plain.df_resid = self.df_resid
         plain.df_resid_inference = self.df_resid_inference
-        if self._covariance.freedom is not None:
+        if self._covariance.effective_df is not None:
             df = np.asarray(hypotheses.degrees(self._covariance, contrasts))
             plain.df_resid_inference = df.item() if df.size == 1 else df
         return plain
@@ -122,7 +122,7 @@ class LabelledResults(LikelihoodModelResults):
         test = self._plain(matrix[:1]).wald_test(
             (matrix, values), cov, invcov, use_f, df_constraints, scalar
         )
-        freedom = self._covariance.freedom
+        freedom = self._covariance.effective_df
         if freedom is None or test.distribution != "F":
             return test
         count = int(test.df_num)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 
 import numpy as np
@@ -16,11 +16,15 @@ from statsmodels.base.model import Model
 from ..columns.collect import is_dask
 from ..columns.collected import Collected
 from ..columns.lookalikes import lookalikes
-from ..inference.covariance import Inference
-from ..inference.estimate import Covariance, Estimate, Estimator
+from ..inference.clustered import Inference
+from ..inference.clusters import Request
+from ..inference.covariance import Covariance
+from ..inference.covariance_types import BY_CLUSTER, CLUSTERED, compute_covariance
+from ..inference.design_matrix import Regression
+from ..inference.estimate import Estimate, Estimator, Replicator
 from ..inference.hypotheses import NotAvailable
-from ..inference.request import BY_CLUSTER, CLUSTERED, Request, read_request
-from ..inference.resampling import Refit, Replicator
+from ..inference.request import read_request
+from ..inference.resampling import Refit
 from ..inference.spellings import refuse_foreign_arguments
 from ..linalg.groups import Groups
 from ..panel.arrays import COMMON_OPTIONS
@@ -28,8 +32,9 @@ from ..panel.data import Panel
 from ..panel.needs import blaming_index
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
+from ..support.cautions import warn
 from ..support.clock import clock
-from ..support.errors import PanelDataError, warn
+from ..support.errors import PanelDataError
 from ..support.options import flag, known_options
 from ..support.parallel import cores_for
 from ..support.storage import Stored
@@ -54,8 +59,8 @@ def _terms_of(panel: Panel | None) -> dict[str, str]:
 
 
 def _warned(results: R) -> R:
-    for message in results._warnings:
-        warn(message)
+    for caution in results._warnings:
+        warn(caution)
     return results
 
 
@@ -211,11 +216,23 @@ class PanelModel(Stored, Model, Generic[R]):
         """Return the method, with its options and those of ``fit`` fixed."""
         raise TypeError(f"{type(self).__name__} must define _estimator.")
 
-    def _shortcut(
-        self, panel: Panel, estimate: Estimate, clusters: Groups
-    ) -> Replicator | None:
-        """Return a Replicator that is faster than refitting and equal to it, or None."""
-        return None
+    def _resampling_estimator(
+        self, estimate: Estimate, request: Request, options: dict[str, Any]
+    ) -> Estimator:
+        """Return the method as the bootstrap or the jackknife should rerun it."""
+        return self._estimator(**options)
+
+    def _estimate_for(
+        self, panel: Panel, estimate: Estimate, request: Request
+    ) -> Estimate:
+        """Return the estimate with its influence in as much detail as `request` needs."""
+        return estimate
+
+    def _regression_for(
+        self, panel: Panel, estimate: Estimate, request: Request
+    ) -> Regression | None:
+        """Return the regression behind the estimate, for a model that runs it on demand."""
+        return estimate.regression
 
     def fit(
         self,
@@ -276,25 +293,27 @@ class PanelModel(Stored, Model, Generic[R]):
         estimator: Estimator,
         own: bool = True,
     ) -> Covariance:
-        """Compute a covariance; `own` says that `estimator` is this model's."""
-        replicator = partial(self._replicator, panel, estimate, estimator, own)
-        follows_units = self._needs.time == "lags"
-        offered = self._cov_types if own else ()
-        placebos = own and hasattr(self._results_class, "placebo_pvalues")
-        return Inference(
-            panel, estimate, request, replicator, follows_units, offered, placebos
-        ).covariance()
+        """Compute a covariance; `own` says that `estimate` is this model's own."""
 
-    def _replicator(
-        self,
-        panel: Panel,
-        estimate: Estimate,
-        estimator: Estimator,
-        own: bool,
-        clusters: Groups,
-    ) -> Replicator:
-        shortcut = self._shortcut(panel, estimate, clusters) if own else None
-        return shortcut or Refit(estimator, panel, clusters, estimate.names)
+        def replicator(clusters: Groups) -> Replicator:
+            shortcut = estimate.shortcut if own else None
+            fast = shortcut and shortcut.replicator(panel, estimate, clusters)
+            return fast or Refit(estimator, panel, clusters, estimate.names)
+
+        regression = estimate.regression
+        if own and estimate.covariance is None:
+            regression = self._regression_for(panel, estimate, request)
+        given = Inference(
+            panel,
+            estimate,
+            request,
+            replicator,
+            regression,
+            follows_units=self._needs.time == "lags",
+            offered=self._cov_types if own else (),
+            placebos=own and hasattr(self._results_class, "placebo_pvalues"),
+        )
+        return compute_covariance(given)
 
     def _fit(
         self,
@@ -343,9 +362,9 @@ class PanelModel(Stored, Model, Generic[R]):
         options: dict[str, Any],
     ) -> R:
         use_t = self._use_t if use_t is None else flag("use_t", use_t)
-        covariance = self._covariance(
-            panel, estimate, request, self._estimator(**options)
-        )
+        estimate = self._estimate_for(panel, estimate, request)
+        estimator = self._resampling_estimator(estimate, request, options)
+        covariance = self._covariance(panel, estimate, request, estimator)
         model = self
         if estimate.names != self._names:
             # statsmodels reads the parameters' names from the model.

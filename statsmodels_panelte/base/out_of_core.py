@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from ..columns.collect import is_dask
+from ..inference.clusters import Request
 from ..inference.estimate import Estimate, Estimator
-from ..inference.request import Request, cluster_columns, read_kind
+from ..inference.request import cluster_columns, read_kind
 from ..panel.data import Panel
 from ..panel.read import Needs
 from ..panel.source import Source

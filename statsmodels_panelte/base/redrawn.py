@@ -9,12 +9,15 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..inference import hypotheses, placebo, wild
-from ..inference.cautions import Advice
-from ..inference.clusters import Clustering
+from ..inference.cautions import Advice, unreliable_wild_test
+from ..inference.clusters import Clustering, Request
+from ..inference.covariance_types import BY_CLUSTER
+from ..inference.design_matrix import LeastSquares
 from ..inference.estimate import Details, Stats
 from ..inference.paths import Paths, left_behind, read_paths
-from ..inference.request import BY_CLUSTER, Request, read_reps
-from ..support.errors import PanelDataError, warn
+from ..inference.request import read_reps
+from ..support.cautions import warn
+from ..support.errors import PanelDataError
 from ..support.options import seed
 from ..support.types import Array, Hypothesis, Seed
 from .results import PanelResults
@@ -25,8 +28,9 @@ _FEWEST_FOR_WILD = 5
 class RedrawnResults(PanelResults[Stats, Details]):
     """Results with a wild bootstrap and a placebo test."""
 
-    #: Whether the estimate is least squares with weights that ignore the treatment.
-    _least_squares = False
+    @property
+    def _least_squares(self) -> bool:
+        return isinstance(self._estimate.regression, LeastSquares)
 
     def _clustering(self, method: str) -> tuple[Clustering, Factor]:
         """Return the clusters of this fit's errors, or else the units."""
@@ -49,12 +53,12 @@ class RedrawnResults(PanelResults[Stats, Details]):
         by_horizon = getattr(self, "_switchers_by_unit", lambda names: None)(names)
         if by_horizon is not None:
             return by_horizon
-        rows = estimate.treated_rows
+        rows = estimate.sample.treated
         if rows is None:
             rows = (
                 panel.d != 0
-                if estimate.used is None
-                else estimate.used & (panel.d != 0)
+                if estimate.sample.used is None
+                else estimate.sample.used & (panel.d != 0)
             )
         mass = np.zeros(len(panel))
         mass[rows] = panel.mass[rows]
@@ -63,8 +67,10 @@ class RedrawnResults(PanelResults[Stats, Details]):
     def _shares(self, clusters: Factor) -> Array:
         """Return each used cluster's share in each parameter."""
         panel, estimate = self._panel, self._estimate
-        rows = slice(None) if estimate.score_rows is None else estimate.score_rows
-        used, units = estimate.on_scores(clusters), panel.unit.codes[rows]
+        rows = (
+            slice(None) if estimate.influence.rows is None else estimate.influence.rows
+        )
+        used, units = estimate.influence.on_scores(clusters), panel.unit.codes[rows]
         shares = np.tile(used.sum(panel.mass[rows])[:, None], len(estimate.names))
         # A unit's mass is spread over its scores, which may lie in several clusters.
         by_unit = self._treated_mass(estimate.causal)
@@ -125,18 +131,15 @@ class RedrawnResults(PanelResults[Stats, Details]):
         reps, start, fit = read_reps(reps), seed(rng), self._current()
         constraint, text = fit._constraint(hypothesis)
         (given, clusters), estimate = fit._clustering("wild_test()"), fit._estimate
-        used = estimate.on_scores(clusters)
-        influence = estimate.influence(used)
+        used = estimate.influence.on_scores(clusters)
+        influence = estimate.influence.by(used)
         if fit._least_squares:
             terms = partial(wild.regression_terms, estimate, used)
         else:
             terms = partial(wild.influence_terms, influence, fit._shares(clusters))
         if (treated := given.treated(clusters)) < _FEWEST_FOR_WILD:
-            warn(
-                f"The wild test is unreliable with very few treated clusters, and the effect "
-                f"rests on {treated} of those in {clusters.name!r}. "
-                f"{Advice(given, (), True).for_one_cluster(clusters)}"
-            )
+            placebos = Advice(given, (), True).has_placebos(clusters)
+            warn(unreliable_wild_test(treated, clusters.name, placebos))
         return wild.wild_test(
             terms, influence, estimate.params, constraint, text, reps, start
         )
@@ -144,10 +147,13 @@ class RedrawnResults(PanelResults[Stats, Details]):
     def _dealers(self, paths: Paths) -> tuple[placebo.Dealer | None, placebo.Dealer]:
         """Return a way to estimate from sums, if there is one, and by refitting."""
         estimator, names = self.model._estimator(**self._options), self._estimate.causal
+        shortcut = self._estimate.shortcut
         if self._least_squares:
             fast = placebo.regressing(paths, self._estimate)
-        elif self.model._shortcut(self._panel, self._estimate, paths.clusters):
-            fast = placebo.reweighting(paths, estimator, self.model._shortcut, names)
+        elif shortcut and shortcut.replicator(
+            self._panel, self._estimate, paths.clusters
+        ):
+            fast = placebo.reweighting(paths, estimator, names)
         else:
             fast = None
         return fast, placebo.refitting(paths, estimator, names)

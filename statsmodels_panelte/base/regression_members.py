@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
 
-from ..inference.estimate import Estimate, df_resid
+from ..inference.estimate import Estimate
 from ..inference.hypotheses import NotAvailable
 from ..linalg.least_squares import sum_of_squares
 from ..panel.data import Panel
@@ -44,8 +44,8 @@ class RegressionMembers(LabelledResults):
             estimate, scale = self._regression(member), 1.0
             regression = estimate.fitted
             if regression.errors != "likelihood":
-                squares = sum_of_squares(estimate.resid, regression.weights)
-                scale = squares / df_resid(estimate)
+                squares = sum_of_squares(regression.resid, regression.weights)
+                scale = squares / estimate.df_resid
             change = regression.transform
             self._unscaled = scale, change @ regression.inverse @ change.T
         return self._unscaled
@@ -76,12 +76,10 @@ class RegressionMembers(LabelledResults):
                 "`wls_results` belongs to least squares, and this is a maximum "
                 "likelihood fit. Use resid and influence to inspect it."
             )
-        order = self._on_sample(
-            np.arange(len(estimate.scores)), "", estimate.score_rows
-        )
+        order = self._on_sample(np.arange(len(regression)), "", regression.rows)
         rows, index = order.to_numpy(), order.index
-        x = estimate.scores[rows] @ np.linalg.inv(regression.transform)
-        y = x @ estimate.params + estimate.resid[rows]
+        x = regression.design[rows] @ np.linalg.inv(regression.transform)
+        y = x @ estimate.params + regression.resid[rows]
         data = (
             pd.Series(y, index, name=self.model.endog_names),
             pd.DataFrame(x, index, names),

@@ -9,21 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ..inference import hypotheses
-from ..inference.estimate import (
-    Covariance,
-    Details,
-    Estimate,
-    Estimator,
-    Stats,
-    df_resid,
-)
-from ..inference.request import BY_ROW, Request
+from ..inference.clusters import Request
+from ..inference.covariance import Covariance
+from ..inference.covariance_types import BY_ROW
+from ..inference.design_matrix import LeastSquares
+from ..inference.estimate import Details, Estimate, Estimator, Stats
 from ..panel.data import Panel
 from ..reporting import summary
 from ..reporting.drawing import draw_intervals, figure_axes
 from ..reporting.tables import Report, Report2
+from ..support.cautions import warn
 from ..support.clock import clock
-from ..support.errors import warn
 from ..support.options import flag, known_options
 from ..support.types import Array, CovKwds, FrameLike
 from .saved import SavedResults
@@ -72,20 +68,24 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         self.cov_params_default = covariance.matrix
         self.cov_type = covariance.label
         self.cov_kwds = {**request.options, "description": covariance.description}
-        self.nobs = len(panel) if estimate.used is None else int(estimate.used.sum())
+        self.nobs = (
+            len(panel)
+            if estimate.sample.used is None
+            else int(estimate.sample.used.sum())
+        )
         self.df_model = len(estimate.names) - (panel.x.intercept in estimate.names)
-        self.df_resid = df_resid(estimate)
+        self.df_resid = estimate.df_resid
         self.df_resid_inference: float = covariance.df
-        if covariance.freedom is not None:
+        if covariance.effective_df is not None:
             first = estimate.names.index(estimate.causal[0])
-            self.df_resid_inference = float(covariance.freedom.each[first])
+            self.df_resid_inference = float(covariance.effective_df.each[first])
         self.estimand = estimate.about.estimand
         self.dropped = dict(panel.dropped)
-        for reason, count in estimate.dropped.items():
+        for reason, count in estimate.sample.dropped.items():
             if count:
                 self.dropped[reason] = self.dropped.get(reason, 0) + int(count)
-        messages = [*panel.warnings, *estimate.about.warnings, *covariance.warnings]
-        self._warnings = list(dict.fromkeys(messages))
+        cautions = [*panel.warnings, *estimate.about.warnings, *covariance.warnings]
+        self._warnings = list(dict.fromkeys(cautions))
         self._notes = panel.notes
         self._clusters = [ids.name for ids in request.ids or [panel.unit]]
 
@@ -183,14 +183,16 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             request = self._request
             if estimate.regression is None and request.kind in BY_ROW:
                 request = Request("cluster")
-            elif estimate.regression is None and request.kind == "cluster-crv2":
+            elif request.kind == "cluster-crv2" and not isinstance(
+                estimate.regression, LeastSquares
+            ):
                 request = Request("cluster", request.ids)
             found = self.model._covariance(
                 self._panel, estimate, request, estimator, False
             )
-        for message in found.warnings:
-            if message not in self._warnings:
-                warn(message)
+        for caution in found.warnings:
+            if caution not in self._warnings:
+                warn(caution)
         return estimate, found
 
     @property
@@ -234,7 +236,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     @property
     def sample(self) -> pd.Series:
         """Whether each row of the frame was used."""
-        used = self._fitted.used
+        used = self._fitted.sample.used
         used = np.ones(len(self._panel), dtype=bool) if used is None else used
         return self._on_frame(used, "sample", fill=False)
 

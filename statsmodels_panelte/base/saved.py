@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ..columns.collect import TooLarge
+from ..inference.clusters import Request
+from ..inference.covariance_types import BY_CLUSTER
 from ..inference.estimate import Estimate
-from ..inference.request import BY_CLUSTER, Request
 from ..panel.data import Panel
 from ..partitions.by_unit import coded
-from ..support.errors import IdentificationError, PanelDataError, warn
+from ..support.cautions import Caution, caution, from_sentences, warn
+from ..support.errors import IdentificationError, PanelDataError, PanelDataWarning
 from ..support.options import flag
 from ..support.storage import (
-    FORMAT_VERSION,
     Stored,
     libraries,
     read_pickle,
@@ -28,6 +29,26 @@ from ..support.storage import (
 from ..support.types import File, State
 from .out_of_core import OutOfCore
 from .regression_members import RegressionMembers
+
+
+@caution(PanelDataWarning)
+def corrected_since_saving(what: str) -> str:
+    """A result comes from a release whose numbers for this model were wrong."""
+    return (
+        f"This result was saved by an earlier release, whose {what} for "
+        "this model have since been corrected. It keeps the numbers that it was "
+        "saved with. New covariances and tests use the corrected ones, as does "
+        "`results.model.fit()`."
+    )
+
+
+@caution(PanelDataWarning)
+def saved_without_data() -> str:
+    """A fit on a Dask frame was saved, and its rows do not fit in memory."""
+    return (
+        "The Dask frame is too large to collect, so the file holds the tables "
+        "and tests but no data. Pass remove_data=True to say so."
+    )
 
 
 def _differ(first: pd.Series, second: pd.Series) -> bool:
@@ -42,6 +63,7 @@ class SavedResults(Stored, RegressionMembers):
     _estimate: Estimate
     _request: Request
     _options: dict[str, Any]
+    _warnings: list[Caution]
     _facts: Callable[..., dict[str, str]]
     #: Whether the numbers were computed by a release with an earlier saved format.
     _former = False
@@ -56,6 +78,12 @@ class SavedResults(Stored, RegressionMembers):
     def _upgraded(cls, version: int, state: State) -> State:
         if version == 1 and cls._from_version_1 is not None:
             state["_estimate"] = cls._from_version_1(state["_estimate"])
+        if version == 1:
+            held = state["_held"]
+            units = [] if held is None else [held.unit]
+            state["_clusters"] = [ids.name for ids in state["_request"].ids or units]
+            state["_notes"] = []
+        state["_warnings"], state["_former"] = from_sentences(state["_warnings"]), True
         return super()._upgraded(version, state)
 
     @cached_property
@@ -94,19 +122,12 @@ class SavedResults(Stored, RegressionMembers):
     def _unit_influence(self) -> pd.DataFrame:
         if self._by_unit is not None:
             return self._by_unit.take(coded("", self._by_unit.index).codes.argsort())
-        units = self._estimate.on_scores(self._panel.unit)
-        values = self._estimate.influence(units)
+        units = self._estimate.influence.on_scores(self._panel.unit)
+        values = self._estimate.influence.by(units)
         return pd.DataFrame(values, units.levels, self.params.index)
 
     def _stored_state(self) -> State:
         return {**super()._stored_state(), "_libraries": libraries()}
-
-    def __setstate__(self, saved: tuple[int, State]) -> None:
-        super().__setstate__(saved)
-        if saved[0] < FORMAT_VERSION:
-            self._former, self._notes = True, list[str]()
-            units = [] if self._held is None else [self._held.unit]
-            self._clusters = [ids.name for ids in self._request.ids or units]
 
     def _current(self) -> Self:
         """Return the fit that anything new is computed from.
@@ -117,12 +138,7 @@ class SavedResults(Stored, RegressionMembers):
         if not self._former:
             return self
         if self._refit[1]:
-            warn(
-                f"This result was saved by an earlier release, whose {self._refit[1]} for "
-                "this model have since been corrected. It keeps the numbers that it was "
-                "saved with. New covariances and tests use the corrected ones, as does "
-                "`results.model.fit()`."
-            )
+            warn(corrected_since_saving(self._refit[1]))
         return self._refit[0]
 
     @cached_property
@@ -154,8 +170,10 @@ class SavedResults(Stored, RegressionMembers):
             self._scale_and_inverse("scale")
         self.model, self._held = self.model._without_data(), None
         self._estimate = self._estimate.without_data()
-        if (freedom := self._covariance.freedom) is not None:
-            self._covariance = replace(self._covariance, freedom=freedom.without_data())
+        if (freedom := self._covariance.effective_df) is not None:
+            self._covariance = replace(
+                self._covariance, effective_df=freedom.without_data()
+            )
         self._request = Request(self._request.kind, [], self._request.options)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
@@ -177,10 +195,7 @@ class SavedResults(Stored, RegressionMembers):
             try:
                 self._collect()
             except TooLarge:
-                warn(
-                    "The Dask frame is too large to collect, so the file holds the tables "
-                    "and tests but no data. Pass remove_data=True to say so."
-                )
+                warn(saved_without_data())
         write_pickle(saved, fname)
 
     @classmethod

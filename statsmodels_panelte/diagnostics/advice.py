@@ -9,7 +9,8 @@ import pandas as pd
 from ..base.event_results import EventStudyResults
 from ..base.results import PanelResults
 from ..reporting.tables import figure
-from ..support.errors import counted, held_warnings
+from ..support.cautions import held_warnings
+from ..support.errors import counted
 from .calls import REFUSALS, Fitter, folded
 from .candidates import Candidate
 from .case import Case

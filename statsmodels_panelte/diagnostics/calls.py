@@ -13,9 +13,8 @@ from ..base.model import PanelModel
 from ..base.results import PanelResults
 from ..formula.parsing import parse_terms, quote, split
 from ..inference.cautions import effective_clusters
-from ..inference.clusters import Clustering
+from ..inference.clusters import Clustering, Request
 from ..inference.estimate import Estimate
-from ..inference.request import Request
 from ..methods.fixed_effects.model import FixedEffects
 from ..methods.heterogeneous_fe.model import HeterogeneousFE
 from ..methods.marginal_structural.model import MarginalStructural
@@ -24,7 +23,8 @@ from ..methods.random_coefficients.model import CorrelatedRandomCoefficients
 from ..methods.weighted_fe.model import WeightedFE
 from ..panel.data import Panel
 from ..panel.source import Key, Source
-from ..support.errors import IdentificationError, PanelDataError, held_warnings
+from ..support.cautions import held_warnings
+from ..support.errors import IdentificationError, PanelDataError
 from ..support.types import ColumnLike
 
 #: What a model raises when the data or the options do not allow it.
@@ -172,7 +172,7 @@ def _spelled(value: object, name: str) -> str:
 def clusters_worth(panel: Panel, estimate: Estimate, request: Request) -> float:
     """Count the equal clusters that a regression's least informed effect is worth."""
     given = Clustering(panel, estimate, request)
-    found = (estimate.lever_squares(given.used(each)) for each in given.requested())
+    found = (estimate.working_variances(given.used(each)) for each in given.requested())
     return min(effective_clusters(parts).min() for parts in found if parts is not None)
 
 

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inference.estimate import Covariance, Estimator
+from ..inference.clusters import Request
+from ..inference.covariance import Covariance
+from ..inference.estimate import Estimator
 from ..inference.hypotheses import hotelling, wald
-from ..inference.request import Request
 from ..methods.fixed_effects.results import FixedEffectsResults
 from ..methods.weighted_fe.results import FEWEST_FOR_WHITE
-from ..support.errors import IdentificationError, PanelDataError, counted, held_warnings
+from ..support.cautions import held_warnings
+from ..support.errors import IdentificationError, PanelDataError, counted
 from ..support.parallel import progress
 from ..support.types import Array
 from . import contrasts
@@ -50,7 +52,7 @@ class _TooFew(IdentificationError):
 
 
 def _freedom(covariance: Covariance, rows: Array) -> float:
-    own = covariance.freedom
+    own = covariance.effective_df
     return covariance.df if own is None else min(own.joint(rows), covariance.df)
 
 

@@ -44,7 +44,7 @@ def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
             [f"{j}" for j in range(x.shape[1])],
             weights=None if panel.weights is None else panel.weights[rows],
             effects=effects,
-            score_rows=rows,
+            rows=rows,
         )
     except IdentificationError:
         raise cause from None
@@ -120,8 +120,8 @@ def heterogeneity(panel: Panel, steps: bool = True) -> Estimate:
     if steps and plain and sorted(panel.roles) == ["time", "unit"]:
         try:
             did = matching_estimate(panel, Design("did", "ate"))
-            assert did.treated_rows is not None
-            fits += [did] * int(panel.unit.any(did.treated_rows).sum() >= 20)
+            assert did.sample.treated is not None
+            fits += [did] * int(panel.unit.any(did.sample.treated).sum() >= 20)
         except IdentificationError:
             pass
     named = [
@@ -132,7 +132,7 @@ def heterogeneity(panel: Panel, steps: bool = True) -> Estimate:
     first, *others = (
         both.names.index(f"{j} {panel.treatment}") for j in range(len(fits))
     )
-    influence = panel.unit.sum(both.scores[:, [first, *others]])
+    influence = panel.unit.sum(both.influence.scores[:, [first, *others]])
     gaps = np.linalg.norm(influence[:, 1:] - influence[:, :1], axis=0)
     others = list(
         np.compress(gaps > _REAL_GAP * np.linalg.norm(influence[:, 0]), others)
@@ -147,8 +147,10 @@ def heterogeneity(panel: Panel, steps: bool = True) -> Estimate:
         params=both.params[others] - both.params[first],
         names=names,
         causal=names,
-        scores=both.scores[:, others] - both.scores[:, [first]],
-        bread=np.eye(len(names)),
-        treated_rows=None,
+        influence=replace(
+            both.influence,
+            scores=both.influence.scores[:, others] - both.influence.scores[:, [first]],
+        ),
+        sample=replace(both.sample, treated=None),
         about=Description(),
     )

@@ -16,7 +16,8 @@ from ..methods.fixed_effects.model import FixedEffects
 from ..panel.period_column import like_periods
 from ..panel.source import Source
 from ..reporting.tables import Grid, Report, figure, paired
-from ..support.errors import PanelDataError, held_warnings, listing, warn
+from ..support.cautions import held_warnings, warn
+from ..support.errors import PanelDataError, listing
 from ..support.options import choice, flag, known_options, number
 from ..support.parallel import progress
 from ..support.types import ColumnLike, FrameLike

@@ -11,10 +11,11 @@ from ..base.event_results import EventStudyResults
 from ..base.results import PanelResults
 from ..inference.cautions import effective_clusters
 from ..inference.clusters import Clustering
+from ..inference.covariance_types import CLUSTERED
 from ..inference.hypotheses import effect_table
-from ..inference.request import CLUSTERED
 from ..linalg.groups import Groups
-from ..support.errors import PanelDataError, listing, show, suggestion, warn
+from ..support.cautions import warn
+from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import number
 
 _SAME = 1e-8
@@ -62,7 +63,7 @@ def _check(fits: Mapping[str, PanelResults]) -> None:
                 f"{name!r} has {fit.cov_type} standard errors, and no joint covariance with "
                 "other fits. Leave it out."
             )
-        if fit._estimate.sandwich_caveat:
+        if "analytic" in fit._estimate.about.caveats:
             warn(
                 f"The differences with {name!r} use clustered errors, which may be too "
                 "small for that fit. Check the fit's own with cov_type='cluster-crv3'."
@@ -125,10 +126,12 @@ def _worth(fit: PanelResults, weights: pd.Series, clusters: pd.Series | None) ->
         study = isinstance(fit, EventStudyResults) and fit._event_study is not None
         if study and (mass := fit._switchers_by_unit(effects)) is not None:
             counts = [int(np.count_nonzero(owners.sum(mass.sum(axis=1))))]
-        if (parts := estimate.lever_squares(estimate.on_scores(by_row))) is not None:
+        if (
+            parts := estimate.working_variances(estimate.influence.on_scores(by_row))
+        ) is not None:
             own = [estimate.causal.index(name) for name in effects]
             counts.append(effective_clusters(parts[:, own]).max())
-    if (freedom := fit._covariance.freedom) is not None:
+    if (freedom := fit._covariance.effective_df) is not None:
         contrast = weights.reindex(fit.params.index, fill_value=0.0).to_numpy()
         counts.append(freedom.of(contrast) + 1)
     return min(counts)

@@ -11,7 +11,8 @@ from ..panel.data import Panel
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
 from ..reporting.drawing import VERMILION, figure_axes, label_axes, label_ticks, literal
-from ..support.errors import PanelDataError, warn
+from ..support.cautions import warn
+from ..support.errors import PanelDataError
 from ..support.options import flag, known_options, optional_module
 from ..support.types import Array, FrameLike
 

@@ -81,7 +81,7 @@ class _Design:
 
     def __init__(self, estimate: Estimate, clusters: Groups) -> None:
         regression, self.clusters = estimate.fitted, clusters
-        self.x, self.resid = estimate.scores, estimate.resid
+        self.x, self.resid = regression.design, regression.resid
         weights = regression.weights
         weighted = weights is not None and np.ptp(weights) > 0
         self.weights = (

@@ -1,6 +1,7 @@
-"""The clusters that a request names, on an estimate's scores."""
+"""A request for standard errors, and the clusters that it names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,22 @@ from ..columns.ids import Factor
 from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, show
+from ..support.storage import Stored
 from .estimate import Estimate
-from .request import Request
+
+
+@dataclass(eq=False)
+class Request(Stored):
+    """A checked choice of covariance.
+
+    `ids` are coded on the whole frame: the clusters (none stands for the units),
+    the periods of "hac-groupsum", the periods and units of "hac-panel", or the two
+    members of "dyadic".
+    """
+
+    kind: str
+    ids: list[Factor] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
@@ -26,7 +41,7 @@ class Clustering:
         for ids in self.request.ids:
             same = ids.name == panel.unit.name and ids.levels is panel.unit.levels
             found.append(panel.unit if same else ids.select(panel.rows))
-        for clusters in found if self.estimate.per_unit else ():
+        for clusters in found if self.estimate.influence.per_unit else ():
             self.require_whole_units(clusters)
         return found or [panel.unit]
 
@@ -42,7 +57,7 @@ class Clustering:
 
     def used(self, clusters: Factor) -> Factor:
         """Group the scores by cluster, refusing a single one."""
-        groups = self.estimate.on_scores(clusters)
+        groups = self.estimate.influence.on_scores(clusters)
         if groups.size < 2:
             raise IdentificationError(
                 f"There is only one cluster: {clusters.name!r} = {show(groups.levels[0])}."
@@ -60,12 +75,12 @@ class Clustering:
 
     def on_scores(self, ids: Factor) -> Factor:
         """Code frame-level ids on the scores, keeping every level."""
-        rows = self.estimate.score_rows
+        rows = self.estimate.influence.rows
         return ids.take(self.panel.rows if rows is None else self.panel.rows[rows])
 
     def treated(self, clusters: Groups) -> int:
         """Count the clusters that hold a treated row; with unit effects, a mover."""
-        panel, rows = self.panel, self.estimate.treated_rows
+        panel, rows = self.panel, self.estimate.sample.treated
         if rows is None and not panel.x.names:
             return clusters.size
         if rows is None and "unit" in panel.roles:

@@ -4,19 +4,14 @@ import numpy as np
 
 from ..columns.ids import Factor
 from ..support.errors import IdentificationError, PanelDataError, counted
-from . import sandwich
+from . import cautions, sandwich
 from .cautions import FEW_CLUSTERS
 from .clusters import Clustering
-from .estimate import Covariance, df_resid
+from .covariance import Covariance
 
 
 def _periods(given: Clustering) -> tuple[Factor, int]:
     """Return the scores' periods, on the whole calendar, and the number of lags."""
-    if given.estimate.per_unit:
-        raise PanelDataError(
-            f"cov_type={given.request.kind!r} needs a score for each period, and this "
-            "estimate has one for each unit. Use 'cluster' or 'bootstrap'."
-        )
     time = given.on_scores(given.request.ids[0])
     rule = int(4 * (np.count_nonzero(time.counts) / 100) ** (2 / 9))
     lags = given.request.options.get("maxlags", min(rule, time.size - 1))
@@ -30,7 +25,10 @@ def _periods(given: Clustering) -> tuple[Factor, int]:
 def _factor(given: Clustering, groups: int, default: str) -> float:
     """Return statsmodels' small-sample factor, counting the absorbed effects."""
     estimate = given.estimate
-    (n, _), df = estimate.small_sample or (len(estimate.scores), 0), df_resid(estimate)
+    (n, _), df = (
+        estimate.sample.regression_size or (len(estimate.influence), 0),
+        estimate.df_resid,
+    )
     correction = given.request.options.get("use_correction", True)
     if not correction:
         return 1.0
@@ -48,16 +46,15 @@ def driscoll_kraay(given: Clustering) -> Covariance:
     (time, lags), request = _periods(given), given.request
     periods = given.used(request.ids[0].select(given.panel.rows)).size
     matrix = sandwich.driscoll_kraay(
-        given.estimate.influence(time), lags, request.options.get("kernel", "bartlett")
+        given.estimate.influence.by(time),
+        lags,
+        request.options.get("kernel", "bartlett"),
     )
     matrix *= _factor(given, periods, "cluster")
     how = f"Standard errors are Driscoll-Kraay ({time.name}, {counted(lags, 'lag')})."
     result = Covariance(matrix, periods - 1, "hac-groupsum", how)
     if periods < FEW_CLUSTERS:
-        result.warnings.append(
-            f"Driscoll-Kraay errors need many periods, and {time.name!r} has only "
-            f"{periods}. They may be too small; compare cov_type='cluster'."
-        )
+        result.warnings.append(cautions.few_periods_for_kernel(time.name, periods))
     return result
 
 
@@ -67,7 +64,7 @@ def newey_west(given: Clustering) -> Covariance:
     units = given.on_scores(given.request.ids[1]).compact()
     cells = units.crossed(time)
     matrix = sandwich.newey_west(
-        estimate.influence(cells),
+        estimate.influence.by(cells),
         units.codes[cells.first],
         time.codes[cells.first],
         lags,
@@ -78,13 +75,13 @@ def newey_west(given: Clustering) -> Covariance:
         f"Standard errors are Newey-West within {units.name} ({time.name}, "
         f"{counted(lags, 'lag')})."
     )
-    return Covariance(matrix, units.size - 1 or df_resid(estimate), "hac-panel", how)
+    return Covariance(matrix, units.size - 1 or estimate.df_resid, "hac-panel", how)
 
 
 def dyadic(given: Clustering) -> Covariance:
     """Compute "dyadic": two rows may correlate if their dyads share a member."""
     estimate = given.estimate
-    for ids in given.request.ids if estimate.per_unit else ():
+    for ids in given.request.ids if estimate.influence.per_unit else ():
         given.require_whole_units(ids.take(given.panel.rows))
     first, second = map(given.on_scores, given.request.ids)
     members = int(np.count_nonzero(first.counts + second.counts))
@@ -93,15 +90,12 @@ def dyadic(given: Clustering) -> Covariance:
             f"Dyadic errors need at least 4 members; {first.name!r} and "
             f"{second.name!r} have {members}. Check `members`."
         )
-    matrix = sandwich.dyadic(estimate.by_row(estimate.multiplier), first, second)
+    matrix = sandwich.dyadic(estimate.influence.values(), first, second)
     how = (
         "Standard errors allow correlation between dyads that share a member "
         f"({first.name}, {second.name})."
     )
     result = Covariance(matrix, members - 1, "dyadic", how, {"Members": f"{members:,}"})
     if members < FEW_CLUSTERS:
-        result.warnings.append(
-            f"The dyads have only {members} members, which act as few clusters: "
-            "the standard errors may be too small."
-        )
+        result.warnings.append(cautions.few_dyad_members(members))
     return result

@@ -1,4 +1,4 @@
-"""What a method hands to the shared code: an estimate with its scores and bread."""
+"""What a method hands to the shared code: its parameters and their influence function."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,111 +6,47 @@ from typing import Any, Generic, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from ..linalg.absorb import Absorber
-from ..linalg.groups import Groups, blocks
+from ..linalg.groups import Groups
 from ..panel.data import Panel
+from ..support.cautions import Caution, from_sentences
 from ..support.storage import Stored
-from ..support.totals import ALONE, Total
 from ..support.types import Array, State
+from .covariance import Covariance
+from .design_matrix import LeastSquares, Regression
+from .influence import Influence
 
 Stats = TypeVar("Stats")
 Details = TypeVar("Details")
 S = TypeVar("S")
 D = TypeVar("D")
-G = TypeVar("G", bound=Groups)
 
 
 @dataclass(eq=False)
-class Regression(Stored):
-    """What row-level covariances need to know of a regression.
-
-    The regressors, with the effects projected out, are the estimate's `scores`,
-    and the weighted residuals are its `multiplier`.
+class Sample(Stored):
+    """Which of the panel's rows an estimate uses.
 
     Attributes
     ----------
-    inverse : ndarray
-        (X'WX)^-1.
-    transform : ndarray
-        Maps the coefficients of X to the reported ones, undoing any centring.
-    effects : tuple of Groups
-        The absorbed effects, on the regression's rows.
-    absorbed : int
-        The number of parameters that they stand for.
-    errors : {"precision", "equal", "likelihood"}
-        What "nonrobust" assumes: error variances inverse to the weights; equal
-        ones, because the weights come from a design; or a known dispersion.
-    caveat : str or None
-        A warning for whoever asks for errors that take the rows as independent.
-    kept : ndarray
-        The positions of the columns that were not dropped as collinear.
-    within_ss : float
-        The sum of squares that the effects leave in the outcome.
+    used : ndarray or None
+        A mask of the rows that enter; None for all.
+    dropped : dict
+        The number of the other rows, by reason.
+    treated : ndarray or None
+        The rows whose clusters count as treated; by default those of the movers.
+    regression_size : (int, int) or None
+        The numbers of observations and parameters, n and K, where the estimate comes from
+        a regression but has no `Regression`. They give the factor (n - 1) / (n - K).
     """
 
-    weights: Array | None
-    inverse: Array
-    transform: Array
-    effects: tuple[Groups, ...] = ()
-    absorbed: int = 0
-    errors: str = "precision"
-    caveat: str | None = None
-    kept: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    within_ss: float = 0.0
-
-
-@dataclass(eq=False)
-class Freedom(Stored):
-    """Degrees of freedom that differ between parameters; `each` has one for each."""
-
-    each: Array
-
-    def of(self, contrast: Array) -> float:
-        """Return those of a weighted sum of the parameters: the fewest among them."""
-        return float(self.each[contrast != 0].min(initial=self.each.max()))
-
-    def joint(self, contrasts: Array) -> float:
-        """Return those of several sums at once, as the Wishart's in Hotelling's test."""
-        return min(map(self.of, contrasts))
-
-    def without_data(self) -> "Freedom":
-        """Return what ``remove_data`` keeps: nothing per row, unit or cluster."""
-        return self
-
-
-@dataclass(eq=False)
-class Covariance(Stored):
-    """A covariance matrix, with what the summary says about it.
-
-    Tests use `df` degrees of freedom, unless `freedom` gives each its own.
-    """
-
-    matrix: Array
-    df: int
-    label: str
-    description: str
-    facts: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    draws: Array | None = None
-    freedom: Freedom | None = None
-
-
-class Correction(Protocol):
-    """A method's own small-sample correction of clustered errors. It must be Stored."""
-
-    def clustered(self, estimate: "Estimate", clusters: Groups) -> Covariance:
-        """Return the covariance, given the clusters of the estimate's scores.
-
-        An empty `label` or `description` stands for that of ordinary clustering.
-        """
-
-    def joined(self, parts: Sequence[Any]) -> "Correction":
-        """Return the correction of a frame, given those of its partitions in order."""
+    used: Array | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+    treated: Array | None = None
+    regression_size: tuple[int, int] | None = None
 
 
 @dataclass(eq=False)
 class Description(Stored):
-    """What a summary or a comparison says of an estimate. Inference never reads it.
+    """What a summary or a comparison says of an estimate. No number depends on it.
 
     Attributes
     ----------
@@ -122,7 +58,11 @@ class Description(Stored):
         The weights on the effects that give one number to compare; if empty, the
         first effect stands for the fit.
     facts, notes, warnings
-        Lines for the summary's header, and for under its table.
+        Lines for the summary's header, and for under its table. An estimator lists its
+        warnings here and never issues them, since it also runs on bootstrap samples.
+    caveats : dict
+        Warnings that apply only to some standard errors: under "analytic" to all that
+        do not resample, and under "independent" to those that take rows as independent.
     """
 
     estimand: str = ""
@@ -130,87 +70,99 @@ class Description(Stored):
     headline: dict[str, float] = field(default_factory=dict)
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
+    caveats: dict[str, Caution] = field(default_factory=dict)
+
+    @classmethod
+    def _upgraded(cls, version: int, state: State) -> State:
+        return {"caveats": {}, **state, "warnings": from_sentences(state["warnings"])}
+
+
+class Replicator(Protocol):
+    """Re-estimates the parameters on resampled clusters."""
+
+    def reweighted(self, counts: Array) -> Array:
+        """Return the parameters with cluster g taken ``counts[g]`` times; NaN if none."""
+
+
+class Shortcut(Protocol):
+    """A way to resample that is faster than refitting, and equal to it. It is `Stored`."""
+
+    def replicator(
+        self, panel: Panel, estimate: "Estimate", clusters: Groups
+    ) -> Replicator | None:
+        """Return the fast replicator, or None if these clusters require refitting."""
+
+
+class Correction(Protocol):
+    """A method's own small-sample correction of clustered errors. It is `Stored`."""
+
+    #: A sentence on the correction, which the summary adds to that on the clusters.
+    explanation: str
+
+    def clustered(self, estimate: "Estimate", clusters: Groups) -> Covariance:
+        """Return the covariance, given the clusters of the estimate's scores.
+
+        An empty `label` or `description` stands for that of ordinary clustering.
+        """
+
+    def warnings_without(self, estimate: "Estimate", clusters: Groups) -> list[Caution]:
+        """List what is wrong with standard errors that do not use this correction."""
+
+    def joined(self, parts: Sequence[Any]) -> "Correction":
+        """Return the correction of a frame, given those of its partitions in order."""
 
 
 @dataclass(eq=False)
 class Estimate(Stored, Generic[Stats, Details]):
     """A method's output on one panel.
 
-    To first order, the error in `params` is the column sum of
-    ``(scores * multiplier[:, None]) @ bread.T``. Sampling weights are inside the
-    scores. An estimator issues no warning itself, since it also runs on
-    bootstrap samples; it lists them in ``about.warnings``.
+    Parameters and their influence are all that clustering, bands and tests between
+    methods need. The last four attributes are optional, and a method gives one only if
+    it really has it. A covariance that needs one is refused without it.
 
     Attributes
     ----------
+    params, names
+        The parameters and their names.
     causal : list of str
         The parameters that are effects; the first is the headline one.
-    first_stage : ndarray or None
-        What each score's row adds to that error through a step before a regression.
-        Errors for independent rows leave it out.
-    score_rows : ndarray or None
-        The panel row that each score belongs to, in order; None for all rows.
-        For scores per unit, a row of the unit.
-    per_unit : bool
-        Whether the scores are per unit, so that clusters must not split one.
-    used : ndarray or None
-        A mask of the panel's rows that enter; None for all.
-    dropped : dict
-        The number of the other rows, by reason.
-    small_sample : (int, int) or None
-        n and K of the cluster factor, for a regression without a `regression`.
-    inflation : ndarray or None
-        A further small-sample factor for each score, on top of `multiplier`.
-    correction : Correction or None
-        Replaces the cluster factor, and the warnings about few clusters.
-    treated_rows : ndarray or None
-        Rows whose clusters count as treated; by default the movers'.
-    covariance : Covariance or None
-        Stands in for clustering, where the design rules that out.
-    sandwich_caveat : str or None
-        A warning for whoever asks for errors that do not come from resampling.
+    influence : Influence
+        Each unit's or row's influence on the parameters.
+    sample : Sample
+        The rows that are used.
     about : Description
         What the summary says.
     stats, details
-        The method's own `Stored` dataclasses, for its Results; None until they are
-        given. ``remove_data`` keeps `stats` and deletes `details`, so anything per row
-        or unit goes in `details`.
+        The method's own `Stored` dataclasses, for its Results. ``remove_data`` keeps
+        `stats` and deletes `details`, so anything per row or unit goes in `details`.
+    regression : Regression or None
+        The design and residuals, if the estimate is a single regression.
+    shortcut : Shortcut or None
+        A fast way to bootstrap and jackknife. Without one, every stage is refitted.
+    correction : Correction or None
+        Replaces the usual cluster factor, and the warnings about few clusters.
+    covariance : Covariance or None
+        The only valid covariance, for a design that rules out all the others.
     """
 
     params: Array
     names: list[str]
     causal: list[str]
-    scores: Array
-    bread: Array
-    multiplier: Array | None = None
-    first_stage: Array | None = None
-    score_rows: Array | None = None
-    per_unit: bool = False
-    used: Array | None = None
-    dropped: dict[str, int] = field(default_factory=dict)
-    regression: Regression | None = None
-    small_sample: tuple[int, int] | None = None
-    inflation: Array | None = None
-    correction: Correction | None = None
-    treated_rows: Array | None = None
-    covariance: Covariance | None = None
-    sandwich_caveat: str | None = None
+    influence: Influence
+    sample: Sample = field(default_factory=Sample)
     about: Description = field(default_factory=Description)
     stats: Stats = field(default=cast("Stats", None))
     details: Details = field(default=cast("Details", None))
+    regression: Regression | None = None
+    shortcut: Shortcut | None = None
+    correction: Correction | None = None
+    covariance: Covariance | None = None
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
-        if version == 1:
-            # `stats` and `details` were dicts; each method's Results converts its own.
-            said = ("estimand", "label", "facts", "notes", "warnings")
-            state["about"] = Description(**{name: state.pop(name) for name in said})
-            state["about"].headline = state["stats"].get("average", {})
-            if regression := state["regression"]:
-                regression.kept = state["details"].get("kept", np.zeros(0, dtype=int))
-                regression.within_ss = state["details"].get("within_ss", 0.0)
-        return state
+        step = {1: _from_version_1, 2: _from_version_2}.get(version)
+        return state if step is None else step(state)
 
     def with_record(self, stats: S, details: D) -> "Estimate[S, D]":
         """Return a copy that carries a method's own records."""
@@ -223,114 +175,86 @@ class Estimate(Stored, Generic[Stats, Details]):
         return self.regression
 
     @property
-    def resid(self) -> Array:
-        """A regression's residuals, on the rows with a score."""
-        assert self.multiplier is not None
-        weights = self.fitted.weights
-        return self.multiplier if weights is None else self.multiplier / weights
-
-    def on_scores(self, groups: G) -> G:
-        """Restrict a grouping of the panel's rows to the rows with a score."""
-        return (
-            groups
-            if self.score_rows is None
-            else cast("G", groups.select(self.score_rows))
-        )
-
-    def influence(self, groups: Groups) -> Array:
-        """Sum the influence functions over a grouping of the scores."""
-        own = groups.sum(self.scores, self.multiplier) @ self.bread.T
-        return own if self.first_stage is None else own + groups.sum(self.first_stage)
-
-    def by_row(self, factor: Array | None) -> Array:
-        """Return each score through the bread, times its `factor`."""
-        rows = self.scores @ self.bread.T
-        return rows if factor is None else rows * factor[:, None]
+    def causal_positions(self) -> list[int]:
+        """The positions of the effects among the parameters."""
+        return [self.names.index(name) for name in self.causal]
 
     @property
-    def _effects_bread(self) -> Array:
-        return self.bread[[self.names.index(name) for name in self.causal]]
+    def df_resid(self) -> int:
+        """The observations less the parameters, absorbed ones included."""
+        if self.regression is not None:
+            return self.regression.df_resid
+        n, k = self.sample.regression_size or (len(self.influence), len(self.params))
+        return max(n - k, 1)
 
-    def lever_squares(self, clusters: Groups) -> Array | None:
-        """Return each cluster's part in each effect's variance under independent errors.
+    def working_variances(self, clusters: Groups) -> Array | None:
+        """Split each effect's variance by cluster, if the errors were independent.
 
-        That takes a regression with a score for each row; for other estimates, None.
+        That takes a regression with a score for each row; other estimates give None.
         """
-        if self.regression is None or self.per_unit:
+        if self.regression is None or self.influence.per_unit:
             return None
-        parts = []
-        for row in self._effects_bread:
-            levers = self.scores @ row
-            if self.regression.weights is not None:
-                levers *= self.regression.weights
-            parts.append(clusters.sum(levers, levers))
-        return np.array(parts).T
+        return self.regression.working_variances(self.causal_positions, clusters)
 
-    def score_squares(self) -> Array:
+    def unclustered_variances(self) -> Array:
         """Return each effect's variance if every score were a cluster of its own."""
-        bread, squares = self._effects_bread, np.zeros(len(self.causal))
-        for rows in blocks(len(self.scores)):
-            influence = bread @ self.scores[rows].T
-            if self.multiplier is not None:
-                influence *= self.multiplier[rows]
-            squares += np.einsum("ij,ij->i", influence, influence)
-        return squares
+        return self.influence.sums_of_squares(self.causal_positions)
 
     def nested_parameters(self, clusters: Sequence[Groups]) -> int:
-        """Count the absorbed parameters of effects nested in the clusters, less one."""
-        effects = self.regression.effects if self.regression else ()
-        nested = [e for e in effects if any(map(e.nested_in, clusters))]
-        if not nested:
-            return 0
-        if any(e.slopes is not None for e in nested):
-            return self.fitted.absorbed - counted_with_slopes(effects, nested)
-        if len(nested) == len(effects):
-            return self.fitted.absorbed - 1
-        return (nested[0].size if len(nested) == 1 else Absorber(nested).rank) - 1
+        """Count the absorbed parameters that the cluster factor leaves out of K."""
+        return (
+            0
+            if self.regression is None
+            else self.regression.nested_parameters(clusters)
+        )
 
     def without_data(self: "Estimate") -> "Estimate":
         """Return a copy with nothing per row or per unit."""
-        return replace(
-            self,
-            scores=np.zeros((0, 0)),
-            multiplier=None,
-            score_rows=None,
-            used=None,
-            regression=None,
-            inflation=None,
-            correction=None,
-            treated_rows=None,
-            details=None,
+        return Estimate(
+            self.params,
+            self.names,
+            self.causal,
+            Influence(np.zeros((0, 0)), per_unit=self.influence.per_unit),
+            replace(self.sample, used=None, treated=None),
+            self.about,
+            self.stats,
+            covariance=self.covariance,
         )
 
 
-def counted_with_slopes(
-    effects: Sequence[Groups], nested: Sequence[Groups], total: Total = ALONE
-) -> int:
-    """Count the absorbed parameters in K, where a nested effect has slopes.
+def _from_version_1(state: State) -> State:
+    """Gather the description. Each method's Results converts its `stats` and `details`."""
+    said = ("estimand", "label", "facts", "notes", "warnings")
+    about = state["about"] = Description(**{name: state.pop(name) for name in said})
+    about.warnings = from_sentences(about.warnings)
+    about.headline = state["stats"].get("average", {})
+    if (regression := state["regression"]) is not None:
+        regression.kept = state["details"].get("kept", np.zeros(0, dtype=int))
+        regression.within_ss = state["details"].get("within_ss", 0.0)
+    return state
 
-    As in fixest, only the constants are exempt: every such slope counts in full.
-    """
 
-    def rank(some: Sequence[Groups]) -> int:
-        return Absorber(some, None, total).rank
-
-    constants = [Groups(e.codes, e.size) for e in nested]
-    slopes = sum(
-        rank([e]) - rank([constant])
-        for e, constant in zip(nested, constants, strict=True)
-        if e.slopes is not None
+def _from_version_2(state: State) -> State:
+    """Gather the influence, the sample and the regression, which were loose attributes."""
+    scores, bread, multiplier = (
+        state.pop(n) for n in ("scores", "bread", "multiplier")
     )
-    others = [e for e in effects if e not in nested]
-    return rank([*constants, *others]) - rank(constants) + 1 + slopes
-
-
-def df_resid(estimate: Estimate) -> int:
-    """Return the scores less the parameters, absorbed ones included."""
-    n, k = estimate.small_sample or (len(estimate.scores), len(estimate.params))
-    if estimate.regression is None:
-        return max(n - k, 1)
-    return n - k - estimate.regression.absorbed
+    rows = state.pop("score_rows")
+    influence = Influence(scores, bread, multiplier, rows)
+    if (first_stage := state.pop("first_stage", None)) is not None and scores.size:
+        influence = Influence(influence.values() + first_stage, rows=rows)
+    influence.per_unit = state.pop("per_unit")
+    influence.leverage_factor = state.pop("inflation", None)
+    if caveat := state.pop("sandwich_caveat", None):
+        (state["about"].caveats["analytic"],) = from_sentences([caveat])
+    if (old := state["regression"]) is not None:
+        own = {name: value for name, value in vars(old).items() if name != "caveat"}
+        kind = Regression if old.errors == "likelihood" else LeastSquares
+        state["regression"] = kind(scores, multiplier, bread=bread, rows=rows, **own)
+    loose = ("used", "dropped", "treated_rows", "small_sample")
+    sample = Sample(*(state.pop(name) for name in loose))
+    absent = {"shortcut": None, "correction": None}
+    return {**absent, **state, "influence": influence, "sample": sample}
 
 
 def join(estimates: Sequence[Estimate], size: int) -> Estimate:
@@ -340,36 +264,32 @@ def join(estimates: Sequence[Estimate], size: int) -> Estimate:
     """
     scored, used, treated = np.zeros((3, size), dtype=bool)
     for part in estimates:
-        scored[slice(None) if part.score_rows is None else part.score_rows] = True
-        used |= True if part.used is None else part.used
-        if part.treated_rows is not None:
-            treated[part.treated_rows] = True
+        scored[slice(None) if part.influence.rows is None else part.influence.rows] = (
+            True
+        )
+        used |= True if part.sample.used is None else part.sample.used
+        if part.sample.treated is not None:
+            treated[part.sample.treated] = True
     causal = [name for part in estimates for name in part.causal]
     values = {n: v for e in estimates for n, v in zip(e.names, e.params, strict=True)}
     names = list(dict.fromkeys([*causal, *values]))
     places = np.cumsum(scored) - 1
     scores = np.zeros((places[-1] + 1, len(names)), order="F")
     for part in estimates:
-        rows = places if part.score_rows is None else places[part.score_rows]
-        for name, column in zip(part.names, part.bread @ part.scores.T, strict=True):
-            factor = 1 if part.multiplier is None else part.multiplier
-            scores[rows, names.index(name)] = column * factor
+        rows = places if part.influence.rows is None else places[part.influence.rows]
+        for name, column in zip(part.names, part.influence.values().T, strict=True):
+            scores[rows, names.index(name)] = column
+    per_unit = any(part.influence.per_unit for part in estimates)
     return Estimate(
         params=np.array([values[name] for name in names]),
         names=names,
         causal=causal,
+        influence=Influence(scores, rows=np.flatnonzero(scored), per_unit=per_unit),
+        sample=Sample(used, treated=np.flatnonzero(treated) if treated.any() else None),
         about=Description(
             estimand=estimates[0].about.estimand,
-            warnings=[message for part in estimates for message in part.about.warnings],
-        ),
-        scores=scores,
-        bread=np.eye(len(names)),
-        score_rows=np.flatnonzero(scored),
-        per_unit=any(part.per_unit for part in estimates),
-        used=used,
-        treated_rows=np.flatnonzero(treated) if treated.any() else None,
-        sandwich_caveat=next(
-            filter(None, (e.sandwich_caveat for e in estimates)), None
+            warnings=[found for part in estimates for found in part.about.warnings],
+            caveats={k: v for e in estimates[::-1] for k, v in e.about.caveats.items()},
         ),
     )
 

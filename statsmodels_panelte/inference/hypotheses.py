@@ -13,10 +13,17 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from ..linalg.least_squares import inverse_root
-from ..support.errors import IdentificationError, PanelDataError, listing, show, warn
+from ..support.cautions import caution, warn
+from ..support.errors import (
+    FewClustersWarning,
+    IdentificationError,
+    PanelDataError,
+    listing,
+    show,
+)
 from ..support.options import number
 from ..support.types import Array, Hypothesis
-from .estimate import Covariance
+from .covariance import Covariance
 
 _BAND_DRAWS = 50_000
 
@@ -28,13 +35,22 @@ class NotAvailable(PanelDataError, AttributeError):
     """A result lacks the attribute; ``hasattr`` and ``inspect`` see it as absent."""
 
 
+@caution(FewClustersWarning)
+def too_many_restrictions(count: int, df: float) -> str:
+    """A joint test has more restrictions than its covariance has degrees of freedom."""
+    return (
+        f"The test has {count} restrictions, and their covariance only {df:.1f} "
+        "degrees of freedom, so the p-value is a rough one. Test fewer at once."
+    )
+
+
 def _quantile(level: float, df: Degrees) -> float | Array:
     return special.ndtri(level) if df is None else special.stdtrit(df, level)
 
 
 def degrees(covariance: Covariance, contrasts: Array | None = None) -> float | Array:
     """Return the degrees of freedom of each row of `contrasts`, or each parameter."""
-    freedom = covariance.freedom
+    freedom = covariance.effective_df
     if freedom is None:
         return covariance.df
     if contrasts is None:
@@ -130,10 +146,7 @@ def hotelling(statistic: float, count: int, freedom: float) -> ContrastResults:
     df = freedom - count + 1
     if df < min(freedom, 1) - 1e-6:
         df = min(freedom, 1)
-        warn(
-            f"The test has {count} restrictions, and their covariance only {freedom:.1f} "
-            "degrees of freedom, so the p-value is a rough one. Test fewer at once."
-        )
+        warn(too_many_restrictions(count, float(freedom)))
     return ContrastResults(
         F=statistic * df / (freedom * count), df_num=count, df_denom=df
     )

@@ -9,7 +9,8 @@ from ..columns.ids import Factor
 from ..formula.blocks import Block
 from ..linalg.groups import Groups
 from ..panel.data import Panel
-from ..support.errors import PanelDataError, show
+from ..support.cautions import Caution, caution
+from ..support.errors import IdentificationWarning, PanelDataError, show
 from ..support.types import Array
 
 _MOST_CELLS = 50_000_000
@@ -101,7 +102,17 @@ def _by_path(panel: Panel, clusters: Factor, own: Array) -> Groups | None:
     return Groups(codes, len(counts) * time.size)
 
 
-def left_behind(paths: Paths) -> Iterator[str]:
+@caution(IdentificationWarning)
+def effect_not_permuted(effect: str) -> str:
+    """A fixed effect is a function of the treatment history, and stays in place."""
+    return (
+        f"The effect {effect!r} follows from the treatment's path, but does not "
+        "move with it, so the p-values may be far too small. Write it before the "
+        "bar, as in C(cohort):year, or use wild_test()."
+    )
+
+
+def left_behind(paths: Paths) -> Iterator[Caution]:
     """Warn of absorbed trends that the path decides, since effects are not dealt."""
     panel = paths.panel
     cells = _by_path(panel, paths.clusters, paths.own)
@@ -109,11 +120,7 @@ def left_behind(paths: Paths) -> Iterator[str]:
         level = effect.slopes is None and paths.clusters.nested_in(effect)
         shared = _periods(panel).nested_in(effect)
         if cells and not (level or shared) and cells.nested_in(effect):
-            yield (
-                f"The effect {effect.name!r} follows from the treatment's path, but does not "
-                "move with it, so the p-values may be far too small. Write it before the "
-                "bar, as in C(cohort):year, or use wild_test()."
-            )
+            yield effect_not_permuted(effect.name)
 
 
 def _made_by_hand(

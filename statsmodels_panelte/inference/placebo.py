@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Protocol, TypeAlias
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse, special
@@ -17,8 +17,13 @@ from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups
 from ..linalg.hat_products import HatSums, compact
 from ..linalg.least_squares import column_norms, least_squares
-from ..panel.data import Panel
-from ..support.errors import IdentificationError, PanelDataError, listing, warn
+from ..support.cautions import caution, warn
+from ..support.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    PanelDataError,
+    listing,
+)
 from ..support.parallel import progress
 from ..support.types import Array
 from .estimate import Estimate, Estimator
@@ -37,6 +42,15 @@ class Sums(Protocol):
 
     def reweighted_many(self, counts: sparse.csr_array) -> Array:
         """Return the parameters, with cluster g taken ``counts[b, g]`` times in row b."""
+
+
+@caution(ConvergenceWarning)
+def failed_assignments(failed: int, total: int, effects: list[str]) -> str:
+    """Some permutations of the treatment gave no estimate."""
+    return (
+        f"Up to {failed:,} of the {total:,} assignments give no estimate of "
+        f"{listing(effects)}. The p-values rest on the others."
+    )
 
 
 def refitting(paths: Paths, estimator: Estimator, names: list[str]) -> Dealer:
@@ -123,7 +137,6 @@ def _solved(grams: Array, targets: Array, totals: Array) -> Array:
 def reweighting(
     paths: Paths,
     estimator: Estimator,
-    shortcut: Callable[[Panel, Estimate, Groups], Sums | None],
     names: list[str],
 ) -> Dealer | None:
     """Return a dealer from a method's sums for resampling clusters, if it has them.
@@ -144,7 +157,8 @@ def reweighting(
         estimate = estimator(stacked)
     except (IdentificationError, PanelDataError):
         return None
-    sums = shortcut(stacked, estimate, copies)
+    assert estimate.shortcut is not None
+    sums = cast("Sums | None", estimate.shortcut.replicator(stacked, estimate, copies))
     if sums is None or not set(names) <= set(estimate.names):
         return None
     order = [estimate.names.index(name) for name in names]
@@ -209,8 +223,6 @@ def placebo_pvalues(
             fitted += np.isfinite(effects).sum(axis=0)
             bar.update(len(batch))
     if (failed := total - fitted).any():
-        warn(
-            f"Up to {int(failed.max()):,} of the {total:,} assignments give no estimate of "
-            f"{listing(np.array(names)[failed > 0])}. The p-values rest on the others."
-        )
+        lost = np.array(names)[failed > 0].tolist()
+        warn(failed_assignments(int(failed.max()), total, lost))
     return larger.clip(1) / fitted.clip(1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,22 +13,39 @@ from ..linalg.least_squares import (
     sum_of_squares,
 )
 from ..solvers.wls import ScaledWLS
-from ..support.errors import IdentificationError, listing
+from ..support.cautions import Caution, caution
+from ..support.errors import IdentificationError, PanelDataWarning, listing
 from ..support.parallel import in_threads, side_by_side
 from ..support.totals import ALONE, Total
 from ..support.types import Array
-from .estimate import Description, Estimate, Regression
+from .design_matrix import LeastSquares
+from .estimate import Description, Estimate
 
 
-def dropped_warning(names: Sequence[str], kept: Array) -> list[str]:
+@caution(PanelDataWarning)
+def collinear_terms(names: list[str], model: str | None = None) -> str:
+    """Columns were dropped from the regression, or from an auxiliary `model`."""
+    return (f"In the {model} model: " if model else "") + (
+        "Dropped as collinear with earlier terms, or absorbed by the fixed effects, "
+        f"in the rows used: {listing(names, 20)}."
+    )
+
+
+@caution(PanelDataWarning)
+def absorbed_outcome() -> str:
+    """The fixed effects explain the outcome entirely."""
+    return (
+        "The outcome has no variation left once the effects are removed, so the standard "
+        "errors and p-values are rounding noise. Check that it varies within units."
+    )
+
+
+def dropped_warning(
+    names: Sequence[str], kept: Array, model: str | None = None
+) -> list[Caution]:
     """Name the columns that a regression had to drop, as a list of warnings."""
     lost = [names[j] for j in np.setdiff1d(np.arange(len(names)), kept)]
-    if not lost:
-        return []
-    return [
-        f"Dropped as collinear with earlier terms, or absorbed by the fixed effects, "
-        f"in the rows used: {listing(lost, 20)}."
-    ]
+    return [collinear_terms(lost, model)] if lost else []
 
 
 def absorbed_treatment(name: str, effects: Sequence[Groups]) -> IdentificationError:
@@ -60,7 +76,7 @@ def regress(
     overwrite: bool = False,
     total: Total = ALONE,
     about: Description | None = None,
-    **fields: Any,
+    rows: Array | None = None,
 ) -> Estimate:
     """Regress `y` on `x` and fixed effects; the first column is the treatment.
 
@@ -81,13 +97,15 @@ def regress(
         Whether `y` and `x` are scratch copies, which the effects may be taken out of.
     total : Total
         Adds the sums of the other parts of the data; `Absorber` says what it needs.
-    about, **fields
-        Further fields of the Estimate.
+    about : Description, optional
+        What the summary says.
+    rows : ndarray, optional
+        The panel row of each of these rows, if they are not the panel's own.
 
     Returns
     -------
     Estimate
-        With its `Regression`.
+        With its `LeastSquares`.
     """
     centred = intercept is not None and not effects
     everyone = [Groups(np.zeros(len(y), dtype=np.intp), 1)] if centred else effects
@@ -113,8 +131,8 @@ def regress(
     within_ss = total.for_report(sum_of_squares(y_within, weights))
     resid = y_within if absorber else y.copy()
 
-    def subtract_fit(rows: slice) -> None:
-        resid[rows] -= design[rows] @ params
+    def subtract_fit(block: slice) -> None:
+        resid[block] -= design[block] @ params
 
     in_threads(subtract_fit, blocks(len(y)), len(y))
     labels, transform = [names[j] for j in fit.kept], np.eye(len(params) + centred)
@@ -128,27 +146,26 @@ def regress(
         labels = [intercept, *labels]
     warnings = dropped_warning(names, fit.kept)
     if absorber and within_ss <= absorber.precision**2 * total_ss:
-        warnings.append(
-            "The outcome has no variation left once the effects are removed, so the standard "
-            "errors and p-values are rounding noise. Check that it varies within units."
-        )
-    absorbed = absorber.rank if absorber and effects else 0
+        warnings.append(absorbed_outcome())
+    regression = LeastSquares(
+        design=design,
+        weighted_resid=resid if weights is None else resid * weights,
+        weights=weights,
+        inverse=inverse,
+        transform=transform,
+        bread=transform @ inverse,
+        rows=rows,
+        effects=tuple(effects),
+        absorbed=absorber.rank if absorber and effects else 0,
+        errors=errors,
+        kept=fit.kept,
+        within_ss=within_ss,
+    )
     return Estimate(
         params=params,
         names=labels,
-        scores=design,
-        multiplier=resid if weights is None else resid * weights,
-        bread=transform @ inverse,
-        regression=Regression(
-            weights,
-            inverse,
-            transform,
-            tuple(effects),
-            absorbed,
-            errors,
-            kept=fit.kept,
-            within_ss=within_ss,
-        ),
+        causal=[names[0]],
+        influence=regression.influence(),
         about=replace(about or Description(), warnings=warnings),
-        **{"causal": [names[0]], **fields},
+        regression=regression,
     )

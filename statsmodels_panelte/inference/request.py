@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,48 +12,12 @@ from ..columns.ids import Factor, read_ids
 from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import choice, flag, integer, jobs, known_options, seed
-from ..support.storage import Stored
 from ..support.types import ColumnLike, CovKwds
+from .clusters import Request
+from .covariance_types import BY_CLUSTER, COVARIANCE_TYPES
 from .spellings import our_cov_type, refuse_foreign_keywords
 
-#: For every model; for regressions too; for linear fixed-effects regressions too.
-CLUSTERED = ("cluster", "cluster-crv3", "bootstrap")
-_HAC = ("hac-groupsum", "hac-panel")
-REGRESSION = (*CLUSTERED, "nonrobust", "HC0", "HC1", "HC2", "HC3", *_HAC)
-LINEAR = (*REGRESSION, "stock-watson", "dyadic")
-#: For least squares whose weights do not depend on the treatment.
-LEAST_SQUARES = ("cluster", "cluster-crv2", *LINEAR[1:])
-#: Those whose `ids` are clusters.
-BY_CLUSTER = (*CLUSTERED, "cluster-crv2")
-#: Those that take the rows of a single regression as independent.
-BY_ROW = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "stock-watson")
-
 MOST_REPS = 1_000_000
-
-_HAC_KEYWORDS = ("time", "maxlags", "kernel", "use_correction", "df_correction")
-_KEYWORDS = {
-    "cluster": ("groups", "use_correction", "df_correction"),
-    "cluster-crv2": ("groups",),
-    "cluster-crv3": ("groups", "use_correction", "df_correction", "n_jobs"),
-    "bootstrap": ("groups", "reps", "rng", "n_jobs"),
-    "hac-groupsum": _HAC_KEYWORDS,
-    "hac-panel": ("groups", *_HAC_KEYWORDS),
-    "dyadic": ("members",),
-}
-
-
-@dataclass(eq=False)
-class Request(Stored):
-    """A checked choice of covariance.
-
-    `ids` are coded on the whole frame: the clusters (none stands for the units),
-    the periods of "hac-groupsum", the periods and units of "hac-panel", or the two
-    members of "dyadic".
-    """
-
-    kind: str
-    ids: list[Factor] = field(default_factory=list)
-    options: dict[str, Any] = field(default_factory=dict)
 
 
 def _several(given: Any, rows: int) -> list[ColumnLike]:
@@ -126,7 +89,7 @@ def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
         "rng": lambda name, value: seed(value),
         "n_jobs": lambda name, value: jobs(value),
     }
-    if kind in _HAC and isinstance(given.get("use_correction"), str):
+    if kind.startswith("hac") and isinstance(given.get("use_correction"), str):
         checks["use_correction"] = lambda n, value: choice(n, value, ("cluster", "hac"))
     return {
         name: checks[name](name, value)
@@ -137,7 +100,7 @@ def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
 
 def read_kind(cov_type: str, allowed: Collection[str], model: str) -> str:
     """Check `cov_type`, and return it in our spelling."""
-    kind = {name.casefold(): name for name in LEAST_SQUARES}.get(
+    kind = {name.casefold(): name for name in COVARIANCE_TYPES}.get(
         str(cov_type).casefold()
     )
     if kind is None:
@@ -162,14 +125,14 @@ def read_request(
     if not isinstance(cov_kwds, Mapping | None):
         raise PanelDataError(f"`cov_kwds` must be a dict; got {show(cov_kwds)}.")
     given = dict(cov_kwds or {})
-    refuse_foreign_keywords(given, _KEYWORDS.get(kind, ()))
-    known_options(given, _KEYWORDS.get(kind, ()), f"cov_type={kind!r}")
+    refuse_foreign_keywords(given, COVARIANCE_TYPES[kind].keywords)
+    known_options(given, COVARIANCE_TYPES[kind].keywords, f"cov_type={kind!r}")
     ids = []
     if kind in BY_CLUSTER:
         ids = _clusters(source, kind, given.pop("groups", None))
     elif kind == "dyadic":
         ids = _members(source, given.pop("members", None))
-    elif kind in _HAC:
+    elif kind.startswith("hac"):
         purpose = f"cov_type={kind!r}"
         ids = [source.ordered_periods(given.pop("time", None), purpose)]
         if kind == "hac-panel":

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -13,18 +13,13 @@ from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, listing
 from ..support.parallel import run_jobs
+from ..support.storage import Stored
 from ..support.types import Array
-from .estimate import Estimate, Estimator
+from .design_matrix import LeastSquares
+from .estimate import Estimate, Estimator, Replicator
 
 _BATCHES = 50
 _UNIDENTIFIED = "A coefficient is not identified."
-
-
-class Replicator(Protocol):
-    """Re-estimates with cluster g taken ``counts[g]`` times; NaN if it cannot."""
-
-    def reweighted(self, counts: Array) -> Array:
-        """Return the parameters."""
 
 
 @dataclass
@@ -45,14 +40,28 @@ class Refit:
         return np.array([found[name] for name in self.names])
 
 
+class LeastSquaresShortcut(Stored):
+    """The `Shortcut` of least squares whose rows and weights do not change with a sample."""
+
+    def replicator(
+        self, panel: Panel, estimate: Estimate, clusters: Groups
+    ) -> ClusterSums | None:
+        """Return a replicator that solves the normal equations from sums by cluster."""
+        return regression_sums(estimate, clusters)
+
+
 def regression_sums(estimate: Estimate, clusters: Groups) -> ClusterSums | None:
-    """Return the fast replicator of a regression whose rows and weights are fixed."""
-    regression, rows = estimate.regression, estimate.score_rows
-    assert regression is not None
+    """Sum the normal equations of least squares by cluster; None if they are too large."""
+    regression = estimate.regression
+    if not isinstance(regression, LeastSquares):
+        raise TypeError(
+            "Only least squares can be resampled from its normal equations."
+        )
+    rows = regression.rows
     sums = ClusterSums.build(
         estimate.params,
-        estimate.scores,
-        estimate.resid,
+        regression.design,
+        regression.resid,
         regression.weights,
         regression.effects,
         clusters if rows is None else Groups(clusters.codes[rows], clusters.size),

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from ..linalg.least_squares import inverse_root
 from ..support.types import Array
-from .estimate import Freedom
+from .covariance import DegreesOfFreedom
 
 _MOST_JOINT = 20
 _MOST_CELLS = 30_000_000
 
 
 @dataclass(eq=False)
-class Moments(Freedom):
+class Moments(DegreesOfFreedom):
     """The mean of an estimated covariance, and the sums of products in its variance."""
 
     mean: Array
@@ -98,9 +98,9 @@ class ClusterMoments(Moments):
         turned = (gram.reshape(-1, width) @ self.core).reshape(q, width, q, width)
         return total + np.einsum("saub,vbta->stuv", turned, turned, optimize=True)
 
-    def without_data(self) -> Freedom:
+    def without_data(self) -> DegreesOfFreedom:
         """Sum over the clusters; with many parameters, keep only each one's own."""
         products = self._products(np.eye(len(self.each)))
         if products is None:
-            return Freedom(self.each)
+            return DegreesOfFreedom(self.each)
         return SummedMoments(self.each, self.mean, self.most, products)

@@ -19,7 +19,8 @@ from scipy import optimize, sparse
 from ..linalg.groups import Groups
 from ..linalg.hat_products import HatSums
 from ..linalg.layers import dense
-from ..support.errors import IdentificationError, warn
+from ..support.cautions import caution, warn
+from ..support.errors import FewClustersWarning, IdentificationError
 from ..support.options import number
 from ..support.parallel import progress
 from ..support.storage import Stored
@@ -60,13 +61,22 @@ def _through(lefts: list[Array], right: Array) -> Callable[[Array], Array]:
     return refit
 
 
+@caution(FewClustersWarning)
+def unbounded_wild_interval(reps: int, alpha: float) -> str:
+    """There are too few distinct draws for the test ever to reject."""
+    return (
+        f"The interval is unbounded: with these clusters and {reps:,} draws, "
+        f"no p-value falls to {alpha:g}. Raise `alpha`."
+    )
+
+
 def regression_terms(
     estimate: Estimate, clusters: Groups, contrasts: Array, gaps: Array
 ) -> list[Terms]:
     """Return the terms of the residuals, and of what imposing `gaps` adds to them."""
-    regression, x = estimate.fitted, estimate.scores
+    regression, x = estimate.fitted, estimate.fitted.design
     weights = np.ones(len(x)) if regression.weights is None else regression.weights
-    levers = x @ (contrasts @ estimate.bread).T
+    levers = x @ (contrasts @ regression.bread).T
     added = levers @ np.linalg.solve((levers.T * weights) @ levers, gaps)
     levers = levers * weights[:, None]
     # A nested effect takes nothing back: the levers sum to zero in each of its levels.
@@ -103,7 +113,7 @@ def regression_terms(
             clusters.sum(levers, resid),
             _through(lefts, sums(weights * resid)) if lefts else by_projection(resid),
         )
-        for resid in (estimate.resid, added)
+        for resid in (regression.resid, added)
     ]
 
 
@@ -218,10 +228,7 @@ class WildTest(Stored):
             )
         ends = np.array([-side * self._last_accepted(side, alpha) for side in (1, -1)])
         if np.isinf(ends).any():
-            warn(
-                f"The interval is unbounded: with these clusters and {self.reps:,} draws, "
-                f"no p-value falls to {alpha:g}. Raise `alpha`."
-            )
+            warn(unbounded_wild_interval(self.reps, alpha))
         return self.effect + self._error * ends
 
     def __repr__(self) -> str:

@@ -23,7 +23,8 @@ from ..formula.dialects import translation
 from ..formula.operators import Cells
 from ..formula.parsing import SHAPE, PanelFormula, parse_formula, parse_terms
 from ..formula.scope import Scope
-from ..support.errors import PanelDataError, show, warn
+from ..support.cautions import warn
+from ..support.errors import PanelDataError, show
 from ..support.options import choice
 from ..support.storage import Stored
 from ..support.types import Array, ColumnLike, EvalEnv, FrameLike, State

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor, combine, read_ids
-from ..inference.estimate import Correction, Estimate, df_resid
+from ..inference.estimate import Correction, Estimate, Sample
+from ..inference.influence import Influence
 from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..support.totals import NeedsRows
@@ -34,11 +35,11 @@ class UnitEstimate(Estimate):
     squares: Array = field(default_factory=lambda: np.zeros(0))
     nested: int = 0
 
-    def lever_squares(self, clusters: Groups) -> Array | None:
+    def working_variances(self, clusters: Groups) -> Array | None:
         """Add up the units' sums."""
         return None if self.levers is None else clusters.sum(self.levers)
 
-    def score_squares(self) -> Array:
+    def unclustered_variances(self) -> Array:
         """Return the partitions' total."""
         return self.squares
 
@@ -84,14 +85,14 @@ class UnitSums:
             if not unit.nested_in(each):
                 raise NeedsRows(f"the clusters {each.name!r} cut across units")
         everything, nothing = np.ones(len(panel), dtype=bool), np.zeros(0, dtype=int)
-        used = everything if estimate.used is None else estimate.used
-        scored, treated = estimate.score_rows, estimate.treated_rows
+        used = everything if estimate.sample.used is None else estimate.sample.used
+        scored, treated = estimate.influence.rows, estimate.sample.treated
         flags = {
             "scored": unit.any(everything if scored is None else scored),
             "used": unit.any(used),
             "treated": unit.any(nothing if treated is None else treated),
         }
-        owners = estimate.on_scores(unit)
+        owners = estimate.influence.on_scores(unit)
         others = [e for e in panel.effects if estimate.regression is not None]
         return cls(
             estimate.params,
@@ -99,9 +100,9 @@ class UnitSums:
             np.column_stack(
                 [unit.sum(1.0 * (x != 0), panel.weights) for x in panel.x.values.T]
             ),
-            estimate.influence(owners),
-            estimate.lever_squares(owners),
-            estimate.score_squares(),
+            estimate.influence.by(owners),
+            estimate.working_variances(owners),
+            estimate.unclustered_variances(),
             estimate.correction,
             [each.select(unit.first) for each in clusters if each.name != unit.name],
             [
@@ -111,7 +112,7 @@ class UnitSums:
             ],
             nothing if panel.time is None else panel.time.any(used),
             int(np.count_nonzero(used)),
-            estimate.dropped,
+            estimate.sample.dropped,
         )
 
 
@@ -188,25 +189,27 @@ def joined(
         levers = np.vstack([part.levers for part in parts if part.levers is not None])
     if correction is not None:
         correction = correction.joined([part.correction for part in parts])
-    small_sample = estimate.small_sample
+    small_sample = estimate.sample.regression_size
     if estimate.regression is not None:
-        small_sample = rows, len(estimate.scores) - df_resid(estimate)
+        small_sample = rows, len(estimate.influence) - estimate.df_resid
     scored, treated = flags["scored"].to_numpy(), np.flatnonzero(flags["treated"])
     dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
     return panel, UnitEstimate(
         params=estimate.params,
         names=estimate.names,
         causal=estimate.causal,
-        scores=np.concatenate([part.influence.T for part in parts], axis=1).T,
-        bread=np.eye(len(estimate.params)),
-        score_rows=None if scored.all() else np.flatnonzero(scored),
-        per_unit=True,
-        used=flags["used"].to_numpy(),
-        dropped=dropped.to_dict(),
-        small_sample=small_sample,
+        influence=Influence(
+            scores=np.concatenate([part.influence.T for part in parts], axis=1).T,
+            rows=None if scored.all() else np.flatnonzero(scored),
+            per_unit=True,
+        ),
+        sample=Sample(
+            used=flags["used"].to_numpy(),
+            dropped=dropped.to_dict(),
+            treated=treated if len(treated) else None,
+            regression_size=small_sample,
+        ),
         correction=correction,
-        treated_rows=treated if len(treated) else None,
-        sandwich_caveat=estimate.sandwich_caveat,
         about=about,
         stats=estimate.stats,
         levers=levers,

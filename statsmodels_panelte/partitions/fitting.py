@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
-from ..inference.estimate import Estimate, counted_with_slopes
+from ..inference.design_matrix import counted_with_slopes
+from ..inference.estimate import Estimate
 from ..linalg.absorb import Absorber
 from ..panel.data import Panel
 from ..panel.doubts import unanimous

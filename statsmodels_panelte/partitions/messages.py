@@ -38,7 +38,7 @@ class Told(NamedTuple):
         found = panel.x.recipe.state.get(IRREGULAR, {})
         events = {variable: Irregular(*own) for variable, own in found.items()}
         worded = [text for name, own in events.items() for text in own.warnings(name)]
-        warnings = [text for text in panel.warnings if text not in worded]
+        warnings = [str(text) for text in panel.warnings if text not in worded]
         doubts = list(source.doubts)
         return cls(panel.dropped, warnings, panel.notes, doubts, signs, events)
 

@@ -4,7 +4,8 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from ..inference.estimate import Covariance, Estimate
+from ..inference.covariance import Covariance
+from ..inference.estimate import Estimate
 from ..panel.data import Panel
 
 

@@ -13,7 +13,7 @@ from .tables import Grid, Report, Report2, figure, paired
 def header(results: Reported) -> dict[str, str]:
     """Count the rows, units, periods and movers, and name the standard errors."""
     panel, estimate = results._panel, results._estimate
-    used = slice(None) if estimate.used is None else estimate.used
+    used = slice(None) if estimate.sample.used is None else estimate.sample.used
     effects = [
         effect.name + suffix
         for effect in panel.effects
@@ -78,7 +78,7 @@ def _parts(
     table = summary_params(
         (results, *columns, bounds), alpha=alpha, use_t=results.use_t
     )
-    if results.use_t and results._covariance.freedom is not None:
+    if results.use_t and results._covariance.effective_df is not None:
         table["df"] = results.df_inference.to_numpy()
     return facts, table.set_axis(results.params.index if xname is None else list(xname))
 

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 
 from ..panel.data import Panel
-from ..support.errors import warn
+from ..support.cautions import warn
 from ..support.types import Array
 
 

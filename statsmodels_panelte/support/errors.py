@@ -1,11 +1,8 @@
-"""The errors and the warning that users see."""
+"""The classes of errors and warnings that users see, and help in wording them."""
 
 import difflib
 import sys
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from types import FrameType
 
 import numpy as np
@@ -21,6 +18,22 @@ class IdentificationError(ValueError):
 
 class PanelWarning(UserWarning):
     """The fit went on, but something deserves a look before it is published."""
+
+
+class PanelDataWarning(PanelWarning):
+    """The data or the formula were read in a way that may not be the one intended."""
+
+
+class FewClustersWarning(PanelWarning):
+    """The standard errors may be wrong, usually because they rest on few clusters."""
+
+
+class IdentificationWarning(PanelWarning):
+    """The estimate may be biased or fragile: an assumption is in doubt in these data."""
+
+
+class ConvergenceWarning(PanelWarning):
+    """A numerical step did not converge, failed, or lost precision."""
 
 
 class UnknownOptionError(PanelDataError, TypeError):
@@ -40,28 +53,6 @@ def users_frame() -> tuple[FrameType, int]:
             break
         frame, depth = frame.f_back, depth + 1
     return frame, depth
-
-
-_HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
-
-
-def warn(message: str) -> None:
-    """Issue a PanelWarning that points at the user's own line."""
-    if (held := _HELD.get()) is not None:
-        held.append(message)
-    else:
-        warnings.warn(message, PanelWarning, stacklevel=users_frame()[1])
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """List this thread's PanelWarnings in place of issuing them; no filter changes."""
-    held: list[str] = []
-    token = _HELD.set(held)
-    try:
-        yield held
-    finally:
-        _HELD.reset(token)
 
 
 def show(value: object) -> str:

@@ -25,7 +25,7 @@ import pandas as pd
 from .errors import PanelDataError
 from .types import File, State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _CLASSES: dict[str, type] = {}
 # Under protocol 5, numpy 1 writes arrays through a name that numpy 2 deprecates.

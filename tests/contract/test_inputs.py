@@ -303,7 +303,7 @@ def test_one_cluster(case, frame):
 
 
 def test_clusters_across_units_and_weights_within_them(case, frame, res):
-    if res._estimate.per_unit and case.model is not pte.WeightedFE:
+    if res._estimate.influence.per_unit and case.model is not pte.WeightedFE:
         with pytest.raises(pte.PanelDataError, match="'time' cut across units"):
             case.fit(frame, fit={"cov_kwds": {"groups": "time"}})
     if case.name in ("fe", "feglm", "wfe", "did"):

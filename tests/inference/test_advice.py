@@ -80,7 +80,7 @@ def test_a_horizon_with_one_treated_cluster_is_named(castle):
 
 def test_two_way_clusters_are_sent_to_one_way(castle):
     model = pte.fe(CASTLE, castle)
-    with warned("only 11 clusters.*'cluster-crv2', with groups='year' alone"):
+    with warned("only 11 clusters.*'cluster-crv2', cov_kwds={'groups': 'year'}"):
         model.fit(cov_kwds={"groups": ["sid", "year"]})
     assert model.fit("cluster-crv2", {"groups": "year"}).bse["post"] > 0
 

@@ -93,7 +93,9 @@ def test_many_nested_levels_with_weights_by_row_stay_unbiased(frame, monkeypatch
     cov, loadings = literal(frame, [["unit"], ["time"]], "big", "v", sweep=True)
     assert_allclose(res.cov_params(), cov, rtol=1e-7)
     assert_allclose(res.df_inference["d"], freedom(loadings, np.eye(2)[:1]), rtol=1e-7)
-    levers = res._estimate.by_row(res._estimate.fitted.weights)
+    levers = res._estimate.fitted.outcome_weights()
+    if (weights := res._estimate.fitted.weights) is not None:
+        levers = levers * weights[:, None]
     assert_allclose(np.einsum("gsn,gtn->st", loadings, loadings), levers.T @ levers)
 
 

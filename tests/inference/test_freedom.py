@@ -5,14 +5,21 @@ import pytest
 from scipy import stats
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.inference.estimate import Covariance, Freedom
+from statsmodels_panelte.inference.covariance import Covariance, DegreesOfFreedom
 
 
 class Doubled:
+    explanation = ""
+
+    def warnings_without(self, estimate, clusters):
+        return []
+
     def clustered(self, estimate, clusters):
-        influence = estimate.influence(clusters)
+        influence = estimate.influence.by(clusters)
         matrix, each = 2 * influence.T @ influence, np.array([4.0, 30.0])
-        return Covariance(matrix, clusters.size - 1, "", "", freedom=Freedom(each))
+        return Covariance(
+            matrix, clusters.size - 1, "", "", effective_df=DegreesOfFreedom(each)
+        )
 
 
 @pytest.fixture(scope="module")

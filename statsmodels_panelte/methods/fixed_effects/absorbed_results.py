@@ -63,13 +63,18 @@ class AbsorbedResults(EventStudyResults):
         raise TypeError(f"{type(self).__name__} must define _index.")
 
     def _effect_factors(self) -> list[Factor]:
-        return [self._fitted.on_scores(effect) for effect in self._panel.effects]
+        return [
+            self._fitted.influence.on_scores(effect) for effect in self._panel.effects
+        ]
 
     def _slopes_times(self, x: Array) -> Array:
         return x @ self.params.reindex(self.model._columns, fill_value=0.0).to_numpy()
 
     def _effects_sum(self) -> Array:
-        fitted, rows = self._slopes_times(self._panel.x.values), self._fitted.score_rows
+        fitted, rows = (
+            self._slopes_times(self._panel.x.values),
+            self._fitted.influence.rows,
+        )
         return self._index() - (fitted if rows is None else fitted[rows])
 
     def fixed_effects(self) -> dict[str, pd.Series]:

@@ -13,7 +13,10 @@ from ...support.types import Array
 def outcome_weights(estimate: Estimate, name: str) -> Array:
     """Return each row's multiplier of the outcome in one coefficient."""
     assert estimate.regression is not None
-    rows = estimate.scores @ estimate.bread[estimate.names.index(name)]
+    rows = (
+        estimate.regression.design
+        @ estimate.regression.bread[estimate.names.index(name)]
+    )
     weights = estimate.regression.weights
     rows = rows if weights is None else rows * weights
     return np.where(np.abs(rows) > 1e-11 * np.abs(rows).max(), rows, 0.0)

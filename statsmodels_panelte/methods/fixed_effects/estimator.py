@@ -9,6 +9,7 @@ from ...columns.ids import Factor
 from ...inference.estimate import Description, Estimate
 from ...inference.event_study import EventStudy
 from ...inference.regression import regress
+from ...inference.resampling import LeastSquaresShortcut
 from ...linalg.groups import blocks
 from ...linalg.least_squares import sum_of_squares
 from ...panel.data import Panel
@@ -129,6 +130,7 @@ def fixed_effects_estimate(
         ),
     )
     estimate.causal = causal_columns(panel, estimate)
+    estimate.shortcut = LeastSquaresShortcut()
     has_constant = bool(panel.effects or x.intercept)
     mean = y_sum / mass if has_constant else 0
     tss = sum(
@@ -136,7 +138,7 @@ def fixed_effects_estimate(
         for rows in blocks(len(panel))
     )
     singletons = _singletons(effects, [e.counts for e in effects[:1]] + counts)
-    ssr = sum_of_squares(estimate.resid, weights)
+    ssr = sum_of_squares(estimate.fitted.resid, weights)
     ssr, tss, singletons, logs, units = total.for_report(
         (ssr, tss, singletons, log_weights(panel), panel.unit.size)
     )

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...inference.estimate import Description, Estimate, Regression
+from ...inference.design_matrix import Regression
+from ...inference.estimate import Description, Estimate, Sample
 from ...inference.event_study import EventStudy
 from ...inference.regression import absorbed_treatment, dropped_warning
 from ...linalg.groups import Groups, take_rows
@@ -169,27 +170,27 @@ def glm_estimate(
     if intercept:
         params, scores, inverse, transform = _with_intercept(fit, values, offset)
         names, levels = [intercept, *names], 0
+    regression = Regression(
+        design=scores,
+        weighted_resid=fit.score,
+        weights=fit.curvature,
+        inverse=inverse,
+        transform=transform,
+        bread=transform @ inverse,
+        rows=rows,
+        effects=tuple(effects),
+        absorbed=levels,
+        errors="likelihood",
+        kept=fit.kept,
+    )
     estimate: Estimate = Estimate(
         params=params,
         names=names,
         causal=[],
+        influence=regression.influence(),
+        sample=Sample(used, dropped, treated=None if causal else rows),
         about=_description(panel, rows, fit, link, causal),
-        scores=scores,
-        multiplier=fit.score,
-        bread=transform @ inverse,
-        score_rows=rows,
-        used=used,
-        dropped=dropped,
-        regression=Regression(
-            fit.curvature,
-            inverse,
-            transform,
-            tuple(effects),
-            levels,
-            "likelihood",
-            kept=fit.kept,
-        ),
-        treated_rows=None if causal else rows,
+        regression=regression,
     )
     events = None
     if causal:

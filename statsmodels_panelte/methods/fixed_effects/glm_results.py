@@ -26,7 +26,9 @@ class FixedEffectsGLMResults(AbsorbedResults):
         if version == 1:
             old, panel, llnull, details = state["_estimate"], state["_held"], None, None
             if panel is not None:
-                llnull = null_likelihood(panel, old.score_rows, "logit")  # or probit
+                llnull = null_likelihood(
+                    panel, old.influence.rows, "logit"
+                )  # or probit
                 details = FittedIndex(old.details["index"])
             fit = LikelihoodFit(old.stats["llf"], old.stats["converged"], llnull)
             state["_estimate"] = old.with_record(fit, details)
@@ -34,7 +36,9 @@ class FixedEffectsGLMResults(AbsorbedResults):
 
     def _index(self) -> Array:
         offset, index = total_offset(self._panel.columns, {}), self._details.index
-        return index if offset is None else index - offset[self._estimate.score_rows]
+        return (
+            index if offset is None else index - offset[self._estimate.influence.rows]
+        )
 
     def _mean(self, index: Array) -> Array:
         link = self.model.link
@@ -76,7 +80,7 @@ class FixedEffectsGLMResults(AbsorbedResults):
     @property
     def resid(self) -> pd.Series:
         """The outcome less its fitted value, in the rows used."""
-        rows, fitted = self._estimate.score_rows, self._mean(self._details.index)
+        rows, fitted = self._estimate.influence.rows, self._mean(self._details.index)
         return self._on_sample(self._panel.y[rows] - fitted, "resid", rows)
 
     def _new_offset(self, new: NewRows, given: dict[str, ColumnLike]) -> Array | None:
@@ -127,7 +131,7 @@ class FixedEffectsGLMResults(AbsorbedResults):
         linear = choice("which", which, ("mean", "linear")) == "linear"
         if exog is None:
             inapplicable("without `exog`", **given)
-            rows = self._estimate.score_rows
+            rows = self._estimate.influence.rows
             index = self._on_sample(self._details.index, "predicted", rows)
         else:
             new = self._new_rows(exog)

@@ -71,7 +71,7 @@ def event_study(
     event, mass = panel.x.events[panel.x.terms[0]], panel.mass
     starts, sums = _starts(panel, dummies, event.first), np.zeros((len(dummies), 2))
     for own, (name, time) in zip(sums, dummies.items(), strict=True):
-        rows = _rows_at(panel, name, estimate.used)
+        rows = _rows_at(panel, name, estimate.sample.used)
         since = panel.periods.codes[rows] - starts[panel.unit.codes[rows]]
         own[:] = mass[rows].sum(), mass[rows] @ np.abs(since - time)
     horizons = {}
@@ -89,10 +89,12 @@ def event_study(
 
 def switchers_by_unit(panel: Panel, names: list[str], estimate: Estimate) -> Array:
     """Return the weight of each unit's (rows) periods at these horizons (columns)."""
-    if estimate.per_unit:  # the partitions of a Dask frame have summed their rows
+    if (
+        estimate.influence.per_unit
+    ):  # the partitions of a Dask frame have summed their rows
         return panel.x.values[:, [panel.x.names.index(name) for name in names]]
     unit, mass = panel.unit, panel.mass
-    found = (_rows_at(panel, name, estimate.used) for name in names)
+    found = (_rows_at(panel, name, estimate.sample.used) for name in names)
     return np.column_stack(
         [np.bincount(unit.codes[rows], mass[rows], unit.size) for rows in found]
     )

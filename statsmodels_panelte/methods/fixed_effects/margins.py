@@ -51,7 +51,7 @@ class Margins:
                 f"`dummy` and `count` move a column by whole steps, and method={method!r} "
                 f"by a share. Use method='{method[:2]}dx'."
             )
-        x, names = panel.x.values[fitted.score_rows], np.array(panel.x.names)
+        x, names = panel.x.values[fitted.influence.rows], np.array(panel.x.names)
         whole = ((x >= 0) & (x == np.floor(x))).all(axis=0)
         binary = whole & (x.max(axis=0) == 1)
         dummies, counts = names[binary & dummy], names[whole & ~binary & count]
@@ -100,7 +100,7 @@ def margins_estimate(
     score times the projection of g / curvature on the effects.
     """
     fitted = fitted or glm_estimate(panel, link, causal=False)
-    regression, rows, index = fitted.fitted, fitted.score_rows, fitted.details.index
+    regression, rows, index = fitted.fitted, fitted.influence.rows, fitted.details.index
     shares = panel.mass[rows] / panel.mass[rows].sum()
     params, gradient = fitted.params.copy(), regression.transform.copy()
     pulls = np.zeros((len(index), len(params)), order="F")
@@ -115,9 +115,9 @@ def margins_estimate(
             *point, params[j], fitted.names[j], link, margins
         )
         params[j], pulls[:, j] = shares @ effects, shares * by_index
-        gradient[j] = pulls[:, j] @ fitted.scores
+        gradient[j] = pulls[:, j] @ regression.design
         gradient[j, j] += shares @ by_slope
-    scores, bread = fitted.scores, gradient @ regression.inverse
+    scores, bread = regression.design, gradient @ regression.inverse
     if regression.effects:
         assert regression.weights is not None
         pulls /= regression.weights[:, None]
@@ -128,8 +128,9 @@ def margins_estimate(
         regression = replace(
             regression, inverse=np.pad(regression.inverse, (0, len(params)))
         )
+    regression = replace(regression, design=scores, bread=bread)
     return replace(
-        fitted, params=params, scores=scores, bread=bread, regression=regression
+        fitted, params=params, influence=regression.influence(), regression=regression
     )
 
 

@@ -9,12 +9,9 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod import families
 
 from ...base.model import PanelModel
-from ...inference.estimate import Estimate, Estimator
-from ...inference.request import LEAST_SQUARES, REGRESSION
-from ...inference.resampling import Replicator, regression_sums
-from ...linalg.groups import Groups
+from ...inference.covariance_types import LEAST_SQUARES, REGRESSION
+from ...inference.estimate import Estimator
 from ...panel.arrays import as_source
-from ...panel.data import Panel
 from ...panel.read import Needs, require_binary
 from ...panel.source import Source
 from ...support.errors import PanelDataError
@@ -83,11 +80,6 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
 
     def _estimator(self, **options: Any) -> Estimator:
         return fixed_effects_estimate
-
-    def _shortcut(
-        self, panel: Panel, estimate: Estimate, clusters: Groups
-    ) -> Replicator | None:
-        return regression_sums(estimate, clusters)
 
 
 class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):

@@ -18,7 +18,8 @@ from ...linalg.absorb import DIRECT_LEVELS, Absorber
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...panel.source import Key, Source
-from ...support.errors import PanelDataError, counted, listing, show, warn
+from ...support.cautions import warn
+from ...support.errors import PanelDataError, counted, listing, show
 from ...support.types import Array, ColumnLike, FrameLike
 
 # A new row joins the fitted ones with this share of their weight, so it moves nothing.

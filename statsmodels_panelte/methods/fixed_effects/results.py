@@ -35,8 +35,6 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
     Besides what all results offer, these show what the coefficient averages.
     """
 
-    _least_squares = True
-
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
         if version == 1:
@@ -49,7 +47,7 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
         return super()._upgraded(version, state)
 
     def _index(self) -> Array:
-        return self._panel.y - self._fitted.resid
+        return self._panel.y - self._fitted.fitted.resid
 
     @property
     def rsquared(self) -> float:
@@ -110,7 +108,7 @@ class FixedEffectsResults(AbsorbedResults, RedrawnResults):
     @property
     def resid(self) -> pd.Series:
         """The residuals in the rows used."""
-        return self._on_sample(self._fitted.resid, "resid")
+        return self._on_sample(self._fitted.fitted.resid, "resid")
 
     def predict(self, exog: FrameLike | None = None, **unknown: object) -> pd.Series:
         """Predict the outcome, effects included.

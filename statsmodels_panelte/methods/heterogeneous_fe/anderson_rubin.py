@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ...inference.estimate import Estimate
+from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...support.types import Array
 from .conditioning import Scaling, build_design
@@ -52,10 +53,7 @@ def linear_form_estimate(
         params=means,
         names=[str(k) for k in range(len(means))],
         causal=[],
-        scores=influence,
-        bread=np.eye(len(means)),
-        score_rows=panel.unit.first,
-        per_unit=True,
+        influence=Influence(scores=influence, rows=panel.unit.first, per_unit=True),
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...inference.estimate import Description, Estimate
+from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...solvers.gmm import Solved, UnitGMM
 from ...solvers.gmm_influence import robust_influence
@@ -127,6 +128,14 @@ def heterogeneous_estimate(
         params=problem.reported(fit.params),
         names=names,
         causal=names[: problem.moments.effects],
+        influence=Influence(
+            scores=scores,
+            bread=bread,
+            multiplier=problem.design.grid.shares,
+            rows=panel.unit.first,
+            per_unit=True,
+            leverage_factor=inflation,
+        ),
         about=Description(
             headline=dict(zip(names, (rows / rows.sum()).tolist(), strict=False)),
             estimand=_estimand(panel, options.pooled),
@@ -135,12 +144,6 @@ def heterogeneous_estimate(
             notes=cautions.notes(stats, problem, panel, fit.by_cluster, robust),
             warnings=cautions.warnings(stats, problem, panel, fit.by_cluster),
         ),
-        scores=scores,
-        multiplier=problem.design.grid.shares,
-        inflation=inflation,
-        bread=bread,
-        score_rows=panel.unit.first,
-        per_unit=True,
         stats=stats,
         details=None,
     )

@@ -8,11 +8,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
+from ...inference.clusters import Request
 from ...inference.estimate import Estimator
-from ...inference.resampling import Refit
-from ...linalg.groups import Groups
 from ...panel.arrays import as_source
-from ...panel.data import Panel
 from ...panel.read import Needs
 from ...solvers.gmm import METHODS
 from ...support.errors import PanelDataError
@@ -135,12 +133,11 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
     def _estimator(self, **options: Any) -> Estimator:
         return partial(heterogeneous_estimate, options=self._restrictions, **options)
 
-    def _shortcut(
-        self, panel: Panel, estimate: HeterogeneousEstimate, clusters: Groups
-    ) -> Refit:
+    def _resampling_estimator(
+        self, estimate: HeterogeneousEstimate, request: Request, options: dict[str, Any]
+    ) -> Estimator:
         """Refit without the robust sandwich, which resampling would not read."""
-        estimator = self._estimator(method=estimate.stats.method, sandwich="classical")
-        return Refit(estimator, panel, clusters, estimate.names)
+        return self._estimator(method=estimate.stats.method, sandwich="classical")
 
     def fit(
         self,

@@ -16,7 +16,8 @@ from ...panel.data import Panel
 from ...reporting.drawing import figure_axes
 from ...reporting.tables import figure
 from ...solvers.gmm_results import gmm_results
-from ...support.errors import IdentificationError, warn
+from ...support.cautions import warn
+from ...support.errors import IdentificationError
 from ...support.options import choice, flag, number
 from ...support.types import Array
 from . import plots

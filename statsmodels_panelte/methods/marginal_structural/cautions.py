@@ -1,5 +1,7 @@
 """Warnings for the regions in which the intervals fall short in simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...inference.estimate import Estimate
@@ -29,6 +31,7 @@ _AGAIN = " estimator='pairs' avoids this too."
 
 def wants_pairs(message: str) -> bool:
     """Tell whether a warning describes what pairs cure, and does not yet name them."""
+    message = str(message)
     return message.startswith((_SHORT, _EXTREME)) and "estimator='pairs'" not in message
 
 
@@ -86,10 +89,9 @@ def moving_numerator(
     A structural model that does not fit is a projection, weighted by that numerator.
     """
     units, weights = panel.unit.select(rows), estimate.fitted.weights
-    assert estimate.multiplier is not None
     assert weights is not None
-    bread = estimate.bread[[estimate.names.index(name) for name in estimate.causal]]
-    fixed = (bread @ estimate.scores.T * estimate.multiplier).T
+    bread = estimate.fitted.bread[estimate.causal_positions]
+    fixed = replace(estimate.influence, bread=bread).values()
     added = units.sum(numerator_influence(history, panel.mass[rows], fixed))
     fixed = units.sum(fixed)
     short, whole = np.linalg.norm(fixed, axis=0), np.linalg.norm(fixed + added, axis=0)

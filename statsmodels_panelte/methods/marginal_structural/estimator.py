@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from ...inference.estimate import Estimate
+from ...inference.estimate import Estimate, Sample
+from ...inference.influence import Influence
 from ...inference.regression import dropped_warning, regress
 from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
@@ -43,8 +44,11 @@ def structural_estimate(panel: Panel, plan: StructuralPlan) -> StructuralEstimat
     outcomes.keep(complete(panel.x)[outcomes.rows], "missing a structural term")
     method = _by_pairs if plan.estimator == "pairs" else _by_weights
     estimate = method(panel, plan, outcomes)
-    estimate.per_unit = True
-    estimate.used, estimate.dropped = outcomes.mask(len(panel)), outcomes.dropped
+    estimate.influence.per_unit = True
+    estimate.sample.used, estimate.sample.dropped = (
+        outcomes.mask(len(panel)),
+        outcomes.dropped,
+    )
     return estimate
 
 
@@ -84,16 +88,16 @@ def _by_weights(
         )
     weights = sampling * np.exp(log_weights - log_weights.max())
     estimate, resid = _solve(panel, plan, rows, weights)
-    estimate.score_rows, estimate.treated_rows = rows, rows[history.any(axis=0)]
+    estimate.fitted.rows, estimate.sample.treated = rows, rows[history.any(axis=0)]
+    estimate.influence, caveat = estimate.fitted.influence(), None
     if plan.truncate:
-        fixed = estimate.by_row(estimate.multiplier)
+        fixed = estimate.influence.values()
         added, derivative = cutoff_influence(raw, sampling, plan.truncate, fixed)
         if plan.stabilize:
             added += numerator_influence(history, sampling, derivative)
-        estimate.first_stage = added
+        estimate.influence = Influence(fixed + added, rows=rows)
     elif plan.stabilize:
         caveat = cautions.moving_numerator(panel, estimate, history, rows)
-        estimate.sandwich_caveat = caveat
 
     counts = UnitCounts(
         used=_count_units(panel, rows),
@@ -114,6 +118,8 @@ def _by_weights(
         panel, plan, rows, weighting.weights, stats, fitted
     )
     estimate.about.warnings = warnings
+    if caveat:
+        estimate.about.caveats["analytic"] = caveat
     return estimate.with_record(stats, StructuralDetails(rows, resid, weighting))
 
 
@@ -152,7 +158,7 @@ def _solve(
     )
     if plan.family is None:
         estimate = solve(y, weights=weights)
-        resid = estimate.resid
+        resid = estimate.fitted.resid
     else:
         check_support(y, panel.outcome, plan.family.get())
         estimate, resid = fit_family(y, weights, plan.family.get(), solve)
@@ -225,11 +231,10 @@ def _by_pairs(
 
     stats = StructuralStats(UnitCounts(_count_units(panel, rows), dropped=stayers))
     about = wording.describe_paired(panel, plan, rows, logit, stats)
-    lost = dropped_warning(panel.blocks["propensity"].names, logit.kept)
     about.warnings = [
         *dropped_warning(x.names, np.union1d(causal, effects.kept)),
         *plan.warnings,
-        *(f"In the propensity model: {message}" for message in lost),
+        *dropped_warning(panel.blocks["propensity"].names, logit.kept, "propensity"),
         *cautions.constant_outcome(panel, rows),
         *cautions.unpaired_periods(panel, plan, residuals.windows, effects.compared),
     ]
@@ -239,11 +244,15 @@ def _by_pairs(
         params=effects.params,
         names=names,
         causal=names,
-        scores=take_rows(effects.scores, units),
-        bread=effects.bread,
-        score_rows=panel.unit.first[units],
-        small_sample=(len(rows), count),
-        treated_rows=rows[effects.compared.any(axis=0)],
+        influence=Influence(
+            scores=take_rows(effects.scores, units),
+            bread=effects.bread,
+            rows=panel.unit.first[units],
+        ),
+        sample=Sample(
+            treated=rows[effects.compared.any(axis=0)],
+            regression_size=(len(rows), count),
+        ),
         about=about,
         stats=stats,
         details=StructuralDetails(rows, effects.resid),

@@ -89,7 +89,7 @@ def fit_family(
             if number > 25 and curvature.min() < 1e-10 * curvature.max():
                 break
             estimate = solve(target, weights=weights * curvature)
-            resid = estimate.resid
+            resid = estimate.fitted.resid
             change = target - resid - index
             scale = max(np.abs(index).max(), np.median(np.abs(resid)))
             if np.abs(change).max() <= _TOLERANCE * scale:
@@ -111,13 +111,13 @@ def _with_observed_bread(
     estimate: Estimate, y: Array, mean: Array, family: families.Family
 ) -> Estimate:
     """Add to the expected derivative the term that vanishes for a canonical link."""
-    regression, x = estimate.regression, estimate.scores
-    assert regression is not None
+    regression, x = estimate.fitted, estimate.fitted.design
     bend = family.link.deriv2(mean) / family.link.deriv(mean)
     bend += family.variance.deriv(mean) / family.variance(mean)
     excess = (x.T * (regression.weights * (y - mean) * bend)) @ x
     scale = np.sqrt(regression.inverse.diagonal())
     ratio = np.eye(len(scale)) + regression.inverse @ excess * scale / scale[:, None]
     inverse = np.linalg.solve(ratio, regression.inverse / scale[:, None])
-    estimate.bread = regression.transform @ (inverse * scale[:, None])
+    regression.bread = regression.transform @ (inverse * scale[:, None])
+    estimate.influence = regression.influence()
     return estimate

@@ -7,8 +7,8 @@ from typing import Any
 from ...base.model import PanelModel
 from ...base.results import PanelResults
 from ...formula.parsing import PanelFormula, quote
+from ...inference.clusters import Request
 from ...inference.estimate import Estimator
-from ...inference.request import Request
 from ...panel.data import Panel
 from ...panel.read import Needs
 from ...panel.source import Source

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from ...formula.blocks import Part
-from ...inference.estimate import Estimate
+from ...inference.estimate import Estimate, Sample
+from ...inference.influence import Influence
 from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
 from ...panel.source import Source
@@ -131,11 +132,13 @@ def incremental_estimate(
         params=effects,
         names=names,
         causal=names,
-        scores=take_rows(influence, units),
-        bread=np.eye(len(deltas)) / sampling.sum(),
-        score_rows=panel.unit.first[units],
-        per_unit=True,
-        treated_rows=rows[history.any(axis=0)],
+        influence=Influence(
+            scores=take_rows(influence, units),
+            bread=np.eye(len(deltas)) / sampling.sum(),
+            rows=panel.unit.first[units],
+            per_unit=True,
+        ),
+        sample=Sample(treated=rows[history.any(axis=0)]),
         stats=float(observed),
         details=None,
     )

@@ -13,8 +13,9 @@ from statsmodels.genmod.families import Family
 
 from ...base.model import PanelModel
 from ...formula.parsing import parse_terms, quote
+from ...inference.clusters import Request
+from ...inference.covariance_types import CLUSTERED, REGRESSION
 from ...inference.estimate import Estimate, Estimator
-from ...inference.request import CLUSTERED, REGRESSION, Request
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...panel.read import Needs
@@ -280,7 +281,7 @@ def _works(panel: Panel, plan: StructuralPlan, whole: bool = True) -> bool:
         messages = structural_estimate(panel, plan).about.warnings
     except IdentificationError:
         return False
-    return whole or not any("Dropped" in message for message in messages)
+    return whole or not any("Dropped" in str(message) for message in messages)
 
 
 def _pairs_would_work(source: Source, panel: Panel, plan: StructuralPlan) -> bool:

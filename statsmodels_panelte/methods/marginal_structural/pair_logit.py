@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...inference.estimate import Description, Estimate
+from ...inference.estimate import Description, Estimate, Sample
+from ...inference.influence import Influence
 from ...inference.regression import dropped_warning
 from ...linalg.groups import BLOCK, Groups, blocks, take_rows
 from ...linalg.least_squares import PRECISION, column_norms, least_squares
@@ -349,13 +350,16 @@ def pair_logit_estimate(panel: Panel, gap: int) -> Estimate:
         params=logit.slopes,
         names=[block.names[j] for j in logit.kept],
         causal=[],
-        scores=logit.influence(panel, slopes)[units],
-        bread=np.eye(len(logit.kept)),
-        score_rows=panel.unit.first[units],
-        per_unit=True,
-        used=logit.paired,
-        dropped={"in no pair of periods": int(np.count_nonzero(~logit.paired))},
-        treated_rows=panel.unit.first[units],
+        influence=Influence(
+            scores=logit.influence(panel, slopes)[units],
+            rows=panel.unit.first[units],
+            per_unit=True,
+        ),
+        sample=Sample(
+            used=logit.paired,
+            dropped={"in no pair of periods": int(np.count_nonzero(~logit.paired))},
+            treated=panel.unit.first[units],
+        ),
         about=Description(
             estimand=f"None: this predicts the log-odds of {name}, within units.",
             label=("logit slope", "varying"),

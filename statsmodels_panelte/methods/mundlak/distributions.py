@@ -81,7 +81,7 @@ def quantile_estimate(
     if known and settings.levels == "absorb":
         statistic = partial(level_gap, Outcome.of(first, first.y))
         (gap,), scores = over_splits(first, statistic, known).averaged()
-        error = np.linalg.norm(estimate.scores, axis=0).min()
+        error = np.linalg.norm(estimate.influence.scores, axis=0).min()
         if abs(gap) > max(_CLEAR_GAP * np.linalg.norm(scores), _LARGE_GAP * error):
             warnings.append(
                 f"The weights leave the groups' levels of {panel.outcome!r} unbalanced: "

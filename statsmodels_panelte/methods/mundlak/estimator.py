@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from ...inference.estimate import Description, Estimate
+from ...inference.estimate import Description, Estimate, Sample
+from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...support.errors import counted, listing
 from .averages import EFFECT, averages
@@ -28,21 +29,21 @@ def as_estimate(stage: FirstStage, splits: Splits, names: list[str]) -> Estimate
         params=values,
         names=names,
         causal=names,
-        scores=scores[panel.movers],
-        score_rows=panel.unit.first[panel.movers],
-        bread=np.eye(len(names)),
-        per_unit=True,
-        used=used,
-        treated_rows=used,
+        influence=Influence(
+            scores=scores[panel.movers],
+            rows=panel.unit.first[panel.movers],
+            per_unit=True,
+        ),
+        sample=Sample(used=used, treated=used),
     )
 
 
 def _centre_on_all_groups(estimate: Estimate, panel: Panel) -> None:
     """Centre the scores as eq. 3.6 does, over all M groups; a stayer's is zero."""
     mass = panel.unit_weights / panel.unit_weights.sum()
-    scores = -np.outer(mass, estimate.scores.sum(axis=0))
-    scores[panel.movers] += estimate.scores
-    estimate.scores, estimate.score_rows = scores, panel.unit.first
+    scores = -np.outer(mass, estimate.influence.scores.sum(axis=0))
+    scores[panel.movers] += estimate.influence.scores
+    estimate.influence.scores, estimate.influence.rows = scores, panel.unit.first
 
 
 def _estimand(panel: Panel, settings: MundlakSettings) -> str:
@@ -119,7 +120,7 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate
         warnings=cautions(stage, splits),
     )
     stayers = len(panel) - len(sample.rows)
-    estimate.dropped = {f"{name} never varies within {panel.unit.name}": stayers}
+    estimate.sample.dropped = {f"{name} never varies within {panel.unit.name}": stayers}
     if settings.target == "sample":
         _centre_on_all_groups(estimate, panel)
     share = None
@@ -127,7 +128,7 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate
         movers = np.average(panel.movers, weights=panel.unit_weights)
         share = float(movers * stage.share_inside)
         estimate.about.facts["Overlap share"] = f"{share:.3f}"
-        estimate.dropped["outside the overlap set"] = int((~stage.inside).sum())
+        estimate.sample.dropped["outside the overlap set"] = int((~stage.inside).sum())
     by_split = tuple(float(values[0]) for values in splits.values)
     stats = MundlakStats(share, by_split, float(splits.seed_share[0]))
     return estimate.with_record(stats, MundlakDetails(splits.propensities))

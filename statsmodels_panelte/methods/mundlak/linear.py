@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...inference.estimate import Description, Estimate
+from ...inference.estimate import Description, Estimate, Sample
+from ...inference.influence import Influence
 from ...inference.regression import absorbed_treatment, dropped_warning, regress
 from ...linalg.least_squares import column_norms
 from ...panel.data import Panel
@@ -61,9 +62,12 @@ def linear_estimate(panel: Panel) -> Estimate:
             notes=[note],
             warnings=dropped_warning(x.names, columns[slopes]),
         ),
-        scores=fit.scores @ fit.bread[slopes].T,
-        multiplier=fit.multiplier,
-        bread=np.eye(len(names)),
+        influence=Influence(
+            fit.fitted.outcome_weights()[:, slopes],
+            multiplier=fit.fitted.weighted_resid,
+        ),
         # The means stand for the groups' effects, which the cluster factor omits.
-        small_sample=(len(panel), 1 + int(np.sum(columns >= len(kept) - first))),
+        sample=Sample(
+            regression_size=(len(panel), 1 + int(np.sum(columns >= len(kept) - first)))
+        ),
     )

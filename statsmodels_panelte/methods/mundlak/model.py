@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
-from ...inference.estimate import Covariance, Estimate, Estimator
-from ...inference.request import Request
+from ...inference.clusters import Request
+from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...panel.read import Needs, require_binary
@@ -177,18 +177,13 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
             return linear_estimate
         return partial(mundlak_estimate, settings=self._settings)
 
-    def _covariance(
-        self,
-        panel: Panel,
-        estimate: Estimate,
-        request: Request,
-        estimator: Estimator,
-        own: bool = True,
-    ) -> Covariance:
-        if own and self.estimator != "linear":
-            settings = for_resampling(self._settings, estimate, request.kind)
-            estimator = partial(mundlak_estimate, settings=settings)
-        return super()._covariance(panel, estimate, request, estimator, own)
+    def _resampling_estimator(
+        self, estimate: Estimate, request: Request, options: dict[str, Any]
+    ) -> Estimator:
+        if self.estimator == "linear":
+            return linear_estimate
+        settings = for_resampling(self._settings, estimate, request.kind)
+        return partial(mundlak_estimate, settings=settings)
 
     def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request:
         """Refuse the standard errors that would be wrong for these options."""

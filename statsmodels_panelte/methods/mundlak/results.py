@@ -13,8 +13,9 @@ from ...base.results import PanelResults
 from ...inference.estimate import Estimate
 from ...inference.hypotheses import NotAvailable
 from ...reporting.drawing import figure_axes
+from ...support.cautions import warn
 from ...support.clock import clock
-from ...support.errors import PanelDataError, warn
+from ...support.errors import PanelDataError
 from ...support.options import choice, number
 from ...support.types import Array
 from . import plots

@@ -95,7 +95,9 @@ def require_identified(design: Design, step: CommonStep) -> list[str]:
     warnings = dropped_warning(design.w_names, step.kept)
     if moved:
         names = listing(design.names[j] for j in sorted(moved))
-        warnings[0] += f" The averages reported for {names} include their part."
+        warnings[0] = (
+            f"{warnings[0]} The averages reported for {names} include their part."
+        )
     return warnings
 
 

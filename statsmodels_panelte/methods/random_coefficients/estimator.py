@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...inference.estimate import Description, Estimate
+from ...inference.estimate import Description, Estimate, Sample
+from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...reporting.drawing import period_label
 from ...solvers.gmm import Solved
@@ -169,6 +170,20 @@ def average_effects(
         params=params,
         names=design.names + [design.w_names[j] for j in kept],
         causal=design.slopes,
+        influence=Influence(
+            scores=solved.moments,
+            bread=gradient @ solved.linear.bread(),
+            multiplier=design.shares,
+            rows=rows,
+            per_unit=True,
+        ),
+        sample=Sample(
+            used=design.used,
+            dropped={
+                f"unit has fewer than {design.p} rows": len(panel) - len(design.panel)
+            },
+            treated=rows[moving],
+        ),
         about=Description(
             estimand=_estimand(design, population, stayers),
             label=("APE", "all units" if population == "all" else population),
@@ -176,16 +191,6 @@ def average_effects(
             notes=notes,
             warnings=[*design.warnings, *warnings, *more],
         ),
-        scores=solved.moments,
-        multiplier=design.shares,
-        bread=gradient @ solved.linear.bread(),
-        score_rows=rows,
-        per_unit=True,
-        used=design.used,
-        dropped={
-            f"unit has fewer than {design.p} rows": len(panel) - len(design.panel)
-        },
-        treated_rows=rows[moving],
         stats=SlopeStats(
             bandwidth=bandwidth,
             stayer_share=share,

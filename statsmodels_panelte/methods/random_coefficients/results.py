@@ -13,11 +13,13 @@ from statsmodels.sandbox.regression.gmm import GMMResults
 from statsmodels.stats.contrast import ContrastResults
 
 from ...base.results import PanelResults
-from ...inference.estimate import Covariance, Estimate, Estimator
+from ...inference.covariance import Covariance
+from ...inference.estimate import Estimate, Estimator
 from ...inference.hypotheses import NotAvailable, wald
 from ...reporting.drawing import figure_axes
 from ...solvers.gmm_results import gmm_results
-from ...support.errors import IdentificationError, PanelDataError, counted, warn
+from ...support.cautions import warn
+from ...support.errors import IdentificationError, PanelDataError, counted
 from ...support.options import choice, inapplicable, interval
 from ...support.parallel import counting
 from . import plots
@@ -184,7 +186,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         their spread overstates that of the true coefficients.
         """
         movers, values = ~self._details.stayers, self._details.coefficients
-        units = self._estimate.on_scores(self._panel.unit).levels
+        units = self._estimate.influence.on_scores(self._panel.unit).levels
         names = self.params.index[: values.shape[1]]
         return pd.DataFrame(values[movers], units[movers], names)
 
@@ -215,7 +217,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         Lags of the variable move with it, which gives a lasting change's effect.
         A term that reads the period, such as ``x:year``, takes each row's period.
         """
-        panel, used = self._panel, self._estimate.used
+        panel, used = self._panel, self._estimate.sample.used
         panel = panel if used is None else panel.take(used)
         derivatives = Derivatives(self.model._source, panel, variable)
         points = derivatives.points(at)
@@ -385,7 +387,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
             table, term = self.sensitivity(alpha=alpha), self._estimate.causal[0]
             draw = partial(plots.draw_sensitivity, table=table, term=term, alpha=alpha)
         else:
-            units = self._panel.unit.codes[self._estimate.score_rows]
+            units = self._panel.unit.codes[self._estimate.influence.rows]
             draw = partial(
                 plots.draw_determinants,
                 values=self._details.determinant,

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ...inference.estimate import Description, Estimate
+from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...support.errors import (
     IdentificationError,
@@ -86,14 +87,16 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         params=mapping @ step.coords,
         names=names,
         causal=names,
+        influence=Influence(
+            scores=step.moments(step.coords - span @ (span.T @ step.coords)),
+            bread=mapping,
+            multiplier=design.shares,
+            rows=unit_rows(design),
+            per_unit=True,
+        ),
         about=Description(
             estimand="The stayers' trends beyond the fitted time effects."
         ),
-        scores=step.moments(step.coords - span @ (span.T @ step.coords)),
-        multiplier=design.shares,
-        bread=mapping,
-        score_rows=unit_rows(design),
-        per_unit=True,
     )
     if count < max(cautions.FEW_STAYERS, 5 * len(tested)):
         estimate.about.warnings.append(
@@ -123,7 +126,7 @@ def check_bounded(
             f"bounds() needs the coefficient of {panel.treatment!r} to be its whole "
             f"effect, but it also enters through {listing(mixed)}. Remove that term."
         )
-    y = panel.y if fit.used is None else panel.y[fit.used]
+    y = panel.y if fit.sample.used is None else panel.y[fit.sample.used]
     if (outside := y[(y < low) | (y > high)]).size:
         raise PanelDataError(
             f"{panel.outcome!r} holds {show(outside[0])}, outside [{low:g}, {high:g}]. "
@@ -139,9 +142,9 @@ def effect_bounds(
     A stayer shows one potential outcome; the other is anywhere in [low, high].
     """
     fit = average_effects(panel, replace(options, bandwidth=0.0, trim=None))
-    units = panel.unit.codes[fit.score_rows]
+    units = panel.unit.codes[fit.influence.rows]
     shares = panel.unit_weights[units] / panel.unit_weights[units].sum()
-    y, treated = panel.unit.mean(panel.y)[units], panel.d[fit.score_rows] == 1
+    y, treated = panel.unit.mean(panel.y)[units], panel.d[fit.influence.rows] == 1
     ends = np.where(
         treated[:, None], y[:, None] - [high, low], [low, high] - y[:, None]
     )
@@ -149,14 +152,19 @@ def effect_bounds(
     effect = fit.names.index(fit.causal[0])
     ends[~stayers] = fit.params[effect]
     params = shares @ ends
-    through_movers = (shares @ ~stayers) * shares * (fit.scores @ fit.bread[effect])
+    through_movers = (
+        (shares @ ~stayers)
+        * shares
+        * replace(fit.influence, multiplier=None).values()[:, effect]
+    )
     return Estimate(
         params=params,
         names=["lower", "upper"],
         causal=["lower", "upper"],
+        influence=Influence(
+            scores=shares[:, None] * (ends - params) + through_movers[:, None],
+            rows=fit.influence.rows,
+            per_unit=True,
+        ),
         about=Description(estimand="Bounds on the average effect over all units."),
-        scores=shares[:, None] * (ends - params) + through_movers[:, None],
-        bread=np.eye(2),
-        score_rows=fit.score_rows,
-        per_unit=True,
     )

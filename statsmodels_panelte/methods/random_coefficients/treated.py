@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...inference.estimate import Estimate
+from ...inference.estimate import Estimate, Sample
+from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, listing, show
 from .estimator import solve, unit_rows
@@ -55,11 +56,12 @@ def effect_in_arm(panel: Panel, options: SlopeOptions, arm: int) -> Estimate:
         params=np.array([effect]),
         names=design.slopes[:1],
         causal=design.slopes[:1],
-        scores=(totals - effect * counts + first_step)[:, None],
-        multiplier=design.shares,
-        bread=np.array([[1 / mass]]),
-        score_rows=unit_rows(design),
-        per_unit=True,
-        used=design.used,
-        treated_rows=unit_rows(design)[counts > 0],
+        influence=Influence(
+            scores=(totals - effect * counts + first_step)[:, None],
+            bread=np.array([[1 / mass]]),
+            multiplier=design.shares,
+            rows=unit_rows(design),
+            per_unit=True,
+        ),
+        sample=Sample(used=design.used, treated=unit_rows(design)[counts > 0]),
     )

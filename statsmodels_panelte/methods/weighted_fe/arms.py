@@ -323,6 +323,6 @@ def row_regression(arms: Arms, names: Sequence[str]) -> tuple[Estimate, Array]:
         errors="equal",
         overwrite=True,
         magnitudes=np.sqrt(weights.sum()) * np.r_[1, arms.sizes],
-        score_rows=arms.rows[rows],
+        rows=arms.rows[rows],
     )
     return estimate, rows

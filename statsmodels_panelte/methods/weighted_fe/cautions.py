@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...inference.estimate import Estimate
 from ...linalg.groups import Groups
 from ...linalg.least_squares import PRECISION, sum_of_squares
 from ...panel.data import Panel
@@ -12,7 +11,6 @@ from ...support.errors import counted, listing, show
 from ...support.totals import Total
 from ...support.types import Array
 from .arms import ratio
-from .clustering import Leverages
 from .comparisons import Funnel
 from .options import Design
 from .pieces import Piece
@@ -176,20 +174,3 @@ def of_repeats(
         "averaged, and weigh more than a single row. If they are a slip, drop them."
     )
     return [note], [warning] * (2 * count < size)
-
-
-def lone_switchers(estimate: Estimate, clusters: Groups) -> Iterator[str]:
-    """Warn, for errors other than the default, of effects that rest on one cluster."""
-    if not isinstance(correction := estimate.correction, Leverages):
-        return
-    codes = correction.codes(estimate.on_scores(clusters))
-    lone = [
-        name
-        for name, terms in zip(estimate.causal, correction.terms, strict=False)
-        if np.ptp(codes[terms.sides[0].owners[terms.sides[0].shares > 0]]) == 0
-    ]
-    if lone:
-        yield (
-            f"Only one cluster switches behind {listing(lone)}, and these standard errors "
-            "can miss its own noise. The default, fit(), takes that from placebos."
-        )

@@ -25,10 +25,10 @@ class CellSums:
     """One regression's second moments of (1, x, residual), by cell, cluster and arm."""
 
     def __init__(self, estimate: Estimate, arms: Arms, clusters: Groups) -> None:
-        regression, rows, mass = estimate.fitted, estimate.score_rows, arms.mass
+        regression, rows, mass = estimate.fitted, estimate.influence.rows, arms.mass
         assert mass is not None
         self.params, self.targets = estimate.params, arms.targets
-        self.basis = orthonormal(estimate.scores, regression.weights)
+        self.basis = orthonormal(estimate.fitted.design, regression.weights)
         (cells,), owners = (
             regression.effects,
             Groups(clusters.codes[rows], clusters.size),
@@ -39,8 +39,8 @@ class CellSums:
         z = np.column_stack(
             [
                 np.ones(len(cells.codes)),
-                estimate.scores @ self.basis,
-                estimate.resid,
+                estimate.fitted.design @ self.basis,
+                estimate.fitted.resid,
             ]
         )
         by_arm = Groups(2 * pairs.codes + arms.arm, 2 * pairs.size)
@@ -51,7 +51,7 @@ class CellSums:
     @staticmethod
     def fits(estimate: Estimate) -> bool:
         """Tell whether the sums are small enough to hold."""
-        rows, columns = estimate.scores.shape
+        rows, columns = estimate.fitted.design.shape
         return 2 * rows * (columns + 2) ** 2 <= MOST_CELLS
 
     def _within(self, moments: Array) -> Array:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...inference.cautions import FEW_CLUSTERS
-from ...inference.estimate import Covariance, Estimate
+from ...inference.covariance import Covariance
+from ...inference.estimate import Estimate
 from ...linalg.groups import Groups
 from ...support.errors import IdentificationError, listing
 from ...support.storage import Stored
@@ -74,6 +75,10 @@ class Leverages(Stored):
         The effects whose regression has as many parameters as rows.
     """
 
+    explanation = (
+        "They are scaled for leverage, with Satterthwaite's degrees of freedom."
+    )
+
     terms: list[Terms]
     scored: Array
     pools: Array
@@ -93,6 +98,19 @@ class Leverages(Stored):
             np.concatenate([part.pools for part in parts]),
             self.exact,
         )
+
+    def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[str]:
+        """Warn, for errors other than the default, of effects that rest on one cluster."""
+        codes = self.codes(clusters)
+        lone = [
+            name
+            for name, terms in zip(estimate.causal, self.terms, strict=False)
+            if np.ptp(codes[terms.sides[0].owners[terms.sides[0].shares > 0]]) == 0
+        ]
+        return [
+            f"Only one cluster switches behind {listing(lone)}, and these standard errors "
+            "can miss its own noise. The default, fit(), takes that from placebos."
+        ] * bool(lone)
 
     def codes(self, clusters: Groups) -> Array:
         """Return each owner's cluster, given those of the scores."""
@@ -151,7 +169,7 @@ class Leverages(Stored):
         overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
         freedom = SharedFreedom(each.round(8), overlap, spread)
         result = Covariance(
-            scaled @ scaled.T, clusters.size - 1, "", "", freedom=freedom
+            scaled @ scaled.T, clusters.size - 1, "", "", effective_df=freedom
         )
         name = getattr(clusters, "name", "cluster")
         if clusters.size < FEW_CLUSTERS:

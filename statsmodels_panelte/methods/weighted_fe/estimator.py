@@ -8,8 +8,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ...inference.estimate import Description, Estimate
+from ...inference.estimate import Description, Estimate, Sample
 from ...inference.event_study import EventStudy, Horizon
+from ...inference.influence import Influence
+from ...inference.resampling import regression_sums
+from ...linalg.cluster_sums import ClusterSums
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...support.errors import IdentificationError
@@ -18,6 +21,7 @@ from ...support.totals import ALONE, NeedsRows, Total
 from ...support.types import Array
 from . import cautions
 from .arms import Arms, ArmSums, row_regression
+from .cell_sums import CellSums, JoinedSums
 from .clustering import Leverages
 from .comparisons import find_comparisons
 from .did import changes, comparisons_by_level, did_pieces
@@ -157,18 +161,21 @@ def _joined(
         params=np.array([piece.params[j] for piece, j in places]),
         names=[piece.names[j] for piece, j in places],
         causal=[piece.names[0] for piece in found],
-        scores=np.array([piece.influence[:, j][kept] for piece, j in places]).T,
-        bread=np.eye(len(places)),
-        score_rows=rows,
-        per_unit=not by_row,
-        used=used,
-        small_sample=max(
-            (piece.size for piece in found), key=lambda size: size[0] - size[1]
+        influence=Influence(
+            scores=np.array([piece.influence[:, j][kept] for piece, j in places]).T,
+            rows=rows,
+            per_unit=not by_row,
+        ),
+        sample=Sample(
+            used=used,
+            treated=np.flatnonzero(treated[own]) if treated.any() else None,
+            regression_size=max(
+                (piece.size for piece in found), key=lambda size: size[0] - size[1]
+            ),
         ),
         correction=Leverages(
             [piece.terms[j] for piece, j in places], scored, pools, exact
         ),
-        treated_rows=np.flatnonzero(treated[own]) if treated.any() else None,
     )
 
 
@@ -191,13 +198,45 @@ def _on_all_rows(estimate: Estimate, cells: Groups | None) -> Estimate:
     """Turn positions among the averages into positions among the rows averaged."""
     if cells is None:
         return estimate
-    used, treated = estimate.used, estimate.treated_rows
+    used, treated = estimate.sample.used, estimate.sample.treated
+    rows, regression = cells.first[estimate.influence.rows], estimate.regression
     return replace(
         estimate,
-        score_rows=cells.first[estimate.score_rows],
-        used=None if used is None else cells.expand(used),
-        treated_rows=None if treated is None else cells.first[treated],
+        influence=replace(estimate.influence, rows=rows),
+        sample=replace(
+            estimate.sample,
+            used=None if used is None else cells.expand(used),
+            treated=None if treated is None else cells.first[treated],
+        ),
+        regression=None if regression is None else replace(regression, rows=rows),
     )
+
+
+class MatchingShortcut(Stored):
+    """The `Shortcut` of the exactly matched designs, which resamples sums by cluster."""
+
+    def __init__(self, design: Design, sets: OwnSets | None) -> None:
+        self.design, self.sets = design, sets
+
+    def replicator(
+        self, panel: Panel, estimate: Estimate, clusters: Groups
+    ) -> JoinedSums | None:
+        """Return the fast replicator, or None if these clusters require refitting."""
+        if not panel.unit.nested_in(clusters):
+            return None
+        parts: list[ClusterSums | CellSums] = []
+        names: list[str] = []
+        for fit, arms in row_regressions(panel, self.design, self.sets):
+            sums: ClusterSums | CellSums | None
+            if arms is None:  # a unit's weights do not depend on other units
+                sums = regression_sums(fit, clusters)
+            else:
+                sums = CellSums(fit, arms, clusters) if CellSums.fits(fit) else None
+            if sums is None:
+                return None
+            parts.append(sums)
+            names += fit.names
+        return JoinedSums(parts, np.array([names.index(n) for n in estimate.names]))
 
 
 def matching_estimate(
@@ -221,7 +260,12 @@ def matching_estimate(
     notes, slips = cautions.of_repeats(means, cells, total)
     estimate.about.notes += [*notes, *cautions.pooled_balance(found)]
     estimate.about.warnings = [*warnings, *slips]
-    switchers = estimate.treated_rows
+    if design.name == "did":
+        estimate.about.caveats["independent"] = _CAVEAT
+    if not design.refined and design.name not in ("nearest", "twoway"):
+        estimate.shortcut = MatchingShortcut(design, sets)
+    estimate.influence.imposed = tuple(p.names[0] for p in found if p.matched)
+    switchers = estimate.sample.treated
     if (
         design.refine == "synthetic"
         and not design.adjust
@@ -234,8 +278,10 @@ def matching_estimate(
         horizons = [piece.horizon for piece in found]
         estimate.covariance = synthetic_placebos(candidates, switchers, horizons)
     estimate = _on_all_rows(estimate, cells)
-    assert estimate.used is not None
-    estimate.dropped = {"in no matched set": int(np.count_nonzero(~estimate.used))}
+    assert estimate.sample.used is not None
+    estimate.sample.dropped = {
+        "in no matched set": int(np.count_nonzero(~estimate.sample.used))
+    }
     horizons_by_name = {
         p.names[0]: Horizon(p.horizon, p.tally.mass, p.level, p.matched) for p in found
     }
@@ -297,7 +343,7 @@ def row_regressions(
     for level, horizon, arms in _arms(means, design):
         if ArmSums.of(arms).contested.any():
             estimate, rows = row_regression(arms, means.x.names)
-            estimate.fitted.caveat = _CAVEAT if design.name == "did" else None
+            estimate.fitted.matching_weights = True
             mass = np.ones(len(rows)) if arms.mass is None else arms.mass[rows]
             groups = Groups(arms.groups.codes[rows], arms.groups.size)
             yield (

@@ -34,12 +34,12 @@ def regression_influence(
     `groups` are the scores' units, or None to leave the rows apart; `owners` numbers them.
     """
     weights, terms = estimate.fitted.weights, []
-    weights = np.ones(len(estimate.scores)) if weights is None else weights
+    weights = np.ones(len(estimate.fitted.design)) if weights is None else weights
     groups = groups or Groups(np.arange(len(owners)), len(owners))
-    influence = estimate.influence(groups)
-    for j, row in enumerate(estimate.bread):
+    influence = estimate.influence.by(groups)
+    for j, row in enumerate(estimate.fitted.bread):
         # The coefficient is ``reach @ y``, and `shares` are its partial leverages.
-        lever = estimate.scores @ row
+        lever = estimate.fitted.design @ row
         reach = weights * lever
         shares = groups.sum(reach, lever) / row[j]
         side = Side.of(influence[:, j], shares, groups.sum(reach, reach))

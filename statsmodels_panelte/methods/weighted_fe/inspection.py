@@ -107,10 +107,10 @@ def weighted_less_plain(
         reversed_sign = j == 0 and design.estimand == "art"
         contrast[j, both.names.index(name + suffix)] = -1 if reversed_sign else 1
         contrast[j, both.names.index(f"plain {name}")] = -1
-    influence = both.scores @ contrast.T
+    influence = both.influence.scores @ contrast.T
     if (
-        np.abs(both.on_scores(panel.unit).sum(influence)).sum(axis=0)
-        <= 1e-9 * np.abs(both.scores).sum(axis=0) @ np.abs(contrast).T
+        np.abs(both.influence.on_scores(panel.unit).sum(influence)).sum(axis=0)
+        <= 1e-9 * np.abs(both.influence.scores).sum(axis=0) @ np.abs(contrast).T
     ).all():
         raise IdentificationError(
             "Here the weighted and the plain regression are the same estimator, so there is "
@@ -120,7 +120,5 @@ def weighted_less_plain(
         both,
         params=contrast @ both.params,
         names=names,
-        scores=influence,
-        bread=np.eye(len(names)),
-        small_sample=None,
+        influence=replace(both.influence, scores=influence),
     )

@@ -2,39 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ...base.model import PanelModel
 from ...columns.collect import is_dask
-from ...inference.estimate import Covariance, Estimate, Estimator
-from ...inference.request import BY_ROW, CLUSTERED, LINEAR, Request
-from ...inference.resampling import regression_sums
-from ...inference.sandwich import outer_sum
-from ...linalg.cluster_sums import ClusterSums
-from ...linalg.groups import Groups
+from ...inference.clusters import Request
+from ...inference.covariance_types import BY_ROW, CLUSTERED, LINEAR, RESAMPLING
+from ...inference.design_matrix import Regression
+from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, counted
 from ...support.types import Array, ColumnLike
-from . import cautions
-from .cell_sums import CellSums, JoinedSums
-from .estimator import matched_placebos, matching_estimate, row_regressions
+from .estimator import matching_estimate, row_regressions
 from .one_way import OwnSets
 from .options import choose_design
 from .repeats import repeats, require_constant
 from .results import WeightedFEResults
 from .wording import ASSUMPTIONS
-
-_SCALED = " They are scaled for leverage, with Satterthwaite's degrees of freedom."
-_ROUGH = (
-    " Resampling can overstate the error of nearest neighbours; the default does not."
-)
 
 
 class WeightedFE(PanelModel[WeightedFEResults]):
@@ -202,6 +191,16 @@ class WeightedFE(PanelModel[WeightedFEResults]):
     def _estimator(self, **options: Any) -> Estimator:
         return partial(matching_estimate, design=self._design, sets=self._own_sets)
 
+    def _regression_for(
+        self, panel: Panel, estimate: Estimate, request: Request
+    ) -> Regression | None:
+        """Run the design's one regression on its rows, if the covariance needs it."""
+        if request.kind not in BY_ROW:
+            return None
+        return self._regression(
+            panel, estimate, f"cov_type={request.kind!r}"
+        ).regression
+
     def _regression(self, panel: Panel, estimate: Estimate, purpose: str) -> Estimate:
         """Return the design's one regression on its rows, with the weights as given."""
         if self._design.name == "twoway" or len(estimate.causal) > 1:
@@ -221,90 +220,29 @@ class WeightedFE(PanelModel[WeightedFEResults]):
                 for each in ids:
                     remedy = "Cluster by unit or above"
                     require_constant(panel, cells, each.codes, each.name, remedy)
-            resampled = request.kind in CLUSTERED[1:]
+            resampled = request.kind in RESAMPLING
             return not resampled and not all(map(panel.unit.nested_in, ids))
         return True
 
-    def _assembled(
-        self,
-        panel: Panel,
-        estimate: Estimate,
-        request: Request,
-        use_t: bool | None,
-        options: dict[str, Any],
-    ) -> WeightedFEResults:
+    def _estimate_for(
+        self, panel: Panel, estimate: Estimate, request: Request
+    ) -> Estimate:
         """Hold the influence by unit, unless the covariance needs it by row."""
         by_row = self._needs_rows(panel, request) and self._design.name != "twoway"
-        if by_row == estimate.per_unit and estimate.covariance is None:
-            estimate = matching_estimate(panel, self._design, self._own_sets, by_row)
-        return super()._assembled(panel, estimate, request, use_t, options)
-
-    def _covariance(
-        self,
-        panel: Panel,
-        estimate: Estimate,
-        request: Request,
-        estimator: Estimator,
-        own: bool = True,
-    ) -> Covariance:
-        """Compute a covariance; the kinds that need a regression get it on demand."""
-        given, extra, noise = estimate, np.zeros(()), None
-        rows, parameters = estimate.small_sample or (2, 1)
-        if rows <= parameters and estimate.covariance is None:
-            cure = (
+        if estimate.covariance is not None:
+            return estimate
+        rows, parameters = estimate.sample.regression_size or (2, 1)
+        if rows <= parameters:
+            remedy = (
                 "Raise `neighbors`" if self._design.picks_neighbors else "Remove terms"
             )
             raise IdentificationError(
                 f"The {counted(rows, 'row')} of the regression leave no degrees of freedom "
-                f"for a standard error. {cure}, or add data."
+                f"for a standard error. {remedy}, or add data."
             )
-        if own and request.kind in BY_ROW and estimate.covariance is None:
-            given = self._regression(panel, estimate, f"cov_type={request.kind!r}")
-            if request.kind.startswith("HC") and panel.roles != ("unit",):
-                # The regression's scores miss how the weights move with the rows.
-                fixed = given.by_row(given.multiplier)
-                extra = outer_sum(estimate.scores) - outer_sum(fixed)
-        resampled = own and request.kind in CLUSTERED[1:]
-        if resampled and (matched := matched_placebos(estimate)):
-            # Every replicate may balance them exactly, and so show none of their noise.
-            given = replace(given, causal=[n for n in given.causal if n not in matched])
-            noise = (estimate.scores**2).sum(axis=0) * np.isin(estimate.names, matched)
-        found = super()._covariance(panel, given, request, estimator, own)
-        if noise is not None:
-            extra = np.diag((noise - found.matrix.diagonal()).clip(0))
-        if resampled and self._design.picks_neighbors:
-            found.description += _ROUGH
-        found = replace(found, matrix=found.matrix + extra, warnings=[*found.warnings])
-        corrected = request.options.get("use_correction", True)
-        if request.kind == "cluster" and corrected:
-            if found.label == "cluster" and found.freedom is not None:
-                found.description += _SCALED
-        elif own:
-            clusters = panel.clusters or panel.unit
-            found.warnings += cautions.lone_switchers(estimate, clusters)
-        return found
-
-    def _shortcut(
-        self, panel: Panel, estimate: Estimate, clusters: Groups
-    ) -> JoinedSums | None:
-        design = self._design
-        if design.refined or design.name in ("nearest", "twoway"):
-            return None
-        if not panel.unit.nested_in(clusters):
-            return None
-        parts: list[ClusterSums | CellSums] = []
-        names: list[str] = []
-        for fit, arms in row_regressions(panel, design, self._own_sets):
-            sums: ClusterSums | CellSums | None
-            if arms is None:  # a unit's weights do not depend on other units
-                sums = regression_sums(fit, clusters)
-            else:
-                sums = CellSums(fit, arms, clusters) if CellSums.fits(fit) else None
-            if sums is None:
-                return None
-            parts.append(sums)
-            names += fit.names
-        return JoinedSums(parts, np.array([names.index(n) for n in estimate.names]))
+        if by_row == estimate.influence.per_unit:
+            return matching_estimate(panel, self._design, self._own_sets, by_row)
+        return estimate
 
     def _without_data(self) -> Self:
         model = super()._without_data()

@@ -12,8 +12,9 @@ from ...inference.regression import regress
 from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, show
+from ...support.storage import Stored
 from ...support.totals import ALONE, Total
-from ...support.types import Array
+from ...support.types import Array, State
 from .arms import Arms, ArmSums, Weighting, ratio, solve
 from .contest import standardized
 from .control_fit import ControlFit
@@ -50,10 +51,18 @@ def _before_after(panel: Panel, targets: Array) -> Match:
 
 
 @dataclass
-class OwnSets:
+class OwnSets(Stored):
     """The user's matched sets: a sparse matrix over the frame's rows."""
 
     links: sparse.csr_array
+
+    def _stored_state(self) -> State:
+        """Save plain arrays, whose layout does not depend on scipy's version."""
+        return {"arrays": (self.links.data, self.links.indices, self.links.indptr)}
+
+    def __setstate__(self, saved: tuple[int, State]) -> None:
+        arrays = saved[1]["arrays"]
+        self.links = sparse.csr_array(arrays, shape=(len(arrays[2]) - 1,) * 2)
 
     @classmethod
     def read(cls, given: Any, frame_rows: int) -> "OwnSets":
@@ -201,9 +210,9 @@ def unit_regression(
         errors="equal",
         overwrite=True,
         total=total,
-        score_rows=rows,
-        used=used,
+        rows=rows,
     )
+    estimate.sample.used = used
     return estimate, weights, tally
 
 
@@ -291,22 +300,22 @@ def _within_units(
     total: Total,
 ) -> Piece:
     fit, weights, tally = unit_regression(panel, design, eligible, sets, total)
-    assert fit.used is not None
-    assert fit.score_rows is not None
-    units = np.flatnonzero(panel.unit.any(fit.used))
+    assert fit.sample.used is not None
+    assert fit.influence.rows is not None
+    units = np.flatnonzero(panel.unit.any(fit.sample.used))
     owners, groups = (
-        (fit.score_rows, None) if by_row else (units, fit.fitted.effects[0])
+        (fit.influence.rows, None) if by_row else (units, fit.fitted.effects[0])
     )
     scores, terms = regression_influence(fit, groups, owners)
     influence = np.zeros((len(panel) if by_row else panel.unit.size, len(fit.names)))
     influence[owners] = scores
-    size = total.for_report((len(fit.scores), len(units)))
+    size = total.for_report((len(fit.influence), len(units)))
     return Piece(
         fit.params,
         fit.names,
         influence,
         terms,
-        fit.used,
+        fit.sample.used,
         (size[0], size[1] + len(fit.names)),
         tally,
         weights,

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...inference.estimate import Covariance
+from ...inference.covariance import Covariance
 from ...linalg.groups import Groups
 from ...support.types import Array
 from .arms import Weighting, ratio

@@ -15,10 +15,10 @@ from ...base.event_results import EventStudyResults
 from ...base.redrawn import RedrawnResults
 from ...formula.blocks import Part
 from ...inference.clusters import Clustering
+from ...inference.covariance_types import BY_CLUSTER, RESAMPLING
 from ...inference.estimate import Estimate
 from ...inference.event_study import EventStudy, Horizon
 from ...inference.hypotheses import NotAvailable, hotelling, wald
-from ...inference.request import BY_CLUSTER
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...reporting.drawing import figure_axes
@@ -83,6 +83,15 @@ class WeightedFEResults(
     def _event_study(self) -> EventStudy | None:
         return self._stats.study
 
+    def _summary_notes(self, alpha: float) -> list[str]:
+        notes = super()._summary_notes(alpha)
+        if self._request.kind in RESAMPLING and self.model._design.picks_neighbors:
+            notes.append(
+                "Resampling can overstate the error of nearest neighbours; the default "
+                "does not."
+            )
+        return notes
+
     def _switchers_by_unit(self, names: list[str]) -> Array | None:
         estimate = self._fitted
         if not isinstance(estimate.correction, Leverages):
@@ -90,7 +99,7 @@ class WeightedFEResults(
         mass = np.zeros((self._panel.unit.size, len(names)), order="F")
         rows = (
             np.arange(len(mass))
-            if estimate.per_unit
+            if estimate.influence.per_unit
             else self._averaged()[0].unit.codes
         )
         for column, name in zip(mass.T, names, strict=True):
@@ -251,7 +260,7 @@ class WeightedFEResults(
                 design=model._design,
                 sets=model._own_sets,
                 everything=everything,
-                by_row=not self._estimate.per_unit,
+                by_row=not self._estimate.influence.per_unit,
             )
         )
         test = wald(gap.params, cov, "The specification test", self._covariance.df)

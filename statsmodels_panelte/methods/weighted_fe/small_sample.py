@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...inference.estimate import Freedom
+from ...inference.covariance import DegreesOfFreedom
 from ...linalg.groups import Groups
 from ...support.storage import Stored
 from ...support.types import Array
@@ -139,7 +139,7 @@ class Terms(Stored):
 
 
 @dataclass(eq=False)
-class SharedFreedom(Freedom):
+class SharedFreedom(DegreesOfFreedom):
     """Degrees of freedom of parameters that may rest on different clusters.
 
     `overlap` is the cosine between two parameters' variances by cluster, and `spread`

@@ -224,4 +224,4 @@ def test_the_first_dummy_does_not_stand_for_all_the_switchers(castle, family):
     )
     res = model.fit()
     assert res._facts()["Movers"] == "21"
-    assert "the effect 'post[-10]' rests on 1 of" in res._warnings[0]
+    assert "the effect 'post[-10]' rests on 1 of" in str(res._warnings[0])

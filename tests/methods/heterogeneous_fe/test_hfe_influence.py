@@ -41,7 +41,7 @@ def test_against_a_numerical_derivative(data, method, options, population):
         estimate(data.assign(s=data.s * (1 + step * direction[data.unit])))[0].params
         for step in (1e-3, -1e-3)
     )
-    influence = fit.influence(fit.on_scores(panel.unit))
+    influence = fit.influence.by(fit.influence.on_scores(panel.unit))
     errors = np.linalg.norm(influence, axis=0)
     expected = (above - below) / 2e-3 / errors
     assert_allclose(

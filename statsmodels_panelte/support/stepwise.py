@@ -1,0 +1,73 @@
+"""Estimators that need only sums over units, and so can run partition by partition.
+
+Such an estimator is written as three explicit steps. It gives the `sums` of one
+partition, an `update` of its state from the total of those sums, and, once the state
+is final, a partition's `estimate`, with the influence of that partition's units. Each
+round of sums is one pass over the data. A frame in memory is the case of one partition.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+from .totals import ALONE, Total
+
+Data = TypeVar("Data")
+Rows = TypeVar("Rows")
+Progress = TypeVar("Progress")
+Result = TypeVar("Result")
+
+
+class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
+    """An estimator as sums over partitions. No unit is split between partitions.
+
+    The state holds all that earlier passes have found, and nothing for each row or
+    unit. It is sent to every partition, so the steps must not change it in place.
+    """
+
+    @abstractmethod
+    def prepare(self, data: Data, whole: bool) -> Rows:
+        """Do the work on one partition that does not depend on the others.
+
+        `whole` says that there are no others. In memory this is called once, so the
+        result may cache work from one step to the next. On Dask it is called in every pass.
+        """
+
+    @abstractmethod
+    def start(self) -> Progress:
+        """Return the state before any data have been seen."""
+
+    @abstractmethod
+    def finished(self, state: Progress) -> bool:
+        """Tell whether the state holds the final parameters."""
+
+    @abstractmethod
+    def sums(self, rows: Rows, state: Progress) -> Any:
+        """Return the sums that the next update needs from a partition. See `added`."""
+
+    @abstractmethod
+    def update(self, state: Progress, total: Any) -> Progress:
+        """Return the next state, given the total of all partitions' `sums`."""
+
+    @abstractmethod
+    def estimate(self, rows: Rows, state: Progress) -> tuple[Result, Any]:
+        """Return the estimate with a partition's influence, and sums for `describe`."""
+
+    @abstractmethod
+    def describe(
+        self, rows: Rows, state: Progress, result: Result, total: Any
+    ) -> Result:
+        """Add what is only reported, such as counts and an R-squared, to an estimate.
+
+        `total` adds up the second items that `estimate` returned. On Dask, `rows` and
+        `result` are those of a few units only, so every figure must come from `state`
+        or `total`.
+        """
+
+    def __call__(self, data: Data, total: Total = ALONE) -> Result:
+        """Fit data that are in memory."""
+        # TRANSITIONAL: `total` goes once the Dask driver calls the steps itself.
+        rows, state = self.prepare(data, total.alone), self.start()
+        while not self.finished(state):
+            state = self.update(state, total(self.sums(rows, state)))
+        result, sums = self.estimate(rows, state)
+        return self.describe(rows, state, result, total.for_report(sums))
