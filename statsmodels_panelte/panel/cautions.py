@@ -1,4 +1,4 @@
-"""Signs that the formula or the index does not say what the user meant."""
+"""SampleCounts that the formula or the index does not say what the user meant."""
 
 import re
 
@@ -10,13 +10,13 @@ from ..formula.parsing import PanelFormula, split
 from ..support.errors import IdentificationError
 from ..support.types import Array
 from .data import Panel
-from .doubts import Doubt
+from .deferred import DeferredCheck
 from .period_column import name_says, values_say
 
 _AFTER = re.compile(r"post|after", re.IGNORECASE)
 
 
-def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
+def swapped_index(unit: Factor | None, time: Factor | None) -> DeferredCheck | None:
     """Warn of a unit that looks more like a period than the period does."""
     if not unit or not time:
         return None
@@ -34,7 +34,7 @@ def swapped_index(unit: Factor | None, time: Factor | None) -> Doubt | None:
         swapped = first > max(second, 0) and (second <= 0 or name_says(time.name) < 1)
     if not swapped:
         return None
-    return Doubt(
+    return DeferredCheck(
         f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they "
         f"look swapped: the unit comes first. If so, pass unit={time.name!r}, "
         f"time={period!r}; with arrays, exchange the two."
@@ -72,7 +72,7 @@ def _product_term(panel: Panel) -> int | None:
 
 def misplaced_treatment(
     panel: Panel, part: Part, formula: PanelFormula, refuse: bool
-) -> Doubt | None:
+) -> DeferredCheck | None:
     """Name the term to put first in a formula such as ``treat*post``.
 
     It is an error if the effects absorb the first term, or if `refuse` is set.
@@ -105,8 +105,10 @@ def misplaced_treatment(
     cure = _with_first(panel, part, formula, x.terms[j])
     if absorbed or refuse:
         cause = f" The effects absorb {x.terms[0]!r}: it has no movers." * absorbed
-        return Doubt(f"{text}{cause} Put it first: {cure!r}.", IdentificationError)
-    return Doubt(f"{text} If so, put it first: {cure!r}.")
+        return DeferredCheck(
+            f"{text}{cause} Put it first: {cure!r}.", IdentificationError
+        )
+    return DeferredCheck(f"{text} If so, put it first: {cure!r}.")
 
 
 def _with_first(panel: Panel, part: Part, formula: PanelFormula, first: str) -> str:

@@ -20,7 +20,7 @@ from ..support.storage import Stored
 from ..support.types import Array
 from .cautions import swapped_index
 from .data import Panel
-from .doubts import Doubt
+from .deferred import DeferredCheck
 from .period_column import like_periods
 from .source import Source
 from .timing import APART, SHARED, scattered
@@ -122,9 +122,9 @@ def _check_timing(source: Source, needs: Needs) -> None:
     thin = time.size > max(50, len(time.codes) / 10)
     apart = source.adjacency < APART
     if compares and (thin or (needs.time and (dated or apart))):
-        source.doubt(Doubt(scattered(time), PanelDataError))
+        source.report(DeferredCheck(scattered(time), PanelDataError))
     elif timed and (apart or (compares and dated)):
-        source.doubt(Doubt(scattered(time)))
+        source.report(DeferredCheck(scattered(time)))
 
 
 @contextmanager

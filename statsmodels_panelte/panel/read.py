@@ -15,9 +15,10 @@ from ..linalg.groups import is_sorted
 from ..support.parallel import in_threads
 from ..support.types import Array
 from .cautions import misplaced_treatment, swapped_index
+from .counts import SampleCounts
 from .data import Panel
+from .dropping import RowFilter, drop_by_numbers, drop_by_weight, evaluate_complete
 from .history import treatment_history
-from .ledger import Ledger, drop_by_numbers, drop_by_weight, evaluate_complete
 from .needs import (
     Needs,
     check_cell_treatment,
@@ -28,7 +29,6 @@ from .needs import (
     check_unit_weights,
     require_binary,
 )
-from .signs import Signs
 from .source import Source
 
 __all__ = ["Needs", "read_panel", "require_binary"]
@@ -87,13 +87,13 @@ def _regressors(source: Source, needs: Needs) -> Part:
 
 def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) -> Panel:
     """Read a source for one method, dropping rows that lack a `required` id too."""
-    return read_with_signs(source, needs, required)[0]
+    return read_with_counts(source, needs, required)[0]
 
 
-def read_with_signs(
+def read_with_counts(
     source: Source, needs: Needs, required: Sequence[Factor] = ()
-) -> tuple[Panel, Signs]:
-    """Do as `read_panel`. The signs of a partition are not yet among its warnings."""
+) -> tuple[Panel, SampleCounts]:
+    """Do as `read_panel`. The counts of a partition are not yet among its warnings."""
     check_formula(source, needs)
     formula = source.formula
     parts = [Part(source, formula.outcome, numeric=True), _regressors(source, needs)]
@@ -109,22 +109,22 @@ def read_with_signs(
     by = None if needs.by is None else source.ordered_ids(needs.by)
     complete = [] if needs.keep_incomplete else parts[: 3 - needs.third_may_be_missing]
 
-    ledger = Ledger(source)
+    row_filter = RowFilter(source)
     if source.subset is not None:
-        ledger.drop(~source.subset, "outside the subset")
+        row_filter.drop(~source.subset, "outside the subset")
     for factor in dict.fromkeys(filter(None, [unit, time, *effects, by, *required])):
         if factor.codes.min() < 0:
-            ledger.missing(factor.name, factor.codes < 0)
-    drop_by_weight(source, ledger)
-    drop_by_numbers(numbers.items(), ledger)
+            row_filter.missing(factor.name, factor.codes < 0)
+    drop_by_weight(source, row_filter)
+    drop_by_numbers(numbers.items(), row_filter)
     for effect in effects:
         if effect.slopes is not None:
             drop_by_numbers(
-                zip(effect.slope_names, effect.slopes.T, strict=True), ledger
+                zip(effect.slope_names, effect.slopes.T, strict=True), row_filter
             )
-    evaluate_complete(complete, ledger)
+    evaluate_complete(complete, row_filter)
 
-    kept = ledger.rows
+    kept = row_filter.rows
     order = _sorting(unit, time, kept)
     rows = _positions(len(source.frame), kept, order)
     absorbed = partial(_absorbed, effects, kept) if needs.any_effects else None
@@ -158,7 +158,7 @@ def read_with_signs(
         roles=source.roles,
         weights=None if source.weights is None else source.weights[1][rows],
         rows=rows,
-        dropped=ledger.dropped,
+        dropped=row_filter.dropped,
         has_units=bool(unit),
         by=by and by.select(rows),
         strata=source.factor(strata_key).select(rows) if strata_key else None,
@@ -172,22 +172,22 @@ def read_with_signs(
         Cells(panel.unit, panel.periods).require_unique(needs.method)
     if needs.units and not needs.row_weights and source.weights is not None:
         check_unit_weights(panel, source.weights[0], needs.method)
-    if ledger.dropped and (needs.treatment_lags or needs.treatment_spells):
+    if row_filter.dropped and (needs.treatment_lags or needs.treatment_spells):
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
-    source.doubt(swapped_index(unit, time))
+    source.report(swapped_index(unit, time))
     if not needs.keep_incomplete:
         refused = needs.lone_treatment and bool(x.involving_treatment())
         misplaced = misplaced_treatment(panel, parts[1], formula, refused)
         if misplaced and refused:
             misplaced.settled()  # in a partition too, as the next check would refuse
-        source.doubt(misplaced)
+        source.report(misplaced)
     if needs.lone_treatment:
         check_lone_treatment(x, needs.method)
     lenient = [part for part in parts if part not in complete]
     lenient += others.values() if needs.keep_incomplete else ()
     more = [gap for part in lenient for gap in part.missing_inputs()]
-    signs = Signs.of(source, panel, ledger.gaps + more, not lenient)
-    warnings, notes = ([], []) if source.partial else signs.remarks(time)
+    counts = SampleCounts.of(source, panel, row_filter.gaps + more, not lenient)
+    warnings, notes = ([], []) if source.partial else counts.remarks(time)
     panel.warnings = list(dict.fromkeys([*source.warnings, *warnings]))
     panel.notes = list(dict.fromkeys([*source.notes, *notes]))
-    return panel, signs
+    return panel, counts

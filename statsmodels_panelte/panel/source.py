@@ -28,7 +28,7 @@ from ..support.errors import PanelDataError, show
 from ..support.options import choice
 from ..support.storage import Stored
 from ..support.types import Array, ColumnLike, EvalEnv, FrameLike, State
-from .doubts import Doubt
+from .deferred import DeferredCheck
 from .period_column import true_period
 from .timing import SHARED, adjacency, scattered
 
@@ -101,7 +101,7 @@ class Source(Stored):
     timeline: Timeline | None = None
     #: Whether these are some units of a larger frame. Their `doubts` then wait.
     partial = False
-    doubts: tuple[Doubt, ...] = ()
+    deferred: tuple[DeferredCheck, ...] = ()
     #: Whether anything has counted periods, as a lag does.
     counts_periods = False
 
@@ -326,15 +326,15 @@ class Source(Stored):
         periods = self.ordered_periods(None, purpose)
         self.counts_periods = True
         if self.timeline is None and self.adjacency < SHARED:
-            self.doubt(Doubt(scattered(periods)))
+            self.report(DeferredCheck(scattered(periods)))
         else:
             self.warnings.extend(filter(None, [self.calendar.spacing_warning()]))
         return self.calendar.counted
 
-    def doubt(self, doubt: Doubt | None) -> None:
+    def report(self, doubt: DeferredCheck | None) -> None:
         """Warn or refuse; for a partition, leave that until all have been read."""
         if doubt and self.partial:
-            self.doubts += (doubt,)
+            self.deferred += (doubt,)
         elif doubt:
             self.warnings.append(doubt.settled())
 

@@ -16,12 +16,12 @@ from ..inference.design_matrix import counted_with_slopes
 from ..inference.estimate import Estimate
 from ..linalg.absorb import Absorber
 from ..panel.data import Panel
-from ..panel.doubts import unanimous
+from ..panel.deferred import settle_common
 from ..panel.read import Needs
 from ..support.totals import NeedsRows, Total, added
 from . import states
 from .by_unit import UnitSums, joined, nested_effects, united
-from .messages import Told, tell
+from .messages import PartitionMessages, merge_messages
 from .partitioned import Partitioned
 from .passes import Paused, Replay, over
 from .reading import Reader, Reading
@@ -84,7 +84,7 @@ class _Passes:
         self,
         estimator: Callable[..., T],
         finish: Callable[[Reading, Panel, T], Any] = lambda *_: None,
-    ) -> tuple[T, list[tuple[Told, Any]]]:
+    ) -> tuple[T, list[tuple[PartitionMessages, Any]]]:
         """Return the pilot's estimate, given all totals, and what `finish` makes of each.
 
         Beside the latter stands what the partition's reading has to say.
@@ -95,22 +95,22 @@ class _Passes:
             if not known:
                 check_terms(reader, reading, part)
             panel, total, outcome = reading.own(), Replay(known), None
-            told = reading.told
+            messages = reading.messages
             if not len(panel):
-                return None, (told, None, True)
+                return None, (messages, None, True)
             try:
                 with np.errstate(all="ignore"):  # until they are known, totals may be 0
                     outcome = finish(reading, panel, estimator(panel, total=total))
             except Paused:
-                return total.found, (told, None, False)
-            return total.found, (told, outcome, True)
+                return total.found, (messages, None, False)
+            return total.found, (messages, outcome, True)
 
         while True:
             sums, found = self.each(step, "Summing")
             known += sums or []
             if all(done for *_, done in found):
                 pilot = estimator(reader.alone.panel, total=Replay(known))
-                return pilot, [(told, outcome) for told, outcome, _ in found]
+                return pilot, [(messages, outcome) for messages, outcome, _ in found]
 
 
 def _by_unit(reading: Reading, panel: Panel, estimate: Estimate) -> UnitSums:
@@ -147,8 +147,8 @@ def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) ->
         return passes.each(lambda reading, _: (None, step(reading)), "Surveying")[1]
 
     reader = passes.reader
-    if any(doubt.error for doubt in reader.alone.source.doubts):
-        unanimous(each(lambda reading: list(reading.source.doubts)))
+    if any(check.error for check in reader.alone.source.deferred):
+        settle_common(each(lambda reading: list(reading.source.deferred)))
     if learned := states.learn(reader, length, each):
         reader = replace(reader, states=learned)
         passes = _Passes(passes.frame, reader)
@@ -157,7 +157,9 @@ def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) ->
     nested = _nested(passes, parts, estimate)
     panel, estimate = joined(parts, reader.alone.panel, estimate, nested)
     alone = reader.alone
-    tell(panel, alone.told, alone.panel.time, [told for told, _ in found])
+    merge_messages(
+        panel, alone.messages, alone.panel.time, [messages for messages, _ in found]
+    )
     others = map(united, zip(*(part.clusters for part in parts), strict=True))
     clusters = [
         panel.unit if ids.name == panel.unit.name else next(others)

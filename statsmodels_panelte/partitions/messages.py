@@ -11,9 +11,9 @@ import pandas as pd
 from ..columns.ids import Factor
 from ..columns.lookalikes import lookalikes
 from ..formula.events import IRREGULAR, SHOWN, Irregular
+from ..panel.counts import SampleCounts
 from ..panel.data import Panel
-from ..panel.doubts import Doubt, unanimous
-from ..panel.signs import Signs
+from ..panel.deferred import DeferredCheck, settle_common
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError
 from .by_unit import coded
@@ -22,25 +22,27 @@ _IN_A_PART = " (Counts and positions here are of one part of the Dask frame.)"
 _COUNT = re.compile(r"\d (rows?|units?|of the|missing|outside|zero)\b")
 
 
-class Told(NamedTuple):
+class PartitionMessages(NamedTuple):
     """What the reading of a partition has to say."""
 
     dropped: dict[str, int]
     warnings: list[str]
     notes: list[str]
-    doubts: list[Doubt]
-    signs: Signs
+    deferred: list[DeferredCheck]
+    counts: SampleCounts
     events: dict[str, Irregular]
 
     @classmethod
-    def of(cls, source: Source, panel: Panel, signs: Signs) -> "Told":
+    def of(
+        cls, source: Source, panel: Panel, counts: SampleCounts
+    ) -> "PartitionMessages":
         """Keep the counts, and the messages that cannot be worded from counts."""
         found = panel.x.recipe.state.get(IRREGULAR, {})
         events = {variable: Irregular(*own) for variable, own in found.items()}
         worded = [text for name, own in events.items() for text in own.warnings(name)]
         warnings = [str(text) for text in panel.warnings if text not in worded]
-        doubts = list(source.doubts)
-        return cls(panel.dropped, warnings, panel.notes, doubts, signs, events)
+        doubts = list(source.deferred)
+        return cls(panel.dropped, warnings, panel.notes, doubts, counts, events)
 
 
 def _flagged(message: str) -> str:
@@ -53,7 +55,9 @@ def errors_in_a_part(source: Source) -> Iterator[None]:
     try:
         yield
     except (PanelDataError, IdentificationError) as error:
-        doubts = dict.fromkeys(doubt.text for doubt in source.doubts if not doubt.error)
+        doubts = dict.fromkeys(
+            doubt.text for doubt in source.deferred if not doubt.error
+        )
         raise type(error)(_flagged(" ".join([str(error), *doubts]))) from error
 
 
@@ -80,9 +84,9 @@ def _in_order(lists: Iterable[Iterable[str]]) -> list[str]:
     return merged
 
 
-def _of_events(parts: Sequence[Told], times: list[int]) -> Iterator[str]:
+def _of_events(parts: Sequence[PartitionMessages], times: list[int]) -> Iterator[str]:
     for variable in parts[0].events:
-        found = [told.events[variable] for told in parts]
+        found = [messages.events[variable] for messages in parts]
         unseen, ended, lasting = np.dot(times, [own[:3] for own in found]).tolist()
         labels = pd.Index([label for own in found for label in own.labels])
         first = coded("", labels).levels[:SHOWN].tolist() if unseen else []
@@ -98,21 +102,28 @@ def _with_lookalikes(warnings: list[str], unit: Factor) -> list[str]:
     return [*filter(None, [found]), *others]
 
 
-def tell(panel: Panel, pilot: Told, time: Factor | None, parts: Sequence[Told]) -> None:
+def merge_messages(
+    panel: Panel,
+    pilot: PartitionMessages,
+    time: Factor | None,
+    parts: Sequence[PartitionMessages],
+) -> None:
     """Give a panel the whole frame's counts and messages.
 
     Each pilot unit stood before all partitions but one, so its counts are taken off.
     """
     every, times = [pilot, *parts], [1 - len(parts)] + [1] * len(parts)
-    totals = times @ pd.DataFrame([told.dropped for told in every]).fillna(0)
-    fullest = sorted(every, key=lambda told: -len(told.dropped))
-    reasons = _in_order(told.dropped for told in fullest)
+    totals = times @ pd.DataFrame([messages.dropped for messages in every]).fillna(0)
+    fullest = sorted(every, key=lambda messages: -len(messages.dropped))
+    reasons = _in_order(messages.dropped for messages in fullest)
     panel.dropped = {why: int(totals[why]) for why in reasons if totals[why]}
-    warnings, notes = Signs.added([told.signs for told in every], times).remarks(time)
+    warnings, notes = SampleCounts.added(
+        [messages.counts for messages in every], times
+    ).remarks(time)
     panel.warnings = [
         *_of_events(every, times),
-        *_with_lookalikes(_united(told.warnings for told in parts), panel.unit),
+        *_with_lookalikes(_united(messages.warnings for messages in parts), panel.unit),
         *warnings,
-        *unanimous([told.doubts for told in parts]),
+        *settle_common([messages.deferred for messages in parts]),
     ]
-    panel.notes = _united(told.notes for told in parts) + notes
+    panel.notes = _united(messages.notes for messages in parts) + notes

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
+from ..panel.counts import SampleCounts
 from ..panel.data import Panel
-from ..panel.read import Needs, read_with_signs
-from ..panel.signs import Signs
+from ..panel.read import Needs, read_with_counts
 from ..panel.source import Source
-from .messages import Told, errors_in_a_part
+from .messages import PartitionMessages, errors_in_a_part
 from .pilot import Keys, coding, showing
 
 
@@ -24,12 +24,12 @@ class Reading(NamedTuple):
     panel: Panel
     clusters: list[Factor]
     front: int
-    signs: Signs
+    counts: SampleCounts
 
     @property
-    def told(self) -> Told:
+    def messages(self) -> PartitionMessages:
         """Its counts and messages."""
-        return Told.of(self.source, self.panel, self.signs)
+        return PartitionMessages.of(self.source, self.panel, self.counts)
 
     def own(self) -> Panel:
         """Return the partition's own rows, with the whole frame's codes."""
@@ -71,8 +71,8 @@ class Reader:
         source.states = self.states
         apart = source.with_formula(source.formula.text)  # for its own warnings
         ids = [apart.ids(name, "groups") for name in self.clusters]
-        panel, signs = read_with_signs(source, self.needs, ids)
-        return Reading(source, panel, ids, front, signs)
+        panel, counts = read_with_counts(source, self.needs, ids)
+        return Reading(source, panel, ids, front, counts)
 
     def _read(self, frame: pd.DataFrame, front: int) -> Reading:
         with errors_in_a_part(source := self.describe(frame)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Doubt:
+class DeferredCheck:
     """A warning, or with an `error` a refusal, that rests on all the units."""
 
     text: str
@@ -18,6 +18,6 @@ class Doubt:
         return self.text
 
 
-def unanimous(parts: Sequence[list[Doubt]]) -> list[str]:
+def settle_common(parts: Sequence[list[DeferredCheck]]) -> list[str]:
     """Settle the doubts that all partitions have."""
     return [doubt.settled() for doubt in parts[0] if all(doubt in own for own in parts)]

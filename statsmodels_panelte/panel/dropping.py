@@ -15,7 +15,7 @@ from ..support.types import Array
 from .source import Source
 
 
-class Ledger:
+class RowFilter:
     """The rows still in use, and the count of those dropped, by first reason."""
 
     def __init__(self, source: Source) -> None:
@@ -56,44 +56,46 @@ class Ledger:
         return np.flatnonzero(self.kept) if self.dropped else None
 
 
-def drop_by_weight(source: Source, ledger: Ledger) -> None:
+def drop_by_weight(source: Source, row_filter: RowFilter) -> None:
     """Drop the rows whose weight is missing or zero."""
     if source.weights is None:
         return
     name, weights = source.weights
-    ledger.missing(name, np.isnan(weights))
-    if (bad := ledger.kept & ((weights < 0) | np.isinf(weights))).any():
+    row_filter.missing(name, np.isnan(weights))
+    if (bad := row_filter.kept & ((weights < 0) | np.isinf(weights))).any():
         raise PanelDataError(
             f"Weights must be finite and not negative, but {name!r} holds "
             f"{show(weights[bad][0])}. Correct or drop those rows."
         )
-    ledger.drop(weights == 0, "zero weight")
+    row_filter.drop(weights == 0, "zero weight")
 
 
-def drop_by_numbers(numbers: Iterable[tuple[str, Array]], ledger: Ledger) -> None:
+def drop_by_numbers(
+    numbers: Iterable[tuple[str, Array]], row_filter: RowFilter
+) -> None:
     """Drop the rows that lack one of some named columns."""
     for name, values in numbers:
-        ledger.missing(name, np.isnan(values))
-        if (infinite := ledger.kept & np.isinf(values)).any():
+        row_filter.missing(name, np.isnan(values))
+        if (infinite := row_filter.kept & np.isinf(values)).any():
             raise PanelDataError(
                 f"{name!r} is infinite in {counted(infinite.sum(), 'row')}. Correct "
                 "those rows, or leave them out with subset=."
             )
 
 
-def evaluate_complete(parts: Sequence[Part], ledger: Ledger) -> None:
+def evaluate_complete(parts: Sequence[Part], row_filter: RowFilter) -> None:
     """Evaluate all parts on the rows where all of them are defined."""
     for part in parts:
         for name, mask in part.missing_inputs():
-            ledger.missing(name, mask)
+            row_filter.missing(name, mask)
     for attempt in itertools.count():
-        rows = ledger.rows
-        count = len(ledger.kept) if rows is None else len(rows)
+        rows = row_filter.rows
+        count = len(row_filter.kept) if rows is None else len(rows)
         undefined = [gap for part in parts for gap in part.evaluate(rows, count)]
         if not undefined:
             return
         check_settles(attempt, undefined[0][0])
         for name, mask in undefined:
-            on_frame = np.zeros(len(ledger.kept), dtype=bool)
+            on_frame = np.zeros(len(row_filter.kept), dtype=bool)
             on_frame[slice(None) if rows is None else rows] = mask
-            ledger.missing(name, on_frame)
+            row_filter.missing(name, on_frame)

@@ -14,7 +14,7 @@ from .timing import SHARED, attendance, stray_periods
 
 
 @dataclass(frozen=True)
-class Signs:
+class SampleCounts:
     """The units that missing values remove, and where lags are used, each period's rows."""
 
     losses: Losses | None
@@ -23,7 +23,7 @@ class Signs:
     @classmethod
     def of(
         cls, source: Source, panel: Panel, gaps: list[tuple[str, Array]], complete: bool
-    ) -> "Signs":
+    ) -> "SampleCounts":
         """Count, given for each term a mask of the frame's rows that lack it."""
         losses = counts = None
         if source.unit_key and panel.x.names and (gaps or source.partial):
@@ -33,8 +33,10 @@ class Signs:
         return cls(losses, counts)
 
     @classmethod
-    def added(cls, parts: Sequence["Signs"], times: Sequence[int]) -> "Signs":
-        """Add up the signs of several sets of units, each so many times."""
+    def added(
+        cls, parts: Sequence["SampleCounts"], times: Sequence[int]
+    ) -> "SampleCounts":
+        """Add up the counts of several sets of units, each so many times."""
         losses = [part.losses for part in parts if part.losses]
         counts = [part.attendance for part in parts if part.attendance is not None]
         return cls(
