@@ -106,8 +106,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
         return self._estimate.influence.by(units if rows is None else units.take(rows))
 
     def _contrast_df(self, contrast: Array) -> float | None:
-        freedom = self._covariance.effective_df
-        return freedom.of(contrast) if freedom and self.use_t else self._df
+        effective_df = self._covariance.effective_df
+        return effective_df.of(contrast) if effective_df and self.use_t else self._df
 
     def _averages(self, method: str) -> dict[str, Average]:
         study, found = self._events(method), {}

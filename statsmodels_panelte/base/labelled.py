@@ -122,11 +122,13 @@ class LabelledResults(LikelihoodModelResults):
         test = self._plain(matrix[:1]).wald_test(
             (matrix, values), cov, invcov, use_f, df_constraints, scalar
         )
-        freedom = self._covariance.effective_df
-        if freedom is None or test.distribution != "F":
+        effective_df = self._covariance.effective_df
+        if effective_df is None or test.distribution != "F":
             return test
         count = int(test.df_num)
-        return hypotheses.hotelling(test.fvalue * count, count, freedom.joint(matrix))
+        return hypotheses.hotelling(
+            test.fvalue * count, count, effective_df.joint(matrix)
+        )
 
     def wald_test_terms(
         self,

@@ -16,7 +16,7 @@ from .labelled import LabelledResults
 
 
 class RegressionMembers(LabelledResults):
-    """They say why they do not apply where the estimate is not one regression."""
+    """Members that work for a single regression, and otherwise say why they do not."""
 
     _on_sample: Callable[..., pd.Series]
     #: `scale` and `normalized_cov_params`, kept so that they outlive the data.

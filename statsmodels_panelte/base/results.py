@@ -166,7 +166,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     def _derive(
         self, estimator: Estimator, estimate: Estimate | None = None
     ) -> tuple[Estimate, Array]:
-        """Return what `_derived` does, with the covariance as a bare matrix."""
+        """Call `_derived`, and return the covariance as a bare matrix."""
         estimate, covariance = self._derived(estimator, estimate)
         return estimate, covariance.matrix
 
@@ -176,7 +176,8 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         """Estimate something else from this panel, with this kind of covariance.
 
         Pass `estimate` if it is at hand; `estimator` then serves resampling only.
-        Errors that need a regression's rows give way to clustering by unit.
+        If this fit's errors need a regression and the new estimate is not one, its
+        errors are clustered instead.
         """
         with clock("Fitting", len(self._panel)):
             estimate = estimate or estimator(self._panel)

@@ -1,4 +1,4 @@
-"""Saving and loading results, and what one from an earlier release may be asked."""
+"""Saving and loading results, those of earlier releases included."""
 
 from __future__ import annotations
 
@@ -56,7 +56,11 @@ def _differ(first: pd.Series, second: pd.Series) -> bool:
 
 
 class SavedResults(Stored, RegressionMembers):
-    """What was saved stays as it was. What is computed anew starts from `_current`."""
+    """Saving, loading and removing the data.
+
+    A result that an earlier release saved keeps the numbers that it was saved with.
+    Anything that is computed afterwards starts from `_current`, which refits it.
+    """
 
     model: Any
     _held: Panel | None
@@ -67,7 +71,7 @@ class SavedResults(Stored, RegressionMembers):
     _facts: Callable[..., dict[str, str]]
     #: Whether the numbers were computed by a release with an earlier saved format.
     _former = False
-    #: What the reader inferred.
+    #: Sentences on how the data were read.
     _notes: list[str]
     #: The names of the clusters, or else of the unit.
     _clusters: list[str]
@@ -170,9 +174,9 @@ class SavedResults(Stored, RegressionMembers):
             self._scale_and_inverse("scale")
         self.model, self._held = self.model._without_data(), None
         self._estimate = self._estimate.without_data()
-        if (freedom := self._covariance.effective_df) is not None:
+        if (effective_df := self._covariance.effective_df) is not None:
             self._covariance = replace(
-                self._covariance, effective_df=freedom.without_data()
+                self._covariance, effective_df=effective_df.without_data()
             )
         self._request = Request(self._request.kind, [], self._request.options)
 

@@ -25,17 +25,17 @@ from ..support.parallel import progress
 from ..support.types import Array
 from . import sandwich
 from .estimate import Estimate
-from .satterthwaite import ClusterMoments
+from .satterthwaite import SatterthwaiteByCluster
 
 #: The most nested levels in a cluster that join Z, where weights vary within them.
 MOST_NESTED = 100
 _SINGULAR = 1e-10
-# An error that misses this share of the working variance rests on one cluster.
-_UNSEEN = 0.5
+# If the residuals cannot show this share of a variance, it rests on one cluster.
+_UNDETECTABLE = 0.5
 
 
-class Adjusted(NamedTuple):
-    """For some clusters, with a = B^(-1/2) W X (X'WX)^-1 for orthonormal X.
+class AdjustedScores(NamedTuple):
+    """The adjusted scores of some clusters, where a = B^(-1/2) W X (X'WX)^-1 for orthonormal X.
 
     `influence` is a'e, and `own` is a'Ba. `sums` holds U'a for the columns that
     clusters share, and `columns` their positions.
@@ -76,7 +76,7 @@ def _inverse_root(u: Array, core: Array, picks: Array) -> tuple[Array, Array]:
     return solution, _t(parts) @ (seen[:, :, None] * parts)
 
 
-class _Design:
+class _ClusteredDesign:
     """A regression's design by cluster: orthonormal regressors, then crossing effects."""
 
     def __init__(self, estimate: Estimate, clusters: Groups) -> None:
@@ -162,7 +162,7 @@ class _Design:
         wide[:, : m // 2, m : m + n] = _t(wide[:, m : m + n, : m // 2])
         return np.concatenate([u, d, v], axis=2), wide, d @ links
 
-    def adjusted(self, core: Array) -> Iterator[Adjusted]:
+    def adjusted(self, core: Array) -> Iterator[AdjustedScores]:
         """Adjust each batch of clusters, given C for the columns that they share."""
         for batch, z, positions in self._blocks():
             picks = np.arange(self.x.shape[1])
@@ -186,18 +186,18 @@ class _Design:
             influence = np.einsum(
                 "gij,gi->gj", a, batch.stacked(self.resid[batch.rows])
             )
-            yield Adjusted(influence, own, sums, positions)
+            yield AdjustedScores(influence, own, sums, positions)
 
 
 def bell_mccaffrey(
     estimate: Estimate, clusters: Groups
-) -> tuple[Array, ClusterMoments, list[str]]:
+) -> tuple[Array, SatterthwaiteByCluster, list[str]]:
     """Return a regression's covariance, and its degrees of freedom.
 
     Also names the parameters whose variance lies mostly where a cluster's residuals
     are zero by construction, so that no correction can recover it.
     """
-    design = _Design(estimate, clusters)
+    design = _ClusteredDesign(estimate, clusters)
     inverse, squares = design.totals()
     core, k = _core(inverse, squares), len(estimate.params)
     parts = list(design.adjusted(core))
@@ -205,7 +205,7 @@ def bell_mccaffrey(
     influence = np.vstack([part.influence for part in parts]) @ back
     own = back.T @ np.concatenate([part.own for part in parts]) @ back
     lengths = np.concatenate([np.full(len(p.own), p.columns.shape[1]) for p in parts])
-    freedom = ClusterMoments(
+    effective_df = SatterthwaiteByCluster(
         each=np.zeros(k),
         mean=own.sum(axis=0),
         most=clusters.size,
@@ -215,8 +215,10 @@ def bell_mccaffrey(
         columns=np.concatenate([part.columns.ravel() for part in parts]),
         sums=np.vstack([part.sums.reshape(-1, k) for part in parts]) @ back,
     )
-    freedom.each = np.array([freedom.of(row) for row in np.eye(k)])
+    effective_df.each = np.array([effective_df.of(row) for row in np.eye(k)])
     working = back.T @ (inverse if squares is None else squares)[:k, :k] @ back
-    unseen = freedom.mean.diagonal() < (1 - _UNSEEN) * working.diagonal()
-    names = [estimate.names[j] for j in np.flatnonzero(unseen)]
-    return sandwich.outer_sum(influence), freedom, names
+    undetectable = (
+        effective_df.mean.diagonal() < (1 - _UNDETECTABLE) * working.diagonal()
+    )
+    names = [estimate.names[j] for j in np.flatnonzero(undetectable)]
+    return sandwich.outer_sum(influence), effective_df, names

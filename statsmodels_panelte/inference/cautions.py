@@ -18,7 +18,7 @@ from ..support.types import Array
 from .clusters import Clustering
 from .covariance import Covariance
 from .estimate import Estimate
-from .paths import read_paths
+from .histories import read_histories
 
 FEW_CLUSTERS = 20
 FEW_TREATED_CLUSTERS = 10
@@ -198,7 +198,7 @@ class Advice:
         if not self.placebos or clusters.size < 3:
             return False
         try:
-            return bool(read_paths(self.given.panel, clusters))
+            return bool(read_histories(self.given.panel, clusters))
         except PanelDataError:
             return False
 

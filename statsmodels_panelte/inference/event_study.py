@@ -23,7 +23,7 @@ class Horizon(Stored):
     time : int
         Periods since the switch; negative for a placebo.
     switchers : float
-        The total weight of the switchers behind it. Placebos' is not read.
+        The total weight of the switchers behind it. It is not used for a placebo.
     level : str
         The moderator's level, such as "region=South"; empty without one.
     matched : bool
@@ -79,11 +79,11 @@ class EventStudy(Stored):
 
     @property
     def placebos(self) -> list[str]:
-        """The parameters before the switch that do not pass by construction."""
+        """The parameters before the switch that are not zero by construction."""
         return [n for n, h in self.horizons.items() if h.time < 0 and not h.matched]
 
     def steps(self, level: str, names: list[str]) -> Array:
-        """Return, in rows, the contrasts that give each period's step up to the reference."""
+        """Return contrasts, in rows, for the change from each earlier period to the next."""
         path = self.path(level)
         before = {h.time: n for n, h in path.items() if h.time < self.reference}
         zeros = (time for time in self.zeros if time < self.reference)
@@ -115,8 +115,8 @@ class Interval(NamedTuple):
     def ends(self, alpha: float) -> tuple[float, float]:
         """Return the confidence interval."""
         df = np.inf if self.df is None else self.df
-        reach = stats.t.isf(alpha / 2, df) * self.error
-        return self.estimate - reach, self.estimate + reach
+        half_width = stats.t.isf(alpha / 2, df) * self.error
+        return self.estimate - half_width, self.estimate + half_width
 
 
 @dataclass

@@ -50,12 +50,12 @@ def _quantile(level: float, df: Degrees) -> float | Array:
 
 def degrees(covariance: Covariance, contrasts: Array | None = None) -> float | Array:
     """Return the degrees of freedom of each row of `contrasts`, or each parameter."""
-    freedom = covariance.effective_df
-    if freedom is None:
+    effective = covariance.effective_df
+    if effective is None:
         return covariance.df
     if contrasts is None:
-        return freedom.each
-    return np.array([freedom.of(row) for row in contrasts])
+        return effective.each
+    return np.array([effective.of(row) for row in contrasts])
 
 
 def sup_t(cov: Array, alpha: float, df: Degrees) -> float | Array:
@@ -138,17 +138,17 @@ def wald(
     return chi2_test(np.sum((values @ root) ** 2), root.shape[1])
 
 
-def hotelling(statistic: float, count: int, freedom: float) -> ContrastResults:
+def hotelling(statistic: float, count: int, covariance_df: float) -> ContrastResults:
     """Refer a Wald statistic of `count` restrictions to Hotelling's T-squared.
 
     This is the test of Pustejovsky and Tipton (2018), who call it AHT.
     """
-    df = freedom - count + 1
-    if df < min(freedom, 1) - 1e-6:
-        df = min(freedom, 1)
-        warn(too_many_restrictions(count, float(freedom)))
+    df = covariance_df - count + 1
+    if df < min(covariance_df, 1) - 1e-6:
+        df = min(covariance_df, 1)
+        warn(too_many_restrictions(count, float(covariance_df)))
     return ContrastResults(
-        F=statistic * df / (freedom * count), df_num=count, df_denom=df
+        F=statistic * df / (covariance_df * count), df_num=count, df_denom=df
     )
 
 

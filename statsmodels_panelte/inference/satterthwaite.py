@@ -19,8 +19,12 @@ _MOST_CELLS = 30_000_000
 
 
 @dataclass(eq=False)
-class Moments(DegreesOfFreedom):
-    """The mean of an estimated covariance, and the sums of products in its variance."""
+class Satterthwaite(DegreesOfFreedom):
+    """Degrees of freedom from the mean and the variance of an estimated covariance.
+
+    For one contrast they are 2 E[V]^2 / Var[V]. `mean` is E[V] for all the parameters,
+    and `most` is the upper limit, the number of clusters.
+    """
 
     mean: Array
     most: int
@@ -34,7 +38,7 @@ class Moments(DegreesOfFreedom):
         return self.joint(contrast[None])
 
     def joint(self, contrasts: Array) -> float:
-        """Return those of the Wishart with the same mean and total variance."""
+        """Return the degrees of freedom of the Wishart with the same mean and variance."""
         whitened = inverse_root(contrasts @ self.mean @ contrasts.T).T @ contrasts
         if not (count := len(whitened)):
             return float(self.most)
@@ -45,8 +49,10 @@ class Moments(DegreesOfFreedom):
 
 
 @dataclass(eq=False)
-class SummedMoments(Moments):
-    """`Moments` with the sums of products for all the parameters."""
+class SatterthwaiteFromTotals(Satterthwaite):
+    """The same, with the sums of products already added over the clusters."""
+
+    _former_names = ("SummedMoments",)
 
     products: Array
 
@@ -58,12 +64,14 @@ class SummedMoments(Moments):
 
 
 @dataclass(eq=False)
-class ClusterMoments(Moments):
-    """`Moments` from each cluster's sums.
+class SatterthwaiteByCluster(Satterthwaite):
+    """The same, computed for each contrast from the clusters' own sums.
 
     O[g, g] is ``own[g]``. For two clusters, O[g, h] = T[g]' core T[h], where row
     ``columns[j]`` of ``T[owners[j]]`` is ``sums[j]``.
     """
+
+    _former_names = ("ClusterMoments",)
 
     own: Array
     core: Array
@@ -103,4 +111,4 @@ class ClusterMoments(Moments):
         products = self._products(np.eye(len(self.each)))
         if products is None:
             return DegreesOfFreedom(self.each)
-        return SummedMoments(self.each, self.mean, self.most, products)
+        return SatterthwaiteFromTotals(self.each, self.mean, self.most, products)

@@ -1,11 +1,12 @@
 """The wild cluster bootstrap with the null imposed, from per-cluster sums.
 
-A draw multiplies each cluster's residuals under the null by a random sign s. With
-o[g] the cluster's term in the restricted estimate, the draw's estimate is sum(s o).
-The cluster's term in its standard error is s[g] o[g] less what the refit takes back,
-which is linear in the signs. So no draw touches a row (Roodman, MacKinnon, Nielsen
-and Webb 2019). The residuals are linear in the null value too, so that one set of
-draws tests every value, which gives the interval.
+A draw multiplies each cluster's residuals under the null by a random sign s[g]. Let o[g]
+be cluster g's score under the null. The draw's estimate is then sum(s[g] o[g]). Its
+clustered variance is the sum over g of (s[g] o[g] - r[g])^2, where r[g] is the part of the
+score that re-estimating the coefficients explains. Since r is linear in the signs, no
+draw needs the rows (Roodman, MacKinnon, Nielsen and Webb 2019). The residuals are also
+linear in the hypothesised value, so one set of draws tests every value, which gives the
+confidence interval.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,18 +34,18 @@ _BATCH_CELLS = 250_000
 _TIE = 1e-9
 
 
-class Terms(NamedTuple):
-    """One vector of residuals, by cluster.
+class ClusterScores(NamedTuple):
+    """The scores of one vector of residuals, summed by cluster.
 
-    `own` is clusters by restrictions. `refit` maps signs, as clusters by draws, to
-    what is taken back, as restrictions by clusters by draws.
+    `scores` is o, as clusters by restrictions. `explained` takes the signs, as clusters
+    by draws, and returns r, as restrictions by clusters by draws.
     """
 
-    own: Array
-    refit: Callable[[Array], Array]
+    scores: Array
+    explained: Callable[[Array], Array]
 
 
-def _through(lefts: list[Array], right: Array) -> Callable[[Array], Array]:
+def _product_with_signs(lefts: list[Array], right: Array) -> Callable[[Array], Array]:
     """Return the map s -> left' right s, for each left; by whichever order is cheaper."""
     if (
         right.shape[1] <= 2 * right.shape[0]
@@ -72,14 +73,20 @@ def unbounded_wild_interval(reps: int, alpha: float) -> str:
 
 def regression_terms(
     estimate: Estimate, clusters: Groups, contrasts: Array, gaps: Array
-) -> list[Terms]:
-    """Return the terms of the residuals, and of what imposing `gaps` adds to them."""
+) -> list[ClusterScores]:
+    """Return the scores of the residuals, and of what imposing the null adds to them.
+
+    `gaps` are the distances of the `contrasts` of the estimate from their null values.
+    """
     regression, x = estimate.fitted, estimate.fitted.design
     weights = np.ones(len(x)) if regression.weights is None else regression.weights
-    levers = x @ (contrasts @ regression.bread).T
-    added = levers @ np.linalg.solve((levers.T * weights) @ levers, gaps)
-    levers = levers * weights[:, None]
-    # A nested effect takes nothing back: the levers sum to zero in each of its levels.
+    outcome_weights = x @ (contrasts @ regression.bread).T
+    added = outcome_weights @ np.linalg.solve(
+        (outcome_weights.T * weights) @ outcome_weights, gaps
+    )
+    outcome_weights = outcome_weights * weights[:, None]
+    # An effect nested in the clusters adds nothing to r, since the regressors sum to
+    # zero within each of its levels.
     crossing = not all(effect.nested_in(clusters) for effect in regression.effects)
     hat = HatSums(regression.effects if crossing else (), x, regression.weights)
 
@@ -103,15 +110,17 @@ def regression_terms(
                 own = resid * (clusters.codes == g)
                 fitted = own - hat.absorber.residualize(own)[0]
                 fitted += hat.x @ (hat.x.T @ (weights * own))
-                stack[:, :, g] = clusters.sum(levers, fitted).T
+                stack[:, :, g] = clusters.sum(outcome_weights, fitted).T
                 bar.update()
         return lambda signs: stack @ signs
 
-    lefts = [sums(lever) for lever in levers.T] if hat.direct else []
+    lefts = [sums(column) for column in outcome_weights.T] if hat.direct else []
     return [
-        Terms(
-            clusters.sum(levers, resid),
-            _through(lefts, sums(weights * resid)) if lefts else by_projection(resid),
+        ClusterScores(
+            clusters.sum(outcome_weights, resid),
+            _product_with_signs(lefts, sums(weights * resid))
+            if lefts
+            else by_projection(resid),
         )
         for resid in (regression.resid, added)
     ]
@@ -119,8 +128,8 @@ def regression_terms(
 
 def influence_terms(
     influence: Array, shares: Array, contrasts: Array, gaps: Array
-) -> list[Terms]:
-    """Return the same terms for any estimate, from its influence by cluster.
+) -> list[ClusterScores]:
+    """Return the same scores for any estimate, from its influence by cluster.
 
     Each parameter is taken as an average over clusters, in the given `shares`: a
     cluster's influence is its share of the gap between its own value and the average.
@@ -130,7 +139,7 @@ def influence_terms(
     moves = spread @ np.linalg.solve(contrasts @ spread, gaps)
     lefts = [(shares * contrast).T for contrast in contrasts]
     return [
-        Terms(values @ contrasts.T, _through(lefts, values.T))
+        ClusterScores(values @ contrasts.T, _product_with_signs(lefts, values.T))
         for values in (influence, shares * moves)
     ]
 
@@ -146,13 +155,15 @@ def _signs(size: int, reps: int, seed: int) -> Iterator[Array]:
             bar.update(shape[0])
 
 
-def _drawn(terms: Terms, signs: Array) -> tuple[Array, Array]:
+def _drawn(terms: ClusterScores, signs: Array) -> tuple[Array, Array]:
     """Return the draws' estimates, and their terms by cluster."""
-    return terms.own.T @ signs, terms.own.T[:, :, None] * signs - terms.refit(signs)
+    return terms.scores.T @ signs, terms.scores.T[:, :, None] * signs - terms.explained(
+        signs
+    )
 
 
-def _share(drawn: Array, observed: float) -> float:
-    """Count the data among the draws, so that the p-value is never zero."""
+def _pvalue(drawn: Array, observed: float) -> float:
+    """Return a p-value that counts the data among the draws, so that it is never zero."""
     return float(1 + np.count_nonzero(drawn >= observed * (1 - _TIE))) / (
         1 + len(drawn)
     )
@@ -192,7 +203,7 @@ class WildTest(Stored):
     def _pvalue_at(self, t: float) -> float:
         a, b, aa, ab, bb = self._curves
         variances = (aa + t * (2 * ab + t * bb)).clip(1e-300)
-        return _share(np.abs(a + t * b) / np.sqrt(variances), abs(t))
+        return _pvalue(np.abs(a + t * b) / np.sqrt(variances), abs(t))
 
     def _last_accepted(self, side: int, alpha: float) -> float:
         """Find the t beyond which every null on one side is rejected."""
@@ -247,7 +258,7 @@ def _wald(estimates: Array, terms: Array) -> Array:
 
 
 def wild_test(
-    terms_of: Callable[[Array, Array], list[Terms]],
+    terms_of: Callable[[Array, Array], list[ClusterScores]],
     influence: Array,
     params: Array,
     constraint: tuple[Array, Array],
@@ -257,7 +268,7 @@ def wild_test(
 ) -> WildTest:
     """Test R b = q, given the `influence` by cluster.
 
-    `terms_of` maps contrasts, and their gaps from the null, to `Terms`.
+    `terms_of` maps contrasts, and their gaps from the null, to `ClusterScores`.
     """
     contrasts, effect = constraint[0], constraint[0] @ params
     size, count = len(influence), len(contrasts)
@@ -281,7 +292,7 @@ def wild_test(
     draws, signs_name = np.hstack(found), "Webb" if size < WEBB_BELOW else "Rademacher"
     if count > 1:
         statistic = _wald(gaps[:, None], (contrasts @ influence.T)[:, :, None]).item()
-        pvalue = _share(draws, statistic)
+        pvalue = _pvalue(draws, statistic)
         return WildTest(hypothesis, pvalue, statistic, effect, reps, signs_name)
     test = WildTest(
         hypothesis, 1, gaps.item(), effect, reps, signs_name, errors[0], draws

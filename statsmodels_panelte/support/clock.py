@@ -1,4 +1,4 @@
-"""Signs of life for long work: a bar if its steps can be counted, and else a clock."""
+"""Progress for long work: a bar if its steps can be counted, and otherwise a clock."""
 
 from __future__ import annotations
 

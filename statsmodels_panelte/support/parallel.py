@@ -51,7 +51,7 @@ def in_threads(task: Callable[[Item], T], items: Iterable[Item], rows: int) -> l
     if rows < _THREADED_ROWS or len(items) < 2 or (threads := _threads()) < 2:
         return [task(item) for item in items]
     pool = _pool(threads - 1, os.getpid())
-    # The others start from the last item, so that the two ends meet in the middle.
+    # The other threads start from the last item, and this one from the first.
     offered = [pool.submit(task, item) for item in items[:0:-1]][::-1]
     try:
         return [task(items[0])] + [
@@ -73,13 +73,13 @@ def side_by_side(
 
 
 def parses_code(function: Callable[P, T]) -> Callable[P, T]:
-    """Call again a function whose ``ast.parse`` was spoiled by another thread's.
+    """Retry a function whose ``ast.parse`` failed because another thread was parsing.
 
     CPython 3.11 keeps one recursion count for all threads there, and raises if it moved.
     """
 
     @wraps(function)
-    def patiently(*args: P.args, **kwargs: P.kwargs) -> T:
+    def retrying(*args: P.args, **kwargs: P.kwargs) -> T:
         for _ in range(_PARSES):
             try:
                 return function(*args, **kwargs)
@@ -88,7 +88,7 @@ def parses_code(function: Callable[P, T]) -> Callable[P, T]:
                     raise
         return function(*args, **kwargs)
 
-    return patiently
+    return retrying
 
 
 @cache

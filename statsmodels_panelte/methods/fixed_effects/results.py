@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.stats.contrast import ContrastResults
 
-from ...base.redrawn import RedrawnResults
+from ...base.randomization import RandomizationResults
 from ...inference.hypotheses import NotAvailable
 from ...linalg.least_squares import inverse_root
 from ...support.errors import PanelDataError, counted
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class FixedEffectsResults(AbsorbedResults, RedrawnResults):
+class FixedEffectsResults(AbsorbedResults, RandomizationResults):
     """Results of `FixedEffects`.
 
     Besides what all results offer, these show what the coefficient averages.

@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from ...base.event_results import EventStudyResults
-from ...base.redrawn import RedrawnResults
+from ...base.randomization import RandomizationResults
 from ...formula.blocks import Part
 from ...inference.clusters import Clustering
 from ...inference.covariance_types import BY_CLUSTER, RESAMPLING
@@ -50,7 +50,7 @@ FEWEST_FOR_WHITE = 30
 
 class WeightedFEResults(
     EventStudyResults[MatchCounts, MatchWeights],
-    RedrawnResults[MatchCounts, MatchWeights],
+    RandomizationResults[MatchCounts, MatchWeights],
 ):
     """Results of `WeightedFE`.
 

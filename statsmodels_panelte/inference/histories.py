@@ -1,4 +1,4 @@
-"""Each cluster's path of treatment, and the panel with the paths dealt anew."""
+"""The clusters' treatment histories, and the panel with those histories permuted."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,36 +17,38 @@ _MOST_CELLS = 50_000_000
 
 
 @dataclass
-class Paths:
-    """The distinct paths of the columns that are built from the treatment.
+class TreatmentHistories:
+    """The distinct histories of the columns that are built from the treatment.
 
     Attributes
     ----------
     cells : Groups
         The panel's rows, on the grid of clusters by periods.
     values : ndarray
-        Paths by periods by columns.
-    own : ndarray
-        The path of each cluster.
+        The values of those columns, as an array of histories by periods by columns.
+    observed : ndarray
+        The history that each cluster has in the data.
     columns : list of (int, int)
-        Where each column is: its block among `_blocks`, and its place there.
+        For each column, the position of its block among `_blocks` and its place there.
     """
 
     panel: Panel
     clusters: Factor
     cells: Groups
     values: Array
-    own: Array
+    observed: Array
     columns: list[tuple[int, int]]
 
-    def dealt(self, panel: Panel, paths: Array) -> Panel:
-        """Give each row of the panel, or of copies of it, the values of its path."""
+    def assigned(self, panel: Panel, histories: Array) -> Panel:
+        """Return the panel, or copies of it, with each row given the numbered history."""
         blocks, periods = _blocks(panel), _periods(panel).codes
         for b in {b for b, _ in self.columns}:
             blocks[b] = replace(blocks[b], values=blocks[b].values.copy(order="F"))
         for c, (b, j) in enumerate(self.columns):
             column = blocks[b].values[:, j]
-            np.copyto(column, self.values[paths, periods, c], where=~np.isnan(column))
+            np.copyto(
+                column, self.values[histories, periods, c], where=~np.isnan(column)
+            )
         return replace(
             panel,
             x=blocks[0],
@@ -93,12 +95,12 @@ def _filled(grid: Array) -> Array:
     return np.take_along_axis(np.where(seen, grid, 0.0), source, axis=1)
 
 
-def _by_path(panel: Panel, clusters: Factor, own: Array) -> Groups | None:
-    """Group the rows by path and period, unless most clusters share theirs with none."""
-    time, counts = _periods(panel), np.bincount(own)
-    if 2 * np.count_nonzero(counts == 1) > len(own):
+def _by_history(panel: Panel, clusters: Factor, observed: Array) -> Groups | None:
+    """Group the rows by history and period; None if most histories occur only once."""
+    time, counts = _periods(panel), np.bincount(observed)
+    if 2 * np.count_nonzero(counts == 1) > len(observed):
         return None
-    codes = clusters.expand(own) * time.size + time.codes
+    codes = clusters.expand(observed) * time.size + time.codes
     return Groups(codes, len(counts) * time.size)
 
 
@@ -112,32 +114,35 @@ def effect_not_permuted(effect: str) -> str:
     )
 
 
-def left_behind(paths: Paths) -> Iterator[Caution]:
-    """Warn of absorbed trends that the path decides, since effects are not dealt."""
-    panel = paths.panel
-    cells = _by_path(panel, paths.clusters, paths.own)
+def effects_not_permuted(histories: TreatmentHistories) -> Iterator[Caution]:
+    """Warn of fixed effects that are functions of the history, which are not permuted."""
+    panel = histories.panel
+    cells = _by_history(panel, histories.clusters, histories.observed)
     for effect in panel.effects:
-        level = effect.slopes is None and paths.clusters.nested_in(effect)
+        level = effect.slopes is None and histories.clusters.nested_in(effect)
         shared = _periods(panel).nested_in(effect)
         if cells and not (level or shared) and cells.nested_in(effect):
             yield effect_not_permuted(effect.name)
 
 
-def _made_by_hand(
-    panel: Panel, clusters: Factor, own: Array, dealt: list[tuple[int, int]]
+def _implied_columns(
+    panel: Panel, clusters: Factor, observed: Array, permuted: list[tuple[int, int]]
 ) -> Iterator[tuple[int, Array]]:
-    """Yield the other columns that the path decides, each as paths by periods.
+    """Yield the other columns that are functions of the history, as histories by periods.
 
     A trend for the treated, or event dummies that came with the data, must move with the
-    treatment: left behind, they would add noise to the real estimate alone. Such a term is
-    the same for all who share a path, and sets most paths apart from the commonest.
+    treatment: if they stayed in place, they would add noise to the real estimate alone.
+    We recognise such a term from the data. It is the same for all clusters that share a
+    history, and for most histories it differs from that of the commonest one.
     """
-    x, time, counts = panel.x, _periods(panel), np.bincount(own)
-    if (cells := _by_path(panel, clusters, own)) is None:
+    x, time, counts = panel.x, _periods(panel), np.bincount(observed)
+    if (cells := _by_history(panel, clusters, observed)) is None:
         return
     for term in dict.fromkeys(x.terms):
         places = [j for j, name in enumerate(x.terms) if name == term]
-        if any((0, j) in dealt or cells.varies(x.values[:, j]).any() for j in places):
+        if any(
+            (0, j) in permuted or cells.varies(x.values[:, j]).any() for j in places
+        ):
             continue
         flat = np.full((len(places), cells.size), np.nan)
         flat[:, cells.codes] = x.values[:, places].T
@@ -147,22 +152,24 @@ def _made_by_hand(
             yield from zip(places, map(_filled, tables), strict=True)
 
 
-def _not_a_path(panel: Panel, clusters: Factor, name: str, row: int) -> PanelDataError:
-    where, cure = (
+def _varies_within_period(
+    panel: Panel, clusters: Factor, name: str, row: int
+) -> PanelDataError:
+    where, remedy = (
         f"{clusters.name!r} = {show(clusters.label(row))}",
         "Name the periods with time=",
     )
     if panel.time is not None:
         where += f" in {panel.time.name!r} = {show(panel.time.label(row))}"
-        cure = "Cluster at the level at which the treatment is assigned"
+        remedy = "Cluster at the level at which the treatment is assigned"
     return PanelDataError(
         f"placebo_pvalues() needs one treatment for each cluster and period, and {name!r} "
-        f"varies within {where}. {cure}, or use wild_test()."
+        f"varies within {where}. {remedy}, or use wild_test()."
     )
 
 
-def read_paths(panel: Panel, clusters: Factor) -> Paths:
-    """Read each cluster's path, or say why the treatment has none."""
+def read_histories(panel: Panel, clusters: Factor) -> TreatmentHistories:
+    """Read each cluster's treatment history, or say why clusters do not have one each."""
     time = _periods(panel)
     blocks, columns, grids = _blocks(panel), [], []
     candidates = _treatment_columns(panel)
@@ -178,10 +185,10 @@ def read_paths(panel: Panel, clusters: Factor) -> Paths:
         grid = np.full(cells.size, np.nan)
         grid[cells.codes[known]] = values[known]
         if (differs := known & (cells.expand(grid) != values)).any():
-            raise _not_a_path(
+            raise _varies_within_period(
                 panel, clusters, blocks[b].names[j], int(differs.argmax())
             )
-        # What all clusters share in each period, such as `post`, is not a path.
+        # What all clusters share in each period, such as `post`, has no need to be permuted.
         if known.any() and time.select(known).varies(values[known]).any():
             columns.append((b, j))
             grids.append(_filled(grid.reshape(clusters.size, time.size)))
@@ -191,11 +198,13 @@ def read_paths(panel: Panel, clusters: Factor) -> Paths:
             "so there is nothing to reassign. Use wild_test()."
         )
     grid = np.stack(grids, axis=2)
-    _, first, own = np.unique(
+    _, first, observed = np.unique(
         grid.reshape(clusters.size, -1), axis=0, return_index=True, return_inverse=True
     )
-    own, grids = own.ravel(), [grid[first]]
-    for j, table in _made_by_hand(panel, clusters, own, columns):
+    observed, grids = observed.ravel(), [grid[first]]
+    for j, table in _implied_columns(panel, clusters, observed, columns):
         columns.append((0, j))
         grids.append(table[:, :, None])
-    return Paths(panel, clusters, cells, np.concatenate(grids, axis=2), own, columns)
+    return TreatmentHistories(
+        panel, clusters, cells, np.concatenate(grids, axis=2), observed, columns
+    )

@@ -1,4 +1,4 @@
-"""Tests that redraw signs or treatments, for panels with few treated clusters."""
+"""The wild bootstrap and the permutation test, for panels with few treated clusters."""
 
 from __future__ import annotations
 
@@ -8,13 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
-from ..inference import hypotheses, placebo, wild
+from ..inference import hypotheses, permutation, wild
 from ..inference.cautions import Advice, unreliable_wild_test
 from ..inference.clusters import Clustering, Request
 from ..inference.covariance_types import BY_CLUSTER
 from ..inference.design_matrix import LeastSquares
 from ..inference.estimate import Details, Stats
-from ..inference.paths import Paths, left_behind, read_paths
+from ..inference.histories import (
+    TreatmentHistories,
+    effects_not_permuted,
+    read_histories,
+)
 from ..inference.request import read_reps
 from ..support.cautions import warn
 from ..support.errors import PanelDataError
@@ -25,7 +29,7 @@ from .results import PanelResults
 _FEWEST_FOR_WILD = 5
 
 
-class RedrawnResults(PanelResults[Stats, Details]):
+class RandomizationResults(PanelResults[Stats, Details]):
     """Results with a wild bootstrap and a placebo test."""
 
     @property
@@ -48,7 +52,7 @@ class RedrawnResults(PanelResults[Stats, Details]):
         return given, given.in_any_order(clusters)
 
     def _treated_mass(self, names: list[str]) -> Array:
-        """Return the weight of each unit's (rows) treated rows behind these effects."""
+        """Return the weight of each unit's treated rows, with a column for each effect."""
         panel, estimate = self._panel, self._estimate
         by_horizon = getattr(self, "_switchers_by_unit", lambda names: None)(names)
         if by_horizon is not None:
@@ -81,7 +85,7 @@ class RedrawnResults(PanelResults[Stats, Details]):
     def _constraint(
         self, hypothesis: Hypothesis | None
     ) -> tuple[tuple[Array, Array], str]:
-        """Read a hypothesis, and spell it; by default, that the main effect is zero."""
+        """Parse a hypothesis, and write it out. The default is that the main effect is zero."""
         names = list(self.params.index)
         if hypothesis is None:
             causal, times = self._estimate.causal, self._panel.x.event_times
@@ -144,22 +148,24 @@ class RedrawnResults(PanelResults[Stats, Details]):
             terms, influence, estimate.params, constraint, text, reps, start
         )
 
-    def _dealers(self, paths: Paths) -> tuple[placebo.Dealer | None, placebo.Dealer]:
-        """Return a way to estimate from sums, if there is one, and by refitting."""
+    def _reestimators(
+        self, histories: TreatmentHistories
+    ) -> tuple[permutation.Reestimator | None, permutation.Reestimator]:
+        """Return a fast way to re-estimate, if there is one, and the way that refits."""
         estimator, names = self.model._estimator(**self._options), self._estimate.causal
         shortcut = self._estimate.shortcut
         if self._least_squares:
-            fast = placebo.regressing(paths, self._estimate)
+            fast = permutation.by_least_squares(histories, self._estimate)
         elif shortcut and shortcut.replicator(
-            self._panel, self._estimate, paths.clusters
+            self._panel, self._estimate, histories.clusters
         ):
-            fast = placebo.reweighting(paths, estimator, names)
+            fast = permutation.by_reweighting(histories, estimator, names)
         else:
             fast = None
-        return fast, placebo.refitting(paths, estimator, names)
+        return fast, permutation.by_refitting(histories, estimator, names)
 
     def placebo_pvalues(self, reps: int = 9999, rng: Seed = 0) -> pd.Series:
-        """Test for no effect, by giving the clusters' paths of treatment to each other.
+        """Test for no effect, by permuting the treatment histories across clusters.
 
         Parameters
         ----------
@@ -177,18 +183,18 @@ class RedrawnResults(PanelResults[Stats, Details]):
 
         Notes
         -----
-        The test is exact if any cluster was as likely as any other to get each path.
+        The test is exact if any cluster was as likely as any other to get each history.
         It needs no standard error, and holds with a single treated cluster. The
         clusters are those of the fit, or else the units. Lags and event dummies of the
-        treatment move with it, and so does any term that the path decides, such as a
+        treatment move with it, and so does any term that the history determines, such as a
         trend for the treated.
         """
         reps, start, fit = read_reps(reps), seed(rng), self._current()
-        paths = read_paths(fit._panel, fit._clustering("placebo_pvalues()")[1])
-        for message in left_behind(paths):
-            warn(message)
+        histories = read_histories(fit._panel, fit._clustering("placebo_pvalues()")[1])
+        for caution in effects_not_permuted(histories):
+            warn(caution)
         names = fit._estimate.causal
-        values = placebo.placebo_pvalues(
-            paths, *fit._dealers(paths), names, reps, start
+        values = permutation.placebo_pvalues(
+            histories, *fit._reestimators(histories), names, reps, start
         )
         return pd.Series(values, names, name="pvalue")

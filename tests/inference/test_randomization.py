@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.inference import wild
-from statsmodels_panelte.inference.paths import read_paths
+from statsmodels_panelte.inference.histories import read_histories
 from statsmodels_panelte.linalg import absorb
 from tests.panels import quiet, random_panel, warned
 
@@ -167,10 +167,12 @@ def test_placebos_equal_refitting_every_assignment(formula, each):
 
 def test_placebos_from_sums_equal_refits_on_a_panel_with_gaps(frame):
     res = pte.fe("y ~ d + x | unit + time", frame, weights="v").fit()
-    paths = read_paths(res._panel, res._panel.unit)
-    fast, slow = res._dealers(paths)
+    histories = read_histories(res._panel, res._panel.unit)
+    fast, slow = res._reestimators(histories)
     rng = np.random.default_rng(0)
-    dealt = np.array([paths.own, *(rng.permutation(paths.own) for _ in range(5))])
+    dealt = np.array(
+        [histories.observed, *(rng.permutation(histories.observed) for _ in range(5))]
+    )
     assert_allclose(fast(dealt), slow(dealt), rtol=1e-8)
     assert fast(dealt)[0, 0] == pytest.approx(res.params["d"])
     assert res.placebo_pvalues(99)["d"] * 100 == pytest.approx(
@@ -236,8 +238,8 @@ def test_matching_placebos_equal_refitting_every_assignment(
         return pte.wfe(formula, data, **options).fit(cov_kwds={"groups": "state"})
 
     res = checked_against_refits(fit, frame)
-    paths = read_paths(res._panel, res._clustering("")[1])
-    assert (res._dealers(paths)[0] is not None) == from_sums
+    histories = read_histories(res._panel, res._clustering("")[1])
+    assert (res._reestimators(histories)[0] is not None) == from_sums
 
 
 def test_matching_wild_test_is_the_sign_test_of_a_mean():

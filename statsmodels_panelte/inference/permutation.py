@@ -1,7 +1,8 @@
-"""The placebo test: deal the clusters' paths of treatment anew, and estimate again.
+"""The permutation test: permute the treatment histories across clusters, and re-estimate.
 
-A dealer maps assignments, as draws by clusters, to the effects, as draws by effects,
-with NaN where there is no estimate.
+An assignment gives each cluster one of the histories. A `Reestimator` takes many
+assignments, one in each row, and returns the effects under each, with NaN where there
+is no estimate.
 """
 
 import itertools
@@ -27,9 +28,9 @@ from ..support.errors import (
 from ..support.parallel import progress
 from ..support.types import Array
 from .estimate import Estimate, Estimator
-from .paths import Paths
+from .histories import TreatmentHistories
 
-Dealer: TypeAlias = Callable[[Array], Array]
+Reestimator: TypeAlias = Callable[[Array], Array]
 
 _BATCH_CELLS = 300_000
 _MOST_STACKED_ROWS = 1_500_000
@@ -37,7 +38,7 @@ _IDENTIFIED = 1e-9
 _TIE = 1e-8
 
 
-class Sums(Protocol):
+class ReweightedSums(Protocol):
     """Per-cluster sums, from which many resamples are solved at once."""
 
     def reweighted_many(self, counts: sparse.csr_array) -> Array:
@@ -53,11 +54,13 @@ def failed_assignments(failed: int, total: int, effects: list[str]) -> str:
     )
 
 
-def refitting(paths: Paths, estimator: Estimator, names: list[str]) -> Dealer:
-    """Return the dealer that works for any method: run every stage again."""
+def by_refitting(
+    histories: TreatmentHistories, estimator: Estimator, names: list[str]
+) -> Reestimator:
+    """Re-estimate by running every stage again, which works for any method."""
 
     def effects(assigned: Array) -> list[float]:
-        panel = paths.dealt(paths.panel, paths.clusters.expand(assigned))
+        panel = histories.assigned(histories.panel, histories.clusters.expand(assigned))
         try:
             estimate = estimator(panel)
         except (IdentificationError, PanelDataError):
@@ -68,16 +71,20 @@ def refitting(paths: Paths, estimator: Estimator, names: list[str]) -> Dealer:
     return lambda assignments: np.array([effects(row) for row in assignments])
 
 
-def regressing(paths: Paths, estimate: Estimate) -> Dealer | None:
-    """Return a dealer for least squares, from sums by cluster and period.
+def by_least_squares(
+    histories: TreatmentHistories, estimate: Estimate
+) -> Reestimator | None:
+    """Re-estimate least squares from sums by cluster and period; None if it is too large.
 
     The effects and the other regressors are projected out once (Frisch and Waugh).
     """
-    panel, cells, block = paths.panel, paths.cells, paths.panel.x
-    dealt = [block.names[j] for _, j in paths.columns]
-    kept = [c for c, name in enumerate(dealt) if name in estimate.names]
+    panel, cells, block = histories.panel, histories.cells, histories.panel.x
+    permuted = [block.names[j] for _, j in histories.columns]
+    kept = [c for c, name in enumerate(permuted) if name in estimate.names]
     fixed = [
-        j for j, n in enumerate(block.names) if n in estimate.names and n not in dealt
+        j
+        for j, n in enumerate(block.names)
+        if n in estimate.names and n not in permuted
     ]
     effects: list[Groups] = list(panel.effects)
     if not effects and block.intercept:
@@ -93,17 +100,17 @@ def regressing(paths: Paths, estimate: Estimate) -> Dealer | None:
     large, rest = hat.of(cells, panel.mass)
     if (
         large.shape[0] > cells.size
-    ):  # many units in a cell: their Gram matrix is smaller
+    ):  # with many units in a cell, the Gram matrix is smaller
         large, gram = large[:0], compact(large.T @ large)
     else:
         gram = None
     large = compact(large) if large.shape[0] else large
-    values = paths.values[:, :, kept]
+    values = histories.values[:, :, kept]
     if effects:  # they absorb a constant, which would only cost digits
         values = values - values.mean(axis=(0, 1))
-    order = [[dealt[c] for c in kept].index(name) for name in estimate.causal]
+    order = [[permuted[c] for c in kept].index(name) for name in estimate.causal]
 
-    def deal(assignments: Array) -> Array:
+    def reestimate(assignments: Array) -> Array:
         draws, count = len(assignments), len(kept)
         grids = values.transpose(2, 0, 1)[:, assignments].reshape(-1, cells.size)
 
@@ -119,7 +126,7 @@ def regressing(paths: Paths, estimate: Estimate) -> Dealer | None:
         targets = (grids @ moments).reshape(count, draws).T
         return _solved(within, targets, np.einsum("bii->bi", total))[:, order]
 
-    return deal
+    return reestimate
 
 
 def _solved(grams: Array, targets: Array, totals: Array) -> Array:
@@ -134,17 +141,17 @@ def _solved(grams: Array, targets: Array, totals: Array) -> Array:
     return np.where(np.einsum("bij,bj->bi", vectors**2, free) > 1e-8, np.nan, solution)
 
 
-def reweighting(
-    paths: Paths,
+def by_reweighting(
+    histories: TreatmentHistories,
     estimator: Estimator,
     names: list[str],
-) -> Dealer | None:
-    """Return a dealer from a method's sums for resampling clusters, if it has them.
+) -> Reestimator | None:
+    """Re-estimate from the sums of the method's `Shortcut`, or return None if it cannot.
 
-    In a panel with a copy of each cluster under each path, an assignment is the
+    In a panel with a copy of each cluster under each history, an assignment is the
     resample that takes one copy of each.
     """
-    panel, clusters, count = paths.panel, paths.clusters, len(paths.values)
+    panel, clusters, count = histories.panel, histories.clusters, len(histories.values)
     if len(panel) * count > _MOST_STACKED_ROWS or not panel.unit.nested_in(clusters):
         return None
     stacked = replace(panel, clusters=clusters).resample(
@@ -152,74 +159,78 @@ def reweighting(
     )
     copies = stacked.clusters
     assert copies is not None
-    stacked = paths.dealt(stacked, copies.codes % count)
+    stacked = histories.assigned(stacked, copies.codes % count)
     try:
         estimate = estimator(stacked)
     except (IdentificationError, PanelDataError):
         return None
     assert estimate.shortcut is not None
-    sums = cast("Sums | None", estimate.shortcut.replicator(stacked, estimate, copies))
+    sums = cast(
+        "ReweightedSums | None", estimate.shortcut.replicator(stacked, estimate, copies)
+    )
     if sums is None or not set(names) <= set(estimate.names):
         return None
     order = [estimate.names.index(name) for name in names]
 
-    def deal(assignments: Array) -> Array:
+    def reestimate(assignments: Array) -> Array:
         chosen = (assignments + count * np.arange(clusters.size)).ravel()
         starts = clusters.size * np.arange(len(assignments) + 1)
         shape = (len(assignments), copies.size)
         counts = sparse.csr_array((np.ones(len(chosen)), chosen, starts), shape)
         return sums.reweighted_many(counts)[:, order]
 
-    return deal
+    return reestimate
 
 
-def _every_assignment(own: Array) -> Iterator[Array]:
-    """Yield each distinct way of dealing the paths."""
-    counts = np.bincount(own)
+def _every_assignment(observed: Array) -> Iterator[Array]:
+    """Yield each distinct assignment of the histories to the clusters."""
+    counts = np.bincount(observed)
     *rare, commonest = np.argsort(counts, kind="stable")
 
-    def dealt(assigned: Array, paths: list[int]) -> Iterator[Array]:
-        if not paths:
+    def completed(assigned: Array, rest: list[int]) -> Iterator[Array]:
+        if not rest:
             yield assigned
             return
         free = np.flatnonzero(assigned == commonest)
-        for chosen in itertools.combinations(free, counts[paths[0]]):
+        for chosen in itertools.combinations(free, counts[rest[0]]):
             following = assigned.copy()
-            following[list(chosen)] = paths[0]
-            yield from dealt(following, paths[1:])
+            following[list(chosen)] = rest[0]
+            yield from completed(following, rest[1:])
 
-    return dealt(np.full(len(own), commonest), rare)
+    return completed(np.full(len(observed), commonest), rare)
 
 
-def _assignments(own: Array, reps: int, seed: int) -> tuple[int, Iterator[Array]]:
-    """Return the number of assignments to try, and them; the data's own is one."""
-    logs = special.gammaln(np.bincount(own) + 1)
-    log_count = math.lgamma(len(own) + 1) - logs.sum()
+def _assignments(observed: Array, reps: int, seed: int) -> tuple[int, Iterator[Array]]:
+    """Return how many assignments to try, and an iterator over them and the observed one."""
+    logs = special.gammaln(np.bincount(observed) + 1)
+    log_count = math.lgamma(len(observed) + 1) - logs.sum()
     if log_count < math.log(reps + 0.5):
-        return round(math.exp(log_count)), _every_assignment(own)
+        return round(math.exp(log_count)), _every_assignment(observed)
     rng = np.random.default_rng(seed)
-    return reps + 1, itertools.chain([own], (rng.permutation(own) for _ in range(reps)))
+    return reps + 1, itertools.chain(
+        [observed], (rng.permutation(observed) for _ in range(reps))
+    )
 
 
 def placebo_pvalues(
-    paths: Paths,
-    fast: Dealer | None,
-    slow: Dealer,
+    histories: TreatmentHistories,
+    fast: Reestimator | None,
+    slow: Reestimator,
     names: list[str],
     reps: int,
     seed: int,
 ) -> Array:
     """Return the share of assignments with an effect at least as large as the data's."""
-    deal, step = fast or slow, 1
+    reestimate, step = fast or slow, 1
     if fast:
-        step += _BATCH_CELLS // (paths.cells.size * paths.values.shape[2])
-    observed = np.abs(deal(paths.own[None])[0])
-    total, assignments = _assignments(paths.own, reps, seed)
+        step += _BATCH_CELLS // (histories.cells.size * histories.values.shape[2])
+    actual = np.abs(reestimate(histories.observed[None])[0])
+    total, assignments = _assignments(histories.observed, reps, seed)
     larger, fitted = np.zeros((2, len(names)))
     with progress(total, "placebos") as bar:
         while batch := list(itertools.islice(assignments, step)):
-            effects = np.abs(deal(np.array(batch)))
-            larger += (effects >= observed * (1 - _TIE)).sum(axis=0)
+            effects = np.abs(reestimate(np.array(batch)))
+            larger += (effects >= actual * (1 - _TIE)).sum(axis=0)
             fitted += np.isfinite(effects).sum(axis=0)
             bar.update(len(batch))
     if (failed := total - fitted).any():
