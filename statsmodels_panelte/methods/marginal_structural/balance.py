@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...panel.data import Panel
+from ...stages import balance
 from ...support.types import Array
 from ..fixed_effects.likelihood import log_probability
 from .g_estimation import Residuals
@@ -22,50 +23,28 @@ def balance_table(
     share = panel.unit.mean(np.nan_to_num(d), ~np.isnan(d))
     x = np.column_stack([block.values, panel.unit.expand(share)])
     windows, sampling = window_rows(details.rows, plan.window), panel.mass[details.rows]
+    names = [*block.names, f"unit_mean({name})"]
+    unweighted = [balance.group_weights(d[period] == 1, sampling) for period in windows]
+    tables: list[Array] = []
     if details.weighting is None:
+        # The means are compared within pairs of periods, which no row weights express.
         pairing = Pairing(panel)
         logit = fit_pair_logit(pairing, plan.gap)
         residuals = Residuals(pairing, logit, details.rows, plan.window, plan.gap)
-        gaps = [residuals.differences(j, x, sampling) for j in range(plan.window)]
+        for j, (period, before) in enumerate(zip(windows, unweighted, strict=True)):
+            deviation = balance.pooled_deviation(x[period], before)[:, None]
+            gaps = residuals.differences(j, x, sampling)
+            gaps[np.isnan(deviation[:, 0])] = np.nan  # one group is empty
+            tables.append(balance.standardize(gaps, deviation))
     else:
         logs = -log_probability(details.weighting.margin[windows], plan.link)
-        gaps = [
-            _differences(x[period], d[period], sampling, log)
-            for period, log in zip(windows, logs.cumsum(axis=0), strict=True)
-        ]
-    tables = [
-        _standardized(gap, x[period], d[period], sampling)
-        for gap, period in zip(gaps, windows, strict=True)
-    ]
+        for period, before, log in zip(
+            windows, unweighted, logs.cumsum(axis=0), strict=True
+        ):
+            after = before * np.exp(log - log.max())
+            table = balance.balance_table(x[period], names, before, after)
+            tables.append(table[["std_diff_before", "std_diff_after"]].to_numpy())
     index = pd.MultiIndex.from_product(
-        [range(plan.window), [*block.names, f"unit_mean({name})"]],
-        names=["lag", "term"],
+        [range(plan.window), names], names=["lag", "term"]
     )
     return pd.DataFrame(np.vstack(tables[::-1]), index, ["unweighted", "weighted"])
-
-
-def _differences(x: Array, d: Array, sampling: Array, log_weights: Array) -> Array:
-    """Return treated less untreated means of `x`, before and after weighting."""
-    if np.ptp(d) == 0:
-        return np.full((x.shape[1], 2), np.nan)
-    x = x - x[0]  # so that a constant column is exactly zero
-    on, off = d == 1, d == 0
-    return np.column_stack(
-        [
-            np.average(x[on], 0, w[on]) - np.average(x[off], 0, w[off])
-            for w in (sampling, sampling * np.exp(log_weights - log_weights.max()))
-        ]
-    )
-
-
-def _standardized(gaps: Array, x: Array, d: Array, sampling: Array) -> Array:
-    """Divide by the root of the two arms' average variance; NaN if one is empty."""
-    if np.ptp(d) == 0:
-        return np.full_like(gaps, np.nan)
-    x, variances = x - x[0], []
-    for arm in (d == 1, d == 0):
-        centred = x[arm] - np.average(x[arm], 0, sampling[arm])
-        variances.append(np.average(centred**2, 0, sampling[arm]))
-    spread = np.sqrt(np.mean(variances, axis=0))[:, None]
-    with np.errstate(divide="ignore"):
-        return np.divide(gaps, spread, out=np.zeros_like(gaps), where=gaps != 0)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ...reporting.balance_plot import draw_love_plot
 from ...reporting.drawing import (
     BLUE,
     GREY,
     PALETTE,
-    VERMILION,
     Handle,
     error_bars,
     label_axes,
@@ -67,17 +67,13 @@ def draw_weights(weights: pd.Series, effective_size: float, ax: Axes) -> None:
 
 def draw_balance(table: pd.DataFrame, ax: Axes) -> None:
     """Draw each term's standardised differences, one point for each period."""
-    lags = table.index.get_level_values("lag").to_numpy()
-    codes, terms = pd.factorize(table.index.get_level_values("term"))
-    places = codes + 0.5 * (lags - lags.max() / 2) / max(lags.max(), 1)
-    ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.15, linewidth=0)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.plot(table["unweighted"], places, "x", color=VERMILION, label="Unweighted")
-    ax.plot(table["weighted"], places, "o", color=BLUE, label="Weighted")
-    ax.set_yticks(range(len(terms)), [literal(term) for term in terms])
-    ax.set_ylim(len(terms) - 0.5, -0.5)
-    ax.legend(frameon=False)
-    label_axes(ax, "Standardised difference, by period (the latest on top)")
+    by_term = table.droplevel("lag")
+    draw_love_plot(
+        ax,
+        by_term["unweighted"].rename("Unweighted"),
+        by_term["weighted"].rename("Weighted"),
+        "Standardised difference, by period (the latest on top)",
+    )
 
 
 def draw_gaps(

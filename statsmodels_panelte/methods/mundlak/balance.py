@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ...stages import balance
 from ...support.parallel import run_jobs
 from ...support.types import Array
 from .balancing import dummies
@@ -31,13 +32,15 @@ def balance_table(stage: FirstStage) -> pd.DataFrame:
     if stage.settings.estimator == "partial":
         before, after = (_correlation(x, w, weights) for w in (d, d - stage.propensity))
     else:
-
-        def difference(treated: Array, control: Array) -> Array:
-            means = [(weights * w) @ x / (weights @ w) for w in (treated, control)]
-            return means[0] - means[1]
-
-        before = difference(d, 1 - d)
-        after = difference(stage.inverse_weights(1), stage.inverse_weights(0))
+        # The columns already have unit variance in the whole sample.
+        compared = balance.balance_table(
+            x,
+            table.names,
+            before=weights * np.array([d, 1 - d]),
+            after=weights * np.array([stage.inverse_weights(arm) for arm in (1, 0)]),
+            deviation=np.ones(x.shape[1]),
+        )
+        before, after = compared[["std_diff_before", "std_diff_after"]].to_numpy().T
     return pd.DataFrame({"unadjusted": before, "adjusted": after}, table.names)
 
 

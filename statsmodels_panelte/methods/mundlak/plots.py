@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ...reporting.balance_plot import draw_love_plot
 from ...reporting.drawing import BLUE, GREY, VERMILION, label_axes, literal
 from ...support.types import Array
 
@@ -34,36 +35,30 @@ def draw_overlap(
     label_axes(ax, f"Propensity score of {treatment}", "Rows in groups that move")
 
 
-def _label_rows(ax: "Axes", names: pd.Index, total: int) -> Array:
-    """Name the rows from the top, and say if some are not shown."""
-    places = np.arange(len(names))
-    ax.set_yticks(places, [literal(name) for name in names])
-    ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    if total > len(names):
-        label_axes(ax, title=f"The largest {len(names)} of {total}")
-    return places
+def _say_if_cut(ax: "Axes", total: int) -> None:
+    """Say in the title if only the largest of the terms are shown."""
+    if total > _MOST_ROWS:
+        label_axes(ax, title=f"The largest {_MOST_ROWS} of {total}")
 
 
 def draw_balance(ax: "Axes", table: pd.DataFrame, label: str) -> None:
     """Draw each term's imbalance before and after adjusting."""
     order = np.argsort(-table.abs().max(axis=1).to_numpy(), kind="stable")
     shown = table.iloc[order[:_MOST_ROWS]]
-    places = _label_rows(ax, shown.index, len(table))
-    ax.axvspan(-0.1, 0.1, color=GREY, alpha=0.12, linewidth=0)
-    ax.hlines(places, shown["unadjusted"], shown["adjusted"], color=GREY, linewidth=0.6)
-    ax.plot(
-        shown["unadjusted"], places, "o", color=VERMILION, mfc="w", label="Unadjusted"
-    )
-    ax.plot(shown["adjusted"], places, "o", color=BLUE, label="Adjusted")
-    ax.legend(frameon=False)
-    label_axes(ax, label)
+    before = shown["unadjusted"].rename("Unadjusted")
+    draw_love_plot(ax, before, shown["adjusted"].rename("Adjusted"), label)
+    _say_if_cut(ax, len(table))
 
 
 def draw_importance(ax: "Axes", importance: pd.Series) -> None:
     """Draw the terms' importance as bars."""
     shown = importance.iloc[:_MOST_ROWS]
-    ax.barh(_label_rows(ax, shown.index, len(importance)), shown, color=BLUE)
+    places = np.arange(len(shown))
+    ax.barh(places, shown, color=BLUE)
+    ax.set_yticks(places, [literal(name) for name in shown.index])
+    ax.set_ylim(max(len(shown), 1) - 0.5, -0.5)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    _say_if_cut(ax, len(importance))
     label_axes(ax, "Rise in the treatment's squared error without the term (%)")
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ...formula.operators import shifted
 from ...panel.data import Panel
+from ...stages import balance
 from ...support.errors import IdentificationError, PanelDataError
 from ...support.types import Array
 from .arms import ArmSums
@@ -54,26 +55,13 @@ class Sides:
     after: Array
 
     def table(self, values: Array, names: list[str]) -> pd.DataFrame:
-        """Compare the means, in pooled deviations; NaN where a whole side lacks a value."""
-        side, present = self.treated, ~np.isnan(values)
-        filled = np.where(present, values, 0.0)
-
-        def means(of: Array, mass: Array) -> Array:
-            both = np.array([mass * side, mass * ~side])
-            totals = both @ present
-            return both @ of / np.where(totals > 0, totals, np.nan)
-
-        raw, matched = means(filled, self.before), means(filled, self.after)
-        squares = present * (filled - raw[np.where(side, 0, 1)]) ** 2
-        spread = np.sqrt(means(squares, self.before).mean(axis=0))
-        spread[spread <= 1e-12 * np.abs(raw).max(axis=0, initial=0)] = 1
-        columns = {
-            "treated": matched[0],
-            "control": matched[1],
-            "std_diff_before": (raw[0] - raw[1]) / spread,
-            "std_diff_after": (matched[0] - matched[1]) / spread,
-        }
-        table = pd.DataFrame(columns, names)
+        """Compare the groups' means; NaN where a whole group lacks a value."""
+        before = balance.group_weights(self.treated, self.before)
+        after = balance.group_weights(self.treated, self.after)
+        # A variable that is constant within both groups is left in its own units.
+        deviation = balance.pooled_deviation(values, before)
+        deviation[deviation == 0] = 1
+        table = balance.balance_table(values, names, before, after, deviation)
         return table[~table.index.duplicated()]
 
 

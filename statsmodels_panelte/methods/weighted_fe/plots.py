@@ -7,15 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ...reporting.drawing import (
-    BLUE,
-    GREY,
-    PALETTE,
-    VERMILION,
-    Handle,
-    label_axes,
-    literal,
-)
+from ...reporting.balance_plot import SMALL_DIFFERENCE, draw_love_plot
+from ...reporting.drawing import GREY, PALETTE, Handle, label_axes
 from ...reporting.event_plots import top_legend
 from ...support.options import optional_module
 
@@ -23,8 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "osD^vP"
-#: A standardised difference within this is commonly taken to be small.
-_SMALL = 0.1
 
 
 def _event_time(ax: Axes, treatment: str) -> None:
@@ -40,17 +31,9 @@ def _label(name: str, direction: str) -> str:
 
 def draw_balance(table: pd.DataFrame, ax: Axes) -> None:
     """Draw each term's standardised difference, before and after matching."""
-    places = np.arange(len(table))
-    before, after = table["std_diff_before"], table["std_diff_after"]
-    ax.axvspan(-_SMALL, _SMALL, color=GREY, alpha=0.15, linewidth=0)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(places, before, after, color=GREY, linewidth=0.8)
-    (crosses,) = ax.plot(before, places, "x", color=VERMILION)
-    (dots,) = ax.plot(after, places, "o", color=BLUE)
-    ax.set_yticks(places, [literal(term) for term in table.index])
-    ax.set_ylim(len(table) - 0.5, -0.5)
-    top_legend(ax, [(crosses, "Before matching"), (dots, "After matching")])
-    label_axes(ax, "Treated less controls, in standard deviations")
+    before = table["std_diff_before"].rename("Before matching")
+    after = table["std_diff_after"].rename("After matching")
+    draw_love_plot(ax, before, after, "Treated less controls, in standard deviations")
 
 
 def draw_balance_by_lag(table: pd.DataFrame, treatment: str, ax: Axes) -> None:
@@ -59,7 +42,7 @@ def draw_balance_by_lag(table: pd.DataFrame, treatment: str, ax: Axes) -> None:
     worst = np.array([own["std_diff_after"].abs().max() for _, own in lines])
     worst[0] = np.inf
     shown = np.sort(np.argsort(-worst)[: len(PALETTE)])
-    ax.axhspan(-_SMALL, _SMALL, color=GREY, alpha=0.15, linewidth=0)
+    ax.axhspan(-SMALL_DIFFERENCE, SMALL_DIFFERENCE, color=GREY, alpha=0.15, linewidth=0)
     ax.axhline(0, color=GREY, linewidth=0.8)
     legend: list[tuple[Handle, str]] = []
     for j, color, marker in zip(shown, PALETTE, _MARKERS, strict=False):
