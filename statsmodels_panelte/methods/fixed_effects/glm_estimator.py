@@ -15,11 +15,11 @@ from ...support.errors import IdentificationError, listing
 from ...support.storage import Stored
 from ...support.types import Array
 from . import poisson
-from .binary import fit_binary, varying_rows
+from ...solvers.binary import fit_binary, varying_rows
 from .cautions import incidental_note, nickell_warning
 from .estimator import causal_columns
 from .horizons import event_study, first_effect
-from .newton import STEPS, Maximum
+from ...solvers.single_index import STEPS, Maximum
 from .options import total_offset
 
 #: For each link, what the index is of the outcome.

@@ -12,7 +12,7 @@ from ...support.options import choice, inapplicable, known_options
 from ...support.types import Array, ColumnLike, FrameLike, State
 from .absorbed_results import AbsorbedResults
 from .glm_estimator import SCALES, FittedIndex, LikelihoodFit, null_likelihood
-from .likelihood import LINKS
+from ...solvers.binary_likelihood import LINKS
 from .margins import MarginalEffects, Margins, margins_estimate
 from .options import total_offset
 from .prediction import NewRows

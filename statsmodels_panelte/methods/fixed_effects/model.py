@@ -20,7 +20,7 @@ from .estimator import fixed_effects_estimate
 from .glm_estimator import glm_estimate
 from .glm_results import FixedEffectsGLMResults
 from .options import offset_columns, read_link, total_offset
-from .poisson import require_not_negative
+from ...solvers.poisson import require_not_negative
 from .results import FixedEffectsResults
 
 

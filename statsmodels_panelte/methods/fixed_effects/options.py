@@ -11,7 +11,7 @@ from ...panel.source import Source
 from ...support.errors import PanelDataError
 from ...support.options import choice, inapplicable
 from ...support.types import Array, ColumnLike
-from .likelihood import LINKS
+from ...solvers.binary_likelihood import LINKS
 
 #: The links of each family; the first is the default.
 FAMILIES = {"binomial": tuple(LINKS), "poisson": ("log",)}

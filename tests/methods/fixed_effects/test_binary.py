@@ -7,7 +7,7 @@ from scipy import special
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.linalg.groups import Groups
-from statsmodels_panelte.methods.fixed_effects import binary, likelihood
+from statsmodels_panelte.solvers import binary, binary_likelihood
 
 MODELS = {"logit": sm.Logit, "probit": sm.Probit}
 links = pytest.mark.parametrize("link", MODELS)
@@ -139,12 +139,12 @@ def test_levels_without_variation_are_dropped_in_turn(data):
 @links
 @pytest.mark.parametrize("weighted", [False, True])
 def test_quick_start_lands_beside_the_maximum(data, link, weighted, monkeypatch):
-    monkeypatch.setattr(likelihood, "BLOCK", 50)
+    monkeypatch.setattr(binary_likelihood, "BLOCK", 50)
     y, x = data["y"].to_numpy(float), data[["x", "z"]].to_numpy()
     groups = Groups.of(data["unit"].to_numpy())
     weights = data["w"].to_numpy(float) if weighted else None
     start = np.zeros(groups.size)
-    slopes, index = likelihood.quick_start(2 * y - 1, x, groups, start, weights, link)
+    slopes, index = binary_likelihood.quick_start(2 * y - 1, x, groups, start, weights, link)
     monkeypatch.setattr(binary, "quick_start", lambda *args: None)
     slow = binary.fit_binary(y, x, ["x", "z"], "y", [groups], weights, link)
     assert_allclose(slopes, slow.params, atol=1e-7)

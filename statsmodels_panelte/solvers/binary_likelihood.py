@@ -5,10 +5,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from ...linalg.groups import BLOCK, Groups, blocks
-from ...linalg.least_squares import column_norms
-from ...support.parallel import in_threads
-from ...support.types import Array
+from ..linalg.groups import BLOCK, Groups, blocks
+from ..linalg.least_squares import column_norms
+from ..support.parallel import in_threads
+from ..support.types import Array
 
 #: For each link, the distribution function and its inverse.
 LINKS = {

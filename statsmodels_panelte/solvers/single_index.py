@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ...linalg.absorb import Absorber
-from ...linalg.groups import Groups
-from ...linalg.least_squares import PRECISION, column_norms, least_squares
-from ...support.errors import IdentificationError, listing
-from ...support.types import Array
+from ..linalg.absorb import Absorber
+from ..linalg.groups import Groups
+from ..linalg.least_squares import PRECISION, column_norms, least_squares
+from ..support.errors import IdentificationError, listing
+from ..support.types import Array
 
 STEPS = 100
 _HALVINGS = 60

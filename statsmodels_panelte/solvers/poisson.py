@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...linalg.groups import Groups
-from ...support.errors import PanelDataError
-from ...support.types import Array
-from .newton import Maximum, maximise
+from ..linalg.groups import Groups
+from ..support.errors import PanelDataError
+from ..support.types import Array
+from .single_index import Maximum, maximise
 
 _SCALINGS = 3
 # The index is held this near the log of the mean outcome, so that exp() stays finite.

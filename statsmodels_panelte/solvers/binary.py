@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.groups import Groups
-from ...support.types import Array
-from .likelihood import LINKS, likelihood, quick_start
-from .newton import Maximum, maximise
+from ..linalg.groups import Groups
+from ..support.types import Array
+from .binary_likelihood import LINKS, likelihood, quick_start
+from .single_index import Maximum, maximise
 
 
 @dataclass
