@@ -12,19 +12,21 @@ from .single_index import Maximum, maximise
 
 
 @dataclass
-class _Binary:
-    """The objective; `sign` is 1 for a success and -1 for a failure."""
+class _BinaryLikelihood:
+    """The sum of log F(sign * index), with `sign` 1 for a success and -1 for a failure."""
 
     sign: Array
     weights: Array | None
     link: str
-    least: float
-    flat = 1e-12
 
     def at(self, index: Array) -> tuple[float, Array, Array]:
         return likelihood(self.sign, index, self.weights, self.link)
 
-    def gain(self, change: Array) -> Array:
+    def negligible_rise(self, llf: float) -> float:
+        mean_weight = 1 if self.weights is None else self.weights.mean()
+        return 1e-12 * max(abs(llf), 1e-3 * mean_weight)
+
+    def improvement(self, change: Array) -> Array:
         return self.sign * change
 
     def is_perfect(self, index: Array) -> bool:
@@ -57,13 +59,13 @@ def fit_binary(
 ) -> Maximum:
     """Maximise the likelihood of ``P(y = 1) = F(x'b + effects)``.
 
-    `y` must vary in every group. `maximise` says how, and what it refuses.
+    `y` must vary in every group; see `varying_rows`. The other arguments, and the error
+    under separation, are those of `maximise`.
     """
     sign = 2 * y.astype(np.int8) - 1
-    least = 1e-3 * (1 if weights is None else weights.mean())
     start = _start(sign, x, effects, weights, link)
     return maximise(
-        _Binary(sign, weights, link, least),
+        _BinaryLikelihood(sign, weights, link),
         start,
         x,
         names,

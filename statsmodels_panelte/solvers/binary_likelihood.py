@@ -1,4 +1,4 @@
-"""The logit and probit likelihoods, and a quick climb to near their maximum."""
+"""The logit and probit likelihoods, and fast starting values for one fixed effect."""
 
 from itertools import pairwise
 
@@ -19,7 +19,7 @@ LINKS = {
 # Curvature is floored so that a row far in a tail cannot divide by zero.
 _LEAST_CURVATURE = 1e-30
 _QUICK_STEPS = 20
-_QUICK_TOLERANCE = 2e-4  # Newton's next step is about its square
+_QUICK_TOLERANCE = 2e-4  # the error left after such a step is about its square
 _LONGEST_EFFECT_STEP = 2.0
 _SMALLEST_EIGENVALUE = 1e-8
 
@@ -36,28 +36,29 @@ def _derivatives(margin: Array, link: str) -> tuple[Array, Array]:
     if link == "logit":
         odds = np.exp(np.minimum(margin, 300))
         slope = 1 / (1 + odds)
-        bend = odds * slope * slope
+        curvature = odds * slope * slope
     else:
         slope = np.sqrt(2 / np.pi) / special.erfcx(-np.sqrt(0.5) * margin)
-        bend = slope * (slope + margin)
-    return slope, np.maximum(bend, _LEAST_CURVATURE, out=bend)
+        curvature = slope * (slope + margin)
+    return slope, np.maximum(curvature, _LEAST_CURVATURE, out=curvature)
 
 
 def likelihood(
     sign: Array, index: Array, weights: Array | None, link: str
 ) -> tuple[float, Array, Array]:
-    """Return the log-likelihood, each row's Newton step and each row's curvature.
+    """Return the log-likelihood, and each row's working residual and curvature.
 
-    `sign` is 1 for a success and -1 for a failure.
+    `sign` is 1 for a success and -1 for a failure. The curvature is minus the second
+    derivative in the index, and the working residual is the first derivative over it.
     """
     step, curvature = np.empty((2, len(index)))
 
     def fill(rows: slice) -> float:
         margin = sign[rows] * index[rows]
-        slope, bend = _derivatives(margin, link)
+        slope, unweighted = _derivatives(margin, link)
         terms = log_probability(margin, link)
-        step[rows] = sign[rows] * slope / bend
-        curvature[rows] = bend if weights is None else bend * weights[rows]
+        step[rows] = sign[rows] * slope / unweighted
+        curvature[rows] = unweighted if weights is None else unweighted * weights[rows]
         return float((terms if weights is None else terms * weights[rows]).sum())
 
     llf = sum(in_threads(fill, blocks(len(index)), len(index)))
@@ -65,7 +66,7 @@ def likelihood(
 
 
 def _solve(hessian: Array, gradient: Array, norms: Array) -> Array | None:
-    """Solve normal equations, unless little is left of columns with these norms."""
+    """Solve normal equations, or return None if the columns are nearly collinear."""
     if not len(norms):
         return gradient
     values, vectors = np.linalg.eigh(hessian / np.outer(norms, norms))
@@ -94,11 +95,13 @@ def quick_start(
         return None
     edges = np.unique(np.r_[groups.codes[::BLOCK], groups.size])
     bounds, counts = np.r_[starts, len(sign)], groups.counts
-    pieces = [(slice(a, b), slice(bounds[a], bounds[b])) for a, b in pairwise(edges)]
-    centred, reach = np.empty((width, len(sign))), np.zeros(width)
+    group_blocks = [
+        (slice(a, b), slice(bounds[a], bounds[b])) for a, b in pairwise(edges)
+    ]
+    centred, largest = np.empty((width, len(sign))), np.zeros(width)
     for j, means in enumerate(groups.mean(x).T):
         np.subtract(x[:, j], np.repeat(means, counts), out=centred[j])
-        reach[j] = max(centred[j].max(), -centred[j].min())
+        largest[j] = max(centred[j].max(), -centred[j].min())
     if (column_norms(centred.T) <= 1e-7 * column_norms(x)).any():
         return None
     slopes, effects = np.zeros(width), effects.copy()
@@ -110,26 +113,28 @@ def quick_start(
     def accumulate(block: tuple[slice, slice]) -> Array:
         """Fill `sums` with w x, the score and w by group; return their products with x."""
         levels, rows = block
-        slope, bend = _derivatives(sign[rows] * index_of(levels, rows), link)
+        slope, curvature = _derivatives(sign[rows] * index_of(levels, rows), link)
         if weights is not None:
-            slope, bend = slope * weights[rows], bend * weights[rows]
-        terms = np.empty((width + 2, len(bend)))
-        np.multiply(centred[:, rows], bend, out=terms[:width])
-        terms[width], terms[width + 1] = sign[rows] * slope, bend
+            slope, curvature = slope * weights[rows], curvature * weights[rows]
+        terms = np.empty((width + 2, len(curvature)))
+        np.multiply(centred[:, rows], curvature, out=terms[:width])
+        terms[width], terms[width + 1] = sign[rows] * slope, curvature
         sums[:, levels] = np.add.reduceat(terms, starts[levels] - rows.start, axis=1)
         return terms[: width + 1] @ centred[:, rows].T
 
     for _ in range(_QUICK_STEPS):
-        products = np.sum(in_threads(accumulate, pieces, len(sign)), axis=0)
+        products = np.sum(in_threads(accumulate, group_blocks, len(sign)), axis=0)
         means = sums[:-1] / sums[-1]
-        swept = products - means @ sums[:width].T
-        step = _solve(swept[:width], swept[width], np.sqrt(products.diagonal()))
+        concentrated = products - means @ sums[:width].T
+        step = _solve(
+            concentrated[:width], concentrated[width], np.sqrt(products.diagonal())
+        )
         if step is None:
             return None
         shift = means[width] - step @ means[:width]
         slopes += step
         effects += shift.clip(-_LONGEST_EFFECT_STEP, _LONGEST_EFFECT_STEP)
-        moved = np.abs(step) @ reach
+        moved = np.abs(step) @ largest
         if moved + np.abs(shift).max() < _QUICK_TOLERANCE:
             break
     if not moved < _QUICK_TOLERANCE:

@@ -11,9 +11,10 @@ from ..support.errors import PanelDataError
 from ..support.types import Array
 from .single_index import Maximum, maximise
 
+# With several effects, the starting values rescale each of them this many times.
 _SCALINGS = 3
 # The index is held this near the log of the mean outcome, so that exp() stays finite.
-_WIDEST = 200.0
+_INDEX_BOUND = 200.0
 
 
 def require_not_negative(y: Array, name: str) -> None:
@@ -51,34 +52,39 @@ def scaled_index(
     index = offset - offset.max() if effects else offset
     for _ in range(_SCALINGS if len(effects) > 1 else 1):
         for effect in effects:
-            fitted = effect.sum(np.exp(index.clip(-_WIDEST)), weights)
+            fitted = effect.sum(np.exp(index.clip(-_INDEX_BOUND)), weights)
             index = index + effect.expand(np.log(effect.sum(y, weights) / fitted))
     return index
 
 
 @dataclass
-class _Poisson:
-    """The objective, less the terms that would make it depend on the outcome's units."""
+class _PoissonLikelihood:
+    """The sum of ``y (index - log y) - exp(index)``.
+
+    This is the log-likelihood up to a constant. The constant is chosen so that the tests
+    of convergence do not depend on the outcome's units.
+    """
 
     y: Array
     weights: Array | None
-    flat = 1e-9
 
     def __post_init__(self) -> None:
         self.zero = self.y == 0
         self.logs = np.log(np.where(self.zero, 1.0, self.y))
         self.centre = np.log(self.y.mean())
-        self.least = 0.0
 
     def at(self, index: Array) -> tuple[float, Array, Array]:
-        index = index.clip(self.centre - _WIDEST, self.centre + _WIDEST)
+        index = index.clip(self.centre - _INDEX_BOUND, self.centre + _INDEX_BOUND)
         mean = np.exp(index)
         terms = self.y * (index - self.logs) - mean
         if self.weights is None:
             return float(terms.sum()), self.y / mean - 1, mean
         return float(self.weights @ terms), self.y / mean - 1, self.weights * mean
 
-    def gain(self, change: Array) -> Array:
+    def negligible_rise(self, llf: float) -> float:
+        return 1e-9 * abs(llf)
+
+    def improvement(self, change: Array) -> Array:
         # A zero gains as its mean falls; any other row loses by a move either way.
         return np.where(self.zero, -change, -np.abs(change))
 
@@ -97,6 +103,6 @@ def fit_poisson(
 ) -> Maximum:
     """Maximise the pseudo-likelihood of ``E(y) = exp(x'b + effects + offset)``."""
     start = np.zeros(x.shape[1]), scaled_index(y, offset, effects, weights)
-    fit = maximise(_Poisson(y, weights), start, x, names, outcome, effects)
+    fit = maximise(_PoissonLikelihood(y, weights), start, x, names, outcome, effects)
     fit.llf = log_likelihood(y, fit.index, weights)
     return fit

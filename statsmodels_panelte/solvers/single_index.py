@@ -1,8 +1,14 @@
-"""Newton's method for a likelihood in one index, with the effects concentrated out."""
+"""Maximum likelihood for a single-index model with absorbed fixed effects.
+
+Each row's log-likelihood depends on the parameters only through its index,
+``eta = x'b + effects``. With s its first derivative in eta and w minus its second, a
+Newton step is the regression of the working residual s / w on x and the effects,
+weighted by w. The effects are absorbed in that regression, so no dummies are built.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,25 +17,23 @@ from ..linalg.groups import Groups
 from ..linalg.least_squares import PRECISION, column_norms, least_squares
 from ..support.errors import IdentificationError, listing
 from ..support.types import Array
+from .newton import NewtonProblem, is_no_lower, newton
 
-STEPS = 100
-_HALVINGS = 60
+#: The search has converged when a step moves no row's index by more than this.
 _TOLERANCE = 1e-7
-_ROUNDING = 1e-12
 
 
-class Objective(Protocol):
+class IndexLikelihood(Protocol):
     """A log-likelihood that is concave in each row's index."""
 
-    #: It has stopped rising if a step adds under this share of its size, or of `least`.
-    flat: float
-    least: float
-
     def at(self, index: Array) -> tuple[float, Array, Array]:
-        """Return its value, each row's Newton step and each row's curvature."""
+        """Return the log-likelihood, the working residuals s / w, and the curvature w."""
 
-    def gain(self, change: Array) -> Array:
-        """Return each row's move, positive where going on for ever would help its fit."""
+    def negligible_rise(self, llf: float) -> float:
+        """Return the rise from `llf` below which the likelihood counts as flat."""
+
+    def improvement(self, change: Array) -> Array:
+        """Sign each row's change of index: positive if more of it always fits better."""
 
     def is_perfect(self, index: Array) -> bool:
         """Tell whether a multiple of this index would fit every row exactly."""
@@ -37,11 +41,27 @@ class Objective(Protocol):
 
 @dataclass
 class Maximum:
-    """The maximum of a likelihood.
+    """The maximum of a single-index likelihood.
 
-    `params` belong to the columns `kept`, `index` is the linear predictor with
-    the effects, and `within` holds the columns less their projection on the
-    effects, in the metric of `curvature`.
+    Attributes
+    ----------
+    params, kept : ndarray
+        The slopes, and the positions of their columns. Collinear columns are left out.
+    index : ndarray
+        The linear predictor, including the effects.
+    within : ndarray
+        The columns less their projection on the effects, weighted by `curvature`.
+    inverse : ndarray
+        The inverse of minus the Hessian in the slopes, with the effects concentrated out.
+    score, curvature : ndarray
+        The first derivative, and minus the second, of each row's weighted
+        log-likelihood in its index.
+    absorbed : int
+        The number of linearly independent effects.
+    llf : float
+        The log-likelihood.
+    converged : bool
+        Whether Newton's method converged.
     """
 
     params: Array
@@ -56,24 +76,116 @@ class Maximum:
     converged: bool
 
 
-def _separation(outcome: str, names: Array, sway: Array) -> IdentificationError:
-    """Build the error for a likelihood that rises for ever; `sway` says along what."""
-    guilty = names[sway > max(0.05 * sway.max(initial=0), 1e-3)].tolist()
-    cause = listing(guilty) if guilty else "the fixed effects together"
-    return IdentificationError(
-        f"Perfect separation: {outcome!r} is predicted without error in some rows by "
-        f"{cause}, so the likelihood has no maximum. Remove or coarsen those terms, or "
-        "drop the rows that they predict."
-    )
+class _IndexPoint(NamedTuple):
+    """The slopes of all columns and the index, with the likelihood evaluated there."""
+
+    params: Array
+    eta: Array
+    llf: float
+    working_resid: Array
+    curvature: Array
 
 
-def _is_separating(gain: Array) -> bool:
-    """Tell whether a direction improves some rows by much, and harms none."""
-    return bool(gain.max() > 1e-2 and gain.min() > -1e-6 * gain.max())
+class _IndexStep(NamedTuple):
+    """The change in the slopes of all columns, and the change in the index."""
+
+    params: Array
+    eta: Array
+
+
+class _IndexProblem(NewtonProblem[_IndexPoint, _IndexStep]):
+    """The maximisation, which keeps the weighted regression of its latest step."""
+
+    max_halvings = 60
+
+    def __init__(
+        self,
+        likelihood: IndexLikelihood,
+        x: Array,
+        names: Sequence[str],
+        outcome: str,
+        effects: Sequence[Groups],
+        overwrite: bool,
+    ) -> None:
+        self.likelihood, self.effects, self.overwrite = likelihood, effects, overwrite
+        self.names, self.outcome = np.array(names, dtype=object), outcome
+        self.within, self.kept = x, np.arange(x.shape[1])
+        self.absorber: Absorber | None = None
+        self.is_first_step = True
+
+    def step(self, point: _IndexPoint) -> _IndexStep:
+        curvature, resid = point.curvature, point.working_resid
+        absorber = Absorber(self.effects, curvature) if self.effects else None
+        self.absorber = absorber
+        noise = np.zeros(len(self.kept))
+        if self.is_first_step:
+            precision = absorber.precision if absorber else PRECISION
+            noise = precision * column_norms(self.within, curvature)
+        if absorber:
+            resid = resid.copy() if self.overwrite else resid
+            resid, self.within = absorber.residualize(
+                resid, self.within, overwrite=self.overwrite
+            )
+        slopes, self.inverse, free = least_squares(self.within, resid, noise, curvature)
+        if len(free) < len(self.kept):
+            # A column that becomes collinear later on varies only in rows whose
+            # outcome is by now predicted with certainty.
+            if not self.is_first_step:
+                raise self._separation(~np.isin(self.kept, self.kept[free]))
+            self.kept, self.within = free, self.within[:, free]
+        self.is_first_step = False
+        change = point.working_resid - resid
+        del resid
+        change += self.within @ slopes
+        params = np.zeros(len(point.params))
+        params[self.kept] = slopes
+        return _IndexStep(params, change)
+
+    def solution(self, point: _IndexPoint, step: _IndexStep) -> _IndexPoint | None:
+        if not np.abs(step.eta).max() < _TOLERANCE:
+            return None
+        return point._replace(
+            params=point.params + step.params, eta=point.eta + step.eta
+        )
+
+    def move(self, point: _IndexPoint, step: _IndexStep, length: float) -> _IndexPoint:
+        index = length * step.eta
+        index += point.eta
+        params = point.params + length * step.params
+        return _IndexPoint(params, index, *self.likelihood.at(index))
+
+    def accepts(self, point: _IndexPoint, step: _IndexStep, trial: _IndexPoint) -> bool:
+        return is_no_lower(trial.llf, point.llf)
+
+    def check(self, point: _IndexPoint, step: _IndexStep, reached: _IndexPoint) -> None:
+        likelihood = self.likelihood
+        flat = reached.llf - point.llf <= likelihood.negligible_rise(point.llf)
+        if likelihood.is_perfect(reached.eta) or (
+            flat and _is_separating(likelihood.improvement(reached.eta - point.eta))
+        ):
+            moved = np.abs(reached.params - point.params)[self.kept]
+            raise self._separation(moved * np.abs(self.within).max(axis=0, initial=0))
+
+    def _separation(self, contributions: Array) -> IdentificationError:
+        """Build the error, naming the columns that contribute most to the last step."""
+        large = contributions > max(0.05 * contributions.max(initial=0), 1e-3)
+        names = self.names[self.kept][large].tolist()
+        cause = listing(names) if names else "the fixed effects together"
+        return IdentificationError(
+            f"Perfect separation: {self.outcome!r} is predicted without error in some rows "
+            f"by {cause}, so the likelihood has no maximum. Remove or coarsen those terms, "
+            "or drop the rows that they predict."
+        )
+
+
+def _is_separating(improvement: Array) -> bool:
+    """Tell whether a direction improves the fit of some rows by much, and harms none."""
+    best = improvement.max()
+    return bool(best > 1e-2 and improvement.min() > -1e-6 * best)
 
 
 def maximise(
-    objective: Objective,
+    likelihood: IndexLikelihood,
     start: tuple[Array, Array],
     x: Array,
     names: Sequence[str],
@@ -81,64 +193,40 @@ def maximise(
     effects: Sequence[Groups],
     overwrite: bool = False,
 ) -> Maximum:
-    """Climb from `start`, some slopes and the index that goes with them.
+    """Maximise a likelihood by Newton's method.
 
-    Each step is a weighted regression with the effects absorbed. Pass one effect of a
-    single group for an intercept. With `overwrite`, `x` is residualized in place.
+    Parameters
+    ----------
+    likelihood : IndexLikelihood
+        The log-likelihood as a function of the index.
+    start : tuple of ndarray
+        The starting slopes, and the index that goes with them.
+    x : ndarray
+        The regressors.
+    names, outcome
+        The names of the regressors and of the outcome, for error messages.
+    effects : sequence of Groups
+        The fixed effects. For an intercept, pass one effect with a single group.
+    overwrite : bool
+        Whether `x` may be residualized in place.
 
     Raises
     ------
     IdentificationError
-        Under separation: the fit is perfect, or the likelihood has stopped rising and
-        yet the steps go on.
+        Under separation: the fit is perfect, or the likelihood has stopped rising
+        although the steps are still large.
     """
-    (params, index), labels = start, np.array(names, dtype=object)
-    llf, target, curvature = objective.at(index)
-    within, kept, converged = x, np.arange(x.shape[1]), False
-    for number in range(STEPS):
-        absorber = Absorber(effects, curvature) if effects else None
-        noise = np.zeros(len(kept))
-        if number == 0:
-            precision = absorber.precision if absorber else PRECISION
-            noise = precision * column_norms(x, curvature)
-        rest = target
-        if absorber:
-            rest = target.copy() if overwrite else target
-            rest, within = absorber.residualize(rest, within, overwrite=overwrite)
-        step, inverse, free = least_squares(within, rest, noise, curvature)
-        if len(free) < len(kept):
-            if number:  # only rows that are predicted for certain vary in a column
-                raise _separation(outcome, labels[kept], ~np.isin(kept, kept[free]))
-            kept, params, within = free, params[free], within[:, free]
-        change = target - rest
-        del rest
-        change += within @ step
-        if converged := bool(np.abs(change).max() < _TOLERANCE):
-            params, index = params + step, index + change
-            break
-        for _ in range(_HALVINGS):
-            trial = objective.at(index + change)
-            if trial[0] >= llf - _ROUNDING * abs(llf):
-                break
-            step, change = step / 2, change / 2
-        flat = trial[0] - llf <= objective.flat * max(abs(llf), objective.least)
-        params, index = params + step, index + change
-        if objective.is_perfect(index) or (
-            flat and _is_separating(objective.gain(change))
-        ):
-            sway = np.abs(step) * np.abs(within).max(axis=0, initial=0)
-            raise _separation(outcome, labels[kept], sway)
-        llf, target, curvature = trial
-    del change
+    problem = _IndexProblem(likelihood, x, names, outcome, effects, overwrite)
+    point, converged = newton(problem, _IndexPoint(*start, *likelihood.at(start[1])))
     return Maximum(
-        params=params,
-        kept=kept,
-        index=index,
-        within=within,
-        inverse=inverse,
-        score=target * curvature,
-        curvature=curvature,
-        absorbed=absorber.rank if absorber else 0,
-        llf=llf,
+        params=point.params[problem.kept],
+        kept=problem.kept,
+        index=point.eta,
+        within=problem.within,
+        inverse=problem.inverse,
+        score=point.working_resid * point.curvature,
+        curvature=point.curvature,
+        absorbed=problem.absorber.rank if problem.absorber else 0,
+        llf=point.llf,
         converged=converged,
     )

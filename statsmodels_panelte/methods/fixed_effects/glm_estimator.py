@@ -11,15 +11,16 @@ from ...inference.event_study import EventStudy
 from ...inference.regression import absorbed_treatment, dropped_warning
 from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
+from ...solvers import poisson
+from ...solvers.binary import fit_binary, varying_rows
+from ...solvers.newton import NewtonProblem
+from ...solvers.single_index import Maximum
 from ...support.errors import IdentificationError, listing
 from ...support.storage import Stored
 from ...support.types import Array
-from . import poisson
-from ...solvers.binary import fit_binary, varying_rows
 from .cautions import incidental_note, nickell_warning
 from .estimator import causal_columns
 from .horizons import event_study, first_effect
-from ...solvers.single_index import STEPS, Maximum
 from .options import total_offset
 
 #: For each link, what the index is of the outcome.
@@ -133,7 +134,8 @@ def _description(
             about.warnings += nickell_warning(panel, len(rows), int(units))
     if not fit.converged:
         about.warnings.append(
-            f"The {model} of {panel.outcome!r} did not converge in {STEPS} Newton steps. "
+            f"The {model} of {panel.outcome!r} did not converge in "
+            f"{NewtonProblem.max_steps} Newton steps. "
             "Look for terms that nearly separate it."
         )
     return about

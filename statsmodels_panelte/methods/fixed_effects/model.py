@@ -14,13 +14,13 @@ from ...inference.estimate import Estimator
 from ...panel.arrays import as_source
 from ...panel.read import Needs, require_binary
 from ...panel.source import Source
+from ...solvers.poisson import require_not_negative
 from ...support.errors import PanelDataError
 from ...support.types import ColumnLike
 from .estimator import fixed_effects_estimate
 from .glm_estimator import glm_estimate
 from .glm_results import FixedEffectsGLMResults
 from .options import offset_columns, read_link, total_offset
-from ...solvers.poisson import require_not_negative
 from .results import FixedEffectsResults
 
 

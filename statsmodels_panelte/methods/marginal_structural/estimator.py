@@ -9,9 +9,9 @@ from ...inference.influence import Influence
 from ...inference.regression import dropped_warning, regress
 from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
+from ...solvers.binary_likelihood import log_probability
 from ...support.errors import IdentificationError, counted, listing
 from ...support.types import Array
-from ..fixed_effects.likelihood import log_probability
 from . import cautions, g_estimation, wording
 from .blips import blips_of
 from .families import check_support, fit_family

@@ -13,9 +13,9 @@ from ...inference.influence import Influence
 from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
 from ...panel.source import Source
+from ...solvers.binary_likelihood import LINKS
 from ...support.errors import PanelDataError, listing, show
 from ...support.types import Array
-from ..fixed_effects.likelihood import LINKS
 from .options import StructuralPlan
 from .propensity import propensity_scores
 from .terms import raw_column, treatment_column

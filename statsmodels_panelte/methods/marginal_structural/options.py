@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from statsmodels.genmod.families import Family
 
+from ...solvers.binary_likelihood import LINKS
 from ...support.errors import PanelDataError
 from ...support.options import choice, flag, inapplicable, integer, interval, number
 from ...support.storage import Foreign, Stored
 from ...support.types import Array, State
-from ..fixed_effects.likelihood import LINKS
 from .families import family_name, is_linear, read_family
 
 _DEFAULT_IMPUTE = 0.01

@@ -9,11 +9,11 @@ from ...linalg.absorb import Absorber
 from ...linalg.groups import Groups, take_rows
 from ...linalg.least_squares import least_squares
 from ...panel.data import Panel
+from ...solvers.binary import fit_binary, varying_rows
+from ...solvers.binary_likelihood import LINKS, likelihood
+from ...solvers.single_index import Maximum
 from ...support.errors import IdentificationError, listing
 from ...support.types import Array
-from ..fixed_effects.binary import fit_binary, varying_rows
-from ..fixed_effects.likelihood import LINKS, likelihood
-from ..fixed_effects.newton import Maximum
 from ..fixed_effects.prediction import recover_effects
 from .options import StructuralPlan
 from .windows import treatment

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from ...base.results import PanelResults
 from ...inference.hypotheses import NotAvailable
 from ...reporting.drawing import figure_axes
+from ...solvers.binary_likelihood import LINKS
 from ...support.clock import clock
 from ...support.errors import IdentificationError, PanelDataError
 from ...support.options import choice, integer, known_options, number
 from ...support.parallel import progress
 from ...support.types import Array, FrameLike
-from ..fixed_effects.likelihood import LINKS
 from . import interventions, plots
 from .balance import balance_table
 from .estimator import structural_estimate

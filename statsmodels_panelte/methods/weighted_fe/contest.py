@@ -8,8 +8,8 @@ import numpy as np
 
 from ...linalg.groups import Groups, take_rows
 from ...linalg.least_squares import PRECISION, column_norms, inverse_root
+from ...solvers.binary import fit_binary
 from ...support.types import Array
-from ..fixed_effects.binary import fit_binary
 from .comparisons import Comparisons, matching_names
 from .control_fit import ControlFit, by_cell
 

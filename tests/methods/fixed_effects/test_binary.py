@@ -144,7 +144,9 @@ def test_quick_start_lands_beside_the_maximum(data, link, weighted, monkeypatch)
     groups = Groups.of(data["unit"].to_numpy())
     weights = data["w"].to_numpy(float) if weighted else None
     start = np.zeros(groups.size)
-    slopes, index = binary_likelihood.quick_start(2 * y - 1, x, groups, start, weights, link)
+    slopes, index = binary_likelihood.quick_start(
+        2 * y - 1, x, groups, start, weights, link
+    )
     monkeypatch.setattr(binary, "quick_start", lambda *args: None)
     slow = binary.fit_binary(y, x, ["x", "z"], "y", [groups], weights, link)
     assert_allclose(slopes, slow.params, atol=1e-7)
