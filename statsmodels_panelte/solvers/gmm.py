@@ -1,8 +1,7 @@
-"""GMM over units, iterated by statsmodels' ``GMM.fititer``."""
+"""Efficient GMM with one observation for each unit, as a subclass of statsmodels' GMM."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,38 +10,44 @@ from statsmodels.sandbox.regression.gmm import GMM
 from ..linalg.groups import Groups
 from ..linalg.least_squares import column_norms, inverse_root
 from ..support.types import Array
-from .gmm_steps import Linearised, MomentCovariance, Weights
+from .gmm_algebra import LinearisedMoments, MomentCovariance
+from .gmm_minimiser import TOLERANCE, GaussNewton
 
 METHODS = ("two-step", "iterated", "cue")
 
-_UPDATES = 200
-#: Steps that are still taken once the objective no longer falls beyond rounding.
-_STALLS = 8
+#: Iterated GMM gives up after this many updates of the weight matrix.
+_MAX_UPDATES = 200
+#: It always makes this many, as statsmodels' loop does.
+_MIN_UPDATES = 4
+#: The moments are centred this many units at a time, so that they are not all copied.
 _BLOCK = 2_000
-#: Iteration ends when the standardised moments change by less than this, squared.
-_TOLERANCE = 1e-18
 
 
-class Solved(NamedTuple):
-    """A GMM estimate.
+class GMMSolution(NamedTuple):
+    """A GMM estimate, with what its covariance and its J test need.
 
     Attributes
     ----------
-    params, moments : ndarray
-        The estimate, and each unit's unweighted moments at it.
-    linear : Linearised
-        The moments' derivative there, with the covariance that weighted them.
-    j, df
-        Hansen's J and its degrees of freedom; `j` is None if the clusters are too few.
+    params : ndarray
+        The estimate.
+    moments : ndarray
+        Each unit's moments at the estimate, before the sampling weights.
+    linear : LinearisedMoments
+        The moments' Jacobian at the estimate, with the covariance that weighted them.
+    j : float or None
+        Hansen's J, or None if the clusters are too few to compute it.
+    df : int
+        The degrees of freedom of J.
     converged : bool
         Whether the tolerance was met.
     leverage : ndarray or None
-        If clusters formed the weight matrix, that of each unit's cluster in it.
+        For each unit, the leverage of its cluster in the weight matrix. None if the
+        weight matrix is not clustered.
     """
 
     params: Array
     moments: Array
-    linear: Linearised
+    linear: LinearisedMoments
     j: float | None
     df: int
     converged: bool
@@ -50,14 +55,17 @@ class Solved(NamedTuple):
 
     @property
     def by_cluster(self) -> bool:
-        """Whether clusters formed the weight matrix."""
+        """Whether the weight matrix is clustered."""
         return self.leverage is not None
 
 
-def as_in_covariance(values: Array, shares: Array, clusters: Groups | None) -> Array:
-    """Return what a unit's moments are multiplied by in their covariance with `values`.
+def covariance_multipliers(
+    values: Array, shares: Array, clusters: Groups | None
+) -> Array:
+    """Return the v_i for which sum_i shares_i g_i v_i is the covariance of g and `values`.
 
-    That is its own centred value, or with clusters the scaled sum of its cluster's.
+    Without clusters, v_i is the unit's centred value. With clusters it is the weighted
+    sum of the centred values in the unit's cluster, times the number of clusters.
     """
     values = values - shares @ values
     if clusters is None:
@@ -68,37 +76,47 @@ def as_in_covariance(values: Array, shares: Array, clusters: Groups | None) -> A
 class UnitGMM(GMM):
     """statsmodels' GMM, with exact derivatives, clusters and sampling weights.
 
-    `solve` runs the stock ``fititer``. Three of its steps are replaced: BFGS, which
-    stalls on badly scaled moments, by Gauss-Newton; numerical derivatives by analytic
-    ones; and the weight matrix by one that centres each moment and sums within clusters.
+    `solve` enters through ``fititer``. These methods of statsmodels are overridden:
+
+    - ``fitgmm`` and ``fitgmm_cu`` take Gauss-Newton steps, because BFGS can stop at
+      the starting values when the moments are badly scaled.
+    - ``gradient_momcond`` is analytic instead of numerical.
+    - ``calc_weightmatrix`` centres each moment at its own mean, and allows for
+      sampling weights and clusters.
+    - ``fititer`` factors the moments' covariance instead of taking a pseudo-inverse.
 
     Parameters
     ----------
     moments : callable
-        Maps the parameters to the unweighted moments, units by conditions. No
-        condition may be a combination of the others at all parameter values.
+        Maps the parameters to the unweighted moments, with a row for each unit and a
+        column for each condition. No condition may be a linear combination of the
+        others at all values of the parameters.
     jacobian : callable
-        Maps them to the derivative of the weighted mean moment, conditions by
-        parameters. Continuous updating also passes a weight for each unit, and
+        Maps the parameters to the derivative of the weighted mean moment, with a row
+        for each condition. Continuous updating also passes a weight for each unit, and
         expects the derivative of the sum under those weights.
     unit_weights : ndarray
         Each unit's sampling weight.
     clusters : Groups, optional
-        The units grouped by cluster, if not one each.
+        The cluster of each unit. By default each unit is a cluster of its own.
     mean : callable, optional
-        A faster way to the weighted mean moment.
-    free : int
-        How many of the last conditions define the last parameters, one each. Such a
-        parameter enters linearly, and in no earlier condition. The estimate does not
-        depend on these conditions' own covariance, which may therefore be singular.
-    noise : float
-        The variance at which a condition counts as fitted exactly. It then binds,
-        where a generalised inverse would discard it.
+        Computes the weighted mean moment faster than by averaging `moments`.
+    n_exact : int
+        The number of exactly identifying conditions, which come last. Each defines one
+        of the last parameters, which enters it linearly and enters no earlier
+        condition. These conditions need no weights, so their covariance may be
+        singular. The others are called the weighted conditions.
+    variance_floor : float
+        A small variance that is added to each condition's. A condition that holds
+        exactly in every unit then gets a very large weight, whereas a generalised
+        inverse would give it none.
 
     Attributes
     ----------
+    shares : ndarray
+        The sampling weights, scaled to sum to one.
     weighting_clusters : Groups or None
-        The clusters of the weight matrix: `clusters`, unless they are too few.
+        The clusters of the weight matrix. They are `clusters`, unless those are too few.
     converged : bool
         Whether the last estimate met its tolerance.
     """
@@ -111,12 +129,12 @@ class UnitGMM(GMM):
         clusters: Groups | None = None,
         *,
         mean: Callable[[Array], Array] | None = None,
-        free: int = 0,
-        noise: float = 0.0,
+        n_exact: int = 0,
+        variance_floor: float = 0.0,
     ) -> None:
         super().__init__(unit_weights, None, None, hasconst=False)
         self._moments, self._jacobian, self._mean = moments, jacobian, mean
-        self._free, self._noise = free, noise
+        self._n_exact, self._variance_floor = n_exact, variance_floor
         self._floor: Array | None = None
         self._recent: tuple[Array, Array] | None = None
         self._advance: Callable[[], object] = lambda: None
@@ -124,10 +142,10 @@ class UnitGMM(GMM):
         self.clusters = self.weighting_clusters = clusters
         self.converged = True
 
-    # The steps of statsmodels' loop
+    # The methods of statsmodels' GMM that are overridden
 
     def momcond(self, params: Array) -> Array:
-        """Return each unit's moments. The last set is remembered."""
+        """Return each unit's moments. Those at the latest parameters are cached."""
         if self._recent is None or not np.array_equal(self._recent[0], params):
             self._recent = None  # free the old set first
             self._recent = np.array(params), self._moments(params)
@@ -141,49 +159,90 @@ class UnitGMM(GMM):
         """Return the analytic derivative of the mean moment."""
         return self._jacobian(params)
 
-    def calc_weightmatrix(
-        self, moms: Array, *_: object, **__: object
-    ) -> MomentCovariance:
-        """Return the covariance of the centred moments, whose inverse weights them.
+    def calc_weightmatrix(self, moms: Array, *_: object, **__: object) -> Array:
+        """Return S, the covariance of the moments, whose inverse is the weight matrix.
 
-        A unit of weight 2 counts as two units, in one cluster if there are clusters.
+        With weights s_i that sum to one, and g the weighted mean of the moments g_i::
+
+            S = sum_i s_i (g_i - g) (g_i - g)'
+
+        With C clusters, s_i (g_i - g) is first summed within each cluster, and S is C
+        times the cross-product of those sums. A unit of weight 2 therefore counts as
+        two units, which lie in the same cluster.
         """
-        bound = moms.shape[1] - self._free
-        return MomentCovariance(partial(self._floored, moms, bound), bound)
+        if self._floor is None:
+            matrix = self._covariance(moms, None)
+            self._floor = 1e-12 * matrix.diagonal() + self._variance_floor
+            matrix = self._by_cluster_if_enough(moms, matrix)
+        else:
+            matrix = self._covariance(moms, self.weighting_clusters)
+        # A tiny diagonal keeps S positive definite when a condition is fitted exactly.
+        floor = np.maximum(self._floor, 1e-13 * matrix.diagonal())
+        matrix[np.diag_indices_from(matrix)] += floor
+        return matrix
 
-    def fitgmm(self, start: Array, weights: Weights | Array, **_: object) -> Array:
-        """Minimise the objective under a fixed weight matrix."""
-        if not isinstance(weights, Weights):
-            bound = len(weights) - self._free
-            weights = Weights(MomentCovariance(partial(np.linalg.inv, weights), bound))
-        fixed = weights.covariance
+    def fititer(
+        self, start: Array, maxiter: int = 2, start_invweights: Array | None = None
+    ) -> tuple[Array, MomentCovariance]:
+        """Alternate between estimating the parameters and updating the weight matrix.
+
+        This is statsmodels' loop with two changes. S is factored, where statsmodels
+        takes its pseudo-inverse, which loses the conditions of small scale and is the
+        slowest step on a long panel. And convergence is judged by the change in the
+        standardised moments, so that it does not depend on the parameters' units.
+
+        The first S is `start_invweights`, or by default the moments' covariance at
+        `start`. Returns the estimate, and the S under which it was found.
+        """
+        params = start
+        for update in range(1, maxiter + 1):
+            if update == 1 and start_invweights is not None:
+                covariance = self._factored(
+                    partial(np.array, start_invweights), start_invweights
+                )
+            else:
+                covariance = self._covariance_at(params)
+            params = self.fitgmm(params, covariance)
+            if update >= _MIN_UPDATES and (self._settled or not self.converged):
+                break
+        return params, covariance
+
+    def fitgmm(
+        self, start: Array, weights: MomentCovariance | Array, **_: object
+    ) -> Array:
+        """Minimise g' W g for a fixed W, which is given as an array or as S = W^-1."""
+        if isinstance(weights, MomentCovariance):
+            fixed = weights
+        else:
+            fixed = self._factored(partial(np.linalg.inv, weights), weights)
         params = self._minimise(
             start, lambda _: fixed, lambda at, _: self.gradient_momcond(at)
         )
-        self._terms = self._contrasted(start)
-        self._settled = not fixed.bound or (
-            self._linear.moved(params - start, params, free=True) <= _TOLERANCE
+        self._restrictions = self._restrictions_at(start)
+        self._settled = not fixed.n_weighted or (
+            self._linear.squared_change(params - start, params, all_conditions=True)
+            <= TOLERANCE
         )
-        # The loop's own test is in the parameters' units. Ours decides it instead.
-        self.epsilon_iter = np.inf if self._settled or not self.converged else 0.0
         return params
 
     def fitgmm_cu(self, start: Array, **_: object) -> Array:
-        """Minimise the objective whose weight matrix moves with the parameters."""
+        """Minimise g(theta)' S(theta)^-1 g(theta), the continuously updated objective."""
         return self._minimise(
             start,
-            lambda at: self.calc_weightmatrix(self.momcond(at)),
-            lambda at, covariance: self._jacobian(at, self._tilted(at, covariance)),
+            self._covariance_at,
+            lambda at, covariance: self._jacobian(
+                at, self._cue_weights(at, covariance)
+            ),
         )
 
-    # Estimates
+    # The estimate and its statistics
 
     def solve(
         self,
         first: Array,
         method: str = "two-step",
         advance: Callable[[], object] = lambda: None,
-    ) -> Solved:
+    ) -> GMMSolution:
         """Go on from a consistent first-step estimate to an efficient one.
 
         Parameters
@@ -197,101 +256,65 @@ class UnitGMM(GMM):
             Called after each step, for a progress bar.
         """
         self._floor, self._advance = None, advance
-        params, _ = self.fititer(
-            first,
-            maxiter=_UPDATES if method == "iterated" else 1,
-            start_invweights=self.calc_weightmatrix(self.momcond(first)),
-        )
+        params, _ = self.fititer(first, _MAX_UPDATES if method == "iterated" else 1)
         self.converged &= self._settled or method != "iterated"
         if method == "cue":
             params = self.fitgmm_cu(params)
-            self._terms = self._contrasted(params)
+            self._restrictions = self._restrictions_at(params)
         linear, moms = self._linear, self.momcond(params)
         j, df = self._j(params, linear.contrasts)
         leverage = self._leverage()
         if method == "cue":
-            linear = Linearised(self._jacobian(params), self.calc_weightmatrix(moms))
+            linear = LinearisedMoments(
+                self._jacobian(params), self._covariance_at(params)
+            )
         self._recent = None
-        return Solved(
-            params,
-            moms,
-            linear,
-            j,
-            df,
-            self.converged,
-            leverage,
-        )
+        return GMMSolution(params, moms, linear, j, df, self.converged, leverage)
 
-    def _tilted(self, params: Array, covariance: MomentCovariance) -> Array:
-        """Return the units' weights for the Jacobian D of continuous updating.
+    def _factored(self, compute: Callable[[], Array], like: Array) -> MomentCovariance:
+        """Wrap a function that computes S. `like` has a column for each condition."""
+        return MomentCovariance(compute, like.shape[1] - self._n_exact)
 
-        D is G less the part that is correlated with the moments, and the objective
-        has gradient 2 D'S^-1 g.
+    def _covariance_at(self, params: Array) -> MomentCovariance:
+        """Return S at these parameters. An exactly identified fit never computes it."""
+        moms = self.momcond(params)
+        return self._factored(partial(self.calc_weightmatrix, moms), moms)
+
+    def _cue_weights(self, params: Array, covariance: MomentCovariance) -> Array:
+        """Return the units' weights in the Jacobian D of the continuously updated objective.
+
+        D is G less its regression on the moments, and the objective has gradient
+        2 D'S^-1 g. D is the sum of the units' Jacobians under these weights.
         """
         direction = covariance.weigh(self.momcond_mean(params))
-        tilts = self.momcond(params)[:, : covariance.bound] @ direction
-        tilts = as_in_covariance(tilts, self.shares, self.weighting_clusters)
-        return self.shares * (1 - tilts + self.shares @ tilts)
+        projections = self.momcond(params)[:, : covariance.n_weighted] @ direction
+        projections = covariance_multipliers(
+            projections, self.shares, self.weighting_clusters
+        )
+        return self.shares * (1 - projections + self.shares @ projections)
 
     def _minimise(
         self,
         start: Array,
         covariance_at: Callable[[Array], MomentCovariance],
-        slope_at: Callable[[Array, MomentCovariance], Array],
+        jacobian_at: Callable[[Array, MomentCovariance], Array],
     ) -> Array:
-        """Take Gauss-Newton steps, and then solve the free conditions.
-
-        Plain steps converge slowly where the minimum is not zero, so each is first
-        tried with a secant correction, then as it is, and then halved until the
-        objective falls.
-        """
-
-        def evaluate(at: Array) -> tuple[float, Array, MomentCovariance]:
-            mean, covariance = self.momcond_mean(at), covariance_at(at)
-            gap = covariance.whiten(mean) if covariance.bound else mean[:0]
-            return float(gap @ gap), mean, covariance
-
-        params, last, stalls = np.array(start, dtype=float), None, 0
-        objective, mean, covariance = evaluate(params)
-        for taken in range(_UPDATES + 1):
-            linear = Linearised(slope_at(params, covariance), covariance)
-            step = linear.step(mean)
-            self._advance()
-            self.converged = (
-                not linear.size
-                or stalls > _STALLS
-                or linear.moved(step, params) <= _TOLERANCE * (1e-2 + objective)
-            )
-            if self.converged or taken == _UPDATES:
-                break
-            trials: Iterable[Array] = (step / 2**k for k in range(40))
-            if last is not None:
-                ahead, turn = (
-                    covariance.whiten(linear.slope[: covariance.bound] @ change)
-                    for change in (step, step - last[1])
-                )
-                if turn.any():
-                    share = ahead @ turn / (turn @ turn)
-                    secant = step - share * (params + step - sum(last))
-                    trials = chain([secant], trials)
-            last = params, step
-            for trial in trials:
-                found = evaluate(params + trial)
-                if found[0] <= objective * (1 + 1e-12):  # allow for rounding
-                    break
-            else:
-                self.converged = True  # nothing is lower, to machine precision
-                break
-            stalls += found[0] > objective * (1 - 1e-12)
-            params, (objective, mean, covariance) = params + trial, found
-        self._linear = linear
-        if not covariance.bound:  # keep a start that is the solution, and its moments
-            spread = column_norms(self.momcond(params), self.shares)
-            if (mean**2 <= _TOLERANCE * 1e-2 * spread**2).all():
+        """Minimise the objective, and then solve the exactly identifying conditions."""
+        search = GaussNewton(
+            self.momcond_mean, covariance_at, jacobian_at, self._advance
+        )
+        point, self._linear, self.converged = search.minimise(start)
+        params, mean, covariance = point.params, point.mean, point.covariance
+        if (
+            not covariance.n_weighted
+        ):  # a start that solves the conditions is kept as it is
+            std = column_norms(self.momcond(params), self.shares)
+            if (mean**2 <= TOLERANCE * 1e-2 * std**2).all():
                 return params
-        return params + linear.completion(mean)
+        return params + self._linear.exact_step(mean)
 
     def _covariance(self, moms: Array, clusters: Groups | None) -> Array:
+        """Return S as in `calc_weightmatrix`, for the given clusters or for none."""
         mean = self.shares @ moms
         if clusters is not None:
             sums = clusters.sum(moms, self.shares)
@@ -305,65 +328,65 @@ class UnitGMM(GMM):
             total += centred.T @ centred
         return total
 
-    def _floored(self, moms: Array, bound: int) -> Array:
-        """Return the covariance, kept positive definite by a tiny diagonal."""
-        if self._floor is None:
-            matrix = self._covariance(moms, None)
-            self._floor = 1e-12 * matrix.diagonal() + self._noise
-            matrix = self._by_cluster_if_enough(moms, matrix, bound)
-        else:
-            matrix = self._covariance(moms, self.weighting_clusters)
-        floor = np.maximum(self._floor, 1e-13 * matrix.diagonal())
-        matrix[np.diag_indices_from(matrix)] += floor
-        return matrix
+    def _by_cluster_if_enough(self, moms: Array, by_unit: Array) -> Array:
+        """Return the clustered S, or S by unit if the clustered one has a lower rank.
 
-    def _by_cluster_if_enough(self, moms: Array, by_unit: Array, bound: int) -> Array:
-        """Settle how to weight: clusters that lose rank yield to the units."""
-        self.weighting_clusters = None
-        if self.clusters is None or self.clusters.size <= bound:
+        The choice is made once, and is kept in `weighting_clusters`.
+        """
+        self.weighting_clusters, n_weighted = None, moms.shape[1] - self._n_exact
+        if self.clusters is None or self.clusters.size <= n_weighted:
             return by_unit
         by_cluster = self._covariance(moms, self.clusters)
         ranks = [
-            inverse_root(s[:bound, :bound]).shape[1] for s in (by_cluster, by_unit)
+            inverse_root(s[:n_weighted, :n_weighted]).shape[1]
+            for s in (by_cluster, by_unit)
         ]
         if ranks[0] < ranks[1]:
             return by_unit
         self.weighting_clusters = self.clusters
         return by_cluster
 
-    def _contrasted(self, weighted_at: Array) -> Array:
-        """Return each unit's centred contrasts, where the weight matrix was formed."""
+    def _restrictions_at(self, weighted_at: Array) -> Array:
+        """Return N'(g_i - g) for each unit, at the parameters where S was computed.
+
+        The columns of N are the overidentifying restrictions: see `LinearisedMoments`.
+        """
         contrasts = self._linear.contrasts
         terms = self.momcond(weighted_at)[:, : len(contrasts)] @ contrasts
         terms -= self.shares @ terms
         return terms
 
     def _leverage(self) -> Array | None:
-        """Return each unit's cluster's share h in the covariance of the contrasts.
+        """Return, for each unit, the leverage h of its cluster in the weight matrix.
 
-        Efficient GMM regresses the moments on these, which shrinks a cluster's
-        residual. Leaving it out moves the estimate by its influence over 1 - h.
+        Efficient GMM regresses the moments on the overidentifying restrictions, and h
+        is a cluster's leverage in that regression. As in least squares, leaving the
+        cluster out moves the estimate by its influence divided by 1 - h.
         """
         if (clusters := self.weighting_clusters) is None:
             return None
-        sums = clusters.sum(self._terms, self.shares)
+        sums = clusters.sum(self._restrictions, self.shares)
         return clusters.expand(clusters.size * np.sum(sums**2, axis=1))
 
     def _j(self, params: Array, contrasts: Array) -> tuple[float | None, int]:
-        """Test the combinations of the moments that the parameters cannot move.
+        """Return Hansen's J and its degrees of freedom.
 
-        With efficient weights this is Hansen's N g'Wg. Unlike that form it stays
-        chi-square under sampling weights, and when the weight matrix had to
-        ignore the clusters, because it uses the mean moment's sampling covariance.
+        ::
+
+            J = (N'g)' Var(N'g)^-1 (N'g)
+
+        where N'g holds the overidentifying restrictions. With efficient weights this
+        equals the usual n g'Wg. Unlike that form, it remains chi-square under sampling
+        weights, and when the weight matrix had to ignore the clusters.
         """
-        (bound, df), units = contrasts.shape, len(self.shares)
+        (n_weighted, df), units = contrasts.shape, len(self.shares)
         if not df:
             return 0.0, 0
         if (self.clusters.size if self.clusters else units) <= df + 1:
             return None, df
-        terms = self._terms * self.shares[:, None]
+        terms = self._restrictions * self.shares[:, None]
         terms = terms if self.clusters is None else self.clusters.sum(terms)
         values, vectors = np.linalg.eigh(terms.T @ terms)
-        kept = values > 1e-6 / units  # whitened, so about 1 / N or else zero
-        gaps = self.momcond_mean(params)[:bound] @ contrasts @ vectors[:, kept]
-        return float(np.sum(gaps**2 / values[kept])), int(kept.sum())
+        kept = values > 1e-6 / units  # each is about 1 / N, or else zero
+        means = self.momcond_mean(params)[:n_weighted] @ contrasts @ vectors[:, kept]
+        return float(np.sum(means**2 / values[kept])), int(kept.sum())

@@ -13,14 +13,15 @@ import numpy as np
 from ..linalg.groups import Groups
 from ..support.errors import IdentificationError
 from ..support.types import Array
-from .gmm import Solved, as_in_covariance
+from .gmm import GMMSolution, covariance_multipliers
 
 
-class Differentiable(Protocol):
-    """Moments with the derivatives that the influence needs.
+class DifferentiableMoments(Protocol):
+    """Moments with the derivatives that `robust_influence` needs.
 
-    A free condition (see `UnitGMM`) has a multiplier of zero, so `multipliers`,
-    `gradients` and `curvature` leave out those conditions and their parameters.
+    An exactly identifying condition (see `UnitGMM`) has a multiplier of zero. So
+    `multipliers`, `gradients` and `curvature` leave out those conditions and their
+    parameters.
     """
 
     def by_unit(self, params: Array) -> Array:
@@ -39,61 +40,94 @@ class Differentiable(Protocol):
 
 
 def robust_influence(
-    problem: Differentiable,
-    fit: Solved,
+    problem: DifferentiableMoments,
+    fit: GMMSolution,
     method: str,
     shares: Array,
     clusters: Groups | None,
     first: tuple[Array, Array],
 ) -> Array:
-    """Return the influence values, units by parameters, before the sampling weights.
+    """Return each unit's influence on the estimate, before the sampling weights.
 
-    `clusters` are those of the weight matrix. `first` is the first-step estimate with
-    its own influence values, which reach a two-step estimate through S.
+    Parameters
+    ----------
+    problem : DifferentiableMoments
+        The moments and their derivatives.
+    fit : GMMSolution
+        The estimate.
+    method : {"two-step", "iterated", "cue"}
+        How it was found, which decides where S was computed.
+    shares : ndarray
+        The sampling weights, scaled to sum to one.
+    clusters : Groups or None
+        The clusters of the weight matrix.
+    first : (ndarray, ndarray)
+        The first-step estimate and its influence values. Its error reaches a two-step
+        estimate through S.
+
+    Returns
+    -------
+    ndarray
+        A row for each unit and a column for each parameter.
     """
     params, covariance = fit.params, fit.linear.covariance
-    bound, size = covariance.bound, fit.linear.size
-    multipliers = covariance.weigh(shares @ fit.moments) if bound else np.zeros(0)
-    own = problem.gradients(params, multipliers)
+    n_weighted, size = covariance.n_weighted, fit.linear.size
+    multipliers = covariance.weigh(shares @ fit.moments) if n_weighted else np.zeros(0)
+    unit_gradients = problem.gradients(params, multipliers)
 
-    # S is formed at `at`, and `through` is the derivative of S lambda there.
-    at, centred, gradients = params, fit.moments, own
+    # S was computed at `at`, and `through_s` is the derivative of S lambda there.
+    at, centred, gradients = params, fit.moments, unit_gradients
     if method == "two-step":
         at = first[0]
         centred, gradients = problem.by_unit(at), problem.gradients(at, multipliers)
     centred = centred - shares @ centred
-    tilts = as_in_covariance(centred[:, :bound] @ multipliers, shares, clusters)
-    tilted = shares * (tilts - shares @ tilts)
-    paired = shares[:, None] * as_in_covariance(gradients, shares, clusters)
-    through = problem.jacobian(at, tilted)
-    through[:, :size] += centred.T @ paired
+    projections = covariance_multipliers(
+        centred[:, :n_weighted] @ multipliers, shares, clusters
+    )
+    projection_weights = shares * (projections - shares @ projections)
+    gradient_sums = shares[:, None] * covariance_multipliers(
+        gradients, shares, clusters
+    )
+    through_s = problem.jacobian(at, projection_weights)
+    through_s[:, :size] += centred.T @ gradient_sums
 
-    gaps, slope = fit.moments - centred * tilts[:, None], problem.jacobian(params)
-    if method == "cue":  # it also sets the derivative of lambda' S lambda against G
-        right = left = slope - through
-        gradients = own - shares @ own
-        own = own - gradients * tilts[:, None]
-        curvature = problem.curvature(params, multipliers, shares - tilted)
-        curvature -= gradients.T @ paired
+    residuals, jacobian = (
+        fit.moments - centred * projections[:, None],
+        problem.jacobian(params),
+    )
+    if method == "cue":  # its first-order condition also differentiates S
+        right = left = jacobian - through_s
+        gradients = unit_gradients - shares @ unit_gradients
+        unit_gradients = unit_gradients - gradients * projections[:, None]
+        curvature = problem.curvature(params, multipliers, shares - projection_weights)
+        curvature -= gradients.T @ gradient_sums
     else:
-        right, left = slope - through if method == "iterated" else slope, slope
+        right, left = (
+            jacobian - through_s if method == "iterated" else jacobian,
+            jacobian,
+        )
         curvature = problem.curvature(params, multipliers)
         if method == "two-step":
-            gaps -= first[1] @ through.T
+            residuals -= first[1] @ through_s.T
 
     # The changes in theta and lambda solve
-    #     right d(theta) - S d(lambda) = -gaps,  curvature d(theta) + left' d(lambda) = -own.
-    # The free conditions are left out, and then solved for their own parameters.
-    moved = np.hstack([right[:, :size], -covariance.matrix[:, :bound]])
-    system = np.vstack([moved[:bound], np.hstack([curvature, left[:bound, :size].T])])
+    #     right d(theta) - S d(lambda) = -residuals,
+    #     curvature d(theta) + left' d(lambda) = -unit_gradients.
+    # The exactly identifying conditions are solved afterwards, for their own parameters.
+    upper_rows = np.hstack([right[:, :size], -covariance.matrix[:, :n_weighted]])
+    system = np.vstack(
+        [upper_rows[:n_weighted], np.hstack([curvature, left[:n_weighted, :size].T])]
+    )
     try:
-        free = -np.linalg.inv(right[bound:, size:])
-        wanted = np.vstack([np.eye(size, len(system)), free @ moved[bound:]])
-        response = -np.linalg.solve(system.T, wanted.T)
+        exact_inverse = -np.linalg.inv(right[n_weighted:, size:])
+        selection = np.vstack(
+            [np.eye(size, len(system)), exact_inverse @ upper_rows[n_weighted:]]
+        )
+        response = -np.linalg.solve(system.T, selection.T)
     except np.linalg.LinAlgError as error:
         raise IdentificationError(
             "The GMM objective is flat at the estimate."
         ) from error
-    influence = np.hstack([gaps[:, :bound], own]) @ response
-    influence[:, size:] += gaps[:, bound:] @ free.T
+    influence = np.hstack([residuals[:, :n_weighted], unit_gradients]) @ response
+    influence[:, size:] += residuals[:, n_weighted:] @ exact_inverse.T
     return influence

@@ -1,4 +1,4 @@
-"""statsmodels' own GMM results, at an estimate that we have found."""
+"""Presenting one of our GMM estimates as statsmodels' own ``GMMResults``."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,15 +8,26 @@ import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 
 from ..panel.data import Panel
-from ..support.cautions import warn
+from ..support.cautions import caution, warn
+from ..support.errors import FewClustersWarning
 from ..support.types import Array
 
 
-class Refitted(NamedTuple):
-    """A solved GMM, in the parameters that are reported.
+@caution(FewClustersWarning)
+def too_few_clusters_for_j(restrictions: int) -> str:
+    """Hansen's J cannot be computed, because its covariance would be singular."""
+    return (
+        f"There are too few clusters to test {restrictions} restrictions, so J is NaN. "
+        "Use fewer instruments, or smaller clusters."
+    )
+
+
+class ReportedMoments(NamedTuple):
+    """The moments of a solved GMM, as functions of the parameters that are reported.
 
     `moments` and `jacobian` are as in `UnitGMM`, for the units of `panel`. `weights`
-    is the weight matrix. `j` is None if there are too few clusters to compute it.
+    is the weight matrix. `j` and `df` are Hansen's J and its degrees of freedom, and
+    `j` is None if there are too few clusters to compute it.
     """
 
     moments: Callable[[Array], Array]
@@ -28,13 +39,14 @@ class Refitted(NamedTuple):
 
 
 class ClusterGMM(GMM):
-    """A GMM with an observation for each cluster of units.
+    """A GMM with one observation for each cluster of units.
 
-    An observation's moments are its units' weighted sum, scaled so that their plain
-    mean is the weighted one. statsmodels' formulas then allow for both.
+    An observation's moments are the weighted sum of its units' moments, scaled so that
+    their plain mean is the weighted mean over units. statsmodels' formulas then allow
+    for both the sampling weights and the clusters.
     """
 
-    def __init__(self, system: Refitted, start: Array) -> None:
+    def __init__(self, system: ReportedMoments, start: Array) -> None:
         clusters, weights = system.panel.unit_clusters, system.panel.unit_weights
         super().__init__(
             np.zeros(clusters.size),
@@ -50,7 +62,7 @@ class ClusterGMM(GMM):
         self._size = len(system.weights)
 
     def start_weights(self, inv: bool = True) -> Array:
-        """Return an identity, of a size that counts conditions fitted exactly too."""
+        """Return the identity matrix, with a row for every condition."""
         return np.eye(self._size)
 
     def fitstart(self) -> Array:
@@ -66,7 +78,7 @@ class ClusterGMM(GMM):
         return self._jacobian(np.asarray(params))
 
     def calc_weightmatrix(self, moms: Array, *args: object, **kw: object) -> Array:
-        """Centre each moment first; the stock step takes off one grand mean."""
+        """Centre each moment at its own mean, since statsmodels subtracts one grand mean."""
         return super().calc_weightmatrix(moms - moms.mean(axis=0), *args, **kw)
 
 
@@ -79,8 +91,8 @@ class ClusterGMMResults(GMMResults):
     jval = 0.0
 
 
-def gmm_results(system: Refitted, params: pd.Series, cov: Array) -> GMMResults:
-    """Wrap an estimate, with its covariance and its J."""
+def gmm_results(system: ReportedMoments, params: pd.Series, cov: Array) -> GMMResults:
+    """Return statsmodels' GMM results with the given estimate, covariance and J."""
     model = ClusterGMM(system, params.to_numpy(copy=True))
     model.data.ynames, model.data.xnames = system.panel.outcome, list(params.index)
     results = ClusterGMMResults(
@@ -97,9 +109,6 @@ def gmm_results(system: Refitted, params: pd.Series, cov: Array) -> GMMResults:
     )
     results.cov_params_default = cov.copy()
     if system.j is None:
-        warn(
-            f"There are too few clusters to test {system.df} restrictions, so J is NaN. "
-            "Use fewer instruments, or smaller clusters."
-        )
+        warn(too_few_clusters_for_j(system.df))
     results.jval = np.nan if system.j is None else system.j
     return results

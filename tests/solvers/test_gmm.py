@@ -7,6 +7,7 @@ from statsmodels.sandbox.regression.gmm import GMM
 from statsmodels_panelte import IdentificationError
 from statsmodels_panelte.linalg.groups import Groups
 from statsmodels_panelte.solvers.gmm import METHODS, UnitGMM
+from statsmodels_panelte.solvers.gmm_minimiser import GaussNewton
 
 
 def draw(n=400, seed=0):
@@ -94,11 +95,21 @@ def test_iterated_and_cue_match_stock(method):
     assert_allclose(fit.j / (1 + fit.j / 400), j, 1e-5)
 
 
-def test_the_stock_loop_runs_on_our_steps():
+@pytest.mark.parametrize("updates", [1, 2, 30])
+def test_our_loop_equals_the_stock_loop(updates):
     data = draw()
-    gmm = ours(*data)
-    looped, _ = gmm.fititer(np.zeros(2), maxiter=30, start_invweights=np.eye(4))
-    assert_allclose(looped, gmm.solve(looped, "iterated").params, 1e-6)
+    options = {"maxiter": updates, "start_invweights": np.eye(4)}
+    stock, weights = GMM.fititer(ours(*data), np.zeros(2), **options)
+    params, covariance = ours(*data).fititer(np.zeros(2), **options)
+    assert_allclose(params, stock, 1e-6)
+    assert_allclose(covariance.inverse(), weights, 1e-5)
+
+
+def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):
+    monkeypatch.setattr(GaussNewton, "max_steps", 1)
+    gmm = ours(*draw())
+    gmm.fitgmm(np.zeros(2), np.eye(4))
+    assert not gmm.converged
 
 
 @pytest.mark.parametrize("method", METHODS)

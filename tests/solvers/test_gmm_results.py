@@ -7,6 +7,7 @@ from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
+from statsmodels_panelte.solvers.gmm import UnitGMM
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
 
@@ -28,14 +29,15 @@ def crc(**options):
 
 
 @pytest.mark.parametrize("make", [hfe, crc])
-def test_the_estimate_comes_out_of_statsmodels_loop(make, monkeypatch):
-    stock, before = GMM.fititer, make().fit().params
+def test_the_estimate_comes_out_of_fititer(make, monkeypatch):
+    assert issubclass(UnitGMM, GMM)
+    loop, before = UnitGMM.fititer, make().fit().params
 
     def nudged(*args, **kwargs):
-        params, weights = stock(*args, **kwargs)
+        params, weights = loop(*args, **kwargs)
         return params * 1.01, weights
 
-    monkeypatch.setattr(GMM, "fititer", nudged)
+    monkeypatch.setattr(UnitGMM, "fititer", nudged)
     assert make().fit().params.iloc[1] == pytest.approx(1.01 * before.iloc[1])
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from ...inference.estimate import Description, Estimate
 from ...inference.influence import Influence
 from ...panel.data import Panel
-from ...solvers.gmm import Solved, UnitGMM
+from ...solvers.gmm import GMMSolution, UnitGMM
 from ...solvers.gmm_influence import robust_influence
-from ...solvers.gmm_results import Refitted
+from ...solvers.gmm_results import ReportedMoments
 from ...support.errors import IdentificationError, listing
 from ...support.parallel import progress
 from ...support.types import Array
@@ -48,7 +48,7 @@ def _gamma_test(problem: Problem, panel: Panel) -> AndersonRubin:
 
 def _solve(
     problem: Problem, panel: Panel, method: str, advance: Callable[[], object]
-) -> Solved:
+) -> GMMSolution:
     """Take section 3.1's closed form as the first step of efficient GMM."""
     cautions.require_enough_units(problem, panel)
     first = first_step(problem.moments, problem.sums, problem.options)
@@ -58,8 +58,8 @@ def _solve(
         panel.unit_weights,
         None if panel.clusters is None else panel.unit_clusters,
         mean=problem.mean,
-        free=problem.moments.effects,
-        noise=_NOISE,
+        n_exact=problem.moments.effects,
+        variance_floor=_NOISE,
     )
     try:
         return gmm.solve(first.vector()[problem.free], method, advance)
@@ -72,7 +72,9 @@ def _solve(
         ) from error
 
 
-def _robust_scores(problem: Problem, panel: Panel, fit: Solved, method: str) -> Array:
+def _robust_scores(
+    problem: Problem, panel: Panel, fit: GMMSolution, method: str
+) -> Array:
     """Return the influence values that allow for moments that do not hold."""
     parts = problem.moments, problem.sums, problem.options
     theta = first_step(*parts)
@@ -149,7 +151,7 @@ def heterogeneous_estimate(
     )
 
 
-def refitted(panel: Panel, options: Options, method: str) -> Refitted:
+def reported_moments(panel: Panel, options: Options, method: str) -> ReportedMoments:
     """Solve again, and give the moments as functions of the reported parameters."""
     with progress(None, "hfe steps") as bar:
         problem = Problem(build_design(panel, options), options, "all")
@@ -160,7 +162,7 @@ def refitted(panel: Panel, options: Options, method: str) -> Refitted:
         change = problem.reported_changes(params, np.eye(len(params)))
         return np.linalg.solve(change.T, problem.jacobian(params).T).T
 
-    return Refitted(
+    return ReportedMoments(
         moments=lambda reported: problem.by_unit(problem.standardised(reported)),
         jacobian=jacobian,
         panel=panel,

@@ -23,7 +23,7 @@ from ...support.types import Array
 from . import plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
 from .conditioning import build_design
-from .estimator import refitted
+from .estimator import reported_moments
 from .moments import POPULATIONS
 from .records import HeterogeneousStats, from_version_1
 
@@ -58,7 +58,9 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         section 3.2 on the standardised data.
         """
         fit = self._current()
-        system = refitted(fit._panel, self.model._restrictions, self._stats.method)
+        system = reported_moments(
+            fit._panel, self.model._restrictions, self._stats.method
+        )
         return gmm_results(system, self.params, self.cov_params_default)
 
     @property

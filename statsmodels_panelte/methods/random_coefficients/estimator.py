@@ -10,8 +10,8 @@ from ...inference.estimate import Description, Estimate, Sample
 from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...reporting.drawing import period_label
-from ...solvers.gmm import Solved
-from ...solvers.gmm_results import Refitted
+from ...solvers.gmm import GMMSolution
+from ...solvers.gmm_results import ReportedMoments
 from ...support.types import Array
 from . import bandwidths, cautions
 from .common_step import stayer_step, within_step
@@ -114,7 +114,7 @@ class Fit(NamedTuple):
     """The solved moments, with the bandwidth as `choose_bandwidth` gives it."""
 
     system: StackedMoments
-    solved: Solved
+    solved: GMMSolution
     bandwidth: tuple[float, str, pd.Series | None]
     warnings: list[str]
 
@@ -206,7 +206,7 @@ def average_effects(
     )
 
 
-def refitted(panel: Panel, options: SlopeOptions) -> Refitted:
+def reported_moments(panel: Panel, options: SlopeOptions) -> ReportedMoments:
     """Solve again, and give one condition for each reported parameter.
 
     They are the combinations of the stacked moments that the other unknowns, such as
@@ -223,4 +223,4 @@ def refitted(panel: Panel, options: SlopeOptions) -> Refitted:
         return system.moments(theta) @ combinations.T
 
     eye = np.eye(len(params))
-    return Refitted(moments, lambda _: -eye, system.design.panel, eye)
+    return ReportedMoments(moments, lambda _: -eye, system.design.panel, eye)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...solvers.gmm import Solved, UnitGMM
+from ...solvers.gmm import GMMSolution, UnitGMM
 from ...support.types import Array
 from .common_step import CommonStep
 from .matrices import Design
@@ -42,10 +42,10 @@ class StackedMoments:
                 slope[self.k + j, : self.k] = -xi @ self.step.to_delta
         return slope
 
-    def solve(self) -> Solved:
+    def solve(self) -> GMMSolution:
         """Run the GMM from the closed form, which it keeps unless rounding spoilt it."""
         weights, start = self.design.panel.unit_weights, self.closed_form
-        return UnitGMM(self.moments, self.jacobian, weights, free=len(start)).solve(
+        return UnitGMM(self.moments, self.jacobian, weights, n_exact=len(start)).solve(
             start
         )
 

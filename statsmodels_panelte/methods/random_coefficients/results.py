@@ -26,7 +26,7 @@ from . import plots
 from .bandwidths import further_bandwidths
 from .cross_validation import cv_curve
 from .derivatives import At, Derivatives
-from .estimator import average_effects, design_for, refitted
+from .estimator import average_effects, design_for, reported_moments
 from .options import SlopeOptions, read_grid
 from .records import SlopeDetails, SlopeStats, from_version_1
 from .stayers import check_bounded, effect_bounds, extra_trends
@@ -86,7 +86,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         the clusters that were given to ``fit``. It is exactly identified, so its J is
         zero and has no p-value.
         """
-        system = refitted(self._current()._panel, self._settings)
+        system = reported_moments(self._current()._panel, self._settings)
         return gmm_results(system, self.params, self.cov_params_default)
 
     def effects(

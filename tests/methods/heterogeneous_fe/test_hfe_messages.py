@@ -108,7 +108,7 @@ def test_fewer_clusters_than_moments(data):
 
 
 def test_no_convergence(data, monkeypatch):
-    monkeypatch.setattr("statsmodels_panelte.solvers.gmm._UPDATES", 1)
+    monkeypatch.setattr("statsmodels_panelte.solvers.gmm._MAX_UPDATES", 1)
     res, text = warned(pte.hfe(FORMULA, data), method="iterated")
     assert "did not converge" in text
     assert not res.converged
