@@ -2,15 +2,17 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from ..linalg.groups import Groups
+from ..support.cautions import Caution
 from ..support.errors import PanelDataError, listing, show
 from ..support.storage import Stored
 from ..support.types import Array
+from . import cautions
 from .ids import Factor, read_ids
 from .period_codes import against_rivals
 from .period_labels import (
@@ -62,7 +64,7 @@ class Calendar:
         Whether consecutive periods are equally far apart.
     reading : Reading or None
         The periods' positions in time.
-    doubt : str or None
+    order_warning : Caution or None
         Why the order, although there is one, may not be that of time.
     steps : ndarray or None
         On another frame's timeline, each period's count from its start, or NaN.
@@ -72,7 +74,7 @@ class Calendar:
     disorder: str | None = None
     even: bool = True
     reading: Reading | None = None
-    doubt: str | None = None
+    order_warning: Caution | None = None
     steps: Array | None = None
 
     @property
@@ -119,14 +121,13 @@ class Calendar:
         spelled += ["..."] * (len(levels) > 4) + [show(levels[-1])] * (len(levels) > 3)
         return f"The periods of {self.periods.name!r} run {', '.join(spelled)}."
 
-    def spacing_warning(self) -> str | None:
+    def spacing_warning(self) -> Caution | None:
         """Say what a lag means when the periods are unevenly spaced."""
         if self.even:
             return None
-        return (
-            f"The periods in {self.periods.name!r} are unevenly spaced "
-            f"({listing(self.periods.levels)}). A lag is the previous period that "
-            "occurs in the data; add rows for absent periods to make them gaps."
+        periods = self.periods
+        return cautions.uneven_periods(
+            periods.name, periods.levels[:6].tolist(), periods.size
         )
 
 
@@ -160,10 +161,8 @@ def _reordered(periods: Factor, reading: Reading) -> Calendar:
     reading = reading._replace(scales=[scale[first] for scale in reading.scales])
     calendar = Calendar(ordered, even=reading.even, reading=reading)
     if reading.contested:
-        calendar.doubt = (
-            f"The periods in {periods.name!r} are in the order of their numbers "
-            f"({listing(ordered.levels, 4)}), but could be dates in another order. If "
-            "they are, convert them with pd.to_datetime(..., format=...)."
+        calendar.order_warning = cautions.periods_may_be_dates(
+            periods.name, ordered.levels[:4].tolist(), ordered.size
         )
     return calendar
 
@@ -227,18 +226,17 @@ def _declared(periods: Factor, categories: pd.Index) -> Calendar:
         months = month_numbers(periods.levels.tolist())
         spelled = None if months is None else Reading([months])
     found = spelled and _reordered(periods, spelled)
-    order = (
-        f"The periods in {periods.name!r} follow its categories ({listing(labels, 4)})"
+    out_of_order = partial(
+        cautions.period_categories_out_of_order, periods.name, labels[:4], len(labels)
     )
-    cure = "If that is not their order in time, set it with .cat.reorder_categories()."
     if not found or found.disorder:
         coded = all(re.match(r"\W*\d\W+[^\W\d]", str(label)) for label in labels)
         if text and by_default and not coded:
-            declared.doubt = f"{order}, which are in alphabetical order. {cure}"
+            declared.order_warning = out_of_order(alphabetical=True)
         return declared
     if by_default or found.periods.levels.equals(declared.periods.levels):
         return found
-    declared.doubt = f"{order}, although the labels spell another order. {cure}"
+    declared.order_warning = out_of_order(alphabetical=False)
     return declared
 
 
@@ -289,12 +287,19 @@ def place_on(known: Timeline, column: pd.Series, name: str) -> Calendar:
     steps = places.astype(float)
     if (new := places < 0).any():
         steps[new] = np.nan if known.disorder else _beyond(known, labels[new], column)
-    doubt = None
-    if np.isnan(steps).any():
-        doubt = (
-            f"{name!r} holds {listing(labels[np.isnan(steps)], 3)}, with no place among the "
-            f"fitted periods ({listing(known.levels, 3)}). Lags are missing there."
+    warning = None
+    if len(unplaced := labels[np.isnan(steps)]):
+        warning = cautions.periods_not_in_fitted_calendar(
+            name,
+            unplaced[:3].tolist(),
+            len(unplaced),
+            known.levels[:3].tolist(),
+            len(known.levels),
         )
     return replace(
-        own, disorder=known.disorder, even=known.even, doubt=doubt, steps=steps
+        own,
+        disorder=known.disorder,
+        even=known.even,
+        order_warning=warning,
+        steps=steps,
     )

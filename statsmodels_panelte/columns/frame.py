@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..support.errors import PanelDataError, show, suggestion
+from ..support.errors import (
+    PanelDataError,
+    UnknownNameError,
+    error_with_counts,
+    show,
+    suggestion,
+)
 from ..support.storage import Stored
 from ..support.types import Array, ColumnLike, FrameLike
 from .collect import collect, is_dask
@@ -149,7 +155,7 @@ class Frame(Stored):
     def __contains__(self, name: str) -> bool:
         return name in self.labels or name in self.level_names
 
-    def missing_column(self, name: str) -> PanelDataError:
+    def missing_column(self, name: str) -> UnknownNameError:
         """Build the error for a name that is not a column."""
         known = [*(self.unread or self.labels), *filter(None, self.level_names)]
         hint = suggestion(name, known)
@@ -157,7 +163,7 @@ class Frame(Stored):
             hint = f"Its only column is {show(known[0])}: read the file with sep=."
         elif any(label.startswith("Unnamed: ") for label in self.labels):
             hint += " If the file has a title above its header, read it with skiprows=."
-        return PanelDataError(f"Column {name!r} is not in the data. {hint}")
+        return UnknownNameError(f"Column {name!r} is not in the data.", hint)
 
     def __getitem__(self, name: str) -> pd.Series:
         """Return a column or an index level, labelled by row position."""
@@ -199,7 +205,7 @@ class Frame(Stored):
             given = np.asarray(given, dtype=object if isinstance(given, list) else None)
             given = given[:, 0] if given.shape[1:] == (1,) else given
         if given.shape != (len(self),):
-            raise PanelDataError(
+            raise error_with_counts(
                 f"`{role}` must be a column's name or have one value for each of the "
                 f"data's {len(self):,} rows, dropped ones included; got shape "
                 f"{given.shape}."

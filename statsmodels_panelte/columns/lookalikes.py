@@ -6,7 +6,8 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from ..support.errors import show
+from ..support.cautions import Caution
+from . import cautions
 
 _INVISIBLE = re.compile(
     "\x1b\\[[0-9;]*m|[\x01-\x08\x0e-\x1b\x7f-\x84\x86-\x9f\xad\u034f\u061c\u180e\u200b-\u200f"
@@ -29,20 +30,17 @@ def _plainly(levels: pd.Index) -> list[str]:
     return _POINT.sub(r"\1", _PADDING.sub("", text)).split("\0")
 
 
-def _close_numbers(name: str, levels: pd.Index) -> str | None:
+def _close_numbers(name: str, levels: pd.Index) -> Caution | None:
     numbers = np.sort(levels.to_numpy(dtype=float))
     close = np.diff(numbers) <= 1e-7 * np.abs(numbers[1:])
     close &= np.diff(numbers) < 1e-3 * np.ptp(numbers) / len(numbers) ** 2
     if not close.any():
         return None
     first, second = numbers[close.argmax() :][:2].tolist()
-    return (
-        f"Column {name!r} has values that differ only by rounding, such as {first!r} and "
-        f"{second!r}. They are kept apart; if they are the same, use .round(4)."
-    )
+    return cautions.ids_differ_by_rounding(name, first, second)
 
 
-def lookalikes(name: str, levels: pd.Index) -> str | None:
+def lookalikes(name: str, levels: pd.Index) -> Caution | None:
     """Describe two labels that look like one, or a label that looks like a gap."""
     if levels.dtype.kind in "biumM" or levels.nlevels > 1 or len(levels) < 2:
         return None
@@ -55,32 +53,18 @@ def lookalikes(name: str, levels: pd.Index) -> str | None:
         twins = levels[plain == plain[plain.duplicated()][0]]
         first, second = sorted(twins, key=lambda label: len(ascii(label)))[:2]
         text = pd.api.types.infer_dtype(levels) == "string"
-        if text and first.strip().lower() == second.strip().lower():
-            how, cure = "case or space", ".str.strip().str.lower()"
-        else:
-            how = "case or space, padding or type"
-            cure = f".replace({{{second!a}: {first!a}}}), and likewise any others"
-        return (
-            f"Column {name!r} has labels that differ only in {how}, such as {first!a} and "
-            f"{second!a}. They are kept apart; if they are the same, clean them with {cure}."
-        )
+        simple = text and first.strip().lower() == second.strip().lower()
+        return cautions.ids_differ_by_spelling(name, first, second, simple)
     if marks := distinct & _NO_ID:
-        mark = levels[spelled.index(min(marks))]
-        return (
-            f"Column {name!r} has the label {show(mark)}, which counts as a level of its "
-            f"own. If it means missing, read the file with na_values=[{mark!r}]."
-        )
+        return cautions.id_looks_missing(name, levels[spelled.index(min(marks))])
     return None
 
 
-def rounded_ids(name: str, column: pd.Series, levels: pd.Index) -> str | None:
+def rounded_ids(name: str, column: pd.Series, levels: pd.Index) -> Caution | None:
     """Describe ids in floating point that are too long for it to keep apart."""
     if column.dtype.kind != "f" or not len(levels):
         return None
     exact = 2 ** (24 if column.dtype.itemsize == 4 else 53)
     if (largest := max(abs(levels[0]), abs(levels[-1]))) <= exact:
         return None
-    return (
-        f"Column {name!r} holds ids such as {show(largest)} as {column.dtype}, which rounds "
-        "numbers so long: different ids may have merged. Store them as integers or text."
-    )
+    return cautions.ids_too_long_for_floats(name, largest, str(column.dtype))

@@ -1,6 +1,5 @@
 """Deciding what a column holds: numbers, a yes/no flag, or categories."""
 
-import keyword
 import re
 from collections.abc import Iterable
 from typing import Protocol
@@ -8,9 +7,12 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from ..support.cautions import Caution
 from ..support.errors import PanelDataError, listing, show
 from ..support.types import Array
+from . import cautions
 from .answers import answers, ordered_pair, sounds_reversed
+from .names import written
 
 #: Up to so many numbers may well be meant as categories.
 _FEW = 20
@@ -25,17 +27,7 @@ class Remarks(Protocol):
     """Where to say how a column was read."""
 
     notes: list[str]
-    warnings: list[str]
-
-
-def quote(name: str) -> str:
-    """Spell a column's name for use in a formula."""
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
-
-
-def written(name: str) -> str:
-    """Spell a column's name, or an expression as it stands, inside a formula."""
-    return name if re.fullmatch(r"[\w.]+\(.*\)", name) else quote(name)
+    warnings: list[Caution]
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -188,19 +180,17 @@ def remark_on(
         if all(isinstance(value, bool) for value in values):
             return
         ones, zeros = (sorted(values[numbers == k], key=str) for k in (1, 0))
-        parts = [f"{k} for {listing(v, 3)}" for k, v in ((1, ones), (0, zeros)) if v]
-        text = f"{name!r} is read as {' and '.join(parts)}."
+        labels = {1: (ones[:3], len(ones)), 0: (zeros[:3], len(zeros))}
         if ones and zeros and (doubtful or sounds_reversed(ones[0], zeros[0])):
-            cure = f"I({written(name)} == {zeros[0]!r})"
-            remarks.warnings.append(f"{text} For the reverse, write {cure}.")
+            remarks.warnings.append(
+                cautions.binary_coding_may_be_reversed(name, labels)
+            )
         else:
-            remarks.notes.append(text)
+            remarks.notes.append(cautions.coding_sentence(name, labels))
+    elif doubtful and len(values) > _FEW:
+        remarks.notes.append(str(cautions.categorical_read_as_numbers(name)))
     elif doubtful:
-        (remarks.notes if len(values) > _FEW else remarks.warnings).append(
-            f"{name!r} is an ordered categorical of numbers, as a Stata column with value "
-            f"labels is, and is read as numbers. For dummies, write C({written(name)}); to "
-            "confirm numbers, convert it with .astype(float)."
-        )
+        remarks.warnings.append(cautions.categorical_read_as_numbers(name))
     elif any(isinstance(value, str) for value in values[:_FEW]):
         remarks.notes.append(f"{name!r} is text, and is read as numbers.")
 
@@ -248,11 +238,7 @@ def as_values(
         numbers = _text_as_numbers(values, name, flags)
     if numbers is None:
         if remarks is not None and declared and _bins(column):
-            remarks.warnings.append(
-                f"{name!r} is an ordered categorical of numbers, as a Stata column with "
-                "value labels is, and becomes dummies. For numbers, convert it with "
-                f".astype(float); to confirm dummies, write C({written(name)})."
-            )
+            remarks.warnings.append(cautions.categorical_read_as_dummies(name))
         return as_labels(column, name)
     if remarks is not None:
         doubtful = declared and dummies and len(values) > 2

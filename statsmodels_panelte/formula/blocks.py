@@ -17,6 +17,7 @@ from ..support.errors import PanelDataError, listing, show
 from ..support.parallel import in_threads
 from ..support.storage import Stored
 from ..support.types import Array, State
+from .cautions import event_times_without_rows
 from .compiler import Compiler
 from .context import Context
 from .dummies import (
@@ -325,10 +326,7 @@ class Part:
             ]
         empty = [name for t, name, column in columns if events[t] and not column.any()]
         if empty:
-            self.warnings.append(
-                f"No row in use is at {listing(empty)}, so event() leaves "
-                f"{'it' if len(empty) == 1 else 'them'} out. Narrow the window."
-            )
+            self.warnings.append(event_times_without_rows(empty[:6], len(empty)))
         return [column for column in columns if column[1] not in empty]
 
     def block_with_gaps(self, rows: Array) -> Block:

@@ -11,11 +11,18 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.transforms.contrasts import TreatmentContrasts
 
-from ..support.errors import PanelDataError, is_unknown_name, show
+from ..support.errors import (
+    PanelDataError,
+    UnknownNameError,
+    error_with_counts,
+    reworded,
+    show,
+)
 from ..support.options import integer
+from .cautions import term_depends_on_row_order
 from .context import Context
 from .dialects import translation
-from .events import IRREGULAR, event_times, window
+from .events import EVENT_COUNTS, event_times, window
 from .expressions import Expression, run_code
 from .limits import MAX_CELLS
 from .operators import OPERATORS
@@ -62,11 +69,9 @@ class Compiler:
             try:
                 expression = self._compile(atom.text, syntax_tree(atom), None)
                 expression.reference = self._reference(atom)
-            except PanelDataError as error:
-                advice = translation(atom.text, self.source.frame.__contains__)
-                if advice and is_unknown_name(error):
-                    cause = re.split(" Choose from| Define or", str(error))[0]
-                    raise PanelDataError(f"{cause} {advice}") from None
+            except UnknownNameError as error:
+                if advice := translation(atom.text, self.source.frame.__contains__):
+                    raise UnknownNameError(error.problem, advice) from None
                 raise
             except RecursionError as error:
                 raise PanelDataError(
@@ -107,7 +112,7 @@ class Compiler:
                 "periods, as in lags(x, 1, 4) or event(d, -5, 4, ref=-1)."
             ) from error
         except PanelDataError as error:
-            raise PanelDataError(f"Cannot evaluate {atom.text!r}: {error}") from error
+            raise reworded(error, f"Cannot evaluate {atom.text!r}: {error}") from error
 
     def _lags(self, text: str, x: ast.expr, /, first: int, last: int) -> list[Atom]:
         first = integer("first", first)
@@ -119,13 +124,13 @@ class Compiler:
         event = window(_spelled(d).strip("`"), *args, **kw)
         self._check_reach(text, event.last - event.first)
         inner = self._compile(event.variable, d, None)
-        since, _, irregular = event_times(
+        since, _, counts = event_times(
             self.source.units(text),
             self.source.sequence(text),
             self._whole(inner).rename(inner.text),
         )
-        self.source.warnings.extend(irregular.warnings(inner.text))
-        self.state.setdefault(IRREGULAR, {})[inner.text] = tuple(irregular)
+        self.source.warnings.extend(counts.cautions(inner.text))
+        self.state.setdefault(EVENT_COUNTS, {})[inner.text] = tuple(counts)
         binned = since.clip(event.first, event.last)
         binned[since == -np.inf] = event.reference[0]
         inputs = {"_input0": (event.variable, pd.Series(binned))}
@@ -141,7 +146,7 @@ class Compiler:
     def _check_reach(self, text: str, span: int) -> None:
         rows = len(self.source.frame)
         if span >= MAX_TERMS or span * rows > MAX_CELLS:
-            raise PanelDataError(
+            raise error_with_counts(
                 f"{span + 1:,} columns of {rows:,} rows are past the limits of "
                 f"{MAX_TERMS:,} terms and {MAX_CELLS:,} cells. Narrow the window."
             )
@@ -161,14 +166,11 @@ class Compiler:
     ) -> Expression:
         expression = Expression(text, remarks=self.source)
         nodes = list(ast.walk(tree))
+        functions = set(map(called, nodes))
         if (
-            along := _ALONG_ROWS.intersection(functions := set(map(called, nodes)))
-        ) and ("groupby" not in functions):
-            self.source.warnings.append(
-                f"In {text!r}, {min(along)}() runs down the frame's rows and across units, so "
-                "it depends on their order. Use lag() or lagsum(), or make the column first: "
-                "sort by period, and group by unit."
-            )
+            along := _ALONG_ROWS.intersection(functions)
+        ) and "groupby" not in functions:
+            self.source.warnings.append(term_depends_on_row_order(text, min(along)))
         bound = {*own, *(node.arg for node in nodes if isinstance(node, ast.arg))}
         bound |= {
             node.id
@@ -274,9 +276,9 @@ class Compiler:
                 f"{into.text!r}. Write it as a term of its own, or in a product with ':'."
             )
         if is_call and value is None:
-            raise PanelDataError(
-                f"{into.text!r} calls {name!r}, which is not defined. Define or import "
-                "it before the model is made, or pass it in eval_env=."
+            raise UnknownNameError(
+                f"{into.text!r} calls {name!r}, which is not defined.",
+                "Define or import it before the model is made, or pass it in eval_env=.",
             )
         module = isinstance(value, ModuleType) and isinstance(parent, ast.Attribute)
         per_row = isinstance(value, pd.Series | np.ndarray) and value.shape == (

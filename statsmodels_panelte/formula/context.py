@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from ..columns.frame import Frame
 from ..columns.ids import Factor
+from ..support.cautions import Caution
 from .operators import Cells
 from .scope import Scope
 
@@ -14,7 +15,7 @@ class Context(Protocol):
 
     frame: Frame
     scope: Scope
-    warnings: list[str]
+    warnings: list[Caution]
     notes: list[str]
     states: Mapping[str, Any]
 

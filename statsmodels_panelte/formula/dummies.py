@@ -9,7 +9,7 @@ from formulaic import FactorValues, Formula, ModelSpec
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from ..support.errors import PanelDataError, listing, show
+from ..support.errors import PanelDataError, error_with_counts, listing, show
 from ..support.parallel import parses_code
 from ..support.types import Array
 from .parsing import ONE, Atom, Term
@@ -72,7 +72,7 @@ def checked_table(atom: Atom, value: Any, count: int) -> Array:
             "Build it from the data's columns, by their names."
         )
     if table.dtype.kind == "f" and (infinite := np.isinf(table)).any():
-        raise PanelDataError(
+        raise error_with_counts(
             f"{atom.text!r} is infinite ({table[infinite][0]}) in "
             f"{infinite.any(axis=1).sum():,} of the rows, as after the log of zero "
             "or a division by zero. Correct those rows, or leave them out with subset=."

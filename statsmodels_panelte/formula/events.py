@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
-from ..columns.values import as_numbers, written
-from ..support.errors import PanelDataError, counted, listing, show
+from ..columns.names import written
+from ..columns.values import as_numbers
+from ..support.cautions import Caution
+from ..support.errors import PanelDataError, listing, show
 from ..support.options import integer
 from ..support.types import Array
+from .cautions import event_start_not_observed, event_treatment_reverses
 
 #: The start, and so the event time, of a unit that is never treated.
 NEVER = np.inf
-#: Where a recipe's state holds, by variable, the fields of an `Irregular`.
-IRREGULAR = "(irregular)"
+#: Where a recipe's state holds, by variable, the fields of an `EventCounts`.
+EVENT_COUNTS = "(irregular)"
 SHOWN = 3
 
 
@@ -42,41 +45,37 @@ class Event(NamedTuple):
         return [k for k in range(self.first, self.last + 1) if k not in self.reference]
 
 
-class Irregular(NamedTuple):
-    """What is doubtful in the event times, in counts that partitions can add up.
+class EventCounts(NamedTuple):
+    """The counts behind the cautions about ``event()``, which partitions can add up.
 
     Attributes
     ----------
-    unseen : int
-        The units that lack the period before their start.
-    ended : int
-        The units whose treatment returns to 0.
-    lasting : int
-        The treated rows after a start. Without any, the variable only marks the event.
+    unobserved_starts : int
+        The number of units that have no row in the period before their first treatment.
+    reversals : int
+        The number of units whose treatment returns to 0.
+    later_rows : int
+        The number of treated rows after the first treated period. If there are none, the
+        variable only marks the date of the event, and its return to 0 is no reversal.
     labels : list
-        The first few of the `unseen` units.
+        The first few of the units with an unobserved start.
     """
 
-    unseen: int
-    ended: int
-    lasting: int
+    unobserved_starts: int
+    reversals: int
+    later_rows: int
     labels: list[object]
 
-    def warnings(self, variable: str) -> list[str]:
-        """Word the doubts."""
-        more = f" and {self.unseen - SHOWN} more" * (self.unseen > SHOWN)
-        unseen = (
-            f"In {counted(self.unseen, 'unit')} ({listing(self.labels)}{more}), "
-            f"the period before {variable!r} is first 1 is not seen, so treatment may have "
-            "begun earlier than event() counts. Leave them out with subset=."
-        )
-        ended = (
-            f"{variable!r} returns to 0 in {counted(self.ended, 'unit')}, but event() "
-            "keeps counting from the first 1. wfe with leads= allows for reversals."
-        )
-        return [unseen] * bool(self.unseen) + [ended] * bool(
-            self.ended and self.lasting
-        )
+    def cautions(self, variable: str) -> list[Caution]:
+        """Return the cautions that these counts call for."""
+        found = []
+        if self.unobserved_starts:
+            found.append(
+                event_start_not_observed(variable, self.unobserved_starts, self.labels)
+            )
+        if self.reversals and self.later_rows:
+            found.append(event_treatment_reverses(variable, self.reversals))
+        return found
 
 
 def window(variable: str, first: int, last: int, ref: Any = -1) -> Event:
@@ -104,7 +103,7 @@ def _starts(unit: Factor, periods: Array, treated: Array) -> Array:
 
 def event_times(
     unit: Factor, time: Factor, d: pd.Series
-) -> tuple[Array, Array, Irregular]:
+) -> tuple[Array, Array, EventCounts]:
     """Return each row's event time, each unit's start, and what is doubtful in them.
 
     The event time is NaN where the unit, the period or `d` is missing, and minus
@@ -131,10 +130,10 @@ def event_times(
         )
     since = np.where(known, periods - starts[unit.codes], np.nan)
     unseen = np.isfinite(starts) & ~unit.any(np.flatnonzero(since == -1))
-    irregular = Irregular(
+    counts = EventCounts(
         int(unseen.sum()),
         int(unit.any(np.flatnonzero((since >= 0) & ~treated)).sum()),
         int(np.count_nonzero(since[treated] > 0)),
         unit.levels[np.flatnonzero(unseen)[:SHOWN]].tolist(),
     )
-    return since, starts, irregular
+    return since, starts, counts

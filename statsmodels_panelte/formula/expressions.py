@@ -16,7 +16,7 @@ from formulaic import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..columns.values import Remarks, as_values
-from ..support.errors import PanelDataError, show
+from ..support.errors import PanelDataError, UnknownNameError, reworded, show
 from ..support.parallel import parses_code
 from ..support.types import Array
 from .dialects import translation
@@ -126,12 +126,13 @@ def run_code(text: str, code: str, names: dict[str, Any], state: dict[str, Any])
         with np.errstate(all="ignore"):
             return stateful_eval(code, names, None, state, None)
     except PanelDataError as error:
-        raise PanelDataError(f"Cannot evaluate {text!r}: {error}") from error
+        raise reworded(error, f"Cannot evaluate {text!r}: {error}") from error
     except Exception as error:  # the user's own code may raise anything
         advice = (
             translation(text) or "Check its arguments, and the types of its columns."
         )
-        raise PanelDataError(
+        category = UnknownNameError if isinstance(error, NameError) else PanelDataError
+        raise category(
             f"Cannot evaluate {text!r} ({type(error).__name__}: {error}). {advice}"
             + " For a power, write **." * ("^" in text)
         ) from error

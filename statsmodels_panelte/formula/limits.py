@@ -1,7 +1,7 @@
 """How large a design may be."""
 
 from ..columns.collect import free_memory
-from ..support.errors import PanelDataError
+from ..support.errors import error_with_counts
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 1_000_000_000
@@ -19,7 +19,7 @@ def check_size(rows: int, columns: int, widest: str, dummies: bool = False) -> N
         bound = f"building it takes thrice that, and the limit is the free {free / 1e9:.1f} GB"
     else:
         return
-    raise PanelDataError(
+    raise error_with_counts(
         f"The design would have {columns:,} columns and {rows:,} rows "
         f"({8e-9 * cells:.1f} GB), most of them from {widest!r}; {bound}. If that is an "
         "id, move it behind the bar as a fixed effect: 'y ~ d | id'."

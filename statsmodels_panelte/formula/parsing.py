@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from formulaic import Formula
 from formulaic.parser import DefaultFormulaParser, types
 
-from ..columns.values import quote
+from ..columns.names import quote
 from ..support.errors import PanelDataError, show
 from ..support.parallel import parses_code
 from ..support.storage import Stored

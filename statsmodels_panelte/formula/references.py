@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
+from ..support.cautions import Caution
 from ..support.types import Array
+from .cautions import reference_level_estimated
 from .dummies import Column, encode, is_categorical, key, plain
 from .parsing import Atom, Term
 
@@ -35,7 +37,7 @@ class Coding:
     count: int
     references: dict[Atom, tuple[Any, ...]]
     absorbed: Absorbed | None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def _codes(self, atom: Atom) -> tuple[Array, pd.Index]:
@@ -96,11 +98,7 @@ class Coding:
                 left_out.add(name)
                 self.notes.append(f"{name!r} is the reference, and is left out.")
             elif self.absorbed:
-                self.warnings.append(
-                    f"{name!r} is estimated although you named its level as the reference, "
-                    "since nothing else in the model stands for it. For differences from "
-                    "that level, add the term without that factor."
-                )
+                self.warnings.append(reference_level_estimated(name))
         return [column for column in columns if column[1] not in left_out]
 
     def _kept_references(

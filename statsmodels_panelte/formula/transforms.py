@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from ..support.errors import PanelDataError
+from ..support.errors import error_with_counts
 from .limits import MAX_CELLS
 
 #: The largest value, or length, of each argument that sets a basis's width.
@@ -24,7 +24,7 @@ def _limited(transform: Callable[..., Any]) -> Callable[..., Any]:
             if name in _LIMITS and value is not None:
                 width = len(value) if np.ndim(value) else value
                 if width > _LIMITS[name] or width * len(data) > MAX_CELLS:
-                    raise PanelDataError(
+                    raise error_with_counts(
                         f"{name} = {width:,} on {len(data):,} rows is past the limits of "
                         f"{_LIMITS[name]:,} and of {MAX_CELLS:,} cells. Lower it."
                     )

@@ -1,124 +1,87 @@
-"""SampleCounts that the formula or the index does not say what the user meant."""
+"""Cautions about the unit and time index, the treatment, and units that are left out.
 
-import re
+Where a caution has both `labels` and a `count`, the labels are the first few of that many.
+"""
 
-import numpy as np
-
-from ..columns.ids import Factor
-from ..formula.blocks import Part
-from ..formula.parsing import PanelFormula, split
-from ..support.errors import IdentificationError
-from ..support.types import Array
-from .data import Panel
-from .deferred import DeferredCheck
-from .period_column import name_says, values_say
-
-_AFTER = re.compile(r"post|after", re.IGNORECASE)
+from ..columns.names import quote
+from ..support.cautions import Cure, caution
+from ..support.errors import PanelDataWarning, counted, listing, show
 
 
-def swapped_index(unit: Factor | None, time: Factor | None) -> DeferredCheck | None:
-    """Warn of a unit that looks more like a period than the period does."""
-    if not unit or not time:
-        return None
-    period = unit.name
-    if unit.levels.nlevels > 1:  # as in '| state:year + firm'
-        period = max(unit.name.split(":"), key=name_says)
-        swapped = name_says(period) > 0 > name_says(time.name)
-    else:
-        # Arrays and index levels without names are called after their roles.
-        named = (unit.name.strip("()"), time.name.strip("()")) != ("unit", "time")
-        first, second = (
-            named * name_says(own.name) + values_say(own.levels, max(60, other.size))
-            for own, other in ((unit, time), (time, unit))
-        )
-        swapped = first > max(second, 0) and (second <= 0 or name_says(time.name) < 1)
-    if not swapped:
-        return None
-    return DeferredCheck(
-        f"{unit.name!r} is taken as the unit and {time.name!r} as the period, but they "
-        f"look swapped: the unit comes first. If so, pass unit={time.name!r}, "
-        f"time={period!r}; with arrays, exchange the two."
+@caution(PanelDataWarning)
+def unit_and_time_swapped(unit: str, time: str, cure: Cure) -> str:
+    """The column taken as the unit looks like a period."""
+    return (
+        f"{unit!r} is taken as the unit and {time!r} as the period, but they look "
+        f"swapped: the unit comes first. If so, pass {cure}; with arrays, exchange the two."
     )
 
 
-def _is_binary(values: Array) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
+@caution(PanelDataWarning)
+def treatment_not_first(
+    first: str, intended: str, cure: Cure, absorbed: bool, refused: bool
+) -> str:
+    """A later term, such as ``treat:post``, looks like the treatment.
 
-
-def _constant_in(panel: Panel, values: Array) -> Factor | None:
-    """Return the unit or the period, if the values are constant within it."""
-    index = [panel.unit if panel.has_units else None, panel.time]
-    for factor in filter(None, index):
-        glance = factor.select(np.arange(min(len(values), 1_000)))
-        if not (glance.varies(values[:1_000]).any() or factor.varies(values).any()):
-            return factor
-    return None
-
-
-def _product_term(panel: Panel) -> int | None:
-    """Find the first later column that multiplies the first term by another."""
-    x, first = panel.x, panel.x.variables(0)
-    for j, term in enumerate(x.terms):
-        if term != x.terms[0] and first < x.variables(j):
-            return j
-    head = x.values[:: 1 + len(x.values) // 2_000, :6]  # a product made by hand
-    for j, k in np.ndindex(head.shape[1], head.shape[1]):
-        if 0 in (j, k) or not 0 < head[:, j].sum() < head[:, k].sum():
-            continue
-        if (head[:, j] == head[:, 0] * head[:, k]).all() and _is_binary(head[:, j]):
-            return j
-    return None
-
-
-def misplaced_treatment(
-    panel: Panel, part: Part, formula: PanelFormula, refuse: bool
-) -> DeferredCheck | None:
-    """Name the term to put first in a formula such as ``treat*post``.
-
-    It is an error if the effects absorb the first term, or if `refuse` is set.
+    If the fixed effects have `absorbed` the first term, or the method has `refused` the
+    formula, the sentence is that of an error.
     """
-    x = panel.x
-    if not x.names or (j := _product_term(panel)) is None or not _is_binary(panel.d):
-        return None
-    within = _constant_in(panel, panel.d)
-    absorbed = within is not None and within.name in [e.name for e in panel.effects]
-    timed = within is not None and within is panel.unit and panel.time is not None
-    timed = timed and panel.periods.name in x.variables(j)
-    factors = [
-        k
-        for k in range(1, min(len(x.names), 6))
-        if k != j and (x.values[:, j] == panel.d * x.values[:, k]).all()
-    ]
-    paired = within is not None and any(
-        _constant_in(panel, x.values[:, k]) not in (None, within) for k in factors
-    )
-    words = x.variables(j).union(*map(x.variables, factors)) - x.variables(0)
-    words |= x.variables(0) if factors and panel.time is None else set()
-    by_group = bool(factors) or not panel.has_units or within is not None
-    named = by_group and any(map(_AFTER.search, words)) and _is_binary(x.values[:, j])
-    if not (absorbed or timed or paired or named):
-        return None
     text = (
-        f"The first term, {x.terms[0]!r}, is taken as the treatment, but the effect "
-        f"asked for seems to be that of {x.terms[j]!r}."
+        f"The first term, {first!r}, is taken as the treatment, but the effect "
+        f"asked for seems to be that of {intended!r}."
     )
-    cure = _with_first(panel, part, formula, x.terms[j])
-    if absorbed or refuse:
-        cause = f" The effects absorb {x.terms[0]!r}: it has no movers." * absorbed
-        return DeferredCheck(
-            f"{text}{cause} Put it first: {cure!r}.", IdentificationError
+    if absorbed:
+        text += f" The effects absorb {first!r}: it has no movers."
+    advice = "Put it first" if absorbed or refused else "If so, put it first"
+    return f"{text} {advice}: {cure.options['formula']!r}."
+
+
+@caution(PanelDataWarning)
+def periods_differ_between_units(column: str, labels: list[object], count: int) -> str:
+    """The units do not share their periods, so few rows have a lag."""
+    return (
+        f"The periods in {column!r} differ between units, as fiscal year ends and "
+        f"interview dates do: it has {counted(count, 'value')} "
+        f"({listing(labels, total=count)}), and a unit is seldom seen in two that follow "
+        "one another. Use a period that all units share, such as the wave or .dt.year."
+    )
+
+
+@caution(PanelDataWarning)
+def periods_with_few_units(column: str, labels: list[object], count: int) -> str:
+    """Nearly all units skip some periods, which interrupts their lags."""
+    return (
+        f"Few units have a row at {column!r} = {listing(labels, total=count)}, so the "
+        "others have a gap there, which no lag crosses. If those are fiscal year ends or "
+        "data errors, use a period that all units share."
+    )
+
+
+@caution(PanelDataWarning)
+def units_lack_a_term(
+    term: str,
+    count: int,
+    total: int,
+    labels: list[object],
+    no_controls_left: bool = False,
+    treatment: str | None = None,
+) -> str:
+    """A term is missing in every row of `count` units out of `total`.
+
+    `treatment` is given if it is a comparison such as ``I(year >= first)``, and the missing
+    term is the date of first treatment in it.
+    """
+    more = f" and {count - len(labels):,} more" if count > len(labels) else ""
+    text = (
+        f"{term!r} is missing in every row of {counted(count, 'unit')} of "
+        f"{total:,} ({', '.join(map(show, labels))}{more}), so "
+        f"{'it does' if count == 1 else 'they do'} not count."
+    )
+    if no_controls_left:
+        text += " No unit that is left stays untreated."
+    if treatment:
+        text += (
+            " If missing means never treated, write the treatment as "
+            f"I({quote(term)}.notna() & {treatment.removeprefix('I')})."
         )
-    return DeferredCheck(f"{text} If so, put it first: {cure!r}.")
-
-
-def _with_first(panel: Panel, part: Part, formula: PanelFormula, first: str) -> str:
-    """Rewrite a formula with one term in front, and without those that are absorbed."""
-    x, terms = panel.x, {term.name: term.text for term in part.terms.terms}
-    kept = (
-        term
-        for j, term in enumerate(x.terms)
-        if all(effect.varies(x.values[:, j]).any() for effect in panel.effects)
-    )
-    regressors = " + ".join(terms[name] for name in dict.fromkeys([first, *kept]))
-    rest = split(split(formula.text, "~")[1], "|")[1:]
-    return " | ".join([f"{formula.outcome} ~ {regressors}", *rest])
+    return text

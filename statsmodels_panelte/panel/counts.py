@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..columns.ids import Factor
+from ..support.cautions import Caution
 from ..support.types import Array
 from .data import Panel
 from .losses import Losses, find_losses
@@ -44,9 +45,9 @@ class SampleCounts:
             np.dot(times, counts) if counts else None,
         )
 
-    def remarks(self, time: Factor | None) -> tuple[list[str], list[str]]:
+    def messages(self, time: Factor | None) -> tuple[list[Caution], list[str]]:
         """Return the warnings and the notes."""
-        warnings, notes = self.losses.remarks() if self.losses else ([], [])
+        warnings, notes = self.losses.messages() if self.losses else ([], [])
         if time and self.attendance is not None:
             warnings += stray_periods(time, self.attendance)
         return warnings, notes

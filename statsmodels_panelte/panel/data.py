@@ -10,6 +10,7 @@ from ..columns.ids import Factor
 from ..formula.blocks import Block
 from ..formula.operators import Cells
 from ..linalg.groups import Groups, ranges
+from ..support.cautions import Caution, from_sentences
 from ..support.storage import Stored
 from ..support.types import Array, State
 
@@ -50,6 +51,8 @@ class Panel(Stored):
         The regions of ``| state + region:year``, if the model asked for them.
     columns : dict of ndarray
         Further numbers that the model asked for, by their role, such as "offset".
+    warnings : list of Caution
+        The reasons to check how the data and the formula were read.
     notes : list of str
         How the data were read, in sentences that every summary prints.
     outcome_variables : frozenset of str
@@ -70,7 +73,7 @@ class Panel(Stored):
     weights: Array | None
     rows: Array
     dropped: dict[str, int] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
     has_units: bool = True
     clusters: Factor | None = None
     origin: Array | None = None
@@ -83,6 +86,8 @@ class Panel(Stored):
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
+        if version == 2:
+            return state | {"warnings": from_sentences(state["warnings"])}
         outcome = state["outcome"]
         known = {
             "outcome_variables": frozenset([outcome]),

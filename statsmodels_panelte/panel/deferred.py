@@ -1,23 +1,42 @@
-"""What holds of a frame only if it holds of every partition of it."""
+"""Checks whose outcome is known only when every partition of a Dask frame has been read.
+
+For example, a variable may be constant within the units of one partition and vary within
+those of another. So each partition records the checks that it fails, and the user hears
+only of those that all partitions fail.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ..support.cautions import Caution
+
 
 @dataclass(frozen=True)
 class DeferredCheck:
-    """A warning, or with an `error` a refusal, that rests on all the units."""
+    """A check that the rows read so far have failed.
 
-    text: str
+    Attributes
+    ----------
+    caution : Caution
+        What is wrong.
+    error : type, optional
+        The class of error to raise, if the fault is too serious for a warning.
+    """
+
+    caution: Caution
     error: type[ValueError] | None = field(default=None, compare=False)
 
-    def settled(self) -> str:
-        """Raise the refusal, or return the warning."""
+    def settle(self) -> Caution:
+        """Raise the error if there is one, and otherwise return the caution."""
         if self.error:
-            raise self.error(self.text)
-        return self.text
+            raise self.error(str(self.caution))
+        return self.caution
 
 
-def settle_common(parts: Sequence[list[DeferredCheck]]) -> list[str]:
-    """Settle the doubts that all partitions have."""
-    return [doubt.settled() for doubt in parts[0] if all(doubt in own for own in parts)]
+def settle_common(partitions: Sequence[Sequence[DeferredCheck]]) -> list[Caution]:
+    """Raise, or return as cautions, the checks that every partition has failed."""
+    return [
+        check.settle()
+        for check in partitions[0]
+        if all(check in failed for failed in partitions)
+    ]

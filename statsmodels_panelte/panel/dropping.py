@@ -6,11 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..formula.blocks import Part, check_settles
-from ..support.errors import (
-    PanelDataError,
-    counted,
-    show,
-)
+from ..support.errors import PanelDataError, counted, error_with_counts, show
 from ..support.types import Array
 from .source import Source
 
@@ -32,7 +28,7 @@ class RowFilter:
             self.dropped[reason] = self.dropped.get(reason, 0) + count
         if not self.kept.any():
             causes = "; ".join(f"{n:,} {why}" for why, n in self.dropped.items())
-            raise PanelDataError(
+            raise error_with_counts(
                 f"No rows are left ({causes}). Check those columns and subset=, "
                 "and that no lag is longer than the panel."
                 + "".join(f" {w}" for w in dict.fromkeys(self.source.warnings))
@@ -41,7 +37,7 @@ class RowFilter:
     def missing(self, name: str, mask: Array) -> None:
         """Drop the rows that lack `name`, or refuse them under ``missing="raise"``."""
         if self.source.missing == "raise" and (gaps := mask & self.kept).any():
-            raise PanelDataError(
+            raise error_with_counts(
                 f"{name!r} is missing in {counted(gaps.sum(), 'row')}, first at index "
                 f"{show(self.source.frame.index[gaps.argmax()])}. Fill or remove "
                 "them, or pass missing='drop'."
@@ -77,7 +73,7 @@ def drop_by_numbers(
     for name, values in numbers:
         row_filter.missing(name, np.isnan(values))
         if (infinite := row_filter.kept & np.isinf(values)).any():
-            raise PanelDataError(
+            raise error_with_counts(
                 f"{name!r} is infinite in {counted(infinite.sum(), 'row')}. Correct "
                 "those rows, or leave them out with subset=."
             )

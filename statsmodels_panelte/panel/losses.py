@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..columns.ids import Factor
-from ..columns.values import quote
-from ..support.errors import counted, show
+from ..support.cautions import Caution
 from ..support.types import Array
+from .cautions import units_lack_a_term
 from .data import Panel
 from .source import Source
 
@@ -30,14 +30,14 @@ class Loss:
         short for a lag, as some are in most panels.
     labels : list
         The first few.
-    cure : str
-        What to write instead, if the term is the start of treatment.
+    treatment : str, optional
+        The treatment, if it compares the period with this term, as ``I(year >= first)`` does.
     """
 
     units: int
     empty: int
     labels: list[object]
-    cure: str = ""
+    treatment: str | None = None
 
 
 @dataclass(frozen=True)
@@ -49,22 +49,23 @@ class Losses:
     controls: int
     untreated_rows: int
 
-    def remarks(self) -> tuple[list[str], list[str]]:
-        """Return the warnings and the notes."""
-        warnings, notes = list[str](), list[str]()
+    def messages(self) -> tuple[list[Caution], list[str]]:
+        """Return the cautions and the notes.
+
+        A minority of units that are merely too short for a lag only gets a note.
+        """
+        warnings, notes = list[Caution](), list[str]()
+        no_controls_left = bool(self.untreated_rows and not self.controls)
         for name, loss in self.terms.items():
-            more = f" and {loss.units - _SHOWN:,} more" * (loss.units > _SHOWN)
-            text = (
-                f"{name!r} is missing in every row of {counted(loss.units, 'unit')} of "
-                f"{self.units:,} ({', '.join(map(show, loss.labels))}{more}), so "
-                f"{'it does' if loss.units == 1 else 'they do'} not count."
-            )
+            caution = units_lack_a_term(name, loss.units, self.units, loss.labels)
             if not loss.empty and 2 * loss.units < self.units:
-                notes.append(text)
-                continue
-            if self.untreated_rows and not self.controls:
-                text += " No unit that is left stays untreated."
-            warnings.append(text + loss.cure)
+                notes.append(str(caution))
+            else:
+                warnings.append(
+                    caution.with_values(
+                        no_controls_left=no_controls_left, treatment=loss.treatment
+                    )
+                )
         return warnings, notes
 
     @classmethod
@@ -97,16 +98,13 @@ def _without_values(source: Source, unit: Factor, rows: Array, term: str) -> Arr
     return empty
 
 
-def _cure(source: Source, panel: Panel, name: str) -> str:
-    """Advise on a treatment such as ``I(year >= first)``, if `first` is what is missing."""
+def _treatment_dated_by(source: Source, panel: Panel, name: str) -> str | None:
+    """Return a treatment such as ``I(year >= first)``, if `name` is the ``first`` in it."""
     own, term = panel.x.variables(0), panel.x.terms[0]
     timed = source.time_key and source.time_key[0] in own - {name}
     if name not in own or not timed or not re.fullmatch(r"I\([^:]*[<>=][^:]*\)", term):
-        return ""
-    return (
-        " If missing means never treated, write the treatment as "
-        f"I({quote(name)}.notna() & {term[1:]})."
-    )
+        return None
+    return term
 
 
 def find_losses(
@@ -133,10 +131,10 @@ def find_losses(
                 int(lost.sum()),
                 int((lost & empty).sum()),
                 unit.levels[np.flatnonzero(lost)[:_SHOWN]].tolist(),
-                _cure(source, panel, name),
+                _treatment_dated_by(source, panel, name),
             )
     losses = Losses(terms, total, 0, 0)
-    if not source.partial and not losses.remarks()[0]:
+    if not source.partial and not losses.messages()[0]:
         return losses
     untreated, own = panel.d == 0, panel.unit
     stays = own.any(untreated) & ~own.any(~untreated & ~np.isnan(panel.d))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..columns.values import quote, written
+from ..columns.names import quote, written
 from ..formula.blocks import Block, Part
 from ..formula.parsing import SHAPE
 from ..support.errors import (
@@ -18,9 +18,9 @@ from ..support.errors import (
 from ..support.parallel import side_by_side
 from ..support.storage import Stored
 from ..support.types import Array
-from .cautions import swapped_index
 from .data import Panel
 from .deferred import DeferredCheck
+from .mistakes import swapped_index
 from .period_column import like_periods
 from .source import Source
 from .timing import APART, SHARED, scattered
@@ -137,7 +137,7 @@ def blaming_index(source: Source) -> Iterator[None]:
             raise
         time = source.calendar.periods
         if swapped := swapped_index(source.factor(source.unit_key), time):
-            raise IdentificationError(f"{error} {swapped.text}") from None
+            raise IdentificationError(f"{error} {swapped.caution}") from None
         matters = source.counts_periods or 2 * time.size >= len(time.codes)
         if matters and source.adjacency < SHARED:
             raise IdentificationError(f"{error} {scattered(time)}") from None

@@ -14,11 +14,11 @@ from ..formula.parsing import parse_terms
 from ..linalg.groups import is_sorted
 from ..support.parallel import in_threads
 from ..support.types import Array
-from .cautions import misplaced_treatment, swapped_index
 from .counts import SampleCounts
 from .data import Panel
 from .dropping import RowFilter, drop_by_numbers, drop_by_weight, evaluate_complete
 from .history import treatment_history
+from .mistakes import misplaced_treatment, swapped_index
 from .needs import (
     Needs,
     check_cell_treatment,
@@ -179,7 +179,7 @@ def read_with_counts(
         refused = needs.lone_treatment and bool(x.involving_treatment())
         misplaced = misplaced_treatment(panel, parts[1], formula, refused)
         if misplaced and refused:
-            misplaced.settled()  # in a partition too, as the next check would refuse
+            misplaced.settle()  # in a partition too, as the next check would refuse
         source.report(misplaced)
     if needs.lone_treatment:
         check_lone_treatment(x, needs.method)
@@ -187,7 +187,7 @@ def read_with_counts(
     lenient += others.values() if needs.keep_incomplete else ()
     more = [gap for part in lenient for gap in part.missing_inputs()]
     counts = SampleCounts.of(source, panel, row_filter.gaps + more, not lenient)
-    warnings, notes = ([], []) if source.partial else counts.remarks(time)
+    warnings, notes = ([], []) if source.partial else counts.messages(time)
     panel.warnings = list(dict.fromkeys([*source.warnings, *warnings]))
     panel.notes = list(dict.fromkeys([*source.notes, *notes]))
     return panel, counts

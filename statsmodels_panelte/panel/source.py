@@ -23,8 +23,8 @@ from ..formula.dialects import translation
 from ..formula.operators import Cells
 from ..formula.parsing import SHAPE, PanelFormula, parse_formula, parse_terms
 from ..formula.scope import Scope
-from ..support.cautions import warn
-from ..support.errors import PanelDataError, show
+from ..support.cautions import Caution, from_sentences, warn
+from ..support.errors import PanelDataError, UnknownNameError, show
 from ..support.options import choice
 from ..support.storage import Stored
 from ..support.types import Array, ColumnLike, EvalEnv, FrameLike, State
@@ -99,7 +99,7 @@ class Source(Stored):
     states: Mapping[str, Any] = MappingProxyType({})
     #: For new rows: the calendar of the frame that was fitted.
     timeline: Timeline | None = None
-    #: Whether these are some units of a larger frame. Their `doubts` then wait.
+    #: Whether these are some units of a larger frame. Some checks are then `deferred`.
     partial = False
     deferred: tuple[DeferredCheck, ...] = ()
     #: Whether anything has counted periods, as a lag does.
@@ -123,7 +123,7 @@ class Source(Stored):
         self.frame = read_frame(data, [*texts, unit, time, weights, subset])
         self.missing = choice("missing", missing, ("drop", "raise"))
         self.scope = Scope.capture(texts, eval_env, self.frame)
-        self.warnings: list[str] = []
+        self.warnings: list[Caution] = []
         self.notes: list[str] = []
         names = self.adopt(unit, "unit"), self.adopt(time, "time")
         first, second = (None if name is None else (name,) for name in names)
@@ -140,6 +140,8 @@ class Source(Stored):
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
+        if version == 2:
+            return state | {"warnings": from_sentences(state["warnings"])}
         return {"notes": [], **state}
 
     def _crossed_time(self) -> Key | None:
@@ -236,7 +238,7 @@ class Source(Stored):
 
     def _id_column(self, name: str) -> pd.Series:
         if name not in self.frame and (advice := translation(name)):
-            raise PanelDataError(f"Column {name!r} is not in the data. {advice}")
+            raise UnknownNameError(f"Column {name!r} is not in the data.", advice)
         return self.frame[name]
 
     def factor(self, key: Key) -> Factor:
@@ -310,7 +312,7 @@ class Source(Stored):
         else:
             calendar = read_calendar(*self.frame.aligned(given, "time"))
         calendar.require_order(purpose)
-        self.warnings.extend(filter(None, [calendar.doubt]))
+        self.warnings.extend(filter(None, [calendar.order_warning]))
         self.notes.extend(filter(None, [calendar.order_note()]))
         return calendar.periods
 
@@ -331,12 +333,12 @@ class Source(Stored):
             self.warnings.extend(filter(None, [self.calendar.spacing_warning()]))
         return self.calendar.counted
 
-    def report(self, doubt: DeferredCheck | None) -> None:
-        """Warn or refuse; for a partition, leave that until all have been read."""
-        if doubt and self.partial:
-            self.deferred += (doubt,)
-        elif doubt:
-            self.warnings.append(doubt.settled())
+    def report(self, check: DeferredCheck | None) -> None:
+        """Warn of a failed check or raise its error; in a partition, only record it."""
+        if check and self.partial:
+            self.deferred += (check,)
+        elif check:
+            self.warnings.append(check.settle())
 
     @property
     def roles(self) -> tuple[str, ...]:

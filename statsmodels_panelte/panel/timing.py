@@ -4,8 +4,9 @@ import numpy as np
 
 from ..columns.ids import Factor
 from ..linalg.groups import distinct
-from ..support.errors import counted, listing
+from ..support.cautions import Caution
 from ..support.types import Array
+from .cautions import periods_differ_between_units, periods_with_few_units
 
 #: Units share a calendar if at least this share of their rows follow one another in it.
 SHARED = 0.3
@@ -33,14 +34,9 @@ def adjacency(unit: Factor, time: Factor) -> float:
     return _share(unit, time)
 
 
-def scattered(time: Factor) -> str:
+def scattered(time: Factor) -> Caution:
     """Blame a time column whose periods differ between units."""
-    return (
-        f"The periods in {time.name!r} differ between units, as fiscal year ends and "
-        f"interview dates do: it has {counted(time.size, 'value')} "
-        f"({listing(time.levels[:3])}), and a unit is seldom seen in two that follow one "
-        "another. Use a period that all units share, such as the wave or .dt.year."
-    )
+    return periods_differ_between_units(time.name, time.levels[:3].tolist(), time.size)
 
 
 def attendance(time: Factor) -> Array:
@@ -48,7 +44,7 @@ def attendance(time: Factor) -> Array:
     return (time if time.codes.min() >= 0 else time.take(time.codes >= 0)).counts
 
 
-def stray_periods(time: Factor, counts: Array) -> list[str]:
+def stray_periods(time: Factor, counts: Array) -> list[Caution]:
     """Warn of periods that nearly all units skip, which break their lags."""
     around = np.minimum(
         np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
@@ -56,8 +52,5 @@ def stray_periods(time: Factor, counts: Array) -> list[str]:
     stray = (around >= 20) & (counts <= 0.1 * around)
     if not stray.any():
         return []
-    return [
-        f"Few units have a row at {time.name!r} = "
-        f"{listing(time.levels[stray], 3)}, so the others have a gap there, which no lag "
-        "crosses. If those are fiscal year ends or slips, use a period that all share."
-    ]
+    labels = time.levels[stray]
+    return [periods_with_few_units(time.name, labels[:3].tolist(), len(labels))]

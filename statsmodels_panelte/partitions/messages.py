@@ -1,6 +1,5 @@
-"""The whole frame's counts, warnings and errors, from those of its partitions."""
+"""Combining the partitions' counts, cautions and errors into those of the whole frame."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -8,72 +7,101 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..columns import cautions as about_columns
 from ..columns.ids import Factor
 from ..columns.lookalikes import lookalikes
-from ..formula.events import IRREGULAR, SHOWN, Irregular
+from ..formula.cautions import event_start_not_observed, event_treatment_reverses
+from ..formula.events import EVENT_COUNTS, SHOWN, EventCounts
 from ..panel.counts import SampleCounts
 from ..panel.data import Panel
 from ..panel.deferred import DeferredCheck, settle_common
 from ..panel.source import Source
-from ..support.errors import IdentificationError, PanelDataError
+from ..support.cautions import Caution
+from ..support.errors import IdentificationError, PanelDataError, reworded
 from .by_unit import coded
 
-_IN_A_PART = " (Counts and positions here are of one part of the Dask frame.)"
-_COUNT = re.compile(r"\d (rows?|units?|of the|missing|outside|zero)\b")
+_IN_A_PART = "(Counts and positions here are of one part of the Dask frame.)"
+#: These kinds are about one column, and each partition finds its own example in it.
+_LOOKALIKES = (
+    about_columns.ids_differ_by_rounding,
+    about_columns.ids_differ_by_spelling,
+    about_columns.id_looks_missing,
+)
+_WITH_EXAMPLES = (*_LOOKALIKES, about_columns.ids_too_long_for_floats)
 
 
 class PartitionMessages(NamedTuple):
-    """What the reading of a partition has to say."""
+    """What the reader found in one partition, to be combined with the other partitions.
+
+    Attributes
+    ----------
+    dropped : dict
+        The number of rows left out, by reason.
+    warnings : list of Caution
+        The cautions that hold no count of rows or units.
+    notes : list of str
+        The sentences for the summary on how the data were read.
+    deferred : list of DeferredCheck
+        The failed checks that matter only if all partitions fail them.
+    counts : SampleCounts
+        The counts behind the cautions about lost units and nearly empty periods.
+    events : dict
+        For each variable of an ``event()`` term, the counts behind its cautions.
+    """
 
     dropped: dict[str, int]
-    warnings: list[str]
+    warnings: list[Caution]
     notes: list[str]
     deferred: list[DeferredCheck]
     counts: SampleCounts
-    events: dict[str, Irregular]
+    events: dict[str, EventCounts]
 
     @classmethod
     def of(
         cls, source: Source, panel: Panel, counts: SampleCounts
     ) -> "PartitionMessages":
-        """Keep the counts, and the messages that cannot be worded from counts."""
-        found = panel.x.recipe.state.get(IRREGULAR, {})
-        events = {variable: Irregular(*own) for variable, own in found.items()}
-        worded = [text for name, own in events.items() for text in own.warnings(name)]
-        warnings = [str(text) for text in panel.warnings if text not in worded]
-        doubts = list(source.deferred)
-        return cls(panel.dropped, warnings, panel.notes, doubts, counts, events)
-
-
-def _flagged(message: str) -> str:
-    return message + _IN_A_PART * bool(_COUNT.search(message))
+        """Collect the messages of a partition that has just been read."""
+        found = panel.x.recipe.state.get(EVENT_COUNTS, {})
+        events = {variable: EventCounts(*own) for variable, own in found.items()}
+        warnings = [
+            caution
+            for caution in panel.warnings
+            if not caution.is_a(event_start_not_observed, event_treatment_reverses)
+            or caution.values["variable"] not in events
+        ]
+        deferred = list(source.deferred)
+        return cls(panel.dropped, warnings, panel.notes, deferred, counts, events)
 
 
 @contextmanager
 def errors_in_a_part(source: Source) -> Iterator[None]:
-    """Say that an error's counts are not the frame's, and add the doubts that wait."""
+    """Add to an error in one partition what the user needs to understand it.
+
+    That is the deferred cautions, which may name its cause, and a reminder that any
+    counts in it are not those of the whole frame.
+    """
     try:
         yield
     except (PanelDataError, IdentificationError) as error:
-        doubts = dict.fromkeys(
-            doubt.text for doubt in source.deferred if not doubt.error
-        )
-        raise type(error)(_flagged(" ".join([str(error), *doubts]))) from error
+        cautions = [check.caution for check in source.deferred if not check.error]
+        sentences = [str(error), *map(str, dict.fromkeys(cautions))]
+        if getattr(error, "counts_rows", False):
+            sentences.append(_IN_A_PART)
+        raise reworded(error, " ".join(sentences)) from error
 
 
-def _united(parts: Iterable[list[str]]) -> list[str]:
-    """Unite the partitions' messages, keeping one of those that differ in a number."""
-    lists, kinds = list(parts), dict[str, str]()
-    for message in (message for own in lists for message in own):
-        kinds.setdefault(re.sub(r"\d[\d,.]*", "#", message), message)
-    return [
-        message if all(message in own for own in lists) else _flagged(message)
-        for message in kinds.values()
-    ]
+def _distinct(cautions: Iterable[Caution]) -> list[Caution]:
+    """Drop repeated cautions, and those that only give another example of one fault."""
+    found: dict[object, Caution] = {}
+    for caution in cautions:
+        by_column = caution.is_a(*_WITH_EXAMPLES)
+        key = (caution.kind, caution.values["column"]) if by_column else caution
+        found.setdefault(key, caution)
+    return list(found.values())
 
 
 def _in_order(lists: Iterable[Iterable[str]]) -> list[str]:
-    """Merge lists, each of which has some of the items in their common order."""
+    """Merge lists that each hold some of the items, keeping the order that they share."""
     merged: list[str] = []
     for own in lists:
         place = len(merged)
@@ -84,21 +112,31 @@ def _in_order(lists: Iterable[Iterable[str]]) -> list[str]:
     return merged
 
 
-def _of_events(parts: Sequence[PartitionMessages], times: list[int]) -> Iterator[str]:
+def _event_cautions(
+    parts: Sequence[PartitionMessages], multiples: list[int]
+) -> Iterator[Caution]:
+    """Add up the counts of each ``event()`` term, and yield the cautions of the totals."""
     for variable in parts[0].events:
-        found = [messages.events[variable] for messages in parts]
-        unseen, ended, lasting = np.dot(times, [own[:3] for own in found]).tolist()
+        found = [part.events[variable] for part in parts]
+        counts = [
+            (own.unobserved_starts, own.reversals, own.later_rows) for own in found
+        ]
+        starts, reversals, later_rows = np.dot(multiples, counts).tolist()
         labels = pd.Index([label for own in found for label in own.labels])
-        first = coded("", labels).levels[:SHOWN].tolist() if unseen else []
-        yield from Irregular(unseen, ended, lasting, first).warnings(variable)
+        first = coded("", labels).levels[:SHOWN].tolist() if starts else []
+        yield from EventCounts(starts, reversals, later_rows, first).cautions(variable)
 
 
-def _with_lookalikes(warnings: list[str], unit: Factor) -> list[str]:
-    """Compare all units' labels, since the two spellings may be in different files."""
+def _with_lookalikes(cautions: list[Caution], unit: Factor) -> list[Caution]:
+    """Compare all units' labels, since two spellings may be in different partitions."""
     if not lookalikes(unit.name, unit.levels):
-        return warnings
+        return cautions
     found = lookalikes(unit.name, coded(unit.name, unit.levels).levels)
-    others = (w for w in warnings if not w.startswith(f"Column {unit.name!r} has "))
+    others = (
+        caution
+        for caution in cautions
+        if not (caution.is_a(*_LOOKALIKES) and caution.values["column"] == unit.name)
+    )
     return [*filter(None, [found]), *others]
 
 
@@ -108,22 +146,27 @@ def merge_messages(
     time: Factor | None,
     parts: Sequence[PartitionMessages],
 ) -> None:
-    """Give a panel the whole frame's counts and messages.
+    """Set a panel's dropped rows, warnings and notes to those of the whole frame.
 
-    Each pilot unit stood before all partitions but one, so its counts are taken off.
+    Every partition was read together with the pilot's units. With P partitions, those
+    units were therefore counted P times, and their counts are subtracted P - 1 times.
     """
-    every, times = [pilot, *parts], [1 - len(parts)] + [1] * len(parts)
-    totals = times @ pd.DataFrame([messages.dropped for messages in every]).fillna(0)
-    fullest = sorted(every, key=lambda messages: -len(messages.dropped))
-    reasons = _in_order(messages.dropped for messages in fullest)
+    every, multiples = [pilot, *parts], [1 - len(parts)] + [1] * len(parts)
+    totals = multiples @ pd.DataFrame([part.dropped for part in every]).fillna(0)
+    most_reasons_first = sorted(every, key=lambda part: -len(part.dropped))
+    reasons = _in_order(part.dropped for part in most_reasons_first)
     panel.dropped = {why: int(totals[why]) for why in reasons if totals[why]}
-    warnings, notes = SampleCounts.added(
-        [messages.counts for messages in every], times
-    ).remarks(time)
+
+    counts = SampleCounts.added([part.counts for part in every], multiples)
+    from_counts, notes = counts.messages(time)
+    own = _distinct(caution for part in parts for caution in part.warnings)
     panel.warnings = [
-        *_of_events(every, times),
-        *_with_lookalikes(_united(messages.warnings for messages in parts), panel.unit),
-        *warnings,
-        *settle_common([messages.deferred for messages in parts]),
+        *_event_cautions(every, multiples),
+        *_with_lookalikes(own, panel.unit),
+        *from_counts,
+        *settle_common([part.deferred for part in parts]),
     ]
-    panel.notes = _united(messages.notes for messages in parts) + notes
+    panel.notes = [
+        *dict.fromkeys(note for part in parts for note in part.notes),
+        *notes,
+    ]

@@ -1,15 +1,22 @@
 """The classes of errors and warnings that users see, and help in wording them."""
 
+import copy
 import difflib
 import sys
 from collections.abc import Iterable
 from types import FrameType
+from typing import TypeVar
 
 import numpy as np
+
+E = TypeVar("E", bound=Exception)
 
 
 class PanelDataError(ValueError):
     """The data, the formula or an option cannot be read as given."""
+
+    #: Whether the message counts rows. On a Dask frame they are those of one partition.
+    counts_rows = False
 
 
 class IdentificationError(ValueError):
@@ -40,9 +47,34 @@ class UnknownOptionError(PanelDataError, TypeError):
     """A keyword that the function does not take: a TypeError, as in Python."""
 
 
+class UnknownNameError(PanelDataError):
+    """The formula or an option names a column or a function that does not exist.
+
+    `problem` is the message without its `advice`, for a caller that has better advice.
+    """
+
+    def __init__(self, problem: str, advice: str = "") -> None:
+        super().__init__(f"{problem} {advice}" if advice else problem)
+        self.problem = problem
+
+
 def is_unknown_name(error: Exception) -> bool:
     """Tell whether an error is about a column or a function that does not exist."""
-    return any(words in str(error) for words in ("not in the data", "not defined"))
+    return isinstance(error, UnknownNameError)
+
+
+def error_with_counts(message: str) -> PanelDataError:
+    """Build an error whose message counts rows of the data."""
+    error = PanelDataError(message)
+    error.counts_rows = True
+    return error
+
+
+def reworded(error: E, message: str) -> E:
+    """Return an error of the same class and attributes, with another message."""
+    other = copy.copy(error)
+    other.args = (message,)
+    return other
 
 
 def users_frame() -> tuple[FrameType, int]:
@@ -65,10 +97,14 @@ def show(value: object) -> str:
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def listing(values: Iterable[object], most: int = 6) -> str:
-    """Spell the first few of several values for a message."""
+def listing(values: Iterable[object], most: int = 6, total: int | None = None) -> str:
+    """List up to `most` values for a message, and say how many more there are.
+
+    If `values` are only the first few, `total` is the number of them all.
+    """
     values = list(values)
-    more = f" and {len(values) - most} more" if len(values) > most else ""
+    left_out = (len(values) if total is None else total) - len(values[:most])
+    more = f" and {left_out} more" if left_out > 0 else ""
     return ", ".join(show(value) for value in values[:most]) + more
 
 

@@ -12,7 +12,7 @@ from tests.columns.spellings import draw
 
 def verdict(column):
     calendar = read_calendar(column[::-1], "time")
-    if calendar.disorder or calendar.doubt:
+    if calendar.disorder or calendar.order_warning:
         return "told"
     right = (calendar.periods.codes[::-1] == np.arange(len(column))).all()
     return "right" if right else "wrong"
