@@ -8,7 +8,6 @@ import numpy as np
 from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups
 from ..support.storage import Stored
-from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .influence import Influence
 
@@ -120,16 +119,14 @@ class LeastSquares(Regression):
     """
 
 
-def counted_with_slopes(
-    effects: Sequence[Groups], nested: Sequence[Groups], total: Total = ALONE
-) -> int:
+def counted_with_slopes(effects: Sequence[Groups], nested: Sequence[Groups]) -> int:
     """Count the absorbed parameters in K, where a nested effect has slopes.
 
     As in fixest, only the constants are exempt: every such slope counts in full.
     """
 
     def rank(some: Sequence[Groups]) -> int:
-        return Absorber(some, None, total).rank
+        return Absorber(some).rank
 
     constants = [Groups(e.codes, e.size) for e in nested]
     slopes = sum(

@@ -1,21 +1,43 @@
-"""A regression with absorbed effects, as an Estimate."""
+"""Least squares with absorbed fixed effects, in memory or partition by partition.
+
+By the Frisch-Waugh-Lovell theorem, the coefficients are those of the outcome on the
+regressors after the effects have been projected out of both.
+
+In memory the projection comes first. A partition can project out only the first effect,
+whose groups it holds whole. With Z for what that leaves of [X, y], D for the dummies of
+the other effects, and S for the Schur complement of `linalg.absorb`, one pass gives ::
+
+    Z'WZ - (D'WZ)' S^- (D'WZ)
+
+which are the cross-products after all effects. Where the subtraction or the normal
+equations would lose digits, a second pass decomposes the projected rows by QR.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.absorb import Absorber
+from ..linalg.absorb import DIRECT_LEVELS, Absorber, generalised_inverse
 from ..linalg.groups import Groups, blocks
 from ..linalg.least_squares import (
     PRECISION,
+    SMALLEST_EIGENVALUE,
+    CrossProducts,
+    LeastSquaresSolution,
+    TriangularFactor,
     column_norms,
+    cross_products,
+    solve_by_qr,
+    solve_normal_equations,
     sum_of_squares,
+    triangular_factor,
 )
-from ..solvers.wls import ScaledWLS
 from ..support.cautions import Caution, caution
 from ..support.errors import IdentificationError, PanelDataWarning, listing
 from ..support.parallel import in_threads, side_by_side
+from ..support.stepwise import Stepwise
 from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .design_matrix import LeastSquares
@@ -63,6 +85,273 @@ def absorbed_treatment(name: str, effects: Sequence[Groups]) -> IdentificationEr
     )
 
 
+@dataclass
+class RegressionData:
+    """The rows of a regression, or of one partition of it. `regress` describes each field.
+
+    A partition needs an effect. It must hold all rows of its groups of the first one,
+    and number the levels of the others as every other partition does.
+    """
+
+    y: Array
+    x: Array
+    names: Sequence[str]
+    weights: Array | None = None
+    effects: Sequence[Groups] = ()
+    intercept: str | None = None
+    errors: str = "precision"
+    magnitudes: Array | None = None
+    overwrite: bool = False
+    about: Description | None = None
+    rows: Array | None = None
+
+    @property
+    def centred(self) -> bool:
+        """Whether there is a constant, which is fitted by centring the columns."""
+        return self.intercept is not None and not self.effects
+
+
+@dataclass
+class ProjectedRows:
+    """A partition's rows, with the effects that it can fit alone projected out.
+
+    Attributes
+    ----------
+    y, x : ndarray
+        What is left of the outcome and the regressors.
+    noise_squares : ndarray
+        For each column of [X, y], the sum of squares that is only rounding error.
+    absorbed : int
+        The number of parameters that have been projected out.
+    level_sums : ndarray or None
+        (D'WZ)' for the effects that other partitions share; None if none is left.
+    resid : ndarray or None
+        The residuals, once they are known. They may have taken the memory of `y`.
+    """
+
+    data: RegressionData
+    absorber: Absorber | None
+    y: Array
+    x: Array
+    noise_squares: Array
+    absorbed: int
+    level_sums: Array | None = None
+    resid: Array | None = None
+
+
+class _FirstSums(NamedTuple):
+    """The sums of the first pass. `shared` is S, the diagonal of D'WD, and (D'WZ)'."""
+
+    products: CrossProducts
+    noise_squares: Array
+    absorbed: int
+    shared: tuple[Array, Array, Array] | None
+
+
+@dataclass(frozen=True)
+class RegressionState:
+    """What the passes over the data have found.
+
+    Attributes
+    ----------
+    noise : ndarray or None
+        For each column of [X, y], the norm below which it counts as zero.
+    absorbed : int
+        The number of parameters that the effects stand for.
+    shared_effects : ndarray or None
+        The coefficients of each column of [X, y] on the effects that partitions share.
+    within_ss : float
+        The sum of squares that the effects leave in the outcome.
+    solution : LeastSquaresSolution or None
+        The coefficients, once they are final.
+    """
+
+    noise: Array | None = None
+    absorbed: int = 0
+    shared_effects: Array | None = None
+    within_ss: float = 0.0
+    solution: LeastSquaresSolution | None = None
+
+
+def _within(rows: ProjectedRows, state: RegressionState) -> tuple[Array, Array]:
+    """Return the regressors and the outcome with all effects projected out."""
+    if rows.absorber is None or state.shared_effects is None:
+        return rows.x, rows.y
+    x, y = rows.x.copy(order="F"), rows.y.copy()
+    rows.absorber.subtract([x, y], state.shared_effects)
+    return x, y
+
+
+def _after_first_pass(total: _FirstSums) -> RegressionState:
+    """Fit the shared effects, and solve the normal equations if they are accurate."""
+    products, noise = total.products, np.sqrt(total.noise_squares)
+    if total.shared is None:
+        solution = solve_normal_equations(products, noise[:-1])
+        return RegressionState(noise, total.absorbed, None, products.yy, solution)
+    complement, mass, level_sums = total.shared
+    inverse, rank = generalised_inverse(complement, mass)
+    effects = level_sums @ inverse
+    explained = CrossProducts.of(effects @ level_sums.T)
+    within = CrossProducts(
+        products.xx - explained.xx,
+        products.xy - explained.xy,
+        products.yy - explained.yy,
+    )
+    # The rounding error of these differences is in proportion to their two terms.
+    squares = np.r_[products.xx.diagonal(), products.yy] + effects**2 @ mass
+    solution = None
+    if within.yy > SMALLEST_EIGENVALUE * squares[-1]:
+        solution = solve_normal_equations(within, noise[:-1], np.sqrt(squares[:-1]))
+    return RegressionState(noise, total.absorbed + rank, effects, within.yy, solution)
+
+
+def _residuals(y: Array, design: Array, params: Array) -> Array:
+    """Subtract the fitted values from `y`, in place."""
+
+    def subtract_fit(block: slice) -> None:
+        y[block] -= design[block] @ params
+
+    in_threads(subtract_fit, blocks(len(y)), len(y))
+    return y
+
+
+class AbsorbedRegression(
+    Stepwise[RegressionData, ProjectedRows, RegressionState, Estimate]
+):
+    """The steps of `regress`. It takes one round of sums, or two if it needs QR."""
+
+    def why_not_partitioned(self, data: RegressionData) -> str | None:
+        """Refuse shared effects that cannot be solved for from one small matrix."""
+        if not data.effects:
+            return "the model has no unit effect"
+        shared = data.effects[1:]
+        if any(effect.slopes is not None for effect in shared):
+            return "an effect other than the unit's has slopes"
+        if sum(effect.size for effect in shared) > DIRECT_LEVELS:
+            return f"the other effects have over {DIRECT_LEVELS:,} levels"
+        return None
+
+    def prepare(self, data: RegressionData, whole: bool) -> ProjectedRows:
+        """Project out every effect, or in a partition only the first."""
+        assert whole or data.effects
+        y, x, weights, effects = data.y, data.x, data.weights, data.effects
+        if data.centred:
+            effects = [Groups(np.zeros(len(y), dtype=np.intp), 1)]
+
+        def sums_of_squares() -> Array:
+            given = data.magnitudes
+            norms = column_norms(x, weights) if given is None else given
+            return np.append(norms**2, sum_of_squares(y, weights))
+
+        absorber, squares = side_by_side(
+            lambda: Absorber(effects, weights, in_order=not whole) if effects else None,
+            sums_of_squares,
+            len(y),
+        )
+        if absorber is None:
+            return ProjectedRows(data, None, y, x, PRECISION**2 * squares, 0)
+        overwrite = data.overwrite and not data.centred
+        if whole or not absorber.small:
+            x, y = absorber.residualize(x, y, overwrite=overwrite)
+            absorbed, level_sums = absorber.rank if data.effects else 0, None
+        else:
+            (x, y), level_sums = absorber.sweep(x, y, overwrite=overwrite)
+            absorbed = absorber.swept_rank
+        noise_squares = absorber.precision**2 * squares
+        return ProjectedRows(data, absorber, y, x, noise_squares, absorbed, level_sums)
+
+    def start(self) -> RegressionState:
+        """Return the state in which nothing is known."""
+        return RegressionState()
+
+    def finished(self, state: RegressionState) -> bool:
+        """Tell whether the coefficients have been found."""
+        return state.solution is not None
+
+    def sums(
+        self, rows: ProjectedRows, state: RegressionState
+    ) -> _FirstSums | TriangularFactor:
+        """Return the cross-products at first, and the QR factor if they did not suffice."""
+        weights, absorber, shared = rows.data.weights, rows.absorber, None
+        if state.noise is not None:
+            return triangular_factor(*_within(rows, state), weights)
+        if absorber and rows.level_sums is not None:
+            shared = absorber.complement(), absorber.small_mass, rows.level_sums
+        products = cross_products(rows.x, rows.y, weights)
+        return _FirstSums(products, rows.noise_squares, rows.absorbed, shared)
+
+    def update(
+        self, state: RegressionState, total: _FirstSums | TriangularFactor
+    ) -> RegressionState:
+        """Solve for the coefficients, if the sums allow it."""
+        if isinstance(total, _FirstSums):
+            return _after_first_pass(total)
+        assert state.noise is not None
+        return replace(
+            state,
+            within_ss=sum_of_squares(total.values[:, -1]),
+            solution=solve_by_qr(total, state.noise[:-1]),
+        )
+
+    def estimate(
+        self, rows: ProjectedRows, state: RegressionState
+    ) -> tuple[Estimate, None]:
+        """Return the whole data's coefficients, with this partition's `LeastSquares`."""
+        assert state.solution is not None
+        assert state.noise is not None
+        data, absorber, weights = rows.data, rows.absorber, rows.data.weights
+        params, inverse, kept = state.solution
+        if 0 not in kept:
+            raise absorbed_treatment(data.names[0], data.effects)
+        design, y = _within(rows, state)
+        if len(kept) < design.shape[1]:
+            design = design[:, kept]
+        if rows.resid is None:
+            rows.resid = _residuals(y if absorber else y.copy(), design, params)
+        labels = [data.names[j] for j in kept]
+        transform = np.eye(len(params) + data.centred)
+        if absorber and data.intercept and data.centred:
+            # The constant of the centred design is the mean; move it to the origin.
+            transform[0, 1:] = -absorber.large.mean(data.x, weights)[0, kept]
+            params = transform @ np.r_[absorber.large.mean(data.y, weights), params]
+            inverse = np.pad(inverse, (1, 0))
+            inverse[0, 0] = 1 / absorber.mass[0]
+            design = np.asfortranarray(np.column_stack([np.ones(len(y)), design]))
+            labels = [data.intercept, *labels]
+        warnings = dropped_warning(data.names, kept)
+        if absorber and state.within_ss <= state.noise[-1] ** 2:
+            warnings.append(absorbed_outcome())
+        regression = LeastSquares(
+            design=design,
+            weighted_resid=rows.resid if weights is None else rows.resid * weights,
+            weights=weights,
+            inverse=inverse,
+            transform=transform,
+            bread=transform @ inverse,
+            rows=data.rows,
+            effects=tuple(data.effects),
+            absorbed=state.absorbed,
+            errors=data.errors,
+            kept=kept,
+            within_ss=state.within_ss,
+        )
+        estimate: Estimate = Estimate(
+            params=params,
+            names=labels,
+            causal=[data.names[0]],
+            influence=regression.influence(),
+            about=replace(data.about or Description(), warnings=warnings),
+            regression=regression,
+        )
+        return estimate, None
+
+    def describe(
+        self, rows: ProjectedRows, state: RegressionState, result: Estimate, total: None
+    ) -> Estimate:
+        """Return the estimate as it is, since it is complete."""
+        return result
+
+
 def regress(
     y: Array,
     x: Array,
@@ -95,8 +384,6 @@ def regress(
         `x` are differences of larger numbers.
     overwrite : bool
         Whether `y` and `x` are scratch copies, which the effects may be taken out of.
-    total : Total
-        Adds the sums of the other parts of the data; `Absorber` says what it needs.
     about : Description, optional
         What the summary says.
     rows : ndarray, optional
@@ -107,65 +394,17 @@ def regress(
     Estimate
         With its `LeastSquares`.
     """
-    centred = intercept is not None and not effects
-    everyone = [Groups(np.zeros(len(y), dtype=np.intp), 1)] if centred else effects
-
-    def sizes() -> tuple[Array, float]:
-        norms = column_norms(x, weights) if magnitudes is None else magnitudes
-        return norms**2, sum_of_squares(y, weights)
-
-    absorber, own_sizes = side_by_side(
-        lambda: Absorber(everyone, weights, total) if everyone else None, sizes, len(y)
-    )
-    squares, total_ss = total.for_report(own_sizes)
-    y_within, x_within = y, x
-    if absorber:
-        y_within, x_within = absorber.residualize(
-            y, x, overwrite=overwrite and not centred
-        )
-    noise = (absorber.precision if absorber else PRECISION) * np.sqrt(squares)
-    fit = ScaledWLS(y_within, x_within, weights).fit(noise, total)
-    if 0 not in fit.kept:
-        raise absorbed_treatment(names[0], effects)
-    params, inverse, design = fit.params, fit.normalized_cov_params, fit.model.exog
-    within_ss = total.for_report(sum_of_squares(y_within, weights))
-    resid = y_within if absorber else y.copy()
-
-    def subtract_fit(block: slice) -> None:
-        resid[block] -= design[block] @ params
-
-    in_threads(subtract_fit, blocks(len(y)), len(y))
-    labels, transform = [names[j] for j in fit.kept], np.eye(len(params) + centred)
-    if absorber and intercept and centred:
-        # The constant of the centred design is the mean; move it to the origin.
-        transform[0, 1:] = -absorber.large.mean(x, weights)[0, fit.kept]
-        params = transform @ np.r_[absorber.large.mean(y, weights), params]
-        inverse = np.pad(inverse, (1, 0))
-        inverse[0, 0] = 1 / absorber.mass[0]
-        design = np.asfortranarray(np.column_stack([np.ones(len(y)), design]))
-        labels = [intercept, *labels]
-    warnings = dropped_warning(names, fit.kept)
-    if absorber and within_ss <= absorber.precision**2 * total_ss:
-        warnings.append(absorbed_outcome())
-    regression = LeastSquares(
-        design=design,
-        weighted_resid=resid if weights is None else resid * weights,
+    data = RegressionData(
+        y=y,
+        x=x,
+        names=names,
         weights=weights,
-        inverse=inverse,
-        transform=transform,
-        bread=transform @ inverse,
-        rows=rows,
-        effects=tuple(effects),
-        absorbed=absorber.rank if absorber and effects else 0,
+        effects=effects,
+        intercept=intercept,
         errors=errors,
-        kept=fit.kept,
-        within_ss=within_ss,
+        magnitudes=magnitudes,
+        overwrite=overwrite,
+        about=about,
+        rows=rows,
     )
-    return Estimate(
-        params=params,
-        names=labels,
-        causal=[names[0]],
-        influence=regression.influence(),
-        about=replace(about or Description(), warnings=warnings),
-        regression=regression,
-    )
+    return AbsorbedRegression()(data, total)

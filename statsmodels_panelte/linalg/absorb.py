@@ -16,7 +16,6 @@ from scipy.sparse.csgraph import connected_components
 
 from ..support.errors import IdentificationError
 from ..support.parallel import in_threads
-from ..support.totals import ALONE, NeedsRows, Total
 from ..support.types import Array
 from .groups import Groups, blocks
 from .layers import Layer, Table, crosstab, dense, in_original_units, joined, layers
@@ -43,6 +42,11 @@ def generalised_inverse(swept: Array, mass: Array) -> tuple[Array, int]:
     return inverse * scale, int(rank)
 
 
+def _columns(arrays: Sequence[Array]) -> list[Array]:
+    """List views of the columns of some vectors and matrices."""
+    return [column for values in arrays for column in np.atleast_2d(values.T)]
+
+
 class Absorber:
     """The weighted least-squares projection off some fixed effects.
 
@@ -52,9 +56,11 @@ class Absorber:
         At least one, none with an empty group. Each may have `slopes`.
     weights : ndarray, optional
         Positive row weights.
-    total : Total
-        Adds the sums of the other parts of the data, if there are any. Then the first
-        effect's groups lie each in one part, and the others are coded alike in all.
+    in_order : bool
+        Whether to sweep out the first effect, and not the one with the most levels.
+        That suits a part of the data that has all rows of the first effect's groups.
+        The other effects may then have empty groups. The parts' `complement` and the
+        sums from `sweep` add up to those of the whole, whose solution goes to `subtract`.
 
     Attributes
     ----------
@@ -70,13 +76,13 @@ class Absorber:
         self,
         effects: Sequence[Groups],
         weights: Array | None = None,
-        total: Total = ALONE,
+        in_order: bool = False,
     ) -> None:
-        self.weights, self._total = weights, total
+        self.weights = weights
         self._layers = [layers(effect, weights) for effect in effects]
         widths = [len(own) * own[0].groups.size for own in self._layers]
         self.order = sorted(
-            range(len(effects)), key=lambda j: -widths[j] if total.alone else j
+            range(len(effects)), key=lambda j: j if in_order else -widths[j]
         )
         self.large, *self.small = (effects[j] for j in self.order)
         self.swept = self._layers[self.order[0]]
@@ -84,19 +90,20 @@ class Absorber:
         self.mass = np.concatenate([layer.mass for layer in self.swept])
         self.edges = np.cumsum([0] + [layer.groups.size for layer in self.solved])
         self.direct = bool(self.edges[-1] <= DIRECT_LEVELS)
-        self.inverse: Array | None = None
-        if not total.alone and any(e.slopes is not None for e in self.small):
-            raise NeedsRows("an effect other than the unit's has slopes")
-        if not total.alone and not self.direct:
-            raise NeedsRows(f"the other effects have over {DIRECT_LEVELS:,} levels")
-        self._swept_rank = total.for_report(sum(layer.rank for layer in self.swept))
+        self.swept_rank = sum(layer.rank for layer in self.swept)
         if self.small:
             self.cross = self._products(self.swept)
             self.small_mass = np.concatenate([layer.mass for layer in self.solved])
-            if self.direct:
-                self.inverse, self.small_rank = generalised_inverse(
-                    *total.for_report((self._complement(), self.small_mass))
-                )
+
+    @cached_property
+    def _factored(self) -> tuple[Array, int]:
+        """A generalised inverse of S, and its rank."""
+        return generalised_inverse(self.complement(), self.small_mass)
+
+    @property
+    def inverse(self) -> Array | None:
+        """A generalised inverse of S; None if there is no S, or it is too large to form."""
+        return self._factored[0] if self.small and self.direct else None
 
     @property
     def precision(self) -> float:
@@ -116,8 +123,8 @@ class Absorber:
             return sparse.diags_array(self.small_mass)
         return self._products(self.solved)
 
-    def _complement(self) -> Array:
-        """Return S."""
+    def complement(self) -> Array:
+        """Return the Schur complement S."""
         one = len(self.solved) == 1
         swept = np.diag(self.small_mass) if one else dense(self._small_gram)
         for rows in blocks(len(self.mass)):
@@ -174,7 +181,7 @@ class Absorber:
             [own.sum(column, self.weights) / own.mass for own in self.swept]
         )
 
-    def _sweep(self, column: Array, out: Array) -> tuple[Array, list[Array]]:
+    def _sweep_column(self, column: Array, out: Array) -> tuple[Array, Array]:
         """Write to `out` what the large effect leaves of a column.
 
         Returns that effect's coefficients, and the small effects' sums of `out`.
@@ -184,24 +191,36 @@ class Absorber:
             rest = column[rows]
             for layer, mean in zip(self.swept, means, strict=True):
                 rest = np.subtract(rest, layer.fitted(mean, rows), out=out[rows])
-        return means, [layer.sum(out, self.weights) for layer in self.solved]
+        sums = [layer.sum(out, self.weights) for layer in self.solved]
+        return means, np.concatenate(sums) if sums else np.zeros(0)
 
-    def _solve(self, swept: Sequence[Array], sums: Sequence[list[Array]]) -> Array:
+    def sweep(
+        self, *arrays: Array, overwrite: bool = False
+    ) -> tuple[list[Array], Array]:
+        """Take the large effect out of each vector or matrix.
+
+        Returns what is left of them, and the sums D'W z of each column z of that over
+        the levels of the small effects, with a row for each column.
+        """
+        outs = [a if overwrite else np.empty(a.shape, order="F") for a in arrays]
+        pairs = zip(_columns(arrays), _columns(outs), strict=True)
+        sums = in_threads(lambda p: self._sweep_column(*p)[1], pairs, len(arrays[0]))
+        return outs, np.array(sums)
+
+    def _solve(self, swept: Sequence[Array], sums: Array) -> Array:
         """Return the small effects' coefficients, a row for each swept column."""
-        stacked = np.array([np.concatenate(own) for own in sums])
         if self.inverse is not None:
-            return stacked @ self.inverse
-        pairs = zip(swept, stacked, strict=True)
+            return sums @ self.inverse
+        pairs = zip(_columns(swept), sums, strict=True)
         return np.array(in_threads(lambda p: self._iterate(*p), pairs, len(swept[0])))
 
-    def _finish(
-        self, swept: Sequence[Array], sums: Sequence[list[Array]]
-    ) -> list[Array]:
-        """Take the small effects out of swept columns, given their sums of each.
+    def subtract(self, swept: Sequence[Array], solutions: Array) -> list[Array]:
+        """Take the small effects out of swept arrays, in place.
 
-        Returns for each layer the change in its coefficients, a row for each column.
+        `solutions` has a row for each column, which solves S g = D'W z. Returns for each
+        layer the change in its coefficients, also with a row for each column.
         """
-        solutions = self._solve(swept, sums)
+        columns = _columns(swept)
         if isinstance(self.cross, np.ndarray):
             shifts = solutions @ self.cross.T
         else:
@@ -211,29 +230,22 @@ class Absorber:
             solutions, self.edges[1:-1]
         )
 
-        def subtract(rows: slice) -> None:
-            for j, column in enumerate(swept):
+        def subtract_block(rows: slice) -> None:
+            for j, column in enumerate(columns):
                 rest = column[rows]
                 for layer, change in zip(
                     self.swept + self.solved, changes, strict=True
                 ):
                     rest -= layer.fitted(change[j], rows)
 
-        in_threads(subtract, blocks(len(swept[0])), len(swept[0]))
+        in_threads(subtract_block, blocks(len(swept[0])), len(swept[0]))
         return changes
 
     def residualize(self, *arrays: Array, overwrite: bool = False) -> list[Array]:
         """Return the residuals on the effects of each vector or matrix."""
-        outs = [a if overwrite else np.empty(a.shape, order="F") for a in arrays]
-        columns = [
-            pair
-            for values, out in zip(arrays, outs, strict=True)
-            for pair in zip(np.atleast_2d(values.T), np.atleast_2d(out.T), strict=True)
-        ]
-        rows = len(arrays[0])
-        sums = in_threads(lambda pair: self._sweep(*pair)[1], columns, rows)
-        if self.small and columns:
-            self._finish([out for _, out in columns], self._total(sums))
+        outs, sums = self.sweep(*arrays, overwrite=overwrite)
+        if sums.size:
+            self.subtract(outs, self._solve(outs, sums))
         return outs
 
     def coefficients(self, column: Array) -> list[Array]:
@@ -242,8 +254,11 @@ class Absorber:
         An effect with slopes gets a row for each group: its constant, then its slopes.
         """
         rest = np.empty(len(column))
-        means, sums = self._sweep(column, rest)
-        changes = [own[0] for own in self._finish([rest], [sums])] if self.small else []
+        means, sums = self._sweep_column(column, rest)
+        changes = []
+        if self.small:
+            solution = self._solve([rest], sums[None])
+            changes = [own[0] for own in self.subtract([rest], solution)]
         parts = (np.add(a, b) for a, b in zip_longest(means, changes, fillvalue=0))
         found = {
             j: in_original_units(
@@ -272,11 +287,11 @@ class Absorber:
         Exact, except that where two effects are large, only redundancies with the
         largest one's constants are found, which is conservative.
         """
-        swept = self._swept_rank
+        swept = self.swept_rank
         if not self.small:
             return swept
         if self.direct:
-            return swept + self.small_rank
+            return swept + self._factored[1]
         redundant = sum(map(self._components, self.small))
         return swept + sum(layer.rank for layer in self.solved) - redundant
 

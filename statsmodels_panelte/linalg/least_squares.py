@@ -1,4 +1,10 @@
-"""Least squares that drops dependent columns and keeps its digits."""
+"""Least squares that drops dependent columns and keeps its digits.
+
+There are two methods. The normal equations are fast, and serve a well-conditioned
+design. The QR decomposition serves the rest. Each comes as a function that sums over
+rows and a function that solves, so that the rows can be summed a part at a time.
+`least_squares` runs them for rows that are all in memory.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,23 +13,35 @@ import numpy as np
 from scipy import linalg
 
 from ..support.parallel import in_threads
-from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .groups import BLOCK, blocks
 
-# Normal equations lose about log10(1 / smallest eigenvalue) digits.
-_SMALLEST_EIGENVALUE = 1e-5
+#: Normal equations lose about log10(1 / smallest eigenvalue) digits.
+SMALLEST_EIGENVALUE = 1e-5
 #: Below this share of its norm, what is left of a column is rounding error.
 PRECISION = 1e-11
 _FEW_COLUMNS = 10
 
 
-class Solution(NamedTuple):
-    """The coefficients of the independent columns, and (X'X)^-1 for them."""
+class LeastSquaresSolution(NamedTuple):
+    """The coefficients of the independent columns, their (X'WX)^-1, and their positions."""
 
     params: Array
     inverse: Array
     kept: Array
+
+
+class CrossProducts(NamedTuple):
+    """X'WX, X'Wy and y'Wy. Those of two sets of rows add up."""
+
+    xx: Array
+    xy: Array
+    yy: float
+
+    @classmethod
+    def of(cls, products: Array) -> "CrossProducts":
+        """Split the matrix [X, y]' W [X, y]."""
+        return cls(products[:-1, :-1], products[-1, :-1], float(products[-1, -1]))
 
 
 def column_norms(x: Array, weights: Array | None = None) -> Array:
@@ -62,10 +80,10 @@ def _gram(x: Array) -> Array:
     return gram
 
 
-def _cross_products(x: Array, y: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return X'WX and X'Wy, by blocks, so that nothing large is copied."""
+def cross_products(x: Array, y: Array, weights: Array | None = None) -> CrossProducts:
+    """Sum the products by blocks of rows, so that nothing large is copied."""
     if weights is None and len(x) <= BLOCK:
-        return x.T @ x, y @ x
+        return CrossProducts(x.T @ x, y @ x, float(y @ y))
 
     def add(parts: list[slice]) -> Array:
         products = np.zeros((x.shape[1] + 1,) * 2)
@@ -75,26 +93,28 @@ def _cross_products(x: Array, y: Array, weights: Array | None) -> tuple[Array, A
 
     parts = blocks(len(x))
     products = np.add(*in_threads(add, (parts[::2], parts[1::2]), len(x)))
-    return products[:-1, :-1], products[-1, :-1]
+    return CrossProducts.of(products)
 
 
 @dataclass
-class _Rows:
-    """Stands for some rows. Adding two gives R of the QR decomposition of both."""
+class TriangularFactor:
+    """R of the QR decomposition of some rows. Adding two gives R for all their rows."""
 
     values: Array
 
-    def __add__(self, other: "_Rows") -> "_Rows":
+    def __add__(self, other: "TriangularFactor") -> "TriangularFactor":
         stacked = np.vstack([self.values, other.values])
-        return _Rows(np.asarray(np.linalg.qr(stacked, mode="r")))
+        return TriangularFactor(np.asarray(np.linalg.qr(stacked, mode="r")))
 
 
-def _triangle(x: Array, y: Array, weights: Array | None, total: Total = ALONE) -> Array:
-    """Return R of the QR decomposition of [x, y], by blocks of rows."""
-    triangle = _Rows(np.zeros((x.shape[1] + 1,) * 2))
+def triangular_factor(
+    x: Array, y: Array, weights: Array | None = None
+) -> TriangularFactor:
+    """Decompose W^(1/2) [X, y], by blocks of rows."""
+    factor = TriangularFactor(np.zeros((x.shape[1] + 1,) * 2))
     for rows in blocks(len(x)):
-        triangle += _Rows(_whitened(x, y, weights, rows))
-    return total(triangle).values
+        factor += TriangularFactor(_whitened(x, y, weights, rows))
+    return factor
 
 
 def _drop_dependent(triangle: Array, noise: Array) -> tuple[Array, Array]:
@@ -118,16 +138,37 @@ def _drop_dependent(triangle: Array, noise: Array) -> tuple[Array, Array]:
     return triangle, kept
 
 
-def least_squares(
-    x: Array,
-    y: Array,
-    noise: Array | None = None,
-    weights: Array | None = None,
-    total: Total = ALONE,
-) -> Solution:
-    """Regress `y` on the independent columns of `x`, earlier columns first.
+def solve_normal_equations(
+    products: CrossProducts, noise: Array, norms: Array | None = None
+) -> LeastSquaresSolution | None:
+    """Solve X'WX b = X'Wy, or return None if that would lose too many digits.
 
-    Scaled normal equations serve a well-conditioned design, and QR the rest.
+    A column whose norm is below its `noise` is dropped. If the products are differences
+    of larger sums, `norms` gives the columns' norms in those, which set the rounding error.
+    """
+    norms = np.sqrt(products.xx.diagonal()) if norms is None else norms
+    kept = np.flatnonzero(norms > noise)
+    scale = np.outer(norms[kept], norms[kept])
+    values, vectors = np.linalg.eigh(products.xx[np.ix_(kept, kept)] / scale)
+    floor = np.sum(noise[kept] / norms[kept]) ** 2
+    if len(kept) and not values[0] > max(SMALLEST_EIGENVALUE, floor):
+        return None
+    inverse = (vectors / values) @ vectors.T / scale
+    return LeastSquaresSolution(inverse @ products.xy[kept], inverse, kept)
+
+
+def solve_by_qr(factor: TriangularFactor, noise: Array) -> LeastSquaresSolution:
+    """Solve R b = Q'y, without the columns that earlier ones explain up to `noise`."""
+    triangle, kept = _drop_dependent(factor.values, noise)
+    root = linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(kept)))
+    params = linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
+    return LeastSquaresSolution(params, root @ root.T, kept)
+
+
+def least_squares(
+    x: Array, y: Array, noise: Array | None = None, weights: Array | None = None
+) -> LeastSquaresSolution:
+    """Regress `y` on the independent columns of `x`, earlier columns first.
 
     Parameters
     ----------
@@ -138,29 +179,19 @@ def least_squares(
         `PRECISION` of its own norm.
     weights : ndarray, optional
         The rows' weights.
-    total : Total
-        Adds the sums of the other parts of the data, if there are any.
     """
     if not x.shape[1]:
-        return Solution(np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.intp))
-    gram, moments = total(_cross_products(x, y, weights))
-    norms = np.sqrt(gram.diagonal())
-    noise = PRECISION * norms if noise is None else noise
-    kept = np.flatnonzero(norms > noise)
-    scale = np.outer(norms[kept], norms[kept])
-    values, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)] / scale)
-    floor = np.sum(noise[kept] / norms[kept]) ** 2
-    if not len(kept) or values[0] > max(_SMALLEST_EIGENVALUE, floor):
-        inverse = (vectors / values) @ vectors.T / scale
-        return Solution(inverse @ moments[kept], inverse, kept)
-    triangle, kept = _drop_dependent(_triangle(x, y, weights, total), noise)
-    root = linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(kept)))
-    params = linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
-    return Solution(params, root @ root.T, kept)
+        none = np.zeros(0, dtype=np.intp)
+        return LeastSquaresSolution(np.zeros(0), np.zeros((0, 0)), none)
+    products = cross_products(x, y, weights)
+    if noise is None:
+        noise = PRECISION * np.sqrt(products.xx.diagonal())
+    solution = solve_normal_equations(products, noise)
+    return solution or solve_by_qr(triangular_factor(x, y, weights), noise)
 
 
 def exceeds(matrix: Array, floor: float) -> bool:
-    """Tell whether all eigenvalues of a symmetric matrix do, without finding them."""
+    """Tell whether all eigenvalues of a symmetric matrix exceed `floor`, by Cholesky."""
     shifted = matrix.copy()
     shifted[np.diag_indices_from(shifted)] -= floor
     try:
@@ -174,7 +205,7 @@ def independent_columns(x: Array, noise: Array) -> Array:
     gram = x.T @ x
     norms = np.sqrt(gram.diagonal())
     if (norms > noise).all():
-        floor = max(_SMALLEST_EIGENVALUE, np.sum(noise / norms) ** 2)
+        floor = max(SMALLEST_EIGENVALUE, np.sum(noise / norms) ** 2)
         if exceeds(gram / np.outer(norms, norms), floor):
             return np.arange(len(gram))
     return least_squares(x, np.zeros(len(x)), noise).kept
@@ -185,11 +216,11 @@ def orthonormal(x: Array, weights: Array | None = None) -> Array:
 
     As in `least_squares`, cross-products serve a well-conditioned `x`, and QR the rest.
     """
-    gram = _cross_products(x, np.zeros(len(x)), weights)[0]
+    gram = cross_products(x, np.zeros(len(x)), weights).xx
     norms = np.sqrt(gram.diagonal())
     if len(norms) and norms.all():
         scaled = gram / np.outer(norms, norms)
-        if np.linalg.eigvalsh(scaled)[0] > _SMALLEST_EIGENVALUE:
+        if np.linalg.eigvalsh(scaled)[0] > SMALLEST_EIGENVALUE:
             root = np.linalg.cholesky(scaled).T
             return linalg.solve_triangular(root, np.eye(len(root))) / norms[:, None]
     return orthonormal_fit(x, np.zeros(len(x)), weights)[0]
@@ -198,8 +229,8 @@ def orthonormal(x: Array, weights: Array | None = None) -> Array:
 def orthonormal_fit(
     x: Array, y: Array, weights: Array | None = None
 ) -> tuple[Array, Array]:
-    """Return that B by QR, and the coefficients of `y` on ``x @ B``."""
-    triangle = _triangle(x, y, weights)
+    """Return the B of `orthonormal` by QR, and the coefficients of `y` on ``x @ B``."""
+    triangle = triangular_factor(x, y, weights).values
     return np.linalg.inv(triangle[:-1, :-1]), triangle[:-1, -1]
 
 

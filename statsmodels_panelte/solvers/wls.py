@@ -5,10 +5,7 @@ from functools import cached_property
 import numpy as np
 from statsmodels.regression.linear_model import WLS, RegressionModel, RegressionResults
 
-from ..linalg.least_squares import (
-    least_squares,
-)
-from ..support.totals import ALONE, Total
+from ..linalg.least_squares import least_squares
 from ..support.types import Array
 
 
@@ -40,13 +37,9 @@ class ScaledWLS(WLS):
         """The weighted outcome."""
         return self.whiten(self.endog)
 
-    def fit(
-        self, noise: Array | None = None, total: Total = ALONE
-    ) -> RegressionResults:
+    def fit(self, noise: Array | None = None) -> RegressionResults:
         """Solve, treating what is below a column's `noise` as zero."""
-        params, inverse, kept = least_squares(
-            self.exog, self.endog, noise, self._given, total
-        )
+        params, inverse, kept = least_squares(self.exog, self.endog, noise, self._given)
         if len(kept) < self.exog.shape[1]:
             self.exog = self.exog[:, kept]
         self.rank = len(kept)

@@ -24,6 +24,14 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
     unit. It is sent to every partition, so the steps must not change it in place.
     """
 
+    def why_not_partitioned(self, data: Data) -> str | None:
+        """Say why these data cannot be fitted partition by partition; None if they can.
+
+        It is asked once, before any pass, of a few units that show every period and
+        level. If there is a reason, the frame is collected, and users may be told it.
+        """
+        return None
+
     @abstractmethod
     def prepare(self, data: Data, whole: bool) -> Rows:
         """Do the work on one partition that does not depend on the others.

@@ -1,25 +1,32 @@
 """When a regression with fixed effects should not be taken at its word."""
 
 from ...panel.data import Panel
-from ...support.errors import listing
+from ...support.cautions import Caution, caution
+from ...support.errors import PanelWarning, listing
 
 #: With fewer rows per unit than this, a lagged outcome draws a warning.
 SHORT_PANEL = 30
 
 
-def nickell_warning(panel: Panel, rows: int, units: int) -> list[str]:
-    """Warn of a lagged outcome beside unit effects in a short panel (Nickell 1981)."""
+@caution(PanelWarning)
+def nickell_bias(terms: list[str], unit: str, rows_per_unit: float) -> str:
+    """A lagged outcome stands beside unit effects in a short panel (Nickell 1981)."""
+    return (
+        f"Nickell's bias: the model has {listing(terms)} beside an effect for each "
+        f"{unit!r}, with only {rows_per_unit:.1f} rows per unit. That understates "
+        "the outcome's persistence, which biases the other coefficients and the long-run "
+        "effect, and more units do not help. Compare the fit without the lagged outcome, "
+        f"or use a panel of {SHORT_PANEL} or more periods."
+    )
+
+
+def nickell_warning(panel: Panel, rows: int, units: int) -> list[Caution]:
+    """List the caution about Nickell's bias, if it applies to this model and sample."""
     if "unit" not in panel.roles or rows >= SHORT_PANEL * units:
         return []
     if not (terms := panel.built_from_outcome(panel.x)):
         return []
-    return [
-        f"Nickell's bias: the model has {listing(terms)} beside an effect for each "
-        f"{panel.unit.name!r}, with only {rows / units:.1f} rows per unit. That understates "
-        "the outcome's persistence, which biases the other coefficients and the long-run "
-        "effect, and more units do not help. Compare the fit without the lagged outcome, "
-        f"or use a panel of {SHORT_PANEL} or more periods."
-    ]
+    return [nickell_bias(list(terms), panel.unit.name, rows / units)]
 
 
 def incidental_note(rows: int, levels: int) -> str:

@@ -2,23 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...columns.ids import Factor
 from ...inference.estimate import Description, Estimate
 from ...inference.event_study import EventStudy
-from ...inference.regression import regress
+from ...inference.regression import (
+    AbsorbedRegression,
+    ProjectedRows,
+    RegressionData,
+    RegressionState,
+)
 from ...inference.resampling import LeastSquaresShortcut
-from ...linalg.groups import blocks
+from ...linalg.groups import Groups, blocks
 from ...linalg.least_squares import sum_of_squares
 from ...panel.data import Panel
+from ...support.stepwise import Stepwise
 from ...support.storage import Stored
-from ...support.totals import ALONE, NeedsRows, Total
 from ...support.types import Array
 from .cautions import nickell_warning
 from .dynamics import Dynamics, read_dynamics
-from .horizons import event_study, first_effect
+from .horizons import event_study, first_effect, horizon_sums
 
 
 @dataclass(frozen=True)
@@ -75,15 +80,26 @@ def _estimand(panel: Panel) -> str:
     )
 
 
-def _unit_first(panel: Panel) -> list[Factor]:
-    """Order the effects as `Absorber` needs them for one part of the data."""
-    if "unit" not in panel.roles:
-        raise NeedsRows("the model has no unit effect")
+def _regression_data(panel: Panel, whole: bool) -> RegressionData:
+    """Set up the regression. In a partition the unit's effect must come first."""
     effects = list(panel.effects)
-    return [effects.pop(panel.roles.index("unit")), *effects]
+    if not whole:
+        effects.insert(0, effects.pop(panel.roles.index("unit")))
+    return RegressionData(
+        panel.y,
+        panel.x.values,
+        panel.x.names,
+        weights=panel.weights,
+        effects=effects,
+        intercept=panel.x.intercept,
+        about=Description(
+            estimand=_estimand(panel),
+            label=("weighted", "movers" if "unit" in panel.roles else "all units"),
+        ),
+    )
 
 
-def _singletons(effects: Sequence[Factor], counts: list[Array]) -> int:
+def _singletons(effects: Sequence[Groups], counts: list[Array]) -> int:
     """Count the rows that are alone in a level of some effect, given the levels' rows."""
     lonely = [
         effect.first[(rows == 1) & (effect.counts == 1)]
@@ -104,61 +120,147 @@ def _share_explained(residual: float, total: float) -> float:
     return 1 - residual / total if total > 0 else 0.0
 
 
-def fixed_effects_estimate(
-    panel: Panel, total: Total = ALONE
-) -> Estimate[LinearFit, None]:
-    """Regress the outcome on the terms and the effects (Imai and Kim, eq. 2 and 24)."""
-    x, weights = panel.x, panel.weights
-    effects = panel.effects if total.alone else _unit_first(panel)
-    moments = (len(panel), panel.y.sum())
-    if weights is not None:
-        moments = (weights.sum(), weights @ panel.y)
-    nobs, (mass, y_sum), counts = total.for_report(
-        (len(panel), moments, [effect.counts for effect in effects[1:]])
-    )
-    estimate = regress(
-        panel.y,
-        x.values,
-        x.names,
-        weights=weights,
-        effects=effects,
-        intercept=x.intercept,
-        total=total,
-        about=Description(
-            estimand=_estimand(panel),
-            label=("weighted", "movers" if "unit" in panel.roles else "all units"),
-        ),
-    )
-    estimate.causal = causal_columns(panel, estimate)
-    estimate.shortcut = LeastSquaresShortcut()
-    has_constant = bool(panel.effects or x.intercept)
-    mean = y_sum / mass if has_constant else 0
-    tss = sum(
-        sum_of_squares(panel.y[rows] - mean, None if weights is None else weights[rows])
-        for rows in blocks(len(panel))
-    )
-    singletons = _singletons(effects, [e.counts for e in effects[:1]] + counts)
-    ssr = sum_of_squares(estimate.fitted.resid, weights)
-    ssr, tss, singletons, logs, units = total.for_report(
-        (ssr, tss, singletons, log_weights(panel), panel.unit.size)
-    )
-    events = event_study(panel, estimate, total)
-    estimate.about.headline = first_effect(events)
-    estimate.about.warnings += nickell_warning(panel, nobs, units)
-    rsquared = _share_explained(ssr, tss)
-    df = nobs - len(estimate.names) - estimate.fitted.absorbed
-    within = _share_explained(ssr, estimate.fitted.within_ss)
-    fit = LinearFit(
-        ssr=ssr,
-        rsquared=rsquared,
-        rsquared_adj=1 - (1 - rsquared) * (nobs - has_constant) / max(df, 1),
-        rsquared_within=within if panel.effects else rsquared,
-        log_weights=logs,
-        dynamics=read_dynamics(panel),
-        events=events,
-    )
-    estimate.about.facts["R-squared"] = f"{rsquared:.3f}"
-    if panel.effects:
-        estimate.about.facts["Within R-squared"] = f"{within:.3f}"
-        estimate.about.facts["Singletons (kept)"] = f"{singletons:,}"
-    return estimate.with_record(fit, None)
+def _has_constant(panel: Panel) -> bool:
+    return bool(panel.effects or panel.x.intercept)
+
+
+class _SampleSums(NamedTuple):
+    """The rows, their weight, their weighted outcomes, and the rows at each level.
+
+    `level_counts` leaves out the first effect, whose levels differ between partitions.
+    """
+
+    nobs: int
+    weight: float
+    outcome: float
+    level_counts: list[Array]
+
+
+class _FitSums(NamedTuple):
+    """The sums behind the R-squared, the likelihood and the summary's counts."""
+
+    ssr: float
+    tss: float
+    singletons: int
+    log_weights: float
+    units: int
+    horizons: Array
+
+
+class _LinearState(NamedTuple):
+    """The regression's state, and the sample's sums once the first pass has found them."""
+
+    regression: RegressionState
+    sample: _SampleSums | None = None
+
+
+_PanelRows: TypeAlias = tuple[Panel, ProjectedRows]
+
+
+class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate]):
+    """Least squares with fixed effects.
+
+    With unit and period effects, Imai and Kim's (2016) eq. 24 is ::
+
+        minimise the sum over i and t of (Y_it - alpha_i - gamma_t - beta X_it)^2
+
+    and their eq. 2 is the same without gamma. Here there may also be covariates, weights
+    and any other effects.
+    """
+
+    regression = AbsorbedRegression()
+
+    def why_not_partitioned(self, data: Panel) -> str | None:
+        """Require a unit effect, and other effects that are small."""
+        if "unit" not in data.roles:
+            return "the model has no unit effect"
+        return self.regression.why_not_partitioned(_regression_data(data, False))
+
+    def prepare(self, data: Panel, whole: bool) -> _PanelRows:
+        """Project out the effects that need no other partition."""
+        return data, self.regression.prepare(_regression_data(data, whole), whole)
+
+    def start(self) -> _LinearState:
+        """Return the state in which nothing is known."""
+        return _LinearState(self.regression.start())
+
+    def finished(self, state: _LinearState) -> bool:
+        """Tell whether the regression is solved."""
+        return self.regression.finished(state.regression)
+
+    def sums(
+        self, rows: _PanelRows, state: _LinearState
+    ) -> tuple[Any, _SampleSums | None]:
+        """Return the regression's sums, and in the first pass the sample's."""
+        (panel, projected), sample = rows, None
+        if state.sample is None:
+            counts = [effect.counts for effect in projected.data.effects[1:]]
+            if (weights := panel.weights) is None:
+                weight, outcome = float(len(panel)), panel.y.sum()
+            else:
+                weight, outcome = weights.sum(), weights @ panel.y
+            sample = _SampleSums(len(panel), weight, outcome, counts)
+        return self.regression.sums(projected, state.regression), sample
+
+    def update(
+        self, state: _LinearState, total: tuple[Any, _SampleSums | None]
+    ) -> _LinearState:
+        """Advance the regression, and keep the sample's sums."""
+        regression = self.regression.update(state.regression, total[0])
+        return _LinearState(regression, state.sample or total[1])
+
+    def estimate(
+        self, rows: _PanelRows, state: _LinearState
+    ) -> tuple[Estimate, _FitSums]:
+        """Return the estimate on a partition, and that partition's sums of squares."""
+        (panel, projected), sample = rows, state.sample
+        assert sample is not None
+        estimate, _ = self.regression.estimate(projected, state.regression)
+        estimate.causal = causal_columns(panel, estimate)
+        estimate.shortcut = LeastSquaresShortcut()
+        weights, effects = panel.weights, projected.data.effects
+        mean = sample.outcome / sample.weight if _has_constant(panel) else 0
+        tss = sum(
+            sum_of_squares(panel.y[at] - mean, None if weights is None else weights[at])
+            for at in blocks(len(panel))
+        )
+        counts = [effect.counts for effect in effects[:1]] + sample.level_counts
+        return estimate, _FitSums(
+            ssr=sum_of_squares(estimate.fitted.resid, weights),
+            tss=tss,
+            singletons=_singletons(effects, counts),
+            log_weights=log_weights(panel),
+            units=panel.unit.size,
+            horizons=horizon_sums(panel, estimate),
+        )
+
+    def describe(
+        self, rows: _PanelRows, state: _LinearState, result: Estimate, total: _FitSums
+    ) -> Estimate[LinearFit, None]:
+        """Add the measures of fit, the event study and the warning of Nickell's bias."""
+        assert state.sample is not None
+        panel, nobs, about = rows[0], state.sample.nobs, result.about
+        events = event_study(panel, result, total.horizons)
+        about.headline = first_effect(events)
+        about.warnings += nickell_warning(panel, nobs, total.units)
+        rsquared = _share_explained(total.ssr, total.tss)
+        within = _share_explained(total.ssr, result.fitted.within_ss)
+        df_resid = max(nobs - len(result.names) - result.fitted.absorbed, 1)
+        fit = LinearFit(
+            ssr=total.ssr,
+            rsquared=rsquared,
+            rsquared_adj=1 - (1 - rsquared) * (nobs - _has_constant(panel)) / df_resid,
+            rsquared_within=within if panel.effects else rsquared,
+            log_weights=total.log_weights,
+            dynamics=read_dynamics(panel),
+            events=events,
+        )
+        about.facts["R-squared"] = f"{rsquared:.3f}"
+        if panel.effects:
+            about.facts["Within R-squared"] = f"{within:.3f}"
+            about.facts["Singletons (kept)"] = f"{total.singletons:,}"
+        return result.with_record(fit, None)
+
+
+#: Call it with a panel to fit that panel in memory.
+fixed_effects_estimate = FixedEffectsEstimator()

@@ -6,7 +6,6 @@ from ...inference.estimate import Estimate
 from ...inference.event_study import EventStudy, Horizon
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, listing
-from ...support.totals import ALONE, Total
 from ...support.types import Array
 
 
@@ -43,7 +42,7 @@ def _starts(panel: Panel, dummies: dict[str, int], first: int) -> Array:
 def _require_identified(
     panel: Panel, estimate: Estimate, times: dict[str, int]
 ) -> None:
-    """Refuse to drop a dummy, which would tilt the others by an arbitrary trend."""
+    """Refuse to drop a dummy, which would shift the others by an arbitrary trend."""
     if lost := [name for name in times if name not in estimate.names]:
         event = panel.x.events[panel.x.terms[0]]
         earliest = min(min(times.values()), min(event.reference))
@@ -57,16 +56,13 @@ def _require_identified(
         )
 
 
-def event_study(
-    panel: Panel, estimate: Estimate, total: Total = ALONE
-) -> EventStudy | None:
-    """Describe the horizons, if the first term is built from ``event()``.
+def horizon_sums(panel: Panel, estimate: Estimate) -> Array:
+    """Sum the weight of each dummy's rows, and their distance from its event time.
 
-    A horizon's switchers are the weight of its rows, so a binned end counts each
-    period that it holds. Whatever multiplies the dummies names their level.
+    The distance is zero except at the ends of the window, which hold further periods.
     """
     if not (dummies := _dummies(panel)):
-        return None
+        return np.zeros((0, 2))
     _require_identified(panel, estimate, dummies)
     event, mass = panel.x.events[panel.x.terms[0]], panel.mass
     starts, sums = _starts(panel, dummies, event.first), np.zeros((len(dummies), 2))
@@ -74,9 +70,24 @@ def event_study(
         rows = _rows_at(panel, name, estimate.sample.used)
         since = panel.periods.codes[rows] - starts[panel.unit.codes[rows]]
         own[:] = mass[rows].sum(), mass[rows] @ np.abs(since - time)
-    horizons = {}
+    return sums
+
+
+def event_study(
+    panel: Panel, estimate: Estimate, sums: Array | None = None
+) -> EventStudy | None:
+    """Describe the horizons, if the first term is built from ``event()``.
+
+    The number of switchers at a horizon is the weight of its rows, so an end of the
+    window counts each period that it holds. Whatever multiplies the dummies names their
+    level. `sums` is the total of `horizon_sums`, if the panel is not all of the data.
+    """
+    if not (dummies := _dummies(panel)):
+        return None
+    sums = horizon_sums(panel, estimate) if sums is None else sums
+    event, horizons = panel.x.events[panel.x.terms[0]], {}
     for (name, time), (weight, past) in zip(
-        dummies.items(), total.for_report(sums).tolist(), strict=True
+        dummies.items(), sums.tolist(), strict=True
     ):
         others = name.replace(f"{event.variable}[{time}]", "", 1)
         level = others.replace("::", ":").strip(":")
@@ -89,9 +100,7 @@ def event_study(
 
 def switchers_by_unit(panel: Panel, names: list[str], estimate: Estimate) -> Array:
     """Return the weight of each unit's (rows) periods at these horizons (columns)."""
-    if (
-        estimate.influence.per_unit
-    ):  # the partitions of a Dask frame have summed their rows
+    if estimate.influence.per_unit:  # the partitions of a Dask frame summed their rows
         return panel.x.values[:, [panel.x.names.index(name) for name in names]]
     unit, mass = panel.unit, panel.mass
     found = (_rows_at(panel, name, estimate.sample.used) for name in names)
