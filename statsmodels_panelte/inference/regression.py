@@ -34,6 +34,7 @@ from ..linalg.least_squares import (
     sum_of_squares,
     triangular_factor,
 )
+from ..solvers.wls import ScaledWLS
 from ..support.cautions import Caution, caution
 from ..support.errors import IdentificationError, PanelDataWarning, listing
 from ..support.parallel import in_threads, side_by_side
@@ -303,9 +304,12 @@ class AbsorbedRegression(
         params, inverse, kept = state.solution
         if 0 not in kept:
             raise absorbed_treatment(data.names[0], data.effects)
-        design, y = _within(rows, state)
-        if len(kept) < design.shape[1]:
-            design = design[:, kept]
+        x, y = _within(rows, state)
+        design = (
+            ScaledWLS(y, x, weights).results(state.solution).model.exog
+            if len(y)
+            else x[:, kept]
+        )
         if rows.resid is None:
             rows.resid = _residuals(y if absorber else y.copy(), design, params)
         labels = [data.names[j] for j in kept]

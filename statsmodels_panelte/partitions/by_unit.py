@@ -60,8 +60,6 @@ class UnitSums:
         The weight of each unit's rows that are not zero, in each column of the design.
     clusters : list of Factor
         Each unit's clusters.
-    nesting : list of list of (Series or None)
-        For each effect and clustering, the label of each level's one cluster.
     """
 
     params: Array
@@ -72,7 +70,6 @@ class UnitSums:
     squares: Array
     correction: Correction | None
     clusters: list[Factor]
-    nesting: list[list[pd.Series | None]]
     periods: Array
     rows: int
     dropped: dict[str, int]
@@ -93,7 +90,6 @@ class UnitSums:
             "treated": unit.any(nothing if treated is None else treated),
         }
         owners = estimate.influence.on_scores(unit)
-        others = [e for e in panel.effects if estimate.regression is not None]
         return cls(
             estimate.params,
             pd.DataFrame({**flags, "mover": panel.movers}, unit.levels),
@@ -105,37 +101,10 @@ class UnitSums:
             estimate.unclustered_variances(),
             estimate.correction,
             [each.select(unit.first) for each in clusters if each.name != unit.name],
-            [
-                [_clusters_of(effect, each) for each in clusters or [unit]]
-                for effect in others
-                if effect.name != unit.name
-            ],
             nothing if panel.time is None else panel.time.any(used),
             int(np.count_nonzero(used)),
             estimate.sample.dropped,
         )
-
-
-def _clusters_of(effect: Factor, clusters: Factor) -> pd.Series | None:
-    if not effect.nested_in(clusters):
-        return None
-    levels = np.flatnonzero(effect.counts)
-    labels = clusters.levels[clusters.codes[effect.first[levels]]]
-    return pd.Series(labels.to_flat_index(), levels)
-
-
-def nested_effects(parts: Sequence[UnitSums]) -> list[bool]:
-    """Tell for each effect but the unit's whether its levels lie within clusters."""
-
-    def nested(found: Sequence[pd.Series | None]) -> bool:
-        if any(labels is None for labels in found):
-            return False
-        return bool((pd.concat(found).groupby(level=0).nunique() == 1).all())
-
-    return [
-        any(map(nested, zip(*effect, strict=True)))
-        for effect in zip(*(part.nesting for part in parts), strict=True)
-    ]
 
 
 def coded(name: str, labels: pd.Index) -> Factor:

@@ -1,10 +1,13 @@
-"""Running an estimator on every partition, until it has all the sums that it asks for."""
+"""Running the steps of a `Stepwise` estimator on the partitions of a Dask frame.
+
+Each round of `sums` is one pass over the frame, and its `update` runs on the client.
+One more pass calls `estimate` on each partition, and brings back a row for each unit.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -12,16 +15,16 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
-from ..inference.design_matrix import counted_with_slopes
-from ..inference.estimate import Estimate
-from ..linalg.absorb import Absorber
+from ..inference.estimate import Estimate, Estimator
 from ..panel.data import Panel
 from ..panel.deferred import settle_common
 from ..panel.read import Needs
-from ..support.totals import NeedsRows, Total, added
+from ..support.stepwise import Stepwise
+from ..support.totals import NeedsRows, added
 from . import states
-from .by_unit import UnitSums, joined, nested_effects, united
+from .by_unit import UnitSums, joined, united
 from .messages import PartitionMessages, merge_messages
+from .nesting import ClustersOfLevels, nested_parameters, nesting_of
 from .partitioned import Partitioned
 from .passes import Paused, Replay, over
 from .reading import Reader, Reading
@@ -34,8 +37,8 @@ T = TypeVar("T")
 _SURVEYS = 4
 
 
-class _Unseen(Exception):
-    """The pilot lacked a level; the argument has the rows that show it."""
+class _UnseenLevel(Exception):
+    """A partition has a level that the pilot lacks. The argument has rows that show it."""
 
 
 class Fitted(NamedTuple):
@@ -47,17 +50,29 @@ class Fitted(NamedTuple):
     nobs: int
 
 
+class _PartitionFit(NamedTuple):
+    """What the last pass brings back from a partition. It may have had no usable row."""
+
+    messages: PartitionMessages
+    units: UnitSums | None = None
+    nesting: ClustersOfLevels | None = None
+
+
 @dataclass
 class _Passes:
-    """A frame of whole units, and how to read its partitions."""
+    """A frame whose partitions hold whole units, and how to read them."""
 
     frame: dd.DataFrame
     reader: Reader
+    terms_checked: bool = False
 
     def each(
-        self, step: Callable[[Reading, pd.DataFrame], tuple[Any, T]], label: str
+        self, step: Callable[[Reading], tuple[Any, T]], label: str, check: bool = False
     ) -> tuple[Any, list[T]]:
-        """Do what `over` does, on the readings of the partitions that have rows."""
+        """Do what `over` does, on the readings of the partitions that have rows.
+
+        With `check`, the pass also makes sure that no term depends on other partitions.
+        """
         reader = self.reader
 
         def read(part: pd.DataFrame) -> tuple[Any, list[T]]:
@@ -66,129 +81,154 @@ class _Passes:
             reading = reader(part)
             if (rows := reader.unseen(reading)) is not None:
                 return (rows, None), []
-            sums, rest = step(reading, part)
+            if check:
+                check_terms(reader, reading, part)
+            sums, rest = step(reading)
             return (None, sums), [rest]
 
         def merge(first: Any, second: Any) -> Any:
             rows = [own for own, _ in (first, second) if own is not None]
             if rows:
                 return reader.keys.united(rows[0], rows[-1]), None
-            return None, first[1] if second[1] is None else added(first[1], second[1])
+            return None, added(first[1], second[1])
 
         (rows, sums), found = over(self.frame, read, label, merge)
         if rows is not None:
-            raise _Unseen(rows)
+            raise _UnseenLevel(rows)
         return sums, [item for items in found for item in items]
 
-    def run(
-        self,
-        estimator: Callable[..., T],
-        finish: Callable[[Reading, Panel, T], Any] = lambda *_: None,
-    ) -> tuple[T, list[tuple[PartitionMessages, Any]]]:
-        """Return the pilot's estimate, given all totals, and what `finish` makes of each.
+    def survey(self, step: Callable[[Reading], T]) -> list[T]:
+        """List what a function makes of each partition."""
+        return self.each(lambda reading: (None, step(reading)), "Surveying")[1]
 
-        Beside the latter stands what the partition's reading has to say.
-        """
-        reader, known = self.reader, list[Any]()
+    def _fitting(self, step: Callable[[Reading], tuple[Any, T]]) -> tuple[Any, list[T]]:
+        """Make a pass of the fit. The first one also checks the terms."""
+        check, self.terms_checked = not self.terms_checked, True
+        return self.each(step, "Summing", check)
 
-        def step(reading: Reading, part: pd.DataFrame) -> tuple[Any, Any]:
-            if not known:
-                check_terms(reader, reading, part)
-            panel, total, outcome = reading.own(), Replay(known), None
-            messages = reading.messages
-            if not len(panel):
-                return None, (messages, None, True)
-            try:
-                with np.errstate(all="ignore"):  # until they are known, totals may be 0
-                    outcome = finish(reading, panel, estimator(panel, total=total))
-            except Paused:
-                return total.found, (messages, None, False)
-            return total.found, (messages, outcome, True)
+    def sums(self, estimator: Stepwise, state: Any) -> Any:
+        """Return the total of the partitions' `sums`."""
 
-        while True:
-            sums, found = self.each(step, "Summing")
-            known += sums or []
-            if all(done for *_, done in found):
-                pilot = estimator(reader.alone.panel, total=Replay(known))
-                return pilot, [(messages, outcome) for messages, outcome, _ in found]
+        def step(reading: Reading) -> tuple[Any, None]:
+            if not len(panel := reading.own()):
+                return None, None
+            return estimator.sums(estimator.prepare(panel, False), state), None
 
+        return self._fitting(step)[0]
 
-def _by_unit(reading: Reading, panel: Panel, estimate: Estimate) -> UnitSums:
-    clusters = [ids.take(panel.rows) for ids in reading.clusters]
-    return UnitSums.of(panel, estimate, clusters)
+    def estimates(
+        self, estimator: Stepwise, state: Any
+    ) -> tuple[Any, list[_PartitionFit]]:
+        """Return the totals for `describe` and for `nested_parameters`, and each fit."""
 
+        def step(reading: Reading) -> tuple[Any, _PartitionFit]:
+            if not len(panel := reading.own()):
+                return None, _PartitionFit(reading.messages)
+            estimate, sums = estimator.estimate(estimator.prepare(panel, False), state)
+            clusters = [ids.take(panel.rows) for ids in reading.clusters]
+            units, ranks, nesting = UnitSums.of(panel, estimate, clusters), None, None
+            if estimate.regression is not None:
+                ranks, nesting = nesting_of(panel, clusters)
+            return (sums, ranks), _PartitionFit(reading.messages, units, nesting)
 
-def _rank(chosen: Sequence[int], panel: Panel, total: Total) -> int:
-    return Absorber([panel.effects[j] for j in chosen], panel.weights, total).rank
+        return self._fitting(step)
 
 
-def _with_slopes(chosen: Sequence[int], panel: Panel, total: Total) -> int:
-    return counted_with_slopes(panel.effects, [panel.effects[j] for j in chosen], total)
-
-
-def _nested(passes: _Passes, parts: list[UnitSums], estimate: Estimate) -> int:
-    """Count as ``Estimate.nested_parameters`` does, where the units are nested."""
-    if estimate.regression is None:
-        return 0
-    panel, nested = passes.reader.alone.panel, nested_effects(parts)
-    unit, absorbed = panel.roles.index("unit"), estimate.regression.absorbed
-    chosen = [unit, *np.delete(np.arange(len(panel.effects)), unit)[nested]]
-    if panel.effects[unit].slopes is not None:
-        return absorbed - passes.run(partial(_with_slopes, chosen))[0]
-    if all(nested):
-        return absorbed - 1
-    if not any(nested):
-        return sum(len(part.flags) for part in parts) - 1
-    return passes.run(partial(_rank, chosen))[0] - 1
-
-
-def _fitted(passes: _Passes, length: int, estimator: Callable[..., Estimate]) -> Fitted:
-    def each(step: Callable[[Reading], T]) -> list[T]:
-        return passes.each(lambda reading, _: (None, step(reading)), "Surveying")[1]
-
+def _surveyed(passes: _Passes, length: int) -> _Passes:
+    """Make the further passes that some formulas need before any sums are taken."""
     reader = passes.reader
     if any(check.error for check in reader.alone.source.deferred):
-        settle_common(each(lambda reading: list(reading.source.deferred)))
-    if learned := states.learn(reader, length, each):
-        reader = replace(reader, states=learned)
-        passes = _Passes(passes.frame, reader)
-    estimate, found = passes.run(estimator, _by_unit)
-    parts = [part for _, part in found if part is not None]
-    nested = _nested(passes, parts, estimate)
-    panel, estimate = joined(parts, reader.alone.panel, estimate, nested)
-    alone = reader.alone
-    merge_messages(
-        panel, alone.messages, alone.panel.time, [messages for messages, _ in found]
-    )
+        settle_common(passes.survey(lambda reading: list(reading.source.deferred)))
+    if learned := states.learn(reader, length, passes.survey):
+        return _Passes(passes.frame, replace(reader, states=learned))
+    return passes
+
+
+def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
+    """Run the estimator's steps, and put the partitions' results together."""
+    state, alone = estimator.start(), passes.reader.alone
+    while not estimator.finished(state):
+        state = estimator.update(state, passes.sums(estimator, state))
+    # The pilot comes first, so that a model that is not identified costs no more passes.
+    rows = estimator.prepare(alone.panel, False)
+    estimate, _ = estimator.estimate(rows, state)
+    (sums, ranks), fits = passes.estimates(estimator, state)
+    estimate = estimator.describe(rows, state, estimate, sums)
+    parts, nested = [fit.units for fit in fits if fit.units is not None], 0
+    if estimate.regression is not None:
+        nested = nested_parameters(
+            alone.panel,
+            [fit.nesting for fit in fits if fit.nesting is not None],
+            ranks,
+            units=sum(len(part.flags) for part in parts),
+            absorbed=estimate.regression.absorbed,
+        )
+    panel, estimate = joined(parts, alone.panel, estimate, nested)
+    messages = [fit.messages for fit in fits]
+    merge_messages(panel, alone.messages, alone.panel.time, messages)
     others = map(united, zip(*(part.clusters for part in parts), strict=True))
     clusters = [
         panel.unit if ids.name == panel.unit.name else next(others)
-        for ids in reader.alone.clusters
+        for ids in alone.clusters
     ]
     return Fitted(panel, estimate, clusters, sum(part.rows for part in parts))
 
 
+class _Replayed(Stepwise[Panel, Panel, Any, Estimate]):
+    """TRANSITIONAL: the steps of an estimator that still takes a `Total`."""
+
+    def __init__(self, estimator: Any, pilot: Panel) -> None:
+        self.estimator, self.pilot = estimator, pilot
+
+    def prepare(self, data: Panel, whole: bool) -> Panel:
+        return data
+
+    def start(self) -> Any:
+        return []
+
+    def finished(self, state: Any) -> bool:
+        return not self.sums(self.pilot, state)
+
+    def sums(self, rows: Panel, state: Any) -> Any:
+        total = Replay(state)
+        try:
+            with np.errstate(all="ignore"):
+                self.estimator(rows, total=total)
+        except Paused:
+            pass
+        return total.found
+
+    def update(self, state: Any, total: Any) -> Any:
+        return state + total
+
+    def estimate(self, rows: Panel, state: Any) -> tuple[Estimate, Any]:
+        with np.errstate(all="ignore"):
+            return self.estimator(rows, total=Replay(state)), None
+
+    def describe(
+        self, rows: Panel, state: Any, result: Estimate, total: Any
+    ) -> Estimate:
+        return result
+
+
 def fit_partitions(
-    data: Partitioned,
-    needs: Needs,
-    estimator: Callable[..., Estimate],
-    clusters: list[str],
+    data: Partitioned, needs: Needs, estimator: Estimator, clusters: list[str]
 ) -> Fitted:
-    """Run an estimator that takes a `Total` on a Dask frame."""
+    """Fit a Dask frame without collecting it, or raise `NeedsRows`."""
     reader = Reader(data.describe, needs, data.keys, data.pilot, clusters)
     if clusters:  # which the pilot's rows may lack
         data.on_pilot(reader.of, attrgetter("panel"))
         reader = replace(reader, pilot=data.pilot)
-    # What the estimator cannot do in parts, it says before its first sum.
-    try:
-        with np.errstate(all="ignore"):
-            estimator(reader.alone.panel, total=Replay([]))
-    except Paused:
-        pass
+    if not isinstance(estimator, Stepwise):
+        estimator = _Replayed(estimator, reader.alone.panel)
+    if why := estimator.why_not_partitioned(reader.alone.panel):
+        raise NeedsRows(why)
     frame = data.by_unit()
     for _ in range(_SURVEYS):
         try:
-            return _fitted(_Passes(frame, reader), data.length, estimator)
-        except _Unseen as unseen:
+            return _fitted(_surveyed(_Passes(frame, reader), data.length), estimator)
+        except _UnseenLevel as unseen:
             reader = replace(reader, pilot=data.keys.united(reader.pilot, *unseen.args))
+            if why := estimator.why_not_partitioned(reader.alone.panel):
+                raise NeedsRows(why) from None
     raise NeedsRows("the terms' levels differ between partitions")

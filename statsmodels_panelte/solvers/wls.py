@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from statsmodels.regression.linear_model import WLS, RegressionModel, RegressionResults
 
-from ..linalg.least_squares import least_squares
+from ..linalg.least_squares import LeastSquaresSolution, least_squares
 from ..support.types import Array
 
 
@@ -39,7 +39,11 @@ class ScaledWLS(WLS):
 
     def fit(self, noise: Array | None = None) -> RegressionResults:
         """Solve, treating what is below a column's `noise` as zero."""
-        params, inverse, kept = least_squares(self.exog, self.endog, noise, self._given)
+        return self.results(least_squares(self.exog, self.endog, noise, self._given))
+
+    def results(self, solution: LeastSquaresSolution) -> RegressionResults:
+        """Return the results of a solution, which may come from more rows than these."""
+        params, inverse, kept = solution
         if len(kept) < self.exog.shape[1]:
             self.exog = self.exog[:, kept]
         self.rank = len(kept)

@@ -47,8 +47,8 @@ def added(first: Any, second: Any) -> Any:
     Tuples and lists are added item by item, and dicts and pandas objects by key, where
     a missing key counts as zero. Anything else must support ``+``.
     """
-    if first is None:
-        return second
+    if first is None or second is None:
+        return second if first is None else first
     if isinstance(first, tuple | list):
         items = [added(a, b) for a, b in zip(first, second, strict=True)]
         return getattr(type(first), "_make", type(first))(items)

@@ -2,13 +2,13 @@
 
 from ...panel.data import Panel
 from ...support.cautions import Caution, caution
-from ...support.errors import PanelWarning, listing
+from ...support.errors import IdentificationWarning, listing
 
 #: With fewer rows per unit than this, a lagged outcome draws a warning.
 SHORT_PANEL = 30
 
 
-@caution(PanelWarning)
+@caution(IdentificationWarning)
 def nickell_bias(terms: list[str], unit: str, rows_per_unit: float) -> str:
     """A lagged outcome stands beside unit effects in a short panel (Nickell 1981)."""
     return (
