@@ -10,6 +10,7 @@ from ..methods.fixed_effects.results import FixedEffectsResults
 from ..panel.data import Panel
 from ..support.errors import PanelDataError, counted
 from ..support.types import Array
+from .saved import FormerlyPlain
 
 #: By each entry of ``Diagnosis.panel``, its label in the summary.
 LABELS = {
@@ -36,7 +37,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True)
-class Adoption:
+class Adoption(FormerlyPlain):
     """What decides which tests and methods apply.
 
     Attributes
@@ -56,11 +57,12 @@ class Adoption:
     repeal : bool
         Whether treatment only ever ends.
     before, after : int
-        The periods before a switch, and after its own, that half of the switches have.
+        The median number of periods in which a unit is seen before, and after, the
+        period of a switch.
     reach : int
-        The most periods after its own that any switch has.
+        The largest number of periods in which a unit is seen after a switch.
     unordered : str
-        Why a unit's periods cannot be followed; empty if they can.
+        The reason why a unit's rows cannot be put in order of time, or else empty.
     """
 
     kind: str
@@ -82,7 +84,7 @@ class Adoption:
         return self.kind != "continuous"
 
     @property
-    def lasting(self) -> bool:
+    def absorbing(self) -> bool:
         """Whether units switch at most once, and all the same way."""
         return self.kind in ("single date", "staggered")
 
@@ -111,13 +113,18 @@ def is_binary(panel: Panel) -> bool:
 
 
 def _steps(panel: Panel) -> tuple[Array, Array, Array]:
-    """Return each row that follows one of its unit, the periods since, and d's change."""
+    """Compare each row with the previous row of its unit.
+
+    Return the rows that have one, the number of periods between the two, and the change
+    in the treatment.
+    """
     rows = np.flatnonzero(np.diff(panel.unit.codes) == 0) + 1
     periods = panel.periods.codes
     return rows, periods[rows] - periods[rows - 1], panel.d[rows] - panel.d[rows - 1]
 
 
 def _why_unordered(fit: FixedEffectsResults) -> str:
+    """Say why the treatment cannot be followed over time, or return an empty string."""
     try:
         fit.model._source.sequence("This test")
     except PanelDataError as error:

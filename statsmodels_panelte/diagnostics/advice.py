@@ -9,12 +9,13 @@ import pandas as pd
 from ..base.event_results import EventStudyResults
 from ..base.results import PanelResults
 from ..reporting.tables import figure
-from ..support.cautions import held_warnings
+from ..support.cautions import Caution, held_warnings
 from ..support.errors import counted
 from .calls import REFUSALS, Fitter, folded
 from .candidates import Candidate
 from .case import Case
 from .differences import chosen_effect
+from .saved import FormerlyPlain
 
 LIMITS = (
     "No test can show that there is no unobserved confounder that changes over time, and "
@@ -23,19 +24,15 @@ LIMITS = (
 )
 #: With fewer treated clusters than this, the advice names the placebo test.
 _FEW_TREATED = 5
-#: How a reason begins when it is that of several methods.
-_OF_SEVERAL = {
-    "It cannot ": "None can ",
-    "It does not run ": "None runs ",
-    "It ": "Each ",
-    "Its ": "Each ",
-    "": "",
-}
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """Whether a candidate stands, and why; `fit` and `effect` are there if it does."""
+class Verdict(FormerlyPlain):
+    """Whether a candidate is left standing, and why.
+
+    A method is left standing if nothing speaks against it. Only then does the verdict
+    hold its `fit` and its main `effect`.
+    """
 
     standing: bool
     reason: str
@@ -45,7 +42,7 @@ class Verdict:
 
 
 def main_effect(fit: PanelResults, alpha: float) -> pd.Series:
-    """Return the row that stands for a fit, named for what it is."""
+    """Return the one effect that summarises a fit, as a row named for what it is."""
     if (study := getattr(fit, "_event_study", None)) is not None:
         last = max(h.time for h in study.horizons.values())
         label = f"mean of periods 0 to {last}" if last else "period of the switch"
@@ -69,7 +66,7 @@ def main_effect(fit: PanelResults, alpha: float) -> pd.Series:
 
 
 def judge(candidate: Candidate, fitter: Fitter, alpha: float) -> Verdict:
-    """Fit a candidate that nothing counts against, and review its results."""
+    """Fit a candidate, unless there is already an objection, and review its results."""
     call = fitter.text(candidate.call)
     if candidate.objection:
         return Verdict(False, candidate.objection, call)
@@ -87,6 +84,7 @@ def judge(candidate: Candidate, fitter: Fitter, alpha: float) -> Verdict:
 
 
 def _spelled(row: pd.Series, alpha: float) -> str:
+    """Word an estimate with its confidence interval."""
     low, high = figure(row["ci_low"]), figure(row["ci_high"])
     return (
         f"{figure(row['estimate'])} ({100 * (1 - alpha):g}% interval {low} to {high})"
@@ -94,6 +92,7 @@ def _spelled(row: pd.Series, alpha: float) -> str:
 
 
 def _breakdown(fit: PanelResults, alpha: float) -> float | None:
+    """Return the violation of parallel trends at which the interval reaches zero."""
     if not isinstance(fit, EventStudyResults):
         return None
     try:
@@ -103,7 +102,7 @@ def _breakdown(fit: PanelResults, alpha: float) -> float | None:
 
 
 def _next_steps(fit: PanelResults, case: Case, alpha: float) -> Iterator[str]:
-    """Say what else the recommended fit can tell."""
+    """Word what else the recommended fit can report."""
     if (dynamics := getattr(fit._stats, "dynamics", None)) and dynamics.outcome:
         try:
             yield f"Its long_run() is {_spelled(fit.long_run(alpha).iloc[0], alpha)}."
@@ -128,7 +127,7 @@ def _what_remains(case: Case, alpha: float) -> Iterator[str]:
     adoption = case.adoption
     if adoption.binary and not adoption.unordered:
         call = case.event_study()
-        if not adoption.lasting:
+        if not adoption.absorbing:
             call = case.matching(**call.options, placebo=3)
         elif case.needs_regression:
             call = case.event_regression()
@@ -151,7 +150,8 @@ def _what_remains(case: Case, alpha: float) -> Iterator[str]:
     )
 
 
-def _own_warnings(name: str, fit: PanelResults, said: list[str]) -> Iterator[str]:
+def _own_warnings(name: str, fit: PanelResults, said: list[Caution]) -> Iterator[str]:
+    """Word a fit's warnings that are not yet in `said`, and add them to it."""
     for message in fit._warnings:
         if message not in said:
             said.append(message)
@@ -171,7 +171,7 @@ def headline(verdicts: Mapping[str, Verdict], alpha: float) -> str:
 
 
 def notes(
-    verdicts: Mapping[str, Verdict], case: Case, alpha: float, said: list[str]
+    verdicts: Mapping[str, Verdict], case: Case, alpha: float, said: list[Caution]
 ) -> Iterator[str]:
     """Word the recommendation, the alternatives, and the methods in doubt.
 
@@ -191,14 +191,19 @@ def notes(
             )
         yield folded(each.call)
         yield from _own_warnings(name, each.fit, said)
-    doubts: dict[str, list[str]] = {}
-    for name, each in verdicts.items():
-        if not each.standing:
-            doubts.setdefault(each.reason, []).append(name)
-    for reason, names in doubts.items():
-        if len(names) > 1:
-            one = next(start for start in _OF_SEVERAL if reason.startswith(start))
-            reason = _OF_SEVERAL[one] + reason.removeprefix(one)
-        yield f"In doubt: {', '.join(names)}. {reason}"
-    if doubts:
+    in_doubt = {
+        name: each.reason for name, each in verdicts.items() if not each.standing
+    }
+    yield from doubt_notes(in_doubt)
+    if in_doubt:
         yield "compare(doubtful=True) shows the estimates in doubt too."
+
+
+def doubt_notes(reasons: Mapping[str, str]) -> Iterator[str]:
+    """Word the objection to each method, with one note for those that share it."""
+    names_by_reason: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        names_by_reason.setdefault(reason, []).append(name)
+    for reason, names in names_by_reason.items():
+        shared = ", each for the same reason" if len(names) > 1 else ""
+        yield f"In doubt: {', '.join(names)}{shared}. {reason}"

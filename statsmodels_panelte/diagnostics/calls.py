@@ -1,4 +1,4 @@
-"""Calls of the models on the user's data: how each is written, and its fit."""
+"""Writing calls of the models as text for the user, and fitting them."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ from ..panel.data import Panel
 from ..panel.source import Key, Source
 from ..support.cautions import held_warnings
 from ..support.errors import IdentificationError, PanelDataError
-from ..support.types import ColumnLike
+from ..support.types import ColumnLike, State
+from .saved import FormerlyPlain
 
 #: What a model raises when the data or the options do not allow it.
 REFUSALS = (IdentificationError, PanelDataError)
@@ -53,7 +54,10 @@ class Call:
 
 
 def needed_effects(source: Source, panel: Panel) -> list[Key]:
-    """List the effects, less those that the unit's absorbs, such as a person's state."""
+    """List the fixed effects, except those that the unit's effect absorbs.
+
+    A state effect, for example, is redundant if no person changes state.
+    """
     own = zip(source.formula.effects, panel.effects, panel.roles, strict=True)
     return [
         key
@@ -72,8 +76,8 @@ def _as_value(term: str) -> str:
 
 
 @dataclass(frozen=True)
-class Wording:
-    """The user's formula in pieces, each as it can be written in another.
+class FormulaParts(FormerlyPlain):
+    """The parts of the user's formula, as text from which to write other formulas.
 
     Attributes
     ----------
@@ -83,16 +87,16 @@ class Wording:
         What follows the bar, less any effect that is redundant.
     period : str
         The column of the periods, if no effect holds it; else empty.
-    timeless : bool
-        Whether no effect, slope or covariate reads the period.
+    ignores_time : bool
+        Whether no effect, slope or covariate depends on the period.
     covariates : tuple of str
         The other terms, less those built from the treatment or the outcome.
     of_period : tuple of str
-        The covariates that read nothing but the period.
+        The covariates that depend on nothing but the period.
     of_treatment, of_outcome : tuple of str
-        The other terms that are built from each.
+        The other terms that are built from the treatment, and from the outcome.
     simultaneous : tuple of str
-        Those of `of_outcome` that read the outcome of the same period, or a later one.
+        Those of `of_outcome` that use the outcome of the same period, or a later one.
     """
 
     outcome: str
@@ -100,7 +104,7 @@ class Wording:
     value: str
     effects: str
     period: str
-    timeless: bool
+    ignores_time: bool
     covariates: tuple[str, ...]
     of_period: tuple[str, ...]
     of_treatment: tuple[str, ...]
@@ -108,8 +112,14 @@ class Wording:
     simultaneous: tuple[str, ...]
 
     @classmethod
-    def read(cls, source: Source, panel: Panel) -> Wording:
-        """Sort the terms by what they read."""
+    def _upgraded(cls, version: int, state: State) -> State:
+        if version == 2:
+            state["ignores_time"] = state.pop("timeless")
+        return state
+
+    @classmethod
+    def read(cls, source: Source, panel: Panel) -> FormulaParts:
+        """Sort the formula's terms by the variables that they depend on."""
         formula, x = source.formula, panel.x
         texts = {t.name: t.text for t in parse_terms(formula.regressors).terms}
         reads: dict[str, set[tuple[str, int]]] = {}
@@ -152,8 +162,8 @@ class Wording:
         right = " + ".join([*terms, *self.covariates])
         return f"{self.outcome} ~ {right} | {self.effects}"
 
-    def with_periods(self) -> Wording:
-        """Add period effects if there are none, in place of what they absorb."""
+    def with_periods(self) -> FormulaParts:
+        """Add period effects if there are none, and drop the covariates they absorb."""
         return replace(
             self,
             effects=" + ".join(filter(None, [self.effects, self.period])),
@@ -162,21 +172,27 @@ class Wording:
         )
 
 
-def _spelled(value: object, name: str) -> str:
-    """Write an argument of the user's: names of columns, or else its own name."""
+#: The name under which release 0.2 pickled it.
+Wording = FormulaParts
+
+
+def _written(value: object, name: str) -> str:
+    """Write an argument in a call: column names as given, and arrays by `name`."""
     names = value if isinstance(value, list | tuple) else [value]
     named = len(names) < 3 and all(isinstance(n, str) for n in names)
     return repr(value) if named else name
 
 
-def clusters_worth(panel: Panel, estimate: Estimate, request: Request) -> float:
-    """Count the equal clusters that a regression's least informed effect is worth."""
+def count_effective_clusters(
+    panel: Panel, estimate: Estimate, request: Request
+) -> float:
+    """Return the smallest effective number of clusters among a regression's effects."""
     given = Clustering(panel, estimate, request)
     found = (estimate.working_variances(given.used(each)) for each in given.requested())
     return min(effective_clusters(parts).min() for parts in found if parts is not None)
 
 
-class Fitter:
+class Fitter(FormerlyPlain):
     """Writes and fits calls with the user's data, weights, subset and clusters.
 
     Each call is fitted once, and its warnings stay in its results.
@@ -191,14 +207,19 @@ class Fitter:
         self._source = source
         self._fits: dict[str, PanelResults | ValueError] = {}
 
+    def _stored_state(self) -> State:
+        """Leave out the calls that were refused, which are simply tried again."""
+        fits = {k: v for k, v in self._fits.items() if isinstance(v, PanelResults)}
+        return {**vars(self), "_fits": fits}
+
     def text(self, call: Call) -> str:
         """Write a call, in which the frame is named ``data``."""
         arguments = [repr(call.formula), "data"]
         arguments += [f"{name}={value!r}" for name, value in call.options.items()]
-        arguments += [f"{k}={_spelled(value, k)}" for k, value in self._common.items()]
+        arguments += [f"{k}={_written(value, k)}" for k, value in self._common.items()]
         fitting = [repr(call.cov_type)] * (call.cov_type != "cluster")
         if self._groups is not None:
-            fitting.append(f"cov_kwds={{'groups': {_spelled(self._groups, 'groups')}}}")
+            fitting.append(f"cov_kwds={{'groups': {_written(self._groups, 'groups')}}}")
         return f"pte.{call.model}({', '.join(arguments)}).fit({', '.join(fitting)})"
 
     def model(self, call: Call) -> PanelModel:
@@ -212,7 +233,7 @@ class Fitter:
             return build(call.formula, source.frame.data, **arguments)
 
     def keep(self, call: Call, fit: PanelResults) -> None:
-        """Note a call's results, which are at hand."""
+        """Record results that are already at hand, so that the call is not fitted again."""
         self._fits[self.text(call)] = fit
 
     def fit(self, call: Call) -> PanelResults:
@@ -234,8 +255,10 @@ class Fitter:
         corrected = replace(plain, cov_type="cluster-crv2")
         try:
             fit = self.fit(plain)
-            worth = clusters_worth(fit._panel, fit._estimate, fit._request)
-            if len(fit._request.ids) > 1 or worth >= MANY_CLUSTERS:
+            effective = count_effective_clusters(
+                fit._panel, fit._estimate, fit._request
+            )
+            if len(fit._request.ids) > 1 or effective >= MANY_CLUSTERS:
                 return plain
             if self.text(corrected) not in self._fits:
                 with held_warnings():
@@ -254,20 +277,20 @@ def folded(call: str) -> str:
         return f"    {call}"
     model, _, fitting = call.rpartition(").fit(")
     head, _, arguments = model.partition("(")
-    lines, room = [""], _CODE_WIDTH - 4
+    lines, width = [""], _CODE_WIDTH - 4
     for argument in split(arguments, ","):
         name, mark, text = argument.partition(argument[-1])
-        pieces = [argument]
+        literals = [argument]
         if mark in "'\"" and "\\" not in text:  # adjacent string literals are joined
             parts = textwrap.wrap(
-                text[:-1], room - 4 - len(name), drop_whitespace=False
+                text[:-1], width - 4 - len(name), drop_whitespace=False
             )
-            pieces = [
+            literals = [
                 f"{name * (j == 0)}{mark}{part}{mark}" for j, part in enumerate(parts)
             ]
-        if len(pieces) == 1 and len(lines[-1]) + len(argument) + 2 <= room:
+        if len(literals) == 1 and len(lines[-1]) + len(argument) + 2 <= width:
             lines[-1] += f" {argument},"
         else:
-            lines += [*pieces[:-1], f"{pieces[-1]},"]
+            lines += [*literals[:-1], f"{literals[-1]},"]
     body = (f"        {line.strip()}" for line in lines if line)
     return "\n".join([f"    {head}(", *body, f"    ).fit({fitting}"])

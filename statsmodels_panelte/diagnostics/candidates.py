@@ -1,4 +1,4 @@
-"""The methods that a design allows: each one's call, merit, and the objections to it."""
+"""The methods that a design allows, with the arguments for and against each."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from ..base.results import PanelResults
 from ..methods.fixed_effects.cautions import SHORT_PANEL
 from ..support.errors import counted, listing
 from . import checks, contrasts
-from .calls import REFUSALS, Call, clusters_worth
+from .calls import REFUSALS, Call, count_effective_clusters
 from .case import Case
 
 #: What it means when each test rejects.
@@ -19,9 +19,11 @@ FINDINGS = {
 }
 #: Methods without a small-sample correction need movers in this many clusters.
 FEWEST_MOVERS = 30
-#: Above this coefficient on its own lag, an outcome remembers too long for `msm`.
+#: Above this coefficient on its own lag, an outcome is too persistent for `msm`.
 _PERSISTENT = 0.8
+#: The findings that show selection into treatment on past outcomes or trends.
 _SELECTION = ("feedback", "pretrend")
+#: The findings that rule out a method in which treatment acts only in its own period.
 _STATIC = ("carryover", *_SELECTION)
 _OUTCOME_LAGS = 4
 _DYNAMIC = (
@@ -32,19 +34,32 @@ _DYNAMIC = (
 
 
 def _own_warning(fit: PanelResults) -> str:
-    """Object to a fit that warns of itself, and not just of how the data were read."""
+    """Object to a fit that has a warning, other than about how the data were read."""
     own = [text for text in fit._warnings if text not in fit._panel.warnings]
     return f"Its fit warns: {own[0]}" if own else ""
 
 
 def _unsound_errors(fit: PanelResults) -> str:
+    """Object to a fit that has a warning about its standard errors."""
     found = fit._covariance.warnings
     return f"Its fit warns: {found[0]}" if found else ""
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A method. It stands if there is no `objection`, it runs, and `review` finds none."""
+    """A method that might be recommended.
+
+    Attributes
+    ----------
+    call : Call
+        How to fit it.
+    merit : str
+        The reason to use it.
+    objection : str
+        The reason not to, if one is known before it is fitted.
+    review : callable
+        Given its results, returns an objection or an empty string.
+    """
 
     call: Call
     merit: str
@@ -54,7 +69,12 @@ class Candidate:
 
 @dataclass
 class Shortlist:
-    """Writes the candidates, given which tests rejected and which were skipped."""
+    """Lists the candidates, given which tests rejected and which were skipped.
+
+    A method named after an estimator returns that candidate, or None if it does not
+    apply to the design. The private methods return a sentence, or an empty string if
+    they have nothing to say.
+    """
 
     case: Case
     rejected: Collection[str]
@@ -62,21 +82,22 @@ class Shortlist:
     alpha: float
 
     def _biased(self, names: Collection[str]) -> str:
+        """Object to a method if any of the tests in `names` rejected."""
         found = [FINDINGS[name] for name in names if name in self.rejected]
         return (
             f"It cannot allow for what was found: {'; '.join(found)}." if found else ""
         )
 
     def _as_feedback(self) -> str:
-        """Say what a method for feedback makes of a pretrend."""
+        """Point out that a method which allows for feedback treats a pretrend as such."""
         if "pretrend" not in self.rejected:
             return ""
         return " It takes the pretrend for feedback; no test can tell which it is."
 
     def _untested(self, names: Collection[str]) -> str:
         """Name the assumptions of a method that the data could not test."""
-        moot = "feedback" if self.case.adoption.lasting else None
-        found = [name for name in names if name in self.skipped and name != moot]
+        irrelevant = "feedback" if self.case.adoption.absorbing else None
+        found = [name for name in names if name in self.skipped and name != irrelevant]
         if not self.case.adoption.binary:
             found = [name for name in found if name in ("carryover", "feedback")]
         return f" Untested here: {', '.join(found)}." if found else ""
@@ -86,31 +107,32 @@ class Shortlist:
 
     def _not_static(self) -> str:
         """Object to a method that gives the treatment one effect, in its own period."""
-        if terms := self.case.wording.of_treatment:
+        if terms := self.case.parts.of_treatment:
             return f"It cannot follow the treatment through {listing(terms)}."
         return self._biased(_STATIC)
 
     def _too_few(self) -> str:
+        """Object to a method that needs many clusters, if there are few."""
         fit, count = self.case.fit, self.case.adoption.mover_clusters
         if count < FEWEST_MOVERS:
             return (
                 f"It needs movers in {FEWEST_MOVERS} or more clusters for a sound standard "
                 f"error, and they are in {count}."
             )
-        worth = clusters_worth(fit._panel, fit._estimate, fit._request)
-        if worth < FEWEST_MOVERS / 2:
+        effective = count_effective_clusters(fit._panel, fit._estimate, fit._request)
+        if effective < FEWEST_MOVERS / 2:
             return (
                 "It needs many clusters for a sound standard error, and these are so "
-                f"unequal that they are worth about {worth:.0f}."
+                f"unequal that their effective number is about {effective:.0f}."
             )
         return ""
 
     def _without_periods(self, candidate: Candidate) -> Candidate:
-        """Caution a method whose formula takes no account of time, or rule it out."""
-        if not self.case.wording.timeless:
+        """Qualify a method whose formula ignores time; for adoption, rule it out."""
+        if not self.case.parts.ignores_time:
             return candidate
         caution = "It has no period effects, so a common trend passes for an effect."
-        if self.case.adoption.lasting:
+        if self.case.adoption.absorbing:
             return replace(candidate, objection=candidate.objection or caution)
         return replace(candidate, merit=f"{candidate.merit} {caution}")
 
@@ -125,6 +147,7 @@ class Shortlist:
     # Regressions
 
     def _too_short(self) -> str:
+        """Object to lagged outcomes in a panel short enough for Nickell's bias."""
         if (length := self.case.adoption.length) >= SHORT_PANEL:
             return ""
         return (
@@ -134,12 +157,12 @@ class Shortlist:
 
     def fe(self) -> Candidate:
         """Judge the user's own regression."""
-        case, words = self.case, self.case.wording
+        case, parts = self.case, self.case.parts
         call = case.fitter.regression(case.fit.model.formula)
-        if words.simultaneous:
-            merit, terms = "", listing(words.simultaneous)
+        if parts.simultaneous:
+            merit, terms = "", listing(parts.simultaneous)
             objection = f"It conditions on {terms}, which treatment moves."
-        elif words.of_outcome:
+        elif parts.of_outcome:
             merit, objection = _DYNAMIC + self._as_feedback(), self._too_short()
         elif case.adoption.kind == "single date" and not case.fit.negative_weight_share:
             merit = "With one date it averages the effects over the treated periods."
@@ -157,11 +180,13 @@ class Shortlist:
             objection = self._biased(FINDINGS)
         if mixed := case.fit._panel.x.involving_treatment():
             merit += (
-                f" With {listing(mixed)}, this is the effect where the rest is zero."
+                f" With {listing(mixed)}, this is the effect where the other "
+                "factors are zero."
             )
         return Candidate(call, merit, objection, _unsound_errors)
 
     def _further_carryover(self, fit: PanelResults) -> str:
+        """Object to a regression on lags if one more lag is significant."""
         try:
             found = checks.regression_test(fit, contrasts.carryover, "")
         except REFUSALS:
@@ -173,23 +198,23 @@ class Shortlist:
         return _unsound_errors(fit)
 
     def fe_with_lags(self) -> Candidate | None:
-        """Model the dynamics that were found, where no event study can."""
-        case, words, adoption = self.case, self.case.wording, self.case.adoption
-        y, d = words.outcome, words.value
-        if adoption.lasting or words.of_outcome or not self._finds(_STATIC):
+        """Offer a regression on lags, for dynamics that no event study can model."""
+        case, parts, adoption = self.case, self.case.parts, self.case.adoption
+        y, d = parts.outcome, parts.value
+        if adoption.absorbing or parts.of_outcome or not self._finds(_STATIC):
             return None
         if self._finds(_SELECTION):
             if self._too_short():
                 return None
             terms = (f"lags({name}, 1, {_OUTCOME_LAGS})" for name in (d, y))
-            call = case.fitter.regression(words.formula(d, *terms))
+            call = case.fitter.regression(parts.formula(d, *terms))
             return Candidate(
                 call, _DYNAMIC + self._as_feedback(), review=_unsound_errors
             )
         if adoption.binary:
             return None
-        depth = max(min(int(adoption.length - 1) // 3, 4), case.memory, 1)
-        call = case.fitter.regression(words.formula(d, f"lags({d}, 1, {depth})"))
+        depth = max(min(int(adoption.length - 1) // 3, 4), case.carryover_lags, 1)
+        call = case.fitter.regression(parts.formula(d, f"lags({d}, 1, {depth})"))
         merit = (
             f"It lets treatment act for {counted(depth, 'further period')}, and long_run() "
             "adds up those effects."
@@ -198,7 +223,7 @@ class Shortlist:
 
     def fe_with_event(self) -> Candidate | None:
         """Offer the event study as a regression, if `wfe` cannot keep the effects."""
-        if not (self.case.adoption.lasting and self.case.needs_regression):
+        if not (self.case.adoption.absorbing and self.case.needs_regression):
             return None
         merit = (
             "It keeps your effects and lets the effect change after the switch, but takes "
@@ -213,16 +238,19 @@ class Shortlist:
         return Candidate(call, merit, self._biased(_SELECTION), self._unsound_average)
 
     def _unsound_average(self, fit: PanelResults) -> str:
-        """Excuse a few horizons that rest on one cluster, unless their mean does too."""
-        words, fitter = self.case.wording.with_periods(), self.case.fitter
-        pooled = fitter.fit(fitter.regression(words.formula(words.treatment)))
+        """Object to an event study's errors only if the pooled effect's are bad too.
+
+        A few event times may rest on one cluster without harming their mean.
+        """
+        parts, fitter = self.case.parts.with_periods(), self.case.fitter
+        pooled = fitter.fit(fitter.regression(parts.formula(parts.treatment)))
         return _unsound_errors(pooled) and _unsound_errors(fit)
 
     # The other methods
 
     def wfe(self) -> Candidate | None:
-        """Match within units, or with period effects compare changes."""
-        case, words = self.case, self.case.wording
+        """Offer within-unit matching or, with period effects, a difference in differences."""
+        case, parts = self.case, self.case.parts
         if not case.adoption.binary:
             return None
         if len(case.fit._panel.effects) == 1:
@@ -231,16 +259,16 @@ class Shortlist:
             )
             merit += self._untested(_STATIC)
             return Candidate(
-                Call("wfe", words.formula(words.treatment)), merit, self._not_static()
+                Call("wfe", parts.formula(parts.treatment)), merit, self._not_static()
             )
         merit = "It gives the effect in the period of a switch, however effects differ."
-        lasting = case.adoption.lasting
-        merit += self._untested(_SELECTION if lasting else _STATIC)
-        objection = self._biased(_SELECTION) if lasting else self._not_static()
+        absorbing = case.adoption.absorbing
+        merit += self._untested(_SELECTION if absorbing else _STATIC)
+        objection = self._biased(_SELECTION) if absorbing else self._not_static()
         return Candidate(case.matching(), merit, objection)
 
     def wfe_with_leads(self) -> Candidate | None:
-        """Trace the effect after a switch."""
+        """Offer the event study that compares switchers with matched controls."""
         case, adoption = self.case, self.case.adoption
         if (
             not adoption.binary
@@ -251,7 +279,7 @@ class Shortlist:
         merit = (
             "It compares switchers only with units that have not switched yet, so effects "
             "may grow and may differ between units."
-            if adoption.lasting
+            if adoption.absorbing
             else "It compares units that switch on and stay on with units of the same "
             "recent history that stay off, so it allows for carryover."
         )
@@ -259,33 +287,34 @@ class Shortlist:
         return Candidate(case.event_study(), merit, self._biased(_SELECTION))
 
     def crc(self) -> Candidate:
-        """Give each unit its own slope."""
-        words = self.case.wording
-        formula = f"{words.outcome} ~ {words.treatment} | {words.effects}"
-        if words.covariates:
-            formula += f" | {' + '.join(words.covariates)}"
+        """Offer correlated random coefficients, which give each unit its own slope."""
+        parts = self.case.parts
+        formula = f"{parts.outcome} ~ {parts.treatment} | {parts.effects}"
+        if parts.covariates:
+            formula += f" | {' + '.join(parts.covariates)}"
         merit = "It gives each unit its own slope, and averages over movers."
         return self._large_sample(Call("crc", formula), merit)
 
     def gme(self) -> Candidate:
-        """Balance on the units' means."""
-        words = self.case.wording
+        """Offer the generalized Mundlak estimator, which balances on unit means."""
+        parts = self.case.parts
         merit = "It adjusts flexibly for the covariates and their unit means."
-        return self._large_sample(Call("gme", words.formula(words.treatment)), merit)
+        return self._large_sample(Call("gme", parts.formula(parts.treatment)), merit)
 
     def hfe(self) -> Candidate | None:
-        """Take the covariates as instruments for the unit's level."""
-        words, adoption = self.case.wording, self.case.adoption
-        if not adoption.binary or adoption.unordered or not words.covariates:
+        """Offer `hfe`, with the covariates as instruments for the unit's fixed effect."""
+        parts, adoption = self.case.parts, self.case.adoption
+        if not adoption.binary or adoption.unordered or not parts.covariates:
             return None
         merit = (
             "It reaches units that never switch, with the covariates as instruments."
         )
-        return self._large_sample(Call("hfe", words.formula(words.treatment)), merit)
+        return self._large_sample(Call("hfe", parts.formula(parts.treatment)), merit)
 
     def _long_memory(self, fit: PanelResults) -> str:
-        words = self.case.wording
-        call = Call("fe", words.formula(f"lag({words.outcome})"))
+        """Object to `msm` if the outcome is very persistent."""
+        parts = self.case.parts
+        call = Call("fe", parts.formula(f"lag({parts.outcome})"))
         if (rho := self.case.fitter.fit(call).params.iloc[0]) > _PERSISTENT:
             return (
                 f"It assumes that effects fade quickly, but the outcome keeps "
@@ -294,22 +323,22 @@ class Shortlist:
         return _own_warning(fit)
 
     def msm(self) -> Candidate | None:
-        """Model the treatment, given the last treatment and outcome."""
-        case, words, adoption = self.case, self.case.wording, self.case.adoption
-        y, d = words.outcome, words.treatment
+        """Offer a marginal structural model, whose propensity has the last period's values."""
+        case, parts, adoption = self.case, self.case.parts, self.case.adoption
+        y, d = parts.outcome, parts.treatment
         column = d.strip("`") in case.fit.model._source.frame
         if not adoption.binary or adoption.unordered or not column:
             return None
-        past = dict.fromkeys([f"lag({d})", *(words.of_outcome or [f"lag({y})"])])
-        terms = [t for t in (*past, *words.covariates) if t not in words.simultaneous]
+        past = dict.fromkeys([f"lag({d})", *(parts.of_outcome or [f"lag({y})"])])
+        terms = [t for t in (*past, *parts.covariates) if t not in parts.simultaneous]
         options = {
             "propensity": f"{d} ~ {' + '.join(terms)}",
             "estimator": "pairs",
             "outcomes": "all",
         }
-        depth = max(case.memory, 1)
+        depth = max(case.carryover_lags, 1)
         history = f"lag({d})" if depth == 1 else f"lags({d}, 1, {depth})"
-        call = Call("msm", f"{y} ~ {d} + {history} | {words.effects}", options)
+        call = Call("msm", f"{y} ~ {d} + {history} | {parts.effects}", options)
         merit = (
             "It lets past outcomes move treatment, if its propensity model holds all that "
             f"does so, and effects last {depth + 1} periods at most. It is biased if treatment "
@@ -317,7 +346,7 @@ class Shortlist:
             "estimator='pairs' is simulated, but not refereed."
         )
         objection = self._too_few()
-        if adoption.lasting:
+        if adoption.absorbing:
             objection = "It needs a treatment that both starts and stops."
         return Candidate(call, merit, objection, self._long_memory)
 
@@ -334,13 +363,13 @@ class Shortlist:
             "hfe": self.hfe,
             "msm": self.msm,
         }
-        # What a test could not rule out, the first choice must allow for.
+        # The first choice must allow for whatever the tests could not rule out.
         adoption, first = self.case.adoption, []
-        if adoption.lasting or "carryover" in self.skipped:
+        if adoption.absorbing or "carryover" in self.skipped:
             first = ["wfe with leads", "fe with event", "wfe"]
         elif adoption.binary and "heterogeneity" in self.skipped:
             first = ["wfe"]
-        elif self.case.wording.of_outcome and not self._finds(_SELECTION):
+        elif self.case.parts.of_outcome and not self._finds(_SELECTION):
             first = ["wfe", "wfe with leads"]
         for name in dict.fromkeys([*first, *methods]):
             if (candidate := methods[name]()) is None:

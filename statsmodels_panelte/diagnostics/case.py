@@ -1,63 +1,83 @@
-"""What the tests and the advice share: the design, the formula and the fits."""
+"""The regression that is being diagnosed, and the alternatives written from it."""
 
 from dataclasses import dataclass
 
 from ..base.results import PanelResults
 from ..methods.fixed_effects.results import FixedEffectsResults
+from ..support.types import State
 from .adoption import Adoption
-from .calls import Call, Fitter, Wording, needed_effects
+from .calls import Call, Fitter, FormulaParts, needed_effects
+from .saved import FormerlyPlain
 
 #: An event study looks no further back, and no further ahead, than this.
 _MOST_BEFORE, _MOST_AFTER = 5, 20
-#: A regression cannot leave later periods out, so it gives this many their own effects.
+#: A regression cannot leave later periods out, so up to this many event times get a
+#: dummy of their own.
 _MOST_DUMMIES = 120
 
 
 @dataclass
-class Case:
-    """The user's regression, with what is needed to write and fit its rivals.
+class Case(FormerlyPlain):
+    """The user's regression, with what is needed to write and fit alternatives to it.
 
-    `memory` is the number of periods for which a treatment that comes and goes was
-    found to carry over.
+    Attributes
+    ----------
+    fit : FixedEffectsResults
+        The regression's results.
+    adoption : Adoption
+        How treatment starts and stops in its sample.
+    parts : FormulaParts
+        Its formula, taken apart.
+    fitter : Fitter
+        Fits other calls on the same data.
+    carryover_lags : int
+        For a reversible treatment, the number of its lags that move the outcome.
     """
 
     fit: FixedEffectsResults
     adoption: Adoption
-    wording: Wording
+    parts: FormulaParts
     fitter: Fitter
-    memory: int = 0
+    carryover_lags: int = 0
+
+    @classmethod
+    def _upgraded(cls, version: int, state: State) -> State:
+        if version == 2:
+            state["parts"] = state.pop("wording")
+            state["carryover_lags"] = state.pop("memory")
+        return state
 
     def static(self) -> FixedEffectsResults:
         """Fit the user's regression without the terms that are built from the outcome."""
-        words = self.wording
-        if not words.of_outcome:
+        parts = self.parts
+        if not parts.of_outcome:
             return self.fit
         return self.fitter.fit(
-            Call("fe", words.formula(words.treatment, *words.of_treatment))
+            Call("fe", parts.formula(parts.treatment, *parts.of_treatment))
         )
 
     def matching(self, **options: object) -> Call:
         """Write a difference in differences; an option that is None is left out."""
-        words = self.wording.with_periods()
+        parts = self.parts.with_periods()
         if self.adoption.repeal:
             options["estimand"] = "ate"  # the effect of leaving, with its sign reversed
         given = {name: value for name, value in options.items() if value is not None}
-        return Call("wfe", words.formula(words.treatment), given)
+        return Call("wfe", parts.formula(parts.treatment), given)
 
     @property
     def placebo_depth(self) -> int | None:
-        """How far back the placebos of a lasting treatment go, if there are any."""
+        """How many periods before an absorbing treatment the placebos reach, if any."""
         before = self.adoption.before
         return min(before, _MOST_BEFORE) if before > 1 else None
 
     def event_study(self) -> Call:
-        """Write the event study whose controls have not switched."""
+        """Write the event study whose controls have not switched yet."""
         adoption = self.adoption
-        if not adoption.lasting:
+        if not adoption.absorbing:
             # The effects are measured from period -1, whose carryover must be matched.
             periods = self.fit._panel.periods.size
             leads = max(min(2, (periods - 1) // 2), 1)
-            lags = max(leads, min(self.memory + 1, periods - 1 - leads))
+            lags = max(leads, min(self.carryover_lags + 1, periods - 1 - leads))
             return self.matching(
                 lags=lags, leads=leads, controls="not_yet", stable=True, balanced=False
             )
@@ -70,19 +90,20 @@ class Case:
         )
 
     def event_regression(self) -> Call:
-        """Write the event study as a regression, which takes any effects.
+        """Write the event study as a regression, which can keep any fixed effects.
 
-        It follows the switch to the end: a growing effect in a last bin leaks into the leads.
+        Every period after the switch gets its own dummy. If the last ones shared a bin,
+        an effect that still grows within it would bias the placebos.
         """
-        words, adoption = self.wording.with_periods(), self.adoption
-        d = f"I(1 - {words.value})" if adoption.repeal else words.value
+        parts, adoption = self.parts.with_periods(), self.adoption
+        d = f"I(1 - {parts.value})" if adoption.repeal else parts.value
         first, last = -(self.placebo_depth or 1), min(adoption.reach, _MOST_DUMMIES)
-        if "[" in words.effects:  # a unit's own trend is fixed by the earliest periods
+        if "[" in parts.effects:  # a unit's own trend is fixed by the earliest periods
             first = max(first, min(1 - adoption.before // 2, -2))
             window = f"{first - 1}, {last}, ref=[{first - 1}, -1]"
         else:
             window = f"{first}, {last}"
-        return self.fitter.regression(words.formula(f"event({d}, {window})"))
+        return self.fitter.regression(parts.formula(f"event({d}, {window})"))
 
     @property
     def needs_regression(self) -> bool:
@@ -95,8 +116,8 @@ class Case:
             others = not panel.unit.nested_in(source.factor(key).select(panel.rows))
         return bool(source.formula.slopes or others)
 
-    def lasting_study(self, matched: Call) -> PanelResults:
-        """Fit `matched`, or the regression if only that keeps the user's effects."""
+    def absorbing_study(self, matched: Call) -> PanelResults:
+        """Fit the call `matched`, or the regression if only it keeps the user's effects."""
         return self.fitter.fit(
             self.event_regression() if self.needs_regression else matched
         )

@@ -1,4 +1,8 @@
-"""The four tests: which form each takes in a design, and when it must be skipped."""
+"""The tests for carryover, feedback, pretrends and heterogeneous effects.
+
+Each function chooses the form of its test that suits the design. If the data do not
+allow the test, it raises an error, whose message becomes the reason for skipping it.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,25 +23,29 @@ from ..support.errors import IdentificationError, PanelDataError, counted
 from ..support.parallel import progress
 from ..support.types import Array
 from . import contrasts
-from .calls import MANY_CLUSTERS, REFUSALS, clusters_worth
+from .calls import MANY_CLUSTERS, REFUSALS, count_effective_clusters
 from .case import Case
 
 #: Below this many degrees of freedom a test has next to no power.
 FEWEST_DF = 2.5
-#: A joint test needs this many for each restriction; with fewer, their sum is tested.
+#: A joint test needs this many degrees of freedom for each restriction. With fewer,
+#: the sum of the restrictions is tested instead.
 _DF_PER_RESTRICTION = 4
-#: An event study's errors serve a test only with switchers in this many clusters.
+#: An event study's standard errors are used only if this many clusters have a switcher.
 _FEWEST_SWITCHING = 4
 #: A lag of the treatment is allowed for if it is significant at this lenient level.
 _LAG_LEVEL = 0.1
+#: The tests look at no more lags, or periods after a switch, than this.
 _MOST_HORIZONS = 4
 _PLACEBO_DRAWS = 999
 
 
 class Finding(NamedTuple):
-    """One test: Wald's statistic, its restrictions and p-value, and what it compares.
+    """The result of one test.
 
-    A test that was skipped has NaN, and the reason in `note`.
+    `statistic` is Wald's, `df` is its number of restrictions, and `how` says in words
+    what was tested. A test that was skipped has NaN for the numbers, and the reason in
+    `note`.
     """
 
     statistic: float = np.nan
@@ -51,37 +59,43 @@ class _TooFew(IdentificationError):
     """The errors have too few degrees of freedom for a test."""
 
 
-def _freedom(covariance: Covariance, rows: Array) -> float:
+def _degrees_of_freedom(covariance: Covariance, rows: Array) -> float:
+    """Return the denominator degrees of freedom for the restrictions in `rows`."""
     own = covariance.effective_df
     return covariance.df if own is None else min(own.joint(rows), covariance.df)
 
 
-def _zero(params: Array, covariance: Covariance, rows: Array, how: str) -> Finding:
+def _test_zero(params: Array, covariance: Covariance, rows: Array, how: str) -> Finding:
     """Test that ``rows @ params`` is zero, by Hotelling's approximation."""
-    if len(rows) > 1 and _freedom(covariance, rows) < _DF_PER_RESTRICTION * len(rows):
+    df_needed = _DF_PER_RESTRICTION * len(rows)
+    if len(rows) > 1 and _degrees_of_freedom(covariance, rows) < df_needed:
         rows, how = rows.sum(axis=0, keepdims=True), f"{how}, on average"
-    if (freedom := _freedom(covariance, rows)) < FEWEST_DF:
+    if (df := _degrees_of_freedom(covariance, rows)) < FEWEST_DF:
         raise _TooFew(
-            f"It would rest on so few clusters that its errors have {freedom:.1f} "
+            f"It would rest on so few clusters that its errors have {df:.1f} "
             "degrees of freedom."
         )
     test = wald(rows @ params, rows @ covariance.matrix @ rows.T, "This test")
-    pvalue = float(hotelling(test.statistic, test.df, freedom).pvalue)
+    pvalue = float(hotelling(test.statistic, test.df, df).pvalue)
     return Finding(test.statistic, test.df, pvalue, how=how)
 
 
-def _picks(names: list[str], chosen: list[str]) -> Array:
+def _selector(names: list[str], chosen: list[str]) -> Array:
+    """Return the matrix whose rows pick the `chosen` parameters out of `names`."""
     return np.eye(len(names))[[names.index(name) for name in chosen]]
 
 
 def regression_test(
     fit: FixedEffectsResults, estimator: Estimator, how: str
 ) -> Finding:
-    """Test a coefficient that is added to a regression, with small-sample errors."""
+    """Test that the coefficient which `estimator` adds to a regression is zero.
+
+    With few effective clusters, the errors have Bell and McCaffrey's correction.
+    """
     panel, request = fit._panel, Request("cluster", fit._request.ids)
     fit.model._source.cells("This test")
     estimate = estimator(panel)
-    if clusters_worth(panel, estimate, request) < MANY_CLUSTERS:
+    if count_effective_clusters(panel, estimate, request) < MANY_CLUSTERS:
         if len(request.ids) > 1:
             raise IdentificationError(
                 "It rests on few clusters, and two-way clustering has no correction for "
@@ -91,10 +105,13 @@ def regression_test(
     found = fit.model._covariance(panel, estimate, request, estimator, own=False)
     if request.kind == "cluster-crv2" and found.warnings:
         raise IdentificationError("It would rest on a single cluster.")
-    return _zero(estimate.params, found, _picks(estimate.names, estimate.causal), how)
+    return _test_zero(
+        estimate.params, found, _selector(estimate.names, estimate.causal), how
+    )
 
 
 def _require_switchers(case: Case) -> None:
+    """Refuse a test if too few clusters contain a unit that switches."""
     if (count := case.adoption.mover_clusters) < _FEWEST_SWITCHING:
         raise _TooFew(
             f"It needs switchers in {_FEWEST_SWITCHING} or more clusters, and they are in "
@@ -103,18 +120,19 @@ def _require_switchers(case: Case) -> None:
 
 
 def _flat_through(case: Case, leads: int) -> Finding:
-    fit = case.lasting_study(case.matching(leads=leads, controls="not_yet"))
+    """Test that the effects up to `leads` periods after a switch equal the first."""
+    fit = case.absorbing_study(case.matching(leads=leads, controls="not_yet"))
     first, *later = list(fit._event_study.after(""))[: leads + 1]
     if not later or fit.cov_type == "placebo":
         raise _TooFew("Too few switchers are seen for a second treated period.")
     names = list(fit.params.index)
-    rows = _picks(names, later) - _picks(names, [first])
+    rows = _selector(names, later) - _selector(names, [first])
     how = f"the effects up to {counted(len(later), 'period')} later, against the first"
-    return _zero(fit.params.to_numpy(), fit._covariance, rows, how)
+    return _test_zero(fit.params.to_numpy(), fit._covariance, rows, how)
 
 
 def _flatness(case: Case) -> Finding:
-    """Compare the same switchers' later effects with their first."""
+    """Test for a constant effect after a switch, as far ahead as the data allow."""
     if not (last := min(case.adoption.after, _MOST_HORIZONS)):
         raise IdentificationError("Most switchers are seen in only one treated period.")
     _require_switchers(case)
@@ -126,48 +144,52 @@ def _flatness(case: Case) -> Finding:
 
 def carryover(case: Case) -> Finding:
     """Test that the effect does not depend on earlier treatment."""
-    if case.adoption.lasting:
+    if case.adoption.absorbing:
         return _flatness(case)
     how = "earlier treatment, added to the regression"
-    estimator = partial(contrasts.carryover, memory=case.memory)
+    estimator = partial(contrasts.carryover, carryover_lags=case.carryover_lags)
     return regression_test(case.static(), estimator, how)
 
 
 def _allowing(case: Case) -> str:
-    periods = counted(case.memory, "period")
-    return f", allowing for {periods} of carryover" if case.memory else ""
+    """Word the lags of the treatment that a test allows for, if there are any."""
+    periods = counted(case.carryover_lags, "period")
+    return f", allowing for {periods} of carryover" if case.carryover_lags else ""
 
 
 def feedback(case: Case) -> Finding:
     """Test that outcomes do not predict later treatment."""
-    if case.adoption.lasting:
+    if case.adoption.absorbing:
         raise IdentificationError(
             "Units switch only once, so feedback would show as a pretrend."
         )
     how = "the next period's treatment, added to the regression"
-    estimator = partial(contrasts.feedback, memory=case.memory)
+    estimator = partial(contrasts.feedback, carryover_lags=case.carryover_lags)
     return regression_test(case.static(), estimator, how + _allowing(case))
 
 
 def _placebos(case: Case) -> Finding:
-    """Test an event study's placebos; with very few switchers, by reassigning them."""
+    """Test that an event study's placebos, its effects before the switch, are zero.
+
+    With very few switchers, the p-value comes from permuting the treatment.
+    """
     if case.placebo_depth is None:
         raise IdentificationError(
             "Most switchers are seen in only one period before the switch; it needs three "
             "periods in a row."
         )
-    fit = case.lasting_study(case.event_study())
+    fit = case.absorbing_study(case.event_study())
     if not (
         placebos := [
             n for n in fit._event_study.path("") if n in fit._event_study.placebos
         ]
     ):
         raise IdentificationError("The event study has no placebo to test.")
-    rows = _picks(list(fit.params.index), placebos)
+    rows = _selector(list(fit.params.index), placebos)
     how = f"the event study's {counted(len(placebos), 'placebo')}"
     try:
         _require_switchers(case)
-        return _zero(fit.params.to_numpy(), fit._covariance, rows, how)
+        return _test_zero(fit.params.to_numpy(), fit._covariance, rows, how)
     except _TooFew as few:
         try:
             pvalue = fit.placebo_pvalues(_PLACEBO_DRAWS)[placebos[0]]
@@ -187,16 +209,18 @@ def _require_binary(case: Case) -> None:
 def pretrend(case: Case) -> Finding:
     """Test that switchers and controls moved alike before the switch."""
     _require_binary(case)
-    if case.adoption.lasting:
+    if case.adoption.absorbing:
         return _placebos(case)
     if case.needs_regression:
         raise IdentificationError(
             f"It compares switchers with stayers, which cannot keep the effects "
-            f"{case.wording.effects!r}."
+            f"{case.parts.effects!r}."
         )
     case.fit.model._source.cells("This test")
-    history = min(case.memory + 2, case.fit._panel.periods.size - 1)
-    model: Any = case.fitter.model(case.matching(lags=history if case.memory else None))
+    history = min(case.carryover_lags + 2, case.fit._panel.periods.size - 1)
+    model: Any = case.fitter.model(
+        case.matching(lags=history if case.carryover_lags else None)
+    )
     request = Request("cluster", case.fit._request.ids)
     panel = model._panel_for(request)
     estimator = partial(contrasts.pretrend, design=model._design)
@@ -207,11 +231,16 @@ def pretrend(case: Case) -> Finding:
     how = (
         f"the outcome's last change before a switch, against stayers'{_allowing(case)}"
     )
-    return _zero(estimate.params, found, _picks(estimate.names, estimate.causal), how)
+    return _test_zero(
+        estimate.params, found, _selector(estimate.names, estimate.causal), how
+    )
 
 
 def heterogeneity(case: Case) -> Finding:
-    """Test that the regression's weights do not matter."""
+    """Test that reweighting the observations does not change the estimate.
+
+    It should not, if the effect is the same for all units and periods.
+    """
     _require_binary(case)
     adoption, fit = case.adoption, case.static()
     if adoption.kind == "single date" and not fit.negative_weight_share:
@@ -231,10 +260,11 @@ def heterogeneity(case: Case) -> Finding:
     found = fit.model._covariance(fit._panel, estimate, request, estimator, own=False)
     found.df = min(found.df, adoption.mover_clusters - 1)
     how = "the coefficient, against reweighted ones"
-    return _zero(estimate.params, found, np.eye(len(estimate.params)), how)
+    return _test_zero(estimate.params, found, np.eye(len(estimate.params)), how)
 
 
-def _attempt(check: Callable[[Case], Finding], case: Case) -> Finding:
+def _run_or_skip(check: Callable[[Case], Finding], case: Case) -> Finding:
+    """Run a test, or record the reason why the data do not allow it."""
     try:
         if case.adoption.unordered and check is not heterogeneity:
             raise PanelDataError(case.adoption.unordered)
@@ -244,26 +274,32 @@ def _attempt(check: Callable[[Case], Finding], case: Case) -> Finding:
         return Finding(note=f"Skipped. {error}")
 
 
-def _memory(case: Case, first: Finding) -> int:
-    """Count the lags of the treatment that move the outcome, adding one at a time.
+def _count_carryover_lags(case: Case, first: Finding) -> int:
+    """Count the lags of the treatment that move the outcome.
 
-    `first` is the test of the first lag that the formula lacks.
+    Lags are added one at a time, until one is not significant. `first` is the test of
+    the first lag that the formula lacks.
     """
-    if case.adoption.unordered or case.adoption.lasting:
+    if case.adoption.unordered or case.adoption.absorbing:
         return 0
-    memory, found = contrasts.modelled_lags(case.fit._panel), first
+    carryover_lags, found = contrasts.modelled_lags(case.fit._panel), first
     most = min(max(int(case.adoption.length - 3) // 2, 1), _MOST_HORIZONS)
-    while found.pvalue < _LAG_LEVEL and (memory := memory + 1) < most:
-        found = _attempt(carryover, replace(case, memory=memory))
-    return memory
+    while found.pvalue < _LAG_LEVEL and (carryover_lags := carryover_lags + 1) < most:
+        found = _run_or_skip(carryover, replace(case, carryover_lags=carryover_lags))
+    return carryover_lags
 
 
 def run_all(case: Case) -> tuple[dict[str, Finding], Case]:
-    """Run the tests, or say why each is skipped. Also return the case, with its memory."""
+    """Run the four tests, or say why each is skipped.
+
+    The case is returned too, with the number of lags of carryover that were found.
+    """
     with progress(4, "Testing") as bar:
-        findings = {"carryover": _attempt(carryover, case)}
-        case = replace(case, memory=_memory(case, findings["carryover"]))
+        findings = {"carryover": _run_or_skip(carryover, case)}
+        case = replace(
+            case, carryover_lags=_count_carryover_lags(case, findings["carryover"])
+        )
         for check in (feedback, pretrend, heterogeneity):
             bar.update()
-            findings[check.__name__] = _attempt(check, case)
+            findings[check.__name__] = _run_or_skip(check, case)
     return findings, case

@@ -16,7 +16,9 @@ from ..reporting.event_plots import draw_event_study
 from ..reporting.tables import Grid, Report, figure
 from ..support.errors import PanelDataError, show
 from ..support.options import choice, known_options, number
+from ..support.types import State
 from .differences import differences
+from .saved import FormerlyPlain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +28,7 @@ _LONGEST_STUB = 18
 
 
 def _placebos(fit: PanelResults, names: pd.Index) -> list[bool]:
+    """Tell which of the effects are an event study's from before the switch."""
     study = fit._event_study if isinstance(fit, EventStudyResults) else None
     horizons = study.horizons if study else {}
     return [name in horizons and horizons[name].time < 0 for name in names]
@@ -45,12 +48,13 @@ def _movers(fit: PanelResults, names: list[str]) -> pd.api.extensions.ExtensionA
 
 
 def _cells(row: pd.Series) -> list[str]:
+    """Format one effect's row of the summary."""
     units = f"{row.units:,}" + ("" if pd.isna(row.movers) else f" ({row.movers:,})")
     numbers = (row.estimate, row.std_err, row.ci_low, row.ci_high)
     return [row.estimand, row.population, units, *map(figure, numbers)]
 
 
-class Comparison:
+class Comparison(FormerlyPlain):
     """What `compare` returns.
 
     Attributes
@@ -79,6 +83,13 @@ class Comparison:
             tables[name]["movers"] = _movers(fit, list(effects.index))
         self.table = pd.concat(tables, names=["fit", "effect"])
 
+    @classmethod
+    def _upgraded(cls, version: int, state: State) -> State:
+        table = state["table"]
+        if "movers" not in table:  # release 0.1 did not count them
+            table["movers"] = pd.array([None] * len(table), "Int64")
+        return state
+
     def _labels(self) -> list[str]:
         """Name each row by its fit, and by its effect too if the fit has several."""
         return [
@@ -87,7 +98,10 @@ class Comparison:
         ]
 
     def _rows(self) -> tuple[list[list[str]], list[str]]:
-        """Return the summary's cells and stubs; long names head their effects."""
+        """Return the summary's cells and row labels.
+
+        If the labels would be long, each fit's name gets a row above its effects.
+        """
         if max(map(len, labels := self._labels())) <= _LONGEST_STUB:
             return [*map(_cells, self.table.itertuples())], labels
         rows, stubs = [], []

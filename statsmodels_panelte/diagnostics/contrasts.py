@@ -1,4 +1,4 @@
-"""Estimates that are zero if what fixed effects assume is true."""
+"""Estimates that are zero if the assumptions of a fixed-effects regression hold."""
 
 from dataclasses import replace
 
@@ -14,14 +14,16 @@ from ..panel.data import Panel
 from ..support.errors import IdentificationError
 from .adoption import is_binary
 
+#: Two estimators whose influence functions differ by less than this share are the same.
 _REAL_GAP = 1e-9
 
 
 def _other_periods(panel: Panel, lags: tuple[int, ...]) -> Estimate:
-    """Add other periods' treatment to the regression; the first of `lags` is tested.
+    """Add the treatment of other periods to the regression.
 
-    A binary treatment is crossed with each effect. Effects that differ between
-    units or periods are then absorbed, and cannot pass for dynamics.
+    The first of `lags` is the one to be tested, and a negative lag is a lead. A binary
+    treatment is crossed with each fixed effect. Treatment effects that differ between
+    units or periods are then absorbed, and cannot be mistaken for dynamics.
     """
     shifts = np.array([panel.cells.shift(k) for k in lags])
     rows = np.flatnonzero((shifts >= 0).all(axis=0))
@@ -59,18 +61,20 @@ def modelled_lags(panel: Panel) -> int:
     return deepest - min(k for _, k in x.lags[0])
 
 
-def carryover(panel: Panel, memory: int = 0) -> Estimate:
-    """Estimate the effect of the first lag beyond both the formula's and `memory`."""
+def carryover(panel: Panel, carryover_lags: int = 0) -> Estimate:
+    """Estimate the effect of the first lag of treatment that is not yet allowed for."""
     modelled = modelled_lags(panel)
-    return _other_periods(panel, tuple(range(max(modelled, memory) + 1, modelled, -1)))
+    return _other_periods(
+        panel, tuple(range(max(modelled, carryover_lags) + 1, modelled, -1))
+    )
 
 
-def feedback(panel: Panel, memory: int = 0) -> Estimate:
+def feedback(panel: Panel, carryover_lags: int = 0) -> Estimate:
     """Relate the outcome to the next period's treatment, allowing for carryover."""
     try:
-        return _other_periods(panel, (-1, *range(1, max(memory, 1) + 1)))
+        return _other_periods(panel, (-1, *range(1, max(carryover_lags, 1) + 1)))
     except IdentificationError:
-        if memory:
+        if carryover_lags:
             raise
         return _other_periods(panel, (-1,))
 
@@ -97,7 +101,12 @@ def pretrend(panel: Panel, design: Design) -> Estimate:
 
 
 def _equal_units(panel: Panel) -> Estimate:
-    """Refit with eq. 20's weights, under which each arm of each unit counts alike."""
+    """Refit with the weights of within-unit matching (Imai and Kim 2016, eq. 20).
+
+    A row of unit i has the weight T_i / n_i(d), where T_i counts the unit's rows and
+    n_i(d) those with the same treatment as this row. The treated and the untreated rows
+    of a unit then have the same total weight.
+    """
     arms = panel.unit.crossed(Groups(panel.d.astype(np.intp), 2))
     weights = (
         panel.mass * panel.unit.expand(panel.unit.counts) / arms.expand(arms.counts)
@@ -109,11 +118,12 @@ def _equal_units(panel: Panel) -> Estimate:
 
 
 def heterogeneity(panel: Panel, steps: bool = True) -> Estimate:
-    """Subtract the plain coefficient from reweighted ones (White's test).
+    """Subtract the plain coefficient from reweighted ones, as in White (1980).
 
-    The weights are those of within-unit matching and, with time effects and 20 or
-    more switchers, those of the difference in differences. That needs `steps`: one row
-    for each unit and period, in order.
+    The weights are those of within-unit matching and, with time effects and 20 or more
+    switchers, those of the difference in differences. The latter is used only if
+    `steps` is true, which says that each unit has one row for each of its ordered
+    periods.
     """
     fits = [fixed_effects_estimate(panel), _equal_units(panel)]
     plain = all(effect.slopes is None for effect in panel.effects)

@@ -16,18 +16,19 @@ from ..methods.fixed_effects.model import FixedEffects
 from ..panel.period_column import like_periods
 from ..panel.source import Source
 from ..reporting.tables import Grid, Report, figure, paired
-from ..support.cautions import held_warnings, warn
+from ..support.cautions import Caution, from_sentences, held_warnings, warn
 from ..support.errors import PanelDataError, listing
 from ..support.options import choice, flag, known_options, number
 from ..support.parallel import progress
-from ..support.types import ColumnLike, FrameLike
-from . import advice, checks
+from ..support.types import ColumnLike, FrameLike, State
+from . import advice, cautions, checks
 from .adoption import LABELS, count_panel, read_adoption
 from .advice import Verdict
-from .calls import REFUSALS, Call, Fitter, Wording
+from .calls import REFUSALS, Call, Fitter, FormulaParts, folded
 from .candidates import FINDINGS, Candidate, Shortlist
 from .case import Case
 from .comparison import Comparison
+from .saved import FormerlyPlain
 from .treatment_map import draw_map
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ _DESIGN = ["kind", "movers", "mover_clusters", "never_treated", "length", "dates
 _EFFECT = ["estimate", "std_err", "pvalue", "ci_low", "ci_high"]
 
 
-class Diagnosis:
+class Diagnosis(FormerlyPlain):
     """What `diagnose` found. The methods are fitted when their results are first read.
 
     Attributes
@@ -57,24 +58,57 @@ class Diagnosis:
         skipped has NaN there, and the reason in ``note``.
     """
 
-    def __init__(self, case: Case, alpha: float, warnings: list[str]) -> None:
-        self._alpha, self._warnings = alpha, warnings
-        self.design = pd.Series(
-            {name: getattr(case.adoption, name) for name in _DESIGN}
-        )
+    #: For a diagnosis pickled by release 0.1, the recommendations that it made.
+    _former_advice: pd.DataFrame | None = None
+
+    def __init__(self, case: Case, alpha: float, warnings: list[Caution]) -> None:
+        self._fit, self._alpha, self._warnings = case.fit, alpha, warnings
         self.panel = count_panel(case.fit, case.adoption)
-        self._findings, self._case = checks.run_all(case)
-        table = pd.DataFrame(self._findings.values(), list(self._findings))
+        findings, self._examined = checks.run_all(case)
+        table = pd.DataFrame(findings.values(), list(findings))
         self.tests = table.drop(columns="how")
+        self._how_tested = {name: test.how for name, test in findings.items()}
         self._judged: dict[str, Verdict] = {}
+
+    @classmethod
+    def _upgraded(cls, version: int, state: State) -> State:
+        if version != 2:
+            return state
+        kept = {name: state[name] for name in ("_alpha", "panel", "tests")}
+        kept["_warnings"] = from_sentences(state["_warnings"])
+        if "_case" not in state:  # release 0.1
+            advised = state["recommendations"]
+            return kept | {"_fit": state["_fit"], "_former_advice": advised}
+        return kept | {
+            "_fit": state["_case"].fit,
+            "_examined": state["_case"],
+            "_how_tested": {
+                name: test.how for name, test in state["_findings"].items()
+            },
+            "_judged": state["_judged"],
+        }
+
+    @property
+    def _case(self) -> Case:
+        if self._former_advice is not None:
+            raise PanelDataError(
+                "This diagnosis was saved by release 0.1, so it has only `panel`, "
+                "`tests`, `recommendations`, summary() and plot(). For the rest, run "
+                "diagnose() again."
+            )
+        return self._examined
+
+    @cached_property
+    def design(self) -> pd.Series:
+        """The kind of design, and the counts that describe it."""
+        return pd.Series({name: getattr(self._case.adoption, name) for name in _DESIGN})
 
     # The methods
 
     @cached_property
     def _candidates(self) -> dict[str, Candidate]:
-        found = self._findings.items()
-        rejected = [name for name, test in found if test.pvalue < self._alpha]
-        skipped = [name for name, test in found if test.note]
+        rejected = list(self.tests.index[self.tests["pvalue"] < self._alpha])
+        skipped = list(self.tests.index[self.tests["note"] != ""])
         return dict(Shortlist(self._case, rejected, skipped, self._alpha).in_order())
 
     def _verdicts(self) -> Iterator[tuple[str, Verdict]]:
@@ -99,6 +133,8 @@ class Diagnosis:
         The columns say whether it is left ``standing``, the ``reason``, and a ``call`` in
         which the frame is named ``data``. A standing call has been run.
         """
+        if self._former_advice is not None:
+            return self._former_advice
         rows = {
             k: (each.standing, each.reason, each.call) for k, each in self._verdicts()
         }
@@ -150,28 +186,27 @@ class Diagnosis:
 
     # The report
 
-    def _facts(self) -> Grid:
+    def _facts(self, fit: PanelResults) -> Grid:
         facts = {}
         for name, value in self.panel.items():
             spelled = f"{value:.1%}" if isinstance(value, float) else f"{value:,}"
             if isinstance(value, bool):
                 spelled = "yes" if value else "no"
             facts[LABELS[str(name)]] = spelled
-        fit = self._case.fitter.fit(self._candidates["fe"].call)
         own = fit.effects().iloc[0]
         error = "" if fit._covariance.warnings else f" ({figure(own.std_err)})"
         return paired({**facts, "FE estimate": figure(own.estimate) + error})
 
     def _tests_table(self) -> Grid:
         rows = []
-        for name, test in self._findings.items():
+        for name, test in self.tests.iterrows():
             finding = FINDINGS[name] if test.pvalue < self._alpha else "no evidence"
             cells = [figure(test.statistic, 3), f"{test.df:.0f}", f"{test.pvalue:.3f}"]
             rows.append(
                 ["", "", "", "  skipped"] if test.note else [*cells, f"  {finding}"]
             )
         headers = ["Wald", "df", "p", f"  Finding at the {100 * self._alpha:g}% level"]
-        return Grid(rows, headers, list(self._findings), "rrrl")
+        return Grid(rows, headers, list(self.tests.index), "rrrl")
 
     def _estimates_table(self) -> Grid:
         table, alpha = self.estimates, self._alpha
@@ -192,16 +227,16 @@ class Diagnosis:
         return Grid(rows, headers, list(table.index), "lrrrr", "Left standing")
 
     def _test_notes(self) -> Iterator[str]:
-        for name, test in self._findings.items():
-            yield f"{name}: {test.note or f'Tests {test.how}.'}"
-        words = self._case.wording
-        if words.of_outcome:
+        for name, note in self.tests["note"].items():
+            yield f"{name}: {note or f'Tests {self._how_tested[name]}.'}"
+        parts = self._case.parts
+        if parts.of_outcome:
             yield (
-                f"The tests and the other methods do not adjust for {listing(words.of_outcome)}"
+                f"The tests and the other methods do not adjust for {listing(parts.of_outcome)}"
                 ", which a switch goes on to move."
             )
-        if words.covariates:
-            yield f"Treatment must not move the covariates: {listing(words.covariates)}."
+        if parts.covariates:
+            yield f"Treatment must not move the covariates: {listing(parts.covariates)}."
 
     def summary(self) -> Report:
         """Report the design, the tests, the recommendation and its alternatives.
@@ -211,6 +246,8 @@ class Diagnosis:
         statsmodels Summary
             Prints as text; also ``as_html``, ``as_latex`` and ``as_csv``.
         """
+        if self._former_advice is not None:
+            return self._former_summary(self._former_advice)
         case, verdicts = self._case, dict(self._verdicts())
         with held_warnings():
             methods = list(advice.notes(verdicts, case, self._alpha, self._warnings))
@@ -218,20 +255,31 @@ class Diagnosis:
             ["Design:", case.adoption.sentence(case.fit._panel.treatment)],
             ["Advice:", advice.headline(verdicts, self._alpha)],
         ]
-        grids = [self._estimates_table(), self._tests_table(), self._facts()]
-        notes = [
-            *methods,
-            *self._test_notes(),
+        regression = case.fitter.fit(self._candidates["fe"].call)
+        grids = [self._estimates_table(), self._tests_table(), self._facts(regression)]
+        notes = [*methods, *self._test_notes()]
+        return self._report([Grid(lead, aligns="ll"), *grids], notes)
+
+    def _former_summary(self, advised: pd.DataFrame) -> Report:
+        """Report what release 0.1 found. It did not rank or fit the methods."""
+        notes = ["This diagnosis was saved by release 0.1."]
+        notes += [
+            f"{name}: {note}" for name, note in self.tests["note"].items() if note
+        ]
+        for name, row in advised[advised["standing"]].iterrows():
+            notes += [f"Left standing: {name}. {row['reason']}", folded(row["call"])]
+        notes += advice.doubt_notes(dict(advised["reason"][~advised["standing"]]))
+        return self._report([self._tests_table(), self._facts(self._fit)], notes)
+
+    def _report(self, grids: list[Grid], notes: list[str]) -> Report:
+        """Add the title, and the notes with which every summary ends."""
+        closing = [
             advice.LIMITS,
-            case.fit._covariance.description,
-            *case.fit._notes,
+            self._fit._covariance.description,
+            *self._fit._notes,
             *(f"Warning: {message}" for message in self._warnings),
         ]
-        return Report(
-            f"Diagnosis of {case.fit.model.formula}",
-            [Grid(lead, aligns="ll"), *grids],
-            notes,
-        )
+        return Report(f"Diagnosis of {self._fit.model.formula}", grids, notes + closing)
 
     def plot(self, ax: Axes | None = None, *, kind: str | None = None) -> Figure:
         """Draw the treatment map, or the weights of the fixed-effects estimate.
@@ -249,14 +297,14 @@ class Diagnosis:
         Figure
         """
         if kind is None:
-            panel = self._case.fit._panel
+            panel = self._fit._panel
             mapped = "gaps" in self.panel
             mapped = mapped and panel.unit.crossed(panel.periods).size == len(panel)
             kind = "treatment" if mapped else "weights"
         if choice("kind", kind, ("treatment", "weights")) == "weights":
-            return self._case.fit.plot(ax, kind="weights")
-        self._case.fit.model._source.cells("The treatment map")
-        return draw_map(self._case.fit._panel, ax)
+            return self._fit.plot(ax, kind="weights")
+        self._fit.model._source.cells("The treatment map")
+        return draw_map(self._fit._panel, ax)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -266,7 +314,7 @@ class Diagnosis:
 
 
 def _period_among_covariates(model: FixedEffects) -> str | None:
-    """Find the year in ``y ~ d + C(year) | id``."""
+    """Find the period if it is written as dummies, as in ``y ~ d + C(year) | id``."""
     source, panel = model._source, model._panel
     terms = (re.fullmatch(r"C\((\w+)\)", term) for term in dict.fromkeys(panel.x.terms))
     names = [term[1] for term in terms if term and term[1] in source.frame]
@@ -287,7 +335,7 @@ def _with_unit_effects(source: Source) -> str:
     effects = [*(quote(name) for (name,) in keys), *parts[: bool(given.effects)]]
     formula = " | ".join([head, " + ".join(effects), *parts[1:]])
     if given.effects:
-        warn(f"diagnose() needs unit effects, so it examines {formula!r}.")
+        warn(cautions.diagnosis_adds_unit_effects(formula))
     return formula
 
 
@@ -349,7 +397,7 @@ def diagnose(
         fit = model.fit(cov_kwds={"groups": groups})
     fitter = Fitter(source, common, groups)
     fitter.keep(Call("fe", model.formula), fit)
-    case = Case(fit, read_adoption(fit), Wording.read(source, fit._panel), fitter)
+    case = Case(fit, read_adoption(fit), FormulaParts.read(source, fit._panel), fitter)
     said = [*fit._panel.warnings, *fit._estimate.about.warnings, *source.warnings]
     for message in (said := list(dict.fromkeys(said))):
         warn(message)

@@ -17,9 +17,11 @@ from ..linalg.groups import Groups
 from ..support.cautions import warn
 from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import number
+from . import cautions
 
+#: A difference below this share of the standard errors is rounding error.
 _SAME = 1e-8
-#: Clusters that are worth less than this are as good as one.
+#: An effective number of clusters below this counts as a single cluster.
 _LONE = 1.5
 
 
@@ -64,15 +66,9 @@ def _check(fits: Mapping[str, PanelResults]) -> None:
                 "other fits. Leave it out."
             )
         if "analytic" in fit._estimate.about.caveats:
-            warn(
-                f"The differences with {name!r} use clustered errors, which may be too "
-                "small for that fit. Check the fit's own with cov_type='cluster-crv3'."
-            )
+            warn(cautions.difference_errors_too_small(name))
         if len(fit._request.ids) > 1 or fit._request.kind == "hac-groupsum":
-            warn(
-                f"{name!r} allows for correlation between units that differences() does not: "
-                "it clusters one way, by unit or above."
-            )
+            warn(cautions.difference_ignores_correlation(name))
     columns = {fit._panel.unit.name for fit in fits.values()} - {"unit"}
     if len(columns) > 1:
         raise PanelDataError(
@@ -113,8 +109,10 @@ def _clusters(fits: Mapping[str, PanelResults], units: pd.Index) -> pd.Series | 
     return reduce(pd.Series.combine_first, maps.values())
 
 
-def _worth(fit: PanelResults, weights: pd.Series, clusters: pd.Series | None) -> float:
-    """Count the equal treated clusters that a weighted sum of parameters rests on."""
+def _effective_treated_clusters(
+    fit: PanelResults, weights: pd.Series, clusters: pd.Series | None
+) -> float:
+    """Return the effective number of treated clusters behind a sum of parameters."""
     panel, estimate, unit = fit._panel, fit._estimate, fit._panel.unit
     owners = Groups(np.arange(unit.size), unit.size)
     if clusters is not None:
@@ -131,9 +129,9 @@ def _worth(fit: PanelResults, weights: pd.Series, clusters: pd.Series | None) ->
         ) is not None:
             own = [estimate.causal.index(name) for name in effects]
             counts.append(effective_clusters(parts[:, own]).max())
-    if (freedom := fit._covariance.effective_df) is not None:
+    if (df := fit._covariance.effective_df) is not None:
         contrast = weights.reindex(fit.params.index, fill_value=0.0).to_numpy()
-        counts.append(freedom.of(contrast) + 1)
+        counts.append(df.of(contrast) + 1)
     return min(counts)
 
 
@@ -142,7 +140,13 @@ def differences(
     effects: Mapping[str, str | Mapping[str, float]],
     alpha: float,
 ) -> pd.DataFrame:
-    """Tabulate first less second, for every pair of fits."""
+    """Tabulate the first effect less the second, for every pair of fits.
+
+    With a_g and b_g the two effects' influence functions summed over cluster g, and M
+    the smaller of their effective numbers of treated clusters, the variance is::
+
+        M / (M - 1) * sum_g (a_g - b_g)^2
+    """
     _check(fits)
     labels, chosen, values, columns = {}, {}, {}, []
     for name, fit in fits.items():
@@ -154,21 +158,18 @@ def differences(
     ]
     if len(leaving) < len(fits):
         for name in (name for name in leaving if name not in effects):
-            warn(
-                f"{name!r} is the effect of leaving treatment, and the others are not. To "
-                f"reverse its sign, pass {{{name!r}: {{{labels[name]!r}: -1}}}}."
-            )
+            warn(cautions.difference_of_opposite_effects(name, labels[name]))
     # A unit outside one fit's sample has no influence on it.
     influence = pd.concat(columns, axis=1, keys=list(fits), sort=False)
     clusters = _clusters(fits, influence.index)
     if clusters is not None:
         influence = influence.groupby(clusters.to_numpy(), sort=False).sum(min_count=1)
-    worth = {name: _worth(fit, chosen[name], clusters) for name, fit in fits.items()}
-    if lone := [name for name in fits if worth[name] < _LONE]:
-        warn(
-            f"The effect of {listing(lone)} rests on a single cluster, whose own noise "
-            "differences() cannot see, so its errors may be far too small."
-        )
+    effective = {
+        name: _effective_treated_clusters(fit, chosen[name], clusters)
+        for name, fit in fits.items()
+    }
+    if lone := [name for name in fits if effective[name] < _LONE]:
+        warn(cautions.difference_rests_on_one_cluster(lone))
     pairs = list(combinations(fits, 2))
     gaps, variances, df = np.zeros((3, len(pairs)))
     for j, (first, second) in enumerate(pairs):
@@ -179,7 +180,7 @@ def differences(
         )
         noise = _SAME * np.linalg.norm(own)
         gaps[j] = gap if abs(gap) > noise else 0.0
-        df[j] = max(min(worth[first], worth[second], len(own)) - 1, 1)
+        df[j] = max(min(effective[first], effective[second], len(own)) - 1, 1)
         variances[j] = spread**2 * (1 + 1 / df[j]) if spread > noise else 0.0
     index = pd.MultiIndex.from_tuples(pairs, names=["first", "second"])
     table = effect_table(gaps, np.diag(variances), index, alpha, df)

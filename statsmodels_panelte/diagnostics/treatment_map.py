@@ -1,4 +1,4 @@
-"""The map of who is treated when."""
+"""A picture of which units are treated in which periods."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _UNTREATED, _GAP = "#B7D7EA", "#FFFFFF"
 
 
 def _ranks(panel: Panel, known: Array, binary: bool) -> Array:
-    """Order the units by when they are first treated, then by what follows."""
+    """Rank the units by when they are first treated, and then by their later history."""
     unit, time, d = panel.unit, panel.periods, np.where(known, panel.d, 0)
     keys = [unit.sum(known), unit.mean(d, known.astype(float))]
     if binary:

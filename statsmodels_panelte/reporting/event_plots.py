@@ -46,14 +46,14 @@ def _size(ax: Axes) -> Array:
 
 
 def _bars(
-    ax: Axes, curve: Curve, number: int, shift: float, room: float
+    ax: Axes, curve: Curve, number: int, shift: float, spacing: float
 ) -> list[Handle]:
-    """Draw points with error bars; `room` is each one's width, in points."""
+    """Draw points with error bars. `spacing` is the width that each has, in points."""
     table, (color, marker) = curve.table, _style(number)
-    x, size = table.index + shift, float(np.clip(0.6 * room, 3, 6))
+    x, size = table.index + shift, float(np.clip(0.6 * spacing, 3, 6))
     handles = []
     if "band_low" in table:
-        width = min(9, 0.8 * room)
+        width = min(9, 0.8 * spacing)
         low, high = table["band_low"], table["band_high"]
         handles.append(ax.vlines(x, low, high, color, linewidth=width, alpha=0.25))
     bars = ax.errorbar(
@@ -63,8 +63,8 @@ def _bars(
         fmt=marker,
         color=color,
         markersize=size,
-        capsize=3 if room > 12 else 0,
-        linewidth=1.5 if room > 12 else 1.1,
+        capsize=3 if spacing > 12 else 0,
+        linewidth=1.5 if spacing > 12 else 1.1,
     )
     return [bars, *handles]
 
@@ -84,7 +84,7 @@ def _ribbons(ax: Axes, curve: Curve, number: int) -> list[Handle]:
 
 
 def _time_axis(ax: Axes, curves: Sequence[Curve], first: int, last: int) -> None:
-    """Put whole numbers on the axis; an end that is binned in every curve says so."""
+    """Label the event times, and mark an end that is a bin in every curve with a sign."""
     ticker = optional_module("matplotlib.ticker", "plot")
     locator = ticker.MaxNLocator(14, integer=True, steps=[1, 2, 5, 10])
     ticks = [int(t) for t in locator.tick_values(first, last) if first <= t <= last]
@@ -127,8 +127,8 @@ def draw_event_study(
         shift = 0.0
         if points <= _MOST_BARS:
             shift = 0.6 * (number - (len(curves) - 1) / 2) / len(curves)
-            room = width / points * (1 if len(curves) == 1 else 0.6)
-            handle, *band = _bars(ax, curve, number, shift, room)
+            spacing = width / points * (1 if len(curves) == 1 else 0.6)
+            handle, *band = _bars(ax, curve, number, shift, spacing)
         else:
             handle, *band = _ribbons(ax, curve, number)
         legend.append((handle, curve.label or f"{100 * (1 - alpha):g}% interval"))

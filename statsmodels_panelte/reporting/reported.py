@@ -1,4 +1,7 @@
-"""What summaries and tables read from a result, whose class is in a higher layer."""
+"""The members of a result that summaries and tables read.
+
+The results class is in a higher layer, so it is described here by a protocol.
+"""
 
 from typing import Any, Protocol
 
@@ -7,6 +10,7 @@ import pandas as pd
 from ..inference.covariance import Covariance
 from ..inference.estimate import Estimate
 from ..panel.data import Panel
+from ..support.cautions import Caution
 
 
 class Reported(Protocol):
@@ -26,7 +30,7 @@ class Reported(Protocol):
     _covariance: Covariance
     _clusters: list[str]
     _notes: list[str]
-    _warnings: list[str]
+    _warnings: list[Caution]
 
     @property
     def df_inference(self) -> pd.Series:

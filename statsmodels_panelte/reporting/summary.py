@@ -1,4 +1,4 @@
-"""What a result's summary says."""
+"""The contents of a result's ``summary()`` and ``summary2()``."""
 
 from collections.abc import Sequence
 
@@ -67,6 +67,7 @@ def notes(results: Reported, alpha: float) -> list[str]:
 def _parts(
     results: Reported, yname: str | None, xname: Sequence[str] | None, alpha: float
 ) -> tuple[dict[str, str], pd.DataFrame]:
+    """Return the facts for the header and the table of coefficients."""
     if xname is not None and len(xname) != len(results.params):
         raise PanelDataError(
             f"`xname` must have one name for each of the {len(results.params)} "
@@ -118,7 +119,7 @@ def summary2(
     alpha: float,
     float_format: str,
 ) -> Report2:
-    """Build the same content from DataFrames."""
+    """Build the same content as `summary`, in the form of statsmodels' ``summary2``."""
     facts, table = _parts(results, yname, xname, alpha)
     report = Report2()
     report.add_title(title or results.model._title)

@@ -61,7 +61,11 @@ def _as_text(value: object) -> str:
 
 @dataclass
 class Grid:
-    """A table of plain strings. `aligns` has an l or r for each column of `rows`."""
+    """A table of plain strings.
+
+    `stubs` are the row labels, as in statsmodels. `aligns` has the letter l or r for
+    each column of `rows`.
+    """
 
     rows: list[list[str]]
     headers: list[str] | None = None
@@ -81,7 +85,10 @@ class Grid:
         )
 
     def edited(self, table: SimpleTable) -> "Grid":
-        """Return what `simple`'s table holds now, in this style if it has this shape."""
+        """Read back the table that `simple` made, which the user may have edited.
+
+        This grid's layout is kept as far as the edits allow.
+        """
         cells = [[str(cell.data) for cell in row] for row in table]
         if cells == self.cells():
             return self
@@ -108,15 +115,15 @@ class Grid:
         )
 
     def _widths(self) -> list[int]:
-        """Fit the columns to the page, narrowing the widest and spreading what is left."""
+        """Choose column widths that fill the page, narrowing the widest if need be."""
         widths = [
             max(1, *map(len, column)) for column in zip(*self.cells(), strict=True)
         ]
-        room = WIDTH - len(widths) + 1
-        while sum(widths) > room and max(widths) > _NARROWEST:
+        available = WIDTH - len(widths) + 1
+        while sum(widths) > available and max(widths) > _NARROWEST:
             widths[widths.index(max(widths))] -= 1
         growing = itertools.cycle(range(self.stubs is not None, len(widths)))
-        for j in itertools.islice(growing, max(room - sum(widths), 0)):
+        for j in itertools.islice(growing, max(available - sum(widths), 0)):
             widths[j] += 1
         return widths
 
@@ -129,8 +136,8 @@ class Grid:
                 textwrap.wrap(cell, width, drop_whitespace=len(cell) > width)
                 for cell, width in zip(row, widths, strict=True)
             ]
-            for pieces in itertools.zip_longest(*wrapped, fillvalue=""):
-                line = map("{:{}{}}".format, pieces, marks, widths)
+            for line_cells in itertools.zip_longest(*wrapped, fillvalue=""):
+                line = map("{:{}{}}".format, line_cells, marks, widths)
                 lines.append(" ".join(line).rstrip())
             if self.headers and number == 0:
                 lines.append("-" * WIDTH)
@@ -165,7 +172,7 @@ class Grid:
 
 
 class _Header(Grid):
-    """Rows of two labelled values, each in half of the page if it fits."""
+    """The top table of a summary, with two labelled values in each row if they fit."""
 
     def text(self, first: bool) -> list[str]:
         half, lines = WIDTH // 2 - 1, ["=" * WIDTH] * first
@@ -283,7 +290,7 @@ def as_html(text: str) -> str:
 
 
 class Report2(summary2.Summary):
-    """statsmodels' second Summary, with all text escaped."""
+    """statsmodels' ``summary2.Summary``, with all text escaped."""
 
     def _escaped(self, escape: Callable[[str], str]) -> summary2.Summary:
         def cell(value: object) -> object:

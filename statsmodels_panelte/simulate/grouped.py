@@ -14,10 +14,13 @@ _DESIGNS = ("levels", "slopes", "types", "curved", "two-way")
 
 
 def _overlap_effect(size: int, curved: bool) -> float:
-    """Return the mean of 1 + a^2, or of x^2, where 0.05 <= e(X, S) <= 0.95.
+    """Return the true average effect on the overlap set, 0.05 <= e(X, S) <= 0.95.
 
-    Given the group's sums, a row's x - mean(x) is normal in each arm, independent of a,
-    and linear in its log-odds. So only a needs integrating, given the number treated.
+    The effect is x^2 if `curved`, and otherwise 1 + a^2. Given the number of treated
+    rows in a group, x - mean(x) is normal among the treated and among the untreated,
+    and is independent of a. The log-odds of treatment are linear in it, so the overlap
+    set is an interval, on which its moments are known. That leaves a sum over the
+    number treated, and an integral over a, which is taken by Gauss-Hermite quadrature.
     """
     a, mass = np.polynomial.hermite_e.hermegauss(80)
     treated = np.arange(1, size)[:, None]
