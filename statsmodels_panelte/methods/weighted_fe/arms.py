@@ -104,8 +104,6 @@ class Arms:
         Each covariate's largest absolute value, against which rounding is judged.
     rows : ndarray
         The panel row that each row's score belongs to.
-    copies : ndarray or None
-        The number of unweighted rows that each row is the mean of.
     """
 
     y: Array
@@ -118,7 +116,6 @@ class Arms:
     sizes: Array
     rows: Array
     weighting: Weighting | None = None
-    copies: Array | None = None
     adjustment: Adjustment | None = None
 
     @property
@@ -129,7 +126,7 @@ class Arms:
     def blocks(self) -> Iterator[tuple[slice, "Arms"]]:
         """Cut the rows into blocks whose arrays stay in the cache, each with all the cells."""
         step = max(2 * BLOCK, 1000 * self.groups.size)
-        if len(self.y) <= step or self.weighting or self.copies is not None:
+        if len(self.y) <= step or self.weighting:
             yield slice(None), self
             return
         for start in range(0, len(self.y), step):
@@ -195,9 +192,6 @@ class ArmSums:
         counts = groups.counts if mass is None else groups.sum(mass > 0)
         totals = groups.total(mass)
         squares = totals if mass is None else groups.sum(mass, mass)
-        if arms.copies is not None:
-            mass = arms.copies
-            counts = totals = squares = groups.sum(mass)
         means = np.column_stack([ratio(groups.sum(c, mass), totals) for c in columns])
         height = len(columns) if len(columns) > 1 else 0
         roots = np.zeros((groups.size, height, len(columns)))

@@ -1,6 +1,7 @@
 """What a matching design warns of."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from ...linalg.groups import Groups
 from ...linalg.least_squares import PRECISION, sum_of_squares
 from ...panel.data import Panel
 from ...support.errors import counted, listing, show
-from ...support.totals import Total
 from ...support.types import Array
 from .arms import ratio
 from .comparisons import Funnel
@@ -20,6 +20,44 @@ from .pieces import Piece
 #: inexact matches.
 MOVED_SHARE = 0.2
 MOVED_ERRORS = 0.5
+
+
+class ReportSums(NamedTuple):
+    """The sums over units that the warnings are decided from.
+
+    Attributes
+    ----------
+    variances : list of float
+        For each effect, the sum of its squared influence.
+    outcome : float
+        The sum of the squared outcomes.
+    rows, repeated : int
+        The pairs of a unit and a period, and those of them that have several rows.
+    examples : dict
+        Its keys are the labels of each partition's first repeated pair.
+    """
+
+    variances: list[float]
+    outcome: float
+    rows: int
+    repeated: int
+    examples: dict[tuple[Hashable, Hashable], int]
+
+    @classmethod
+    def of(cls, means: Panel, cells: Groups | None, found: list[Piece]) -> "ReportSums":
+        """Sum one partition, whose rows have been averaged within `cells`."""
+        repeated, examples = (
+            np.flatnonzero([] if cells is None else cells.counts > 1),
+            {},
+        )
+        if means.time is not None and len(repeated):
+            examples = {
+                (means.unit.label(repeated[0]), means.time.label(repeated[0])): 1
+            }
+        variances = [sum_of_squares(piece.influence[:, 0]) for piece in found]
+        return cls(
+            variances, sum_of_squares(means.y), len(means), len(repeated), examples
+        )
 
 
 def lost_to_balance(funnels: list[Funnel], design: Design) -> Iterator[str]:
@@ -127,11 +165,12 @@ def _matched_placebos(panel: Panel, found: list[Piece]) -> Iterator[str]:
 
 
 def _no_variation(
-    panel: Panel, found: list[Piece], errors: Array, total: Total
+    panel: Panel, found: list[Piece], errors: Array, totals: ReportSums
 ) -> Iterator[str]:
     size = max(np.abs([piece.params[0] for piece in found]) + errors)
-    squares, rows = total.for_report((sum_of_squares(panel.y), len(panel)))
-    if panel.roles != ("unit",) and size <= PRECISION * np.sqrt(squares / rows):
+    if panel.roles != ("unit",) and size <= PRECISION * np.sqrt(
+        totals.outcome / totals.rows
+    ):
         yield (
             "The outcome has no variation left once the effects are removed, so the standard "
             "errors and p-values are rounding noise. Check that it varies within units."
@@ -139,35 +178,28 @@ def _no_variation(
 
 
 def of_design(
-    panel: Panel, design: Design, found: list[Piece], total: Total
+    panel: Panel, design: Design, found: list[Piece], totals: ReportSums
 ) -> Iterator[str]:
     """List the warnings that do not depend on the kind of standard error."""
-    squares = [sum_of_squares(piece.influence[:, 0]) for piece in found]
-    errors = np.sqrt(total.for_report(squares))
+    errors = np.sqrt(totals.variances)
     yield from _later_treated(found, errors)
     yield from _affected_covariates(panel, design)
     yield from _affected_matches(panel, design)
     yield from _matched_placebos(panel, found)
     yield from _matching_bias(found, errors)
-    yield from _no_variation(panel, found, errors, total)
+    yield from _no_variation(panel, found, errors, totals)
 
 
-def of_repeats(
-    means: Panel, cells: Groups | None, total: Total
-) -> tuple[list[str], list[str]]:
+def of_repeats(means: Panel, totals: ReportSums) -> tuple[list[str], list[str]]:
     """Note that rows are averaged; warn when so few are that it looks like a slip."""
-    unit, time, example = means.unit, means.time, {}
-    repeated = np.flatnonzero([] if cells is None else cells.counts > 1)
-    if time is not None and len(repeated):
-        example = {(unit.label(repeated[0]), time.label(repeated[0])): 1}
-    count, size, example = total.for_report((len(repeated), len(means), example))
+    unit, time, count, size = means.unit, means.time, totals.repeated, totals.rows
     if time is None or not count:
         return [], []
     note = (
         f"The rows of each {unit.name} and {time.name} are averaged, and weigh what they "
         "do together."
     )
-    first, second = next(iter(example))
+    first, second = next(iter(totals.examples))
     warning = (
         f"There are duplicate rows for {unit.name!r} = {show(first)} and {time.name!r} = "
         f"{show(second)}, and for {count:,} of the {size:,} such pairs in all. They are "

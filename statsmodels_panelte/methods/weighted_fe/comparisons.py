@@ -168,8 +168,7 @@ def find_comparisons(
     switches, funnel = now != was, {}
 
     def count(stage: str, among: Array | bool = True) -> None:
-        left, copies = usable & switches & among, panel.columns.get("copies")
-        funnel[stage] = int(np.count_nonzero(left) if copies is None else copies @ left)
+        funnel[stage] = int(np.count_nonzero(usable & switches & among))
 
     count("changes")
     if design.estimand != "ate":

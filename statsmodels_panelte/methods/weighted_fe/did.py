@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,14 @@ from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, counted
 from ...support.parallel import progress
-from ...support.totals import Total
 from ...support.types import Array
+from . import cautions
 from .adjustment import adjusted, correction, is_matched
-from .arms import Arms, ArmSums, Solution, Weighting, solve
+from .arms import Arms, ArmSums, Weighting, solve
 from .comparisons import Comparisons, Funnel, find_comparisons, no_comparison
 from .contest import Contest
-from .influence import outcome_slopes
-from .kinds import Kinds
 from .options import Design
-from .pieces import Piece, arm_piece, covariate_sizes, levels, with_sums
+from .pieces import DesignFit, OnePass, Piece, arm_piece, covariate_sizes, levels
 from .refinements import weighting
 
 
@@ -93,7 +91,6 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
         panel, design, matched, weights = found.panel, found.design, None, None
         contest, failure = None, None
         x, sizes = panel.x.values[:, 1:], covariate_sizes(panel)
-        copies = panel.columns.get("copies")
         for horizon in design.horizons:
             chosen, after = found.at(horizon)
             if design.refined:
@@ -116,7 +113,6 @@ def changes(candidates: dict[str, Comparisons]) -> Iterator[tuple[Changes, Arms]
                 sizes,
                 found.rows[own],
                 weights,
-                None if copies is None else copies[before],
             )
             step = Changes(level, horizon, found, own, before, after, contest, failure)
             yield step, _finished(step, arms)
@@ -132,19 +128,7 @@ def _theorem_2_weights(step: Changes, weights: Array) -> Array:
     return on_rows
 
 
-def _slopes(step: Changes, arms: Arms, solution: Solution) -> Array:
-    """Return the coefficients of the panel's outcomes, as `Kinds.spread` takes them."""
-    slopes = np.zeros((2, 2, len(step.found.panel)))
-    on_changes = outcome_slopes(arms, solution)
-    for table, arm in zip(slopes, (arms.arm, ~arms.arm), strict=True):
-        table[:, step.after[arm]] = on_changes[:, arm]
-        table[:, step.before[arm]] -= on_changes[:, arm]
-    return slopes
-
-
-def _piece(
-    step: Changes, arms: Arms, sums: ArmSums, by_row: bool, kinds: Kinds | None
-) -> Piece:
+def _piece(step: Changes, arms: Arms, sums: ArmSums, by_row: bool) -> Piece:
     found, panel, solution = step.found, step.found.panel, solve(sums)
     piece, weights = arm_piece(panel, arms, solution, panel.x.names, by_row)
     piece.level, piece.horizon, piece.matched = step.level, step.horizon, step.matched
@@ -160,14 +144,6 @@ def _piece(
     else:
         piece.weights = _theorem_2_weights(step, weights)
     piece.treated_rows = arms.rows[live & switches]
-    copies = np.ones(panel.unit.size, dtype=np.intp)
-    if kinds:
-        slopes = _slopes(step, arms, solution)
-        piece.influence, piece.terms[0] = kinds.spread(piece.terms[0], slopes)
-        weights, copies = (
-            weights * arms.copies,
-            panel.columns["copies"][panel.unit.first],
-        )
     side = piece.terms[0].sides[1]
     controls = side.owners[side.shares > 0]
     count = panel.unit.any(controls).sum() if by_row else len(controls)
@@ -175,7 +151,7 @@ def _piece(
     if step.horizon > 0 and found.design.controls == "any":
         moved = live & ~switches & (found.steady[step.chosen] < step.horizon)
         piece.tally = piece.tally._replace(
-            movers=int(copies @ panel.unit.any(arms.rows[moved])),
+            movers=int(panel.unit.any(arms.rows[moved]).sum()),
             moved=float(weights @ moved) / piece.tally.mass,
         )
     return piece
@@ -205,45 +181,88 @@ def _empty_horizon(step: Changes, funnel: Funnel) -> IdentificationError:
     )
 
 
-def _regressions(
-    candidates: dict[str, Comparisons], total: Total
-) -> Iterator[tuple[Changes, Arms, ArmSums]]:
-    """Yield each regression with its sums, and show progress through many."""
-    found = with_sums(partial(changes, candidates), total)
-    count = sum(len(each.design.horizons) for each in candidates.values())
-    if count == 1 or not total.alone:  # partitions have a bar of their own
-        yield from found
-        return
-    with progress(count, "Horizons") as bar:
-        for regression in found:
-            yield regression
-            bar.update()
+class HorizonSums(NamedTuple):
+    """The sums of every horizon and level, which add across partitions.
+
+    `funnels` counts each level's switches. `arms` follows the order of `changes`, and
+    is empty for a panel that is all in memory.
+    """
+
+    funnels: dict[str, Funnel]
+    arms: list[ArmSums]
 
 
-def did_pieces(
-    candidates: dict[str, Comparisons],
-    by_row: bool,
-    total: Total,
-    kinds: Kinds | None = None,
-) -> tuple[list[Piece], dict[str, IdentificationError], dict[str, Funnel]]:
-    """Estimate every horizon and level; also say why a level has none, and count switches."""
-    funnels = total({level: found.funnel for level, found in candidates.items()})
-    pieces: list[Piece] = []
-    failures: dict[str, IdentificationError] = {}
-    for step, arms, sums in _regressions(candidates, total):
-        funnel, design = funnels[step.level], step.found.design
-        if step.level in failures:
-            continue
-        if sums.contested.any():
-            pieces.append(_piece(step, arms, sums, by_row, kinds))
-            if step.horizon == 0:
-                pieces[-1].counts = _counts(funnel, pieces[-1].tally.targets, design)
-        elif step.horizon == 0 or design.balanced:
-            failures[step.level] = step.failure or _empty_horizon(step, funnel)
-        elif step.horizon < 0 or step.failure or not design.open_ended:
-            where = f" for {step.level}" * bool(step.level)
-            why = step.failure or "No switcher and control are both seen there."
-            pieces[-1].warnings.append(
-                f"Horizon {step.horizon} is left out{where}. {why}"
-            )
-    return [piece for piece in pieces if piece.level not in failures], failures, funnels
+class Candidates(NamedTuple):
+    """A partition's candidates in each level, and whether it is the `whole` panel."""
+
+    by_level: dict[str, Comparisons]
+    whole: bool
+
+
+@dataclass
+class DidMatching(OnePass[Candidates]):
+    """The difference in differences, at every horizon and in every level.
+
+    Partitions sum all the horizons in one pass. A whole panel needs no other sums than
+    its own, so it takes them in `estimate`: each horizon's rows are then built once,
+    and only one horizon's are held at a time.
+    """
+
+    design: Design
+    by_row: bool = False
+
+    def prepare(self, data: Panel, whole: bool) -> Candidates:
+        """Find the switchers and their possible controls."""
+        return Candidates(comparisons_by_level(data, self.design, whole), whole)
+
+    def sums(self, rows: Candidates, state: None) -> HorizonSums:
+        """Count the switches, and sum each horizon's changes by cell and arm."""
+        funnels = {level: found.funnel for level, found in rows.by_level.items()}
+        if rows.whole:
+            return HorizonSums(funnels, [])
+        return HorizonSums(funnels, [ArmSums.of(a) for _, a in changes(rows.by_level)])
+
+    def _regressions(
+        self, rows: Candidates, state: HorizonSums
+    ) -> Iterator[tuple[Changes, Arms, ArmSums]]:
+        """Yield each horizon's rows with their sums over all the data."""
+        each = changes(rows.by_level)
+        count = len(rows.by_level) * len(self.design.horizons)
+        if not rows.whole:  # partitions have a progress bar of their own
+            for (step, arms), sums in zip(each, state.arms, strict=True):
+                yield step, arms.among(sums), sums
+        elif count == 1:
+            yield from ((step, arms, ArmSums.of(arms)) for step, arms in each)
+        else:
+            with progress(count, "Horizons") as bar:
+                for step, arms in each:
+                    yield step, arms, ArmSums.of(arms)
+                    bar.update()
+
+    def estimate(
+        self, rows: Candidates, state: HorizonSums
+    ) -> tuple[DesignFit, tuple[()]]:
+        """Estimate every horizon and level, and say why any has no estimate."""
+        design, failures = self.design, dict[str, IdentificationError]()
+        pieces: list[Piece] = []
+        for step, arms, sums in self._regressions(rows, state):
+            funnel = state.funnels[step.level]
+            if step.level in failures:
+                continue
+            if sums.contested.any():
+                pieces.append(_piece(step, arms, sums, self.by_row))
+                if step.horizon == 0:
+                    pieces[-1].counts = _counts(
+                        funnel, pieces[-1].tally.targets, design
+                    )
+            elif step.horizon == 0 or design.balanced:
+                failures[step.level] = step.failure or _empty_horizon(step, funnel)
+            elif step.horizon < 0 or step.failure or not design.open_ended:
+                where = f" for {step.level}" * bool(step.level)
+                why = step.failure or "No switcher and control are both seen there."
+                pieces[-1].warnings.append(
+                    f"Horizon {step.horizon} is left out{where}. {why}"
+                )
+        warnings = list(cautions.lost_to_balance(list(state.funnels.values()), design))
+        kept = [piece for piece in pieces if piece.level not in failures]
+        return DesignFit(kept, failures, warnings), ()

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from ...inference.covariance import Covariance
 from ...inference.estimate import Description, Estimate, Sample
 from ...inference.event_study import EventStudy, Horizon
 from ...inference.influence import Influence
@@ -16,22 +17,28 @@ from ...linalg.cluster_sums import ClusterSums
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...support.errors import IdentificationError
+from ...support.stepwise import Stepwise
 from ...support.storage import Stored
-from ...support.totals import ALONE, NeedsRows, Total
 from ...support.types import Array
 from . import cautions
 from .arms import Arms, ArmSums, row_regression
 from .cell_sums import CellSums, JoinedSums
 from .clustering import Leverages
 from .comparisons import find_comparisons
-from .did import changes, comparisons_by_level, did_pieces
-from .kinds import find_kinds
-from .one_way import OwnSets, one_way_piece, period_arms, unit_regression, with_matched
+from .did import Candidates, DidMatching, changes, comparisons_by_level
+from .one_way import (
+    OwnSets,
+    WithinPeriodMatching,
+    WithinUnitMatching,
+    period_arms,
+    unit_regression,
+    with_matched,
+)
 from .options import Design
-from .pieces import Piece, Tally, levels
+from .pieces import DesignFit, Piece, Tally, levels
 from .refinements import synthetic_placebos
 from .repeats import averaged, repeats, shared_out
-from .twoway import twoway_piece
+from .twoway import TwoWayMatching
 from .wording import describe, population
 
 _CAVEAT = (
@@ -76,61 +83,25 @@ def _as_compared(panel: Panel, design: Design, cells: Groups | None) -> Panel:
     return averaged(panel, cells)
 
 
-def _pieces(
-    panel: Panel, design: Design, sets: OwnSets | None, by_row: bool, total: Total
-) -> tuple[list[Piece], list[str], Array | slice]:
-    """Run every regression under its final names.
-
-    Also return warnings, and each of the panel's rows' place among the pieces' rows.
-    """
-    warnings: list[str] = []
-    kinds = None
-    if design.name == "did":
-        kinds = None if by_row else find_kinds(panel, design)
-        candidates = comparisons_by_level(
-            kinds.panel if kinds else panel, design, total.alone
-        )
-        found, failures, funnels = did_pieces(candidates, by_row, total, kinds)
-        warnings += cautions.lost_to_balance(list(funnels.values()), design)
-    else:
-        found, failures = [], {}
-        for level, eligible in levels(panel):
-            try:
-                piece = (
-                    twoway_piece(panel, eligible)
-                    if design.name == "twoway"
-                    else one_way_piece(panel, design, eligible, sets, by_row, total)
-                )
-                found.append(replace(piece, level=level))
-            except IdentificationError as error:
-                failures[level] = error
-    if "" in failures:
-        raise failures[""]
-    lost = [
-        f"There is no estimate for {level}. {why}" for level, why in failures.items()
+def _in_order(fit: DesignFit, design: Design) -> list[Piece]:
+    """Sort and name the effects; raise the first failure if there is no effect."""
+    if "" in fit.failures:
+        raise fit.failures[""]
+    if not fit.effects:
+        level, why = next(iter(fit.failures.items()))
+        raise IdentificationError(f"There is no estimate for {level}. {why}")
+    order = list(dict.fromkeys(piece.level for piece in fit.effects))
+    return [
+        replace(p, names=[named(n, design, p.level, p.horizon) for n in p.names])
+        for p in sorted(fit.effects, key=lambda p: (order.index(p.level), p.horizon))
     ]
-    if not found:
-        raise IdentificationError(lost[0])
-    order = list(dict.fromkeys(piece.level for piece in found))
-    found.sort(key=lambda piece: (order.index(piece.level), piece.horizon))
-    for piece in found:
-        piece.names = [
-            named(n, design, piece.level, piece.horizon) for n in piece.names
-        ]
-    shares = total.for_report([piece.tally[2:] for piece in found])
-    for piece, rest in zip(found, shares, strict=True):
-        piece.tally = Tally._make((*piece.tally[:2], *rest))
-    warnings = [*(w for piece in found for w in piece.warnings), *lost, *warnings]
-    return found, warnings, kinds.rows if kinds else slice(None)
 
 
-def _joined(
-    panel: Panel, found: list[Piece], by_row: bool, own: Array | slice, design: Design
-) -> Estimate:
+def _joined(panel: Panel, found: list[Piece], by_row: bool, design: Design) -> Estimate:
     """Put the pieces side by side: the effects first, then the covariates' slopes."""
     places = [(piece, 0) for piece in found]
     places += [(piece, j) for piece in found for j in range(1, len(piece.names))]
-    used = np.logical_or.reduce([piece.used for piece in found])[own]
+    used = np.logical_or.reduce([piece.used for piece in found])
     pools = (
         np.zeros(len(panel), dtype=np.intp)
         if panel.strata is None
@@ -168,7 +139,7 @@ def _joined(
         ),
         sample=Sample(
             used=used,
-            treated=np.flatnonzero(treated[own]) if treated.any() else None,
+            treated=np.flatnonzero(treated) if treated.any() else None,
             regression_size=max(
                 (piece.size for piece in found), key=lambda size: size[0] - size[1]
             ),
@@ -239,32 +210,153 @@ class MatchingShortcut(Stored):
         return JoinedSums(parts, np.array([names.index(n) for n in estimate.names]))
 
 
-def matching_estimate(
-    panel: Panel,
-    design: Design,
-    sets: OwnSets | None = None,
-    by_row: bool = False,
-    total: Total = ALONE,
-) -> MatchEstimate:
-    """Estimate a design. The scores are each unit's influence, or with `by_row` each row's."""
-    if not total.alone and (
-        design.refined or design.name not in ("within", "before_after", "did")
-    ):
-        raise NeedsRows("only the exactly matched designs are sums over units")
-    cells, by_row = repeats(panel, design), by_row and design.name != "twoway"
-    means = _as_compared(panel, design, cells)
-    found, warnings, own = _pieces(means, design, sets, by_row, total)
-    estimate = _joined(means, found, by_row, own, design)
-    estimate.about = _described(means, design, found)
-    warnings += cautions.of_design(means, design, found, total)
-    notes, slips = cautions.of_repeats(means, cells, total)
-    estimate.about.notes += [*notes, *cautions.pooled_balance(found)]
-    estimate.about.warnings = [*warnings, *slips]
-    if design.name == "did":
-        estimate.about.caveats["independent"] = _CAVEAT
-    if not design.refined and design.name not in ("nearest", "twoway"):
-        estimate.shortcut = MatchingShortcut(design, sets)
-    estimate.influence.imposed = tuple(p.names[0] for p in found if p.matched)
+@dataclass
+class PreparedPanel:
+    """A partition, ready for a design.
+
+    Attributes
+    ----------
+    panel : Panel
+        Its rows as they were read.
+    cells : Groups or None
+        The rows of each unit and period, if some have several and are averaged.
+    means : Panel
+        The rows that the design compares.
+    prepared
+        What the design's own estimator has made of `means`.
+    """
+
+    panel: Panel
+    cells: Groups | None
+    means: Panel
+    prepared: Any
+
+
+class MatchingEstimator(Stepwise[Panel, PreparedPanel, Any, Estimate]):
+    """The estimator of any design.
+
+    It averages repeated rows, leaves the sums and the effects to the design's own
+    estimator, and joins the effects into one estimate.
+
+    Parameters
+    ----------
+    design : Design
+        The options.
+    roles : tuple of str
+        The fixed effects of the formula: "unit", "time" or both.
+    sets : OwnSets, optional
+        The user's matched sets.
+    by_row : bool
+        Whether to keep the influence of each row, instead of each unit's.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        roles: tuple[str, ...],
+        sets: OwnSets | None = None,
+        by_row: bool = False,
+    ) -> None:
+        self.design, self.sets = design, sets
+        self.by_row = by_row and design.name != "twoway"
+        self.steps: Stepwise[Panel, Any, Any, DesignFit]
+        if design.name == "did":
+            self.steps = DidMatching(design, by_row)
+        elif design.name == "twoway":
+            self.steps = TwoWayMatching()
+        elif roles == ("unit",):
+            self.steps = WithinUnitMatching(design, sets, by_row)
+        else:
+            self.steps = WithinPeriodMatching(design, by_row)
+
+    def why_not_partitioned(self, data: Panel) -> str | None:
+        """Refuse the designs whose matches cannot be found partition by partition."""
+        design = self.design
+        if design.refined or design.name not in ("within", "before_after", "did"):
+            return "only the exactly matched designs are sums over units"
+        return None
+
+    def prepare(self, data: Panel, whole: bool) -> PreparedPanel:
+        """Average repeated rows, and let the design find its comparisons."""
+        cells = repeats(data, self.design)
+        means = _as_compared(data, self.design, cells)
+        return PreparedPanel(data, cells, means, self.steps.prepare(means, whole))
+
+    def start(self) -> Any:
+        """Return the design's first state."""
+        return self.steps.start()
+
+    def finished(self, state: Any) -> bool:
+        """Tell whether the design has all its sums."""
+        return self.steps.finished(state)
+
+    def sums(self, rows: PreparedPanel, state: Any) -> Any:
+        """Return the design's sums, for all horizons and levels."""
+        return self.steps.sums(rows.prepared, state)
+
+    def update(self, state: Any, total: Any) -> Any:
+        """Return the design's next state."""
+        return self.steps.update(state, total)
+
+    def estimate(self, rows: PreparedPanel, state: Any) -> tuple[Estimate, Any]:
+        """Join the effects. The estimate's details hold the `DesignFit` until `describe`."""
+        design, means = self.design, rows.means
+        fit, design_sums = self.steps.estimate(rows.prepared, state)
+        fit.effects = found = _in_order(fit, design)
+        estimate = _joined(means, found, self.by_row, design)
+        estimate.covariance = _synthetic_covariance(means, design, found, estimate)
+        if not design.refined and design.name not in ("nearest", "twoway"):
+            estimate.shortcut = MatchingShortcut(design, self.sets)
+        estimate.influence.imposed = tuple(p.names[0] for p in found if p.matched)
+        estimate = _on_all_rows(estimate, rows.cells)
+        assert estimate.sample.used is not None
+        estimate.sample.dropped = {
+            "in no matched set": int(np.count_nonzero(~estimate.sample.used))
+        }
+        controls = [piece.tally[2:] for piece in found]
+        report = cautions.ReportSums.of(means, rows.cells, found)
+        return estimate.with_record(None, fit), (design_sums, controls, report)
+
+    def describe(
+        self, rows: PreparedPanel, state: Any, result: Estimate, total: Any
+    ) -> MatchEstimate:
+        """Add the counts, the warnings, the horizons and the regression weights."""
+        design, means, (design_sums, controls, report) = self.design, rows.means, total
+        fit = self.steps.describe(rows.prepared, state, result.details, design_sums)
+        found = fit.effects
+        for piece, counts in zip(found, controls, strict=True):
+            piece.tally = Tally._make((*piece.tally[:2], *counts))
+        about = _described(means, design, found)
+        notes, duplicates = cautions.of_repeats(means, report)
+        about.notes += [*notes, *cautions.pooled_balance(found)]
+        about.warnings = [
+            *(warning for piece in found for warning in piece.warnings),
+            *(
+                f"There is no estimate for {level}. {why}"
+                for level, why in fit.failures.items()
+            ),
+            *fit.warnings,
+            *cautions.of_design(means, design, found, report),
+            *duplicates,
+        ]
+        if design.name == "did":
+            about.caveats["independent"] = _CAVEAT
+        horizons = {
+            p.names[0]: Horizon(p.horizon, p.tally.mass, p.level, p.matched)
+            for p in found
+        }
+        study = EventStudy(means.treatment, horizons) if design.event_study else None
+        weights = reduce(np.add, [p.weights for p in found if p.weights is not None])
+        return replace(result, about=about).with_record(
+            MatchCounts(study, {piece.names[0]: (*piece.tally,) for piece in found}),
+            MatchWeights(shared_out(rows.panel, rows.cells, weights)),
+        )
+
+
+def _synthetic_covariance(
+    panel: Panel, design: Design, found: list[Piece], estimate: Estimate
+) -> Covariance | None:
+    """Return the placebo covariance if this is a synthetic control for a single unit."""
     switchers = estimate.sample.treated
     if (
         design.refine == "synthetic"
@@ -272,38 +364,28 @@ def matching_estimate(
         and switchers is not None
         and len({piece.level for piece in found}) == 1
         and len(estimate.names) == len(found)
-        and means.unit.any(switchers).sum() == 1
+        and panel.unit.any(switchers).sum() == 1
     ):
-        candidates = comparisons_by_level(means, design)[found[0].level]
-        horizons = [piece.horizon for piece in found]
-        estimate.covariance = synthetic_placebos(candidates, switchers, horizons)
-    estimate = _on_all_rows(estimate, cells)
-    assert estimate.sample.used is not None
-    estimate.sample.dropped = {
-        "in no matched set": int(np.count_nonzero(~estimate.sample.used))
-    }
-    horizons_by_name = {
-        p.names[0]: Horizon(p.horizon, p.tally.mass, p.level, p.matched) for p in found
-    }
-    weights = reduce(np.add, [p.weights for p in found if p.weights is not None])[own]
-    return estimate.with_record(
-        MatchCounts(
-            EventStudy(panel.treatment, horizons_by_name)
-            if design.event_study
-            else None,
-            {piece.names[0]: (*piece.tally,) for piece in found},
-        ),
-        MatchWeights(shared_out(panel, cells, weights)),
-    )
+        candidates = comparisons_by_level(panel, design)[found[0].level]
+        return synthetic_placebos(candidates, switchers, [p.horizon for p in found])
+    return None
+
+
+def matching_estimate(
+    panel: Panel, design: Design, sets: OwnSets | None = None, by_row: bool = False
+) -> MatchEstimate:
+    """Estimate a design on a panel in memory. See `MatchingEstimator`."""
+    return MatchingEstimator(design, panel.roles, sets, by_row)(panel)
 
 
 def placebo_estimate(panel: Panel, design: Design, eligible: Array) -> Estimate:
-    """Estimate a design's earliest placebo alone, on the steps into the `eligible` rows."""
-    candidates = {"": find_comparisons(panel, design, eligible)}
-    found, failures, _ = did_pieces(candidates, False, ALONE)
-    if failures:
-        raise failures[""]
-    return _joined(panel, found[-1:], False, slice(None), design)
+    """Estimate a design's earliest placebo alone, on the switches in the `eligible` rows."""
+    steps = DidMatching(design)
+    candidates = Candidates({"": find_comparisons(panel, design, eligible)}, whole=True)
+    fit, _ = steps.estimate(candidates, steps.sums(candidates, None))
+    if fit.failures:
+        raise fit.failures[""]
+    return _joined(panel, fit.effects[-1:], False, design)
 
 
 def _arms(panel: Panel, design: Design) -> Iterator[tuple[str, int, Arms]]:
@@ -332,13 +414,8 @@ def row_regressions(
 
     if panel.roles == ("unit",):
         for level, eligible in levels(means):
-            try:
-                yield (
-                    final(unit_regression(means, design, eligible, sets)[0], level, 0),
-                    None,
-                )
-            except IdentificationError:  # the fit has warned of this level
-                continue
+            if (fit := unit_regression(means, design, eligible, sets)) is not None:
+                yield final(fit, level, 0), None
         return
     for level, horizon, arms in _arms(means, design):
         if ArmSums.of(arms).contested.any():

@@ -251,10 +251,3 @@ def arm_influence(
     ):
         terms.append(Terms([Side.of(own, shares / solution.inverse[j, j], spread)]))
     return np.vstack([raw[0] + raw[1], slopes[::3]]).T, terms
-
-
-def outcome_slopes(arms: Arms, solution: Solution) -> Array:
-    """Return each outcome's coefficient in an effect's scaled term, and in its raw one."""
-    rows = _Rows(arms, solution)
-    raw = rows.weights * rows.influence(0)[2]
-    return np.array([raw * rows.centring(), raw])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -18,7 +17,7 @@ from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, counted
 from ...support.types import Array, ColumnLike
-from .estimator import matching_estimate, row_regressions
+from .estimator import MatchingEstimator, matching_estimate, row_regressions
 from .one_way import OwnSets
 from .options import choose_design
 from .repeats import repeats, require_constant
@@ -189,7 +188,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         )
 
     def _estimator(self, **options: Any) -> Estimator:
-        return partial(matching_estimate, design=self._design, sets=self._own_sets)
+        return MatchingEstimator(self._design, self._panel.roles, self._own_sets)
 
     def _regression_for(
         self, panel: Panel, estimate: Estimate, request: Request

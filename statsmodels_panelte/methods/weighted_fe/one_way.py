@@ -2,18 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ...inference.estimate import Estimate
-from ...inference.regression import regress
+from ...inference.regression import (
+    AbsorbedRegression,
+    ProjectedRows,
+    RegressionData,
+    RegressionState,
+    regress,
+)
 from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, show
+from ...support.stepwise import Stepwise
 from ...support.storage import Stored
-from ...support.totals import ALONE, Total
 from ...support.types import Array, State
 from .arms import Arms, ArmSums, Weighting, ratio, solve
 from .contest import standardized
@@ -22,7 +28,16 @@ from .influence import regression_influence
 from .matches import ExactMatch, ListedMatch, Match, exact_match
 from .neighbors import nearest_match, whitened
 from .options import Design
-from .pieces import Piece, Tally, arm_piece, covariate_sizes
+from .pieces import (
+    DesignFit,
+    OnePass,
+    Piece,
+    Tally,
+    arm_piece,
+    covariate_sizes,
+    fit_each_level,
+    levels,
+)
 
 #: For each estimand, the treatments of the rows whose effect is averaged.
 TARGET_ARMS = {"ate": (1, 0), "att": (1,), "atc": (0,), "art": (0,)}
@@ -183,25 +198,13 @@ def _listed_weights(matches: list[Match], mass: Array) -> tuple[Array, Array]:
     return weights + claims, claims
 
 
-def unit_regression(
-    panel: Panel,
-    design: Design,
-    eligible: Array,
-    sets: OwnSets | None,
-    total: Total = ALONE,
-) -> tuple[Estimate, Array, Tally]:
-    """Run eq. 21 for sets within units; also return eq. 20's weights, and who is matched."""
-    weights, claims = _equation_20(panel, design, eligible, sets)
-    tally = total(Tally(int(np.count_nonzero(claims)), float(claims.sum())))
-    if not tally.targets:
-        treated, untreated = (panel.unit.any(eligible & (panel.d == d)) for d in (1, 0))
-        raise _no_match(panel, design, total(int((treated & untreated).sum())))
-    used = weights > 0
-    rows = np.flatnonzero(used)
+def _regression_data(panel: Panel, design: Design, weights: Array) -> RegressionData:
+    """Set up eq. 21 on the rows that have a positive weight."""
+    rows = np.flatnonzero(weights > 0)
     x = take_rows(panel.x.values, rows)
     if design.estimand == "art":
         x[:, 0] = 1 - x[:, 0]
-    estimate = regress(
+    return RegressionData(
         panel.y[rows],
         x,
         panel.x.names,
@@ -209,11 +212,23 @@ def unit_regression(
         effects=[panel.effects[0].select(rows)],
         errors="equal",
         overwrite=True,
-        total=total,
         rows=rows,
     )
-    estimate.sample.used = used
-    return estimate, weights, tally
+
+
+def unit_regression(
+    panel: Panel, design: Design, eligible: Array, sets: OwnSets | None
+) -> Estimate | None:
+    """Run eq. 21 on the `eligible` rows; return None if it gives no estimate."""
+    weights = _equation_20(panel, design, eligible, sets)[0]
+    if not weights.any():
+        return None
+    try:
+        estimate = AbsorbedRegression()(_regression_data(panel, design, weights))
+    except IdentificationError:
+        return None
+    estimate.sample.used = weights > 0
+    return estimate
 
 
 def _through_matches(
@@ -269,58 +284,226 @@ def period_arms(panel: Panel, design: Design, eligible: Array) -> Arms:
     )
 
 
-def _within_periods(
-    panel: Panel, design: Design, eligible: Array, by_row: bool, total: Total
-) -> Piece:
-    arms = period_arms(panel, design, eligible)
-    sums = total(ArmSums.of(arms))
-    if not sums.contested.any():
-        raise _no_match(panel, design, 0)
-    piece, weights = arm_piece(panel, arms, solve(sums), panel.x.names, by_row)
-    if (
-        arms.weighting and arms.weighting.claims is not None
-    ):  # each arm had all the mass
-        weights, piece.tally = (
-            weights / 2,
-            piece.tally._replace(mass=piece.tally.mass / 2),
-        )
-    piece.weights = np.zeros(len(panel))
-    piece.weights[arms.rows] = weights
-    piece.used = piece.weights > 0
-    piece.treated_rows = np.flatnonzero(piece.used & (panel.d == 1))
+def _finished(panel: Panel, design: Design, piece: Piece) -> Piece:
+    """Add the summary's count, and for nearest neighbours the bias that is left."""
+    if design.name == "nearest":
+        piece.correction = _correction(panel, piece)
+    label = "Switches" if design.name == "before_after" else "Rows matched"
+    piece.counts = {label: piece.tally.targets}
     return piece
 
 
-def _within_units(
-    panel: Panel,
-    design: Design,
-    eligible: Array,
-    sets: OwnSets | None,
-    by_row: bool,
-    total: Total,
-) -> Piece:
-    fit, weights, tally = unit_regression(panel, design, eligible, sets, total)
-    assert fit.sample.used is not None
-    assert fit.influence.rows is not None
-    units = np.flatnonzero(panel.unit.any(fit.sample.used))
-    owners, groups = (
-        (fit.influence.rows, None) if by_row else (units, fit.fitted.effects[0])
-    )
-    scores, terms = regression_influence(fit, groups, owners)
-    influence = np.zeros((len(panel) if by_row else panel.unit.size, len(fit.names)))
-    influence[owners] = scores
-    size = total.for_report((len(fit.influence), len(units)))
-    return Piece(
-        fit.params,
-        fit.names,
-        influence,
-        terms,
-        fit.sample.used,
-        (size[0], size[1] + len(fit.names)),
-        tally,
-        weights,
-        warnings=fit.about.warnings,
-    )
+class PeriodRows(NamedTuple):
+    """A partition, and whether it is the `whole` panel."""
+
+    panel: Panel
+    whole: bool
+
+
+@dataclass
+class WithinPeriodMatching(OnePass[PeriodRows]):
+    """Matching of treated and untreated units within each period.
+
+    Partitions sum all the moderator's levels in one pass. A whole panel takes its sums
+    in `estimate`, so that its matches are found only once.
+    """
+
+    design: Design
+    by_row: bool = False
+
+    def prepare(self, data: Panel, whole: bool) -> PeriodRows:
+        """Keep the panel as it is."""
+        return PeriodRows(data, whole)
+
+    def sums(self, rows: PeriodRows, state: None) -> dict[str, ArmSums]:
+        """Sum each level's rows by period and treatment."""
+        return {
+            level: ArmSums.of(period_arms(rows.panel, self.design, eligible))
+            for level, eligible in ([] if rows.whole else levels(rows.panel))
+        }
+
+    def estimate(
+        self, rows: PeriodRows, state: dict[str, ArmSums]
+    ) -> tuple[DesignFit, tuple[()]]:
+        """Estimate the effect in each level of the moderator."""
+
+        def fit(level: str, eligible: Array) -> Piece:
+            arms = period_arms(rows.panel, self.design, eligible)
+            sums = ArmSums.of(arms) if rows.whole else state[level]
+            return self._effect(rows.panel, arms, sums)
+
+        return fit_each_level(rows.panel, fit), ()
+
+    def _effect(self, panel: Panel, arms: Arms, sums: ArmSums) -> Piece:
+        if not sums.contested.any():
+            raise _no_match(panel, self.design, 0)
+        piece, weights = arm_piece(panel, arms, solve(sums), panel.x.names, self.by_row)
+        if arms.weighting and arms.weighting.claims is not None:
+            # Each arm had the weight of both, so everything was counted twice.
+            weights = weights / 2
+            piece.tally = piece.tally._replace(mass=piece.tally.mass / 2)
+        piece.weights = np.zeros(len(panel))
+        piece.weights[arms.rows] = weights
+        piece.used = piece.weights > 0
+        piece.treated_rows = np.flatnonzero(piece.used & (panel.d == 1))
+        return _finished(panel, self.design, piece)
+
+
+class MatchedCounts(NamedTuple):
+    """The size of one level's regression. The counts add across partitions.
+
+    Attributes
+    ----------
+    targets, mass
+        The number and total sampling weight of the rows whose effect is averaged.
+    rows, units : int
+        The rows and the units that have a positive regression weight.
+    movers : int
+        The units that have both treatments. They are counted only where no row has a
+        match, in order to say why.
+    """
+
+    targets: int
+    mass: float
+    rows: int
+    units: int
+    movers: int
+
+
+class WeightedRows(NamedTuple):
+    """One level's weights (eq. 20) on a partition, and the regression that they give.
+
+    `regression` is None if a whole panel has no matched row.
+    """
+
+    weights: Array
+    counts: MatchedCounts
+    regression: ProjectedRows | None
+
+
+#: A partition, with the rows of each level of the moderator.
+UnitRows = tuple[Panel, dict[str, WeightedRows]]
+#: For each level, the whole data's counts and the state of its regression.
+UnitState = dict[str, tuple[MatchedCounts, RegressionState]]
+
+
+@dataclass
+class WithinUnitMatching(Stepwise[Panel, UnitRows, UnitState, DesignFit]):
+    """Matching within each unit, as a weighted regression with unit effects (eq. 21).
+
+    A unit's weights and its means depend on no other unit, so partitions only have to
+    add the regression's cross-products. All levels of the moderator share each pass.
+    """
+
+    design: Design
+    sets: OwnSets | None = None
+    by_row: bool = False
+
+    def _weighted(self, panel: Panel, eligible: Array, whole: bool) -> WeightedRows:
+        weights, claims = _equation_20(panel, self.design, eligible, self.sets)
+        data = _regression_data(panel, self.design, weights)
+        targets, movers, regression = int(np.count_nonzero(claims)), 0, None
+        if not targets:
+            treated, untreated = (
+                panel.unit.any(eligible & (panel.d == d)) for d in (1, 0)
+            )
+            movers = int((treated & untreated).sum())
+        counts = MatchedCounts(
+            targets, float(claims.sum()), len(data.y), data.effects[0].size, movers
+        )
+        if targets or not whole:
+            regression = AbsorbedRegression().prepare(data, whole)
+        return WeightedRows(weights, counts, regression)
+
+    def prepare(self, data: Panel, whole: bool) -> UnitRows:
+        """Compute each level's weights, and subtract the units' weighted means."""
+        return data, {
+            level: self._weighted(data, rows, whole) for level, rows in levels(data)
+        }
+
+    def start(self) -> UnitState:
+        """Return the state before any data have been seen."""
+        return {}
+
+    def finished(self, state: UnitState) -> bool:
+        """Tell whether every level that has matches has its coefficients."""
+        return bool(state) and all(self._is_done(state, level) for level in state)
+
+    def _is_done(self, state: UnitState, level: str) -> bool:
+        if level not in state:
+            return False
+        counts, regression = state[level]
+        return not counts.targets or AbsorbedRegression().finished(regression)
+
+    def sums(self, rows: UnitRows, state: UnitState) -> dict[str, Any]:
+        """Return the counts and the regression's sums, for each unfinished level."""
+        steps, sums = AbsorbedRegression(), {}
+        for level, own in rows[1].items():
+            if not self._is_done(state, level):
+                current = state[level][1] if state else steps.start()
+                products = own.regression and steps.sums(own.regression, current)
+                sums[level] = own.counts, products
+        return sums
+
+    def update(self, state: UnitState, total: dict[str, Any]) -> UnitState:
+        """Advance the regression of each level that was summed."""
+        steps, updated = AbsorbedRegression(), dict(state)
+        for level, (counts, products) in total.items():
+            current = state[level][1] if state else steps.start()
+            updated[level] = (
+                counts,
+                steps.update(current, products) if counts.targets else current,
+            )
+        return updated
+
+    def estimate(self, rows: UnitRows, state: UnitState) -> tuple[DesignFit, tuple[()]]:
+        """Return each level's effect, with the influence of this partition's units."""
+        panel, by_level = rows
+
+        def fit(level: str, _: Array) -> Piece:
+            return self._effect(panel, by_level[level], *state[level])
+
+        return fit_each_level(panel, fit), ()
+
+    def _effect(
+        self,
+        panel: Panel,
+        own: WeightedRows,
+        counts: MatchedCounts,
+        state: RegressionState,
+    ) -> Piece:
+        if not counts.targets or own.regression is None:
+            raise _no_match(panel, self.design, counts.movers)
+        fit, used = (
+            AbsorbedRegression().estimate(own.regression, state)[0],
+            own.weights > 0,
+        )
+        if self.by_row:
+            owners, groups, size = np.flatnonzero(used), None, len(panel)
+        else:
+            owners = np.flatnonzero(panel.unit.any(used))
+            groups, size = fit.fitted.effects[0], panel.unit.size
+        scores, terms = regression_influence(fit, groups, owners)
+        influence = np.zeros((size, len(fit.names)))
+        influence[owners] = scores
+        piece = Piece(
+            fit.params,
+            fit.names,
+            influence,
+            terms,
+            used,
+            (counts.rows, counts.units + len(fit.names)),
+            Tally(counts.targets, counts.mass),
+            own.weights,
+            warnings=fit.about.warnings,
+        )
+        return _finished(panel, self.design, piece)
+
+    def describe(
+        self, rows: UnitRows, state: UnitState, result: DesignFit, total: Any
+    ) -> DesignFit:
+        """Return the fit as it is, since it is complete."""
+        return result
 
 
 def with_matched(panel: Panel) -> Panel:
@@ -357,23 +540,3 @@ def _correction(panel: Panel, piece: Piece) -> float:
     except IdentificationError:  # too few rows, so `adjust` is no cure
         return 0.0
     return float(fit.params[0] - piece.params[0])
-
-
-def one_way_piece(
-    panel: Panel,
-    design: Design,
-    eligible: Array,
-    sets: OwnSets | None,
-    by_row: bool,
-    total: Total,
-) -> Piece:
-    """Estimate eq. 21, with the weights of the design's matched sets."""
-    if panel.roles == ("unit",):
-        piece = _within_units(panel, design, eligible, sets, by_row, total)
-    else:
-        piece = _within_periods(panel, design, eligible, by_row, total)
-    if design.name == "nearest":
-        piece.correction = _correction(panel, piece)
-    label = "Switches" if design.name == "before_after" else "Rows matched"
-    piece.counts = {label: piece.tally.targets}
-    return piece

@@ -1,18 +1,18 @@
 """One regression of a design, and the steps that the designs of two arms share."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...inference.regression import dropped_warning
 from ...linalg.groups import Groups
 from ...panel.data import Panel
-from ...support.errors import PanelDataError
-from ...support.totals import Total
+from ...support.errors import IdentificationError, PanelDataError
+from ...support.stepwise import Stepwise
 from ...support.types import Array
-from .arms import Arms, ArmSums, Solution, row_weights
+from .arms import Arms, Solution, row_weights
 from .influence import arm_influence
 from .small_sample import Terms
 
@@ -76,6 +76,57 @@ class Piece:
     pooled: int = 0
 
 
+@dataclass
+class DesignFit:
+    """What a design has estimated.
+
+    Attributes
+    ----------
+    effects : list of Piece
+        One for each horizon and level of the moderator that has an estimate.
+    failures : dict
+        For each level that has none, the reason. Without a moderator the level is "".
+    warnings : list of Caution
+        Those that concern no single effect.
+    """
+
+    effects: list[Piece] = field(default_factory=list)
+    failures: dict[str, IdentificationError] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class OnePass(Stepwise[Panel, Rows, Any, DesignFit]):
+    """A design that needs one round of sums. Its state is their total."""
+
+    def start(self) -> None:
+        """Return the state before any data have been seen."""
+
+    def finished(self, state: Any) -> bool:
+        """Tell whether the sums are known."""
+        return state is not None
+
+    def update(self, state: Any, total: Any) -> Any:
+        """Keep the total of the sums."""
+        return total
+
+    def describe(
+        self, rows: Rows, state: Any, result: DesignFit, total: Any
+    ) -> DesignFit:
+        """Return the fit as it is, since the sums have told everything."""
+        return result
+
+
+def fit_each_level(panel: Panel, fit: Callable[[str, Array], Piece]) -> DesignFit:
+    """Call `fit` with each level of the moderator and its rows, and record failures."""
+    result = DesignFit()
+    for level, eligible in levels(panel):
+        try:
+            result.effects.append(replace(fit(level, eligible), level=level))
+        except IdentificationError as error:
+            result.failures[level] = error
+    return result
+
+
 def levels(panel: Panel) -> list[tuple[str, Array]]:
     """List the moderator's levels with their rows; without one, all rows."""
     if panel.by is None:
@@ -100,18 +151,6 @@ def covariate_sizes(panel: Panel) -> Array:
     """Return each covariate's largest absolute value."""
     x = panel.x.values[:, 1:]
     return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0))
-
-
-def with_sums(
-    regressions: Callable[[], Iterator[tuple[Rows, Arms]]], total: Total
-) -> Iterator[tuple[Rows, Arms, ArmSums]]:
-    """Give each regression its sums over all the data, holding one's rows at a time."""
-    if total.alone:
-        yield from ((rows, arms, ArmSums.of(arms)) for rows, arms in regressions())
-        return
-    totals = total([ArmSums.of(arms) for _, arms in regressions()])
-    for (rows, arms), sums in zip(regressions(), totals, strict=True):
-        yield rows, arms.among(sums), sums
 
 
 def arm_piece(

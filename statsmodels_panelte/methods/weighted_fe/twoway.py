@@ -20,7 +20,7 @@ from ...support.errors import IdentificationError, PanelDataError
 from ...support.types import Array
 from ..fixed_effects.estimator import fixed_effects_estimate
 from .influence import regression_influence
-from .pieces import Piece, Tally
+from .pieces import DesignFit, OnePass, Piece, Tally, fit_each_level
 from .small_sample import Side, Terms
 
 MAX_GRID = 100_000_000
@@ -183,3 +183,22 @@ def twoway_piece(panel: Panel, eligible: Array) -> Piece:
         counts={"Rows matched": matched},
         warnings=warnings,
     )
+
+
+class TwoWayMatching(OnePass[Panel]):
+    """The two-way design. It needs the whole panel in memory, so it sums nothing."""
+
+    def prepare(self, data: Panel, whole: bool) -> Panel:
+        """Return the panel."""
+        assert whole
+        return data
+
+    def sums(self, rows: Panel, state: None) -> tuple[()]:
+        """Return no sums."""
+        return ()
+
+    def estimate(self, rows: Panel, state: tuple[()]) -> tuple[DesignFit, tuple[()]]:
+        """Estimate the effect in each level of the moderator."""
+        return fit_each_level(
+            rows, lambda _, eligible: twoway_piece(rows, eligible)
+        ), ()

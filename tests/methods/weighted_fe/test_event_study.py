@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.weighted_fe import kinds
 from tests.panels import RAW, flat, quiet, random_panel, warned
 
 TWO = "y ~ d | unit + time"
@@ -107,34 +106,6 @@ def test_random_options_against_a_loop(seed):
     assert res.average_effect().estimate.item() == pytest.approx(
         values @ mass / mass.sum()
     )
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_units_that_are_alike_give_the_same_numbers(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    few = sticky_panel(rng, 25)
-    frame = pd.concat([few.assign(unit=few.unit + 25 * k) for k in range(3)])[:-9]
-    frame = frame.assign(
-        y=frame.y + rng.normal(size=len(frame)), half=frame.unit % 25 % 2
-    )
-    frame.loc[frame.y.isna() & (frame.unit > 60), "d"] = 1  # alike but for dropped rows
-    formula, options = [
-        (TWO, {"leads": 2, "lags": 2, "estimand": "ate"}),
-        (TWO, {"leads": "all", "controls": "not_yet", "moderator": "half"}),
-        ("y ~ d | unit + half:time", {"leads": 2, "balanced": False, "stable": True}),
-    ][seed % 3]
-    with quiet():
-        model = pte.wfe(formula, frame, placebo=2, **options)
-        plain = model.fit()
-        monkeypatch.setattr(kinds, "ROWS_PER_KIND", 1)
-        assert len(kinds.find_kinds(model._panel, model._design).members) < 45
-        shared = model.fit()
-        assert flat(shared.summary()) == flat(plain.summary())
-        for name in ("influence", "weights", "sample"):
-            assert_allclose(getattr(shared, name), getattr(plain, name), atol=1e-12)
-        wider = {"groups": frame.unit % 25}
-        first, second = (r.get_robustcov_results(**wider) for r in (shared, plain))
-    assert_allclose(first.conf_int(), second.conf_int())
 
 
 def staggered(units=600, periods=8, seed=0):
