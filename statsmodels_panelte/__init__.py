@@ -9,8 +9,9 @@ from .base.results import PanelResults
 from .diagnostics.comparison import Comparison, compare
 from .diagnostics.diagnosis import Diagnosis, diagnose
 from .diagnostics.treatment_map import plot_treatment
-from .methods.fixed_effects.glm_results import FixedEffectsGLMResults
-from .methods.fixed_effects.model import FixedEffects, FixedEffectsGLM
+from .methods.fixed_effects.glm.model import FixedEffectsGLM
+from .methods.fixed_effects.glm.results import FixedEffectsGLMResults
+from .methods.fixed_effects.model import FixedEffects
 from .methods.fixed_effects.results import FixedEffectsResults
 from .methods.heterogeneous_fe.model import HeterogeneousFE
 from .methods.heterogeneous_fe.results import HeterogeneousFEResults

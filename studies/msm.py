@@ -7,7 +7,9 @@ import pandas as pd
 import statsmodels.api as sm
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.marginal_structural.weighting import log_numerator
+from statsmodels_panelte.methods.marginal_structural.weighting.weights import (
+    log_numerator,
+)
 
 from .harness import Cell
 

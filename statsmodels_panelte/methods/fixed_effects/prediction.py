@@ -18,12 +18,21 @@ from ...linalg.absorb import DIRECT_LEVELS, Absorber
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...panel.source import Key, Source
-from ...support.cautions import warn
-from ...support.errors import PanelDataError, counted, listing, show
+from ...support.cautions import caution, warn
+from ...support.errors import PanelDataError, PanelDataWarning, counted, listing, show
 from ...support.types import Array, ColumnLike, FrameLike
 
 # A new row joins the fitted ones with this share of their weight, so it moves nothing.
 _NEGLIGIBLE = 1e-60
+
+
+@caution(PanelDataWarning)
+def labels_without_effect(effect: str, count: int, example: str) -> str:
+    """Rows to predict have levels of a fixed effect that were not in the fit."""
+    return (
+        f"{effect!r} has {counted(count, 'label')} without an estimated effect, such as "
+        f"{example}. Their rows are predicted as NaN."
+    )
 
 
 def _move_common_trend(sloped: Factor, own: Array, other: Factor, rest: Array) -> None:
@@ -147,11 +156,8 @@ def read_rows(
         ids = _effect_on(source, fitted, key)
         known = effect.levels.get_indexer(ids.levels)
         if (unknown := (known < 0) & ids.any(np.flatnonzero(ids.codes >= 0))).any():
-            warn(
-                f"{ids.name!r} has {counted(unknown.sum(), 'label')} without an "
-                f"estimated effect, such as {show(ids.levels[unknown][0])}. "
-                "Their rows are predicted as NaN."
-            )
+            example = show(ids.levels[unknown][0])
+            warn(labels_without_effect(ids.name, int(unknown.sum()), example))
         places = np.append(known, -1)[ids.codes]
         coded.append(Factor(effect.name, places, effect.levels).sloped_as(ids))
     return NewRows(source, x, coded)

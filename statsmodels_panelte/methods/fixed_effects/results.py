@@ -17,10 +17,10 @@ from ...linalg.least_squares import inverse_root
 from ...support.errors import PanelDataError, counted
 from ...support.options import choice, inapplicable, known_options
 from ...support.types import Array, ColumnLike, FrameLike, State
-from . import anatomy
 from .absorbed_results import AbsorbedResults
 from .dynamics import long_run_effect, read_dynamics
 from .estimator import LinearFit, log_weights
+from .implicit_weights import decomposition, effect_weights, negative_share
 from .plots import plot_weights
 from .prediction import mean_variance
 
@@ -230,7 +230,7 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         proportional to its variance of treatment (Imai and Kim, Proposition 1);
         with two periods it is Graham and Powell's (2008) eq. 9.
         """
-        weights = anatomy.effect_weights(self._panel, self._estimate)
+        weights = effect_weights(self._panel, self._estimate)
         series = self._on_frame(weights, "implicit_weight", fill=0.0)
         series.attrs["negative_share"] = self.negative_weight_share
         return series
@@ -238,7 +238,7 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
     @property
     def negative_weight_share(self) -> float:
         """The share of treated rows whose effect enters with a negative weight."""
-        return anatomy.negative_share(self._panel, self._estimate)
+        return negative_share(self._panel, self._estimate)
 
     def decomposition(self) -> pd.DataFrame:
         """Write the coefficient as a weighted sum of simpler estimators.
@@ -253,7 +253,7 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
             contributions add up to the coefficient. For a binary treatment,
             ``attrs["K"]`` is `mismatch_factor`.
         """
-        return anatomy.decomposition(self._panel)
+        return decomposition(self._panel)
 
     def mismatch_factor(self) -> float:
         """Return K, the net share of implicit matches that have the opposite treatment.

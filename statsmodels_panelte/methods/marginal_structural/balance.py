@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from ...panel.data import Panel
+from ...solvers.binary_likelihood import log_probability
 from ...stages import balance
 from ...support.types import Array
-from ..fixed_effects.likelihood import log_probability
-from .g_estimation import Residuals
 from .options import StructuralPlan
-from .pair_logit import fit_pair_logit
-from .pairs import Pairing
+from .pairs.g_estimation import PairResiduals
+from .pairs.logit import fit_pair_logit
+from .pairs.partners import Pairing
 from .records import StructuralDetails
 from .windows import treatment, window_rows
 
@@ -30,7 +30,7 @@ def balance_table(
         # The means are compared within pairs of periods, which no row weights express.
         pairing = Pairing(panel)
         logit = fit_pair_logit(pairing, plan.gap)
-        residuals = Residuals(pairing, logit, details.rows, plan.window, plan.gap)
+        residuals = PairResiduals(pairing, logit, details.rows, plan.window, plan.gap)
         for j, (period, before) in enumerate(zip(windows, unweighted, strict=True)):
             deviation = balance.pooled_deviation(x[period], before)[:, None]
             gaps = residuals.differences(j, x, sampling)

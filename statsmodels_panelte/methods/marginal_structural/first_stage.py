@@ -12,10 +12,10 @@ from ...inference.estimate import Estimator
 from ...panel.data import Panel
 from ...panel.read import Needs
 from ...panel.source import Source
-from ..fixed_effects.glm_estimator import glm_estimate
-from ..fixed_effects.model import FixedEffectsGLM
+from ..fixed_effects.glm.estimator import glm_estimate
+from ..fixed_effects.glm.model import FixedEffectsGLM
 from .options import StructuralPlan
-from .pair_logit import pair_logit_estimate
+from .pairs.logit import pair_logit_estimate
 
 
 class PropensityModel(FixedEffectsGLM):

@@ -1,25 +1,17 @@
-"""Mean outcomes under a set history, and under shifted odds of treatment."""
-
-from dataclasses import replace
+"""The structural model's columns under a treatment history that we set."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from ...formula.blocks import Part
-from ...inference.estimate import Estimate, Sample
-from ...inference.influence import Influence
-from ...linalg.groups import Groups, take_rows
 from ...panel.data import Panel
 from ...panel.source import Source
-from ...solvers.binary_likelihood import LINKS
 from ...support.errors import PanelDataError, listing, show
 from ...support.types import Array
 from .options import StructuralPlan
-from .propensity import propensity_scores
 from .terms import raw_column, treatment_column
-from .windows import Outcomes, scored_rows, treatment, window_rows
+from .windows import treatment, window_rows
 
 
 def read_history(name: str, given: ArrayLike, window: int) -> Array:
@@ -62,7 +54,7 @@ def design_under(
     windows = window_rows(rows, plan.window)
     history = np.broadcast_to(history.reshape(plan.window, -1), windows.shape)
     fixed = {}
-    for column in plan.stand_ins:
+    for column in plan.derived_treatments:
         followers = rows[_followers(d[windows], history, column)]
         fixed[column] = np.arange(len(source.frame))
         fixed[column][panel.rows[rows]] = panel.rows[followers]
@@ -90,60 +82,3 @@ def design_under(
             "in place of a mean."
         )
     return design
-
-
-def incremental_estimate(
-    panel: Panel, plan: StructuralPlan, deltas: Array
-) -> Estimate[float, None]:
-    """Estimate the effects of multiplying the odds of treatment (section 5.3).
-
-    Each period of the window contributes (delta D + 1 - D) / (delta pi + 1 - pi)
-    to the weight, which is one where pi = D: units that never switch stay in,
-    with no imputed or bounded score. The weights are normalised, and the observed
-    mean, which is the estimate's `stats`, is subtracted. The intervention is defined
-    by the propensities, so the influence includes that of estimating them.
-    """
-    plan = replace(plan, no_variation="drop")
-    scores = propensity_scores(panel, plan, scored_rows(panel))
-    outcomes = Outcomes(panel, plan, ~np.isnan(scores.margin))
-    rows, windows = outcomes.rows, window_rows(outcomes.rows, plan.window)
-    history, sampling = treatment(panel)[0][windows], panel.mass[rows]
-    index = (2 * history - 1) * scores.margin[windows]
-    propensity, density = LINKS[plan.link][0](index), _density(index, plan.link)
-    observed = np.average(panel.y[rows], weights=sampling)
-    y, effects = panel.y[rows] - observed, np.zeros(len(deltas))
-    direct = np.zeros((len(rows), len(deltas)), order="F")
-    derivative = np.zeros((len(panel), len(deltas)), order="F")
-    for j in np.flatnonzero(deltas != 1):
-        odds = deltas[j] * propensity + (1 - propensity)
-        logs = (history * np.log(deltas[j]) - np.log(odds)).sum(axis=0)
-        weights = np.exp(logs - logs.max())
-        weights /= np.average(weights, weights=sampling)
-        effects[j] = np.average(weights * y, weights=sampling)
-        shifted = weights * (y - effects[j])
-        direct[:, j] = shifted - y
-        slopes = sampling * shifted * (1 - deltas[j]) * density / odds
-        derivative[:, j] = np.bincount(windows.ravel(), slopes.ravel(), len(panel))
-    influence = Groups(panel.unit.codes[rows], panel.unit.size).sum(direct, sampling)
-    influence += scores.influence(panel, take_rows(derivative, scores.fitted))
-    units = panel.unit.any(rows) | panel.unit.any(scores.fitted)
-    names = [f"delta[{j}]" for j in range(len(deltas))]
-    return Estimate(
-        params=effects,
-        names=names,
-        causal=names,
-        influence=Influence(
-            scores=take_rows(influence, units),
-            bread=np.eye(len(deltas)) / sampling.sum(),
-            rows=panel.unit.first[units],
-            per_unit=True,
-        ),
-        sample=Sample(treated=rows[history.any(axis=0)]),
-        stats=float(observed),
-        details=None,
-    )
-
-
-def _density(index: Array, link: str) -> Array:
-    """Return the derivative of the propensity in its index."""
-    return (stats.logistic if link == "logit" else stats.norm).pdf(index)

@@ -23,15 +23,14 @@ from ...panel.source import Source
 from ...support.errors import IdentificationError, PanelDataError
 from ...support.options import inapplicable, integer
 from ...support.types import ColumnLike, CovKwds
-from . import cautions, terms
-from .blips import with_blips
+from . import terms
+from .description import ASSUMPTIONS
 from .estimator import structural_estimate
-from .gaps import LARGEST_DEFAULT, plan_pairs, usual_gap
-from .options import StructuralPlan, read_options
+from .options import read_options
+from .pairs.blips import with_blips
+from .pairs.gaps import plan_pairs, usual_gap
 from .results import MarginalStructuralResults
-from .wording import ASSUMPTIONS
-
-_TRIAL_ROWS = 5_000
+from .trial_fits import pairs_cure, smaller_working_gap
 
 
 class MarginalStructural(PanelModel[MarginalStructuralResults]):
@@ -189,16 +188,16 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         panel = self._panel
         terms.check_treatment(source, panel)
         window = terms.read_window(panel, window)
-        causal, stand_ins, doubts = terms.sort_structural_terms(
+        causal, derived_treatments, warnings = terms.sort_structural_terms(
             source, panel, window, pairs
         )
-        doubts += terms.check_propensity_terms(source, panel)
+        warnings += terms.check_propensity_terms(source, panel)
         plan = replace(
             plan,
             window=window,
             causal=causal,
-            stand_ins=stand_ins,
-            warnings=tuple(doubts),
+            derived_treatments=derived_treatments,
+            warnings=tuple(warnings),
         )
         if source.missing == "raise":
             terms.refuse_missing(source, panel, plan)
@@ -236,28 +235,20 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         try:
             return super()._fit(*args, **options)
         except IdentificationError as error:
-            plan, panel = self._plan, self._panel
-            if plan.estimator != "pairs" or _works(panel, plan):
+            gap = smaller_working_gap(self._panel, self._plan)
+            if gap is None:
                 raise
-            widest = min(plan.gap - 1, LARGEST_DEFAULT)
-            for gap in range(widest, plan.least_gap - 1, -1):
-                if _works(panel, replace(plan, gap=gap)):
-                    raise IdentificationError(
-                        f"{error} A smaller gap gives more pairs: gap={gap} works here."
-                    ) from None
-            raise
-
-    def _results(
-        self, panel: Panel, estimate: Estimate, *args: Any, **options: Any
-    ) -> MarginalStructuralResults:
-        """Let the warnings name pairs, where they work on this input."""
-        about, plan = estimate.about, self._plan
-        wanted = any(map(cautions.wants_pairs, about.warnings))
-        if wanted and _pairs_would_work(self._source, panel, plan):
-            about.warnings = cautions.naming_pairs(about.warnings, panel, plan)
-        return super()._results(panel, estimate, *args, **options)
+            raise IdentificationError(
+                f"{error} A smaller gap gives more pairs: gap={gap} works here."
+            ) from None
 
     def _estimator(self, **options: Any) -> Estimator:
+        cure = partial(pairs_cure, self._source, self._plan)
+        return partial(structural_estimate, plan=self._plan, pairs_cure=cure)
+
+    def _resampling_estimator(
+        self, estimate: Estimate, request: Request, options: dict[str, Any]
+    ) -> Estimator:
         return partial(structural_estimate, plan=self._plan)
 
     def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request:
@@ -273,30 +264,6 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
                 "`family`, which needs a sandwich. Use 'cluster' or 'HC2'."
             )
         return request
-
-
-def _works(panel: Panel, plan: StructuralPlan, whole: bool = True) -> bool:
-    """Tell whether a fit succeeds. Only on the `whole` panel may it drop a term."""
-    try:
-        messages = structural_estimate(panel, plan).about.warnings
-    except IdentificationError:
-        return False
-    return whole or not any("Dropped" in str(message) for message in messages)
-
-
-def _pairs_would_work(source: Source, panel: Panel, plan: StructuralPlan) -> bool:
-    """Try ``estimator="pairs"`` on this input; in a large panel, on some units first."""
-    samples, usual = [panel], usual_gap(panel)
-    if (stride := len(panel) // _TRIAL_ROWS) > 1:
-        chosen = np.arange(panel.unit.size) % stride == 0
-        samples.insert(0, panel.take(panel.unit.expand(chosen)))
-    try:
-        return any(
-            _works(*plan_pairs(source, sample, plan, None, usual), sample is panel)
-            for sample in samples
-        )
-    except PanelDataError:
-        return False
 
 
 def _named_regressors(

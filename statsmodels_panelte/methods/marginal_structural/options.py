@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statsmodels.genmod.families import Family
 
 from ...solvers.binary_likelihood import LINKS
+from ...support.cautions import Caution, from_sentences
 from ...support.errors import PanelDataError
 from ...support.options import choice, flag, inapplicable, integer, interval, number
 from ...support.storage import Foreign, Stored
@@ -27,10 +28,10 @@ class StructuralPlan(Stored):
         A statsmodels family; None for least squares.
     causal : tuple of int
         The structural columns that depend on the treatment.
-    stand_ins : tuple of str
+    derived_treatments : tuple of str
         Columns of the frame that are ready-made functions of the window's
         treatments, such as a lag that the user computed.
-    warnings : tuple of str
+    warnings : tuple of Caution
         What is doubtful in the two formulas.
     least_gap, gap_reason
         For pairs, the smallest gap that the formulas allow, and why.
@@ -54,8 +55,8 @@ class StructuralPlan(Stored):
     estimator: str = "iptw"
     window: int = 1
     causal: tuple[int, ...] = ()
-    stand_ins: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    derived_treatments: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
     gap: int = 0
     least_gap: int = 1
     gap_reason: str = ""
@@ -63,7 +64,13 @@ class StructuralPlan(Stored):
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
-        return vars(cls(**state)) if version == 1 else state
+        if version == 1:
+            added = {"estimator": "iptw", "gap": 0, "least_gap": 1, "gap_reason": ""}
+            return {**added, "blips": None, **state}
+        if version == 2:
+            state["derived_treatments"] = state.pop("stand_ins")
+            state["warnings"] = tuple(from_sentences(state["warnings"]))
+        return state
 
     @property
     def weighting_options(self) -> list[str]:
@@ -73,6 +80,8 @@ class StructuralPlan(Stored):
             "family": self.family is not None and not is_linear(self.family.get()),
             "stabilize": not self.stabilize,
             "no_variation": self.no_variation != "drop",
+            "impute": self.impute != _DEFAULT_IMPUTE,
+            "effect_bounds": self.effect_bounds is not None,
             "truncate": self.truncate is not None,
         }
         return [name for name in used if used[name]]

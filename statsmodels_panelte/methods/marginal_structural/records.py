@@ -28,8 +28,10 @@ class StructuralStats(Stored):
 
 
 @dataclass(frozen=True, eq=False)
-class Weighting(Stored):
-    """Each outcome's weight, and each row's `margin` as in `Scores`."""
+class FittedWeights(Stored):
+    """Each outcome's weight, and each row's `margin` as in `PropensityScores`."""
+
+    _former_names = ("Weighting",)
 
     weights: Array
     margin: Array
@@ -41,7 +43,7 @@ class StructuralDetails(Stored):
 
     rows: Array
     resid: Array
-    weighting: Weighting | None = None
+    weighting: FittedWeights | None = None
 
 
 StructuralEstimate: TypeAlias = Estimate[StructuralStats, StructuralDetails]
@@ -52,7 +54,7 @@ def from_version_1(estimate: Estimate) -> StructuralEstimate:
     old, details = estimate.details, None
     counts = UnitCounts(**estimate.stats["units"])
     if old:  # empty after remove_data()
-        weighting = Weighting(old["weights"], old["margin"])
+        weighting = FittedWeights(old["weights"], old["margin"])
         details = StructuralDetails(old["rows"], old["resid"], weighting)
     stats = StructuralStats(counts, estimate.stats["effective_size"])
     return estimate.with_record(stats, cast(StructuralDetails, details))

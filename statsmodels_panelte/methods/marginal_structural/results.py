@@ -23,9 +23,10 @@ from . import interventions, plots
 from .balance import balance_table
 from .estimator import structural_estimate
 from .first_stage import propensity_model
-from .gaps import LARGEST_DEFAULT, check_gap
 from .options import StructuralPlan
-from .records import StructuralDetails, StructuralStats, Weighting, from_version_1
+from .pairs.gaps import LARGEST_DEFAULT, check_gap
+from .records import FittedWeights, StructuralDetails, StructuralStats, from_version_1
+from .weighting.incremental import incremental_estimate
 from .windows import treatment
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
                 "propensity_results and balance(), or fit with estimator='iptw'."
             )
 
-    def _weighting(self, name: str) -> Weighting:
+    def _weighting(self, name: str) -> FittedWeights:
         self._require_weights(name)
         weighting = self._details.weighting
         assert weighting is not None
@@ -334,9 +335,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         self._require_weights("incremental_effects()")
         given = _several("deltas", deltas, "[0.5, 2]")
         factors = np.array([number("deltas", v, 0, strict=True) for v in given])
-        estimator = partial(
-            interventions.incremental_estimate, plan=self._plan, deltas=factors
-        )
+        estimator = partial(incremental_estimate, plan=self._plan, deltas=factors)
         estimate, covariance = self._derived(estimator)
         picks, index = np.eye(len(factors)), pd.Index(factors, name="delta")
         table = self._delta(estimate.params, picks, index, alpha, covariance=covariance)

@@ -12,8 +12,10 @@ from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...panel.read import require_binary
 from ...panel.source import Source
+from ...support.cautions import Caution
 from ...support.errors import PanelDataError, counted, listing, show
 from ...support.types import Array
+from .cautions import propensity_terms_after_treatment, time_varying_structural_terms
 from .options import StructuralPlan
 from .windows import candidates, complete, scored_rows, treatment, unbroken, window_rows
 
@@ -134,7 +136,7 @@ def read_window(panel: Panel, window: int | None) -> int:
     return window or lag + 1
 
 
-def check_propensity_terms(source: Source, panel: Panel) -> list[str]:
+def check_propensity_terms(source: Source, panel: Panel) -> list[Caution]:
     """Refuse the treatment as its own predictor, and warn of what follows it."""
     column, outcome, late = treatment_column(panel), outcome_column(source, panel), []
     for term, name, lag in reads(panel.blocks["propensity"]):
@@ -145,15 +147,10 @@ def check_propensity_terms(source: Source, panel: Panel) -> list[str]:
             )
         if -_UNLIMITED < lag < 0 or (name == outcome and lag <= 0):
             late.append(term)
-    if not late:
-        return []
-    return [
-        f"The propensity terms {listing(dict.fromkeys(late))} are measured after the "
-        "treatment that they predict, which biases the effects. Use lag() on them."
-    ]
+    return [propensity_terms_after_treatment(list(dict.fromkeys(late)))] if late else []
 
 
-def _is_stand_in(panel: Panel, values: Array, window: int) -> bool:
+def _is_derived_treatment(panel: Panel, values: Array, window: int) -> bool:
     """Tell whether `values` are a function of the treatments in the window."""
     rows = np.flatnonzero(~np.isnan(values))
     rows = rows[unbroken(panel, rows, window)]
@@ -171,7 +168,7 @@ def _is_stand_in(panel: Panel, values: Array, window: int) -> bool:
 
 def sort_structural_terms(
     source: Source, panel: Panel, window: int, pairs: bool
-) -> tuple[tuple[int, ...], tuple[str, ...], list[str]]:
+) -> tuple[tuple[int, ...], tuple[str, ...], list[Caution]]:
     """Return the causal columns, the treatment's stand-ins, and warnings.
 
     A covariate is a baseline one if it is fixed within units, depends on the period
@@ -182,30 +179,28 @@ def sort_structural_terms(
     lags: dict[str, set[int]] = {}
     for _, name, lag in reads(x):
         lags.setdefault(name, set()).add(lag)
-    stand_ins, varying = [], []
+    derived_treatments, varying = [], []
     for name in lags:
         if name == column or (min(lags[name]) >= window and not pairs):
             continue
         values = _comparable(source, panel, name)
         if determined(values, panel.unit) or determined(values, panel.periods):
             continue
-        if lags[name] == {0} and _is_stand_in(panel, values, window):
-            stand_ins.append(name)
+        if lags[name] == {0} and _is_derived_treatment(panel, values, window):
+            derived_treatments.append(name)
         else:
             varying.append(name)
-    causal = [j for j in range(len(x.names)) if x.variables(j) & {column, *stand_ins}]
+    causal = [
+        j for j in range(len(x.names)) if x.variables(j) & {column, *derived_treatments}
+    ]
     if 0 not in causal:
         raise PanelDataError(
             f"The formula's first term must be a function of the treatment {column!r}, "
             f"the left side of `propensity`; got {(x.terms or ['1'])[0]!r}. Put the "
             "treatment and its lags first, and baseline covariates after them."
         )
-    warning = (
-        f"The structural model holds the time-varying {listing(varying)}. If earlier "
-        "treatment moves them, this biases the effects: put them in `propensity` only. "
-        f"Write lags of the treatment as lag({column}, k), or cover them with window=."
-    )
-    return tuple(causal), tuple(stand_ins), [warning] if varying else []
+    warnings = [time_varying_structural_terms(varying, column)] if varying else []
+    return tuple(causal), tuple(derived_treatments), warnings
 
 
 def refuse_missing(source: Source, panel: Panel, plan: StructuralPlan) -> None:

@@ -39,6 +39,11 @@ def unbroken(panel: Panel, rows: Array, length: int) -> Array:
     return same_unit & (time[rows] - time[first] == back)
 
 
+def count_units(panel: Panel, rows: Array) -> int:
+    """Count the units that have at least one of these rows."""
+    return int(np.count_nonzero(panel.unit.any(rows)))
+
+
 def window_rows(ends: Array, length: int) -> Array:
     """Return the rows of unbroken windows, as periods (oldest first) by outcomes."""
     return ends + np.arange(1 - length, 1)[:, None]
@@ -63,7 +68,7 @@ def candidates(panel: Panel, plan: StructuralPlan) -> tuple[Array, dict[str, int
     }
 
 
-class Outcomes:
+class OutcomeSample:
     """The rows whose outcome is present and whose window has every score.
 
     Attributes

@@ -8,39 +8,16 @@ from scipy import special
 import statsmodels_panelte as pte
 from statsmodels_panelte.linalg.groups import Groups
 from statsmodels_panelte.solvers import binary, binary_likelihood
+from tests.methods.fixed_effects.binary_panels import bars, simulated, with_dummies
 
 MODELS = {"logit": sm.Logit, "probit": sm.Probit}
 links = pytest.mark.parametrize("link", MODELS)
-bars = pytest.mark.parametrize("bar", ["", "| unit", "| unit + time"])
-
-
-def simulated(units, periods, slope=0.8, seed=0):
-    rng = np.random.default_rng(seed)
-    unit, time = np.indices((units, periods)).reshape(2, -1)
-    effect = rng.normal(size=units)[unit]
-    x, z = rng.normal(size=(2, len(unit))) + effect / 2
-    y = rng.logistic(size=len(unit)) < effect + slope * x - 0.4 * z
-    w = rng.integers(1, 4, len(unit))
-    frame = pd.DataFrame(
-        {"unit": unit, "time": time, "x": x, "z": z, "y": y * 1, "w": w}
-    )
-    return frame[rng.random(len(frame)) > 0.1].reset_index(drop=True)
 
 
 @pytest.fixture(scope="module")
 def data():
     frame = simulated(40, 22)
     return frame[frame.groupby("unit")["y"].transform("nunique") == 2]
-
-
-def with_dummies(frame, bar):
-    parts = [frame[["x", "z"]].assign(Intercept=1.0)]
-    for name in ("unit", "time"):
-        if name in bar:
-            parts.append(
-                pd.get_dummies(frame[name], name, drop_first=True, dtype=float)
-            )
-    return pd.concat(parts, axis=1)
 
 
 def stock(frame, bar, link, **options):

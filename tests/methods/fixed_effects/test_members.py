@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import statsmodels_panelte as pte
-from tests.methods.fixed_effects.test_binary import bars, simulated, with_dummies
+from tests.methods.fixed_effects.binary_panels import bars, simulated, with_dummies
 from tests.panels import RAW, quiet
 
 MODELS = {"logit": sm.Logit, "probit": sm.Probit, "poisson": sm.Poisson}

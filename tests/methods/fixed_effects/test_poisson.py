@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
-from tests.methods.fixed_effects.test_binary import bars, simulated, with_dummies
+from tests.methods.fixed_effects.binary_panels import bars, simulated, with_dummies
 from tests.panels import RAW, flat, quiet
 
 

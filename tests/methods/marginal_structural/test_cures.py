@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.marginal_structural import pair_logit
+from statsmodels_panelte.methods.marginal_structural.pairs import logit as pair_logit
 from statsmodels_panelte.simulate import blackwell_yamauchi
 from statsmodels_panelte.simulate.frames import long_frame
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.marginal_structural.weighting import (
+from statsmodels_panelte.methods.marginal_structural.weighting.weights import (
     log_numerator,
     numerator_influence,
 )

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.marginal_structural import pair_logit, pairs
+from statsmodels_panelte.methods.marginal_structural.pairs import logit as pair_logit
+from statsmodels_panelte.methods.marginal_structural.pairs import partners
 from statsmodels_panelte.simulate import blackwell_yamauchi
 
 PAPER = "y ~ d + lagsum(d, 1, 3) | unit"
@@ -160,7 +161,9 @@ MODELS = {
 @pytest.mark.parametrize("outcomes", ["last", "all"])
 @pytest.mark.parametrize("extras", [False, True])
 def test_matches_a_literal_loop(data, terms, outcomes, extras, monkeypatch):
-    monkeypatch.setattr(pairs, "BLOCK", 300)  # so that the pairs come in many batches
+    monkeypatch.setattr(
+        partners, "BLOCK", 300
+    )  # so that the pairs come in many batches
     window, h = MODELS[terms]
     formula = f"y ~ {terms} + z | unit + time" if extras else f"y ~ {terms} | unit"
     weights = "s" if extras else None
@@ -181,7 +184,7 @@ def test_matches_a_literal_loop(data, terms, outcomes, extras, monkeypatch):
 @pytest.mark.parametrize("stagger", [0, 55])
 def test_tall_tiles_match_a_literal_loop(stagger, monkeypatch):
     """Long units share tiles; staggered ones leave most of the calendar empty."""
-    monkeypatch.setattr(pairs, "BLOCK", 100)
+    monkeypatch.setattr(partners, "BLOCK", 100)
     frame = ragged(12, 60, 2)
     frame["time"] += stagger * (frame["unit"] % 6)
     res = by_pairs(frame, gap=3, outcomes="all").fit()

@@ -8,7 +8,7 @@ from ...support.errors import counted
 from ...support.types import Array
 from .families import family_name
 from .options import StructuralPlan
-from .pair_logit import PairLogit
+from .pairs.logit import PairLogit
 from .records import StructuralStats
 from .windows import treatment
 
@@ -23,7 +23,7 @@ ASSUMPTIONS = {
     "has passed.",
 }
 #: What each `no_variation` does to the units that never switch.
-FATES = {"drop": "dropped", "impute": "imputed", "bound": "bounded"}
+STAYER_HANDLING = {"drop": "dropped", "impute": "imputed", "bound": "bounded"}
 
 
 def _effect(panel: Panel, plan: StructuralPlan) -> str:
@@ -77,8 +77,8 @@ def describe_weighted(
         "Effective size": f"{stats.effective_size:,.1f}",
     }
     if "unit" in panel.roles:
-        fate = FATES[plan.no_variation]
-        facts[f"Stayers {fate}"] = f"{getattr(stats.units, fate):,}"
+        handling = STAYER_HANDLING[plan.no_variation]
+        facts[f"Stayers {handling}"] = f"{getattr(stats.units, handling):,}"
     if plan.truncate:
         facts["Units truncated"] = f"{stats.units.truncated:,}"
     return Description(

@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from ...linalg.groups import take_rows
-from ...panel.data import Panel
-from ...panel.source import Source
-from ...support.types import Array
-from .interventions import design_under
-from .options import StructuralPlan
-from .windows import candidates, complete, treatment, unbroken, window_rows
+from ....linalg.groups import take_rows
+from ....panel.data import Panel
+from ....panel.source import Source
+from ....support.types import Array
+from ..interventions import design_under
+from ..options import StructuralPlan
+from ..windows import candidates, complete, treatment, unbroken, window_rows
 
 _EXACT = 1e-9
 
@@ -41,7 +41,7 @@ def constant_blips(panel: Panel, plan: StructuralPlan) -> Array | None:
     blips, _, rank, _ = np.linalg.lstsq(history @ history.T, history @ h.T, rcond=None)
     size = np.abs(h).max(axis=1)
     exact = (np.abs(h - blips.T @ history).max(axis=1) <= _EXACT * size).all()
-    if not exact or (rank < plan.window and not plan.stand_ins):
+    if not exact or (rank < plan.window and not plan.derived_treatments):
         return None
     return np.where(np.abs(blips) > _EXACT * size, blips, 0.0)
 

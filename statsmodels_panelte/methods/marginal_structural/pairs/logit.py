@@ -7,29 +7,29 @@ that the earlier treatment has stopped moving the later V.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...inference.estimate import Description, Estimate, Sample
-from ...inference.influence import Influence
-from ...inference.regression import dropped_warning
-from ...linalg.groups import BLOCK, Groups, blocks, take_rows
-from ...linalg.least_squares import PRECISION, column_norms, least_squares
-from ...panel.data import Panel
-from ...support.errors import IdentificationError, PanelDataError, counted, listing
-from ...support.parallel import in_threads
-from ...support.types import Array
-from .pairs import Pairing
-from .windows import treatment
+from ....inference.estimate import Description, Estimate, Sample
+from ....inference.influence import Influence
+from ....inference.regression import dropped_warning
+from ....linalg.groups import BLOCK, Groups, blocks, take_rows
+from ....linalg.least_squares import PRECISION, column_norms, least_squares
+from ....panel.data import Panel
+from ....solvers.newton import NewtonProblem, newton
+from ....support.errors import IdentificationError, PanelDataError, counted, listing
+from ....support.parallel import in_threads
+from ....support.types import Array
+from ..windows import treatment
+from .partners import Pairing
 
 #: The logit takes pairs from `gap` to `gap` + REACH periods apart.
 REACH = 9
 MOST_PERIODS = 2_000
-_STEPS = 100
-_HALVINGS = 30
-_TOLERANCE = 1e-4  # Newton's next step is about its square
+_TOLERANCE = 1e-4  # the error left after such a step is about its square
 _FLAT = 1e-10
 
 
@@ -103,7 +103,7 @@ class PairLogit:
 
 
 @dataclass
-class _Likelihood:
+class _PairLikelihood:
     """The sum of log L(x'b + c[on] - c[off]) over pairs, with period effects c.
 
     `cells` is on * periods + off, for the treated and the untreated period, and only
@@ -169,11 +169,11 @@ class _Likelihood:
         hessian = np.block([[sums[1:], net[1:]], [net[1:].T, own]])
         return slope, np.r_[sums[0], net[0]], hessian
 
-    def thinned(self, stride: int) -> "_Likelihood":
+    def thinned(self, stride: int) -> "_PairLikelihood":
         """Return the likelihood of every `stride`-th pair."""
         weights = None if self.weights is None else self.weights[::stride]
         x, cells = np.asfortranarray(self.x[::stride]), self.cells[::stride].copy()
-        return _Likelihood(x, weights, cells, self.free, self.periods)
+        return _PairLikelihood(x, weights, cells, self.free, self.periods)
 
 
 def _inverse(hessian: Array) -> Array:
@@ -182,28 +182,60 @@ def _inverse(hessian: Array) -> Array:
     return np.linalg.inv(hessian / scale) / scale
 
 
-def _maximise(likelihood: _Likelihood, params: Array) -> tuple[Array, bool]:
-    """Climb by Newton's method. Return the maximum, or else the direction of escape."""
-    weight = 1 if likelihood.weights is None else likelihood.weights.mean()
-    _, gradient, hessian = likelihood.derivatives(params)
-    step = params
-    for _ in range(_STEPS):
+class _PairPoint(NamedTuple):
+    """The parameters, with the gradient and minus the Hessian there."""
+
+    params: Array
+    gradient: Array
+    hessian: Array
+
+
+class _PairProblem(NewtonProblem[_PairPoint, Array]):
+    """The maximisation of the pairs' likelihood, which needs only its derivatives.
+
+    `direction` is the latest Newton step. If there is no maximum, it points the way in
+    which the likelihood keeps rising.
+    """
+
+    max_halvings = 30
+
+    def __init__(self, likelihood: _PairLikelihood, start: Array) -> None:
+        self.likelihood, self.direction, self.is_last = likelihood, start, False
+        weights = likelihood.weights
+        self.negligible_rise = _FLAT * (1 if weights is None else weights.mean())
+
+    def at(self, params: Array) -> _PairPoint:
+        """Evaluate the derivatives."""
+        return _PairPoint(params, *self.likelihood.derivatives(params)[1:])
+
+    def step(self, point: _PairPoint) -> Array | None:
         try:
-            step = _inverse(hessian) @ gradient
+            self.direction = step = _inverse(point.hessian) @ point.gradient
         except np.linalg.LinAlgError:
-            break
-        change, gain = likelihood.largest_change(step), gradient @ step
-        if change < _TOLERANCE:
-            return params + step, True
-        if not gain > _FLAT * weight:  # nothing is gained, and yet the steps go on
-            return (params + step, True) if change < 1e-2 else (step, False)
-        for _ in range(_HALVINGS):
-            _, gradient, hessian = likelihood.derivatives(params + step)
-            if gradient @ step > -gain / 2:
-                break
-            step, gain = step / 2, gain / 2
-        params = params + step
-    return step, False
+            return None
+        change = self.likelihood.largest_change(step)
+        flat = not point.gradient @ step > self.negligible_rise
+        self.is_last = change < (1e-2 if flat else _TOLERANCE)
+        # A large step that no longer raises the likelihood is a sign of separation.
+        return None if flat and not self.is_last else step
+
+    def solution(self, point: _PairPoint, step: Array) -> _PairPoint | None:
+        return point._replace(params=point.params + step) if self.is_last else None
+
+    def move(self, point: _PairPoint, step: Array, length: float) -> _PairPoint:
+        return self.at(point.params + length * step)
+
+    def accepts(self, point: _PairPoint, step: Array, trial: _PairPoint) -> bool:
+        # The step may pass the maximum, but not so far that the likelihood falls at
+        # over half the rate at which it was rising.
+        return bool(trial.gradient @ step > -(point.gradient @ step) / 2)
+
+
+def _maximise(likelihood: _PairLikelihood, start: Array) -> tuple[Array, bool]:
+    """Return the maximum and True, or else the direction of separation and False."""
+    problem = _PairProblem(likelihood, start)
+    point, converged = newton(problem, problem.at(start))
+    return point.params if converged else problem.direction, converged
 
 
 def _listed_pairs(pairing: Pairing, gap: int) -> tuple[Array, Array]:
@@ -262,7 +294,7 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
     noise = PRECISION * column_norms(x, weights)
     for part in blocks(len(x)):
         x[part] -= take_rows(values, off[part])
-    likelihood = _Likelihood(x, weights, cells, free, time.size)
+    likelihood = _PairLikelihood(x, weights, cells, free, time.size)
     if len(free) and block.names:  # take the periods' effects out of V
         width = x.shape[1]
         hessian = likelihood.derivatives(np.zeros(width + len(free)))[2][width:]
@@ -320,7 +352,7 @@ def _period_circles(panel: Panel, cells: Array) -> Array:
     return circles
 
 
-def _maximum(likelihood: _Likelihood, panel: Panel, names: list[str]) -> Array:
+def _maximum(likelihood: _PairLikelihood, panel: Panel, names: list[str]) -> Array:
     """Return the parameters, starting from those of a sample if there are many pairs."""
     params = np.zeros(len(names) + len(likelihood.free))
     if not len(params):

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...inference.estimate import Estimate
-from ...inference.hypotheses import effect_table
-from ...linalg.absorb import Absorber
-from ...panel.data import Panel
-from ...reporting.tables import Grid, Report, figure, paired
-from ...support.errors import PanelDataError
-from ...support.options import choice, flag
-from ...support.types import Array
-from .glm_estimator import glm_estimate
+from ....inference.estimate import Estimate
+from ....inference.hypotheses import effect_table
+from ....linalg.absorb import Absorber
+from ....panel.data import Panel
+from ....reporting.tables import Grid, Report, figure, paired
+from ....support.errors import PanelDataError
+from ....support.options import choice, flag
+from ....support.types import Array
+from .estimator import glm_estimate
 
 _METHODS = {
     "dydx": "dy/dx",

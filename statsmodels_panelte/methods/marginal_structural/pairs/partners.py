@@ -7,11 +7,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ...linalg.groups import BLOCK, ranges
-from ...panel.data import Panel
-from ...support.parallel import in_threads, progress
-from ...support.types import Array
-from .windows import scored_rows, treatment
+from ....linalg.groups import BLOCK, ranges
+from ....panel.data import Panel
+from ....support.parallel import in_threads, progress
+from ....support.types import Array
+from ..windows import scored_rows, treatment
 
 T = TypeVar("T")
 

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ...solvers.binary_likelihood import LINKS
-from ...support.errors import PanelDataError
-from ...support.options import choice, inapplicable, known_options
-from ...support.types import Array, ColumnLike, FrameLike, State
-from .absorbed_results import AbsorbedResults
-from .glm_estimator import SCALES, FittedIndex, LikelihoodFit, null_likelihood
+from ....solvers.binary_likelihood import LINKS
+from ....support.errors import PanelDataError
+from ....support.options import choice, inapplicable, known_options
+from ....support.types import Array, ColumnLike, FrameLike, State
+from ..absorbed_results import AbsorbedResults
+from ..prediction import NewRows
+from .estimator import SCALES, FittedIndex, LikelihoodFit, null_likelihood
 from .margins import MarginalEffects, Margins, margins_estimate
 from .options import total_offset
-from .prediction import NewRows
 
 
 class FixedEffectsGLMResults(AbsorbedResults):

@@ -5,22 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...inference.design_matrix import Regression
-from ...inference.estimate import Description, Estimate, Sample
-from ...inference.event_study import EventStudy
-from ...inference.regression import absorbed_treatment, dropped_warning
-from ...linalg.groups import Groups, take_rows
-from ...panel.data import Panel
-from ...solvers import poisson
-from ...solvers.binary import fit_binary, varying_rows
-from ...solvers.newton import NewtonProblem
-from ...solvers.single_index import Maximum
-from ...support.errors import IdentificationError, listing
-from ...support.storage import Stored
-from ...support.types import Array
-from .cautions import incidental_note, nickell_warning
-from .estimator import causal_columns
-from .horizons import event_study, first_effect
+from ....inference.design_matrix import Regression
+from ....inference.estimate import Description, Estimate, Sample
+from ....inference.event_study import EventStudy
+from ....inference.regression import absorbed_treatment, dropped_warning
+from ....linalg.groups import Groups, take_rows
+from ....panel.data import Panel
+from ....solvers import poisson
+from ....solvers.binary import fit_binary, varying_rows
+from ....solvers.newton import NewtonProblem
+from ....solvers.single_index import Maximum
+from ....support.cautions import caution
+from ....support.errors import ConvergenceWarning, IdentificationError, listing
+from ....support.storage import Stored
+from ....support.types import Array
+from ..cautions import incidental_note, nickell_warning
+from ..estimator import causal_columns
+from ..horizons import event_study, first_effect
 from .options import total_offset
 
 #: For each link, what the index is of the outcome.
@@ -42,6 +43,15 @@ class FittedIndex(Stored):
     """The linear predictor in the rows used, with the effects and any offset."""
 
     index: Array
+
+
+@caution(ConvergenceWarning)
+def glm_did_not_converge(model: str, outcome: str, steps: int) -> str:
+    """Newton's method stopped before it reached the maximum of the likelihood."""
+    return (
+        f"The {model} of {outcome!r} did not converge in {steps} Newton steps. "
+        "Look for terms that nearly separate it."
+    )
 
 
 def _everyone(rows: int) -> list[Groups]:
@@ -133,11 +143,8 @@ def _description(
         if causal:
             about.warnings += nickell_warning(panel, len(rows), int(units))
     if not fit.converged:
-        about.warnings.append(
-            f"The {model} of {panel.outcome!r} did not converge in "
-            f"{NewtonProblem.max_steps} Newton steps. "
-            "Look for terms that nearly separate it."
-        )
+        steps = NewtonProblem.max_steps
+        about.warnings.append(glm_did_not_converge(model, panel.outcome, steps))
     return about
 
 

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 from statsmodels.genmod import families
 
-from ...panel.source import Source
-from ...solvers.binary_likelihood import LINKS
-from ...support.errors import PanelDataError
-from ...support.options import choice, inapplicable
-from ...support.types import Array, ColumnLike
+from ....panel.source import Source
+from ....solvers.binary_likelihood import LINKS
+from ....support.errors import PanelDataError
+from ....support.options import choice, inapplicable
+from ....support.types import Array, ColumnLike
 
 #: The links of each family; the first is the default.
 FAMILIES = {"binomial": tuple(LINKS), "poisson": ("log",)}

@@ -9,19 +9,19 @@ from functools import partial
 
 import numpy as np
 
-from ...linalg.groups import Groups, take_rows
-from ...linalg.least_squares import PRECISION, column_norms, least_squares
-from ...panel.data import Panel
-from ...support.errors import IdentificationError, counted, listing
-from ...support.types import Array
-from .pair_logit import PairLogit
-from .pairs import Pairing, Partners, Tiles
-from .windows import window_rows
+from ....linalg.groups import Groups, take_rows
+from ....linalg.least_squares import PRECISION, column_norms, least_squares
+from ....panel.data import Panel
+from ....support.errors import IdentificationError, counted, listing
+from ....support.types import Array
+from ..windows import window_rows
+from .logit import PairLogit
+from .partners import Pairing, Partners, Tiles
 
 _SINGULAR = 1e-8
 
 
-class Residuals:
+class PairResiduals:
     """The residuals r_t = sum_s (D_t - P_ts) / T of each outcome's window.
 
     The partners s of a period t are `gap` or more periods from it, on either side,
@@ -133,7 +133,7 @@ class Residuals:
 
 
 @dataclass
-class Effects:
+class GEstimate:
     """The solution of sum Z (Y - h'g) = 0.
 
     Attributes
@@ -208,11 +208,11 @@ def _inverted(
 def solve(
     panel: Panel,
     logit: PairLogit,
-    residuals: Residuals,
+    residuals: PairResiduals,
     blips: Array,
     causal: list[int],
     periods: Groups,
-) -> Effects:
+) -> GEstimate:
     """Solve for g with the instruments Z = sum_t c_t r_t, where `blips` holds c.
 
     The controls are taken out of Y, h and Z within each of `periods`.
@@ -241,4 +241,4 @@ def solve(
     del columns, controls, z, h, y
     if len(logit.inverse):
         scores += logit.influence(panel, residuals.gradient(blips, weighted))
-    return Effects(params, resid, scores, bread, count, others[kept], compared)
+    return GEstimate(params, resid, scores, bread, count, others[kept], compared)

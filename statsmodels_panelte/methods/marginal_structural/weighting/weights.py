@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.regression.quantile_regression import hall_sheather
 
-from ...linalg.groups import Groups
-from ...support.types import Array
+from ....linalg.groups import Groups
+from ....support.types import Array
 
 
 def log_numerator(history: Array, sampling: Array) -> Array:

@@ -4,16 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...formula.blocks import Block
-from ...linalg.groups import Groups
-from ...panel.data import Panel
-from ...panel.source import Source
-from ...support.errors import PanelDataError, counted, listing
-from ...support.types import Array
-from . import terms
+from ....formula.blocks import Block
+from ....linalg.groups import Groups
+from ....panel.data import Panel
+from ....panel.source import Source
+from ....support.errors import PanelDataError, counted, listing
+from ....support.types import Array
+from .. import terms
+from ..options import StructuralPlan
+from ..windows import scored_rows, treatment, unbroken
+from . import cautions
 from .blips import constant_blips, with_blips
-from .options import StructuralPlan
-from .windows import scored_rows, treatment, unbroken
 
 SMALLEST_DEFAULT, LARGEST_DEFAULT = 2, 8
 # Columns that the user made are recognised from this many rows and lags.
@@ -27,7 +28,7 @@ def usual_gap(panel: Panel) -> int:
     return int(np.clip(half, SMALLEST_DEFAULT, LARGEST_DEFAULT))
 
 
-class _Probe:
+class _RowSample:
     """A spread of rows, on which columns are recognised as copies of d or y."""
 
     def __init__(self, panel: Panel) -> None:
@@ -60,7 +61,7 @@ class _Probe:
 
 
 def _lags_read(
-    block: Block, variable: str, probe: _Probe, lagged: Array
+    block: Block, variable: str, probe: _RowSample, lagged: Array
 ) -> list[tuple[int, str]]:
     """List (lag, term) wherever a block reads an earlier value of a variable."""
     found = [(lag, term) for term, name, lag in terms.reads(block) if name == variable]
@@ -79,7 +80,7 @@ def _earlier_treatments(panel: Panel, size: int) -> Array:
 
 
 def _refuse_endogenous_controls(
-    panel: Panel, plan: StructuralPlan, outcome: str, probe: _Probe
+    panel: Panel, plan: StructuralPlan, outcome: str, probe: _RowSample
 ) -> None:
     """Refuse a control or moderator that treatment moves, in any period."""
     x, d = panel.x, treatment(panel)[0]
@@ -143,7 +144,7 @@ def plan_pairs(
 ) -> tuple[Panel, StructuralPlan]:
     """Settle the gap and the blips. Without a `gap`, raise the `usual` one as needed."""
     column, outcome = terms.treatment_column(panel), terms.outcome_column(source, panel)
-    block, probe = panel.blocks["propensity"], _Probe(panel)
+    block, probe = panel.blocks["propensity"], _RowSample(panel)
     _refuse_endogenous_controls(panel, plan, outcome, probe)
     treatments = _lags_read(block, column, probe, probe.lags(treatment(panel)[0]))
     limits = [
@@ -155,7 +156,7 @@ def plan_pairs(
         panel, multiplied = with_blips(source, panel, plan)
         for j in multiplied:
             lags = [lag for name, lag in panel.x.lags[j] if name == column]
-            if panel.x.variables(j) & set(plan.stand_ins):
+            if panel.x.variables(j) & set(plan.derived_treatments):
                 lags = [0, plan.window - 1]
             apart = max(lags) - min(lags)
             reason = f"multiplies treatments {counted(apart, 'period')} apart"
@@ -168,17 +169,8 @@ def plan_pairs(
     if gap < 3 and (
         dynamic := treatments + _lags_read(block, outcome, probe, probe.lags(panel.y))
     ):
-        warnings.append(
-            f"The gap is only {counted(gap, 'period')}, and the propensity has "
-            f"{listing(dict.fromkeys(term for _, term in dynamic))}. A treatment may then "
-            "still move the propensity of the period that it is paired with, which "
-            "leaves some bias. sensitivity() shows the estimates at other gaps."
-        )
+        names = list(dict.fromkeys(term for _, term in dynamic))
+        warnings.append(cautions.small_gap_with_feedback(gap, names))
     if cumulative := _cumulative_terms(panel):
-        warnings.append(
-            f"The propensity has a cumulative treatment, {listing(cumulative)}, which "
-            "carries each treatment into all later periods, so no gap removes the bias. "
-            f"Use a few lags in its place, such as lagsum({column}, 1, 2), or compare "
-            "gaps with sensitivity()."
-        )
+        warnings.append(cautions.cumulative_treatment_in_propensity(cumulative, column))
     return panel, replace(plan, gap=gap, warnings=tuple(warnings))

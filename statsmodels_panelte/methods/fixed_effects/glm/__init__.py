@@ -1,0 +1,1 @@
+"""Logit, probit and Poisson regression with absorbed fixed effects: `feglm`."""

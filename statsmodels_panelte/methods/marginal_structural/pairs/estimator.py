@@ -1,0 +1,119 @@
+"""The two estimators: weighting by propensity scores, and pairs of periods."""
+
+import numpy as np
+
+from ....inference.estimate import Estimate, Sample
+from ....inference.influence import Influence
+from ....inference.regression import dropped_warning
+from ....linalg.groups import Groups, take_rows
+from ....panel.data import Panel
+from ....support.errors import IdentificationError, counted
+from .. import description
+from ..families import check_support
+from ..options import StructuralPlan
+from ..records import (
+    StructuralDetails,
+    StructuralEstimate,
+    StructuralStats,
+    UnitCounts,
+)
+from ..windows import (
+    OutcomeSample,
+    count_units,
+    treatment,
+)
+from . import cautions, g_estimation
+from .blips import blips_of
+from .logit import fit_pair_logit
+from .partners import Pairing
+
+
+def _keep_comparable(
+    pairing: Pairing, plan: StructuralPlan, outcomes: OutcomeSample
+) -> int:
+    """Keep the outcomes that pairs can speak of; return the number of stayers."""
+    panel, name = pairing.panel, treatment(pairing.panel)[1]
+    untreated, treated = pairing.arms_through(outcomes.rows)
+    longer, varies = untreated + treated > plan.window, (untreated > 0) & (treated > 0)
+    if not varies.any():
+        raise IdentificationError(
+            f"The treatment {name!r} never varies within {panel.unit.name!r} in the rows "
+            "that have the propensity's terms: there are no movers, so there are no "
+            "pairs. Use data in which it changes."
+        )
+    untreated_in, treated_in = map(panel.periods.any, pairing.arms)
+    if not (treated_in & untreated_in).any():
+        raise IdentificationError(
+            f"All units have the same {name!r} in each period of {panel.periods.name!r}, "
+            "so its effect cannot be told from the period's. Use data in which units "
+            "switch at different times."
+        )
+    if not longer.any():
+        raise IdentificationError(
+            f"No unit has a usable period before its window of "
+            f"{counted(plan.window, 'period')}, so the effects cannot be told from the "
+            "unit's own level. Shorten the window by using fewer lags of the treatment."
+        )
+    stayers = count_units(panel, outcomes.rows)
+    stayers -= count_units(panel, outcomes.rows[varies])
+    if plan.outcomes == "last":
+        outcomes.keep(varies, f"{name} never varies within {panel.unit.name}")
+        return stayers
+    opened = panel.periods.any(outcomes.rows[longer])[
+        panel.periods.codes[outcomes.rows]
+    ]
+    outcomes.keep(opened, "no usable period before the window")
+    outcomes.keep(varies[opened], f"{name} has not yet varied within {panel.unit.name}")
+    return stayers
+
+
+def paired_estimate(
+    panel: Panel, plan: StructuralPlan, outcomes: OutcomeSample
+) -> StructuralEstimate:
+    """Instrument the treatments with the residuals of a conditional logit on pairs."""
+    pairing, x, causal = Pairing(panel), panel.x, list(plan.causal)
+    stayers = _keep_comparable(pairing, plan, outcomes)
+    rows, logit = outcomes.rows, fit_pair_logit(pairing, plan.gap)
+    if plan.family is not None:
+        check_support(panel.y[rows], panel.outcome, plan.family.get())
+    periods = Groups.of(panel.periods.codes[rows] * (plan.outcomes == "all"))
+    residuals = g_estimation.PairResiduals(pairing, logit, rows, plan.window, plan.gap)
+    del pairing
+    blips = blips_of(panel, plan, rows)
+    effects = g_estimation.solve(panel, logit, residuals, blips, causal, periods)
+    if len(rows) <= (count := len(causal) + effects.controls):
+        raise IdentificationError(
+            f"The {counted(len(rows), 'outcome')} used leave no degrees of freedom for a "
+            "standard error. Remove terms, or add data."
+        )
+
+    stats = StructuralStats(UnitCounts(count_units(panel, rows), dropped=stayers))
+    about = description.describe_paired(panel, plan, rows, logit, stats)
+    about.warnings = [
+        *dropped_warning(x.names, np.union1d(causal, effects.kept)),
+        *plan.warnings,
+        *dropped_warning(panel.blocks["propensity"].names, logit.kept, "propensity"),
+        *cautions.check_outcome_varies(panel, rows),
+        *cautions.check_window_is_paired(
+            panel, plan, residuals.windows, effects.compared
+        ),
+    ]
+    names = [x.names[j] for j in causal]
+    units = panel.unit.any(rows) | panel.unit.any(logit.paired)
+    return Estimate(
+        params=effects.params,
+        names=names,
+        causal=names,
+        influence=Influence(
+            scores=take_rows(effects.scores, units),
+            bread=effects.bread,
+            rows=panel.unit.first[units],
+        ),
+        sample=Sample(
+            treated=rows[effects.compared.any(axis=0)],
+            regression_size=(len(rows), count),
+        ),
+        about=about,
+        stats=stats,
+        details=StructuralDetails(rows, effects.resid),
+    )

@@ -1,0 +1,1 @@
+"""Inverse-probability weighting with fixed effects (Blackwell and Yamauchi 2021)."""

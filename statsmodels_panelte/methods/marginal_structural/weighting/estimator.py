@@ -1,0 +1,164 @@
+"""The two estimators: weighting by propensity scores, and pairs of periods."""
+
+from functools import partial
+
+import numpy as np
+
+from ....inference.estimate import Estimate
+from ....inference.influence import Influence
+from ....inference.regression import regress
+from ....linalg.groups import take_rows
+from ....panel.data import Panel
+from ....solvers.binary_likelihood import log_probability
+from ....support.errors import IdentificationError, counted, listing
+from ....support.types import Array
+from .. import description
+from ..families import check_support
+from ..options import StructuralPlan
+from ..records import (
+    FittedWeights,
+    StructuralDetails,
+    StructuralEstimate,
+    StructuralStats,
+    UnitCounts,
+)
+from ..windows import (
+    OutcomeSample,
+    count_units,
+    scored_rows,
+    treatment,
+    window_rows,
+)
+from . import cautions
+from .estimating_equation import fit_family
+from .propensity import propensity_scores
+from .weights import (
+    cutoff_influence,
+    effective_size,
+    log_numerator,
+    numerator_influence,
+    truncated,
+)
+
+_LARGEST_LOG = 300
+
+
+def weighted_estimate(
+    panel: Panel,
+    plan: StructuralPlan,
+    outcomes: OutcomeSample,
+    pairs_cure: cautions.PairsCure | None,
+) -> StructuralEstimate:
+    """Take the two steps of section 5.2, with the scores and bread of Theorem 1."""
+    d, name = treatment(panel)
+    scores = propensity_scores(panel, plan, scored_rows(panel))
+    stays = scores.stayers[panel.unit.codes[outcomes.rows]]
+    stayers = count_units(panel, outcomes.rows[stays])
+    if plan.no_variation == "drop":
+        outcomes.keep(~stays, f"{name} never varies within {panel.unit.name}")
+
+    rows = outcomes.rows
+    windows, sampling = window_rows(rows, plan.window), panel.mass[rows]
+    history = d[windows]
+    numerator = log_numerator(history, sampling)
+    raw = -log_probability(scores.margin[windows], plan.link).sum(axis=0)
+    raw += numerator * plan.stabilize
+    margin, fitted = scores.margin, len(scores.fitted)
+    propensity_warnings = scores.warnings
+    short = cautions.check_panel_length(panel, scores, len(rows))
+    overlap_warnings = [
+        *cautions.check_kept_stayers(panel, plan, scores.stayers, rows),
+        *cautions.check_period_overlap(panel, scores.uniform, windows),
+    ]
+    del scores  # the propensity's fit is as large as the data
+    log_weights = truncated(raw, sampling, plan.truncate) if plan.truncate else raw
+    if np.abs(log_weights).max() > _LARGEST_LOG:
+        raise IdentificationError(
+            f"The weights reach exp({max(log_weights, key=abs):.0f}): there is no overlap "
+            f"over a window of {plan.window:,} periods. Shorten it."
+        )
+    weights = sampling * np.exp(log_weights - log_weights.max())
+    estimate, resid = _solve(panel, plan, rows, weights)
+    estimate.fitted.rows, estimate.sample.treated = rows, rows[history.any(axis=0)]
+    estimate.influence, caveat = estimate.fitted.influence(), None
+    if plan.truncate:
+        fixed = estimate.influence.values()
+        added, derivative = cutoff_influence(raw, sampling, plan.truncate, fixed)
+        if plan.stabilize:
+            added += numerator_influence(history, sampling, derivative)
+        estimate.influence = Influence(fixed + added, rows=rows)
+    elif plan.stabilize:
+        caveat = cautions.check_numerator_variance(panel, estimate, history, rows)
+
+    counts = UnitCounts(
+        used=count_units(panel, rows),
+        truncated=count_units(panel, rows[log_weights != raw]),
+        **{description.STAYER_HANDLING[plan.no_variation]: stayers},
+    )
+    stats = StructuralStats(counts, effective_size(weights))
+    weighting = FittedWeights(np.exp(log_weights), margin)
+    stabilized = log_weights + numerator * (not plan.stabilize)
+    extreme = cautions.check_weights(plan, stabilized, sampling)
+    warnings = [
+        *estimate.about.warnings,
+        *plan.warnings,
+        *propensity_warnings,
+        *cautions.with_pairs_cure(panel, short, extreme, pairs_cure),
+        *overlap_warnings,
+    ]
+    estimate.about = description.describe_weighted(
+        panel, plan, rows, weighting.weights, stats, fitted
+    )
+    estimate.about.warnings = warnings
+    if caveat:
+        estimate.about.caveats["analytic"] = caveat
+    return estimate.with_record(stats, StructuralDetails(rows, resid, weighting))
+
+
+def _require_contrast(panel: Panel, plan: StructuralPlan, rows: Array) -> None:
+    """Refuse a first term that is the same in every outcome used, and say why it is."""
+    if np.ptp(panel.x.values[:, 0][rows]) > 0:
+        return
+    d, name = treatment(panel)
+    steps = np.diff(d)[np.diff(panel.unit.codes) == 0]
+    cure = "Write it so that it varies with the treatment, or use other data."
+    if not ((steps > 0).any() and (steps < 0).any()):
+        cure = (
+            f"Weights need {name!r} to switch both ways; pte.wfe estimates the effect "
+            "of a treatment that does not."
+        )
+    elif plan.outcomes == "last":
+        cure = "If earlier periods have an outcome, use outcomes='all'."
+    raise IdentificationError(
+        f"The effect of {panel.x.names[0]!r} is not identified: it is constant among the "
+        f"{counted(len(rows), 'outcome')} used. {cure}"
+    )
+
+
+def _solve(
+    panel: Panel, plan: StructuralPlan, rows: Array, weights: Array
+) -> tuple[Estimate, Array]:
+    """Solve the sample version of eq. 5.2, refusing to drop an effect; add residuals."""
+    x, y = panel.x, panel.y[rows]
+    _require_contrast(panel, plan, rows)
+    solve = partial(
+        regress,
+        x=take_rows(x.values, rows),
+        names=x.names,
+        intercept=x.intercept,
+        errors="equal",
+    )
+    if plan.family is None:
+        estimate = solve(y, weights=weights)
+        resid = estimate.fitted.resid
+    else:
+        check_support(y, panel.outcome, plan.family.get())
+        estimate, resid = fit_family(y, weights, plan.family.get(), solve)
+    if lost := [x.names[j] for j in plan.causal if j not in estimate.fitted.kept]:
+        raise IdentificationError(
+            f"The effect of {listing(lost)} is not identified: among the "
+            f"{counted(len(rows), 'outcome')} used, it is constant or collinear with "
+            "earlier terms. Remove it, or pool the lags with lagsum()."
+        )
+    estimate.causal = [x.names[j] for j in plan.causal]
+    return estimate, resid

@@ -1,0 +1,140 @@
+"""Propensity scores with fixed effects (eq. 5.3), and units that never switch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....inference.regression import dropped_warning
+from ....linalg.absorb import Absorber
+from ....linalg.groups import Groups, take_rows
+from ....panel.data import Panel
+from ....solvers.binary import fit_binary, varying_rows
+from ....solvers.binary_likelihood import LINKS
+from ....solvers.single_index import Maximum
+from ....support.cautions import Caution, caution
+from ....support.errors import ConvergenceWarning, IdentificationError, listing
+from ....support.types import Array
+from ..options import StructuralPlan
+from ..windows import treatment
+from .bounded_effects import bounded_margins
+
+
+@caution(ConvergenceWarning)
+def propensity_did_not_converge() -> str:
+    """Newton's method stopped before it reached the maximum of eq. 5.3."""
+    return (
+        "In the propensity model: It did not converge. Look for terms that nearly "
+        "separate it."
+    )
+
+
+@dataclass
+class PropensityScores:
+    """The fitted propensity model, on the panel's rows.
+
+    Attributes
+    ----------
+    margin : ndarray
+        F(margin) is the probability of the treatment that the row received. It is
+        infinite where an effect alone predicts that, and NaN in incomplete rows.
+    stayers : ndarray
+        For each unit, whether its effect is not identified for want of a switch.
+    uniform : ndarray
+        For each period, the same.
+    fitted : ndarray
+        The rows that entered the likelihood.
+    fit, effects
+        Its maximum, and its effects on those rows.
+    """
+
+    margin: Array
+    stayers: Array
+    uniform: Array
+    fitted: Array
+    fit: Maximum
+    effects: list[Groups]
+    warnings: list[Caution]
+
+    def influence(self, panel: Panel, derivative: Array) -> Array:
+        """Return what each unit adds, through the scores, to some quantities.
+
+        `derivative` holds theirs in each fitted row's index. The answer is the
+        likelihood's score times their projection on the model's terms and effects.
+        """
+        fit = self.fit
+        moves = fit.within @ (fit.inverse @ (fit.within.T @ derivative))
+        if self.effects:
+            target = derivative / fit.curvature[:, None]
+            absorber = Absorber(self.effects, fit.curvature)
+            moves += target - absorber.residualize(target[:, 0], target)[1]
+        units = Groups(panel.unit.codes[self.fitted], panel.unit.size)
+        return units.sum(moves, fit.score)
+
+
+def _informative_rows(panel: Panel, scored: Array) -> Array:
+    """Return the scored rows whose unit and period both have some variation."""
+    d, name = treatment(panel)
+    rows = np.flatnonzero(varying_rows(d, panel.effects, scored)[0])
+    if not len(rows) or np.ptp(d[rows]) == 0:
+        names = listing(effect.name for effect in panel.effects)
+        raise IdentificationError(
+            f"The treatment {name!r} never varies{' within ' + names if names else ''} "
+            "in the rows that have the propensity's terms: there are no movers, so no "
+            "weights can be estimated. Use data in which it changes."
+        )
+    return rows
+
+
+def propensity_scores(
+    panel: Panel, plan: StructuralPlan, scored: Array
+) -> PropensityScores:
+    """Maximise eq. 5.3, and score the units that never switch as in section 5.3."""
+    (d, name), block = treatment(panel), panel.blocks["propensity"]
+    rows = _informative_rows(panel, scored)
+    effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
+    if not effects and block.intercept:
+        effects = [Groups(np.zeros(len(rows), dtype=np.intp), 1)]
+    weights = None if panel.weights is None else panel.weights[rows]
+    x = take_rows(block.values, rows)
+    try:
+        fit = fit_binary(
+            d[rows] == 1,
+            x,
+            block.names,
+            name,
+            effects,
+            weights,
+            plan.link,
+            overwrite=True,
+        )
+    except IdentificationError as error:
+        raise IdentificationError(
+            f"The propensity model has no overlap. {error}"
+        ) from error
+    warnings = dropped_warning(block.names, fit.kept, "propensity")
+    if not fit.converged:
+        warnings.append(propensity_did_not_converge())
+
+    del x
+    margin = np.where(scored, np.inf, np.nan)
+    margin[rows] = fit.index
+    np.negative(margin, out=margin, where=(d == 0) & np.isfinite(margin))
+    scores = PropensityScores(
+        margin,
+        stayers=panel.unit.any(scored)
+        & ~panel.unit.any(rows)
+        & ("unit" in panel.roles),
+        uniform=~panel.periods.any(rows) & ("time" in panel.roles),
+        fitted=rows,
+        fit=fit,
+        effects=effects,
+        warnings=warnings,
+    )
+    if plan.no_variation != "drop":
+        open_rows = scored & ~panel.periods.expand(scores.uniform)
+        if plan.no_variation == "impute":
+            imputed = open_rows & panel.unit.expand(scores.stayers)
+            margin[imputed] = -LINKS[plan.link][1](plan.impute)
+        else:
+            margin[open_rows] = bounded_margins(panel, plan, fit, rows, open_rows)
+    return scores
