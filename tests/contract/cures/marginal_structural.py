@@ -14,6 +14,11 @@ def short():
     return pte.simulate.blackwell_yamauchi(300, 10, heterogeneity=2, rng=0)
 
 
+def predictable():
+    frame = short()
+    return frame.assign(x2=frame.x2 + 2 * frame.d)
+
+
 def interacting():
     """The outcome depends on the product of the treatment and its lag."""
     frame = pte.simulate.blackwell_yamauchi(1000, 10, heterogeneity=0.3, rng=0)
@@ -41,8 +46,8 @@ EXAMPLES = [
         cautions.extreme_inverse_weights,
         pte.msm,
         "y ~ d + lag(d)",
-        short,
-        OPTIONS | {"window": 6},
+        predictable,
+        OPTIONS,
     ),
     Example(
         cautions.stayers_kept_in_weights,

@@ -1,5 +1,7 @@
 """Contrasts, incremental effects, balance and the propensity model's results."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,3 +131,16 @@ def test_propensity_results(data):
     with pytest.warns(pte.PanelWarning, match="absorbed.*'z'"):
         first = msm(data, propensity="d ~ z + x1").fit().propensity_results
     assert list(first.params.index) == ["x1"]
+
+
+@pytest.mark.parametrize("stabilize", [True, False])
+def test_truncation_keeps_nothing_per_unit_after_remove_data(stabilize):
+    """A thousand more units would add at least a thousand bytes to any such array."""
+    sizes = []
+    for units in (200, 1200):
+        frame = blackwell_yamauchi(units, 8, rng=0)
+        res = msm(frame, truncate=(0.05, 0.95), stabilize=stabilize).fit()
+        assert res.unit_counts["truncated"] > 0
+        res.remove_data()
+        sizes.append(len(pickle.dumps(res)))
+    assert abs(sizes[1] - sizes[0]) < 100
