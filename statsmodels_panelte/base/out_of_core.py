@@ -85,8 +85,8 @@ def _agree(first: _Results, second: _Results) -> bool:
     """Tell whether two fits differ by no more than rounding."""
     if not first.params.index.equals(second.params.index):
         return False
-    room = 1e-6 * (first.params.abs().max() + np.nan_to_num(first.bse))
-    return bool(((first.params - second.params).abs() <= room).all())
+    tolerance = 1e-6 * (first.params.abs().max() + np.nan_to_num(first.bse))
+    return bool(((first.params - second.params).abs() <= tolerance).all())
 
 
 def _build(kind: Callable[..., T], options: dict[str, Any], source: Source) -> T:
@@ -95,11 +95,11 @@ def _build(kind: Callable[..., T], options: dict[str, Any], source: Source) -> T
 
 @dataclass
 class OutOfCore(Generic[R]):
-    """A model's Dask frame, and the same model on that frame's pilot."""
+    """A model's Dask frame, and the same model on that frame's example units."""
 
     data: Partitioned
     build: Callable[[Source], _Model[R]]
-    pilot: _Model[R]
+    on_examples: _Model[R]
     #: For results: the columns that they are clustered by.
     clusters: Sequence[str] = ()
 
@@ -119,9 +119,9 @@ class OutOfCore(Generic[R]):
         texts = [value for value in options.values() if isinstance(value, str)]
         build = partial(_build, kind, options)
         frame = Partitioned(formula, data, **arguments | {"other_formulas": texts})
-        pilot = frame.on_pilot(build, attrgetter("_panel"))
-        model = pilot._without_data()
-        model._out_of_core = cls(frame, build, pilot)
+        on_examples = frame.on_examples(build, attrgetter("_panel"))
+        model = on_examples._without_data()
+        model._out_of_core = cls(frame, build, on_examples)
         return model
 
     def collected(self, why: str, cov_kwds: CovKwds = None) -> _Model[R]:
@@ -152,7 +152,7 @@ class OutOfCore(Generic[R]):
     ) -> R:
         """Return results that hold a row for each unit, or raise `NeedsRows`."""
         groups, rest = cluster_columns(cov_kwds)
-        model = copy.copy(self.pilot)
+        model = copy.copy(self.on_examples)
         if (
             kind := read_kind(cov_type, model._cov_types, type(model).__name__)
         ) != "cluster":

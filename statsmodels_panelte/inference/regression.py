@@ -305,11 +305,7 @@ class AbsorbedRegression(
         if 0 not in kept:
             raise absorbed_treatment(data.names[0], data.effects)
         x, y = _within(rows, state)
-        design = (
-            ScaledWLS(y, x, weights).results(state.solution).model.exog
-            if len(y)
-            else x[:, kept]
-        )
+        design = ScaledWLS(y, x, weights).results(state.solution).model.exog
         if rows.resid is None:
             rows.resid = _residuals(y if absorber else y.copy(), design, params)
         labels = [data.names[j] for j in kept]

@@ -107,7 +107,7 @@ class Absorber:
 
     @property
     def precision(self) -> float:
-        """Below this share of its norm, what is left of a column is noise."""
+        """The share of a column's norm below which what is left of it is rounding error."""
         return PRECISION if self.direct else 1e-8
 
     def _products(self, rows: list[Layer]) -> Table:
@@ -134,14 +134,14 @@ class Absorber:
 
     @cached_property
     def _listed(self) -> tuple[sparse.coo_array, sparse.coo_array]:
-        """C' and diag(1/n) C as lists of cells, which multiply twice as fast as short rows."""
+        """C' and diag(1/n) C in coordinate format, which multiplies twice as fast as CSR."""
         cells = sparse.coo_array(self.cross)
         shares = (cells.data / self.mass.take(cells.row), (cells.row, cells.col))
         return cells.T, sparse.coo_array(shares, shape=cells.shape)
 
     @cached_property
     def _scale(self) -> Array:
-        """The preconditioner: S's diagonal, kept off zero in levels without movers."""
+        """The preconditioner: the diagonal of S, with a floor for levels without movers."""
         transposed, shares = self._listed
         explained = np.bincount(
             shares.col, transposed.data * shares.data, shares.shape[1]
@@ -151,8 +151,8 @@ class Absorber:
     def _iterate(self, column: Array, sums: Array) -> Array:
         """Solve S g = sums for a swept column, by preconditioned conjugate gradients."""
         transposed, shares = self._listed
-        # What rounding left of large means is outside the range of S, and steps that
-        # chased it would run away.
+        # Rounding leaves a trace of the large effect's means in the column. That part is
+        # outside the range of S and would make the iteration diverge, so it is removed.
         residual = sums - transposed @ self._means(column).ravel()
         enough = _CG_TOLERANCE**2 * sum_of_squares(column, self.weights)
         solution, direction = np.zeros_like(sums), residual / self._scale

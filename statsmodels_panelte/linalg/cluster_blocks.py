@@ -1,7 +1,7 @@
-"""Each cluster's own block of a design, stacked in batches of bounded size.
+"""The rows of a design cluster by cluster, stacked in batches of bounded size.
 
-A cluster touches few of an effect's levels. Numbering them afresh in each cluster
-gives it a narrow block, whatever the number of levels in the panel.
+A cluster has rows in few of an effect's levels. Numbering those afresh in each cluster
+gives it a narrow block of dummies, however many levels the panel has.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,12 @@ def widths(clusters: Groups, some: Sequence[Layer]) -> Array:
 
 
 class Batch:
-    """Some clusters of about one size, padded with rows of zeros to the largest."""
+    """Some clusters of about the same size, padded with rows of zeros to the largest.
+
+    `members` lists the clusters, and `rows` their rows, one cluster after another. For
+    each row, `owners` is its cluster's position in the batch and `places` its position
+    in that cluster.
+    """
 
     def __init__(self, members: Array, rows: Array, counts: Array) -> None:
         self.members, self.rows = members, rows
@@ -77,7 +82,7 @@ class Batch:
 
 
 def batches(clusters: Groups, columns: Array) -> Iterator[Batch]:
-    """Split the clusters into batches, given the `columns` of each one's block."""
+    """Split the clusters into batches, given the number of `columns` in each block."""
     order = np.argsort(clusters.codes, kind="stable")
     counts = clusters.counts
     starts = np.cumsum(counts) - counts

@@ -26,12 +26,12 @@ def solve_reduced(grams: Array) -> Array:
 
 
 class ClusterSums:
-    """Each cluster's cross-products, from which any resample can be solved.
+    """Each cluster's cross-products, from which any resample of clusters can be solved.
 
-    The regressors are residuals from the full sample and the response is its
-    residual, so a solution is the change in the coefficients. An effect nested
-    in the clusters stays absorbed in every resample. One that crosses them is
-    estimated again, from its own cross-products.
+    The regressors have the full sample's effects projected out, and the response is the
+    full sample's residual, so a solution is the change in the coefficients. An effect
+    that is nested in the clusters stays absorbed in every resample. One that crosses
+    them is estimated again, so its dummies are part of the cross-products.
     """
 
     def __init__(self, params: Array, grams: Array, basis: Array) -> None:
@@ -50,7 +50,7 @@ class ClusterSums:
         effects: Sequence[Groups],
         clusters: Groups,
     ) -> "ClusterSums | None":
-        """Collect the sums, or return None where only a refit is exact or small."""
+        """Collect the sums. Return None if they would be too large, or not equal a refit."""
         nested = [effect for effect in effects if effect.nested_in(clusters)]
         crossing = [effect for effect in effects if effect not in nested]
         if len(nested) > 1 or len(crossing) > 1:

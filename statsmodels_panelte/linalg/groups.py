@@ -85,7 +85,7 @@ def take_rows(values: Array, rows: Array) -> Array:
 def _sparse_rows(
     values: Array, places: Array, edges: Array, width: int
 ) -> sparse.csr_array:
-    """See each stretch between `edges` as a row, with `values` at their `places` in it."""
+    """Make a sparse row of each run between `edges`, with its `values` in columns `places`."""
     # scipy would copy a column of a matrix, but not one that it sees through a buffer.
     data = np.asarray(np.ascontiguousarray(values, dtype=float).data)
     return sparse.csr_array((data, places, edges), shape=(len(edges) - 1, width))
@@ -125,7 +125,7 @@ class Groups(Stored):
 
     @cached_property
     def starts(self) -> Array | None:
-        """First rows, if the groups are consecutive runs and none is empty."""
+        """The first rows if the groups are consecutive runs and none is empty; else None."""
         starts = _run_starts(self.codes)
         if starts is None or len(starts) != self.size or self.codes[0]:
             return None
@@ -211,7 +211,7 @@ class Groups(Stored):
         return take_rows(values, self.codes)
 
     def any(self, mask: Array | slice) -> Array:
-        """Tell for each group whether it has a row in `mask`, or among positions."""
+        """Tell for each group whether it has a chosen row, given a mask or positions."""
         if isinstance(mask, np.ndarray) and mask.dtype == bool:
             if self.starts is not None:
                 return np.logical_or.reduceat(mask, self.starts)

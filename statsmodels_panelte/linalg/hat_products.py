@@ -48,7 +48,7 @@ class HatSums:
 
     @property
     def direct(self) -> bool:
-        """Whether the effects are few enough to be made orthonormal."""
+        """Whether the smaller effects have few enough levels to be made orthonormal."""
         return self.absorber is None or self.absorber.direct
 
     @staticmethod

@@ -1,7 +1,9 @@
-"""Fixed effects as layers, and the tables of their products.
+"""The columns that a fixed effect stands for, and the tables of their products.
 
-An effect with slopes of its own is several layers: a constant in each group,
-and each slope's column made orthogonal, within groups, to the layers before it.
+An effect without slopes is one dummy for each group. An effect with slopes also has each
+of those dummies times each slope's variable. One such set of columns, with one column
+for each group, is a `Layer`. Each layer is made orthogonal to those before it within
+every group, so that the layers can be projected out one at a time.
 """
 
 from collections.abc import Sequence
@@ -58,11 +60,11 @@ def _times(first: Array | None, second: Array | None) -> Array | None:
 
 
 class Layer(NamedTuple):
-    """One coefficient for each group, on a constant or on the column `values`.
+    """A column for each group: the group's dummy, times `values` if they are given.
 
-    `mass` is each group's weighted sum of squares of that column. Where nothing is
-    left of it, the column is zero and the mass is one. For a slope, `loadings` has
-    its original column's coefficients on the effect's earlier layers.
+    `mass` is the weighted sum of squares of each column. If earlier layers leave nothing
+    of a column, it is zero and its mass is set to one. `rank` counts the other columns.
+    For a slope, `loadings` has its variable's coefficients on the earlier layers.
     """
 
     groups: Groups
@@ -113,7 +115,7 @@ def in_original_units(effect: Sequence[Layer], parts: list[Array]) -> Array:
 
 
 def joined(tables: list[list[Table]]) -> Table:
-    """Make one table of a grid of them."""
+    """Join a grid of tables into one table."""
     if len(tables) == len(tables[0]) == 1:
         return tables[0][0]
     parts = [[sparse.csr_array(table) for table in row] for row in tables]

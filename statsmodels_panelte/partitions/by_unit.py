@@ -17,27 +17,42 @@ from ..support.types import Array
 
 @dataclass(eq=False)
 class UnitPanel(Panel):
-    """A panel with a row for each unit. Its design holds `UnitSums.nonzero`."""
+    """A panel with a row for each unit, which stands for a Dask frame in the results.
+
+    In place of the regressors it holds `UnitSums.nonzero`.
+    """
 
     moves: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
     @property
     def movers(self) -> Array:  # type: ignore[override]
-        """What the partitions found."""
+        """Whether the treatment of each unit changes, as its partition found."""
         return self.moves
 
 
 @dataclass(eq=False)
 class UnitEstimate(Estimate):
-    """An estimate whose scores are the units' influence, with the sums that rows would give."""
+    """An estimate with one score for each unit.
 
-    levers: Array | None = None
+    What clustered errors would compute from the rows was summed in the partitions.
+
+    Attributes
+    ----------
+    working : ndarray or None
+        `Estimate.working_variances` by unit.
+    squares : ndarray
+        `Estimate.unclustered_variances`.
+    nested : int
+        `Estimate.nested_parameters`, for the clusters of the fit.
+    """
+
+    working: Array | None = None
     squares: Array = field(default_factory=lambda: np.zeros(0))
     nested: int = 0
 
     def working_variances(self, clusters: Groups) -> Array | None:
         """Add up the units' sums."""
-        return None if self.levers is None else clusters.sum(self.levers)
+        return None if self.working is None else clusters.sum(self.working)
 
     def unclustered_variances(self) -> Array:
         """Return the partitions' total."""
@@ -50,23 +65,32 @@ class UnitEstimate(Estimate):
 
 @dataclass
 class UnitSums:
-    """One partition's estimate by unit.
+    """One partition's estimate, summed by unit.
 
     Attributes
     ----------
     flags : DataFrame
-        On the units' labels: whether each is scored, used, treated and a mover.
+        Indexed by the units' labels: whether each has a score, has a row that is used,
+        counts as treated, and changes treatment.
     nonzero : ndarray
         The weight of each unit's rows that are not zero, in each column of the design.
+    influence : ndarray
+        The influence of each unit that has a score.
+    working, squares
+        As in `UnitEstimate`.
     clusters : list of Factor
-        Each unit's clusters.
+        Each unit's clusters, for every clustering but that by unit.
+    periods : ndarray
+        Whether each period has a row that is used.
+    rows, dropped
+        The number of rows that are used, and of the others by reason.
     """
 
     params: Array
     flags: pd.DataFrame
     nonzero: Array
     influence: Array
-    levers: Array | None
+    working: Array | None
     squares: Array
     correction: Correction | None
     clusters: list[Factor]
@@ -123,44 +147,49 @@ def united(factors: Sequence[Factor]) -> Factor:
 
 
 def joined(
-    parts: Sequence[UnitSums], pilot: Panel, estimate: Estimate, nested: int
+    parts: Sequence[UnitSums], examples: Panel, estimate: Estimate, nested: int
 ) -> tuple[Panel, UnitEstimate]:
     """Return a panel with a row for each unit of the frame, and the estimate on it.
 
-    `estimate` is the pilot's, which has been given the totals of the whole frame.
+    `estimate` has the whole frame's parameters and description, on the example units.
     """
     flags = pd.concat([part.flags for part in parts])
     if not flags.index.is_unique:
-        raise NeedsRows(f"{pilot.unit.name!r} differs in type between partitions")
+        raise NeedsRows(f"{examples.unit.name!r} differs in type between partitions")
     if not all(np.allclose(part.params, estimate.params, 1e-9, 0) for part in parts):
         raise NeedsRows("the estimate is not a sum over units")
     size, rows = len(flags), sum(part.rows for part in parts)
-    unit = Factor(pilot.unit.name, np.arange(size), flags.index)
+    unit = Factor(examples.unit.name, np.arange(size), flags.index)
     zeros = np.broadcast_to(0, size)
     panel = replace(
-        UnitPanel(**{own.name: getattr(pilot, own.name) for own in fields(pilot)}),
+        UnitPanel(
+            **{own.name: getattr(examples, own.name) for own in fields(examples)}
+        ),
         moves=flags["mover"].to_numpy(),
         y=zeros,
-        x=replace(pilot.x, values=np.vstack([part.nonzero for part in parts])),
+        x=replace(examples.x, values=np.vstack([part.nonzero for part in parts])),
         unit=unit,
-        time=pilot.time and Factor(pilot.time.name, zeros, pilot.time.levels[:1]),
+        time=examples.time
+        and Factor(examples.time.name, zeros, examples.time.levels[:1]),
         blocks={},
         strata=None,
         by=None,
         weights=None,
         rows=unit.codes,
     )
-    about, levers, correction = estimate.about, None, estimate.correction
-    if pilot.time is not None:
+    about, working, correction = estimate.about, None, estimate.correction
+    if examples.time is not None:
         periods = np.any([part.periods for part in parts], axis=0).sum()
         about = replace(about, facts={"Periods": f"{periods:,}", **about.facts})
-    if parts[0].levers is not None:
-        levers = np.vstack([part.levers for part in parts if part.levers is not None])
+    if parts[0].working is not None:
+        working = np.vstack(
+            [part.working for part in parts if part.working is not None]
+        )
     if correction is not None:
         correction = correction.joined([part.correction for part in parts])
-    small_sample = estimate.sample.regression_size
+    regression_size = estimate.sample.regression_size
     if estimate.regression is not None:
-        small_sample = rows, len(estimate.influence) - estimate.df_resid
+        regression_size = rows, len(estimate.influence) - estimate.df_resid
     scored, treated = flags["scored"].to_numpy(), np.flatnonzero(flags["treated"])
     dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
     return panel, UnitEstimate(
@@ -176,12 +205,12 @@ def joined(
             used=flags["used"].to_numpy(),
             dropped=dropped.to_dict(),
             treated=treated if len(treated) else None,
-            regression_size=small_sample,
+            regression_size=regression_size,
         ),
         correction=correction,
         about=about,
         stats=estimate.stats,
-        levers=levers,
+        working=working,
         squares=np.sum([part.squares for part in parts], axis=0),
         nested=nested,
     )

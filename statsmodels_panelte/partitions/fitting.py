@@ -21,28 +21,28 @@ from ..panel.deferred import settle_common
 from ..panel.read import Needs
 from ..support.stepwise import Stepwise
 from ..support.totals import NeedsRows, added
-from . import states
 from .by_unit import UnitSums, joined, united
+from .learned_terms import learn_terms
 from .messages import PartitionMessages, merge_messages
 from .nesting import ClustersOfLevels, nested_parameters, nesting_of
 from .partitioned import Partitioned
 from .passes import Paused, Replay, over
-from .reading import Reader, Reading
+from .reading import PartitionReader, PartitionReading
 from .terms import check_terms
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
 T = TypeVar("T")
-_SURVEYS = 4
+_MOST_RESTARTS = 4
 
 
 class _UnseenLevel(Exception):
-    """A partition has a level that the pilot lacks. The argument has rows that show it."""
+    """A partition has a level that the example units lack. It carries rows that have it."""
 
 
 class Fitted(NamedTuple):
-    """An estimate on a panel with a row for each unit, its clusters, and its rows."""
+    """The estimate, a panel with a row for each unit, the clusters, and the count of rows."""
 
     panel: Panel
     estimate: Estimate
@@ -63,11 +63,14 @@ class _Passes:
     """A frame whose partitions hold whole units, and how to read them."""
 
     frame: dd.DataFrame
-    reader: Reader
+    reader: PartitionReader
     terms_checked: bool = False
 
     def each(
-        self, step: Callable[[Reading], tuple[Any, T]], label: str, check: bool = False
+        self,
+        step: Callable[[PartitionReading], tuple[Any, T]],
+        label: str,
+        check: bool = False,
     ) -> tuple[Any, list[T]]:
         """Do what `over` does, on the readings of the partitions that have rows.
 
@@ -97,11 +100,13 @@ class _Passes:
             raise _UnseenLevel(rows)
         return sums, [item for items in found for item in items]
 
-    def survey(self, step: Callable[[Reading], T]) -> list[T]:
+    def survey(self, step: Callable[[PartitionReading], T]) -> list[T]:
         """List what a function makes of each partition."""
         return self.each(lambda reading: (None, step(reading)), "Surveying")[1]
 
-    def _fitting(self, step: Callable[[Reading], tuple[Any, T]]) -> tuple[Any, list[T]]:
+    def _fitting(
+        self, step: Callable[[PartitionReading], tuple[Any, T]]
+    ) -> tuple[Any, list[T]]:
         """Make a pass of the fit. The first one also checks the terms."""
         check, self.terms_checked = not self.terms_checked, True
         return self.each(step, "Summing", check)
@@ -109,7 +114,7 @@ class _Passes:
     def sums(self, estimator: Stepwise, state: Any) -> Any:
         """Return the total of the partitions' `sums`."""
 
-        def step(reading: Reading) -> tuple[Any, None]:
+        def step(reading: PartitionReading) -> tuple[Any, None]:
             if not len(panel := reading.own()):
                 return None, None
             return estimator.sums(estimator.prepare(panel, False), state), None
@@ -121,7 +126,7 @@ class _Passes:
     ) -> tuple[Any, list[_PartitionFit]]:
         """Return the totals for `describe` and for `nested_parameters`, and each fit."""
 
-        def step(reading: Reading) -> tuple[Any, _PartitionFit]:
+        def step(reading: PartitionReading) -> tuple[Any, _PartitionFit]:
             if not len(panel := reading.own()):
                 return None, _PartitionFit(reading.messages)
             estimate, sums = estimator.estimate(estimator.prepare(panel, False), state)
@@ -139,7 +144,7 @@ def _surveyed(passes: _Passes, length: int) -> _Passes:
     reader = passes.reader
     if any(check.error for check in reader.alone.source.deferred):
         settle_common(passes.survey(lambda reading: list(reading.source.deferred)))
-    if learned := states.learn(reader, length, passes.survey):
+    if learned := learn_terms(reader, length, passes.survey):
         return _Passes(passes.frame, replace(reader, states=learned))
     return passes
 
@@ -149,7 +154,7 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
     state, alone = estimator.start(), passes.reader.alone
     while not estimator.finished(state):
         state = estimator.update(state, passes.sums(estimator, state))
-    # The pilot comes first, so that a model that is not identified costs no more passes.
+    # The examples go first, so that a model that is not identified costs no last pass.
     rows = estimator.prepare(alone.panel, False)
     estimate, _ = estimator.estimate(rows, state)
     (sums, ranks), fits = passes.estimates(estimator, state)
@@ -177,8 +182,8 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
 class _Replayed(Stepwise[Panel, Panel, Any, Estimate]):
     """TRANSITIONAL: the steps of an estimator that still takes a `Total`."""
 
-    def __init__(self, estimator: Any, pilot: Panel) -> None:
-        self.estimator, self.pilot = estimator, pilot
+    def __init__(self, estimator: Any, examples: Panel) -> None:
+        self.estimator, self.examples = estimator, examples
 
     def prepare(self, data: Panel, whole: bool) -> Panel:
         return data
@@ -187,7 +192,7 @@ class _Replayed(Stepwise[Panel, Panel, Any, Estimate]):
         return []
 
     def finished(self, state: Any) -> bool:
-        return not self.sums(self.pilot, state)
+        return not self.sums(self.examples, state)
 
     def sums(self, rows: Panel, state: Any) -> Any:
         total = Replay(state)
@@ -215,20 +220,24 @@ def fit_partitions(
     data: Partitioned, needs: Needs, estimator: Estimator, clusters: list[str]
 ) -> Fitted:
     """Fit a Dask frame without collecting it, or raise `NeedsRows`."""
-    reader = Reader(data.describe, needs, data.keys, data.pilot, clusters)
-    if clusters:  # which the pilot's rows may lack
-        data.on_pilot(reader.of, attrgetter("panel"))
-        reader = replace(reader, pilot=data.pilot)
+    reader = PartitionReader(data.describe, needs, data.keys, data.examples, clusters)
+    if clusters:  # the example units may all lack a cluster
+        data.on_examples(reader.of, attrgetter("panel"))
+        reader = replace(reader, examples=data.examples)
     if not isinstance(estimator, Stepwise):
         estimator = _Replayed(estimator, reader.alone.panel)
     if why := estimator.why_not_partitioned(reader.alone.panel):
         raise NeedsRows(why)
     frame = data.by_unit()
-    for _ in range(_SURVEYS):
+    for _ in range(_MOST_RESTARTS):
         try:
-            return _fitted(_surveyed(_Passes(frame, reader), data.length), estimator)
+            return _fitted(
+                _surveyed(_Passes(frame, reader), data.survey.length), estimator
+            )
         except _UnseenLevel as unseen:
-            reader = replace(reader, pilot=data.keys.united(reader.pilot, *unseen.args))
+            reader = replace(
+                reader, examples=data.keys.united(reader.examples, *unseen.args)
+            )
             if why := estimator.why_not_partitioned(reader.alone.panel):
                 raise NeedsRows(why) from None
     raise NeedsRows("the terms' levels differ between partitions")

@@ -142,16 +142,16 @@ def _with_lookalikes(cautions: list[Caution], unit: Factor) -> list[Caution]:
 
 def merge_messages(
     panel: Panel,
-    pilot: PartitionMessages,
+    examples: PartitionMessages,
     time: Factor | None,
     parts: Sequence[PartitionMessages],
 ) -> None:
     """Set a panel's dropped rows, warnings and notes to those of the whole frame.
 
-    Every partition was read together with the pilot's units. With P partitions, those
+    Every partition was read together with the example units. With P partitions, those
     units were therefore counted P times, and their counts are subtracted P - 1 times.
     """
-    every, multiples = [pilot, *parts], [1 - len(parts)] + [1] * len(parts)
+    every, multiples = [examples, *parts], [1 - len(parts)] + [1] * len(parts)
     totals = multiples @ pd.DataFrame([part.dropped for part in every]).fillna(0)
     most_reasons_first = sorted(every, key=lambda part: -len(part.dropped))
     reasons = _in_order(part.dropped for part in most_reasons_first)

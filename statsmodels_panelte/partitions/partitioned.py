@@ -18,9 +18,9 @@ from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError, is_unknown_name, show
 from ..support.totals import NeedsRows
 from ..support.types import ColumnLike
+from .examples import IdColumns, rows_with_every_level
 from .messages import errors_in_a_part
 from .passes import client_of, over
-from .pilot import Keys, showing
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -49,6 +49,7 @@ def named(
 
 
 def _first_rows(frame: dd.DataFrame) -> pd.DataFrame:
+    """Return the first rows of the first partition that has any."""
     for part in partitions_of(frame):
         if len(head := part.head(_HEAD).compute()):
             return head
@@ -91,6 +92,7 @@ def _describe(
     arguments: dict[str, Any],
     data: pd.DataFrame | Frame,
 ) -> Source:
+    """Make the `Source` of some rows in memory; `labels` lists all columns of the frame."""
     frame = data if isinstance(data, Frame) else Frame(data)
     frame.unread = labels
     source = Source(formula, frame, **arguments)
@@ -99,7 +101,7 @@ def _describe(
 
 
 class Partitioned:
-    """The columns of a Dask frame that a model reads, and their pilot.
+    """The columns of a Dask frame that a model reads, and its example units.
 
     Parameters
     ----------
@@ -110,8 +112,12 @@ class Partitioned:
     ----------
     describe : callable
         Makes the Source of a frame in memory that has these columns.
-    length : int
-        The number of rows.
+    frame : Dask DataFrame
+        The columns that the model and its clusters name.
+    survey : Survey
+        What the first pass over the frame found. Creating this object makes that pass.
+    examples : DataFrame
+        The rows of the example units. More are added if they prove too few.
     """
 
     def __init__(self, formula: str, data: dd.DataFrame, **arguments: Any) -> None:
@@ -146,14 +152,16 @@ class Partitioned:
             [head[name].name for name in key or ()]
             for key in (source.unit_key, source.time_key, *source.formula.effects)
         )
-        self.keys = Keys(unit, time, [key for key in effects if key != unit])
-        pilot, self.length, self.whole_units = self.keys.survey(self.frame)
-        if pilot is None:
+        self.keys = IdColumns(unit, time, [key for key in effects if key != unit])
+        self.survey = survey = self.keys.survey(self.frame)
+        if survey.examples is None:
             raise PanelDataError(f"{unit[0]!r} is missing in every row. Check it.")
-        self.pilot = pilot if self.whole_units else self.keys.fetched(self.frame, pilot)
+        self.examples = survey.examples
+        if not survey.whole_units:
+            self.examples = self.keys.fetched(self.frame, self.examples)
         for name, value in names.items():
             long = isinstance(value, Sized) and not callable(value)
-            if is_dask(value, "Series") or (long and len(value) == self.length):
+            if is_dask(value, "Series") or (long and len(value) == survey.length):
                 raise NeedsRows(f"{show(name)} is not a column of the frame")
 
     def _columns(self, clusters: Sequence[str] = ()) -> dd.DataFrame:
@@ -180,12 +188,15 @@ class Partitioned:
             names.append(cast("str", name))
         other.frame, other.texts = other._columns(names), [*self.texts, *names]
         if len(other.frame.columns) > len(self.frame.columns):
-            other.pilot = self.keys.fetched(other.frame, self.pilot)
+            chosen = None
+            if other.data is self.data:  # adding a Series may change the partitions
+                chosen = self.survey.holding(self.examples[self.keys.unit[0]])
+            other.examples = self.keys.fetched(other.frame, self.examples, chosen)
         return other, names
 
     def by_unit(self) -> dd.DataFrame:
         """Return the columns with each unit's rows in one partition."""
-        if self.whole_units:
+        if self.survey.whole_units:
             return self.frame
         shuffled = self.frame.shuffle(self.keys.unit, ignore_index=True)
         # A cluster keeps the result, on disk if need be. Without one it would be kept
@@ -197,20 +208,26 @@ class Partitioned:
         """Return the Source of the whole frame, in memory."""
         return self.describe(Collected(self.data, [*self.texts, *texts], why))
 
-    def on_pilot(self, build: Callable[[Source], T], panel: Callable[[T], Panel]) -> T:
-        """Build a model on the pilot. If that fails, look for the rows that it lacks."""
-        keys, pilot, describe = self.keys, self.pilot, self.describe
+    def on_examples(
+        self, build: Callable[[Source], T], panel: Callable[[T], Panel]
+    ) -> T:
+        """Build a model on the example units.
+
+        That can fail where the whole frame would not, as when none of them changes
+        treatment. A pass then looks for rows that cure the failure, and adds them.
+        """
+        keys, examples, describe = self.keys, self.examples, self.describe
 
         def step(part: pd.DataFrame) -> tuple[pd.DataFrame | None, None]:
             try:
-                source = describe(keys.joined(pilot, part))
-                rows = showing(source, panel(build(source)))
+                source = describe(keys.joined(examples, part))
+                rows = rows_with_every_level(source, panel(build(source)))
             except (PanelDataError, IdentificationError):
                 return None, None
             return keys.around(source.frame.data, rows), None
 
         def built() -> T:
-            with errors_in_a_part(source := describe(self.pilot)):
+            with errors_in_a_part(source := describe(self.examples)):
                 return build(source)
 
         try:
@@ -221,5 +238,5 @@ class Partitioned:
             better = over(self.by_unit(), step, "Surveying", keys.united)[0]
             if better is None:
                 raise
-        self.pilot = keys.united(pilot, better)
+        self.examples = keys.united(examples, better)
         return built()

@@ -1,4 +1,4 @@
-"""One pass over the partitions, and an estimator run in as many as it needs."""
+"""One pass over the partitions of a Dask frame."""
 
 from __future__ import annotations
 
@@ -33,17 +33,21 @@ def over(
     step: Callable[[pd.DataFrame], tuple[Any, T]],
     label: str,
     merge: Callable[[Any, Any], Any] = added,
+    chosen: Sequence[bool] | None = None,
 ) -> tuple[Any, list[T]]:
-    """Run `step` on every partition. It returns a pair.
+    """Run `step` on every partition, or on the `chosen` ones. It must return a pair.
 
-    The first items are merged on the workers, in the partitions' order and leaving out
-    None. The second ones come back as a list.
+    The first items are merged on the workers, in the partitions' order, leaving out any
+    that is None. The second items come back as a list. `label` names the progress bar.
     """
     import dask
     from tqdm.dask import TqdmCallback
 
     shared = dask.delayed(_Shared(step), traverse=False)
-    pairs = [dask.delayed(_call, nout=2)(shared, part) for part in partitions_of(frame)]
+    parts = partitions_of(frame)
+    if chosen is not None:
+        parts = [part for part, wanted in zip(parts, chosen, strict=True) if wanted]
+    pairs = [dask.delayed(_call, nout=2)(shared, part) for part in parts]
     merged = [pair[0] for pair in pairs]
     fold = dask.delayed(functools.partial(_fold, merge))
     while len(merged) > 1:

@@ -13,30 +13,34 @@ from ..panel.counts import SampleCounts
 from ..panel.data import Panel
 from ..panel.read import Needs, read_with_counts
 from ..panel.source import Source
+from .examples import IdColumns, coding, rows_with_every_level
 from .messages import PartitionMessages, errors_in_a_part
-from .pilot import Keys, coding, showing
 
 
-class Reading(NamedTuple):
-    """A partition behind the first `front` rows, which are the pilot's."""
+class PartitionReading(NamedTuple):
+    """A partition, read together with the example units.
+
+    Their rows are the first `example_rows` of the source. `clusters` are coded on the
+    source's rows, and `counts` are the reader's counts of what it saw.
+    """
 
     source: Source
     panel: Panel
     clusters: list[Factor]
-    front: int
+    example_rows: int
     counts: SampleCounts
 
     @property
     def messages(self) -> PartitionMessages:
-        """Its counts and messages."""
+        """The reader's counts and messages, which are later merged with other partitions'."""
         return PartitionMessages.of(self.source, self.panel, self.counts)
 
     def own(self) -> Panel:
         """Return the partition's own rows, with the whole frame's codes."""
         panel = self.panel
-        rows = np.flatnonzero(panel.rows >= self.front)
+        rows = np.flatnonzero(panel.rows >= self.example_rows)
         bare = replace(panel, effects=(), roles=(), strata=None)
-        own = bare.take(rows) if self.front else bare
+        own = bare.take(rows) if self.example_rows else bare
         effects = tuple(
             own.unit.sloped_as(effect, rows) if role == "unit" else effect.take(rows)
             for effect, role in zip(panel.effects, panel.roles, strict=True)
@@ -46,7 +50,7 @@ class Reading(NamedTuple):
 
 
 @dataclass
-class Reader:
+class PartitionReader:
     """All that a worker needs to read a partition.
 
     Attributes
@@ -56,41 +60,41 @@ class Reader:
     clusters : list of str
         The `groups` of ``fit``. Rows that lack one are dropped.
     states : dict
-        By term, what ``center()`` and its kin learned from the whole frame.
+        By term, what transforms such as ``center()`` learned from the whole frame.
     """
 
     describe: Callable[[pd.DataFrame], Source]
     needs: Needs
-    keys: Keys
-    pilot: pd.DataFrame
+    keys: IdColumns
+    examples: pd.DataFrame
     clusters: list[str] = field(default_factory=list)
     states: dict[str, Any] = field(default_factory=dict)
 
-    def of(self, source: Source, front: int = 0) -> Reading:
-        """Read a source whose first `front` rows are the pilot's."""
+    def of(self, source: Source, example_rows: int = 0) -> PartitionReading:
+        """Read a source whose first `example_rows` rows belong to the example units."""
         source.states = self.states
-        apart = source.with_formula(source.formula.text)  # for its own warnings
+        apart = source.with_formula(source.formula.text)  # to keep its warnings apart
         ids = [apart.ids(name, "groups") for name in self.clusters]
         panel, counts = read_with_counts(source, self.needs, ids)
-        return Reading(source, panel, ids, front, counts)
+        return PartitionReading(source, panel, ids, example_rows, counts)
 
-    def _read(self, frame: pd.DataFrame, front: int) -> Reading:
+    def _read(self, frame: pd.DataFrame, example_rows: int) -> PartitionReading:
         with errors_in_a_part(source := self.describe(frame)):
-            return self.of(source, front)
+            return self.of(source, example_rows)
 
     @cached_property
-    def alone(self) -> Reading:
-        """The pilot by itself."""
-        return self._read(self.pilot, len(self.pilot))
+    def alone(self) -> PartitionReading:
+        """The example units, read without any partition."""
+        return self._read(self.examples, len(self.examples))
 
-    def __call__(self, part: pd.DataFrame) -> Reading:
-        """Read a partition, behind the pilot's units that are not its own."""
-        frame = self.keys.joined(self.pilot, part)
+    def __call__(self, part: pd.DataFrame) -> PartitionReading:
+        """Read a partition, preceded by the example units that are not in it."""
+        frame = self.keys.joined(self.examples, part)
         return self._read(frame, len(frame) - len(part))
 
-    def unseen(self, reading: Reading) -> pd.DataFrame | None:
-        """Return a better pilot, if a partition has a level that this one lacks."""
+    def unseen(self, reading: PartitionReading) -> pd.DataFrame | None:
+        """Return further example rows, if a partition has a level that the examples lack."""
         if coding(reading.panel) == coding(self.alone.panel):
             return None
-        rows = showing(reading.source, reading.panel)
+        rows = rows_with_every_level(reading.source, reading.panel)
         return self.keys.around(reading.source.frame.data, rows)

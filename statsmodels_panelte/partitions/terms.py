@@ -17,7 +17,7 @@ from ..panel.source import Source
 from ..support.errors import PanelDataError
 from ..support.totals import NeedsRows
 from ..support.types import Array
-from .reading import Reader, Reading
+from .reading import PartitionReader, PartitionReading
 
 _WITHIN_UNITS = {*OPERATORS, "lags", "event"}
 _BY_ROW = {"I", "C", "Q"}
@@ -32,10 +32,11 @@ def _refuse(term: str) -> NoReturn:
     )
 
 
-def _free_code(source: Source) -> Iterator[tuple[str, str, bool]]:
-    """Yield the atoms that call functions of any kind, and the operators' arguments.
+def _user_code(source: Source) -> Iterator[tuple[str, str, bool]]:
+    """Yield the code in a formula that might use other rows than its own.
 
-    Each comes with the atom that holds it, and with whether it is that atom.
+    That is each factor of a term that calls an unknown function, and each argument of a
+    panel operator. With it come the factor's text, and whether the code is all of it.
     """
     formula = source.formula
     for atom in parse_terms(f"{formula.outcome} + {formula.regressors}").atoms:
@@ -55,7 +56,7 @@ def _free_code(source: Source) -> Iterator[tuple[str, str, bool]]:
 def _values(
     expression: Expression, columns: dict[str, pd.Series], state: dict[str, Any]
 ) -> pd.DataFrame:
-    """Run an atom's code, and leave its values as they come."""
+    """Run an expression's code on these columns, and return its values unconverted."""
     names = expression.names | {
         key: column.cat.remove_unused_categories()
         if isinstance(column.dtype, pd.CategoricalDtype)
@@ -66,8 +67,8 @@ def _values(
     return pd.DataFrame(getattr(value, "__wrapped__", value))
 
 
-def _telling(columns: list[pd.Series]) -> Array:
-    """Choose rows: some from all over, and each column's first gap and extremes."""
+def _rows_to_try(columns: list[pd.Series]) -> Array:
+    """Choose a few evenly spaced rows, and each column's extremes and first missing value."""
     found = np.linspace(0, len(columns[0]) - 1, _SPREAD, dtype=int).tolist()
     for column in columns:
         found.append(column.isna().argmax())
@@ -77,9 +78,10 @@ def _telling(columns: list[pd.Series]) -> Array:
 
 
 def _by_row(expression: Expression, rows: Array, may_learn: bool) -> bool:
-    """Tell whether some of the `rows`, each on its own, get the values that they get together.
+    """Tell whether a few of the `rows` get the same values one at a time as together.
 
-    What ``center()`` and its kin learn together they keep, if they `may_learn`.
+    If the code `may_learn`, a transform such as ``center()`` keeps for the single rows
+    what it learned from all of them.
     """
     columns = {
         key: column.take(rows).reset_index(drop=True)
@@ -89,7 +91,7 @@ def _by_row(expression: Expression, rows: Array, may_learn: bool) -> bool:
     together = _values(expression, columns, state)
     if any(state.values()) and not may_learn:
         return False
-    for row in _telling([*columns.values(), together.iloc[:, 0]]):
+    for row in _rows_to_try([*columns.values(), together.iloc[:, 0]]):
         own = {key: c.take([row]).reset_index(drop=True) for key, c in columns.items()}
         try:
             alone = _values(expression, own, copy.deepcopy(state))
@@ -110,23 +112,23 @@ def _same(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def _has_extremes(pilot: Source, source: Source, expression: Expression) -> bool:
-    """Tell whether code such as ``year - year.min()`` finds in the pilot all it needs."""
+def _has_extremes(examples: Source, source: Source, expression: Expression) -> bool:
+    """Tell whether code such as ``year - year.min()`` gets its extreme from the examples."""
     calls = {*map(called, ast.walk(ast.parse(expression.code)))} - {None, "_as_count"}
     return (
         bool(calls & _EXTREMES)
         and calls <= _EXTREMES | _BY_ROW
         and all(
-            source.frame[name].isin(pilot.frame[name]).all()
+            source.frame[name].isin(examples.frame[name]).all()
             for name, _ in expression.lags
         )
     )
 
 
-def _check_rows(reader: Reader, reading: Reading) -> None:
+def _check_rows(reader: PartitionReader, reading: PartitionReading) -> None:
     """Try the user's own code on single rows."""
     source = reading.source.with_formula(reading.source.formula.text)
-    for text, term, whole in _free_code(source):
+    for text, term, whole in _user_code(source):
         for expression in Part(source, text).expressions.values():
             if not expression.inputs or _has_extremes(
                 reader.alone.source, source, expression
@@ -140,15 +142,17 @@ def _check_rows(reader: Reader, reading: Reading) -> None:
                 _refuse(term)
 
 
-def _check_pilot(reader: Reader, reading: Reading, part: pd.DataFrame) -> None:
-    """Compare the pilot's values beside a partition with those that it has alone."""
-    pilot, panel = reader.alone.panel, reading.panel
-    foreign = ~reader.keys.units(reader.pilot).isin(reader.keys.units(part))
+def _check_examples(
+    reader: PartitionReader, reading: PartitionReading, part: pd.DataFrame
+) -> None:
+    """Check that the example units' values do not change when a partition is beside them."""
+    examples, panel = reader.alone.panel, reading.panel
+    foreign = ~reader.keys.units(reader.examples).isin(reader.keys.units(part))
     before, after = (
         np.column_stack([own.y[rows], own.x.values[rows]])
         for own, rows in (
-            (pilot, np.flatnonzero(foreign[pilot.rows])),
-            (panel, np.flatnonzero(panel.rows < reading.front)),
+            (examples, np.flatnonzero(foreign[examples.rows])),
+            (panel, np.flatnonzero(panel.rows < reading.example_rows)),
         )
     )
     if before.shape != after.shape:
@@ -157,7 +161,9 @@ def _check_pilot(reader: Reader, reading: Reading, part: pd.DataFrame) -> None:
         _refuse([panel.outcome, *panel.x.terms][moved.argmax()])
 
 
-def check_terms(reader: Reader, reading: Reading, part: pd.DataFrame) -> None:
+def check_terms(
+    reader: PartitionReader, reading: PartitionReading, part: pd.DataFrame
+) -> None:
     """Raise `NeedsRows` if a term's values would differ from the whole frame's."""
     _check_rows(reader, reading)
-    _check_pilot(reader, reading, part)
+    _check_examples(reader, reading, part)

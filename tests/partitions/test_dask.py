@@ -82,7 +82,7 @@ def test_an_event_study_in_a_regression(frame, never_collected):
 @pytest.mark.parametrize(
     ("formula", "change", "said"),
     [
-        # The first units, and so the pilot, never switch.
+        # The first units, and so the example units, never switch.
         ("y ~ d + d:v | unit", lambda f: {"d": f.d.where(f.unit > 99, f.unit % 2)}, ""),
         # The ids of the first partitions look like years.
         ("y ~ d | n + k", lambda f: {"n": f.unit + 2000, "k": f.time - 2000}, ""),

@@ -1,4 +1,7 @@
-"""What ``center()``, ``bs()`` and their kin learn, from the whole of a Dask frame."""
+"""Transforms such as ``center()`` and ``bs()``, which learn from the whole of a Dask frame.
+
+formulaic calls what such a transform has learned its state.
+"""
 
 import re
 from collections.abc import Callable
@@ -11,13 +14,13 @@ from ..columns.collect import require_room
 from ..formula.blocks import Part
 from ..formula.expressions import Expression
 from ..support.types import Array
-from .reading import Reader, Reading
+from .reading import PartitionReader, PartitionReading
 
 _BY_MOMENTS = re.compile(r"(center|scale|standardize)\([^,]*\)$")
 
 
-def _expressions(reading: Reading) -> dict[str, Expression]:
-    """Return by their text the atoms of the outcome and the regressors."""
+def _expressions(reading: PartitionReading) -> dict[str, Expression]:
+    """Return the expressions in the outcome and the regressors, by their text."""
     formula = reading.source.formula
     return {
         atom.text: expression
@@ -27,13 +30,18 @@ def _expressions(reading: Reading) -> dict[str, Expression]:
 
 
 def _learned(expression: Expression, rows: Array | None, count: int) -> dict[str, Any]:
+    """Return the state that an expression learns from some rows."""
     state: dict[str, Any] = {}
     expression.evaluate(rows, count, state)
     return state.get(expression.text, {})
 
 
 def _pooled(counts: list[int], states: list[dict[str, Any]]) -> dict[str, Any]:
-    """Pool the means and spreads of the pilot, which comes first, and the partitions."""
+    """Pool the means and standard deviations of the example units and the partitions.
+
+    The examples come first in the lists. They are also counted in each of the P
+    partitions, so they get a multiplier of 1 - P.
+    """
     copies = np.r_[2 - len(counts), np.ones(len(counts) - 1)]
     sizes, pooled = np.array(counts), dict(states[0])
     means, total = np.array([state["center"] for state in states]), copies @ sizes
@@ -46,8 +54,10 @@ def _pooled(counts: list[int], states: list[dict[str, Any]]) -> dict[str, Any]:
     return pooled
 
 
-def learn(
-    reader: Reader, length: int, each: Callable[[Callable[[Reading], Any]], list[Any]]
+def learn_terms(
+    reader: PartitionReader,
+    length: int,
+    each: Callable[[Callable[[PartitionReading], Any]], list[Any]],
 ) -> dict[str, Any]:
     """Return the whole frame's state for each term that has one.
 
@@ -55,8 +65,8 @@ def learn(
     Anything else, such as the quantiles that are a spline's knots, needs the term's own
     columns, which are collected.
     """
-    pilot, expressions = reader.alone, _expressions(reader.alone)
-    rows = np.sort(pilot.panel.rows)
+    examples, expressions = reader.alone, _expressions(reader.alone)
+    rows = np.sort(examples.panel.rows)
     first = {text: _learned(own, rows, len(rows)) for text, own in expressions.items()}
     first = {text: state for text, state in first.items() if state}
     pooled = {
@@ -70,13 +80,13 @@ def learn(
         size = 8 * length * len(expressions[text].inputs)
         require_room(size, "some columns", f"{text!r} is learned from every row")
 
-    def summary(reading: Reading) -> dict[str, Any]:
+    def summary(reading: PartitionReading) -> dict[str, Any]:
         own, rows = _expressions(reading), np.sort(reading.panel.rows)
         return {
             text: (len(rows), _learned(own[text], rows, len(rows)))
             if text in pooled
             else {
-                key: column.take(rows[rows >= reading.front])
+                key: column.take(rows[rows >= reading.example_rows])
                 for key, (_, column) in own[text].inputs.items()
             }
             for text in first

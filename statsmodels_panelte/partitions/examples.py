@@ -1,11 +1,14 @@
-"""The pilot: a few units that show every period and every level of the whole frame.
+"""The example units: a few units that show every period and level of the whole frame.
 
-A partition is read with the pilot in front of it, by the reader that serves frames in
-memory. So all partitions get the same calendar, dummies and codes, whatever they hold.
+A partition alone may lack a period, or a level of a categorical term, and would then be
+coded differently from the others. So the rows of the example units are put before each
+partition, and the two are read together by the code that reads frames in memory. All
+partitions then get the same calendar, dummies and codes.
 """
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -32,21 +35,60 @@ _Span: TypeAlias = tuple[Any, Any]
 
 MOST_ROWS = 2_000_000
 _FEW_VALUES = 12
-_GLANCE = 1_000
+_FIRST_ROWS = 1_000
 
 
 def _is_discrete(column: pd.Series) -> bool:
-    """Tell whether a column's values may be levels. Missing one only costs a pass."""
+    """Tell whether a column's values may be levels.
+
+    A wrong "no" is harmless: the level is noticed later, at the cost of a further pass.
+    """
     if not pd.api.types.is_numeric_dtype(column):
         return column.nunique() <= MAX_COLUMNS
-    seen = column.iloc[:_GLANCE].dropna().unique()
+    seen = column.iloc[:_FIRST_ROWS].dropna().unique()
     few = len(seen) <= _FEW_VALUES and not np.mod(seen.astype(float), 1).any()
     return few and column.nunique() <= _FEW_VALUES
 
 
 @dataclass(frozen=True)
-class Keys:
-    """The columns of the unit, of the period, and of each other effect."""
+class Survey:
+    """What the first pass over a Dask frame finds.
+
+    Attributes
+    ----------
+    examples : DataFrame or None
+        Rows of the example units; None if no row has a unit.
+    length : int
+        The number of rows.
+    spans : list
+        The lowest and the highest unit id in each partition; None if it has none.
+    """
+
+    examples: pd.DataFrame | None
+    length: int
+    spans: list[_Span | None]
+
+    @property
+    def whole_units(self) -> bool:
+        """Whether it is certain that no unit has rows in two partitions."""
+        return _disjoint(filter(None, self.spans))
+
+    def holding(self, ids: pd.Series) -> list[bool] | None:
+        """Tell for each partition whether it may hold one of these ids; None if any may."""
+        if not self.whole_units or sum(map(bool, self.spans)) < 2:
+            return None
+        wanted = sorted(set(ids))
+
+        def holds(low: Any, high: Any) -> bool:
+            place = bisect_left(wanted, low)
+            return place < len(wanted) and bool(wanted[place] <= high)
+
+        return [span is not None and holds(*span) for span in self.spans]
+
+
+@dataclass(frozen=True)
+class IdColumns:
+    """The names of the columns that identify the unit, the period and each other effect."""
 
     unit: list[Hashable]
     time: list[Hashable]
@@ -58,8 +100,8 @@ class Keys:
             return pd.MultiIndex.from_frame(frame[self.unit])
         return pd.Index(frame[self.unit[0]])
 
-    def _showing(self, frame: pd.DataFrame) -> Array:
-        """Find a row for each period and level, and a complete one if there is any."""
+    def _first_of_each_level(self, frame: pd.DataFrame) -> Array:
+        """Find a row for each period and level, without missing values if there is one."""
         others = frame.columns.difference([*self.unit, *self.time], sort=False)
         keys = [self.time, *self.effects]
         keys += [[name] for name in others if _is_discrete(frame[name])]
@@ -72,7 +114,7 @@ class Keys:
         return np.concatenate(found)
 
     def around(self, frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
-        """Keep some rows, and one more from each period of their units."""
+        """Return these rows, and for each of their units a row from each of its periods."""
         units = self.units(frame)
         kept = units.isin(units[rows])
         period = self.time or [name for effect in self.effects for name in effect]
@@ -85,51 +127,59 @@ class Keys:
             )
         return frame[kept]
 
-    def witnesses(
+    def examples_in(
         self, frame: pd.DataFrame, every_unit: bool = False
     ) -> pd.DataFrame | None:
-        """Choose a frame's pilot; None if it has no row with a unit."""
+        """Choose the example units of a frame, and return their rows.
+
+        With `every_unit`, no unit is left out. The result is None if no row has a unit.
+        """
         if not (named := frame[self.unit].notna().all(axis=1)).all():
             frame = frame[named]
         if not len(frame):
             return None
-        rows = self._showing(frame)
+        rows = self._first_of_each_level(frame)
         if every_unit:
             rows = np.r_[rows, np.flatnonzero(~self.units(frame).duplicated())]
         return self.around(frame, rows)
 
-    def survey(self, frame: dd.DataFrame) -> tuple[pd.DataFrame | None, int, bool]:
-        """Return a Dask frame's pilot, its length, and whether no unit is split."""
+    def survey(self, frame: dd.DataFrame) -> Survey:
+        """Read a Dask frame once, to choose its example units and count its rows."""
 
         def step(
             part: pd.DataFrame,
         ) -> tuple[pd.DataFrame | None, tuple[int, _Span | None]]:
-            return self.witnesses(part), (len(part), _span(part[self.unit[0]]))
+            return self.examples_in(part), (len(part), _span(part[self.unit[0]]))
 
-        pilot, found = over(
-            frame, step, "Surveying", lambda *two: self.witnesses(stacked(two))
+        examples, found = over(
+            frame, step, "Surveying", lambda *two: self.examples_in(stacked(two))
         )
         lengths, spans = zip(*found, strict=True)
-        return pilot, sum(lengths), _apart(filter(None, spans))
+        return Survey(examples, sum(lengths), list(spans))
 
-    def fetched(self, frame: dd.DataFrame, pilot: pd.DataFrame) -> pd.DataFrame:
-        """Read the pilot's units again, from all partitions and with all columns."""
-        wanted = self.units(pilot).unique()
+    def fetched(
+        self,
+        frame: dd.DataFrame,
+        examples: pd.DataFrame,
+        chosen: list[bool] | None = None,
+    ) -> pd.DataFrame:
+        """Read all rows and columns of the example units, in the `chosen` partitions."""
+        wanted = self.units(examples).unique()
 
         def step(part: pd.DataFrame) -> tuple[pd.DataFrame | None, None]:
-            return self.witnesses(part[self.units(part).isin(wanted)], True), None
+            return self.examples_in(part[self.units(part).isin(wanted)], True), None
 
         def merge(*two: pd.DataFrame) -> pd.DataFrame:
-            return self.witnesses(stacked(two), True)
+            return self.examples_in(stacked(two), True)
 
-        return over(frame, step, "Surveying", merge)[0]
+        return over(frame, step, "Surveying", merge, chosen)[0]
 
     def joined(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-        """Put before `second` the units of `first` that it does not have."""
+        """Return `second`, preceded by the units of `first` that it does not have."""
         return stacked([first[~self.units(first).isin(self.units(second))], second])
 
     def united(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-        """Return the rows that are in either of two pilots."""
+        """Return the rows that are in either of two sets of examples."""
         return stacked([first, second]).drop_duplicates()
 
 
@@ -143,7 +193,8 @@ def _span(ids: pd.Series) -> _Span | None:
         return np.nan, np.nan
 
 
-def _apart(spans: Iterable[_Span]) -> bool:
+def _disjoint(spans: Iterable[_Span]) -> bool:
+    """Tell whether no two ranges of ids overlap."""
     try:
         return all(a[1] < b[0] for a, b in pairwise(sorted(spans)))
     except TypeError:
@@ -158,13 +209,13 @@ def _shared(panel: Panel) -> list[Factor]:
 
 
 def coding(panel: Panel) -> list[object]:
-    """List what every partition must have in common with the pilot."""
+    """List the names, codes and levels that must be the same in every partition."""
     levels = [f.levels.tolist() for f in (panel.time, *_shared(panel)) if f]
     return [panel.roles, panel.x.names, panel.x.recipe.categories, *levels]
 
 
-def showing(source: Source, panel: Panel) -> Array:
-    """Find rows of the frame that show all of a panel's `coding`."""
+def rows_with_every_level(source: Source, panel: Panel) -> Array:
+    """Find rows of the frame that are enough to give a panel its `coding`."""
     places = [factor.first for factor in _shared(panel)]
     places.append((panel.x.values != 0).argmax(axis=0))
     found = [panel.rows[np.concatenate(places)]]
