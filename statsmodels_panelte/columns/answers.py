@@ -1,4 +1,4 @@
-"""Labels that stand for 0 and 1."""
+"""Recognising labels, such as yes and no, that stand for 1 and 0."""
 
 import re
 
@@ -8,7 +8,8 @@ import pandas as pd
 from ..support.types import Array
 
 _FLAGS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
-#: These settle which of two ordered labels is 1, but make no plain text a flag.
+#: These words decide which level of an ordered pair is 1. Plain text that holds them
+#: is still read as categories.
 _ALSO = {
     **dict.fromkeys(
         ("y", "ja", "oui", "si", "sí", "sì", "sim", "tak", "да", "是"), 1.0
@@ -28,7 +29,11 @@ _TREATED = re.compile(r"(treat(ed|ment)?|exposed|intervention)( group| arm)?")
 
 
 def answer(label: str, loosely: bool = False) -> float:
-    """Return 1 for a label that says yes, 0 for no, and else NaN, behind any code."""
+    """Return 1 if a lower-case label says yes, 0 if it says no, and NaN otherwise.
+
+    A code in front of the word, as in "1. yes", is ignored. With `loosely`, the words of
+    other languages count too, and so does any label that starts with "yes".
+    """
     match = _CODED.fullmatch(label[:80])
     word = match[1] if match else ""
     if loosely and re.match(r"[\W\d_]*yes\b", label):  # 'No school' may be a treatment
@@ -37,7 +42,7 @@ def answer(label: str, loosely: bool = False) -> float:
 
 
 def answers(spelled: pd.Index, numbers: Array) -> Array:
-    """Read lower-case labels as 1 or 0 where they say so, in words or in `numbers`."""
+    """Read lower-case labels as 1, 0 or NaN; `numbers` holds those that are numerals."""
     said = np.array([answer(word) for word in spelled], dtype=float)
     return np.where(np.isin(numbers, (0, 1)), numbers, said)
 
@@ -45,7 +50,11 @@ def answers(spelled: pd.Index, numbers: Array) -> Array:
 def ordered_pair(
     column: pd.Series, values: pd.Index, spelled: pd.Index
 ) -> Array | None:
-    """Read an ordered categorical of two levels: the later is 1, unless a label objects."""
+    """Code an ordered categorical of two levels as 0 and 1, or return None for any other.
+
+    The later level is 1, unless the labels clearly say the opposite, as "yes" before "no"
+    does.
+    """
     categories = column.cat.categories
     if not column.cat.ordered or 2 not in (len(categories), len(values)):
         return None
@@ -57,7 +66,7 @@ def ordered_pair(
 
 
 def sounds_reversed(one: object, zero: object) -> bool:
-    """Tell whether the label read as 1 names an absence, or the other a treatment."""
+    """Tell whether the label read as 1 sounds untreated, or that read as 0 sounds treated."""
     first, second = (re.sub(r"^[\W\d_]*", "", str(v).casefold()) for v in (one, zero))
     if _NEGATIVE.match(second):
         return False

@@ -14,9 +14,9 @@ from ..support.storage import Stored
 from ..support.types import Array
 from . import cautions
 from .ids import Factor, read_ids
-from .period_codes import against_rivals
+from .period_codes import check_for_short_years
 from .period_labels import (
-    Reading,
+    PeriodOrder,
     equal_steps,
     month_numbers,
     of_dates,
@@ -24,7 +24,7 @@ from .period_labels import (
     within,
 )
 
-#: More numbers than this are a measurement, and are not searched for years.
+#: A column with more distinct numbers than this is not searched for coded dates.
 _MOST_CODED = 20_000
 _MOST_YEAR = 2_100
 #: The days in a month, a quarter and a year.
@@ -33,7 +33,10 @@ _DAYS_APART = ((28, 31), (89, 92), (365, 366))
 
 @dataclass
 class Timeline(Stored):
-    """A calendar without its rows, on which other rows can be placed."""
+    """The periods of the fitted data, kept so that new rows can be placed among them.
+
+    Its attributes are those of a `Calendar`, with the periods' labels as `levels`.
+    """
 
     levels: pd.Index
     disorder: str | None
@@ -41,12 +44,12 @@ class Timeline(Stored):
 
     @property
     def coded(self) -> bool:
-        """Whether numbers spell periods, as 200112 and 200201 do, and do not measure time."""
+        """Whether the periods are codes, such as 200112, that do not measure time."""
         if self.levels.dtype.kind not in "iuf" or len(self.levels) < 3:
             return False
         numbers = self.levels.sort_values()
         reading = _numbers(numbers, "time")
-        scales = [] if reading is None else reading.faithful
+        scales = [] if reading is None else reading.consistent_scales
         return any(abs(np.corrcoef(own, numbers)[0, 1]) < 1 - 1e-12 for own in scales)
 
 
@@ -59,21 +62,22 @@ class Calendar:
     periods : Factor
         Each row's position in the calendar.
     disorder : str or None
-        Why the labels have no clear order, if they have none.
+        If the labels have no clear order, the words that say why in an error.
     even : bool
         Whether consecutive periods are equally far apart.
-    reading : Reading or None
+    reading : PeriodOrder or None
         The periods' positions in time.
     order_warning : Caution or None
         Why the order, although there is one, may not be that of time.
     steps : ndarray or None
-        On another frame's timeline, each period's count from its start, or NaN.
+        For new rows, the number of steps from the first fitted period to each period,
+        or NaN if it has no place in the fitted calendar.
     """
 
     periods: Factor
     disorder: str | None = None
     even: bool = True
-    reading: Reading | None = None
+    reading: PeriodOrder | None = None
     order_warning: Caution | None = None
     steps: Array | None = None
 
@@ -89,7 +93,11 @@ class Calendar:
 
     @cached_property
     def counted(self) -> Factor:
-        """The periods, with a level also for those that only the timeline has."""
+        """The periods as lags count them.
+
+        For new rows, this includes the periods of the fitted data that lie between
+        theirs, so that a lag does not jump over one.
+        """
         if self.steps is None:
             return self.periods
         steps = self.steps - np.nanmin(self.steps, initial=0)
@@ -112,7 +120,7 @@ class Calendar:
             )
 
     def order_note(self) -> str | None:
-        """Show the order, unless it is that of numbers or dates."""
+        """Return a sentence that shows the order of the periods, unless it is obvious."""
         levels = self.periods.levels
         plain = pd.api.types.infer_dtype(levels) not in ("string", "mixed-integer")
         if len(levels) < 2 or (plain and levels.is_monotonic_increasing):
@@ -122,7 +130,7 @@ class Calendar:
         return f"The periods of {self.periods.name!r} run {', '.join(spelled)}."
 
     def spacing_warning(self) -> Caution | None:
-        """Say what a lag means when the periods are unevenly spaced."""
+        """Return a caution if the periods are unevenly spaced."""
         if self.even:
             return None
         periods = self.periods
@@ -137,10 +145,11 @@ def _stripped(levels: pd.Index) -> pd.Index:
     return levels.map(lambda v: v.strip() if isinstance(v, str) else v)
 
 
-def _reordered(periods: Factor, reading: Reading) -> Calendar:
-    """Order the levels as they were read, if no two different labels share a place.
+def _reordered(periods: Factor, reading: PeriodOrder) -> Calendar:
+    """Build the calendar in which the periods have the order of `reading`.
 
-    Numbers and dates that differ only in surrounding space are one period.
+    Labels that differ only in surrounding space become one period. If other labels fall
+    on the same point in time, the calendar has no clear order.
     """
     positions = reading.scales[0]
     groups: Groups = periods
@@ -160,27 +169,33 @@ def _reordered(periods: Factor, reading: Reading) -> Calendar:
     ordered = Factor.labelled(periods.name, groups, _stripped(periods.levels[first]))
     reading = reading._replace(scales=[scale[first] for scale in reading.scales])
     calendar = Calendar(ordered, even=reading.even, reading=reading)
-    if reading.contested:
+    if reading.ambiguous:
         calendar.order_warning = cautions.periods_may_be_dates(
             periods.name, ordered.levels[:4].tolist(), ordered.size
         )
     return calendar
 
 
-def _numbers(levels: pd.Index, name: str) -> Reading | None:
-    """Read numbers, which may hold a year: 200112, 122001, 12.2001, or 99 before 0."""
+def _numbers(levels: pd.Index, name: str) -> PeriodOrder | None:
+    """Find the order of numeric periods, or return None if it is ambiguous.
+
+    Numbers are not always in the order of time. They may join a year and a month, as
+    122001 and 12.2001 do, or be two-digit years in which 99 comes before 0.
+    """
     numbers = levels.to_numpy(dtype=float if levels.dtype.kind == "b" else None)
     if not np.isfinite(numbers).all():
         raise PanelDataError(
             f"Column {name!r} holds an infinite period. Correct or drop those rows."
         )
-    plain = Reading([numbers])
+    plain = PeriodOrder([numbers])
     regular = len(numbers) > 2 and np.allclose(np.diff(numbers, 2), 0, atol=1e-9)
     if regular or len(numbers) > _MOST_CODED or not 0 <= numbers[0] < numbers[-1] < 1e8:
         return plain
     steps = np.diff(numbers)
     if numbers[0] > _MOST_YEAR and any(within(steps, *days) for days in _DAYS_APART):
-        return Reading([numbers, np.arange(len(numbers))])  # Excel's and Stata's days
+        return PeriodOrder(
+            [numbers, np.arange(len(numbers))]
+        )  # Excel's and Stata's days
     cents = set((100 * (numbers % 1)).round(4))
     if cents & {11, 12} and max(cents) >= 20 and cents <= {11, 12, *range(10, 100, 10)}:
         return None  # months after a point: 2001.1 is both January and October
@@ -190,15 +205,15 @@ def _numbers(levels: pd.Index, name: str) -> Reading | None:
             if not (found := read_labels(labels, text=False)):
                 return plain if places else None
             if found.ranks.max() + 1 == len(numbers):
-                return against_rivals(found, labels)
+                return check_for_short_years(found, labels)
     return plain
 
 
-def _spelled_order(periods: Factor) -> Reading | None:
+def _order_from_labels(periods: Factor) -> PeriodOrder | None:
     """Return the order that the periods' own values have, if it is clear."""
     levels = periods.levels
     if isinstance(levels, pd.PeriodIndex | pd.TimedeltaIndex):
-        return Reading([levels.asi8])
+        return PeriodOrder([levels.asi8])
     if isinstance(levels, pd.DatetimeIndex):
         return of_dates(levels)
     if levels.dtype.kind in "biuf":
@@ -207,24 +222,28 @@ def _spelled_order(periods: Factor) -> Reading | None:
         return None
     labels = [str(level) for level in levels]
     found = read_labels(labels)
-    found = found and against_rivals(found, labels)
-    return None if found is None or found.contested else found
+    found = found and check_for_short_years(found, labels)
+    return None if found is None or found.ambiguous else found
 
 
 def _declared(periods: Factor, categories: pd.Index) -> Calendar:
-    """Follow an ordered categorical, unless its order is merely that of the alphabet."""
+    """Order the periods of an ordered categorical.
+
+    The categories decide, unless they are merely sorted, as pandas does by default, and
+    the labels themselves give a clear order.
+    """
     places = categories.get_indexer(periods.levels)
-    declared = _reordered(periods, Reading([places]))
+    declared = _reordered(periods, PeriodOrder([places]))
     labels = periods.levels[np.argsort(places)].tolist()
     text = all(isinstance(label, str) for label in labels)
     if text:
         by_default = labels in (sorted(labels), sorted(labels, key=str.casefold))
     else:
         by_default = categories.dtype.kind in "iuf" and labels == sorted(labels)
-    spelled = _spelled_order(periods)
+    spelled = _order_from_labels(periods)
     if spelled is None and text and by_default:
         months = month_numbers(periods.levels.tolist())
-        spelled = None if months is None else Reading([months])
+        spelled = None if months is None else PeriodOrder([months])
     found = spelled and _reordered(periods, spelled)
     out_of_order = partial(
         cautions.period_categories_out_of_order, periods.name, labels[:4], len(labels)
@@ -247,15 +266,18 @@ def read_calendar(column: pd.Series, name: str) -> Calendar:
         return Calendar(periods)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return _declared(periods, column.cat.categories)
-    reading = _spelled_order(periods)
+    reading = _order_from_labels(periods)
     if reading is None:
         labels = listing(periods.levels, 4)
         return Calendar(periods, f"has labels with no clear order: {labels}")
     return _reordered(periods, reading)
 
 
-def _beyond(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
-    """Count periods that a timeline lacks from its start; NaN for those off its grid."""
+def _steps_of_new_periods(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
+    """Count the steps from the first fitted period to each period that was not fitted.
+
+    The count is NaN for a period that falls between two steps of the fitted calendar.
+    """
     size = len(known.levels)
     labels = pd.Series([*known.levels, *new])
     dtype = column.dtype
@@ -266,7 +288,7 @@ def _beyond(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
     if joint.disorder or joint.reading is None or (np.diff(codes[:size]) <= 0).any():
         return np.full(len(new), np.nan)
     counts = []
-    for scale in joint.reading.faithful if known.even and size > 1 else ():
+    for scale in joint.reading.consistent_scales if known.even and size > 1 else ():
         if equal_steps((positions := scale[codes])[:size]):
             step = (positions[size - 1] - positions[0]) / (size - 1)
             count = (positions[size:] - positions[0]) / step
@@ -279,14 +301,18 @@ def _beyond(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
 
 
 def place_on(known: Timeline, column: pd.Series, name: str) -> Calendar:
-    """Read a column's periods, and count them as another frame's calendar does."""
+    """Read the periods of new rows, and place them in the calendar of the fitted data."""
     own = read_calendar(column, name)
     labels = own.periods.levels
     places = known.levels.get_indexer(labels)
     places = np.where(places < 0, known.levels.get_indexer(_stripped(labels)), places)
     steps = places.astype(float)
     if (new := places < 0).any():
-        steps[new] = np.nan if known.disorder else _beyond(known, labels[new], column)
+        steps[new] = (
+            np.nan
+            if known.disorder
+            else _steps_of_new_periods(known, labels[new], column)
+        )
     warning = None
     if len(unplaced := labels[np.isnan(steps)]):
         warning = cautions.periods_not_in_fitted_calendar(

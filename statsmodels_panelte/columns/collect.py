@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
     from dask.delayed import Delayed
 
-#: A fit's peak memory, over that of its columns.
+#: A fit's peak memory is about this many times the size of its columns.
 _WORKING_COPIES = 6
 _SAMPLED = 4
 
@@ -39,7 +39,11 @@ def is_dask(data: object, kind: str = "DataFrame") -> bool:
 
 
 def mentioned(labels: Iterable[Hashable], texts: Iterable[object]) -> list[Hashable]:
-    """Return the labels that occur in those `texts` that are text, but not as calls."""
+    """Return the column labels that occur as names in any of `texts`.
+
+    Items that are not strings are skipped, and the name of a called function does not
+    count.
+    """
     text = "\n".join(own for own in texts if isinstance(own, str))
     return [
         label
@@ -49,10 +53,11 @@ def mentioned(labels: Iterable[Hashable], texts: Iterable[object]) -> list[Hasha
 
 
 def as_divided() -> AbstractContextManager[object]:
-    """Keep Dask from joining files when few of their columns are read.
+    """Return a context in which Dask keeps a frame's partitions as they are.
 
-    It would join more or fewer with each choice of columns, and without regard to
-    the memory that a fit takes or to the files' categories.
+    Otherwise Dask joins files when few of their columns are read. The partitions would
+    then change with the choice of columns, and could be too large for a fit or mix files
+    whose categories differ.
     """
     import dask
 
@@ -66,7 +71,7 @@ def partitions_of(data: dd.DataFrame) -> list[Delayed]:
 
 
 def _typed_like(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-    """Undo what a shuffle does to columns whose categories differ between partitions."""
+    """Give `other` the categorical types of `first`, which a shuffle may have changed."""
     types = {}
     for name, wanted in first.dtypes.items():
         own = other[name].dtype
@@ -87,7 +92,7 @@ def _typed_like(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Put frames one under another as Dask does, which unites their categories."""
+    """Concatenate frames as Dask does, which takes the union of their categories."""
     from dask.dataframe.dispatch import concat
 
     first, *others = [frame for frame in frames if len(frame)] or frames[:1]
@@ -108,7 +113,7 @@ def free_memory() -> float:
 
 
 def require_room(size: float, what: str, why: str) -> None:
-    """Refuse to work on `size` bytes if there is not the memory for it."""
+    """Raise `TooLarge` unless there is enough memory to fit `size` bytes of data."""
     if (needed := _WORKING_COPIES * size) > (free := free_memory()):
         raise TooLarge(
             f"Too large to collect: {what} of the Dask frame, since {why}. The work "

@@ -1,4 +1,4 @@
-"""A Dask frame in memory: the columns that are named, and others when asked for."""
+"""A Dask frame whose columns are brought into memory as they are needed."""
 
 from __future__ import annotations
 
@@ -33,7 +33,11 @@ class Collected(Frame):
         return {str(label): label for label in (*self.data, *self.whole.columns)}
 
     def _fetched(self, whole: dd.DataFrame, label: Hashable, name: str) -> pd.Series:
-        """Collect one more column, beside those held, to check the rows' order."""
+        """Collect one more column.
+
+        The columns already held are collected again with it, to check that the rows come
+        in the same order.
+        """
         held = [own for own in self.data if own in self.whole.columns]
         again = collect(whole, [*held, label], self.why)
         if not again[held].equals(self.data[held]):
@@ -52,7 +56,7 @@ class Collected(Frame):
         return super().__getitem__(name)
 
     def aligned(self, given: ColumnLike, role: str) -> tuple[pd.Series, str]:
-        """Do as a Frame does; a Dask Series is collected as a column of the frame."""
+        """Return the column that an argument gives, which may be a Dask Series."""
         if is_dask(given, "Series"):
             whole = self.whole.assign(**{_GIVEN: given})
             given = self._fetched(whole, _GIVEN, role).rename(given.name)
@@ -63,7 +67,7 @@ class Collected(Frame):
 
 
 def read_frame(data: FrameLike | Frame, texts: Iterable[object]) -> Frame:
-    """Return a user's frame. Of a Dask frame, collect what `texts` mention."""
+    """Wrap the user's data in a Frame, collecting the Dask columns that `texts` mention."""
     if isinstance(data, Frame):
         return data
     if is_dask(data):

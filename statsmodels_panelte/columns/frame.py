@@ -111,9 +111,9 @@ def level_names(index: pd.Index) -> list[str | None]:
 
 
 class Frame(Stored):
-    """A frame of any supported library, seen as pandas and never changed."""
+    """The user's table, from any supported library, as a pandas frame that is never edited."""
 
-    #: Columns that the user's frame has and this one was not given, for hints.
+    #: If only some of the user's columns were read, the names of all, to suggest in errors.
     unread: Sequence[str] = ()
 
     def __init__(self, data: Any) -> None:

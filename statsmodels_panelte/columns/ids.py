@@ -34,7 +34,7 @@ class Factor(Groups):
 
     @staticmethod
     def labelled(name: str, groups: Groups, levels: pd.Index) -> "Factor":
-        """Name some groups, keeping what is known of their rows."""
+        """Attach a name and labels to groups, keeping their cached counts and positions."""
         factor = Factor(name, groups.codes, levels)
         vars(factor).update(vars(groups) | vars(factor))
         return factor
@@ -51,7 +51,7 @@ class Factor(Groups):
         return other
 
     def sloped_as(self, other: "Factor", rows: Array | slice = slice(None)) -> "Factor":
-        """Return these groups, with any slopes that `other` has on its `rows`."""
+        """Return these groups with the slope variables of `other`, taken at `rows`."""
         if other.slopes is None:
             return self
         return self.with_slopes(other.slopes[rows], other.slope_names)

@@ -1,4 +1,4 @@
-"""Labels that may be one id spelt twice, or no id at all."""
+"""Finding ids that may be two spellings of one label, or codes for a missing value."""
 
 import re
 import unicodedata
@@ -19,8 +19,8 @@ _POINT = re.compile(r"\.(?<=\d\.)0+(?=\0|$)|(\.(?<=\d\.)\d*[1-9])0+(?=\0|$)")
 _NO_ID = {".", "..", "?", "n/a", "#n/a", "nan", "<na>", "nat", "null"}
 
 
-def _plainly(levels: pd.Index) -> list[str]:
-    """Spell labels without case, space, invisible characters or padding zeros."""
+def _normalized(levels: pd.Index) -> list[str]:
+    """Return the labels without case, space, invisible characters or padding zeros."""
     text = "\0".join([str(level).replace("\0", "") for level in levels.tolist()])
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
@@ -31,6 +31,7 @@ def _plainly(levels: pd.Index) -> list[str]:
 
 
 def _close_numbers(name: str, levels: pd.Index) -> Caution | None:
+    """Return a caution if two numeric ids differ only by rounding error."""
     numbers = np.sort(levels.to_numpy(dtype=float))
     close = np.diff(numbers) <= 1e-7 * np.abs(numbers[1:])
     close &= np.diff(numbers) < 1e-3 * np.ptp(numbers) / len(numbers) ** 2
@@ -41,17 +42,17 @@ def _close_numbers(name: str, levels: pd.Index) -> Caution | None:
 
 
 def lookalikes(name: str, levels: pd.Index) -> Caution | None:
-    """Describe two labels that look like one, or a label that looks like a gap."""
+    """Return a caution if two labels look like one, or a label looks like a missing value."""
     if levels.dtype.kind in "biumM" or levels.nlevels > 1 or len(levels) < 2:
         return None
     if levels.dtype.kind == "f":
         return _close_numbers(name, levels) if np.isfinite(levels).all() else None
-    spelled = _plainly(levels)
+    spelled = _normalized(levels)
     distinct = set(spelled)
     if len(distinct) < len(spelled):
         plain = pd.Index(spelled, dtype=object)
-        twins = levels[plain == plain[plain.duplicated()][0]]
-        first, second = sorted(twins, key=lambda label: len(ascii(label)))[:2]
+        duplicates = levels[plain == plain[plain.duplicated()][0]]
+        first, second = sorted(duplicates, key=lambda label: len(ascii(label)))[:2]
         text = pd.api.types.infer_dtype(levels) == "string"
         simple = text and first.strip().lower() == second.strip().lower()
         return cautions.ids_differ_by_spelling(name, first, second, simple)
@@ -61,7 +62,7 @@ def lookalikes(name: str, levels: pd.Index) -> Caution | None:
 
 
 def rounded_ids(name: str, column: pd.Series, levels: pd.Index) -> Caution | None:
-    """Describe ids in floating point that are too long for it to keep apart."""
+    """Return a caution if ids have more digits than their floating-point type holds."""
     if column.dtype.kind != "f" or not len(levels):
         return None
     exact = 2 ** (24 if column.dtype.itemsize == 4 else 53)

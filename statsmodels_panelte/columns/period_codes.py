@@ -1,7 +1,9 @@
-"""Codes that look like counts but run like a calendar: 1299, 100, 200 for months.
+"""Recognising periods that join a two-digit year with a month or a quarter.
 
-With a short year the digits alone do not tell. So an uneven order is held against every
-way to cut the digits, and gives way to one that fills a calendar far better.
+The codes 1299, 100 and 200 may be plain numbers, or December 1999, January 2000 and
+February 2000. The digits alone do not tell. So when the plain order is unevenly spaced,
+every way to split the digits is tried, and one that gives a far more regular calendar is
+preferred.
 """
 
 from collections.abc import Iterator
@@ -14,12 +16,12 @@ from .period_labels import (
     DIGITS,
     WORD,
     YEAR_WORDS,
-    Reading,
+    PeriodOrder,
     agree,
     cut_dates,
     density,
     integers,
-    unwrapped,
+    unwrap_cycle,
     within,
 )
 
@@ -28,7 +30,7 @@ _FULL = 0.6
 
 
 def _cuts(digits: list[str]) -> Iterator[tuple[Array, Array]]:
-    """Yield each short year with the rest, from either end."""
+    """Yield each way to split the digits into a short year and a part of the year."""
     width = max(map(len, digits))
     if 3 <= width <= 4:
         numbers = integers(digits)
@@ -39,39 +41,50 @@ def _cuts(digits: list[str]) -> Iterator[tuple[Array, Array]]:
         yield integers([t[1:] for t in digits]), integers([t[:1] for t in digits])
 
 
-def _calendars(fields: list[list[str]], marker: str) -> Iterator[Reading]:
-    """Yield every calendar of short years that one or two runs of digits can be."""
+def _calendars(fields: list[list[str]], marker: str) -> Iterator[PeriodOrder]:
+    """Yield every order that results from reading the digits as dates with a short year.
+
+    `fields` holds the labels' one or two runs of digits, and `marker` is the word in
+    them, such as "q", that names the part of the year.
+    """
     numbers = [integers(digits) for digits in fields]
     if len(fields) == 2:
         pairs = [] if marker else [(numbers[0], numbers[1]), (numbers[1], numbers[0])]
     else:
         pairs, width = list(_cuts(fields[0])), max(map(len, fields[0]))
         if width <= 2 and not marker:
-            years = unwrapped(numbers[0])
-            yield from [Reading([years])] * bool(np.ptp(years) <= 3 * len(years))
+            years = unwrap_cycle(numbers[0])
+            yield from [PeriodOrder([years])] * bool(np.ptp(years) <= 3 * len(years))
         elif 5 <= width <= 6 and not marker:
             yield from cut_dates(fields[0], 6, (2, 4))
     for year, part in pairs:
         seasons = ((year + 1) % 100 == part).all()  # 9899, 9900
         if year.max() < 100:
-            year = unwrapped(year)
+            year = unwrap_cycle(year)
         elif not marker:
             continue
         if seasons:
-            yield Reading([year])
+            yield PeriodOrder([year])
         for cycle in [CYCLES[marker]] if marker else [2, 4, 12, 53]:
             if within(part, 1, cycle):
                 turns = (cycle, 52) if cycle == 53 else (cycle,)
-                yield Reading([year * turn + part for turn in turns])
+                yield PeriodOrder([year * turn + part for turn in turns])
 
 
-def _fullness(reading: Reading) -> float:
-    whole = [s.astype(np.int64) for s in reading.faithful if (s % 1 == 0).all()]
+def _share_filled(reading: PeriodOrder) -> float:
+    """Return the share of a regular calendar's periods that the labels fill."""
+    whole = [
+        s.astype(np.int64) for s in reading.consistent_scales if (s % 1 == 0).all()
+    ]
     return 1.0 if reading.even else max(map(density, whole), default=0.0)
 
 
-def against_rivals(reading: Reading, labels: list[str]) -> Reading:
-    """Return the reading, a far more regular one, or the first marked as contested."""
+def check_for_short_years(reading: PeriodOrder, labels: list[str]) -> PeriodOrder:
+    """Compare an order with those that result if the labels hold a two-digit year.
+
+    Return one of those if it is far more regular. Otherwise return `reading`, marked as
+    ambiguous if another order is plausible too.
+    """
     if len(set(labels)) < _FEWEST or reading.even:
         return reading
     words = set(WORD.findall(labels[0].casefold())) - YEAR_WORDS
@@ -84,12 +97,13 @@ def against_rivals(reading: Reading, labels: list[str]) -> Reading:
     found = [
         calendar
         for calendar in _calendars(fields, words.pop() if words else "")
-        if calendar.ranks.max() == reading.ranks.max() and _fullness(calendar) >= _FULL
+        if calendar.ranks.max() == reading.ranks.max()
+        and _share_filled(calendar) >= _FULL
     ]
-    own = _fullness(reading)
-    rivals = [c for c in found if not agree([c, reading])]
-    better = [c for c in rivals if _fullness(c) > 2 * own]
+    own = _share_filled(reading)
+    others = [c for c in found if not agree([c, reading])]
+    better = [c for c in others if _share_filled(c) > 2 * own]
     best = next((c for c in better if c.even), None)
     if best and agree(found) and len(labels) >= _FEWEST_TO_PREFER:
         return best
-    return reading._replace(contested=bool(better) or any(c.even for c in rivals))
+    return reading._replace(ambiguous=bool(better) or any(c.even for c in others))

@@ -1,7 +1,8 @@
-"""The orders that labels of periods can spell.
+"""Finding the order in time of labels such as "2001Q3", "Mar 01" or "wave 10".
 
-Each function lists every reading that fits all the labels. The labels have a clear
-order if the readings agree, or if only one order makes a regular calendar.
+A label can often be read in several ways. Each function here lists the readings that fit
+all the labels, as `PeriodOrder` objects. The labels have a clear order if the readings
+agree, or if only one order gives evenly spaced periods.
 """
 
 import datetime
@@ -52,14 +53,14 @@ def equal_steps(positions: Array) -> bool:
 
 
 def density(positions: Array) -> float:
-    """Return the share of the coarsest grid through some integers that they fill."""
+    """Return the share of points that integers fill on the coarsest even grid through them."""
     steps = np.diff(np.unique(positions))
     return (
         (len(steps) + 1) / (steps.sum() / np.gcd.reduce(steps) + 1) if len(steps) else 1
     )
 
 
-class Reading(NamedTuple):
+class PeriodOrder(NamedTuple):
     """One way to place the labels in time.
 
     Attributes
@@ -68,13 +69,13 @@ class Reading(NamedTuple):
         Each label's position, by several measures. The first gives the order.
     dated : bool
         Whether the labels are days.
-    contested : bool
+    ambiguous : bool
         Whether another order is about as likely.
     """
 
     scales: list[Array]
     dated: bool = False
-    contested: bool = False
+    ambiguous: bool = False
 
     @property
     def ranks(self) -> Array:
@@ -82,28 +83,28 @@ class Reading(NamedTuple):
         return np.unique(self.scales[0], return_inverse=True)[1]
 
     @property
-    def faithful(self) -> list[Array]:
+    def consistent_scales(self) -> list[Array]:
         """The scales that put the labels in that same order."""
         ranks = self.ranks
-        return [s for s in self.scales if (Reading([s]).ranks == ranks).all()]
+        return [s for s in self.scales if (PeriodOrder([s]).ranks == ranks).all()]
 
     @property
     def even(self) -> bool:
         """Whether the labels are evenly spaced on some scale."""
-        return any(map(equal_steps, self.faithful))
+        return any(map(equal_steps, self.consistent_scales))
 
 
-def of_dates(dates: pd.DatetimeIndex) -> Reading:
-    """Measure dates in time, in local time, in months and in business days."""
+def of_dates(dates: pd.DatetimeIndex) -> PeriodOrder:
+    """Place dates on several scales: absolute time, local time, months and business days."""
     local = dates.tz_localize(None)
     scales = [dates.asi8, local.asi8, np.asarray(12 * local.year + local.month)]
     days = local.to_numpy().astype("datetime64[D]")
     if np.is_busday(days).all():
         scales.append(np.busday_count(days.min(), days))
-    return Reading(scales, dated=True)
+    return PeriodOrder(scales, dated=True)
 
 
-def _dates(labels: list[str]) -> list[Reading]:
+def _dates(labels: list[str]) -> list[PeriodOrder]:
     """Parse the labels under every common date format that fits them all."""
     if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
         texts = [label.upper() for label in labels]
@@ -143,14 +144,18 @@ def within(numbers: Array, low: int, high: int) -> bool:
     return bool(low <= numbers.min() and numbers.max() <= high)
 
 
-def unwrapped(numbers: Array, turn: int = 100) -> Array:
-    """Count numbers on a circle, such as years '98 to '03, from after the widest gap."""
+def unwrap_cycle(numbers: Array, turn: int = 100) -> Array:
+    """Order numbers that wrap around at `turn`, such as the years 98, 99, 00 and 01.
+
+    The sequence is taken to start after the widest gap, and `turn` is added to the
+    numbers that have wrapped.
+    """
     seen = np.unique(numbers)
     first = seen[np.diff(seen, prepend=seen[-1] - turn).argmax()]
     return np.where(numbers < first, numbers + turn, numbers)
 
 
-def _year_and_part(year: Array, part: Array, cycles: list[int]) -> Reading:
+def _year_and_part(year: Array, part: Array, cycles: list[int]) -> PeriodOrder:
     """Order by year and then part, with a scale for each possible length of a year."""
     longest = max(*cycles, np.ptp(part) + 1)
     scales = [year * cycle + part for cycle in (longest, *cycles)]
@@ -159,10 +164,11 @@ def _year_and_part(year: Array, part: Array, cycles: list[int]) -> Reading:
         scales += [year * 52 + part, (fourth.astype(int) + 3) // 7 + part]  # ISO weeks
     if len(np.unique(year)) == len(year):
         scales.append(year)
-    return Reading(scales)
+    return PeriodOrder(scales)
 
 
-def _long_year(year: Array, digits: list[str], marker: str) -> Reading:
+def _long_year(year: Array, digits: list[str], marker: str) -> PeriodOrder:
+    """Order labels that hold a four-digit year and the `digits` of a part of the year."""
     part = integers(digits)
     own = np.ptp(part) + 1
     if marker in ("q", "m", _NAMED):
@@ -172,7 +178,7 @@ def _long_year(year: Array, digits: list[str], marker: str) -> Reading:
     return _year_and_part(year, part, [CYCLES.get(marker, 53), 12, 4, own])
 
 
-def _short_year(years: list[str], digits: list[str], marker: str) -> list[Reading]:
+def _short_year(years: list[str], digits: list[str], marker: str) -> list[PeriodOrder]:
     """Read a year of under four digits with its part, if the numbers allow it."""
     year, part = integers(years), integers(digits)
     cycle = CYCLES.get(marker, 4 if part.max() <= 4 and _widths(digits) == {1} else 12)
@@ -181,29 +187,33 @@ def _short_year(years: list[str], digits: list[str], marker: str) -> list[Readin
     if max(_widths(years)) > 3:
         return []
     if year.max() < 100:
-        year = unwrapped(year)
+        year = unwrap_cycle(year)
         if np.diff(np.unique(year)).max(initial=0) > 35:  # either century may be first
             return []
     return [_year_and_part(year, part, [cycle, 52] if cycle == 53 else [cycle, 12])]
 
 
-def _seasons(first: Array, second: Array) -> list[Reading]:
+def _seasons(first: Array, second: Array) -> list[PeriodOrder]:
     """Read labels such as 98/99 and 99/00."""
     follows = first.max() < 100 and ((first + 1) % 100 == second).all()
-    return [Reading([unwrapped(first)])] if follows else []
+    return [PeriodOrder([unwrap_cycle(first)])] if follows else []
 
 
-def _rather_days(month: Array, day: Array, reading: Reading) -> bool:
-    """Tell whether 'Jan 05' is more likely a day without a year than a month of '05."""
+def _more_likely_days(month: Array, day: Array, reading: PeriodOrder) -> bool:
+    """Tell whether 'Jan 05' is more likely the fifth of January than January 2005."""
     if not (within(day, 1, 31) and within(month, 1, 12)):
         return False
     starts = (month - 1).astype("datetime64[M]").astype("datetime64[D]").astype(int)
-    days = unwrapped(starts + day, 365)
+    days = unwrap_cycle(starts + day, 365)
     return density(days) > max(map(density, reading.scales))
 
 
-def _two_numbers(fields: list[list[str]], words: list[list[str]]) -> list[Reading]:
-    """Read a year and a part of it, such as '2001Q3', '4Q01' or 'Mar 2001'."""
+def _two_numbers(fields: list[list[str]], words: list[list[str]]) -> list[PeriodOrder]:
+    """Read a year and a part of it, such as '2001Q3', '4Q01' or 'Mar 2001'.
+
+    `fields` holds the two runs of digits of every label. `words` holds the words before,
+    between and after them, which all labels share.
+    """
     numbers = [integers(digits) for digits in fields]
     said = [word for group in words for word in group]
     markers = [word for word in said if word in CYCLES]
@@ -230,7 +240,7 @@ def _two_numbers(fields: list[list[str]], words: list[list[str]]) -> list[Readin
             continue
         for reading in _short_year(fields[at], fields[1 - at], marker):
             monthly = CYCLES.get(marker, 12) == 12 and not YEAR_WORDS & set(said)
-            if monthly and _rather_days(numbers[1 - at], numbers[at], reading):
+            if monthly and _more_likely_days(numbers[1 - at], numbers[at], reading):
                 return []
             readings.append(reading)
     return readings
@@ -240,8 +250,10 @@ def _cut(digits: list[str], at: int) -> tuple[list[str], list[str]]:
     return [text[:at] for text in digits], [text[at:] for text in digits]
 
 
-def cut_dates(digits: list[str], width: int, *cuts: tuple[int, int]) -> list[Reading]:
-    """Read dates that have no separators, cut in three at each pair of places."""
+def cut_dates(
+    digits: list[str], width: int, *cuts: tuple[int, int]
+) -> list[PeriodOrder]:
+    """Read dates without separators, splitting the digits at each pair of positions."""
     padded = [text.zfill(width) for text in digits]
     return [
         reading
@@ -250,7 +262,7 @@ def cut_dates(digits: list[str], width: int, *cuts: tuple[int, int]) -> list[Rea
     ]
 
 
-def _joined_long_year(digits: list[str], marker: str) -> list[Reading]:
+def _joined_long_year(digits: list[str], marker: str) -> list[PeriodOrder]:
     """Read a four-digit year that is run together with its part, or with a day."""
     widths, readings = _widths(digits), []
     if widths <= {5, 6}:
@@ -267,7 +279,7 @@ def _joined_long_year(digits: list[str], marker: str) -> list[Reading]:
     return readings
 
 
-def _joined_short_year(digits: list[str], marker: str) -> list[Reading]:
+def _joined_short_year(digits: list[str], marker: str) -> list[PeriodOrder]:
     """Read a two-digit year that is run together with its part, or with a day."""
     widths = _widths(digits)
     if widths == {6}:
@@ -283,15 +295,15 @@ def _joined_short_year(digits: list[str], marker: str) -> list[Reading]:
     return readings
 
 
-def agree(readings: list[Reading]) -> bool:
+def agree(readings: list[PeriodOrder]) -> bool:
     """Tell whether all readings give one order."""
     return all((r.ranks == readings[0].ranks).all() for r in readings[1:])
 
 
-def _one_number(digits: list[str], said: set[str], text: bool) -> list[Reading]:
+def _one_number(digits: list[str], said: set[str], text: bool) -> list[PeriodOrder]:
     """Read a count, such as 'wave 10', or a year and its part, such as 'Q42010'."""
     numbers = integers(digits)
-    plain = Reading([numbers])
+    plain = PeriodOrder([numbers])
     marker = next((word for word in sorted(said) if word in CYCLES), "")
     if said & {_NAMED, *_COUNTDOWN}:
         return []
@@ -300,7 +312,7 @@ def _one_number(digits: list[str], said: set[str], text: bool) -> list[Reading]:
         return joined if likely and not agree([plain, *joined]) else [*joined, plain]
     padded = any(len(d) > 1 and d[0] == "0" for d in digits)
     if numbers.max() < 100 and max(_widths(digits)) <= 2:
-        years = Reading([unwrapped(numbers)])
+        years = PeriodOrder([unwrap_cycle(numbers)])
         if agree([plain, years]) or not (padded or len(digits) > 2):
             return [plain]
         if years.even and np.ptp(years.scales[0]) <= 2 * (len(digits) - 1):
@@ -310,8 +322,8 @@ def _one_number(digits: list[str], said: set[str], text: bool) -> list[Reading]:
         return [plain]
     joined = _joined_short_year(digits, marker)
     if _widths(digits) == {3} and not marker:  # too like a count to be preferred to one
-        rivals = [r for r in joined if r.even and len(digits) > 2 and not plain.even]
-        return [plain] if agree([plain, *rivals]) else []
+        others = [r for r in joined if r.even and len(digits) > 2 and not plain.even]
+        return [plain] if agree([plain, *others]) else []
     if joined and marker in ("q", "h") and np.ptp(numbers) >= len(digits):
         return joined
     regular = [
@@ -320,9 +332,9 @@ def _one_number(digits: list[str], said: set[str], text: bool) -> list[Reading]:
     return [plain, *regular]
 
 
-def _decimals(labels: list[str], numbers: Array, text: bool) -> list[Reading]:
-    """Read numbers with a point, which may part a year from its month."""
-    plain = Reading([numbers])
+def _decimals(labels: list[str], numbers: Array, text: bool) -> list[PeriodOrder]:
+    """Read numbers with a decimal point, which may separate a year from its month."""
+    plain = PeriodOrder([numbers])
     if not all(re.fullmatch(r"[0-9]{1,4}\.[0-9]{1,4}", label) for label in labels):
         return [plain]
     fields = [
@@ -351,7 +363,8 @@ def _in_numbers(labels: list[str]) -> list[str]:
     return [_MONTH.sub(lambda m: f" {_NAMED}{m.lastindex:02} ", t) for t in labels]
 
 
-def _readings(labels: list[str], text: bool) -> list[Reading]:
+def _readings(labels: list[str], text: bool) -> list[PeriodOrder]:
+    """List every order that fits all the labels."""
     if all(map(DIGITS.fullmatch, labels)):
         return _one_number(labels, set(), text)
     numbers = np.asarray(pd.to_numeric(pd.Index(labels, dtype=object), errors="coerce"))
@@ -374,7 +387,7 @@ def _readings(labels: list[str], text: bool) -> list[Reading]:
     return _one_number(fields[0], {*words[0], *words[1]}, text)
 
 
-def read_labels(labels: list[str], text: bool = True) -> Reading | None:
+def read_labels(labels: list[str], text: bool = True) -> PeriodOrder | None:
     """Return the one clear order of some labels, or None.
 
     `text` is false for numbers, which are in their own order unless they hold a year.
@@ -388,7 +401,7 @@ def read_labels(labels: list[str], text: bool = True) -> Reading | None:
     if not readings or not agree(readings):
         return None
     scales = [scale for reading in readings for scale in reading.scales]
-    return Reading(scales, any(reading.dated for reading in readings))
+    return PeriodOrder(scales, any(reading.dated for reading in readings))
 
 
 def month_numbers(labels: list[str]) -> Array | None:

@@ -1,4 +1,4 @@
-"""Deciding what a column holds: numbers, a yes/no flag, or categories."""
+"""Deciding whether a column holds numbers, yes/no answers, or categories."""
 
 import re
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from . import cautions
 from .answers import answers, ordered_pair, sounds_reversed
 from .names import written
 
-#: Up to so many numbers may well be meant as categories.
+#: A column with at most this many distinct numbers may well be meant as categories.
 _FEW = 20
 _MISSING_MARK = re.compile(r"\.[a-z.]?|-+|\?|n\.?/?a\.?|nan|null|none|missing|#.*")
 _NUMBER_LIKE = re.compile(
@@ -24,7 +24,7 @@ _MEASURE = re.compile(r"\D{0,4}\d+[.,]\d[\d.,]*\D{0,8}")
 
 
 class Remarks(Protocol):
-    """Where to say how a column was read."""
+    """An object that collects the notes and cautions on how columns were read."""
 
     notes: list[str]
     warnings: list[Caution]
@@ -43,7 +43,7 @@ def floats(column: pd.Series) -> Array:
 
 
 def words(values: Iterable[object]) -> pd.Index:
-    """Spell distinct values as trimmed, lower-case text."""
+    """Return values as trimmed, lower-case text."""
     return pd.Index([str(value).strip().casefold() for value in values], dtype=object)
 
 
@@ -67,7 +67,7 @@ def _parsed(spelled: pd.Index) -> Array:
 
 
 def _refuse_numbers_as_text(values: pd.Index, name: str, numbers: Array) -> None:
-    """Refuse text of which most is numbers, in whatever notation."""
+    """Raise an error if most of a text column's values look like numbers, such as '1,5%'."""
     spelled = words(values)
     marks = np.array([bool(_MISSING_MARK.fullmatch(word)) for word in spelled])
     like = np.array([bool(_NUMBER_LIKE.fullmatch(word[:40])) for word in spelled])
@@ -77,19 +77,19 @@ def _refuse_numbers_as_text(values: pd.Index, name: str, numbers: Array) -> None
     if like.any() and 2 * like.sum() >= (~marks).sum():
         odd = np.isnan(numbers)
         if marks[odd].all():
-            cure = (
+            remedy = (
                 f"Read the file with na_values={values[odd][:3].tolist()}, or convert it "
                 "with pd.to_numeric(..., errors='coerce')."
             )
         else:
             odd &= ~marks
-            cure = (
+            remedy = (
                 "Read the file with decimal=, thousands= or na_values=, or mend signs "
                 "such as % with .str.replace()."
             )
         raise PanelDataError(
             f"Column {name!r} holds numbers as text, such as {show(values[odd][0])}. "
-            f"{cure} If the values are categories, write C({written(name)})."
+            f"{remedy} If the values are categories, write C({written(name)})."
         )
 
 
@@ -115,7 +115,10 @@ def _text_as_numbers(values: pd.Index, name: str, flags: bool) -> Array | None:
 
 
 def _is_flag(spelled: pd.Index, said: Array) -> bool:
-    """Tell whether all labels say yes or no, and 'Yes, once' is not beside 'Yes, often'."""
+    """Tell whether the labels can be read as 0 and 1 without losing a distinction.
+
+    All must say yes or no. 'Yes, once' beside 'Yes, often' are separate categories.
+    """
     if np.isnan(said).any():
         return False
     wordy = any(len(re.findall(r"[^\W\d_]{2,}", word)) > 1 for word in spelled)
@@ -126,7 +129,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _bins(column: pd.Series) -> bool:
+def _looks_like_bins(column: pd.Series) -> bool:
     """Tell whether ordered categories count 1, 2, 3..., as those of ``pd.qcut`` often do."""
     levels = column.cat.categories
     few = column.cat.ordered and 2 < len(levels) <= _FEW // 2
@@ -138,8 +141,9 @@ def _categories_as_numbers(
 ) -> Array | None:
     """Read a categorical's distinct values as numbers, or return None for categories.
 
-    Stata's value labels make any column an ordered categorical, so one that holds
-    numbers in their own order is numbers, unless they look like bins.
+    pandas reads any Stata column with value labels as an ordered categorical. So an
+    ordered categorical of increasing numbers is taken as numbers, unless they look like
+    the numbers of bins.
     """
     spelled = words(values)
     numbers = _parsed(spelled)
@@ -147,7 +151,12 @@ def _categories_as_numbers(
     if not np.isnan(numbers).any():
         places = column.cat.categories.get_indexer(values)
         rising = (np.diff(numbers[np.argsort(places)]) > 0).all()
-        labelled = column.cat.ordered and stored.all() and rising and not _bins(column)
+        labelled = (
+            column.cat.ordered
+            and stored.all()
+            and rising
+            and not _looks_like_bins(column)
+        )
         measured = len(values) > _FEW and (numbers % 1 != 0).any()
         if labelled or measured or not dummies or np.isin(numbers, (0, 1)).all():
             return numbers
@@ -175,7 +184,11 @@ def remark_on(
     numbers: Array,
     doubtful: bool = False,
 ) -> None:
-    """Say what numbers a column's labels became."""
+    """Record which numbers a column's labels were read as.
+
+    This is a note for the summary, or a caution if the reading is `doubtful` or the
+    labels suggest the reverse coding.
+    """
     if not (_parsed(words(values)) == numbers).all():
         if all(isinstance(value, bool) for value in values):
             return
@@ -237,7 +250,7 @@ def as_values(
     else:
         numbers = _text_as_numbers(values, name, flags)
     if numbers is None:
-        if remarks is not None and declared and _bins(column):
+        if remarks is not None and declared and _looks_like_bins(column):
             remarks.warnings.append(cautions.categorical_read_as_dummies(name))
         return as_labels(column, name)
     if remarks is not None:

@@ -32,14 +32,26 @@ from .dummies import (
 from .events import Event
 from .expressions import Expression, all_finite
 from .limits import MAX_COLUMNS, check_size
-from .parsing import Atom, Term, Terms, parse_terms
+from .parsing import Atom, ParsedPart, Term, parse_terms
 from .readings import Use
 from .references import Absorbed, Coding
 
 
 @dataclass
 class Recipe(Stored):
-    """What it takes to build the same columns from new data, in plain types."""
+    """What is needed to build a fitted model's columns again from new data.
+
+    Attributes
+    ----------
+    text : str
+        The part of the formula.
+    state : dict
+        What was learned from the fitted data, such as the mean that ``center()`` subtracts.
+    categories : dict
+        The levels of each categorical variable.
+    names : list of str or None
+        The names of the fitted columns.
+    """
 
     text: str
     state: dict[str, Any] = field(default_factory=dict)
@@ -84,7 +96,7 @@ class Block(Stored):
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
-        """Version 1 knew the lags of plain columns only, and none of a history's."""
+        """Add the lags that format 1 did not record, where the columns' names show them."""
         shifts = {
             name: (column, k)
             for name, reads in zip(state["names"], state["lags"], strict=False)
@@ -94,7 +106,10 @@ class Block(Stored):
         return {"shifts": shifts, "event_times": {}, "events": {}, **state}
 
     def lags_of(self, shift: tuple[str, int] | None) -> dict[str, int]:
-        """Return by name the columns that are lags of a variable, with each lag."""
+        """Map the name of each column that is a lag of a variable to the order of the lag.
+
+        `shift` is an entry of `shifts`, and lags are counted from it.
+        """
         return {
             name: k - shift[1]
             for name, (variable, k) in self.shifts.items()
@@ -102,7 +117,7 @@ class Block(Stored):
         }
 
     def built_from(self, variables: set[str]) -> list[str]:
-        """Name the terms that read all of some columns of the frame, at any lag."""
+        """Name the terms that use every one of `variables`, at any lag."""
         reading = (
             term
             for j, term in enumerate(self.terms)
@@ -119,13 +134,13 @@ class Block(Stored):
         return {name for name, _ in self.lags[j]}
 
     def spelled(self, value: int) -> str:
-        """Spell a value of the first column, with the label that it stands for."""
+        """Describe a value of the first column with its label, as in ``d = 1 (yes)``."""
         meanings = self.recipe.state.get("(flags)", {}).get(self.names[0], {})
         labels = [label for label, number in meanings.items() if number == value]
         return f"{self.names[0]} = {value}" + "".join(f" ({v})" for v in labels[:1])
 
     def involving_treatment(self) -> list[str]:
-        """Name the later terms that change with the first one, such as ``d:x``."""
+        """Name the later terms that are built from the current treatment, such as ``d:x``."""
         first = self.terms[0]
         own = set(first.split(":"))
         alone = self.lags[0] == {(first, 0)}
@@ -138,7 +153,7 @@ class Block(Stored):
 
 
 def check_settles(attempt: int, name: str) -> None:
-    """Refuse a term that is undefined in new rows each time the last ones are dropped."""
+    """Refuse a term that has new missing values each time its incomplete rows are dropped."""
     if attempt >= 2:
         raise PanelDataError(
             f"{name!r} depends on neighbouring rows, as shift() and diff() do, so it would "
@@ -147,11 +162,23 @@ def check_settles(attempt: int, name: str) -> None:
 
 
 class Part:
-    """One part of a formula on one frame: evaluate it, then encode it.
+    """One part of a formula, such as the regressors, compiled for one frame.
 
-    With `numeric`, as for an outcome, a categorical of numbers is never dummies; it
-    may also list the columns that this holds for.
-    `flags` gives for some columns the number that each label stands for.
+    Call `evaluate` on the rows in use and then `block`, or `block_with_gaps` for both.
+
+    Parameters
+    ----------
+    source : Context
+        The frame and its index.
+    text : str
+        The part of the formula.
+    recipe : Recipe, optional
+        For new data, what was learned in the fit.
+    numeric : bool or collection of str
+        Whether a categorical of numbers is read as numbers and never as dummies, as an
+        outcome must be; or the columns for which this holds.
+    flags : dict, optional
+        For some columns, the number that each label stands for.
     """
 
     def __init__(
@@ -164,7 +191,7 @@ class Part:
     ) -> None:
         self.recipe = copy.deepcopy(recipe) if recipe else Recipe(text)
         self.learns, self.given = recipe is None, source.states
-        self.terms: Terms = parse_terms(text)
+        self.terms: ParsedPart = parse_terms(text)
         every = [atom.text for atom in self.terms.atoms]
         uses: dict[str, Use] = dict.fromkeys(
             every if numeric is True else numeric or (), "number"
@@ -195,7 +222,10 @@ class Part:
         return [gap for own in gaps for gap in own]
 
     def evaluate(self, rows: Array | None, count: int) -> list[tuple[str, Array]]:
-        """Evaluate on some rows; list the atoms that are undefined on any of them."""
+        """Evaluate the atoms on `count` rows, which are all rows if `rows` is None.
+
+        Return each atom that is undefined in some of them, with a mask of those rows.
+        """
         self.count, undefined = count, []
         for atom, expression in self.expressions.items():
             if self.learns:
@@ -239,9 +269,9 @@ class Part:
     def block(
         self, order: Array | None = None, absorbed: Absorbed | None = None
     ) -> Block:
-        """Encode the evaluated rows, and put them in the given order.
+        """Build the columns for the evaluated rows, and put the rows in the given order.
 
-        `absorbed` tells whether the fixed effects absorb a column of those rows.
+        `absorbed` is a function that tells whether the fixed effects absorb a column.
         """
         terms = list(self.products)
         widths = {atom: self._width(atom) for atom in self.values}
@@ -355,7 +385,7 @@ class Part:
         return block
 
     def is_text(self, atom: Atom) -> bool:
-        """Tell whether an evaluated atom is labels that no C() asked for."""
+        """Tell whether an evaluated atom is categorical without being wrapped in ``C()``."""
         return type(self.values.get(atom)) is pd.Series
 
 

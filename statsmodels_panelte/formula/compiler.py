@@ -42,19 +42,21 @@ _HANDLES_MISSING = {
 }
 _ORDERING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _ALONG_ROWS = {"cumsum", "cumprod", "cummax", "cummin", "accumulate", "roll"}
-#: The operators that give several columns, unless the caller defines the name.
+#: The operators that give several columns. A user's function of the same name wins.
 _SETS = ("lags", "event")
 
 
 def _spelled(node: ast.expr) -> str:
-    """Spell an argument as in a formula."""
+    """Turn a syntax tree back into text for a formula."""
     return re.sub(r"\bQ\('([^'\\`]*)'\)", r"`\1`", ast.unparse(node))
 
 
 class Compiler:
-    """Turns atoms into expressions on one source, sharing the columns it reads.
+    """Turns the atoms of a formula into expressions that can be evaluated on a frame.
 
-    `uses` says for some atoms how to read the column that stands alone in them.
+    Each column and each panel operator in an atom is evaluated on the whole frame, and
+    replaced in the atom's code by a placeholder. `state` is the recipe's state. `uses`
+    says, for atoms that are a single column, how that column must be read.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class Compiler:
         return self.expressions[atom]
 
     def _reference(self, atom: Atom) -> tuple[Any, ...]:
-        """Return the level that ``C(x, Treatment(level))`` names."""
+        """Return the level that ``C(x, Treatment(level))`` names, if any, in a tuple."""
         call = syntax_tree(atom)
         if not isinstance(call, ast.Call) or called(call) != "C" or not call.args:
             return ()
@@ -94,7 +96,7 @@ class Compiler:
         return (contrasts.base,) if named else ()
 
     def members(self, atom: Atom) -> list[Atom]:
-        """Return an atom for each column of ``lags()`` or ``event()``, or the atom."""
+        """Expand ``lags()`` or ``event()`` into one atom per column; keep any other atom."""
         if not atom.text.startswith(_SETS) or atom.is_column:
             return [atom]
         call = syntax_tree(atom)
@@ -220,7 +222,7 @@ class Compiler:
         return node
 
     def _in_time(self, node: ast.Compare, into: Expression) -> bool:
-        """Rewrite ``q >= 'Feb 2001'`` to compare places in time, and tell if it did."""
+        """Rewrite ``q >= 'Feb 2001'`` to compare by time, and return whether that was done."""
         if len(node.ops) > 1 or not isinstance(node.ops[0], _ORDERING):
             return False
         sides = [node.left, *node.comparators]
@@ -266,7 +268,7 @@ class Compiler:
     def _bind(
         self, name: str, is_call: bool, parent: ast.AST | None, into: Expression
     ) -> bool:
-        """Bind a name to a function or constant, unless it stands for a column."""
+        """Look up a name as a function or a constant; return False if it is a column."""
         frame, own = self.source.frame, self.source.scope.find(name)
         stock = STOCK.get(name, getattr(builtins, name, None))
         value = stock if own is None or (is_call and not callable(own)) else own

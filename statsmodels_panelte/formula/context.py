@@ -1,4 +1,4 @@
-"""What a formula is evaluated on."""
+"""The interface through which a formula reads its data."""
 
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -20,10 +20,10 @@ class Context(Protocol):
     states: Mapping[str, Any]
 
     def units(self, purpose: str) -> Factor:
-        """Return the units, or say that `purpose` needs them."""
+        """Return the units, or raise an error saying that `purpose` needs them."""
 
     def sequence(self, purpose: str) -> Factor:
-        """Return the periods, to be counted in order, or say that `purpose` needs them."""
+        """Return the periods in order, or raise an error saying that `purpose` needs them."""
 
     def cells(self, purpose: str) -> Cells:
-        """Return the grid of units and periods, or say that `purpose` needs it."""
+        """Return the grid of units and periods, or raise an error that names `purpose`."""

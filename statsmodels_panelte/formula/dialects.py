@@ -1,4 +1,4 @@
-"""The habits of R, Stata and other packages: what they mean, and our spelling of it."""
+"""Recognising the syntax of R, Stata and other packages, to suggest ours instead."""
 
 import re
 from collections.abc import Callable
@@ -105,18 +105,22 @@ _TRANSLATIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
 
 
 def translation(text: str, columns: Callable[[str], bool] | None = None) -> str | None:
-    """Give our spelling of the first foreign syntax in a text that could not be read."""
+    """Suggest our syntax for the first piece of another package's syntax in `text`.
+
+    This is called only once the text has failed. `columns` tells whether a name is a
+    column, which is then not taken for syntax.
+    """
     bare = re.sub(r"`[^`]*`", "quoted", text)
     for pattern, advice in _TRANSLATIONS.items():
         match = re.search(rf"(?:(?<![\w.])|(?=[|!%&]))(?:{pattern})", bare)
         if match and not (columns and columns(match[0])):
-            cure = advice if isinstance(advice, str) else advice(match)
-            return f"{show(match[0])} is another package's syntax. {cure}"
+            remedy = advice if isinstance(advice, str) else advice(match)
+            return f"{show(match[0])} is another package's syntax. {remedy}"
     return None
 
 
 def _code_tokens(text: str) -> list[tuple[re.Match[str], int]]:
-    """List the tokens that are Python, with the start of the brackets around each."""
+    """List the tokens inside Python calls, each with the position where its argument starts."""
     opened: list[tuple[int, bool]] = []
     tokens = []
     for match in _TOKEN.finditer(text):

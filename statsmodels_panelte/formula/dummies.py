@@ -1,4 +1,4 @@
-"""Evaluated atoms as columns: formulaic builds the dummies and their products."""
+"""Turning evaluated atoms into columns, with formulaic building the dummies."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -14,7 +14,7 @@ from ..support.parallel import parses_code
 from ..support.types import Array
 from .parsing import ONE, Atom, Term
 
-#: The position of its product among a part's, its name, and its values.
+#: A column of the design: the position of its term, its name, and its values.
 Column = tuple[int, str, Array]
 
 
@@ -52,7 +52,7 @@ def as_table(value: Any) -> Array:
 
 
 def checked_table(atom: Atom, value: Any, count: int) -> Array:
-    """Refuse what cannot become numbers, and infinities."""
+    """Return an evaluated atom as rows by columns, refusing unusable or infinite values."""
     try:
         table = as_table(value)
         table = table if is_categorical(value) else table.astype(float, copy=False)
@@ -88,7 +88,7 @@ def encode(
     categories: dict[str, list[Hashable]],
     count: int,
 ) -> list[Column]:
-    """Let formulaic build the dummies and their products: (term, name, column)."""
+    """Build the dummies and their products with formulaic, and record the `categories`."""
     kind = FormulaicFactor.Kind.CATEGORICAL
     keys = [
         [FormulaicFactor(key(a), eval_method="lookup") for a in t.atoms]

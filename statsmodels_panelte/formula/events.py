@@ -14,10 +14,11 @@ from ..support.options import integer
 from ..support.types import Array
 from .cautions import event_start_not_observed, event_treatment_reverses
 
-#: The start, and so the event time, of a unit that is never treated.
+#: The first treated period of a unit that is never treated.
 NEVER = np.inf
-#: Where a recipe's state holds, by variable, the fields of an `EventCounts`.
+#: The key under which a recipe's state holds the `EventCounts` of each variable, as tuples.
 EVENT_COUNTS = "(irregular)"
+#: The number of units that a caution names.
 SHOWN = 3
 
 
@@ -29,7 +30,7 @@ class Event(NamedTuple):
     variable : str
         The treatment whose first 1 is the event.
     first, last : int
-        The ends, which also hold every earlier and every later period.
+        The ends of the window. Earlier and later event times are binned into them.
     reference : tuple of int
         The event times that have no dummy.
     """
@@ -104,10 +105,11 @@ def _starts(unit: Factor, periods: Array, treated: Array) -> Array:
 def event_times(
     unit: Factor, time: Factor, d: pd.Series
 ) -> tuple[Array, Array, EventCounts]:
-    """Return each row's event time, each unit's start, and what is doubtful in them.
+    """Return each row's event time, each unit's first treated period, and counts to check.
 
-    The event time is NaN where the unit, the period or `d` is missing, and minus
-    infinity for the never treated.
+    The event time is t - g, where g is the first period in which the unit has ``d = 1``.
+    It is NaN where the unit, the period or `d` is missing, and minus infinity for the
+    never treated.
     """
     values = as_numbers(d, d.name)
     name = written(str(d.name))

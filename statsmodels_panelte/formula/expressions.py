@@ -44,7 +44,7 @@ class Expression:
     reference : tuple
         The reference level that a ``C()`` names, if it names one.
     remarks : Remarks, optional
-        Where to say that labels became numbers, once other labels' rows were dropped.
+        Where to record it if the result holds labels that are read as numbers.
     finite : bool
         Whether `missing` has found this to be a plain column of finite numbers.
     """
@@ -86,7 +86,7 @@ class Expression:
         return gaps
 
     def evaluate(self, rows: Array | None, count: int, state: dict[str, Any]) -> Any:
-        """Evaluate on `count` rows: a float vector, or something to be encoded."""
+        """Evaluate on `count` rows, giving a vector of floats or a value for formulaic."""
         inputs = {
             key: _on_rows(column, rows) for key, (_, column) in self.inputs.items()
         }
@@ -114,7 +114,7 @@ class Expression:
 
 
 def all_finite(values: Array) -> bool:
-    """Tell in one quick pass that floats are all finite. Huge ones may not pass."""
+    """Tell quickly whether floats are all finite; a sum that overflows also gives False."""
     with np.errstate(all="ignore"):
         return math.isfinite(values.sum())
 

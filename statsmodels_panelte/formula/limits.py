@@ -1,11 +1,11 @@
-"""How large a design may be."""
+"""Limits on the size of the design matrix."""
 
 from ..columns.collect import free_memory
 from ..support.errors import error_with_counts
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 1_000_000_000
-#: Dummies are built, stacked and copied, so they take so many bytes a cell.
+#: The bytes that a cell of dummies takes while it is built, stacked and copied.
 _BYTES = 24
 _ALWAYS_FITS = 30_000_000
 

@@ -1,4 +1,4 @@
-"""The panel operators, which follow the calendar and never cross a unit or a gap."""
+"""The panel operators, such as ``lag``, which never cross a unit or a gap in time."""
 
 from collections.abc import Callable, Hashable
 from functools import cached_property

@@ -31,7 +31,11 @@ _WRAPPED = re.compile(r"([QC])\((.*)\)", re.DOTALL)
 
 
 class Atom(NamedTuple):
-    """One factor of a term: a column's name, or a Python expression."""
+    """One factor of a term, which is a column's name or a Python expression.
+
+    The term ``d:np.log(x)`` has the atoms ``d`` and ``np.log(x)``. formulaic calls these
+    factors, a word that this package keeps for ids.
+    """
 
     text: str
     is_column: bool
@@ -62,7 +66,7 @@ class Term(NamedTuple):
         return ":".join(atom.written for atom in self.atoms)
 
 
-class Terms(NamedTuple):
+class ParsedPart(NamedTuple):
     """One part of a formula: its terms as written, and whether it has a constant."""
 
     terms: tuple[Term, ...]
@@ -102,7 +106,7 @@ def split(text: str, separators: str) -> list[str]:
             f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. "
             "Use C() for sets of dummies, or move them behind the bar."
         )
-    pieces, expected, start = [], [], 0
+    parts, expected, start = [], [], 0
     for match in _TOKEN.finditer(text):
         token = match.group()
         if token in _CLOSERS:
@@ -115,11 +119,11 @@ def split(text: str, separators: str) -> list[str]:
         elif token in ("`", "'", '"'):
             raise _malformed(text, f"the quote {token} is never closed")
         elif not expected and len(token) == 1 and token in separators:
-            pieces.append(text[start : match.start()].strip())
+            parts.append(text[start : match.start()].strip())
             start = match.end()
     if expected:
         raise _malformed(text, f"a {expected[-1]!r} is missing")
-    return [*pieces, text[start:].strip()]
+    return [*parts, text[start:].strip()]
 
 
 def _column_name(text: str) -> str:
@@ -181,7 +185,7 @@ def parse_formula(text: object) -> PanelFormula:
 
 
 def _expansion(root: Any) -> float:
-    """Bound the number of terms that a syntax tree expands to, without expanding."""
+    """Return an upper bound on the number of terms that a syntax tree expands to."""
     nodes = [root]
     sizes: dict[int, float] = {}
     for node in nodes:
@@ -222,7 +226,7 @@ def _formulaic_terms(text: str) -> list[types.Term]:
 
 
 @lru_cache(maxsize=256)
-def parse_terms(text: str) -> Terms:
+def parse_terms(text: str) -> ParsedPart:
     """Parse one part of a formula with formulaic, keeping the written order."""
     try:
         parsed = _formulaic_terms(with_powers(text).replace("`1`", f"`{ONE}`"))
@@ -245,7 +249,7 @@ def parse_terms(text: str) -> Terms:
         if len(term) > MAX_DEGREE:
             raise _malformed(text, f"a term is past the limit of {MAX_DEGREE} factors")
         terms.append(Term(tuple(Atom(expr, how == "lookup") for expr, how in term)))
-    return Terms(tuple(terms), constant in factors)
+    return ParsedPart(tuple(terms), constant in factors)
 
 
 @parses_code

@@ -12,7 +12,9 @@ from ..columns.values import Remarks, as_labels, as_values, is_numeric
 from ..support.errors import PanelDataError, show
 from .transforms import STOCK
 
-#: A term by itself; a number; a user's function's argument; for & and |; for ^; labels.
+#: How an expression uses a column: alone as a "term"; as a "number" in arithmetic; as an
+#: "argument" of the user's function; as "bits" for & and |; as a 0/1 "flag" for ^; or
+#: as "labels".
 Use = Literal["term", "number", "argument", "bits", "flag", "labels"]
 _LABEL_METHODS = {"str", "dt", "cat", "isin", "map", "replace", "eq", "ne", "astype"}
 
@@ -52,9 +54,10 @@ def as_count(values: Any) -> Any:
 
 
 def in_time(name: str, column: pd.Series, label: str) -> tuple[pd.Series, int] | None:
-    """Return the places in time of a text column and a label, if they spell periods.
+    """Return the positions in time of a text column's values and of one more label.
 
-    An order that was declared, and is not merely the alphabet's, is left to pandas.
+    Return None if they are not periods with a clear order, or if the column declares an
+    order other than the alphabet's. pandas then makes the comparison.
     """
     codes, levels = pd.factorize(as_labels(column, name))
     if not all(isinstance(level, str) for level in levels):
@@ -70,6 +73,7 @@ def in_time(name: str, column: pd.Series, label: str) -> tuple[pd.Series, int] |
 
 
 def _as_truth(values: pd.Series, name: str, use: Use) -> pd.Series:
+    """Convert a column for the operators ``&``, ``|``, ``~`` and ``^``."""
     known = values.dropna()
     if values.dtype == np.float64 and known.isin((0, 1)).all():
         return values.astype("boolean")
@@ -90,6 +94,7 @@ def _already_read(column: pd.Series, meanings: dict[Hashable, float]) -> bool:
 def _as_fitted(
     column: pd.Series, name: str, meanings: dict[Hashable, float]
 ) -> pd.Series:
+    """Give the labels of new rows the numbers that they had in the fit."""
     labels = column.astype(object)
     if (unseen := labels[labels.notna() & ~labels.isin(list(meanings))]).size:
         raise PanelDataError(
@@ -100,7 +105,7 @@ def _as_fitted(
 
 
 def _meanings(column: pd.Series, values: pd.Series) -> dict[Hashable, float]:
-    """Return the 0 or 1 that each label became; nothing if numbers stayed numbers."""
+    """Map each label to the number that it became; empty if the labels were those numbers."""
     if len(column.cat.categories) > 50 and values.nunique() > 2:
         return {}
     first = column.dropna().drop_duplicates()
@@ -116,7 +121,11 @@ def read(
     flags: dict[str, dict[Hashable, float]],
     remarks: Remarks | None,
 ) -> pd.Series:
-    """Read a column. Labels that stood for 0 and 1 in the fit keep that, by `flags`."""
+    """Convert a column for its use in an expression.
+
+    `flags` records, by column, which number each label stood for in the fit, so that new
+    rows are coded in the same way.
+    """
     if use == "labels":
         return as_labels(column, name)
     if use == "argument":

@@ -1,8 +1,9 @@
-"""Which dummies a product of terms leaves out.
+"""Choosing the reference levels that an interaction leaves out.
 
-formulaic, like R, keeps every level in a product unless the product's margins stand
-before it. Here the treatment comes first and the fixed effects absorb margins, so a
-margin counts wherever it is.
+The margins of an interaction are its lower-order terms: those of ``C(a):x`` include
+``x``. formulaic, like R, keeps every level of an interaction unless its margin comes
+earlier in the formula. Here the treatment must come first, and the fixed effects may
+absorb a margin. So a margin counts wherever it is written, and also if it is absorbed.
 """
 
 from collections.abc import Callable, Hashable, Iterator
@@ -55,7 +56,7 @@ class Coding:
         )
 
     def _margins(self) -> Iterator[Term]:
-        """Yield the terms to be coded ahead of their products."""
+        """Yield the margins that formulaic must see before their interactions."""
         written = {frozenset(term.atoms): term for term in self.terms}
         for t, term in enumerate(self.terms):
             named = [atom for atom in term.atoms if atom in self.references]
@@ -79,7 +80,7 @@ class Coding:
         state: dict[str, Any],
         fitted: list[str] | None,
     ) -> list[Column]:
-        """Build the columns; for new rows, those of the `fitted` names."""
+        """Build the columns. For new rows, `fitted` names the columns that the fit had."""
         if fitted is None:
             state[_MARGINS] = [list(map(tuple, m.atoms)) for m in self._margins()]
         margins = [Term(tuple(Atom(*a) for a in m)) for m in state.get(_MARGINS, ())]
@@ -104,7 +105,11 @@ class Coding:
     def _kept_references(
         self, columns: list[Column], categories: dict[str, list[Hashable]]
     ) -> Iterator[tuple[str, Array]]:
-        """Yield each product's column at a named level, with its sum over all levels."""
+        """Yield the interaction columns that formulaic kept at a named reference level.
+
+        Each name comes with the sum of that interaction's columns over all levels. If the
+        model spans that sum, the column is redundant.
+        """
         for atom, reference in self.references.items():
             own = [
                 (name, values)

@@ -45,7 +45,7 @@ class Scope(Stored):
 
     @classmethod
     def capture(cls, texts: Iterable[str], eval_env: EvalEnv, columns: Frame) -> Scope:
-        """Keep what `texts` mention, but no value that a column overrides."""
+        """Keep the caller's names that `texts` mention, except values that a column hides."""
         scope, names = cls(), namespace(eval_env)
         for name in set(re.findall(r"[^\W\d]\w*", " ".join(texts))):
             if name not in names:
@@ -60,7 +60,7 @@ class Scope(Stored):
         return scope
 
     def without_data(self) -> Scope:
-        """Keep modules and constants; arrays and functions may hold the user's rows."""
+        """Keep only modules and constants, since arrays and functions may hold the data."""
         scope = Scope()
         scope.modules = self.modules
         scope.objects = {
@@ -72,7 +72,11 @@ class Scope(Stored):
         return scope
 
     def find(self, name: str) -> Any:
-        """Return a name's value, or None. What a save lost, the caller may define."""
+        """Return a name's value, or None if it has none.
+
+        A name that could not be saved with the results is looked up in the caller's
+        scope.
+        """
         if name in self.modules:
             return importlib.import_module(self.modules[name])
         if name in self.lost:

@@ -1,4 +1,4 @@
-"""formulaic's transforms, with limits on those whose width the user sets."""
+"""formulaic's transforms, with limits on the number of columns that they may build."""
 
 import inspect
 from collections.abc import Callable

@@ -1,1 +1,1 @@
-"""Formula and frame in, Panel out: the index, the rows dropped, and sorting."""
+"""Reading a formula and a frame into a Panel: indexing, dropping and sorting rows."""

@@ -1,4 +1,4 @@
-"""The array constructor: arrays become a frame and a formula, and are read as one."""
+"""The models' array constructor, which turns arrays into a frame and a formula."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class _Columns:
         self.columns: dict[str, pd.Series] = {}
 
     def add(self, given: ColumnLike, role: str, default: str | None = None) -> str:
-        """Add one column, and return its name: its own, or `default`, or `role`."""
+        """Add one column, and return its name, which is `default` or `role` if it has none."""
         column, name = self.rows.aligned(given, role)
         name = default or role if name == role else name
         name = name.replace("`", "'").replace("\\", "/")

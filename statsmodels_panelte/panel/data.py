@@ -110,12 +110,12 @@ class Panel(Stored):
 
     @property
     def outcome_lags(self) -> dict[str, int]:
-        """By name, the columns of `x` that are lags of the outcome, with each lag."""
+        """The columns of `x` that are lags of the outcome: each name with its lag."""
         return self.x.lags_of(self.outcome_shift)
 
     @property
     def treatment_lags(self) -> dict[str, int]:
-        """By name, the treatment (lag 0) and its lags and leads among `x`."""
+        """The treatment (lag 0) and its lags and leads in `x`: each name with its lag."""
         return self.x.lags_of(self.x.shifts.get(self.treatment))
 
     def built_from_outcome(self, block: Block) -> list[str]:
@@ -129,7 +129,7 @@ class Panel(Stored):
 
     @property
     def periods(self) -> Factor:
-        """`time`, for a model that requires it."""
+        """The same as `time`, for a model that requires it and so never sees None."""
         assert self.time is not None
         return self.time
 
@@ -213,7 +213,10 @@ class Panel(Stored):
 
 
 def _per_copy(factor: Factor, copies: Array) -> Factor:
-    """Give each level a new identity in each draw; its rows are consecutive there."""
+    """Make each copy of a level in a bootstrap sample a level of its own.
+
+    The rows of each copy must be consecutive.
+    """
     fresh = (np.diff(factor.codes) != 0) | (np.diff(copies) != 0)
     codes = np.r_[0, np.cumsum(fresh)]
     return Factor(factor.name, codes, pd.RangeIndex(codes[-1] + 1))

@@ -12,7 +12,7 @@ from .source import Source
 
 
 class RowFilter:
-    """The rows still in use, and the count of those dropped, by first reason."""
+    """Tracks the rows still in use, and counts each dropped row under its first reason."""
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -69,7 +69,7 @@ def drop_by_weight(source: Source, row_filter: RowFilter) -> None:
 def drop_by_numbers(
     numbers: Iterable[tuple[str, Array]], row_filter: RowFilter
 ) -> None:
-    """Drop the rows that lack one of some named columns."""
+    """Drop the rows in which any of these named columns is missing, and refuse infinities."""
     for name, values in numbers:
         row_filter.missing(name, np.isnan(values))
         if (infinite := row_filter.kept & np.isinf(values)).any():

@@ -1,4 +1,8 @@
-"""The treatment's past and future, from every row that has it, in use or not."""
+"""Reading the treatment's lags and leads from the whole frame.
+
+A row that is dropped, say for a missing outcome, still tells whether its unit was treated
+in that period.
+"""
 
 from dataclasses import replace
 
@@ -13,7 +17,7 @@ from .source import Source
 
 
 def _by_cell(cells: Cells, d: Array) -> Array:
-    """Give each row the treatment that any row of its unit and period has."""
+    """Fill in each row's treatment from the other rows of its unit and period."""
     keys = cells.keys if cells.order is None else cells.keys[cells.order]
     if (keys[1:] != keys[:-1]).all():
         return d
@@ -24,7 +28,10 @@ def _by_cell(cells: Cells, d: Array) -> Array:
 
 
 def _spells(cells: Cells, d: Array) -> Array:
-    """Return the periods until `d` next differs, and whether the unit's ever does."""
+    """Return two columns: the periods until `d` next changes, and whether it ever changes.
+
+    The first is infinite in a unit's last spell. The second is constant within a unit.
+    """
     rows = np.arange(len(d)) if cells.order is None else cells.order
     rows = rows[~np.isnan(d[rows]) & (cells.keys[rows] >= 0)]
     unit, time = cells.unit.codes[rows], cells.time.codes[rows]

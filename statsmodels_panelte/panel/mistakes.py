@@ -1,4 +1,4 @@
-"""SampleCounts that the formula or the index does not say what the user meant."""
+"""Detecting a swapped index, or a formula whose first term is not the treatment."""
 
 import re
 
@@ -13,27 +13,28 @@ from ..support.types import Array
 from .cautions import treatment_not_first, unit_and_time_swapped
 from .data import Panel
 from .deferred import DeferredCheck
-from .period_column import name_says, values_say
+from .period_column import labels_like_periods, name_score
 
 _AFTER = re.compile(r"post|after", re.IGNORECASE)
 
 
 def swapped_index(unit: Factor | None, time: Factor | None) -> DeferredCheck | None:
-    """Warn of a unit that looks more like a period than the period does."""
+    """Check whether the unit column looks more like a period than the time column does."""
     if not unit or not time:
         return None
     period = unit.name
     if unit.levels.nlevels > 1:  # as in '| state:year + firm'
-        period = max(unit.name.split(":"), key=name_says)
-        swapped = name_says(period) > 0 > name_says(time.name)
+        period = max(unit.name.split(":"), key=name_score)
+        swapped = name_score(period) > 0 > name_score(time.name)
     else:
         # Arrays and index levels without names are called after their roles.
         named = (unit.name.strip("()"), time.name.strip("()")) != ("unit", "time")
         first, second = (
-            named * name_says(own.name) + values_say(own.levels, max(60, other.size))
+            named * name_score(own.name)
+            + labels_like_periods(own.levels, max(60, other.size))
             for own, other in ((unit, time), (time, unit))
         )
-        swapped = first > max(second, 0) and (second <= 0 or name_says(time.name) < 1)
+        swapped = first > max(second, 0) and (second <= 0 or name_score(time.name) < 1)
     if not swapped:
         return None
     cure = Cure(unit=time.name, time=period)
@@ -48,14 +49,14 @@ def _constant_in(panel: Panel, values: Array) -> Factor | None:
     """Return the unit or the period, if the values are constant within it."""
     index = [panel.unit if panel.has_units else None, panel.time]
     for factor in filter(None, index):
-        glance = factor.select(np.arange(min(len(values), 1_000)))
-        if not (glance.varies(values[:1_000]).any() or factor.varies(values).any()):
+        first_rows = factor.select(np.arange(min(len(values), 1_000)))
+        if not (first_rows.varies(values[:1_000]).any() or factor.varies(values).any()):
             return factor
     return None
 
 
 def _product_term(panel: Panel) -> int | None:
-    """Find the first later column that multiplies the first term by another."""
+    """Find the first column of `x` that is the product of the first term and another."""
     x, first = panel.x, panel.x.variables(0)
     for j, term in enumerate(x.terms):
         if term != x.terms[0] and first < x.variables(j):
@@ -72,9 +73,11 @@ def _product_term(panel: Panel) -> int | None:
 def misplaced_treatment(
     panel: Panel, part: Part, formula: PanelFormula, refuse: bool
 ) -> DeferredCheck | None:
-    """Name the term to put first in a formula such as ``treat*post``.
+    """Check whether the effect of interest is a later term, as it is in ``treat*post``.
 
-    It is an error if the effects absorb the first term, or if `refuse` is set.
+    The first term is always taken as the treatment. That is probably a mistake if it
+    marks a group or a period, and a later term multiplies it by the other of the two. It
+    is an error if the fixed effects absorb the first term, or if `refuse` is set.
     """
     x = panel.x
     if not x.names or (j := _product_term(panel)) is None or not _is_binary(panel.d):

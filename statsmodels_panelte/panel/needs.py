@@ -1,4 +1,4 @@
-"""What a method asks of the data, and the refusal of data that fall short."""
+"""What a method requires of the data, and the checks that enforce it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +23,7 @@ from .deferred import DeferredCheck
 from .mistakes import swapped_index
 from .period_column import like_periods
 from .source import Source
-from .timing import APART, SHARED, scattered
+from .timing import NO_LAGS, SHARED_CALENDAR, unshared_periods
 
 MAX_PERIODS = 3_000
 
@@ -37,10 +37,11 @@ class Needs(Stored):
     method : str
         Its name in messages.
     treatment : {"binary", "single", "any", "optional"}
-        0/1; one numeric column; any first term; or possibly no term at all.
+        The first term must be, in that order: 0/1; one numeric column; anything; or
+        anything, and it may be absent.
     time : {None, "unique", "ordered", "lags"}
-        One row per unit and period; in a clear order too; or ready for lags,
-        which also warns of uneven spacing.
+        "unique" requires one row per unit and period. "ordered" also requires a clear
+        order of the periods, and "lags" also warns if they are unevenly spaced.
     units : bool
         Whether units must be named, with weights constant within each.
     third : bool
@@ -52,7 +53,7 @@ class Needs(Stored):
     treatment_lags : tuple of int
         Lags (negative for leads) of the treatment to read from the whole
         frame, into ``blocks["history"]``. This block and the next are left out if no
-        row was dropped, since the panel then tells the same.
+        row was dropped, since the panel then has the whole history.
     treatment_spells : bool
         Read from the whole frame, into ``blocks["spells"]``, the periods until each
         row's unit is next seen with another treatment (infinite if it never is), and
@@ -103,7 +104,11 @@ class Needs(Stored):
 
 
 def _check_timing(source: Source, needs: Needs) -> None:
-    """Refuse periods that the units do not share, where the method compares within one."""
+    """Check that the units share their periods.
+
+    If they do not, that is an error for a method that compares units within a period, and
+    a warning for one that only has period effects.
+    """
     calendar, _ = side_by_side(
         lambda: source.calendar, lambda: source.units(needs.method), len(source.frame)
     )
@@ -117,19 +122,22 @@ def _check_timing(source: Source, needs: Needs) -> None:
         )
     compares = needs.period_columns or (needs.time == "lags" and effect)
     timed = effect and (dated or like_periods(time))
-    if not (compares or timed) or source.adjacency >= SHARED:
+    if not (compares or timed) or source.adjacency >= SHARED_CALENDAR:
         return
     thin = time.size > max(50, len(time.codes) / 10)
-    apart = source.adjacency < APART
+    apart = source.adjacency < NO_LAGS
     if compares and (thin or (needs.time and (dated or apart))):
-        source.report(DeferredCheck(scattered(time), PanelDataError))
+        source.report(DeferredCheck(unshared_periods(time), PanelDataError))
     elif timed and (apart or (compares and dated)):
-        source.report(DeferredCheck(scattered(time)))
+        source.report(DeferredCheck(unshared_periods(time)))
 
 
 @contextmanager
 def blaming_index(source: Source) -> Iterator[None]:
-    """Name a swapped index, or periods that units do not share, in a refusal."""
+    """Add a likely cause to an identification error raised in this context.
+
+    The causes are a swapped unit and time, and periods that differ between units.
+    """
     try:
         yield
     except IdentificationError as error:
@@ -139,8 +147,8 @@ def blaming_index(source: Source) -> Iterator[None]:
         if swapped := swapped_index(source.factor(source.unit_key), time):
             raise IdentificationError(f"{error} {swapped.caution}") from None
         matters = source.counts_periods or 2 * time.size >= len(time.codes)
-        if matters and source.adjacency < SHARED:
-            raise IdentificationError(f"{error} {scattered(time)}") from None
+        if matters and source.adjacency < SHARED_CALENDAR:
+            raise IdentificationError(f"{error} {unshared_periods(time)}") from None
         raise
 
 
@@ -164,12 +172,12 @@ def check_formula(source: Source, needs: Needs) -> None:
     if "other" in source.roles and not (needs.any_effects or stratified):
         key = formula.effects[source.roles.index("other")]
         dummies = ":".join(f"C({quote(name)})" for name in key)
-        cure = (
+        remedy = (
             f"put {dummies} among the covariates" if needs.lone_treatment else "use fe"
         )
         raise PanelDataError(
             f"{needs.method} takes only the unit and the period after the bar; got "
-            f"{':'.join(key)!r}. Remove it, or {cure}."
+            f"{':'.join(key)!r}. Remove it, or {remedy}."
         )
     if needs.units:
         source.units(needs.method)

@@ -1,4 +1,4 @@
-"""Which of the columns after the bar is the period."""
+"""Deciding which of the columns after the bar is the period."""
 
 import re
 from collections.abc import Sequence
@@ -23,8 +23,8 @@ _PERIOD = re.compile(
 _SAMPLED_UNITS = 2_000
 
 
-def name_says(name: str) -> int:
-    """Return 1 for the name of a period, -1 for that of a unit, and else 0."""
+def name_score(name: str) -> int:
+    """Return 1 if a name suggests a period, -1 if it suggests a unit, and 0 otherwise."""
     words = [w.lower() for w in re.findall(r"[^\W\d_][^\W\dA-Z_]+|[^\W\d_]+", name)]
     words.append(name.lower())
     if any(map(_TIME_WORDS.fullmatch, words)):
@@ -32,8 +32,11 @@ def name_says(name: str) -> int:
     return -any(map(_UNIT_WORDS.fullmatch, words))
 
 
-def values_say(levels: pd.Index, most: int) -> bool:
-    """Tell whether labels are those of periods. More than `most` years are ids."""
+def labels_like_periods(levels: pd.Index, most: int) -> bool:
+    """Tell whether labels look like periods.
+
+    Integers that could be years are taken for ids if there are more than `most` of them.
+    """
     if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex):
         return True
     if levels.nlevels > 1 or not 1 < len(levels) <= 2_000:
@@ -45,7 +48,7 @@ def values_say(levels: pd.Index, most: int) -> bool:
 
 def like_periods(factor: Factor) -> bool:
     """Tell whether an id has the name or the values of a period."""
-    return name_says(factor.name) + values_say(factor.levels, 2_000) > 0
+    return name_score(factor.name) + labels_like_periods(factor.levels, 2_000) > 0
 
 
 def _runs_backwards(unit: Factor, time: Factor, years: Factor) -> bool:
@@ -57,19 +60,19 @@ def _runs_backwards(unit: Factor, time: Factor, years: Factor) -> bool:
 
 
 def true_period(unit: Factor, first: Factor, others: Sequence[Factor]) -> str | None:
-    """Name the period, given the column in its place and the other effects' columns.
+    """Name the period, given the `first` column after the unit and the `others` after it.
 
     In ``| worker + industry + year`` it is the year. In ``| id + year:month`` with months
     from 1 to 12 there is none, since neither column orders the rows alone.
     """
-    rivals = list(filter(like_periods, others))
-    if not rivals or values_say(first.levels, 2_000):
+    candidates = list(filter(like_periods, others))
+    if not candidates or labels_like_periods(first.levels, 2_000):
         return first.name
     if not like_periods(first):
         known = (unit.codes >= 0) & (first.codes >= 0)
         if unit.take(known).crossed(first.take(known)).size < known.sum():
-            return true_period(unit, rivals[0], rivals[1:])
-    years = (own for own in rivals if own.levels.dtype.kind in "iufM")
-    dated = (own for own in years if values_say(own.levels, 2_000))
+            return true_period(unit, candidates[0], candidates[1:])
+    years = (own for own in candidates if own.levels.dtype.kind in "iufM")
+    dated = (own for own in years if labels_like_periods(own.levels, 2_000))
     split = any(_runs_backwards(unit, first, own) for own in dated)
-    return None if split and name_says(first.name) > 0 else first.name
+    return None if split and name_score(first.name) > 0 else first.name

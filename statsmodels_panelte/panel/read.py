@@ -50,7 +50,7 @@ def _sorting(
 
 
 def _positions(length: int, kept: Array | None, order: Array | None) -> Array:
-    """Return the frame's rows that are `kept`, in `order`, in four bytes if they fit."""
+    """Return the positions of the `kept` rows in `order`, as 32-bit integers if possible."""
     kind = np.int32 if length < 2**31 else np.intp
     if kept is None:
         return np.arange(length, dtype=kind) if order is None else order.astype(kind)
@@ -64,7 +64,11 @@ def _absorbed(effects: list[Factor], rows: Array | None, column: Array) -> bool:
 
 
 def _regressors(source: Source, needs: Needs) -> Part:
-    """Compile the terms; two ordered codes are 0 and 1 where a treatment must be so."""
+    """Compile the regressors.
+
+    If the method needs a numeric treatment and gets an ordered categorical of two numeric
+    codes, such as 1 and 2, they are read as 0 and 1.
+    """
     text = source.formula.regressors
     first = parse_terms(text).atoms[:1]
     name = first[0].text if first and first[0].is_column else ""
@@ -93,7 +97,11 @@ def read_panel(source: Source, needs: Needs, required: Sequence[Factor] = ()) ->
 def read_with_counts(
     source: Source, needs: Needs, required: Sequence[Factor] = ()
 ) -> tuple[Panel, SampleCounts]:
-    """Do as `read_panel`. The counts of a partition are not yet among its warnings."""
+    """Read a source as `read_panel` does, and also return the sample's counts.
+
+    For a partition, the cautions that rest on those counts are left out of the panel.
+    They are made once the counts of all partitions have been added up.
+    """
     check_formula(source, needs)
     formula = source.formula
     parts = [Part(source, formula.outcome, numeric=True), _regressors(source, needs)]

@@ -30,7 +30,7 @@ from ..support.storage import Stored
 from ..support.types import Array, ColumnLike, EvalEnv, FrameLike, State
 from .deferred import DeferredCheck
 from .period_column import true_period
-from .timing import SHARED, adjacency, scattered
+from .timing import SHARED_CALENDAR, adjacency, unshared_periods
 
 #: The columns that make one id: a single name, or several for ``state:year``.
 Key = tuple[str, ...]
@@ -95,14 +95,14 @@ class Source(Stored):
         Further text that will be evaluated, whose names must be captured too.
     """
 
-    #: For a partition: by term, what ``center()`` and its kin learned from all of them.
+    #: For a partition: what terms such as ``center(x)`` learned from the whole frame.
     states: Mapping[str, Any] = MappingProxyType({})
     #: For new rows: the calendar of the frame that was fitted.
     timeline: Timeline | None = None
     #: Whether these are some units of a larger frame. Some checks are then `deferred`.
     partial = False
     deferred: tuple[DeferredCheck, ...] = ()
-    #: Whether anything has counted periods, as a lag does.
+    #: Whether a lag, or anything else that counts periods, has been asked for.
     counts_periods = False
 
     def __init__(
@@ -169,7 +169,7 @@ class Source(Stored):
         return (found[0],) if len(found) == 1 else None
 
     def _checked_time(self, key: Key | None) -> Key | None:
-        """Hold a period that was taken by its position against the other effects."""
+        """Check a time column that was chosen by its position, as another may be the period."""
         names = dict.fromkeys(name for own in self.formula.effects for name in own)
         others = [n for n in names if n not in (*(key or ()), *(self.unit_key or ()))]
         if key and key[0] in names and others and self.unit_key:
@@ -203,7 +203,11 @@ class Source(Stored):
         return block.values[:, 0]
 
     def trend(self, name: str) -> Array:
-        """Read the variable of a slope. Periods are counted, unless they are plain numbers."""
+        """Read the variable of a unit-specific slope, such as ``year`` in ``state[year]``.
+
+        Periods that are labels or codes are replaced by the number of periods since the
+        first.
+        """
         if (name,) != self.time_key:
             return self.numbers(name)
         timeline = self.timeline or self.calendar.timeline
@@ -221,7 +225,7 @@ class Source(Stored):
         return self.factor(key).with_slopes(slopes, names)
 
     def adopt(self, given: ColumnLike, role: str) -> str | None:
-        """Name the column that an argument gives, adding it if it is an array."""
+        """Return the name of the column that an argument gives; an array joins the frame."""
         if given is None:
             return None
         column, name = self.frame.aligned(given, role)
@@ -286,7 +290,7 @@ class Source(Stored):
         return adjacency(self.factor(self.unit_key), self.calendar.periods)
 
     def units(self, purpose: str) -> Factor:
-        """Return the units, or say that `purpose` needs them."""
+        """Return the units, or raise an error saying that `purpose` needs them."""
         if self.unit_key is None:
             raise PanelDataError(
                 f"{purpose} needs to know the units. Name their column after the bar "
@@ -295,7 +299,7 @@ class Source(Stored):
         return self.factor(self.unit_key)
 
     def periods(self, purpose: str) -> Factor:
-        """Return the periods, or say that `purpose` needs them."""
+        """Return the periods, or raise an error saying that `purpose` needs them."""
         if self.time_key is None:
             raise PanelDataError(
                 f"{purpose} needs to know the periods. Pass time='year', or name their "
@@ -305,7 +309,7 @@ class Source(Stored):
         return self.factor(self.time_key)
 
     def ordered_periods(self, given: ColumnLike, purpose: str) -> Factor:
-        """Return in order the periods that an argument gives, or else the index's."""
+        """Return the ordered periods of the column `given`, or by default of the time index."""
         if given is None:
             self.periods(purpose)
             calendar = self.calendar
@@ -324,11 +328,11 @@ class Source(Stored):
         return cells if periods is cells.time else Cells(unit, periods)
 
     def sequence(self, purpose: str) -> Factor:
-        """Return the periods, to be counted: in order, with a warning if uneven."""
+        """Return the periods as lags count them, and warn if they are uneven or not shared."""
         periods = self.ordered_periods(None, purpose)
         self.counts_periods = True
-        if self.timeline is None and self.adjacency < SHARED:
-            self.report(DeferredCheck(scattered(periods)))
+        if self.timeline is None and self.adjacency < SHARED_CALENDAR:
+            self.report(DeferredCheck(unshared_periods(periods)))
         else:
             self.warnings.extend(filter(None, [self.calendar.spacing_warning()]))
         return self.calendar.counted
@@ -362,7 +366,7 @@ class Source(Stored):
         return other
 
     def seeing(self, text: str) -> Source:
-        """Return this source with the names in `text` taken from the caller's scope."""
+        """Return a copy that can evaluate `text`, with its names from the caller's scope."""
         if not isinstance(text, str):
             raise PanelDataError(
                 f"Terms must be one string, such as 'a + b'; got {show(text)}."
@@ -373,9 +377,10 @@ class Source(Stored):
         return other
 
     def with_frame(self, data: FrameLike) -> Source:
-        """Return the same formula and index on new rows, unweighted and whole.
+        """Return the same formula and index on new rows, without weights or a subset.
 
-        Their lags follow this frame's calendar. A Series, or a dict of scalars, is one row.
+        Their lags follow this frame's calendar. A Series, or a dict of scalars, is one
+        row.
         """
         other = copy.copy(self)
         if self.timeline is None and self.time_key and self.time_key[0] in self.frame:
@@ -385,7 +390,7 @@ class Source(Stored):
         return other
 
     def without_data(self) -> Source:
-        """Return what `design` needs, and none of the user's rows."""
+        """Return a copy that can still build columns for new data, but holds no rows."""
         other = self.with_frame({"removed": [0]})
         other.scope = self.scope.without_data()
         return other

@@ -1,4 +1,4 @@
-"""Whether the units share their periods."""
+"""Checking that the units share their periods, as lags and period effects assume."""
 
 import numpy as np
 
@@ -8,14 +8,14 @@ from ..support.cautions import Caution
 from ..support.types import Array
 from .cautions import periods_differ_between_units, periods_with_few_units
 
-#: Units share a calendar if at least this share of their rows follow one another in it.
-SHARED = 0.3
-#: Below this share, next to no row has a lag.
-APART = 0.02
-_GLANCE = 20_000
+#: The units share a calendar if their `adjacency` is at least this.
+SHARED_CALENDAR = 0.3
+#: Below this `adjacency`, almost no row has a lag.
+NO_LAGS = 0.02
+_SAMPLED_ROWS = 20_000
 
 
-def _share(unit: Factor, time: Factor) -> float:
+def _adjacent_share(unit: Factor, time: Factor) -> float:
     known = (unit.codes >= 0) & (time.codes >= 0)
     units, periods = np.divmod(distinct(unit.pair_keys(time)[known])[0], time.size)
     steps = np.diff(periods)[np.diff(units) == 0]
@@ -23,34 +23,43 @@ def _share(unit: Factor, time: Factor) -> float:
 
 
 def adjacency(unit: Factor, time: Factor) -> float:
-    """Return the share of a unit's steps that go to the calendar's next period.
+    """Return the share of a unit's consecutive rows that are in adjacent periods.
 
-    In a large frame, a high share among the first units is taken for that of all.
+    The share is pooled over units. It is 1 in a balanced panel, and near 0 if each unit
+    has its own dates. In a large frame, a high share among the first units is taken to
+    hold for all.
     """
-    if len(unit.codes) > 5 * _GLANCE:
-        rows = np.flatnonzero(unit.codes <= unit.size * _GLANCE // len(unit.codes))
-        if (share := _share(unit.take(rows), time.take(rows))) > 2 * SHARED:
+    if len(unit.codes) > 5 * _SAMPLED_ROWS:
+        rows = np.flatnonzero(
+            unit.codes <= unit.size * _SAMPLED_ROWS // len(unit.codes)
+        )
+        if (
+            share := _adjacent_share(unit.take(rows), time.take(rows))
+        ) > 2 * SHARED_CALENDAR:
             return share
-    return _share(unit, time)
+    return _adjacent_share(unit, time)
 
 
-def scattered(time: Factor) -> Caution:
-    """Blame a time column whose periods differ between units."""
+def unshared_periods(time: Factor) -> Caution:
+    """Return the caution that the periods differ between units."""
     return periods_differ_between_units(time.name, time.levels[:3].tolist(), time.size)
 
 
-def attendance(time: Factor) -> Array:
+def rows_per_period(time: Factor) -> Array:
     """Count each period's rows."""
     return (time if time.codes.min() >= 0 else time.take(time.codes >= 0)).counts
 
 
-def stray_periods(time: Factor, counts: Array) -> list[Caution]:
-    """Warn of periods that nearly all units skip, which break their lags."""
+def nearly_empty_periods(time: Factor, counts: Array) -> list[Caution]:
+    """Return a caution if nearly all units skip some periods, given the rows in each.
+
+    Such a period has at most a tenth of the rows of some earlier and some later period.
+    """
     around = np.minimum(
         np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
     )
-    stray = (around >= 20) & (counts <= 0.1 * around)
-    if not stray.any():
+    nearly_empty = (around >= 20) & (counts <= 0.1 * around)
+    if not nearly_empty.any():
         return []
-    labels = time.levels[stray]
+    labels = time.levels[nearly_empty]
     return [periods_with_few_units(time.name, labels[:3].tolist(), len(labels))]

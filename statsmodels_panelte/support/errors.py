@@ -88,7 +88,7 @@ def users_frame() -> tuple[FrameType, int]:
 
 
 def show(value: object) -> str:
-    """Spell a value for a message, as the user would type it."""
+    """Format a value for a message, as the user would type it."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float):
@@ -109,12 +109,12 @@ def listing(values: Iterable[object], most: int = 6, total: int | None = None) -
 
 
 def counted(number: int, noun: str) -> str:
-    """Spell a count with its noun: ``1 row``, ``1,200 rows``."""
+    """Format a count with its noun, as in ``1 row`` and ``1,200 rows``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:
-    """Offer the nearest known word, or else list the known ones."""
+    """Suggest the known word nearest to a misspelt one, or else list the known words."""
     spelled = {str(name).strip().casefold(): name for name in known}
     near = difflib.get_close_matches(str(word).strip().casefold(), spelled, n=1)
     if near:

@@ -1,4 +1,4 @@
-"""Units that lack a term in every row, and so leave the sample whole."""
+"""Counting the units that drop out because a term is missing in all of their rows."""
 
 import re
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _SHOWN = 3
 
 
 @dataclass(frozen=True)
-class Loss:
+class UnitsLackingTerm:
     """The units that one term removes.
 
     Attributes
@@ -41,10 +41,22 @@ class Loss:
 
 
 @dataclass(frozen=True)
-class Losses:
-    """Each term's loss, and counts of all units, of the controls left, and of zeros."""
+class LostUnits:
+    """The units that missing values remove from the sample.
 
-    terms: dict[str, Loss]
+    Attributes
+    ----------
+    terms : dict
+        For each term, the units that it removes.
+    units : int
+        The number of units before any is removed.
+    controls : int
+        The number of never-treated units that are left.
+    untreated_rows : int
+        The number of untreated rows that are left.
+    """
+
+    terms: dict[str, UnitsLackingTerm]
     units: int
     controls: int
     untreated_rows: int
@@ -69,8 +81,8 @@ class Losses:
         return warnings, notes
 
     @classmethod
-    def added(cls, parts: Sequence["Losses"], times: Sequence[int]) -> "Losses":
-        """Add up the losses of several sets of units, each so many times."""
+    def added(cls, parts: Sequence["LostUnits"], times: Sequence[int]) -> "LostUnits":
+        """Add up the counts of several sets of units, each multiplied by its `times`."""
         pairs, terms = list(zip(parts, times, strict=True)), {}
         for name in dict.fromkeys(name for part in parts for name in part.terms):
             own = [(part.terms[name], k) for part, k in pairs if name in part.terms]
@@ -90,7 +102,7 @@ def _label_key(label: object) -> tuple[str, object]:
 
 
 def _without_values(source: Source, unit: Factor, rows: Array, term: str) -> Array:
-    """Find the units that have, in their `rows`, no value of a column that a lag reads."""
+    """Mark the units for which a column in `term` is missing in all of their `rows`."""
     empty = np.zeros(unit.size, dtype=bool)
     for quoted, plain in re.findall(r"Q\('([^']*)'\)|([^\W\d]\w*)(?![\w(])", term):
         if (name := quoted or plain) in source.frame:
@@ -107,12 +119,14 @@ def _treatment_dated_by(source: Source, panel: Panel, name: str) -> str | None:
     return term
 
 
-def find_losses(
+def find_lost_units(
     source: Source, gaps: list[tuple[str, Array]], panel: Panel, complete: bool
-) -> Losses:
-    """Count the units that lack each term, given a mask of the rows that lack it.
+) -> LostUnits:
+    """Count the units that lack each term in every row.
 
-    If the panel's rows are `complete`, only units that it lacks need a look.
+    `gaps` pairs each term with a mask of the frame's rows that lack it. If those rows
+    were all dropped, the panel is `complete`, and only the units absent from it need
+    checking.
     """
     unit = source.units("A panel")
     held = unit.codes[panel.rows[panel.unit.first]]
@@ -127,16 +141,16 @@ def find_losses(
             left &= ~lost
             shifted = _SHIFTED.match(name)
             empty = _without_values(source, unit, rows, name) if shifted else lost
-            terms[name] = Loss(
+            terms[name] = UnitsLackingTerm(
                 int(lost.sum()),
                 int((lost & empty).sum()),
                 unit.levels[np.flatnonzero(lost)[:_SHOWN]].tolist(),
                 _treatment_dated_by(source, panel, name),
             )
-    losses = Losses(terms, total, 0, 0)
-    if not source.partial and not losses.messages()[0]:
-        return losses
+    lost_units = LostUnits(terms, total, 0, 0)
+    if not source.partial and not lost_units.messages()[0]:
+        return lost_units
     untreated, own = panel.d == 0, panel.unit
     stays = own.any(untreated) & ~own.any(~untreated & ~np.isnan(panel.d))
     controls = stays & (left[held] | complete)
-    return Losses(terms, total, int(controls.sum()), int(untreated.sum()))
+    return LostUnits(terms, total, int(controls.sum()), int(untreated.sum()))
