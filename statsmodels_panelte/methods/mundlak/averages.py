@@ -1,6 +1,11 @@
-"""Average effects and each arm's mean, on one split (eq. 3.4, 3.6 and 4.1).
+"""The average effect and each arm's mean, on one split into folds.
 
-An estimator takes a contrast: a sign for each arm whose mean enters.
+The notation is the paper's. There are M groups, and group g has N_g rows. W is the
+treatment, e the propensity score, mu the outcome model, and A the indicator of the
+overlap set. ``mean`` gives each row the weight 1 / (M N_g), so groups count equally.
+
+Each estimator takes a contrast, which gives a sign to each arm that enters: ``{1: 1,
+0: -1}`` is the effect, and ``{0: 1}`` is the mean outcome without treatment.
 """
 
 from functools import partial
@@ -9,37 +14,47 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ...linalg.groups import blocks
+from ...stages.cross_fitting.logit import logit_correction
+from ...stages.cross_fitting.repeats import SplitEstimate
 from ...support.errors import IdentificationError
 from ...support.types import Array
-from .default_models import linear_weights, logit_correction
 from .nuisance import FirstStage
-from .outcomes import Outcome
-from .splits import Summed
+from .outcomes import CentredOutcome
 
 Contrast: TypeAlias = dict[int, int]
 EFFECT: Contrast = {1: 1, 0: -1}
 
 
-class Average(NamedTuple):
-    """An estimate, with two values for each row, both before its weight 1 / (M N_g).
+class ContrastEstimate(NamedTuple):
+    """An estimate, with two values for each row, both before the weight 1 / (M N_g).
 
-    `terms` are those of the influence function, and `slopes` the estimate's
-    derivatives in the rows' outcomes.
+    Attributes
+    ----------
+    value : float
+        The estimate.
+    terms : ndarray
+        The rows' terms of the influence function.
+    y_weights : ndarray
+        The derivative of the estimate with respect to each row's outcome.
     """
 
     value: float
     terms: Array
-    slopes: Array
+    y_weights: Array
 
 
 def _add(total: Array, sign: int, values: Array) -> None:
+    """Add `values` to `total`, or subtract them, in place."""
     (np.add if sign > 0 else np.subtract)(total, values, out=total)
 
 
 def _outcome_models(
-    stage: FirstStage, outcome: Outcome, contrast: Contrast
+    stage: FirstStage, outcome: CentredOutcome, contrast: Contrast
 ) -> tuple[Array, Array]:
-    """Return the contrast of mu(w, x, s), and the residual y - mu in its arms."""
+    """Return the contrast of the predictions mu(w, x, s), and the residuals.
+
+    A residual is ``Y - mu(W, x, s)`` in the rows whose arm is part of the contrast.
+    """
     means = outcome.predictions(stage, list(contrast))
     fitted = means[0].astype(float, copy=False)  # overwritten, block by block
     resid = outcome.values.copy()
@@ -52,92 +67,131 @@ def _outcome_models(
     return fitted, resid
 
 
-def doubly_robust(stage: FirstStage, outcome: Outcome, contrast: Contrast) -> Average:
-    """Average psi over the overlap set: eq. 3.4, with its missing 1 / M.
+def doubly_robust(
+    stage: FirstStage, outcome: CentredOutcome, contrast: Contrast
+) -> ContrastEstimate:
+    """Compute the generalized Mundlak estimator of equation 3.4.
 
-    The weighted residuals alone give eq. 3.6, for the sample's effect. The
-    population's effect adds the spread of the fitted effects.
+    For the effect, it is::
 
-    Eq. 3.6 takes both models to be right. Absorbed levels keep the estimate right when
-    the propensity model is not, and the linear models' error then counts too.
+        psi = mu(1) - mu(0) + (W / e - (1 - W) / (1 - e)) (Y - mu(W))
+        tau = mean(A psi) / mean(A)
+
+    The printed equation lacks the factor 1 / M in its numerator.
+
+    For the sample's effect, the influence is the second term of A psi over mean(A), which
+    gives the variance of equation 3.6. For the population's effect, it also has the term
+    ``A (mu(1) - mu(0) - tau) / mean(A)``.
+
+    Equation 3.6 assumes that both models are right. With the levels absorbed, the estimate
+    can be right although the propensity model is not. The estimation error of the linear
+    outcome models then matters, so it is added to the influence.
     """
     weights, inside, settings = stage.sample.weights, stage.inside, stage.settings
     share = stage.share_inside
     fitted, resid = _outcome_models(stage, outcome, contrast)
-    value, slopes = 0.0, np.zeros(len(resid))
+    value, y_weights = 0.0, np.zeros(len(resid))
     for rows in blocks(len(resid)):
         for arm, sign in contrast.items():
-            _add(slopes[rows], sign, stage.inverse_weights(arm, rows))
-        psi = fitted[rows] * inside[rows] + slopes[rows] * resid[rows]
+            _add(y_weights[rows], sign, stage.inverse_weights(arm, rows))
+        psi = fitted[rows] * inside[rows] + y_weights[rows] * resid[rows]
         value += weights[rows] @ psi / share
     if settings.outcome is None and outcome.within is not None:
 
-        def unweighted(arm: int, rows: slice) -> Array:
-            own = slopes[rows] * stage.sample.arms[arm][rows]
+        def in_prediction(arm: int, rows: slice) -> Array:
+            """Differentiate A psi in the prediction for an arm, up to the arm's sign."""
+            own = y_weights[rows] * stage.sample.arms[arm][rows]
             return inside[rows] - np.abs(own, out=own)
 
         for arm, sign in contrast.items():
-            for rows, more in linear_weights(
-                stage.design, arm, partial(unweighted, arm)
-            ):
-                _add(slopes[rows], sign, more)
-    slopes /= share
-    resid *= slopes
+            model = stage.design.linear_model(arm)
+            for rows, more in model.outcome_weights(partial(in_prediction, arm)):
+                _add(y_weights[rows], sign, more)
+    y_weights /= share
+    resid *= y_weights
     if settings.target == "population":
         fitted -= value
         fitted *= inside
         fitted /= share
         resid += fitted
-    return Average(value, resid, slopes)
+    return ContrastEstimate(value, resid, y_weights)
 
 
-def weighted_mean(stage: FirstStage, values: Array, contrast: Contrast) -> Average:
-    """Contrast the arms' means of `values`, by weights that add up to one (section 4.1).
+def weighted_mean(
+    stage: FirstStage, values: Array, contrast: Contrast
+) -> ContrastEstimate:
+    """Contrast the arms' inverse-propensity weighted means of `values` (section 4.1).
 
-    With the default logit, the influence includes that of its coefficients.
+    The weights are normalised to add up to one. For the treated arm, the mean of V is::
+
+        mean(A W V / e) / mean(A W / e)
+
+    With the default logit, the influence includes that of the logit's coefficients.
     """
     weights, value = stage.sample.weights, 0.0
-    terms, slopes = np.zeros((2, len(values)))
+    terms, y_weights = np.zeros((2, len(values)))
     for arm, sign in contrast.items():
         inverse = stage.inverse_weights(arm)
         inverse /= weights @ inverse
         mean = weights @ (inverse * values)
         value += sign * mean
         terms += sign * inverse * (values - mean)
-        slopes += sign * inverse
+        y_weights += sign * inverse
     if stage.settings.propensity is None:
         # d log(1 / e) / d index = e - 1, and d log(1 / (1 - e)) / d index = e.
         in_index = terms * (stage.propensity - stage.sample.d)
-        terms += logit_correction(stage.design, stage.pooled_propensity, in_index)
-    return Average(value, terms, slopes)
+        design, e = stage.design, stage.pooled_propensity
+        terms += logit_correction(
+            design.matrix, design.gram, stage.sample.d, e, in_index
+        )
+    return ContrastEstimate(value, terms, y_weights)
 
 
 def inverse_weighting(
-    stage: FirstStage, outcome: Outcome, contrast: Contrast
-) -> Average:
-    """Compare the arms' inverse-propensity weighted means (Corollary 1)."""
-    value, terms, slopes = weighted_mean(stage, outcome.values, contrast)
+    stage: FirstStage, outcome: CentredOutcome, contrast: Contrast
+) -> ContrastEstimate:
+    """Estimate ``E[(W / e - (1 - W) / (1 - e)) Y | A = 1]`` (proof of Corollary 1).
+
+    For the sample's effect, the variation of the fitted effects is taken out of the influence.
+    """
+    value, terms, y_weights = weighted_mean(stage, outcome.values, contrast)
     if stage.settings.target == "sample":
-        fitted, on_set = _outcome_models(stage, outcome, contrast)[0], stage.on_set
-        terms -= on_set * (fitted - stage.sample.weights @ (on_set * fitted))
-    return Average(value, terms, slopes)
+        fitted, overlap_weights = (
+            _outcome_models(stage, outcome, contrast)[0],
+            stage.overlap_weights,
+        )
+        terms -= overlap_weights * (
+            fitted - stage.sample.weights @ (overlap_weights * fitted)
+        )
+    return ContrastEstimate(value, terms, y_weights)
 
 
-def regression(stage: FirstStage, outcome: Outcome, contrast: Contrast) -> Average:
-    """Average mu(1, x, s) - mu(0, x, s) over the overlap set (section 2.3)."""
-    on_set = stage.on_set
+def regression(
+    stage: FirstStage, outcome: CentredOutcome, contrast: Contrast
+) -> ContrastEstimate:
+    """Compute ``mean(A (mu(1) - mu(0))) / mean(A)`` (section 2.3)."""
+    overlap_weights = stage.overlap_weights
     fitted, resid = _outcome_models(stage, outcome, contrast)
-    value, slopes = stage.sample.weights @ (on_set * fitted), np.zeros(len(resid))
+    value, y_weights = (
+        stage.sample.weights @ (overlap_weights * fitted),
+        np.zeros(len(resid)),
+    )
     if stage.settings.outcome is None:
         for arm, sign in contrast.items():
-            for rows, more in linear_weights(stage.design, arm, lambda r: on_set[r]):
-                _add(slopes[rows], sign, more)
-    terms = on_set * (fitted - value) * (stage.settings.target == "population")
-    return Average(value, terms + slopes * resid, slopes)
+            model = stage.design.linear_model(arm)
+            for rows, more in model.outcome_weights(lambda r: overlap_weights[r]):
+                _add(y_weights[rows], sign, more)
+    terms = overlap_weights * (fitted - value) * (stage.settings.target == "population")
+    return ContrastEstimate(value, terms + y_weights * resid, y_weights)
 
 
-def partialling_out(stage: FirstStage, outcome: Outcome, _: Contrast) -> Average:
-    """Regress the outcome's residual on the treatment's and a constant (eq. 4.1)."""
+def partialling_out(
+    stage: FirstStage, outcome: CentredOutcome, _: Contrast
+) -> ContrastEstimate:
+    """Fit equation 4.1 by least squares, for a treatment of any kind.
+
+    The regression is ``Y - E[Y | x, s] = alpha + tau (W - E[W | x, s]) + u``.
+    """
     sample, weights = stage.sample, stage.sample.weights
     w = sample.d - stage.propensity
     w -= weights @ w
@@ -151,7 +205,7 @@ def partialling_out(stage: FirstStage, outcome: Outcome, _: Contrast) -> Average
     y = outcome.values - outcome.predictions(stage, [None])[0]
     y -= weights @ y
     effect = weights @ (w * y) / variance
-    return Average(effect, w * (y - effect * w) / variance, w / variance)
+    return ContrastEstimate(effect, w * (y - effect * w) / variance, w / variance)
 
 
 _ESTIMATORS = {
@@ -162,25 +216,31 @@ _ESTIMATORS = {
 }
 
 
-def averages(outcome: Outcome, contrasts: list[Contrast], stage: FirstStage) -> Summed:
-    """Estimate each contrast on one split.
+def averages(
+    outcome: CentredOutcome, contrasts: list[Contrast], stage: FirstStage
+) -> SplitEstimate:
+    """Estimate each contrast on one split, with each group's influence.
 
-    An arm's mean gets back the mean level of the overlap set, which cancels in an effect.
+    The estimators see the outcome less its groups' levels. The mean level in the overlap
+    set cancels in an effect, but it is added back to the mean of a single arm.
     """
     sample, outcome = stage.sample, outcome.on(stage)
     values, columns = [], []
     for contrast in contrasts:
         estimator = _ESTIMATORS[stage.settings.estimator]
-        value, terms, slopes = estimator(stage, outcome, contrast)
-        scores, pull = sample.group_totals(terms), sample.group_totals(slopes)
-        del terms, slopes
+        value, terms, y_weights = estimator(stage, outcome, contrast)
+        influence, derivative = (
+            sample.group_totals(terms),
+            sample.group_totals(y_weights),
+        )
+        del terms, y_weights
         if sum(contrast.values()):
-            mass = sample.group_totals(stage.on_set)
-            level = mass @ outcome.levels
-            value, pull = value + level, pull - mass
-            scores += mass * (outcome.levels - level)
+            shares = sample.group_totals(stage.overlap_weights)
+            level = shares @ outcome.levels
+            value, derivative = value + level, derivative - shares
+            influence += shares * (outcome.levels - level)
         if outcome.within is not None:
-            scores += outcome.correction(pull)
+            influence += outcome.correction(derivative)
         values.append(value)
-        columns.append(scores)
-    return Summed(np.array(values), np.column_stack(columns))
+        columns.append(influence)
+    return SplitEstimate(np.array(values), np.column_stack(columns))

@@ -1,4 +1,4 @@
-"""Tables that show whether the propensity model did its job, and with what."""
+"""The tables of covariate balance and of each term's importance for the treatment."""
 
 from dataclasses import replace
 

@@ -1,4 +1,9 @@
-"""What the models condition on: covariates X and balancing scores S (Theorem 1)."""
+"""What the models condition on: the covariates X and the balancing scores.
+
+A balancing score is the group mean of a statistic S(W, X). By Theorem 1, treatment is
+unconfounded given X and these means, if S is sufficient for the way in which groups
+differ in the distribution of (W, X) (Assumption 3.3, equation 3.2).
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,34 +12,41 @@ import numpy as np
 from ...columns.ids import Factor
 from ...formula.blocks import check_size
 from ...inference.regression import dropped_warning
+from ...linalg.grouped_matrix import compact_codes
 from ...linalg.groups import Groups, take_rows
 from ...linalg.least_squares import column_norms
 from ...panel.data import Panel
 from ...reporting.drawing import period_label
+from ...stages.cross_fitting.folds import SplitOrder
+from ...support.cautions import Caution
 from ...support.errors import listing
 from ...support.types import Array
 from .columns import Columns, independent, joined, side_by_side
 from .mixture import type_probabilities
 from .options import MundlakSettings
-from .sample import Order, Sample, narrowed
+from .sample import MoverSample
 from .selection import select_statistics
 
 
 @dataclass(eq=False)
 class Features:
-    """The arguments of e(x, s) and mu(w, x, s).
+    """The arguments of the propensity score e(x, s) and the outcome model mu(w, x, s).
 
     Attributes
     ----------
-    covariates, periods
-        X, by row. The second effect's dummies are held as its codes.
+    covariates : Columns
+        The covariates X, for each row.
+    periods : Factor or None
+        The second effect, whose dummies are also part of X.
     scores : Columns
-        S, by group, without constant or collinear columns.
+        The balancing scores, for each group, without constant or collinear columns.
     share : ndarray or None
-        Each group's mean treatment; None once it is left out on purpose.
+        Each group's mean treatment. It is None while its importance is being measured.
     interacted : set of str
-        The covariates, and perhaps the second effect, whose products with the
-        scores enter the default models.
+        The covariates, and perhaps the second effect, whose products with the scores enter
+        the default models.
+    notes, warnings : list
+        What the summary should say about these choices.
     """
 
     covariates: Columns
@@ -43,7 +55,7 @@ class Features:
     share: Array | None
     interacted: set[str]
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
 
     @property
     def terms(self) -> list[str]:
@@ -53,12 +65,12 @@ class Features:
 
     @property
     def share_is_exact(self) -> bool:
-        """Whether, for want of covariates, `share` is the propensity score."""
+        """Whether there are no covariates, so that `share` is the propensity score."""
         no_covariates = not len(self.covariates) and self.periods is None
         return no_covariates and self.share is not None
 
-    def reordered(self, order: Order) -> "Features":
-        """Lay the same values out for another split into folds."""
+    def reordered(self, order: SplitOrder) -> "Features":
+        """Return the same values in the order of another split into folds."""
         x, scores = self.covariates, self.scores
         return replace(
             self,
@@ -108,10 +120,11 @@ def second_effect(panel: Panel, rows: Array | None = None) -> Factor | None:
 def group_means(
     groups: Groups, statistics: list[Columns], periods: Factor | None
 ) -> tuple[Columns, Array]:
-    """Average statistics and period dummies by group, and add the group's size.
+    """Compute the balancing scores, ``mean of S(W_i, X_i) over the rows of group g``.
 
-    The size is Appendix A's. Also returns, for each column, the norm against
-    which its rounding error is judged.
+    The means of the period dummies are included. So is the group's size N_g, which
+    Appendix A adds when sizes differ. The second value returned has, for each score, the
+    norm of the numbers that it was computed from, which sets the size of its rounding error.
     """
     means = [replace(table, values=groups.mean(table.values)) for table in statistics]
     typical = [column_norms(t.values) / np.sqrt(len(groups.codes)) for t in statistics]
@@ -131,8 +144,8 @@ def group_means(
 
 
 def _covariates(
-    panel: Panel, sample: Sample, periods: Factor | None
-) -> tuple[Columns, list[str]]:
+    panel: Panel, sample: MoverSample, periods: Factor | None
+) -> tuple[Columns, list[Caution]]:
     """Drop the covariates that the treatment, the periods or earlier ones explain."""
     covariates = Columns.of(panel.x, sample.rows, first=1)
     if not len(covariates):
@@ -148,7 +161,7 @@ def _covariates(
 
 
 def _is_built_from(statistic: Array, x: Array, d: Array) -> bool:
-    """Tell whether a statistic is d x or x^2, which an array's name cannot say."""
+    """Tell from the values whether a statistic is d x or x^2. Arrays have no formula."""
     return any(
         all(
             np.allclose(statistic[rows], x[rows] * other[rows], rtol=1e-6, atol=0)
@@ -159,7 +172,7 @@ def _is_built_from(statistic: Array, x: Array, d: Array) -> bool:
 
 
 def _named_covariates(panel: Panel) -> list[set[str]]:
-    """For each column of the third part, list the covariates that it names."""
+    """For each column of the formula's third part, list the covariates it is built from."""
     x, third, named = panel.x, panel.third, []
     assert third is not None
     for j, statistic in enumerate(third.values.T):
@@ -177,7 +190,7 @@ def _named_covariates(panel: Panel) -> list[set[str]]:
 def _second_order(
     treatment: Columns, covariates: Columns
 ) -> tuple[Columns, list[set[str]]]:
-    """Propose d x and x^2 for each covariate, and name the covariate in each."""
+    """Return the default candidates for selection, d x and x^2, and the covariate in each."""
     d, x = treatment.names[0], covariates.values
     check_size(len(x), 3 * len(covariates), "the candidate statistics")
     centred = x - x.mean(axis=0)
@@ -189,7 +202,9 @@ def _second_order(
     return Columns(values, names, terms), 2 * [{name} for name in covariates.names]
 
 
-def build_features(panel: Panel, sample: Sample, settings: MundlakSettings) -> Features:
+def build_features(
+    panel: Panel, sample: MoverSample, settings: MundlakSettings
+) -> Features:
     """Compute the balancing scores that ``balancing=`` asks for."""
     groups, periods = sample.groups, second_effect(panel, sample.rows)
     covariates, warnings = _covariates(panel, sample, periods)
@@ -224,7 +239,7 @@ def build_features(panel: Panel, sample: Sample, settings: MundlakSettings) -> F
     scores, norms = group_means(groups, [treatment, *averaged, further], periods)
     share = scores.values[:, 0].copy()
     if settings.balancing == "mixture":
-        posterior, trouble = type_probabilities(
+        posterior, of_mixture = type_probabilities(
             sample, varying.values, settings.n_types, settings.binary
         )
         names = [f"P(type {k + 1})" for k in range(1, settings.n_types)]
@@ -232,8 +247,8 @@ def build_features(panel: Panel, sample: Sample, settings: MundlakSettings) -> F
         # The probabilities are only as precise as the EM algorithm's last step.
         norms = np.append(norms, np.full(len(names), 1e5 * groups.size**0.5))
         interacted |= set(varying.names)
-        warnings += trouble
+        warnings += of_mixture
     scores = scores.pick(independent(scores.values - scores.values.mean(axis=0), norms))
     if periods is not None:
-        periods.codes = narrowed(periods.codes, periods.size)
+        periods.codes = compact_codes(periods.codes, periods.size)
     return Features(covariates, periods, scores, share, interacted, notes, warnings)

@@ -1,100 +1,162 @@
-"""What a generalized Mundlak fit warns of."""
+"""The kinds of caution that a generalized Mundlak fit can issue, and their wording."""
 
-import numpy as np
-
-from ...support.errors import counted, listing
-from .balancing import mean_name
-from .nuisance import FirstStage
-from .options import TRIMMED
-from .splits import Splits
-
-_POOR_OVERLAP = 0.5
-_EXTREME_WEIGHT = 200
-_MOVERS_PER_SCORE = 5
-# In standard errors. It is below a quarter since the spread is itself an estimate.
-_UNSTEADY = 0.2
-# Among this many splits, three seldom hold half of the variance by chance.
-_ENOUGH_TO_JUDGE = 30
+from ...support.cautions import Cure, caution
+from ...support.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    PanelDataWarning,
+    counted,
+    listing,
+    show,
+)
 
 
-def _too_many_scores(stage: FirstStage) -> str:
-    """Say what many scores for few movers do to the estimate, and what to do."""
-    scores, periods = stage.features.scores, stage.features.periods
-    message = (
-        f"There are {len(scores)} balancing scores for only "
-        f"{counted(stage.sample.groups.size, 'mover')}, so the models are overfitted"
+def overlap_advice(treatment: str, predictors: list[str], wider: Cure | None) -> str:
+    """Say what to do about poor overlap, given the terms that predict the treatment."""
+    example = "" if wider is None else f", as with {wider}"
+    if not predictors:
+        return f"Use fewer balancing scores, or widen `overlap`{example}."
+    return (
+        f"Within groups, {treatment!r} is separated or nearly so, most of all by "
+        f"{listing(predictors)}. Remove or coarsen such terms, or widen "
+        f"`overlap`{example}. For staggered adoption, use wfe."
     )
-    if stage.sample.folds == 1:
-        message += ", and the standard error may be too small."
-    else:
+
+
+@caution(IdentificationWarning)
+def poor_overlap_of_movers(
+    share: float, treatment: str, predictors: list[str], cure: Cure | None
+) -> str:
+    """Most of the movers' rows are outside the overlap set."""
+    return (
+        f"Poor overlap: only {share:.1%} of the movers' rows are in the overlap set. "
+        f"{overlap_advice(treatment, predictors, cure)}"
+    )
+
+
+@caution(IdentificationWarning)
+def extreme_weight_in_overlap_set(largest: float, cure: Cure) -> str:
+    """The overlap set admits propensity scores very close to 0 or 1."""
+    return (
+        f"Extreme weights: one row has an inverse-propensity weight of {largest:,.0f}. "
+        f"Narrow the overlap set, as with {cure}."
+    )
+
+
+@caution(ConvergenceWarning)
+def mundlak_logit_not_converged(treatment: str) -> str:
+    """The default propensity model did not converge on some training set."""
+    return (
+        "The propensity logit did not converge. Look for covariates that nearly "
+        f"separate {treatment!r}."
+    )
+
+
+@caution(PanelDataWarning)
+def two_valued_dose(treatment: str, values: list[float]) -> str:
+    """The treatment has two values, but they are not 0 and 1."""
+    return (
+        f"{treatment!r} takes only the values {listing(values)}, and is read as a dose. "
+        "For the doubly robust estimator, recode it as 0/1."
+    )
+
+
+@caution(IdentificationWarning)
+def trees_without_cross_fitting(cure: Cure) -> str:
+    """A learner that is made of trees predicts its own training rows."""
+    return (
+        "With folds=1, trees predict the rows that they were grown on, which biases the "
+        f"estimate and its standard error. Use {cure}."
+    )
+
+
+@caution(IdentificationWarning)
+def too_many_balancing_scores(
+    scores: int, movers: int, cross_fitted: bool, effect: str | None, from_effect: int
+) -> str:
+    """There are few movers for each score. The second `effect` may bring many scores."""
+    message = (
+        f"There are {scores} balancing scores for only {counted(movers, 'mover')}, so "
+        "the models are overfitted"
+    )
+    if cross_fitted:
         message += ": they predict held-out groups badly, and the estimate is noisy."
-    if periods is None or not (shares := scores.terms.count(mean_name(periods.name))):
+    else:
+        message += ", and the standard error may be too small."
+    if not from_effect:
         return f"{message} Use fewer terms."
     return (
-        f"{message} Groups' shares of rows by {periods.name!r} make up {shares} of the "
+        f"{message} Groups' shares of rows by {effect!r} make up {from_effect} of the "
         "scores: coarsen that effect, or replace it with a trend among the covariates."
     )
 
 
-def _of_splits(splits: Splits) -> list[str]:
-    found, count, share = [], len(splits.values), splits.seed_share[0]
-    if splits.failed:
-        found.append(
-            f"{splits.failed} of {count + splits.failed} splits into folds had no "
-            "overlap, or all movers in one fold, and are left out. The estimate rests on "
-            "very few rows: use fewer terms, or folds=1."
-        )
-    if share > _UNSTEADY:
-        enough = int(np.ceil(count * (2 * share / _UNSTEADY) ** 2))
-        squares = np.sort((np.ravel(splits.values) - np.mean(splits.values)) ** 2)
-        remedy = f"Pass repeats={enough}, or use fewer terms."
-        if count >= _ENOUGH_TO_JUDGE and squares[-3:].sum() > squares[:-3].sum():
-            remedy = (
-                "A few of them give wild estimates (see `split_estimates`), so more would "
-                "not help. Use fewer terms, or folds=1."
-            )
-        found.append(
-            f"The estimate depends on `rng`: averaged over {count} splits into folds, it "
-            f"still moves by {share:.0%} of its standard error. {remedy}"
-        )
-    return found
+@caution(IdentificationWarning)
+def splits_without_overlap(failed: int, total: int, cure: Cure) -> str:
+    """Some splits into folds gave no estimate."""
+    return (
+        f"{failed} of {total} splits into folds had no overlap, or all movers in one "
+        "fold, and are left out. The estimate rests on very few rows: use fewer terms, "
+        f"or {cure}."
+    )
 
 
-def _of_overlap(stage: FirstStage) -> list[str]:
-    found, (low, high) = [], stage.settings.overlap
-    if stage.share_inside < _POOR_OVERLAP:
-        found.append(
-            f"Poor overlap: only {stage.share_inside:.1%} of the movers' rows are in the "
-            f"overlap set. {stage.overlap_advice()}"
-        )
-    weighted = stage.settings.estimator != "regression"
-    if weighted and min(low, 1 - high) < 1 / _EXTREME_WEIGHT:
-        largest = max(stage.inverse_weights(arm).max() for arm in (0, 1))
-        if largest > _EXTREME_WEIGHT:
-            found.append(
-                f"Extreme weights: one row counts {largest:,.0f} times. Narrow `overlap`."
-            )
-    return found
+def _seed_matters(count: int, error: float) -> str:
+    return (
+        f"The estimate depends on `rng`: averaged over {count} splits into folds, it "
+        f"still moves by {error:.0%} of its standard error."
+    )
 
 
-def cautions(stage: FirstStage, splits: Splits) -> list[str]:
-    """List the warnings; `stage` has the splits' mean propensity scores."""
-    settings, sample, features = stage.settings, stage.sample, stage.features
-    found = [*features.warnings, *dict.fromkeys(stage.warnings)]
-    if not settings.binary and len(np.unique(sample.d[:1000])) == 2:
-        values = np.unique(stage.panel.d)
-        if len(values) == 2:
-            found.append(
-                f"{stage.panel.treatment!r} takes only the values {listing(values)}, and "
-                "is read as a dose. For the doubly robust estimator, recode it as 0/1."
-            )
-    if settings.folds == 1 and any(model.grows_trees for model in settings.learners):
-        found.append(
-            "With folds=1, trees predict the rows that they were grown on, which "
-            "biases the estimate and its standard error. Remove `folds`."
-        )
-    if len(features.scores) > max(3, sample.groups.size / _MOVERS_PER_SCORE):
-        found.append(_too_many_scores(stage))
-    if settings.estimator in TRIMMED:
-        found += _of_overlap(stage)
-    return found + _of_splits(splits)
+@caution(ConvergenceWarning)
+def too_few_splits(count: int, error: float, cure: Cure) -> str:
+    """The Monte Carlo error is large, and more splits would reduce it."""
+    return f"{_seed_matters(count, error)} Pass {cure}, or use fewer terms."
+
+
+@caution(ConvergenceWarning)
+def outlying_splits(count: int, error: float, cure: Cure) -> str:
+    """The Monte Carlo error is large, because a few splits are outliers."""
+    return (
+        f"{_seed_matters(count, error)} A few splits give wild estimates (see "
+        f"`split_estimates`), so more would not help. Use fewer terms, or {cure}."
+    )
+
+
+@caution(IdentificationWarning)
+def weakly_identified_mixture(
+    types: int, steps_without_converging: int | None, smallest: int | None, cure: Cure
+) -> str:
+    """EM did not converge, a type has only `smallest` groups, or the types overlap."""
+    if steps_without_converging:
+        problem = f"did not converge in {steps_without_converging:,} EM steps"
+    elif smallest is not None:
+        problem = f"has a type with only about {counted(smallest, 'group')}"
+    else:
+        problem = "can hardly tell which type a group belongs to"
+    return (
+        f"The mixture of {types} types {problem}, as happens when the data hold fewer "
+        "types. The standard error is then too small, unless it is the bootstrap's. "
+        f"{'Lower `n_types`, or use' if types > 2 else 'Use'} {cure}."
+    )
+
+
+@caution(IdentificationWarning)
+def ties_at_quantile(outcome: str, value: float) -> str:
+    """The outcome's distribution has a point mass at a quantile."""
+    return (
+        f"Many rows of {outcome!r} equal {show(value)}, where a quantile falls. Its "
+        "standard error assumes a continuous outcome."
+    )
+
+
+@caution(IdentificationWarning)
+def unbalanced_group_levels(outcome: str, gap: float) -> str:
+    """After weighting, treated and untreated rows come from groups of different levels."""
+    return (
+        f"The weights leave the groups' levels of {outcome!r} unbalanced: the mean level "
+        f"of the treated rows differs from that of the untreated by {gap:+.3g}. Average "
+        "effects are not affected, since the levels are taken out, but quantile effects "
+        "are biased by about as much. Add balancing scores in the formula's third part, "
+        "such as the treatment times a covariate or a trend."
+    )

@@ -1,4 +1,4 @@
-"""Named columns, and which of them are independent."""
+"""Tables of named columns, and ways to standardize them and drop the collinear ones."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -61,10 +61,10 @@ def joined(tables: Sequence[Columns]) -> Columns:
 
 
 def independent(centred: Array, norms: Array) -> Array:
-    """List the columns that earlier ones do not explain.
+    """List the columns that are not linear combinations of earlier ones.
 
-    `norms` are those of the numbers that the columns were computed from, and set
-    the size of rounding error.
+    `norms` has the norms of the columns before they were centred, which set the size of
+    their rounding error.
     """
     return least_squares(centred, np.zeros(len(centred)), PRECISION * norms).kept
 

@@ -1,7 +1,7 @@
-"""From a panel to the means and quantiles of Y(0) and Y(1), as Estimates (section 4.1).
+"""The means and the quantiles of the potential outcomes Y(0) and Y(1) (section 4.1).
 
-Each runs every stage, as the bootstrap must, unless the fit's own propensity scores
-are `known`.
+Each function starts from the panel, so that the bootstrap can repeat every step. On the
+original sample, the fit's propensity scores are passed as `known` and not fitted again.
 """
 
 from collections.abc import Callable
@@ -12,19 +12,22 @@ from numpy.typing import ArrayLike
 
 from ...inference.estimate import Estimate
 from ...panel.data import Panel
+from ...stages.cross_fitting.repeats import RepeatedSplits
+from ...support.cautions import Caution
 from ...support.errors import PanelDataError, show
 from ...support.types import Array
 from .averages import Contrast, averages
+from .cautions import unbalanced_group_levels
 from .estimator import as_estimate
 from .nuisance import FirstStage
 from .options import MundlakSettings
-from .outcomes import Outcome
+from .outcomes import CentredOutcome
 from .quantiles import level_gap, quantiles
-from .splits import Splits, over_splits
+from .splits import over_splits
 
 ARMS: list[Contrast] = [{0: 1}, {1: 1}]
-# A gap between the arms' levels is reported beyond this many of its own standard
-# errors, if it is also this many of a quantile's.
+# A difference between the arms' mean levels draws a caution if it exceeds `_CLEAR_GAP` of
+# its own standard errors, and also `_LARGE_GAP` of a quantile's standard errors.
 _CLEAR_GAP, _LARGE_GAP = 3.0, 1.0
 
 
@@ -50,9 +53,11 @@ def _transformed(f: Callable[[Array], ArrayLike], y: Array) -> Array:
     return values.astype(float)
 
 
-def _estimate(first: FirstStage, splits: Splits) -> Estimate:
+def _estimate(
+    first: FirstStage, splits: RepeatedSplits, propensities: dict[int, Array]
+) -> Estimate:
     names = [f"value {j}" for j in range(len(splits.values[0]))]
-    return as_estimate(first.with_mean_of(splits.propensities), splits, names)
+    return as_estimate(first.with_mean_of(propensities), splits, names)
 
 
 def mean_estimate(
@@ -63,8 +68,12 @@ def mean_estimate(
 ) -> Estimate:
     """Estimate the means of f(Y(0)) and of f(Y(1)) on the overlap set."""
     first = FirstStage.of(panel, settings)
-    outcome = Outcome.of(first, first.y if f is None else _transformed(f, first.y))
-    return _estimate(first, over_splits(first, partial(averages, outcome, ARMS), known))
+    outcome = CentredOutcome.of(
+        first, first.y if f is None else _transformed(f, first.y)
+    )
+    return _estimate(
+        first, *over_splits(first, partial(averages, outcome, ARMS), known)
+    )
 
 
 def quantile_estimate(
@@ -75,19 +84,14 @@ def quantile_estimate(
     known: dict[int, Array] | None = None,
 ) -> Estimate:
     """Estimate contrasts of the quantiles of Y(0) and of Y(1) on the overlap set."""
-    first, warnings = FirstStage.of(panel, settings), list[str]()
-    splits = over_splits(first, partial(quantiles, levels, contrasts, warnings), known)
-    estimate = _estimate(first, splits)
+    first, warnings = FirstStage.of(panel, settings), list[Caution]()
+    statistic = partial(quantiles, levels, contrasts, warnings)
+    estimate = _estimate(first, *over_splits(first, statistic, known))
     if known and settings.levels == "absorb":
-        statistic = partial(level_gap, Outcome.of(first, first.y))
-        (gap,), scores = over_splits(first, statistic, known).averaged()
+        statistic = partial(level_gap, CentredOutcome.of(first, first.y))
+        (gap,), influence = over_splits(first, statistic, known)[0].averaged()
         error = np.linalg.norm(estimate.influence.scores, axis=0).min()
-        if abs(gap) > max(_CLEAR_GAP * np.linalg.norm(scores), _LARGE_GAP * error):
-            warnings.append(
-                f"The weights leave the groups' levels of {panel.outcome!r} unbalanced: "
-                f"the treated rows' are {gap:+.3g} from the others'. Averages absorb "
-                "that, but quantiles are biased by about as much. Add balancing scores "
-                "in the third part, such as the treatment times a covariate or a trend."
-            )
+        if abs(gap) > max(_CLEAR_GAP * np.linalg.norm(influence), _LARGE_GAP * error):
+            warnings.append(unbalanced_group_levels(panel.outcome, float(gap)))
     estimate.about.warnings = list(dict.fromkeys(warnings))
     return estimate

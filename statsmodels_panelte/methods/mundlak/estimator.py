@@ -1,4 +1,4 @@
-"""From a panel to an Estimate: run the stages, count the rows, and say what was done."""
+"""The generalized Mundlak estimate of a panel, with the description of what was done."""
 
 from functools import partial
 
@@ -7,18 +7,21 @@ import numpy as np
 from ...inference.estimate import Description, Estimate, Sample
 from ...inference.influence import Influence
 from ...panel.data import Panel
+from ...stages.cross_fitting.repeats import RepeatedSplits
 from ...support.errors import counted, listing
 from .averages import EFFECT, averages
-from .cautions import cautions
+from .checks import check_fit
 from .nuisance import FirstStage
 from .options import TRIMMED, MundlakSettings
-from .outcomes import Outcome
+from .outcomes import CentredOutcome
 from .records import MundlakDetails, MundlakEstimate, MundlakStats
-from .splits import Splits, over_splits
+from .splits import over_splits
 
 
-def as_estimate(stage: FirstStage, splits: Splits, names: list[str]) -> Estimate:
-    """Average the splits, and place the scores and the rows used on the panel."""
+def as_estimate(
+    stage: FirstStage, splits: RepeatedSplits, names: list[str]
+) -> Estimate:
+    """Average the splits, and map their influence and the rows used back to the panel."""
     sample, panel = stage.sample, stage.panel
     values, by_mover = splits.averaged()
     scores = np.zeros((panel.unit.size, len(names)))
@@ -39,14 +42,19 @@ def as_estimate(stage: FirstStage, splits: Splits, names: list[str]) -> Estimate
 
 
 def _centre_on_all_groups(estimate: Estimate, panel: Panel) -> None:
-    """Centre the scores as eq. 3.6 does, over all M groups; a stayer's is zero."""
-    mass = panel.unit_weights / panel.unit_weights.sum()
-    scores = -np.outer(mass, estimate.influence.scores.sum(axis=0))
+    """Centre the influence over all M groups, as equation 3.6 does.
+
+    That equation sums ``(xi_g - mean(xi))**2``, where xi_g is zero in a group whose
+    treatment never varies.
+    """
+    weights = panel.unit_weights / panel.unit_weights.sum()
+    scores = -np.outer(weights, estimate.influence.scores.sum(axis=0))
     scores[panel.movers] += estimate.influence.scores
     estimate.influence.scores, estimate.influence.rows = scores, panel.unit.first
 
 
 def _estimand(panel: Panel, settings: MundlakSettings) -> str:
+    """Say in words what is estimated: equation 3.3, its sample version, or equation 4.1."""
     d, y, group = panel.treatment, panel.outcome, panel.unit.name
     if settings.estimator == "partial":
         return (
@@ -63,7 +71,10 @@ def _estimand(panel: Panel, settings: MundlakSettings) -> str:
     )
 
 
-def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
+def _notes(
+    stage: FirstStage, outcome: CentredOutcome, splits: RepeatedSplits
+) -> list[str]:
+    """Write the summary's notes on the models, the overlap set and the seed."""
     settings, features, sample = stage.settings, stage.features, stage.sample
     default = "logit" if settings.binary else "linear"
     models = (
@@ -82,15 +93,15 @@ def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
             f"The overlap set has no row of {counted(outside, 'mover')}. Such groups "
             "still help to fit the models, and so count among the clusters."
         )
-    if outcome.refused:
+    if outcome.fitted_raw:
         notes.append(
-            f"{outcome.refused[0]} cannot fit an outcome less its group's level. It was "
+            f"{outcome.fitted_raw[0]} cannot fit an outcome less its group's level. It was "
             "fitted to the outcome itself, and a linear model to the levels."
         )
     if len(splits.values) > 1:
         notes.append(
-            f"Another seed would move the estimate by about {splits.seed_share[0]:.0%} "
-            "of its standard error."
+            f"Another seed would move the estimate by about "
+            f"{splits.monte_carlo_error[0]:.0%} of its standard error."
         )
     if settings.balancing != "means":
         notes.append(
@@ -102,9 +113,9 @@ def _notes(stage: FirstStage, outcome: Outcome, splits: Splits) -> list[str]:
 def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate:
     """Estimate the average effect with any estimator but the linear one."""
     first = FirstStage.of(panel, settings)
-    outcome = Outcome.of(first, first.y)
-    splits = over_splits(first, partial(averages, outcome, [EFFECT]))
-    stage = first.with_mean_of(splits.propensities)
+    outcome = CentredOutcome.of(first, first.y)
+    splits, propensities = over_splits(first, partial(averages, outcome, [EFFECT]))
+    stage = first.with_mean_of(propensities)
     sample, name, trimmed = stage.sample, panel.treatment, settings.estimator in TRIMMED
     estimate, count = as_estimate(stage, splits, [name]), len(splits.values)
     estimate.about = Description(
@@ -113,11 +124,11 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate
         facts={
             "Estimator": settings.estimator,
             "Group levels": "absorbed" if outcome.within else "kept",
-            "Folds": str(sample.folds) + f" ({count} splits)" * (count > 1),
+            "Folds": str(sample.folds.count) + f" ({count} splits)" * (count > 1),
             "Balancing scores": str(len(stage.features.scores)),
         },
         notes=_notes(stage, outcome, splits),
-        warnings=cautions(stage, splits),
+        warnings=check_fit(stage, splits),
     )
     stayers = len(panel) - len(sample.rows)
     estimate.sample.dropped = {f"{name} never varies within {panel.unit.name}": stayers}
@@ -130,5 +141,5 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate
         estimate.about.facts["Overlap share"] = f"{share:.3f}"
         estimate.sample.dropped["outside the overlap set"] = int((~stage.inside).sum())
     by_split = tuple(float(values[0]) for values in splits.values)
-    stats = MundlakStats(share, by_split, float(splits.seed_share[0]))
-    return estimate.with_record(stats, MundlakDetails(splits.propensities))
+    stats = MundlakStats(share, by_split, float(splits.monte_carlo_error[0]))
+    return estimate.with_record(stats, MundlakDetails(propensities))

@@ -1,7 +1,8 @@
-"""The models' columns, with the products that put mean(w x) to use.
+"""The columns of the models, with the products of covariates and balancing scores.
 
-An additive model could not use it: a column that is constant within groups leaves
-every comparison within a group as it was.
+A score such as mean(w x) says how strongly treatment depends on x within a group. An
+additive model cannot use that, because a column that is constant within groups changes
+no comparison within a group. So x is multiplied by the scores.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from ...formula.blocks import check_size
 from ...support.types import Array
 from .balancing import Features, dummies
 from .columns import joined, side_by_side, standardized
-from .sample import Sample
+from .sample import MoverSample
 
 # In standard deviations of the rows; anything smaller is rounding error.
 _NEGLIGIBLE = 1e-6
@@ -27,7 +28,7 @@ def _is_balanced_on(means: Array, scores: Array) -> Array:
     return rest.std(axis=0) < _NEGLIGIBLE
 
 
-def _named(features: Features) -> Array:
+def _interacted_covariates(features: Features) -> Array:
     """Return the covariates to interact with the scores, standardized."""
     x, periods, wanted = features.covariates, features.periods, features.interacted
     tables = [x.pick(j for j, name in enumerate(x.names) if name in wanted)]
@@ -38,13 +39,22 @@ def _named(features: Features) -> Array:
 
 
 def _discriminant(
-    sample: Sample, x: Array, scores: Array
+    sample: MoverSample, x: Array, scores: Array
 ) -> tuple[Array, Array, Array]:
-    """Return `gap` by group, and ``gap * (x - midpoint)`` in two parts: by row and group.
+    """Return the log-odds of treatment that a normal covariate x implies within a group.
 
-    These are the log-odds that a normal x adds, where `gap` and `midpoint` are the
-    difference and the average of its means in a group's two arms. They are built only
-    where they are functions of the scores.
+    As in linear discriminant analysis they are ``gap * (x - midpoint)``, where `gap` is the
+    difference between the means of x in the group's treated and untreated rows, and
+    `midpoint` is their average. They are built only for those covariates for which they
+    are functions of the balancing scores.
+
+    Returns
+    -------
+    gap : ndarray
+        The difference, for each group.
+    by_row, by_group : ndarray
+        Two parts that add up to the log-odds: ``gap * (x - mean(x))`` for each row, and
+        ``gap * (mean(x) - midpoint)`` for each group.
     """
     groups, d = sample.groups, sample.d[:, None]
     share, means, crossed = map(groups.mean, (d, x, x * d))
@@ -56,15 +66,20 @@ def _discriminant(
 
 
 def model_columns(
-    sample: Sample, features: Features, binary: bool
+    sample: MoverSample, features: Features, binary: bool
 ) -> tuple[Array, Array]:
-    """Return the default models' columns: those by row, and those by group.
+    """Return the default models' columns: those for each row, and those for each group.
 
-    Each named covariate x is multiplied by every score, and so is mean(x), since
-    what counts is where x lies within its group. mean(w) mean(x) serves as one more
-    score: with mean(w x) it gives the group's covariance of w and x.
+    A covariate x that the formula's third part names is multiplied by every score. So is
+    its group mean, because what matters is where x lies within its group. The product
+    mean(w) mean(x) is treated as one more score, since together with mean(w x) it gives
+    the group's covariance of w and x.
     """
-    groups, covariates, x = sample.groups, features.covariates, _named(features)
+    groups, covariates, x = (
+        sample.groups,
+        features.covariates,
+        _interacted_covariates(features),
+    )
     if not x.size:
         return covariates.values, features.scores.values
     scores = standardized(features.scores.values)
@@ -87,13 +102,13 @@ def model_columns(
     return side_by_side(by_row), side_by_side(by_group)
 
 
-def learner_table(sample: Sample, features: Features, binary: bool) -> Array:
+def learner_table(sample: MoverSample, features: Features, binary: bool) -> Array:
     """Return what a learner receives: covariates, dummies and scores, standardized.
 
-    Trees seldom find an interaction that has no main effect, so each named
-    covariate also brings its gap and its log-odds.
+    Trees seldom find an interaction that has no main effect. So each covariate that the
+    third part names brings two more columns, the gap and the log-odds of `_discriminant`.
     """
-    groups, x = sample.groups, _named(features)
+    groups, x = sample.groups, _interacted_covariates(features)
     parts = [features.covariates.values, groups.expand(features.scores.values)]
     if features.periods is not None:
         parts.insert(1, dummies(features.periods).values)

@@ -1,19 +1,25 @@
 """Each group's level of the outcome, which ``levels="absorb"`` takes out.
 
-The weights of eq. 3.4 cancel within a group only on average, and only if the
-propensity model is right. So the level leaks into the estimate unless it is removed.
-The group's mean would not do: it holds the effect in the treated rows. The level is
-the group's intercept in a within regression on the outcome model's columns Z and on
-their products with the treatment, centred.
+This step is an addition to the paper. The weights of equation 3.4 sum to zero within a
+group only on average, and only if the propensity model is right. A constant that is
+added to one group's outcomes therefore changes the estimate, unless it is removed first.
+
+Subtracting the group's mean would not do, because the mean contains the effect on the
+treated rows. The level is instead the group's intercept a_g in the regression::
+
+    Y_i = a_g + Z_i'b + (W_i - midpoint) Z_i'c + u_i
+
+where Z holds the columns of the linear outcome model.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
+from ...linalg.normal_equations import NormalEquations
+from ...stages.cross_fitting.matrix import FoldBlock
 from ...support.types import Array
-from .implicit_matrix import Design, Piece
-from .normal_equations import NormalEquations
+from .design import MundlakDesign
 
 
 class WithinRegression:
@@ -27,74 +33,78 @@ class WithinRegression:
         y less its group's intercept, with a mean of zero.
     """
 
-    def __init__(self, design: Design, y: Array) -> None:
+    def __init__(self, design: MundlakDesign, y: Array) -> None:
         sample = design.sample
         self._design, groups = design, sample.groups
         self._equations = self._normal_equations()
         means = groups.mean(y)
         within = y - groups.expand(means)
-        coef = self._equations.solve(self._moments(lambda piece: within[piece.rows]))
+        coef = self._equations.solve(self._moments(lambda block: within[block.rows]))
         explained, self._resid = np.empty(groups.size), np.empty(len(y))
-        for piece in design.pieces:
-            fitted = self._times(piece, coef)
-            explained[piece.groups] = piece.totals(fitted) / piece.counts
-            within[piece.rows] += explained[piece.groups].repeat(piece.counts)
-            self._resid[piece.rows] = within[piece.rows] - fitted
-        centre = sample.mass @ explained
+        for block in design.matrix.blocks:
+            fitted = self._times(block, coef)
+            explained[block.groups] = block.totals(fitted) / block.counts
+            within[block.rows] += explained[block.groups].repeat(block.counts)
+            self._resid[block.rows] = within[block.rows] - fitted
+        centre = sample.group_weights @ explained
         within -= centre
         self.levels, self.outcome = means - explained + centre, within
 
-    def _dose(self, piece: Piece) -> Array:
-        return self._design.sample.d[piece.rows] - self._design.midpoint
+    def _centred_treatment(self, block: FoldBlock) -> Array:
+        return self._design.sample.d[block.rows] - self._design.midpoint
 
-    def _group_means(self, piece: Piece) -> Array:
-        """Return the regressors' means, with a column for each group of a piece."""
-        plain = piece.group_sums(None)[: self._design.row_width]
-        crossed = piece.group_sums(self._dose(piece))[: self._design.linear_width]
-        return np.vstack([plain, crossed]) / piece.counts
+    def _group_means(self, block: FoldBlock) -> Array:
+        """Return the regressors' means, with a column for each group of a block."""
+        plain = block.group_sums(None)[: self._design.row_width]
+        crossed = block.group_sums(self._centred_treatment(block))[
+            : self._design.linear_width
+        ]
+        return np.vstack([plain, crossed]) / block.counts
 
     def _normal_equations(self) -> NormalEquations:
+        """Form the within-group cross-products: the total less the between-group part."""
         a, b = self._design.row_width, self._design.linear_width
         plain, once, twice = self._design.grams_by_power()
         raw = np.block([[plain[:a, :a], once[:a, :b]], [once[:b, :a], twice[:b, :b]]])
         between, overall = np.zeros_like(raw), np.zeros(len(raw))
-        for piece in self._design.pieces:
-            means, mass = self._group_means(piece), self._design.sample.mass
-            overall += means @ mass[piece.groups]
-            means *= np.sqrt(mass[piece.groups])
+        for block in self._design.matrix.blocks:
+            means, weights = self._group_means(block), self._design.sample.group_weights
+            overall += means @ weights[block.groups]
+            means *= np.sqrt(weights[block.groups])
             between += means @ means.T
         return NormalEquations(raw - between, raw - np.outer(overall, overall))
 
-    def _moments(self, values: Callable[[Piece], Array]) -> Array:
-        """Return the regressors' weighted sums with `values`, given piece by piece."""
+    def _moments(self, values: Callable[[FoldBlock], Array]) -> Array:
+        """Return the regressors' weighted products with `values`, which is called by block."""
         design = self._design
-        plain, crossed = np.zeros((2, design.width))
-        for piece in design.pieces:
-            weighted = design.weights[piece.rows] * values(piece)
-            plain += piece.moments(weighted)
-            crossed += piece.moments(weighted * self._dose(piece))
+        plain, crossed = np.zeros((2, design.matrix.width))
+        for block in design.matrix.blocks:
+            weighted = design.matrix.weights[block.rows] * values(block)
+            plain += block.moments(weighted)
+            crossed += block.moments(weighted * self._centred_treatment(block))
         return np.r_[plain[: design.row_width], crossed[: design.linear_width]]
 
-    def _times(self, piece: Piece, coef: Array) -> Array:
-        fitted = piece.times(coef[self._design.row_width :])
-        fitted *= self._dose(piece)
-        fitted += piece.times(coef[: self._design.row_width])
+    def _times(self, block: FoldBlock, coef: Array) -> Array:
+        fitted = block.times(coef[self._design.row_width :])
+        fitted *= self._centred_treatment(block)
+        fitted += block.times(coef[: self._design.row_width])
         return fitted
 
-    def correction(self, pull: Array) -> Array:
-        """Return what fitting the slopes adds to each group's influence on an average.
+    def correction(self, derivative: Array) -> Array:
+        """Return what estimating the slopes adds to each group's influence on an average.
 
-        `pull` is the average's derivative in a constant added to each group's
-        `outcome`. By the delta method, the addition is ``m' (Z'Z)^-1 Z_g' u_g``, where
-        m is the sum of `pull` times the groups' means of the regressors.
+        `derivative` is the derivative of the average with respect to a constant added to each
+        group's `outcome`. By the delta method, the addition is ``m' (R'R)^-1 R_g' u_g``. Here
+        R holds the regressors less their group means, u is the residual, and m is the sum over
+        groups of `derivative` times the group's centred means of the regressors.
         """
         sample = self._design.sample
-        per_mass = pull / sample.mass - pull.sum()
+        per_weight = derivative / sample.group_weights - derivative.sum()
         coef = self._equations.solve(
-            self._moments(lambda piece: per_mass[piece.groups].repeat(piece.counts))
+            self._moments(lambda block: per_weight[block.groups].repeat(block.counts))
         )
         totals = [
-            piece.totals(self._times(piece, coef) * self._resid[piece.rows])
-            for piece in self._design.pieces
+            block.totals(self._times(block, coef) * self._resid[block.rows])
+            for block in self._design.matrix.blocks
         ]
-        return np.concatenate(totals) * (sample.mass / sample.groups.counts)
+        return np.concatenate(totals) * (sample.group_weights / sample.groups.counts)

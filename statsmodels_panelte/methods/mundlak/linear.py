@@ -13,10 +13,14 @@ from .sample import require_movers
 
 
 def linear_estimate(panel: Panel) -> Estimate:
-    """Regress the outcome on the terms and their group means, with no fixed effect.
+    """Fit Mundlak's regression, which has group means in place of fixed effects.
 
-    The second effect's dummies get group means too. Without those, the estimate
-    would differ from fixed effects on an unbalanced panel.
+    It is equation 1.2, with a constant::
+
+        Y_i = W_i tau + mean_g(W) gamma + X_i' beta + mean_g(X)' delta + eta_i
+
+    The second effect's dummies get group means too. Without those, the estimate would
+    differ from that of fixed effects on an unbalanced panel.
     """
     require_movers(panel)
     x, unit, periods = panel.x, panel.unit, second_effect(panel)
@@ -66,7 +70,8 @@ def linear_estimate(panel: Panel) -> Estimate:
             fit.fitted.outcome_weights()[:, slopes],
             multiplier=fit.fitted.weighted_resid,
         ),
-        # The means stand for the groups' effects, which the cluster factor omits.
+        # The small-sample factor does not count fixed effects that are nested in the
+        # clusters, so it does not count the group means that replace them either.
         sample=Sample(
             regression_size=(len(panel), 1 + int(np.sum(columns >= len(kept) - first)))
         ),

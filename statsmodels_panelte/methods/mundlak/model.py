@@ -14,9 +14,9 @@ from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...panel.read import Needs, require_binary
+from ...stages.cross_fitting.composites import SklearnObject
 from ...support.errors import PanelDataError
 from ...support.types import CovKwds
-from .composites import Part
 from .estimator import mundlak_estimate
 from .linear import linear_estimate
 from .options import TRIMMED, read_settings
@@ -45,17 +45,19 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         scores with each covariate x for which a column is ``d * x`` or ``x ** 2``;
         in a formula, with each covariate that the third part names.
     estimator : {"aipw", "ipw", "regression", "linear", "partial"}, optional
-        Doubly robust (eq. 3.4, the default for a 0/1 treatment); normalised
-        inverse-propensity weights; the outcome models alone; Mundlak's regression
-        (eq. 1.2, equal to `fe`); or residual on residual (eq. 4.1, the default for
-        any other treatment).
+        "aipw" is the doubly robust estimator of equation 3.4, and the default for a 0/1
+        treatment. "ipw" uses normalised inverse-propensity weights alone, and
+        "regression" the outcome models alone. "linear" is Mundlak's regression
+        (equation 1.2), which equals `fe`. "partial" regresses the outcome's residual on
+        the treatment's (equation 4.1), and is the default for any other treatment.
     propensity, outcome : estimator or "forest", optional
         Models of the treatment and of the outcome, in scikit-learn's style. They are
         cloned, and receive the covariates, dummies and scores, standardized, with two
         more columns for each ``d:x`` in the third part. The defaults are a logit, and
         a linear model in each arm.
     folds : int, optional
-        The folds, of whole groups, for cross-fitting: 5 by default, and 1 for none.
+        The number of folds for cross-fitting, 5 by default. A group is never divided
+        between folds. With 1 there is no cross-fitting.
     repeats : int, optional
         The number of splits into folds to average over. By default, enough that `rng`
         moves the estimate by about an eighth of its standard error: one in large
@@ -64,13 +66,15 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         "absorb" first takes each group's level out of the outcome, so that adding a
         constant per group changes nothing. "keep" is the paper's estimator.
     overlap : (float, float), optional
-        The propensity scores of the rows that count; by default (0.05, 0.95).
+        The overlap set: only rows with a propensity score between these bounds enter
+        the average. The default is (0.05, 0.95).
     target : {"population", "sample"}
-        Whose effect the standard error is for. "sample" is eq. 3.6.
+        Whether the standard error is for the average effect in the population or in
+        this sample. "sample" gives the variance of equation 3.6.
     balancing : {"means", "mixture", "select"}
-        Use all the means; replace the covariates' by the probabilities of latent
-        group types (section 4.2); or keep those that a penalised multinomial logit
-        selects (section 3.3).
+        How the balancing scores are chosen. "means" uses all the group means. "mixture"
+        replaces the covariates' means by the probabilities of latent group types (section
+        4.2). "select" keeps those that a penalised multinomial logit selects (section 3.3).
     n_types : int, optional
         The number of types in the mixture; by default 2.
     rng : int or Generator, optional
@@ -118,8 +122,8 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         time: ArrayLike | None = None,
         statistics: ArrayLike | None = None,
         estimator: str | None = None,
-        propensity: Part | None = None,
-        outcome: Part | None = None,
+        propensity: SklearnObject | None = None,
+        outcome: SklearnObject | None = None,
         folds: int | None = None,
         repeats: int | None = None,
         levels: str = "absorb",
@@ -223,7 +227,7 @@ def _refuse_outcome_in_statistics(panel: Panel) -> None:
 
 
 def _refuse_treatment_in_covariates(panel: Panel) -> None:
-    """Refuse a covariate that gives away a recoded treatment: ``I(x > 0) + x``."""
+    """Refuse a covariate that reveals the treatment, as x does in ``I(x > 0) + x``."""
     x = panel.x
     for j in range(1, len(x.names)):
         holds_it = x.lags[0] and x.lags[0] <= x.lags[j]

@@ -6,50 +6,63 @@ from functools import cached_property
 import numpy as np
 
 from ...panel.data import Panel
-from ...support.errors import IdentificationError, listing
+from ...stages.cross_fitting.folds import SplitOrder
+from ...stages.cross_fitting.learners import Learner, cross_fit_learner
+from ...stages.cross_fitting.repeats import seed_of_split
+from ...support.cautions import Caution
+from ...support.errors import IdentificationError
 from ...support.types import Array
 from .balancing import Features, build_features
-from .default_models import cross_fit_linear, cross_fit_logit, pooled_logit
-from .implicit_matrix import Design
+from .cautions import mundlak_logit_not_converged, overlap_advice
+from .design import MundlakDesign
 from .interactions import learner_table
-from .learners import Learner, cross_fit_learner
 from .options import MundlakSettings
-from .sample import Order, Sample, mover_sample
+from .sample import MoverSample, mover_sample
 
-# A score on a bound of the overlap set is inside, whatever the rounding, but one
-# that stands for 0 or 1 never is.
+# A propensity score within `_ROUNDING` of a bound of the overlap set is inside the set.
+# One within `_CERTAIN` of 0 or 1 comes from separation, and is never inside.
 _ROUNDING = 1e-9
 _CERTAIN = 1e-6
 
 
 @dataclass(eq=False)
 class FirstStage:
-    """Cross-fitted models on the movers of one panel. Each is fitted on first use.
+    """The propensity score and the overlap set on one split. Each is fitted on first use.
 
-    A later split has an `order`, and the `first` one, whose pooled fit it shares.
+    Attributes
+    ----------
+    panel, settings, sample, features
+        The data, the options, the movers with their folds, and the models' arguments.
+    warnings : list of Caution
+        The cautions from fitting. All splits add to the same list.
+    first : FirstStage or None
+        For a later split, the first one, whose work it reuses where folds do not matter.
+    order : SplitOrder or None
+        For a later split, the positions of its rows and groups in the first one.
     """
 
     panel: Panel
     settings: MundlakSettings
-    sample: Sample
+    sample: MoverSample
     features: Features
-    warnings: list[str] = field(default_factory=list)
-    order: Order | None = None
+    warnings: list[Caution] = field(default_factory=list)
+    order: SplitOrder | None = None
     first: "FirstStage | None" = None
 
     @staticmethod
     def of(panel: Panel, settings: MundlakSettings) -> "FirstStage":
         """Choose the rows, the folds and the balancing scores."""
-        random_rows = bool(settings.learners) or settings.balancing == "select"
-        sample = mover_sample(panel, settings.folds, settings.seed, random_rows)
+        sort_rows = bool(settings.learners) or settings.balancing == "select"
+        sample = mover_sample(panel, settings.folds, settings.seed, sort_rows)
         return FirstStage(
             panel, settings, sample, build_features(panel, sample, settings)
         )
 
-    def split_again(self, number: int) -> "tuple[FirstStage, Order]":
+    def split_again(self, number: int) -> "tuple[FirstStage, SplitOrder]":
         """Return the stage of a later split, which has a seed of its own."""
-        seed = np.random.SeedSequence([self.settings.seed, number]).generate_state(1)
-        settings = replace(self.settings, seed=int(seed[0]))
+        settings = replace(
+            self.settings, seed=seed_of_split(self.settings.seed, number)
+        )
         sample, order = self.sample.split_again(settings.folds, settings.seed)
         features = self.features.reordered(order)
         stage = FirstStage(
@@ -67,11 +80,11 @@ class FirstStage:
         return stage
 
     @cached_property
-    def design(self) -> Design:
+    def design(self) -> MundlakDesign:
         """The default models' columns."""
         if self.first and self.order:
             return self.first.design.reordered(self.sample, self.order)
-        return Design(self.sample, self.features, self.settings.binary)
+        return MundlakDesign(self.sample, self.features, self.settings.binary)
 
     @cached_property
     def _table(self) -> Array:
@@ -80,42 +93,52 @@ class FirstStage:
     def learn(
         self, learner: Learner, target: Array, arms: list[int | None]
     ) -> list[Array]:
-        """Predict `target` in every row, once from each arm; None stands for both."""
-        seed, n_jobs = self.settings.seed, self.settings.n_jobs
+        """Cross-fit a learner on each of `arms`, and predict `target` in every row.
+
+        An arm is 0 for the untreated rows, 1 for the treated ones, or None for all.
+        """
         return cross_fit_learner(
-            learner, self._table, target, arms, self.sample, seed, n_jobs
+            learner,
+            self._table,
+            target,
+            self.sample.folds,
+            subsets=[None if arm is None else self.sample.arms[arm] for arm in arms],
+            group_weights=self.sample.sampling,
+            seed=self.settings.seed,
+            n_jobs=self.settings.n_jobs,
         )
 
     @cached_property
     def propensity(self) -> Array:
-        """e(x, s); for a treatment that is not binary, its conditional mean."""
+        """The cross-fitted propensity score, ``e(x, s) = P(W = 1 | x, s)`` (section 3.4).
+
+        For a treatment that is not binary, it is ``E[W | x, s]`` (section 4.3).
+        """
         d, features = self.sample.d, self.features
         if learner := self.settings.propensity:
             (fitted,) = self.learn(learner, d, [None])
             return fitted.clip(0, 1) if self.settings.binary else fitted
         if features.share_is_exact:
             assert features.share is not None
-            # The treated share solves the likelihood equations of every fold.
+            # Without covariates, each group's share of treated rows solves the logit's
+            # likelihood equations on every training set.
             return self.sample.groups.expand(features.share)
         if not self.settings.binary:
             centre = self.sample.weights @ d
-            return centre + cross_fit_linear(self.design, d - centre, None)
-        e, converged = cross_fit_logit(self.design, self.settings.n_jobs)
+            return centre + self.design.linear_model(None).predict(d - centre)
+        e, converged = self.design.logit().predict(self.settings.n_jobs)
         if not converged:
-            self.warnings.append(
-                "The propensity logit did not converge. Look for covariates that "
-                f"nearly separate {self.panel.treatment!r}."
-            )
+            self.warnings.append(mundlak_logit_not_converged(self.panel.treatment))
         return e
 
     @cached_property
     def pooled_propensity(self) -> Array:
         """The default logit's e(x, s) without cross-fitting."""
-        if self.sample.folds == 1 or self.features.share_is_exact:
+        if self.sample.folds.count == 1 or self.features.share_is_exact:
             return self.propensity
         if self.first and self.order:
             return self.first.pooled_propensity[self.order.rows]
-        return pooled_logit(self.design)
+        return self.design.logit().predict_in_sample()
 
     @property
     def y(self) -> Array:
@@ -124,7 +147,10 @@ class FirstStage:
 
     @cached_property
     def inside(self) -> Array:
-        """A_i: whether each row is in the overlap set (Assumption 3.4)."""
+        """A_i, the indicator of the overlap set: ``low <= e(x, s) <= high``.
+
+        The paper takes this set as known (Assumption 3.4). Here it is estimated.
+        """
         e, (low, high) = self.propensity, self.settings.overlap
         inside = e >= max(low - _ROUNDING, _CERTAIN)
         inside &= e <= min(high + _ROUNDING, 1 - _CERTAIN)
@@ -144,36 +170,41 @@ class FirstStage:
         return float(self.sample.weights @ self.inside)
 
     @property
-    def on_set(self) -> Array:
-        """A_i over its mean."""
+    def overlap_weights(self) -> Array:
+        """A_i divided by its mean, which turns a mean into one over the overlap set."""
         return self.inside / self.share_inside
 
-    def overlap_advice(self) -> str:
-        """Say what makes the treatment predictable, and what to do about it."""
+    def strongest_predictors(self) -> list[str]:
+        """List the terms that best predict the treatment within groups.
+
+        Each term is judged alone, by its within-group R-squared. Those with over half of
+        the largest are listed, and none if the largest is below 5%.
+        """
         sample, features = self.sample, self.features
         groups, x = sample.groups, features.covariates
-        moves = sample.d - groups.expand(groups.mean(sample.d))
+        d_within = sample.d - groups.expand(groups.mean(sample.d))
         strength: dict[str, float] = {}
         columns = list(zip(x.terms, x.values.T, strict=True))
         if (periods := features.periods) is not None:
-            columns.append((periods.name, periods.expand(periods.mean(moves))))
+            columns.append((periods.name, periods.expand(periods.mean(d_within))))
         for term, values in columns:
             within = values - groups.expand(groups.mean(values))
-            explained = (within @ moves) ** 2 / (within @ within or np.inf)
-            strength[term] = strength.get(term, 0) + explained / (moves @ moves)
+            explained = (within @ d_within) ** 2 / (within @ within or np.inf)
+            strength[term] = strength.get(term, 0) + explained / (d_within @ d_within)
         top = max(strength.values(), default=0)
         if top < 0.05:
-            return "Widen `overlap`, or use fewer balancing scores."
-        guilty = [term for term, share in strength.items() if share > top / 2]
-        return (
-            f"Within groups, {self.panel.treatment!r} is separated or nearly so, most "
-            f"of all by {listing(guilty)}. Remove or coarsen such terms, or widen "
-            "`overlap`; for staggered adoption, use wfe."
-        )
+            return []
+        return [term for term, share in strength.items() if share > top / 2]
+
+    def overlap_advice(self) -> str:
+        """Say what makes the treatment predictable, and what to do about it."""
+        return overlap_advice(self.panel.treatment, self.strongest_predictors(), None)
 
     def inverse_weights(self, arm: int, rows: slice = slice(None)) -> Array:
-        """Return A w / e for arm 1, and A (1 - w) / (1 - e) for arm 0."""
-        chance = self.propensity[rows].copy() if arm else 1 - self.propensity[rows]
-        np.maximum(chance, _CERTAIN / 2, out=chance)  # binds only outside the set
+        """Return ``A W / e`` for arm 1, and ``A (1 - W) / (1 - e)`` for arm 0 (Corollary 1)."""
+        probability = self.propensity[rows].copy() if arm else 1 - self.propensity[rows]
+        np.maximum(
+            probability, _CERTAIN / 2, out=probability
+        )  # binds only outside the set
         counted = self.inside[rows] & self.sample.arms[arm][rows]
-        return np.divide(counted, chance, out=chance)
+        return np.divide(counted, probability, out=probability)

@@ -3,25 +3,28 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ...stages.cross_fitting.learners import Learner, read_learner
 from ...support.errors import PanelDataError, show
 from ...support.options import choice, inapplicable, integer, interval, jobs, seed
 from ...support.storage import Stored
 from ...support.types import State
-from .learners import Learner, read_learner
 
 _ESTIMATORS = ("aipw", "ipw", "regression", "linear", "partial")
 #: The estimators that average over an overlap set, and so need a 0/1 treatment.
 TRIMMED = _ESTIMATORS[:3]
+DEFAULT_FOLDS = 5
+DEFAULT_OVERLAP = (0.05, 0.95)
 _MOST_TYPES = 50
 _MOST_REPEATS = 10_000
 
 
 @dataclass(frozen=True)
 class MundlakSettings(Stored):
-    """What the constructor was given, with the defaults filled in.
+    """The options of `GeneralizedMundlak`, with the defaults filled in.
 
-    A `propensity` or an `outcome` of None stands for the default model, and `repeats`
-    of None for as many as it takes.
+    A `propensity` or an `outcome` of None stands for the default model. If `repeats` is
+    None, splits are added until the seed hardly matters. `binary` says whether the
+    treatment is 0/1.
     """
 
     estimator: str
@@ -51,7 +54,8 @@ class MundlakSettings(Stored):
     def has_influence(self) -> bool:
         """Whether the estimate's influence function is known.
 
-        Only an orthogonal score may ignore the error of an arbitrary learner.
+        The error of an arbitrary learner can be ignored only if the estimator is insensitive
+        to it to first order (Neyman orthogonal), which "ipw" and "regression" are not.
         """
         relied_on = {"ipw": self.propensity, "regression": self.outcome}
         return relied_on.get(self.estimator) is None
@@ -67,7 +71,9 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
     estimator = choice("estimator", estimator, _ESTIMATORS)
     target = choice("target", given["target"], ("population", "sample"))
     balancing = choice("balancing", given["balancing"], ("means", "mixture", "select"))
-    folds = integer("folds", option("folds", 1 if estimator == "linear" else 5), 1)
+    folds = integer(
+        "folds", option("folds", 1 if estimator == "linear" else DEFAULT_FOLDS), 1
+    )
     n_types = integer("n_types", option("n_types", 2), 2)
     if n_types > _MOST_TYPES:
         raise PanelDataError(
@@ -80,7 +86,8 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
         if repeats > _MOST_REPEATS:
             raise PanelDataError(
                 f"`repeats` is {repeats:,}; the limit is {_MOST_REPEATS:,}. With 100 "
-                "splits, the seed's part in the estimate is already a tenth of one split's."
+                "splits, the seed already moves the estimate only a tenth as much as "
+                "with one."
             )
 
     reason = f"to estimator={estimator!r}"
@@ -108,7 +115,7 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
         propensity=read_learner("propensity", given["propensity"], binary),
         outcome=read_learner("outcome", given["outcome"], False),
         folds=folds,
-        overlap=interval("overlap", option("overlap", (0.05, 0.95)), 0, 1),
+        overlap=interval("overlap", option("overlap", DEFAULT_OVERLAP), 0, 1),
         target=target,
         balancing=balancing,
         n_types=n_types,

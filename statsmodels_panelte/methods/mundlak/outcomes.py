@@ -1,87 +1,90 @@
-"""The outcome as the estimators see it, and the models of it."""
+"""The outcome less its groups' levels, and the outcome models mu(w, x, s)."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ...stages.cross_fitting.folds import SplitOrder
 from ...support.errors import PanelDataError
 from ...support.types import Array
-from .default_models import cross_fit_linear
 from .levels import WithinRegression
 from .nuisance import FirstStage
-from .sample import Order
 
-# A learner gets this many binary digits of an absorbed outcome. The last few hold the
-# rounding error of the levels, and a tree would break its ties by that.
+# An outcome less its levels is rounded to this many binary digits for a learner. Further
+# digits hold the rounding error of the levels, by which a tree would break its ties.
 _DIGITS = 22
 
 
 @dataclass(eq=False)
-class Outcome:
-    """An outcome on the movers' rows: ``raw = values + levels``.
+class CentredOutcome:
+    """An outcome on the movers' rows, split as ``raw = values + levels``.
 
     Attributes
     ----------
     raw : ndarray or None
-        Kept only for a learner of the outcome.
+        The outcome itself. It is kept only if a learner may have to be fitted to it.
+    values : ndarray
+        The outcome less its group's level.
     levels : ndarray
-        Each group's level; with ``levels="keep"``, the overall mean for all.
+        Each group's level. With ``levels="keep"``, it is the overall mean for all groups.
     within : WithinRegression or None
-        Where the levels come from, if they are absorbed.
-    order : Order or None
-        Where these rows and groups are in `within`, if not in the same places.
-    refused : list of str
-        The name of the learner, once it has proved unable to fit `values`.
+        The regression that estimated the levels, if they are absorbed.
+    order : SplitOrder or None
+        For a later split, the positions of its rows and groups in `within`.
+    fitted_raw : list of str
+        The learner's name, once it has proved unable to fit `values` and was fitted to
+        `raw` instead. All splits share this list.
     """
 
     raw: Array | None
     values: Array
     levels: Array
     within: WithinRegression | None
-    order: Order | None = None
-    refused: list[str] = field(default_factory=list)
+    order: SplitOrder | None = None
+    fitted_raw: list[str] = field(default_factory=list)
 
     @staticmethod
-    def of(stage: FirstStage, raw: Array) -> "Outcome":
-        """Take the levels out of `raw`, which is laid out for the first split."""
+    def of(stage: FirstStage, raw: Array) -> "CentredOutcome":
+        """Take the levels out of `raw`, whose rows are in the first split's order."""
         kept = None if stage.settings.outcome is None else raw
         if stage.settings.levels == "absorb":
             within = WithinRegression(stage.design, raw)
-            return Outcome(kept, within.outcome, within.levels, within)
+            return CentredOutcome(kept, within.outcome, within.levels, within)
         centre = stage.sample.weights @ raw
-        return Outcome(
+        return CentredOutcome(
             kept, raw - centre, np.full(len(stage.sample.units), centre), None
         )
 
-    def on(self, stage: FirstStage) -> "Outcome":
-        """Lay the outcome out for the split of `stage`."""
+    def on(self, stage: FirstStage) -> "CentredOutcome":
+        """Return the outcome with its rows in the order of the split of `stage`."""
         if (order := stage.order) is None:
             return self
         raw = None if self.raw is None else self.raw[order.rows]
         values, levels = self.values[order.rows], self.levels[order.groups]
         return replace(self, raw=raw, values=values, levels=levels, order=order)
 
-    def correction(self, pull: Array) -> Array:
+    def correction(self, derivative: Array) -> Array:
         """Return `WithinRegression.correction`, in this split's order."""
         assert self.within is not None
         if self.order is None:
-            return self.within.correction(pull)
-        first = np.empty_like(pull)
-        first[self.order.groups] = pull
+            return self.within.correction(derivative)
+        first = np.empty_like(derivative)
+        first[self.order.groups] = derivative
         return self.within.correction(first)[self.order.groups]
 
     def predictions(self, stage: FirstStage, arms: list[int | None]) -> list[Array]:
-        """Predict `values` in every row, once from each arm; None stands for both.
+        """Cross-fit ``mu(w, x, s) = E[Y | w, x, s]`` for each of `arms`, to predict `values`.
 
-        A classifier, or a model of counts, can only fit the outcome itself. A linear
+        An arm of None fits ``E[Y | x, s]`` on all rows. A classifier or a model of counts
+        cannot fit an outcome less its levels. It is fitted to the outcome itself, and a linear
         model of the levels is then subtracted from its predictions.
         """
         if (learner := stage.settings.outcome) is None:
-            return [cross_fit_linear(stage.design, self.values, arm) for arm in arms]
+            return [stage.design.linear_model(arm).predict(self.values) for arm in arms]
         assert self.raw is not None
         if self.within is None:
             return [mu - self.levels[0] for mu in stage.learn(learner, self.raw, arms)]
-        if not (learner.classifies or self.refused):
+        if not (learner.classifies or self.fitted_raw):
             try:
                 with np.errstate(invalid="ignore", divide="ignore"):
                     return stage.learn(learner, _rounded(self.values), arms)
@@ -92,10 +95,10 @@ class Outcome:
                         f"{self.raw.min():.3g} ({error}). Use a regressor that takes them."
                     ) from error
         fitted = stage.learn(learner, self.raw, arms)
-        self.refused[:] = [learner.name]
+        self.fitted_raw[:] = [learner.name]
         levels = stage.sample.groups.expand(self.levels)
         return [
-            mu - cross_fit_linear(stage.design, levels, arm)
+            mu - stage.design.linear_model(arm).predict(levels)
             for mu, arm in zip(fitted, arms, strict=True)
         ]
 

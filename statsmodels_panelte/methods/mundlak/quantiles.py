@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...support.errors import show
+from ...stages.cross_fitting.repeats import SplitEstimate
+from ...support.cautions import Caution
 from ...support.types import Array
 from .averages import EFFECT, Contrast, weighted_mean
-from .default_models import cross_fit_linear
+from .cautions import ties_at_quantile
 from .nuisance import FirstStage
-from .outcomes import Outcome
-from .splits import Summed
+from .outcomes import CentredOutcome
 
+# Tied outcomes with more than this share of the weight draw a caution.
 _LARGEST_ATOM = 0.05
 
 
@@ -42,13 +43,14 @@ class _Distribution:
 
 
 def _augmentation(stage: FirstStage, below: Array, arm: int) -> tuple[float, Array]:
-    """Return the doubly robust term for P(Y(arm) <= c), and its influence.
+    """Return the term that makes the estimate of P(Y(arm) <= c) doubly robust.
 
-    A learner's error has no influence function. This term, from a linear model
-    of the event, makes the estimate insensitive to that error.
+    Its influence is returned too. The term is the mean over the overlap set of a linear
+    model's predictions of `below`, less their inverse-propensity weighted mean. With it,
+    the error of a learner for the propensity score has no first-order effect.
     """
     weights, inverse = stage.sample.weights, stage.inverse_weights(arm)
-    fitted = cross_fit_linear(stage.design, below, arm)
+    fitted = stage.design.linear_model(arm).predict(below)
     shift, terms = 0.0, np.zeros(len(below))
     for sign, factor in ((1, stage.inside), (-1, inverse)):
         factor = factor / (weights @ factor)
@@ -58,9 +60,16 @@ def _augmentation(stage: FirstStage, below: Array, arm: int) -> tuple[float, Arr
 
 
 def _arm_quantiles(
-    stage: FirstStage, levels: Array, arm: int, warnings: list[str]
-) -> Summed:
-    """Solve E[A 1(W = arm) 1(Y <= c) / P(W = arm | X, S)] = q E[A] for each q."""
+    stage: FirstStage, levels: Array, arm: int, warnings: list[Caution]
+) -> SplitEstimate:
+    """Estimate the quantiles c(q) of Y(arm) on the overlap set (section 4.1).
+
+    For each q in `levels`, c solves::
+
+        E[A 1(W = arm) 1(Y <= c) / P(W = arm | x, s)] = q E[A]
+
+    Its influence is minus that of the distribution function at c, over the density there.
+    """
     y, weights = stage.y, stage.sample.weights * stage.inverse_weights(arm)
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(y[rows])]
@@ -78,26 +87,23 @@ def _arm_quantiles(
         points.append(point)
         tied = distribution.weights[distribution.values == point]
         if len(tied) > 1 and tied.sum() > _LARGEST_ATOM:
-            warnings.append(
-                f"Many rows of {stage.panel.outcome!r} equal {show(point)}, where a "
-                "quantile falls. Its standard error assumes a continuous outcome."
-            )
-    return Summed(np.array(points), np.column_stack(columns))
+            warnings.append(ties_at_quantile(stage.panel.outcome, float(point)))
+    return SplitEstimate(np.array(points), np.column_stack(columns))
 
 
 def quantiles(
-    levels: Array, contrasts: list[Contrast], warnings: list[str], stage: FirstStage
-) -> Summed:
-    """Contrast the arms' quantiles at each level in turn, and add to `warnings`."""
+    levels: Array, contrasts: list[Contrast], warnings: list[Caution], stage: FirstStage
+) -> SplitEstimate:
+    """Contrast the arms' quantiles at each level, and append any cautions to `warnings`."""
     arms = [_arm_quantiles(stage, levels, arm, warnings) for arm in (0, 1)]
     signs = np.array([[own.get(arm, 0) for own in contrasts] for arm in (0, 1)])
-    values, scores = (
+    values, influence = (
         np.stack(part, axis=-1) @ signs for part in zip(*arms, strict=True)
     )
-    return Summed(values.ravel(), scores.reshape(len(scores), -1))
+    return SplitEstimate(values.ravel(), influence.reshape(len(influence), -1))
 
 
-def level_gap(outcome: Outcome, stage: FirstStage) -> Summed:
+def level_gap(outcome: CentredOutcome, stage: FirstStage) -> SplitEstimate:
     """Compare the arms' weighted means of the groups' levels, which should be equal."""
     levels = stage.sample.groups.expand(outcome.on(stage).levels)
     gap, terms, _ = weighted_mean(stage, levels, EFFECT)
@@ -105,4 +111,4 @@ def level_gap(outcome: Outcome, stage: FirstStage) -> Summed:
         for arm, sign in EFFECT.items():
             shift, extra = _augmentation(stage, levels, arm)
             gap, terms = gap + sign * shift, terms + sign * extra
-    return Summed(np.array([gap]), stage.sample.group_totals(terms)[:, None])
+    return SplitEstimate(np.array([gap]), stage.sample.group_totals(terms)[:, None])

@@ -5,24 +5,38 @@ from typing import TypeAlias, cast
 
 from ...inference.estimate import Estimate
 from ...support.storage import Stored
-from ...support.types import Array
+from ...support.types import Array, State
 
 
 @dataclass(frozen=True)
 class MundlakStats(Stored):
-    """What outlives the data. Only the trimmed estimators have an `overlap_share`.
+    """The statistics that are kept after ``remove_data``.
 
-    `seed_share` is the spread of the estimate over seeds, in standard errors.
+    Attributes
+    ----------
+    overlap_share : float or None
+        The mean of A_i over all groups, for the estimators that have an overlap set.
+    split_estimates : tuple of float
+        The estimate from each split into folds.
+    monte_carlo_error : float
+        The standard deviation of the estimate over seeds, in standard errors.
     """
 
     overlap_share: float | None
     split_estimates: tuple[float, ...]
-    seed_share: float = 0.0
+    monte_carlo_error: float = 0.0
+
+    @classmethod
+    def _upgraded(cls, version: int, state: State) -> State:
+        if version == 2:
+            state = dict(state)
+            state["monte_carlo_error"] = state.pop("seed_share")
+        return state
 
 
 @dataclass(frozen=True, eq=False)
 class MundlakDetails(Stored):
-    """Each split's propensity scores, by its number, in the rows' order in split 0."""
+    """The propensity scores of each split, by its number, in the first split's row order."""
 
     propensities: dict[int, Array]
 

@@ -56,7 +56,7 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
 
     @cached_property
     def _first_stage(self) -> FirstStage:
-        """The fit's rows and features, built again, with its mean propensity scores."""
+        """The fit's first stage, rebuilt from the data and its saved propensity scores."""
         with clock("Fitting", len(self._panel)):
             stage = FirstStage.of(self._panel, self._settings)
             return stage.with_mean_of(self._details.propensities)
@@ -129,8 +129,7 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
     def folds(self) -> pd.Series:
         """The fold, from 0, of each group whose treatment varies, in the first split."""
         stage = self._stage("folds")
-        folds = np.repeat(np.arange(stage.sample.folds), np.diff(stage.sample.edges))
-        return self._by_group(stage, folds, ["fold"])["fold"]
+        return self._by_group(stage, stage.sample.folds.of_groups, ["fold"])["fold"]
 
     def balance(self) -> pd.DataFrame:
         """Compare treated and untreated rows on each covariate and balancing score.
@@ -254,14 +253,14 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
     def _tabulate(
         self, estimator: Callable[..., Estimate], index: pd.Index, alpha: float
     ) -> pd.DataFrame:
-        """Estimate something else on this fit's splits, with its kind of covariance."""
+        """Run another estimator on this fit's splits, with this fit's covariance type."""
         known = self._details.propensities
         settings = for_resampling(self._settings, self._estimate, self._request.kind)
         estimator = partial(estimator, settings=replace(settings, target="population"))
         with clock("Fitting", len(self._panel)):
             estimate, cov = self._derive(estimator, estimator(self._panel, known=known))
-        for message in estimate.about.warnings:
-            warn(message)
+        for caution in estimate.about.warnings:
+            warn(caution)
         return self._table(estimate.params, cov, index, alpha)
 
     def plot(

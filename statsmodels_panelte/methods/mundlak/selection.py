@@ -1,12 +1,15 @@
-"""Choosing balancing statistics by a penalised multinomial logit (section 3.3).
+"""Choosing the balancing statistics by a penalised multinomial logit (section 3.3).
 
-The model is ``P(group g | w, x) ~ exp(eta_0g + eta_g' S(w, x))``, and a statistic
-is needed if its coefficient differs between groups. The groups are drawn into small
-sets of rivals. Given the set, the choice within it is the same logit, so the cost
-is linear in the number of groups.
+The model for the group that a row belongs to is::
 
-Each group's rows are split in two. An adaptive group lasso is fitted to each half,
-and a statistic stays if it survives, and helps to place the other half's rows.
+    P(g | w, x) = exp(eta_0g + eta_g' S(w, x)) / sum_k exp(eta_0k + eta_k' S(w, x))
+
+A statistic is needed if its coefficient differs between groups. The groups are divided
+at random into small choice sets. Conditional on its set, a row's group follows the same
+logit, so the cost is linear in the number of groups.
+
+Each group's rows are split in two halves, and an adaptive group lasso is fitted to each.
+A statistic is kept if the lasso keeps it and it raises the other half's likelihood.
 """
 
 from dataclasses import dataclass
@@ -18,33 +21,43 @@ from ...support.errors import IdentificationError, counted
 from ...support.types import Array
 from .columns import side_by_side, uncorrelated
 
-_RIVALS = 12
+_CHOICE_SET_SIZE = 12
 _MOST_ROWS = 40_000
 _FEWEST_GROUPS = 4
 _STEPS = 20
 _INTERCEPT_STEPS = 4
 _CLIP = 5.0
-# The penalty, as a share of the level that just excludes a statistic of pure noise.
+# The lasso's penalty, as a share of the one that just excludes a statistic of pure noise.
 _PENALTY = 0.9
-# A needless score costs precision, a missing one causes bias: so the bar is low.
+# The t statistic that a gain in likelihood must reach. It is low, because a needless score
+# only costs precision, whereas a missing one causes bias.
 _LEAST_T = 0.5
 _LEAST_LOADING = 0.1
 
 
 @dataclass
-class _Half:
-    """Half of each group's rows, as (sets, statistics, rivals * slots).
+class _HalfSample:
+    """Half of each group's rows, arranged by choice set.
 
-    The first statistic is a constant. A group's weights add up to one, and are
-    zero in its empty slots. Coefficients are (sets, rivals, statistics).
+    Every group has the same number of slots for rows, and a small group leaves some empty.
+    The coefficients `eta` have the shape (sets, alternatives, statistics).
+
+    Attributes
+    ----------
+    statistics : ndarray
+        Of shape (sets, statistics, alternatives * slots). The first is a constant.
+    weights : ndarray
+        The weight of each slot. They add up to one in a group, and are zero if empty.
+    alternatives : int
+        The number of groups in a choice set.
     """
 
     statistics: Array
     weights: Array
-    rivals: int
+    alternatives: int
 
     def _by_group(self, values: Array) -> Array:
-        return values.reshape(*values.shape[:-1], self.rivals, -1).sum(axis=-1)
+        return values.reshape(*values.shape[:-1], self.alternatives, -1).sum(axis=-1)
 
     def __post_init__(self) -> None:
         self.weighted = self.statistics * self.weights[:, None]
@@ -67,7 +80,7 @@ class _Half:
     def lasso(self) -> Array:
         """Maximise the penalised likelihood by accelerated proximal steps."""
         eta = ahead = np.zeros_like(self.means)
-        noise = np.sqrt(np.sum(self.weights**2) * (1 - 1 / self.rivals))
+        noise = np.sqrt(np.sum(self.weights**2) * (1 - 1 / self.alternatives))
         signal = _norms(self.gradient(self.evaluate(eta)[1]))
         penalty = _PENALTY * noise**2 / np.maximum(signal, noise)
         penalty[0], rate = 0, 0.5
@@ -78,8 +91,8 @@ class _Half:
                 moved = ahead + rate * gradient
                 moved *= np.maximum(1 - rate * penalty / (_norms(moved) + 1e-300), 0)
                 change = moved - ahead
-                promised = np.sum(change * (gradient - change / (2 * rate)))
-                if self.evaluate(moved)[0].sum() >= llf.sum() + promised - 1e-9:
+                lower_bound = np.sum(change * (gradient - change / (2 * rate)))
+                if self.evaluate(moved)[0].sum() >= llf.sum() + lower_bound - 1e-9:
                     break
                 rate /= 2
             eta, ahead = moved, moved + step / (step + 3) * (moved - eta)
@@ -99,15 +112,18 @@ def _norms(eta: Array) -> Array:
     return np.sqrt(np.einsum("ijk,ijk->k", eta, eta))
 
 
-def _halves(values: Array, groups: Groups, seed: int) -> list[_Half]:
-    """Draw the sets of rivals, and split their rows; past a limit, a sample of them."""
+def _halves(values: Array, groups: Groups, seed: int) -> list[_HalfSample]:
+    """Draw the choice sets, and split each group's rows into two halves.
+
+    Of a large panel, a random sample of about `_MOST_ROWS` rows is used.
+    """
     rng = np.random.default_rng([seed, 1])
     slots = max(4, _MOST_ROWS // (2 * groups.size))
     slots = min(slots, (int(groups.counts.max()) + 1) // 2)
     taken = min(groups.size, _MOST_ROWS // (2 * slots))
-    sets = -(-taken // _RIVALS)
-    rivals = taken // sets
-    chosen = rng.permutation(groups.size)[: sets * rivals]
+    sets = -(-taken // _CHOICE_SET_SIZE)
+    alternatives = taken // sets
+    chosen = rng.permutation(groups.size)[: sets * alternatives]
     shuffled = np.argsort(groups.codes + rng.random(len(values)) / 2, kind="stable")
     halves = []
     for half in (0, 1):
@@ -116,15 +132,16 @@ def _halves(values: Array, groups: Groups, seed: int) -> list[_Half]:
         rows = shuffled[groups.first[chosen, None] + places * filled].reshape(sets, -1)
         weights = filled / filled.sum(axis=1, keepdims=True)
         statistics = np.ascontiguousarray(values[rows].transpose(0, 2, 1))
-        halves.append(_Half(statistics, weights.reshape(sets, -1), rivals))
+        halves.append(_HalfSample(statistics, weights.reshape(sets, -1), alternatives))
     return halves
 
 
 def select_statistics(candidates: Array, groups: Groups, seed: int) -> Array:
-    """Mask the candidates whose group means are needed; the first always is.
+    """Return a mask of the candidates whose group means are needed.
 
-    Each is judged by what it adds to the earlier ones. When that part is needed,
-    so are the earlier candidates that it is built from.
+    The first candidate, the treatment, is always kept. Each other one is judged by its
+    residual on the earlier ones. If that residual is needed, so are the earlier candidates
+    that it is built from.
     """
     if groups.size < _FEWEST_GROUPS:
         raise IdentificationError(

@@ -5,10 +5,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import special
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.mundlak import default_models, implicit_matrix
+from statsmodels_panelte.stages.cross_fitting import logit as cross_fit_logit
+from statsmodels_panelte.stages.cross_fitting import matrix
+from tests.methods.mundlak.literal import (
+    literal_first_stage,
+    means,
+)
 
 simulate = pte.simulate.arkhangelsky_imbens
 RAW = {"cov_kwds": {"use_correction": False}}
@@ -20,38 +24,6 @@ TWO_WAY = "y ~ d + x | unit + time"
 def ragged():
     frame = simulate(250, 6, rng=1).sample(frac=0.8, random_state=0)
     return frame.assign(w=1 + frame.unit % 3)
-
-
-def means(frame, values):
-    return values.groupby(frame.unit).transform("mean")
-
-
-def literal_design(frame):
-    """The movers, their weights, and the outcome model's and the logit's columns."""
-    movers = frame[means(frame, frame.d).between(0, 1, inclusive="neither")]
-    x = pd.get_dummies(movers.time, drop_first=True, dtype=float).assign(x=movers.x)
-    size, share = movers.groupby("unit").d.transform("size"), means(movers, movers.d)
-    linear = np.column_stack([np.ones(len(x)), x, means(movers, x), share, size])
-    logit = np.column_stack([linear, special.logit(share)])
-    return movers, 1 / size.to_numpy(), linear, logit
-
-
-def fit_logit(d, x, weights):
-    return sm.GLM(d, x, sm.families.Binomial(), var_weights=weights).fit(tol=1e-13)
-
-
-def literal_first_stage(frame, folds):
-    movers, weights, linear, logit = literal_design(frame)
-    y, d, fold = movers.y.to_numpy(), movers.d.to_numpy(), movers.unit.map(folds)
-    e, mu = np.empty(len(y)), np.empty((3, len(y)))
-    for k in fold.unique():
-        test = (fold == k).to_numpy()
-        train = test if test.all() else ~test
-        e[test] = fit_logit(d[train], logit[train], weights[train]).predict(logit[test])
-        for j, rows in enumerate([train & (d == 0), train & (d == 1), train]):
-            fit = sm.WLS(y[rows], linear[rows], weights[rows]).fit()
-            mu[j, test] = fit.predict(linear[test])
-    return movers, y, d, weights, e, mu
 
 
 @pytest.mark.parametrize("folds", [1, 2, 5])
@@ -250,8 +222,8 @@ def test_weights_equal_repeated_groups(ragged, balancing):
 
 def test_the_route_for_large_data_gives_the_same_fit(ragged, monkeypatch):
     whole = pte.gme(TWO_WAY, ragged).fit()
-    monkeypatch.setattr(implicit_matrix, "BLOCK", 50)
-    monkeypatch.setattr(default_models, "_PILOT_ROWS", 300)
+    monkeypatch.setattr(matrix, "BLOCK", 50)
+    monkeypatch.setattr(cross_fit_logit, "_PILOT_ROWS", 300)
     assert_allclose(
         pte.gme(TWO_WAY, ragged).fit().effects(), whole.effects(), atol=1e-7
     )

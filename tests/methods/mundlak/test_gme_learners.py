@@ -16,8 +16,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.mundlak import learners
 from statsmodels_panelte.methods.mundlak.sample import mover_sample
+from statsmodels_panelte.stages.cross_fitting import learners
 
 simulate = pte.simulate.arkhangelsky_imbens
 ONCE = {"folds": 2, "repeats": 1}
@@ -101,7 +101,7 @@ def test_a_group_keeps_its_fold_when_resampled(frame):
     folds = pte.gme(FORMULA, frame).fit().folds
     drawn = panel.resample(panel.unit, np.arange(panel.unit.size) % 3)
     sample = mover_sample(drawn, 5, 0, False)
-    found = np.repeat(np.arange(5), np.diff(sample.edges))
+    found = sample.folds.of_groups
     assert_array_equal(found, folds[drawn.origin[sample.units]])
 
 

@@ -15,7 +15,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 import statsmodels_panelte as pte
-from tests.methods.mundlak.test_gme_estimators import (
+from tests.methods.mundlak.literal import (
     literal_design,
     literal_first_stage,
 )
@@ -125,7 +125,7 @@ def test_the_numbers_of_the_first_release(wagepan, options, numbers):
 
 
 def test_a_file_of_the_first_release_is_refitted_as_it_was():
-    path = Path(__file__).parents[1] / "contract" / "saved" / "v1-gme.pickle.gz"
+    path = Path(__file__).parents[2] / "contract" / "saved" / "v1-gme.pickle.gz"
     with gzip.open(path) as file:
         loaded = pickle.load(file)
     with quiet():

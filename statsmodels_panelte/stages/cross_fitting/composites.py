@@ -1,6 +1,7 @@
-"""Getting seeds, weights and groups to the parts of a pipeline, a search or a stack.
+"""Passing seeds, weights and groups to the parts of a composite scikit-learn model.
 
-Everything here changes a fresh clone, never the user's object.
+A composite is a pipeline, a grid search, a stack or another model that holds models.
+The functions here change only a fresh clone, and never the user's own object.
 """
 
 import copy
@@ -12,10 +13,10 @@ from typing import Any, TypeAlias
 from ...support.types import Array
 
 #: An estimator or a splitter in scikit-learn's style, whose methods are all optional.
-Part: TypeAlias = Any
+SklearnObject: TypeAlias = Any
 
 
-def cloned(model: Part) -> Part:
+def cloned(model: SklearnObject) -> SklearnObject:
     """Return an unfitted copy."""
     try:
         from sklearn.base import clone
@@ -24,8 +25,8 @@ def cloned(model: Part) -> Part:
     return clone(model, safe=False)
 
 
-def kind_of(model: Part) -> str | None:
-    """Return "classifier" or "regressor", if scikit-learn knows it for one."""
+def kind_of(model: SklearnObject) -> str | None:
+    """Return "classifier" or "regressor" as scikit-learn sees it, or None if neither."""
     try:
         from sklearn.base import BaseEstimator, is_classifier, is_regressor
     except ImportError:
@@ -47,7 +48,10 @@ def routing_is_on() -> bool:
 
 
 def routing(enabled: bool) -> AbstractContextManager[None]:
-    """Set metadata routing for a while. A worker does not inherit the user's setting."""
+    """Return a context in which scikit-learn's metadata routing is on or off.
+
+    It is set for each fit, because a worker does not inherit the user's setting.
+    """
     if enabled == routing_is_on():
         return nullcontext()
     from sklearn import config_context
@@ -55,8 +59,8 @@ def routing(enabled: bool) -> AbstractContextManager[None]:
     return config_context(enable_metadata_routing=enabled)
 
 
-def parts(value: Part) -> Iterator[Part]:
-    """Yield an estimator and every estimator and splitter in it, a search's grid too."""
+def parts(value: SklearnObject) -> Iterator[SklearnObject]:
+    """Yield an estimator and all estimators and splitters in it or in its search grid."""
     if isinstance(value, str | bytes | type):
         return
     if hasattr(value, "fit") or hasattr(value, "split"):
@@ -67,7 +71,7 @@ def parts(value: Part) -> Iterator[Part]:
             yield from parts(inner)
 
 
-def seed_parts(model: Part, seed: int) -> None:
+def seed_parts(model: SklearnObject, seed: int) -> None:
     """Set every ``random_state`` that is None."""
     for part in parts(model):
         if hasattr(part, "get_params") and hasattr(part, "set_params"):
@@ -77,7 +81,8 @@ def seed_parts(model: Part, seed: int) -> None:
             part.random_state = seed
 
 
-def _splits_by_group(part: Part) -> bool:
+def _splits_by_group(part: SklearnObject) -> bool:
+    """Tell whether this is a splitter that needs groups, such as ``GroupKFold``."""
     if not hasattr(part, "split"):
         return False
     if hasattr(part, "get_metadata_routing"):
@@ -85,25 +90,31 @@ def _splits_by_group(part: Part) -> bool:
     return "groups" in inspect.signature(part.split).parameters
 
 
-def _pin_splits(model: Part, table: Array, target: Array, groups: Array) -> None:
-    """Replace a group splitter by its splits, wherever it sees all the training rows.
+def _precompute_splits(
+    model: SklearnObject, table: Array, target: Array, groups: Array
+) -> None:
+    """Replace a splitter that needs groups by the list of its splits.
 
-    That also serves the estimators that cannot pass groups on, such as a stack.
+    This is done wherever the splitter would see all the training rows. It makes such
+    splitters work in estimators that cannot pass groups on, such as a stack.
     """
     if _splits_by_group(getattr(model, "cv", None)):
         model.cv = list(model.cv.split(table, target, groups))
     for _, step in getattr(model, "steps", ()):
-        _pin_splits(step, table, target, groups)
+        _precompute_splits(step, table, target, groups)
     if hasattr(model, "regressor"):
-        _pin_splits(model.regressor, table, target, groups)
+        _precompute_splits(model.regressor, table, target, groups)
 
 
-def _is_search(model: Part) -> bool:
+def _is_search(model: SklearnObject) -> bool:
     return hasattr(model, "param_grid") or hasattr(model, "param_distributions")
 
 
-def _predictor(model: Part) -> tuple[str, Part]:
-    """Return the prefix of the keywords that reach the part that predicts, and that part."""
+def _predictor(model: SklearnObject) -> tuple[str, SklearnObject]:
+    """Find the part that makes the predictions, such as the last step of a pipeline.
+
+    Return the prefix with which keywords of ``fit`` reach that part, and the part.
+    """
     if hasattr(model, "steps"):
         name, last = model.steps[-1]
         prefix, predictor = _predictor(last)
@@ -115,7 +126,7 @@ def _predictor(model: Part) -> tuple[str, Part]:
     return "", model
 
 
-def takes_weights(model: Part) -> bool:
+def takes_weights(model: SklearnObject) -> bool:
     """Tell whether the part that predicts can be fitted with weights."""
     taken = inspect.signature(_predictor(model)[1].fit).parameters
     return "sample_weight" in taken or any(
@@ -123,7 +134,7 @@ def takes_weights(model: Part) -> bool:
     )
 
 
-def _weights_undecided(part: Part, method: str) -> bool:
+def _weights_undecided(part: SklearnObject, method: str) -> bool:
     """Tell whether a method can take weights, and the user has not said if it should."""
     if not hasattr(part, f"set_{method}_request"):
         return False
@@ -134,7 +145,7 @@ def _weights_undecided(part: Part, method: str) -> bool:
     return requests.get("sample_weight", False) is None
 
 
-def _request_weights(model: Part) -> None:
+def _request_weights(model: SklearnObject) -> None:
     """Have each part that can take weights ask for them, unless the user has chosen."""
     from sklearn.metrics import get_scorer
 
@@ -148,25 +159,26 @@ def _request_weights(model: Part) -> None:
 
 
 def fit_arguments(
-    model: Part,
+    model: SklearnObject,
     table: Array,
     target: Array,
     groups: Array,
     weights: Array | None,
     routed: bool,
 ) -> tuple[dict[str, Array], bool]:
-    """Prepare `model`; return the keywords of its ``fit``, and whether to route them.
+    """Prepare `model`, and return the keywords of its ``fit`` and whether to route them.
 
-    Routing is used if the user has it on, or if nothing else reaches the parts.
+    Metadata routing is used if the user has turned it on (`routed`), or if there is no
+    other way for the weights and the groups to reach the parts that need them.
     """
-    _pin_splits(model, table, target, groups)
+    _precompute_splits(model, table, target, groups)
     inner = list(parts(model))
     extra = {"groups": groups} if any(map(_splits_by_group, inner)) else {}
     if weights is None:
         return extra, routed or bool(extra)
     prefix, predictor = _predictor(model)
-    hidden = any(hasattr(part, "steps") for part in parts(predictor))
-    if not (extra or hidden or (routed and len(inner) > 1)):
+    has_inner_pipeline = any(hasattr(part, "steps") for part in parts(predictor))
+    if not (extra or has_inner_pipeline or (routed and len(inner) > 1)):
         return {f"{prefix}sample_weight": weights}, False
     with routing(True):
         _request_weights(model)
