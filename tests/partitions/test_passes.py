@@ -54,7 +54,7 @@ def test_fe_reads_a_file_three_times_unless_it_needs_qr(
 ):
     data, reads = counted(complete)
     ours = fitted(pte.fe, formula, data, **options)
-    assert reads[2] == expected
+    assert reads[1] == expected  # the example units are in the first and the last
     assert_allclose(ours.bse, fitted(pte.fe, formula, complete, **options).bse, 1e-11)
 
 
@@ -110,6 +110,6 @@ def test_an_iteration_costs_one_read(complete):
     data, reads = counted(complete)
     model = pte.fe("y ~ d | unit", data)
     fit = fit_partitions(model._out_of_core.data, model._needs, LogMean(), [])
-    assert reads[2] == LogMean.steps + 2
+    assert reads[1] == LogMean.steps + 2
     assert_allclose(fit.estimate.params, np.log(np.mean(complete.y**2)), rtol=1e-10)
     assert len(fit.estimate.influence) == 240

@@ -216,6 +216,7 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
         (panel, projected), sample = rows, state.sample
         assert sample is not None
         estimate, _ = self.regression.estimate(projected, state.regression)
+        assert projected.resid is not None
         estimate.causal = causal_columns(panel, estimate)
         estimate.shortcut = LeastSquaresShortcut()
         weights, effects = panel.weights, projected.data.effects
@@ -226,7 +227,7 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
         )
         counts = [effect.counts for effect in effects[:1]] + sample.level_counts
         return estimate, _FitSums(
-            ssr=sum_of_squares(estimate.fitted.resid, weights),
+            ssr=sum_of_squares(projected.resid, weights),
             tss=tss,
             singletons=_singletons(effects, counts),
             log_weights=log_weights(panel),
