@@ -23,7 +23,7 @@ from ..inference.covariance_types import BY_CLUSTER, CLUSTERED, compute_covarian
 from ..inference.design_matrix import Regression
 from ..inference.estimate import Estimate, Estimator, Replicator
 from ..inference.hypotheses import NotAvailable
-from ..inference.request import read_request
+from ..inference.request import read_request, with_groups
 from ..inference.resampling import Refit
 from ..inference.spellings import refuse_foreign_arguments
 from ..linalg.groups import Groups
@@ -239,6 +239,8 @@ class PanelModel(Stored, Model, Generic[R]):
         cov_type: str = "cluster",
         cov_kwds: CovKwds = None,
         use_t: bool | None = None,
+        *,
+        cluster: ColumnLike = None,
         **unknown: Any,
     ) -> R:
         """Estimate the model.
@@ -256,13 +258,15 @@ class PanelModel(Stored, Model, Generic[R]):
             ``n_jobs``; for the "hac" kinds, ``maxlags``; for "dyadic", ``members``.
         use_t : bool, optional
             Whether tests use Student's t. By default the linear regressions do.
+        cluster : str, list of two str, or array_like, optional
+            What to cluster by. It is short for ``cov_kwds={"groups": cluster}``.
 
         Returns
         -------
         Results
             The method's own results class.
         """
-        return self._fit(cov_type, cov_kwds, use_t, unknown)
+        return self._fit(cov_type, with_groups(cov_kwds, cluster), use_t, unknown)
 
     def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request:
         name = type(self).__name__
@@ -325,7 +329,9 @@ class PanelModel(Stored, Model, Generic[R]):
     ) -> R:
         """Estimate with ``_estimator(**options)``, and refuse `unknown` keywords."""
         refuse_foreign_arguments(unknown, self._cov_types)
-        known_options(unknown, ["cov_type", "cov_kwds", "use_t", *options], "fit()")
+        known_options(
+            unknown, ["cov_type", "cov_kwds", "use_t", "cluster", *options], "fit()"
+        )
         if (frame := self._out_of_core) is not None:
             try:
                 return _warned(frame.fit(cov_type, cov_kwds, use_t, options))

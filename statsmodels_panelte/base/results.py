@@ -14,6 +14,7 @@ from ..inference.covariance import Covariance
 from ..inference.covariance_types import BY_ROW
 from ..inference.design_matrix import LeastSquares
 from ..inference.estimate import Details, Estimate, Estimator, Stats
+from ..inference.request import with_groups
 from ..panel.data import Panel
 from ..reporting import summary
 from ..reporting.drawing import draw_intervals, figure_axes
@@ -21,7 +22,7 @@ from ..reporting.tables import Report, Report2
 from ..support.cautions import warn
 from ..support.clock import clock
 from ..support.options import flag, known_options
-from ..support.types import Array, CovKwds, FrameLike
+from ..support.types import Array, ColumnLike, CovKwds, FrameLike
 from .saved import SavedResults
 
 if TYPE_CHECKING:
@@ -289,13 +290,15 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         cov_type: str = "cluster",
         use_t: bool | None = None,
         cov_kwds: CovKwds = None,
+        *,
+        cluster: ColumnLike = None,
         **kwds: Any,
     ) -> Self:
         """Return the same estimates with another kind of standard error.
 
         Parameters
         ----------
-        cov_type, use_t
+        cov_type, use_t, cluster
             As in ``fit``.
         cov_kwds, **kwds
             The entries of ``fit``'s `cov_kwds`, in either form.
@@ -306,14 +309,14 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             If the new clusters are missing in rows that were used, the model is
             fitted again without those.
         """
-        kwds = {**(cov_kwds or {}), **kwds}
+        options = with_groups({**(cov_kwds or {}), **kwds}, cluster)
         use_t = self.use_t if use_t is None else use_t
         if self._by_unit is not None:
-            return self.model._fit(cov_type, kwds, use_t, {}, **self._options)
+            return self.model._fit(cov_type, options, use_t, {}, **self._options)
         panel, model = self._panel, self.model
-        request = model._request(cov_type, kwds)
+        request = model._request(cov_type, options)
         if any((ids.codes[panel.rows] < 0).any() for ids in request.ids):
-            return model._fit(cov_type, kwds, use_t, {}, **self._options)
+            return model._fit(cov_type, options, use_t, {}, **self._options)
         estimate = self._current()._estimate
         return model._results(panel, estimate, request, use_t, self._options)
 

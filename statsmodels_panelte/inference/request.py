@@ -40,6 +40,18 @@ def _clusters(source: Source, kind: str, given: ColumnLike) -> list[Factor]:
     return [source.ids(column, "groups") for column in columns]
 
 
+def with_groups(cov_kwds: CovKwds, cluster: ColumnLike) -> CovKwds:
+    """Put the argument ``cluster=`` into ``cov_kwds``, under its longer name `groups`."""
+    if cluster is None or not isinstance(cov_kwds, Mapping | None):
+        return cov_kwds
+    if (cov_kwds or {}).get("groups") is not None:
+        raise PanelDataError(
+            "`cluster` is short for cov_kwds={'groups': ...}, and both were given. Remove "
+            "one of them."
+        )
+    return {**(cov_kwds or {}), "groups": cluster}
+
+
 def cluster_columns(cov_kwds: CovKwds) -> tuple[list[ColumnLike], CovKwds]:
     """Split ``cov_kwds`` into its one or two `groups`, as they were given, and the rest."""
     if not isinstance(cov_kwds, Mapping) or cov_kwds.get("groups") is None:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from ..support.errors import UnknownOptionError, listing
 
-_BY_NAME = "cov_type='cluster', cov_kwds={'groups': 'state'}"
+_BY_NAME = "cov_type='cluster', cluster='state'"
 _ROBUST = (
     "For errors robust to heteroskedasticity and to correlation within a unit, as "
     "Stata's xtreg gives, use cov_type='cluster'."
@@ -85,7 +85,7 @@ def refuse_foreign_arguments(
             hint = our_cov_type(value, allowed) or f"Use cov_type={value!r}."
         elif name == "cluster_entity":
             hint = "The default, cov_type='cluster', clusters by unit."
-        elif name in ("cluster", "clusters", "groups", "cluster_time"):
+        elif name in ("clusters", "groups", "cluster_time"):
             column = value if isinstance(value, str) else "<column>"
             hint = f"Use {_BY_NAME.replace('state', column)}."
         else:

@@ -23,6 +23,17 @@ _RUNNING = threading.Lock()
 _DRAWN: set[int] = set()
 
 
+def is_watched() -> bool:
+    """Tell whether progress should be drawn: on a terminal or in a notebook, not in a log.
+
+    Setting ``TQDM_DISABLE`` turns it off everywhere.
+    """
+    if os.environ.get("TQDM_DISABLE") or not sys.stderr:
+        return False
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or getattr(sys.stderr, "isatty", bool)()
+
+
 @cache
 def bar_class() -> type[tqdm]:
     """Return a tqdm that tells the clock when it is on the screen."""
@@ -56,9 +67,9 @@ def clock(label: str, rows: int) -> Iterator[None]:
     """Show the seconds that long work on `rows` rows has taken, while no bar is drawn.
 
     A bar is drawn only between steps, and one step may be long. Only the outermost
-    clock runs. ``TQDM_DISABLE`` silences it, as it does the bars.
+    clock runs.
     """
-    silent = rows < _FEWEST_ROWS or os.environ.get("TQDM_DISABLE") or not sys.stderr
+    silent = rows < _FEWEST_ROWS or not is_watched()
     if silent or not _RUNNING.acquire(blocking=False):
         yield
         return

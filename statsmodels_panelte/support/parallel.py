@@ -121,8 +121,13 @@ def cores_for(rows: int, columns: int) -> Iterator[None]:
 
 def progress(total: int | None, label: str) -> tqdm:
     """Return a progress bar that appears once the work has lasted two seconds."""
-    delay = clock.QUIET_SECONDS
-    return clock.bar_class()(total=total, desc=label, delay=delay, leave=False)
+    return clock.bar_class()(
+        total=total,
+        desc=label,
+        delay=clock.QUIET_SECONDS,
+        leave=False,
+        disable=not clock.is_watched(),
+    )
 
 
 def counting(items: Collection[Item], label: str) -> Iterator[Item]:

@@ -183,11 +183,32 @@ def _other_versions(error: Exception, saved: str | None) -> str:
 
 
 def write_pickle(value: object, target: File) -> None:
-    """Pickle to an open file, or to a path that is replaced only on success."""
+    """Pickle to an open file or to a path.
+
+    An ordinary file is replaced only once the new one is complete. A pipe or a device
+    is written to, and a file that the user may not write is left alone.
+    """
     if hasattr(target, "write"):
         target.write(pickle.dumps(value, _PROTOCOL))
         return
-    path = Path(target).resolve()
+    path = Path(target)
+    if path.exists() and not path.is_file():
+        path.write_bytes(pickle.dumps(value, _PROTOCOL))
+        return
+    if path.exists():
+        path.open("ab").close()  # This raises if the file is write-protected.
+    try:
+        _replace_file(value, path.resolve())
+    except PermissionError:  # The file may be writable though its folder is not.
+        path.write_bytes(pickle.dumps(value, _PROTOCOL))
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(target)) from None
+
+
+def _replace_file(value: object, path: Path) -> None:
+    """Pickle to a temporary file beside `path`, and then give it that name."""
     scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("wb") as file:

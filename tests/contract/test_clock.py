@@ -24,6 +24,9 @@ class Screen:
     def flush(self):
         pass
 
+    def isatty(self):
+        return True
+
 
 @pytest.fixture
 def hurried(monkeypatch):
@@ -69,3 +72,12 @@ def test_the_clock_can_be_silenced(hurried, monkeypatch):
     monkeypatch.setenv("TQDM_DISABLE", "1")
     with clock("work", 10**6):
         assert not screen.ticked.wait(0.05)
+
+
+def test_nothing_is_drawn_in_a_log(hurried):
+    screen = hurried()
+    screen.isatty = lambda: False
+    with clock("work", 10**6), progress(3, "steps") as bar:
+        bar.update()
+        assert not screen.ticked.wait(0.05)
+    assert not screen.text

@@ -190,3 +190,12 @@ def test_public_names_are_documented(res):
                 ]
                 assert all(inspect.getdoc(item) for item in public)
     assert "formula : str" in type(res.model).from_formula.__doc__
+
+
+def test_cluster_is_short_for_groups(case, frame):
+    short = case.fit(frame, fit={"cluster": "region"})
+    long = case.fit(frame, fit={"cov_kwds": {"groups": "region"}})
+    pd.testing.assert_series_equal(short.bse, long.bse)
+    assert not np.allclose(short.bse, case.fit(frame).bse)
+    with pytest.raises(pte.PanelDataError, match="both were given"):
+        case.fit(frame, fit={"cluster": "region", "cov_kwds": {"groups": "region"}})

@@ -10,12 +10,15 @@ them, ``v1-numbers.json`` and its kin have what the release that wrote them gave
 import gzip
 import io
 import json
+import os
 import pickle
 import pickletools
 import struct
 import subprocess
 import sys
+import tempfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -221,6 +224,39 @@ def test_a_failed_save_leaves_the_old_file(frame, tmp_path):
         res.save(path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_saving_to_a_pipe_writes_through_it(frame, tmp_path):
+    res, pipe = CASES[0].fit(frame), tmp_path / "pipe"
+    os.mkfifo(pipe)
+    with ThreadPoolExecutor(1) as pool:
+        content = pool.submit(pipe.read_bytes)
+        res.save(pipe)
+    assert pipe.is_fifo()
+    assert_allclose(pickle.loads(content.result()).bse, res.bse)
+
+
+def test_a_write_protected_file_is_left_alone(frame):
+    res, root = CASES[0].fit(frame), os.geteuid() == 0
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "published.pickle"
+        path.write_text("published")
+        path.chmod(0o444)
+        if root:  # who may write any file
+            os.chown(folder, 65534, -1)
+            os.seteuid(65534)
+        try:
+            with pytest.raises(PermissionError, match="published.pickle"):
+                res.save(path)
+        finally:
+            if root:
+                os.seteuid(0)
+        assert path.read_text() == "published"
+
+
+def test_a_failed_save_names_the_users_path(frame, tmp_path):
+    with pytest.raises(FileNotFoundError, match="absent.mine.pickle"):
+        CASES[0].fit(frame).save(tmp_path / "absent" / "mine.pickle")
 
 
 def test_versions_are_checked_and_migrated(frame, monkeypatch):

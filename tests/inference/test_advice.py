@@ -125,7 +125,7 @@ def test_zero_is_refused_where_other_clusters_play_no_part(castle):
         ({"cov_type": "cluster region"}, "cluster"),
         ({"vcov": {"CRV3": "region"}}, "cluster-crv3"),
         ({"vcov": "HC1"}, "HC1"),
-        ({"cluster": "region"}, "cluster"),
+        ({"clusters": "region"}, "cluster"),
         ({"cov_type": "clustered", "cluster_entity": True}, "cluster"),
     ],
 )
@@ -133,7 +133,9 @@ def test_other_packages_spellings_are_translated(frame, given, ours):
     model = pte.fe(FORMULA, frame)
     with pytest.raises(pte.PanelDataError) as caught:
         model.fit(**given)
-    call = re.search(r"cov_type='[\w-]+'(, cov_kwds=\{.*\})?", str(caught.value))[0]
+    call = re.search(
+        r"cov_type='[\w-]+'(, cov_kwds=\{.*\}|, cluster='\w+')?", str(caught.value)
+    )[0]
     with quiet():
         res = eval(f"model.fit({call})")
     assert res.cov_type == ours

@@ -136,6 +136,7 @@ def test_failed_draws_are_reported(frame):
 
 
 def test_long_runs_show_progress(model, monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     model.fit("bootstrap", {"reps": 20})
     assert not capsys.readouterr().err
     monkeypatch.setattr("statsmodels_panelte.support.clock.QUIET_SECONDS", 0)

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from ...base.model import PanelModel
 from ...inference.clusters import Request
 from ...inference.estimate import Estimator
+from ...inference.request import with_groups
 from ...panel.arrays import as_source
 from ...panel.read import Needs
 from ...solvers.gmm import METHODS
 from ...support.errors import PanelDataError
 from ...support.options import choice
-from ...support.types import CovKwds
+from ...support.types import ColumnLike, CovKwds
 from .estimator import heterogeneous_estimate
 from .options import Options, read_options
 from .records import HeterogeneousEstimate
@@ -145,6 +146,7 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         cov_kwds: CovKwds = None,
         use_t: bool | None = None,
         *,
+        cluster: ColumnLike = None,
         method: str = "two-step",
         sandwich: str = "auto",
         **unknown: Any,
@@ -160,6 +162,8 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
             ``use_correction``; for the bootstrap, ``reps``, ``rng`` and ``n_jobs``.
         use_t : bool, optional
             Whether tests use Student's t. By default they use the normal.
+        cluster : str or array_like, optional
+            What to cluster by. It is short for ``cov_kwds={"groups": cluster}``.
         method : {"two-step", "iterated", "cue"}
             Update the weight matrix once, until it settles, or continuously. The
             first step is always the within regressions followed by 2SLS.
@@ -175,6 +179,7 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         """
         method = choice("method", method, METHODS)
         sandwich = choice("sandwich", sandwich, ("auto", "classical", "robust"))
+        cov_kwds = with_groups(cov_kwds, cluster)
         return self._fit(
             cov_type, cov_kwds, use_t, unknown, method=method, sandwich=sandwich
         )
