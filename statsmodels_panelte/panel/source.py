@@ -97,6 +97,8 @@ class Source(Stored):
 
     #: For a partition: what terms such as ``center(x)`` learned from the whole frame.
     states: Mapping[str, Any] = MappingProxyType({})
+    #: For tables: the labels that the frame gave to the formula's columns, as Stata does.
+    variable_labels: Mapping[str, str] = MappingProxyType({})
     #: For new rows: the calendar of the frame that was fitted.
     timeline: Timeline | None = None
     #: Whether these are some units of a larger frame. Some checks are then `deferred`.
@@ -121,6 +123,11 @@ class Source(Stored):
         self.formula: PanelFormula = parse_formula(formula)
         texts = [formula, *other_formulas]
         self.frame = read_frame(data, [*texts, unit, time, weights, subset])
+        labels = isinstance(data, pd.DataFrame) and data.attrs.get("variable_labels")
+        if isinstance(labels, Mapping):
+            self.variable_labels = {
+                str(k): str(v) for k, v in labels.items() if v and str(k) in formula
+            }
         self.missing = choice("missing", missing, ("drop", "raise"))
         self.scope = Scope.capture(texts, eval_env, self.frame)
         self.warnings: list[Caution] = []

@@ -149,3 +149,79 @@ def test_unit_trends_get_a_row_of_their_own(castle):
     assert rows["sid FE"] == ["Yes", "Yes"]
     assert rows["sid[year] slopes"] == ["No", "Yes"]
     assert "sid, sid[year], year" in str(fits[1].summary())
+
+
+@pytest.fixture
+def maketables():
+    module = pytest.importorskip("maketables")
+    pte.use_maketables()
+    return module
+
+
+def test_equal_effects_share_a_row_however_they_are_written(maketables):
+    frame = make_frame(units=60).assign(g=lambda f: f.unit % 2)
+    with quiet():
+        fits = [
+            pte.fe("y ~ d | unit + time", frame).fit(),
+            pte.fe("y ~ d + C(time) | unit", frame).fit(),
+            pte.fe("y ~ d + x:C(time) | unit", frame).fit(),
+            pte.fe("y ~ d | unit + time:g", frame).fit(),
+            pte.fe("y ~ d | unit + g:time", frame).fit(),
+            smf.ols("y ~ d + C(time, Treatment(3))", frame).fit(),
+        ]
+    expected = {"time": [1, 1, 0, 0, 0, 1], "time:g": [0, 0, 0, 1, 1, 0]}
+    found = pte.info_dict(fits)
+    table = maketables.ETable(fits).df.loc["fe"]
+    assert len(table) == sum(label.endswith("FE") for label in found) == 3
+    for name, marks in expected.items():
+        assert [found[f"{name} FE"](fit) == "Yes" for fit in fits] == marks
+        assert list(table.loc[name.replace(":", "^")] == "x") == marks
+
+
+def test_tables_name_the_weights_and_the_standard_errors(maketables):
+    frame = make_frame(units=60).assign(pop_size=lambda f: 1 + f.unit % 3)
+    fits = [
+        pte.fe("y ~ d | unit", frame, weights="pop_size").fit(),
+        pte.fe("y ~ d | unit", frame).fit("HC1"),
+        smf.wls("y ~ d", frame, weights=frame.pop_size).fit(),
+    ]
+    found = rows(pte.stargazer(fits).render_latex())
+    assert found["Weights"] == [r"pop\_size", "No", "Yes"]
+    assert found["Std. errors"] == ["cluster (unit)", "HC1", "nonrobust"]
+    assert found["Adjusted $R^2$"] == [f"{fit.rsquared_adj:.3f}" for fit in fits]
+    found = rows(maketables.ETable(fits).make(type="tex"))
+    assert found["Weights"][:2] == [r"pop\_size", "No"]
+    assert found["S.E. type"] == ["by: unit", "HC1", "nonrobust"]
+    assert "Weights" not in pte.info_dict(fits[1:2])
+
+
+def test_maketables_has_variable_labels_and_event_times(maketables, castle):
+    frame = castle.copy()
+    frame.attrs["variable_labels"] = {"post": "Law", "l_homicide": "Homicides, in %"}
+    with quiet():
+        res = pte.fe("l_homicide ~ event(post, -2, 1) | sid + year", frame).fit()
+    res.remove_data()
+    table = maketables.ETable([res])
+    assert list(table.df.loc["coef"].index) == ["Law[-2]", "Law[0]", "Law[1]"]
+    assert r"Homicides, in \%" in table.make(type="tex")
+    kept = maketables.ETable([res], keep=["post[0]"], exact_match=True, labels={})
+    assert list(kept.df.loc["coef"].index) == ["post[0]"]
+
+
+def test_names_stay_text_and_written_labels_stay_latex(maketables, tmp_path):
+    names = {"d": "a<i>_1", "y": "y<b>&z", "x": "x_2", "unit": "unit_id"}
+    frame = make_frame(units=60).rename(columns=names)
+    res = pte.fe("`y<b>&z` ~ `a<i>_1` + x_2 | unit_id", frame).fit()
+    first = pte.stargazer([res])
+    first.rename_covariates({"x_2": "$x_2$"})
+    second = maketables.ETable([res], labels={"x_2": "$x_2$"})
+    second.save("tex", file_name=str(tmp_path / "table.tex"), show=False)
+    saved = (tmp_path / "table.tex").read_text()
+    for latex in (first.render_latex(), second.make(type="tex"), saved):
+        assert r"a\textless{}i\textgreater{}\_1" in latex
+        assert r"\&z" in latex
+        assert "$x_2$" in latex
+        assert "unit_id" not in latex
+    for html in (first.render_html(), second.make(type="gt").as_raw_html()):
+        assert "a&lt;i&gt;_1" in html
+        assert "y&lt;b&gt;&amp;z" in html
