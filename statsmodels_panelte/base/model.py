@@ -32,13 +32,13 @@ from ..panel.data import Panel
 from ..panel.needs import blaming_index
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
+from ..partitions.errors import NeedsRows
 from ..support.cautions import warn
 from ..support.clock import clock
 from ..support.errors import PanelDataError
 from ..support.options import flag, known_options
 from ..support.parallel import cores_for
 from ..support.storage import Stored
-from ..support.totals import NeedsRows
 from ..support.types import Array, ColumnLike, CovKwds, EvalEnv, FrameLike, State
 from .out_of_core import OutOfCore
 from .results import PanelResults
@@ -80,8 +80,8 @@ class PanelModel(Stored, Model, Generic[R]):
     _array_only: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def _sums_over_units(cls, options: dict[str, Any]) -> bool:
-        """Tell whether, with these options, the estimator takes a `Total`."""
+    def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
+        """Tell whether, with these options, the estimator is a `Stepwise` for Dask."""
         return False
 
     @cached_property
@@ -152,7 +152,7 @@ class PanelModel(Stored, Model, Generic[R]):
         }
         if is_dask(data):
             try:
-                if not cls._sums_over_units(options):
+                if not cls._runs_on_partitions(options):
                     raise NeedsRows(
                         f"{cls.__name__} with these options needs every row"
                     )

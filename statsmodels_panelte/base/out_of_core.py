@@ -18,10 +18,10 @@ from ..inference.request import cluster_columns, read_kind
 from ..panel.data import Panel
 from ..panel.read import Needs
 from ..panel.source import Source
+from ..partitions.errors import NeedsRows
 from ..partitions.fitting import fit_partitions
 from ..partitions.partitioned import Partitioned, named
 from ..support.errors import PanelDataError
-from ..support.totals import NeedsRows
 from ..support.types import CovKwds
 
 if TYPE_CHECKING:

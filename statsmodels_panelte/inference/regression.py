@@ -39,7 +39,6 @@ from ..support.cautions import Caution, caution
 from ..support.errors import IdentificationError, PanelDataWarning, listing
 from ..support.parallel import in_threads, side_by_side
 from ..support.stepwise import Stepwise
-from ..support.totals import ALONE, Total
 from ..support.types import Array
 from .design_matrix import LeastSquares
 from .estimate import Description, Estimate
@@ -363,7 +362,6 @@ def regress(
     errors: str = "precision",
     magnitudes: Array | None = None,
     overwrite: bool = False,
-    total: Total = ALONE,
     about: Description | None = None,
     rows: Array | None = None,
 ) -> Estimate:
@@ -407,4 +405,4 @@ def regress(
         about=about,
         rows=rows,
     )
-    return AbsorbedRegression()(data, total)
+    return AbsorbedRegression()(data)

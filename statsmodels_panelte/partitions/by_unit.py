@@ -11,8 +11,8 @@ from ..inference.estimate import Correction, Estimate, Sample
 from ..inference.influence import Influence
 from ..linalg.groups import Groups
 from ..panel.data import Panel
-from ..support.totals import NeedsRows
 from ..support.types import Array
+from .errors import NeedsRows
 
 
 @dataclass(eq=False)

@@ -23,8 +23,8 @@ from ..formula.blocks import Part
 from ..formula.limits import MAX_COLUMNS
 from ..panel.data import Panel
 from ..panel.source import Source
-from ..support.totals import NeedsRows
 from ..support.types import Array
+from .errors import NeedsRows
 from .passes import over
 
 if TYPE_CHECKING:

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor
@@ -19,14 +18,14 @@ from ..inference.estimate import Estimate, Estimator
 from ..panel.data import Panel
 from ..panel.deferred import settle_common
 from ..panel.read import Needs
-from ..support.stepwise import Stepwise
-from ..support.totals import NeedsRows, added
+from ..support.stepwise import Stepwise, added
 from .by_unit import UnitSums, joined, united
+from .errors import NeedsRows
 from .learned_terms import learn_terms
 from .messages import PartitionMessages, merge_messages
 from .nesting import ClustersOfLevels, nested_parameters, nesting_of
 from .partitioned import Partitioned
-from .passes import Paused, Replay, over
+from .passes import over
 from .reading import PartitionReader, PartitionReading
 from .terms import check_terms
 
@@ -179,65 +178,32 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
     return Fitted(panel, estimate, clusters, sum(part.rows for part in parts))
 
 
-class _Replayed(Stepwise[Panel, Panel, Any, Estimate]):
-    """TRANSITIONAL: the steps of an estimator that still takes a `Total`."""
-
-    def __init__(self, estimator: Any, examples: Panel) -> None:
-        self.estimator, self.examples = estimator, examples
-
-    def prepare(self, data: Panel, whole: bool) -> Panel:
-        return data
-
-    def start(self) -> Any:
-        return []
-
-    def finished(self, state: Any) -> bool:
-        return not self.sums(self.examples, state)
-
-    def sums(self, rows: Panel, state: Any) -> Any:
-        total = Replay(state)
-        try:
-            with np.errstate(all="ignore"):
-                self.estimator(rows, total=total)
-        except Paused:
-            pass
-        return total.found
-
-    def update(self, state: Any, total: Any) -> Any:
-        return state + total
-
-    def estimate(self, rows: Panel, state: Any) -> tuple[Estimate, Any]:
-        with np.errstate(all="ignore"):
-            return self.estimator(rows, total=Replay(state)), None
-
-    def describe(
-        self, rows: Panel, state: Any, result: Estimate, total: Any
-    ) -> Estimate:
-        return result
+def _require_partitionable(estimator: Stepwise, reader: PartitionReader) -> None:
+    if why := estimator.why_not_partitioned(reader.alone.panel):
+        raise NeedsRows(why)
 
 
 def fit_partitions(
     data: Partitioned, needs: Needs, estimator: Estimator, clusters: list[str]
 ) -> Fitted:
-    """Fit a Dask frame without collecting it, or raise `NeedsRows`."""
+    """Fit a Dask frame without collecting it, or raise `NeedsRows`.
+
+    If a partition turns out to have a level that the example units lack, they are
+    extended and the fit starts again.
+    """
     reader = PartitionReader(data.describe, needs, data.keys, data.examples, clusters)
     if clusters:  # the example units may all lack a cluster
         data.on_examples(reader.of, attrgetter("panel"))
         reader = replace(reader, examples=data.examples)
-    if not isinstance(estimator, Stepwise):
-        estimator = _Replayed(estimator, reader.alone.panel)
-    if why := estimator.why_not_partitioned(reader.alone.panel):
-        raise NeedsRows(why)
+    assert isinstance(estimator, Stepwise), "the model declared that it would be"
+    _require_partitionable(estimator, reader)
     frame = data.by_unit()
     for _ in range(_MOST_RESTARTS):
         try:
-            return _fitted(
-                _surveyed(_Passes(frame, reader), data.survey.length), estimator
-            )
+            passes = _surveyed(_Passes(frame, reader), data.survey.length)
+            return _fitted(passes, estimator)
         except _UnseenLevel as unseen:
-            reader = replace(
-                reader, examples=data.keys.united(reader.examples, *unseen.args)
-            )
-            if why := estimator.why_not_partitioned(reader.alone.panel):
-                raise NeedsRows(why) from None
+            examples = data.keys.united(reader.examples, *unseen.args)
+        reader = replace(reader, examples=examples)
+        _require_partitionable(estimator, reader)
     raise NeedsRows("the terms' levels differ between partitions")

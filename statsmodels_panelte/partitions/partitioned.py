@@ -16,8 +16,8 @@ from ..formula.blocks import Part
 from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError, is_unknown_name, show
-from ..support.totals import NeedsRows
 from ..support.types import ColumnLike
+from .errors import NeedsRows
 from .examples import IdColumns, rows_with_every_level
 from .messages import errors_in_a_part
 from .passes import client_of, over

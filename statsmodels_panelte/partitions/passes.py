@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,7 +10,7 @@ import pandas as pd
 
 from ..columns.collect import partitions_of
 from ..support.parallel import progress
-from ..support.totals import Total, added
+from ..support.stepwise import added
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -82,32 +81,3 @@ def _call(shared: _Shared, part: pd.DataFrame) -> Any:
 def _fold(merge: Callable[[T, T], T], items: Sequence[T | None]) -> T | None:
     present = [item for item in items if item is not None]
     return functools.reduce(merge, present) if present else None
-
-
-class Paused(Exception):
-    """An estimator has reached a sum that needs another pass."""
-
-
-class Replay(Total):
-    """Gives an estimator the sums of earlier passes, and keeps those of this one."""
-
-    alone = False
-
-    def __init__(self, known: Sequence[Any]) -> None:
-        self.known, self.calls = known, 0
-        self.found: list[Any] = []
-
-    def for_report(self, sums: T) -> T:
-        """Return the total if an earlier pass found it; else keep and return `sums`."""
-        self.calls += 1
-        if self.calls <= len(self.known):
-            return copy.deepcopy(self.known[self.calls - 1])
-        self.found.append(copy.deepcopy(sums))  # the caller may go on to change them
-        return sums
-
-    def __call__(self, sums: T) -> T:
-        """Return the total if an earlier pass found it; else keep `sums` and stop."""
-        total = self.for_report(sums)
-        if self.found:
-            raise Paused
-        return total

@@ -15,8 +15,8 @@ from ..formula.parsing import parse_terms, syntax_tree
 from ..formula.readings import called
 from ..panel.source import Source
 from ..support.errors import PanelDataError
-from ..support.totals import NeedsRows
 from ..support.types import Array
+from .errors import NeedsRows
 from .reading import PartitionReader, PartitionReading
 
 _WITHIN_UNITS = {*OPERATORS, "lags", "event"}

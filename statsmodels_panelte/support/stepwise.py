@@ -9,7 +9,7 @@ round of sums is one pass over the data. A frame in memory is the case of one pa
 from abc import ABC, abstractmethod
 from typing import Any, Generic, TypeVar
 
-from .totals import ALONE, Total
+import pandas as pd
 
 Data = TypeVar("Data")
 Rows = TypeVar("Rows")
@@ -17,11 +17,34 @@ Progress = TypeVar("Progress")
 Result = TypeVar("Result")
 
 
+def added(first: Any, second: Any) -> Any:
+    """Add the sums of two partitions.
+
+    Tuples, named tuples and lists are added item by item. Dicts and pandas objects are
+    added by key. None and a missing key count as zero. Anything else must support ``+``.
+    """
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple | list):
+        items = [added(a, b) for a, b in zip(first, second, strict=True)]
+        return getattr(type(first), "_make", type(first))(items)
+    if isinstance(first, dict):
+        return first | {key: added(first.get(key), own) for key, own in second.items()}
+    if isinstance(first, pd.Series | pd.DataFrame):
+        return first.add(second, fill_value=0)
+    return first + second
+
+
 class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
     """An estimator as sums over partitions. No unit is split between partitions.
 
     The state holds all that earlier passes have found, and nothing for each row or
     unit. It is sent to every partition, so the steps must not change it in place.
+
+    A partition holds whole units, numbered from zero. Its periods and other effects are
+    numbered as in the whole frame, so some of their levels may have no rows in it.
+    Whatever depends on the whole sample, such as which columns to drop or whether there
+    are enough switchers, must be decided from totals, and never from one partition.
     """
 
     def why_not_partitioned(self, data: Data) -> str | None:
@@ -71,11 +94,10 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
         or `total`.
         """
 
-    def __call__(self, data: Data, total: Total = ALONE) -> Result:
-        """Fit data that are in memory."""
-        # TRANSITIONAL: `total` goes once the Dask driver calls the steps itself.
-        rows, state = self.prepare(data, total.alone), self.start()
+    def __call__(self, data: Data) -> Result:
+        """Fit data that are in memory, as a single partition."""
+        rows, state = self.prepare(data, True), self.start()
         while not self.finished(state):
-            state = self.update(state, total(self.sums(rows, state)))
+            state = self.update(state, self.sums(rows, state))
         result, sums = self.estimate(rows, state)
-        return self.describe(rows, state, result, total.for_report(sums))
+        return self.describe(rows, state, result, sums)

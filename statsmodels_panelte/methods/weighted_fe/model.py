@@ -179,7 +179,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         return OwnSets(sparse.csr_array(self._links, shape=(rows, rows)))
 
     @classmethod
-    def _sums_over_units(cls, options: dict[str, Any]) -> bool:
+    def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
         inexact, by = ("refine", "caliper", "matched_sets"), options.get("moderator")
         return (
             all(options.get(name) is None for name in inexact)
