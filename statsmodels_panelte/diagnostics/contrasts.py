@@ -9,7 +9,7 @@ from ..inference.regression import regress
 from ..linalg.groups import Groups, take_rows
 from ..methods.fixed_effects.estimator import fixed_effects_estimate
 from ..methods.weighted_fe.estimator import matching_estimate, placebo_estimate
-from ..methods.weighted_fe.options import Design
+from ..methods.weighted_fe.options import MatchingDesign
 from ..panel.data import Panel
 from ..support.errors import IdentificationError
 from .adoption import is_binary
@@ -79,7 +79,7 @@ def feedback(panel: Panel, carryover_lags: int = 0) -> Estimate:
         return _other_periods(panel, (-1,))
 
 
-def pretrend(panel: Panel, design: Design) -> Estimate:
+def pretrend(panel: Panel, design: MatchingDesign) -> Estimate:
     """Compare switchers' and stayers' changes in the outcome just before the switch.
 
     Only units whose treatment was constant then are used, because another change
@@ -129,7 +129,7 @@ def heterogeneity(panel: Panel, steps: bool = True) -> Estimate:
     plain = all(effect.slopes is None for effect in panel.effects)
     if steps and plain and sorted(panel.roles) == ["time", "unit"]:
         try:
-            did = matching_estimate(panel, Design("did", "ate"))
+            did = matching_estimate(panel, MatchingDesign("did", "ate"))
             assert did.sample.treated is not None
             fits += [did] * int(panel.unit.any(did.sample.treated).sum() >= 20)
         except IdentificationError:

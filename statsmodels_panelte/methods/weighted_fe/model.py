@@ -17,11 +17,13 @@ from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, counted
 from ...support.types import Array, ColumnLike
-from .estimator import MatchingEstimator, matching_estimate, row_regressions
-from .one_way import OwnSets
+from . import cautions
+from .estimator import MatchingEstimator, matching_estimate
+from .one_way.sets import OwnSets
 from .options import choose_design
 from .repeats import repeats, require_constant
 from .results import WeightedFEResults
+from .row_regressions import row_regressions
 from .wording import ASSUMPTIONS
 
 
@@ -167,9 +169,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             sets = OwnSets.read(matched_sets, len(source.frame))
             self._links = (sets.links.data, sets.links.indices, sets.links.indptr)
             if lost := sets.check(self._panel):
-                self._panel.warnings.append(
-                    f"`matched_sets` loses {counted(lost, 'pair')} to rows that were dropped."
-                )
+                self._panel.warnings.append(cautions.matched_pairs_dropped(lost))
 
     @property
     def _own_sets(self) -> OwnSets | None:

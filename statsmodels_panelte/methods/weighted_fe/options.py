@@ -7,6 +7,7 @@ import numpy as np
 
 from ...panel.read import Needs
 from ...panel.source import Source
+from ...stages.switchers.comparisons import ComparisonRules
 from ...support.errors import PanelDataError
 from ...support.options import choice, flag, inapplicable, integer, number
 from ...support.storage import Stored
@@ -29,12 +30,14 @@ CONTROLS = ("any", "not_yet", "never")
 
 
 @dataclass(frozen=True)
-class Design(Stored):
+class MatchingDesign(Stored):
     """A checked set of options.
 
     `name` is "matched_sets" for the user's own sets. `placebo` is how far back the
     placebos go, or 0. `open_ended` says that `leads` is as many as the calendar allows.
     """
+
+    _former_names = ("Design",)
 
     name: str
     estimand: str
@@ -82,14 +85,16 @@ class Design(Stored):
         return self.refine in NEIGHBORS
 
     @property
-    def history(self) -> tuple[int, ...]:
-        """The lags of the treatment to read, besides the one next to the switch.
-
-        They count from the switch's row. Unbalanced horizons do not need that row, so
-        there they count from the row before it.
-        """
-        lags = [*range(2, self.lags + 1), *range(-self.leads * self.stable, 0)]
-        return tuple(lags if self.balanced else [-1, *(lag - 1 for lag in lags)])
+    def rules(self) -> ComparisonRules:
+        """The options that decide who is a switcher and who is a control."""
+        return ComparisonRules(
+            estimand=self.estimand,
+            lags=self.lags,
+            leads=self.leads,
+            controls=self.controls,
+            balanced=self.balanced,
+            stable=self.stable,
+        )
 
     def needs(self, by: str | None) -> Needs:
         """Say what the design asks of the data."""
@@ -99,8 +104,8 @@ class Design(Stored):
             time="lags" if follows else "unique" if self.name == "twoway" else None,
             third=self.name == "nearest" or self.refine is not None,
             third_may_be_missing=did,
-            treatment_lags=self.history,
-            treatment_spells=self.leads > 0 or self.controls == "never",
+            treatment_lags=self.rules.treatment_lags,
+            treatment_spells=self.rules.treatment_spells,
             by=by,
             lone_treatment=True,
             row_weights=self.name != "twoway",
@@ -140,7 +145,7 @@ def _placebo_depth(placebo: object, lags: int) -> int:
     return lags * bool(placebo)
 
 
-def _horizons(source: Source, estimand: str, given: dict[str, Any]) -> Design:
+def _horizons(source: Source, estimand: str, given: dict[str, Any]) -> MatchingDesign:
     """Read the options that say which periods are compared, and for whom."""
     lags = integer("lags", 1 if given["lags"] is None else given["lags"], 1)
     periods, leads = source.periods("wfe (design 'did')").size, given["leads"]
@@ -168,7 +173,7 @@ def _horizons(source: Source, estimand: str, given: dict[str, Any]) -> Design:
     if flag("stable", given["stable"]) and not (leads or open_ended):
         inapplicable("without `leads`", stable=True)
     controls = "any" if given["controls"] is None else given["controls"]
-    return Design(
+    return MatchingDesign(
         "did",
         estimand,
         lags,
@@ -181,7 +186,9 @@ def _horizons(source: Source, estimand: str, given: dict[str, Any]) -> Design:
     )
 
 
-def _refined(source: Source, design: Design, given: dict[str, Any]) -> Design:
+def _refined(
+    source: Source, design: MatchingDesign, given: dict[str, Any]
+) -> MatchingDesign:
     """Read the options that choose or weight the controls within a comparison."""
     caliper, refine, neighbors = given["caliper"], given["refine"], given["neighbors"]
     adjust = flag("adjust", given["adjust"])
@@ -212,7 +219,7 @@ def choose_design(
     estimand: str | None,
     own_sets: bool,
     **over_time: Any,
-) -> Design:
+) -> MatchingDesign:
     """Fill in the defaults, and refuse options that the design does not use."""
     if own_sets:
         inapplicable("with `matched_sets`", design=name, estimand=estimand)
@@ -236,4 +243,4 @@ def choose_design(
             "design='nearest' needs variables to match on, after a second bar: "
             "'y ~ d | id | x1 + x2' (for arrays, match_on=)."
         )
-    return Design(name, estimand, adjust=adjust)
+    return MatchingDesign(name, estimand, adjust=adjust)

@@ -6,13 +6,13 @@ import numpy as np
 
 from ...linalg.groups import Groups
 from ...panel.data import Panel
+from ...stages.switchers.arms import ratio
 from ...support.errors import PanelDataError, show
 from ...support.types import Array
-from .arms import ratio
-from .options import Design
+from .options import MatchingDesign
 
 
-def repeats(panel: Panel, design: Design) -> Groups | None:
+def repeats(panel: Panel, design: MatchingDesign) -> Groups | None:
     """Group the rows that the design averages, or return None if there are none."""
     if not design.follows_units:
         return None

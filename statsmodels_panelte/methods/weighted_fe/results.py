@@ -22,23 +22,25 @@ from ...inference.hypotheses import NotAvailable, hotelling, wald
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...reporting.drawing import figure_axes
+from ...stages.switchers.clustering import LeverageCorrection
+from ...stages.switchers.effects import EffectCounts
 from ...support.errors import PanelDataError
 from ...support.options import choice
 from ...support.types import Array, Seed, State
-from . import inspection, plots
-from .balance import (
-    Sides,
+from .estimator import MatchCounts, MatchWeights
+from .inspection.balance import (
+    BalanceGroups,
     balance_by_lag,
+    balance_groups,
     balance_table,
     balance_variables,
-    find_sides,
     outcome_paths,
 )
-from .clustering import Leverages
-from .estimator import MatchCounts, MatchWeights
-from .pieces import Tally
+from .inspection.matched_set import find_row, members
+from .inspection.plots import draw_balance, draw_balance_by_lag, draw_paths
+from .inspection.specification import weighted_less_plain
+from .inspection.switcher_effects import switcher_table
 from .repeats import averaged, known_means, repeats, shared_out
-from .switchers import switcher_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +96,7 @@ class WeightedFEResults(
 
     def _switchers_by_unit(self, names: list[str]) -> Array | None:
         estimate = self._fitted
-        if not isinstance(estimate.correction, Leverages):
+        if not isinstance(estimate.correction, LeverageCorrection):
             return None
         mass = np.zeros((self._panel.unit.size, len(names)), order="F")
         rows = (
@@ -105,18 +107,18 @@ class WeightedFEResults(
         for column, name in zip(mass.T, names, strict=True):
             side = estimate.correction.terms[estimate.names.index(name)].sides[0]
             column[:] = np.bincount(rows[side.owners], side.shares, len(mass))
-            column *= Tally(*self._stats.tallies[name]).mass
+            column *= EffectCounts(*self._stats.tallies[name]).mass
         return mass
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
         if self._event_study is None or not self._stats.tallies:
             return []
         table = pd.DataFrame.from_dict(
-            self._stats.tallies, "index", columns=Tally._fields
+            self._stats.tallies, "index", columns=EffectCounts._fields
         )
         shown = {"targets": "switchers", "controls": "controls"}
-        if table["movers"].any():
-            shown["movers"] = "controls switched by then"
+        if table["switched_controls"].any():
+            shown["switched_controls"] = "controls switched by then"
         return [table[list(shown)].rename(columns=shown).rename_axis("Horizon")]
 
     def _regression(self, member: str) -> Estimate:
@@ -179,8 +181,8 @@ class WeightedFEResults(
             "twoway" lists the adjustment set with negative weights.
         """
         (means, cells), panel, model = self._averaged(), self._panel, self.model
-        row = inspection.find_row(means, unit, time)
-        rows, weights = inspection.members(means, model._design, model._own_sets, row)
+        row = find_row(means, unit, time)
+        rows, weights = members(means, model._design, model._own_sets, row)
         if cells is not None:
             weights = shared_out(panel, cells, np.bincount(rows, weights, len(means)))
             rows, weights = np.flatnonzero(weights), weights[weights > 0]
@@ -224,10 +226,10 @@ class WeightedFEResults(
             self._sides(panel, cells), values, names, terms is not None
         )
 
-    def _sides(self, panel: Panel, cells: Groups | None) -> dict[str, Sides]:
+    def _sides(self, panel: Panel, cells: Groups | None) -> dict[str, BalanceGroups]:
         weights = self._details.weights
         weights = weights if cells is None else cells.sum(weights)
-        return find_sides(panel, self.model._design, weights)
+        return balance_groups(panel, self.model._design, weights)
 
     def spec_test(self, coefficients: str = "all") -> ContrastResults:
         """Test the plain fixed-effects regression against the weighted one.
@@ -256,7 +258,7 @@ class WeightedFEResults(
         model = self.model
         gap, cov = self._derive(
             partial(
-                inspection.weighted_less_plain,
+                weighted_less_plain,
                 design=model._design,
                 sets=model._own_sets,
                 everything=everything,
@@ -349,16 +351,16 @@ class WeightedFEResults(
                 f"{design.name!r} does not have. Fit design='did'."
             )
         paths = outcome_paths(panel, design)
-        return partial(plots.draw_paths, paths, panel.treatment, panel.outcome)
+        return partial(draw_paths, paths, panel.treatment, panel.outcome)
 
     def _balance_picture(self) -> Callable[[Axes], None]:
         (panel, cells), design = self._averaged(), self.model._design
         if design.name == "did":
             table = balance_by_lag(panel, design, self._sides(panel, cells))
-            return partial(plots.draw_balance_by_lag, table, panel.treatment)
+            return partial(draw_balance_by_lag, table, panel.treatment)
         if (table := self.balance()).empty:
             raise PanelDataError(
                 "kind='balance' draws the covariates and the third part, and this model has "
                 "neither. Name the variables in a table instead, as in balance('age')."
             )
-        return partial(plots.draw_balance, table)
+        return partial(draw_balance, table)

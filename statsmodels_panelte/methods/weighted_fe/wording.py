@@ -1,7 +1,7 @@
 """What each design estimates and assumes, in words."""
 
 from ...panel.data import Panel
-from .options import Design
+from .options import MatchingDesign
 
 _STATIC = "past outcomes do not move treatment; treatment has no carryover."
 ASSUMPTIONS = {
@@ -39,7 +39,7 @@ _REFINED = {
 }
 
 
-def population(panel: Panel, design: Design) -> str:
+def population(panel: Panel, design: MatchingDesign) -> str:
     """Name in a word or two the units whose effect is averaged."""
     if design.name in ("did", "before_after"):
         return "switchers"
@@ -48,7 +48,7 @@ def population(panel: Panel, design: Design) -> str:
     return "movers" if "unit" in panel.roles else "all units"
 
 
-def describe(panel: Panel, design: Design, leads: int) -> str:
+def describe(panel: Panel, design: MatchingDesign, leads: int) -> str:
     """Say in one sentence which effect a design gives, up to horizon `leads`, and for whom."""
     d, y = panel.treatment, panel.outcome
     by = f", for each value of {panel.by.name}" if panel.by else ""
@@ -83,3 +83,8 @@ def describe(panel: Panel, design: Design, leads: int) -> str:
     else:
         whom = f"{_ROWS[design.estimand]} of periods that have both treatments"
     return f"{effect} ({design.estimand.upper()}) over {whom}{by}."
+
+
+def named(name: str, design: MatchingDesign, level: str, horizon: int) -> str:
+    """Add to a term's name its horizon and its level of the moderator."""
+    return name + f"[{horizon}]" * design.event_study + f"[{level}]" * bool(level)

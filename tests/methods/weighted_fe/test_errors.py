@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.weighted_fe import arms, did
-from statsmodels_panelte.methods.weighted_fe.small_sample import Side
+from statsmodels_panelte.methods.weighted_fe.did import changes
+from statsmodels_panelte.stages.switchers import arms
+from statsmodels_panelte.stages.switchers.small_sample import ArmTerms
 from tests.panels import RAW, random_panel, warned
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
@@ -101,8 +102,11 @@ def test_sums_add_over_blocks_and_over_parts_with_other_cells(monkeypatch):
         "y ~ d + x | unit + time", frame, lags=3, estimand="ate", weights="w"
     )
     parts = (model._panel.take(model._panel.unit.codes % 3 == k) for k in range(3))
-    found = (did.comparisons_by_level(part, model._design, False) for part in parts)
-    first, second, third = (arms.ArmSums.of(next(did.changes(f))[1]) for f in found)
+    found = (changes.comparisons_by_level(part, model._design, False) for part in parts)
+    first, second, third = (
+        arms.ArmSums.of(next(changes.matched_changes(f, model._design))[1])
+        for f in found
+    )
     assert not np.array_equal(first.keys, second.keys)
     assert_allclose(arms.solve(first + second + third).params, model.fit().params)
 
@@ -143,8 +147,10 @@ def test_satterthwaite_against_the_full_matrix():
     centre = (np.eye(9) - np.outer(shares, np.ones(9))) * shares
     scaled = centre * (shares / np.linalg.norm(centre, axis=1))[:, None]
     omega = scaled @ scaled.T
-    side = Side(np.arange(9), np.ones(9), shares, shares**2)
-    assert side.freedom() == pytest.approx(omega.trace() ** 2 / (omega**2).sum())
+    side = ArmTerms(np.arange(9), np.ones(9), shares, shares**2)
+    assert side.degrees_of_freedom() == pytest.approx(
+        omega.trace() ** 2 / (omega**2).sum()
+    )
     assert_allclose(side.clustered(None, None).influence, scaled[:, 0] / centre[:, 0])
 
 

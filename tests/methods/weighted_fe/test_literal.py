@@ -11,7 +11,7 @@ from scipy import sparse
 from statsmodels.genmod.families import Binomial
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.weighted_fe.synthetic import RIDGE, simplex_weights
+from statsmodels_panelte.solvers.simplex import RIDGE, simplex_weights
 from tests.panels import RAW, random_panel, repeated
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")

@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp, softmax
 from statsmodels.genmod.families import Binomial
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.weighted_fe import neighbors
+from statsmodels_panelte.methods.weighted_fe.matching import neighbors
 from tests.panels import RAW, flat, quiet, random_panel, warned
 
 TWO = "y ~ d | unit + time"

@@ -1,0 +1,1 @@
+"""The multi-period difference in differences (Imai and Kim 2016, section 4.3)."""

@@ -1,0 +1,1 @@
+"""What the results show of a design: balance, matched sets, pictures and White's test."""

@@ -1,0 +1,1 @@
+"""Matched sets and nearest neighbours, for the one-way designs and the refinements."""

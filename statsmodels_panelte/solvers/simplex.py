@@ -1,0 +1,98 @@
+"""TODO."""
+
+import numpy as np
+
+from ..support.types import Array
+
+#: The penalty on squared weights, which picks the most even of equally good fits.
+RIDGE = 1e-6
+_STEPS = 1000
+
+
+def _best_length(fitted: Array, change: Array, slope: Array, bend: Array) -> Array:
+    """Return the t >= 0 at which ``slope - bend t - sum(change (fitted + t change)+)`` is 0.
+
+    That is the dual's derivative along a step. It is linear between the lengths at
+    which a donor enters or leaves, and it falls.
+    """
+    used = fitted > 0
+    turns = used != (change > 0)
+    knots = np.divide(
+        -fitted, change, out=np.full(fitted.shape, np.inf), where=turns & (change != 0)
+    )
+    order = np.argsort(knots, axis=1) + knots.shape[1] * np.arange(len(knots))[:, None]
+    knots, entering = knots.take(order), np.abs(change) * turns
+    level, fall = (
+        np.cumsum(
+            np.c_[
+                start + (used * change * of).sum(axis=1), (entering * of).take(order)
+            ],
+            axis=1,
+        )
+        for start, of in ((-slope, fitted), (bend, change))
+    )
+    roots = -level / fall.clip(1e-300)
+    segment = (roots <= np.c_[knots, np.full(len(knots), np.inf)]).argmax(axis=1)
+    return roots[np.arange(len(roots)), segment]
+
+
+def simplex_weights(gaps: Array, copies: Array, ridge: float = RIDGE) -> Array | None:
+    """Minimise ``|sum_k w_k gaps_k|^2 + RIDGE |w|^2`` over the simplex, for a stack.
+
+    `gaps` is switchers by donors by features: each donor less the switcher. A
+    donor stands for so many `copies`, or none, and is returned their total weight. The
+    best weights are the positive part of ``a + gaps @ b``, where (a, b) maximises the
+    dual, ``2 a - |w|^2 - RIDGE |b|^2``. A Newton step solves it for the donors in use,
+    and is the last if it leaves them as they were. One that overshoots is cut short.
+    """
+    stack, donors, features = gaps.shape
+    present = np.sqrt(copies, dtype=float)
+    design = np.empty((stack, features + 1, donors))
+    design[:, 0], design[:, 1:] = present, gaps.transpose(0, 2, 1) * present[:, None]
+    penalty, total = np.r_[0, np.full(features, ridge)], np.eye(features + 1, 1)[None]
+
+    def dual(point: Array, fitted: Array) -> Array:
+        weights = fitted.clip(0)
+        return (
+            2 * point[:, 0]
+            - np.einsum("sk,sk->s", weights, weights)
+            - point**2 @ penalty
+        )
+
+    weights, pending = np.zeros((stack, donors)), np.arange(stack)
+    point = np.eye(1, features + 1) / copies.sum(axis=1, keepdims=True)
+    fitted = point[:, :1] * present
+    value = dual(point, fitted)
+    for _ in range(_STEPS):
+        used = fitted > 0
+        gram = (design * used[:, None]) @ design.transpose(0, 2, 1) + np.diag(penalty)
+        goal = np.linalg.solve(gram, total)[..., 0]
+        reached = (goal[:, None] @ design)[:, 0]
+        moved = ((reached > 0) != used).any(axis=1)
+        higher = dual(goal, reached)
+        if len(far := np.flatnonzero(moved & (higher <= value))):
+            step, change = goal[far] - point[far], reached[far] - fitted[far]
+            slope = step[:, 0] - (point[far] * step) @ penalty
+            length = _best_length(fitted[far], change, slope, step**2 @ penalty)[
+                :, None
+            ]
+            goal[far] = point[far] + length * step
+            reached[far] = fitted[far] + length * change
+            # A level at which no donor is in use can only gain by rising.
+            each = np.full(change.shape, -np.inf)
+            np.divide(reached[far], design[far, 0], out=each, where=design[far, 0] > 0)
+            lift = (ridge - each.max(axis=1)).clip(0)
+            goal[far, 0] += lift
+            reached[far] += lift[:, None] * design[far, 0]
+            higher[far] = dual(goal[far], reached[far])
+            moved[far] = higher[far] > value[far]  # else it is the top, up to rounding
+        weights[pending[~moved]] = reached[~moved].clip(0)
+        point, fitted, value = goal, reached, higher
+        if not moved.all():
+            pending, design, point, fitted, value = (
+                values[moved] for values in (pending, design, point, fitted, value)
+            )
+        if not len(pending):
+            weights *= present
+            return weights / weights.sum(axis=1, keepdims=True)
+    return None

@@ -1,0 +1,282 @@
+"""A matching design's default errors: scaled clusters, or placebos for a lone switcher."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...inference.cautions import FEW_CLUSTERS
+from ...inference.covariance import Covariance
+from ...inference.estimate import Estimate
+from ...linalg.groups import Groups
+from ...support.cautions import Caution, Cure, caution
+from ...support.errors import FewClustersWarning, IdentificationError, listing
+from ...support.storage import Stored
+from ...support.types import Array
+from .small_sample import (
+    ZERO_SHARE,
+    ArmTerms,
+    CoefficientTerms,
+    OverlappingDegreesOfFreedom,
+)
+
+
+@caution(FewClustersWarning)
+def few_clusters_corrected(count: int, column: str) -> str:
+    """There are few clusters, for which the errors have been corrected."""
+    return (
+        f"There are only {count} clusters in {column!r}. The intervals allow "
+        "for that, but assume that the clusters are about equally noisy."
+    )
+
+
+@caution(FewClustersWarning)
+def lone_switcher(effects: list[str], column: str) -> str:
+    """Some effects rest on one switching cluster, and take their errors from placebos."""
+    return (
+        f"Only one {column} switches behind {listing(effects)}. "
+        "There the standard error is the spread of placebo effects, each treating one "
+        "control as the switcher, and holds if the switcher is no noisier than the controls."
+    )
+
+
+@caution(FewClustersWarning)
+def lone_switcher_without_placebos(effects: list[str], cure: Cure) -> str:
+    """Some effects rest on one switching cluster, and other errors were asked for."""
+    return (
+        f"Only one cluster switches behind {listing(effects)}, and these standard errors "
+        f"can miss its own noise. The default, {cure}, takes that from placebos."
+    )
+
+
+def _why_no_variance(effects: list[str], column: str) -> str:
+    return (
+        f"{listing(effects)} rests on one switching cluster in {column!r} "
+        "and has too few controls for placebos, or else is fitted exactly"
+    )
+
+
+@caution(FewClustersWarning)
+def borrowed_variance(effects: list[str], column: str) -> str:
+    """Nothing measures some effects' variance, so that of the other effects is used."""
+    return (
+        f"{_why_no_variance(effects, column)}. Its standard error borrows the noise of the "
+        "other effects, on one degree of freedom, and is only a rough guide."
+    )
+
+
+@dataclass
+class _ScaledCoefficient:
+    """One coefficient's scaled terms by cluster.
+
+    `spread` is its error under the working model. `lone` marks an effect that rests on
+    one switching cluster; `placebos` are then its controls' effects, if it has enough.
+    """
+
+    sides: list[ArmTerms]
+    spread: float
+    df: float = 1.0
+    inflation: float = 1.0
+    lone: bool = False
+    placebos: ArmTerms | None = None
+
+
+def _placebos(
+    terms: CoefficientTerms, sides: list[ArmTerms], controls: Groups | None
+) -> ArmTerms | None:
+    """Give each control cluster the effect that it has against the other controls."""
+    if terms.gaps is None:
+        return None
+    switcher, side = sides
+    others = (side.owners != switcher.owners[switcher.shares.argmax()]) & (
+        side.shares > 0
+    )
+    others &= side.shares < 1 - ZERO_SHARE
+    # The switcher's own noise is missed_variance too, where it is centred within its cells.
+    missed_variance = (
+        terms.missed_variance - switcher.variances.sum() * switcher.by_cell
+    )
+    if others.sum() < 2 or 2 * missed_variance > side.variances.sum():
+        return None
+    shares, gaps = (
+        side.shares[others],
+        controls.sum(terms.gaps) if controls else terms.gaps,
+    )
+    effects = gaps[others] / (shares * (1 - shares))
+    if controls:  # a mean of more units than switch may be less noisy than theirs
+        effects *= np.sqrt(
+            (controls.counts[others] / len(terms.sides[0].owners)).clip(1)
+        )
+    # Covariates add their slopes' error to that of the controls' mean.
+    own = switcher.variances.sum()
+    effects *= np.sqrt(max((1 + side.variances.sum() / own) / (1 + shares @ shares), 1))
+    return ArmTerms(side.owners[others], effects, shares, np.ones(len(shares)))
+
+
+@dataclass(eq=False)
+class LeverageCorrection(Stored):
+    """The small-sample correction of a matching design.
+
+    Attributes
+    ----------
+    terms : list of CoefficientTerms
+        For each parameter, the effects first.
+    scored : ndarray
+        The owner of each of the estimate's scores.
+    pools : ndarray
+        For every owner, a code that those who share a cell have in common.
+    exact : list of int
+        The effects whose regression has as many parameters as rows.
+    """
+
+    _former_names = ("Leverages",)
+    explanation = (
+        "They are scaled for leverage, with Satterthwaite's degrees of freedom."
+    )
+
+    terms: list[CoefficientTerms]
+    scored: Array
+    pools: Array
+    exact: list[int] = field(default_factory=list)
+
+    def joined(self, parts: Sequence["LeverageCorrection"]) -> "LeverageCorrection":
+        """Return the correction of a frame, given those of its partitions in order.
+
+        This one has seen the frame's totals; a partition knows only its own size.
+        """
+        starts = np.cumsum([0, *(len(part.pools) for part in parts[:-1])]).tolist()
+        by_parameter = zip(*(part.terms for part in parts), strict=True)
+        scored = (part.scored + at for part, at in zip(parts, starts, strict=True))
+        return LeverageCorrection(
+            [CoefficientTerms.joined(terms, starts) for terms in by_parameter],
+            np.concatenate(list(scored)),
+            np.concatenate([part.pools for part in parts]),
+            self.exact,
+        )
+
+    def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[Caution]:
+        """Warn, for errors other than the default, of effects that rest on one cluster."""
+        codes = self.codes(clusters)
+        lone = [
+            name
+            for name, terms in zip(estimate.causal, self.terms, strict=False)
+            if np.ptp(codes[terms.sides[0].owners[terms.sides[0].shares > 0]]) == 0
+        ]
+        return (
+            [lone_switcher_without_placebos(lone, Cure(cov_type="cluster"))]
+            if lone
+            else []
+        )
+
+    def codes(self, clusters: Groups) -> Array:
+        """Return each owner's cluster, given those of the scores."""
+        codes = np.zeros(len(self.pools), dtype=np.intp)
+        codes[self.scored] = clusters.codes
+        return codes
+
+    def _scaled_coefficient(
+        self, terms: CoefficientTerms, codes: Array, apart: bool, effect: bool
+    ) -> _ScaledCoefficient:
+        """Scale one coefficient's terms; `apart` says that each owner is a cluster."""
+        sides, groups = [], None
+        for side in terms.sides:
+            owners = codes[side.owners]
+            groups = None if apart else Groups.of(owners)
+            owners = owners if groups is None else owners[groups.first]
+            sides.append(replace(side.clustered(groups, self.pools), owners=owners))
+        totals = np.array([side.variances.sum() for side in sides])
+        many = np.array(
+            [s.shares.max(initial=0) < (1 - ZERO_SHARE) * s.shares.sum() for s in sides]
+        )
+        spread = float(np.sqrt(totals.sum()))
+        if not many[0] and effect:
+            placebos = _placebos(terms, sides, groups)
+            df = len(placebos.owners) - 1 if placebos else 1
+            return _ScaledCoefficient(
+                sides[1:], spread, df, lone=True, placebos=placebos
+            )
+        if not many[0]:
+            return _ScaledCoefficient(sides, spread)
+        each = np.array([sides[j].degrees_of_freedom() for j in np.flatnonzero(many)])
+        welch = totals[many].sum() ** 2 / (totals[many] ** 2 / each).sum()
+        # A variance that no residual shows is taken to be like those that some do.
+        seen = max(
+            min(totals.sum() - terms.missed_variance, totals[many].sum()), totals.min()
+        )
+        inflation = np.sqrt(totals.sum() / seen) if seen > 0 else 1.0
+        return _ScaledCoefficient(sides, spread, min(each[0], welch), inflation)
+
+    def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
+        """Return the covariance, given the clusters of the estimate's scores."""
+        codes, effects = self.codes(clusters), len(estimate.causal)
+        apart, size = clusters.size == len(self.scored), len(self.terms)
+        scaled, profiles = np.zeros((2, size, clusters.size))
+        each, spread, draws, no_variance = np.zeros(size), np.zeros(size), {}, []
+        for j, terms in enumerate(self.terms):
+            column = self._scaled_coefficient(terms, codes, apart, j < effects)
+            each[j], spread[j] = column.df, column.spread
+            for side in column.sides:
+                np.add.at(scaled[j], side.owners, column.inflation * side.influence)
+            if j in self.exact or (column.lone and not column.placebos):
+                no_variance.append(j)
+                each[j] = 1
+                profiles[j, codes[terms.sides[0].owners]] = 1
+                continue
+            first = column.placebos or column.sides[0]
+            profiles[j][first.owners] = first.variances / first.variances.max()
+            if column.placebos:
+                draws[j] = np.zeros(clusters.size)
+                draws[j][first.owners] = first.influence / np.sqrt(len(first.owners))
+        overlap = profiles @ profiles.T
+        overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
+        df = OverlappingDegreesOfFreedom(each.round(8), overlap, spread)
+        result = Covariance(
+            scaled @ scaled.T, clusters.size - 1, "", "", effective_df=df
+        )
+        name = getattr(clusters, "name", "cluster")
+        if clusters.size < FEW_CLUSTERS:
+            result.warnings.append(few_clusters_corrected(clusters.size, name))
+        if draws:
+            _use_placebos(result, draws, estimate, name)
+        if no_variance:
+            _borrow_variance(
+                result, no_variance, spread[:effects], estimate.causal, name
+            )
+        return result
+
+
+def _use_placebos(
+    result: Covariance, draws: dict[int, Array], estimate: Estimate, clusters: str
+) -> None:
+    """Give the effects that rest on one switching cluster their placebos' second moments."""
+    lone, effects = list(draws), np.array(list(draws.values()))
+    result.matrix[np.ix_(lone, lone)] = effects @ effects.T
+    how = lone_switcher([estimate.names[j] for j in lone], clusters)
+    if len(lone) < len(estimate.causal):
+        result.description = f"{how} The other errors are clustered by {clusters}."
+    else:
+        result.label, result.description = (
+            "placebo",
+            "Standard errors are from placebos.",
+        )
+        result.warnings.append(how)
+
+
+def _borrow_variance(
+    result: Covariance,
+    no_variance: list[int],
+    spread: Array,
+    names: list[str],
+    clusters: str,
+) -> None:
+    """Give an effect whose noise nothing shows that of the noisiest other one, or refuse."""
+    effects = [names[j] for j in no_variance]
+    others = np.setdiff1d(np.arange(len(names)), no_variance)
+    if not len(others):
+        raise IdentificationError(
+            f"{_why_no_variance(effects, clusters)}, so its standard error would be zero by "
+            "construction. Add units, remove terms, or cluster at a lower level."
+        )
+    noise = (result.matrix.diagonal()[others] / spread[others] ** 2).max()
+    result.matrix[no_variance, no_variance] += noise * spread[no_variance] ** 2
+    result.warnings.append(borrowed_variance(effects, clusters))

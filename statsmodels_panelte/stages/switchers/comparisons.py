@@ -1,0 +1,273 @@
+"""Who switches, and who may serve as a control at each horizon (eq. 31-33)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...formula.operators import shifted
+from ...linalg.groups import Groups
+from ...panel.data import Panel
+from ...support.errors import PanelDataError, show
+from ...support.types import Array
+from .arms import covariate_sizes
+
+#: How many switches are left after each of a design's conditions, in their order.
+SwitchCounts = dict[str, int]
+
+
+@dataclass(frozen=True)
+class ComparisonRules:
+    """Which units count as switchers, and which may be their controls.
+
+    Attributes
+    ----------
+    estimand : {"att", "art", "ate"}
+        Use the switches into treatment, those out of it, or both.
+    lags : int
+        A control has the switcher's treatment in this many periods before the switch.
+    leads : int
+        The last horizon.
+    controls : {"any", "not_yet", "never"}
+        A control may switch later; has not switched by the horizon; or never switches.
+    balanced : bool
+        Whether a unit must be observed at every horizon from 0 to `leads`.
+    stable : bool
+        Whether a unit must keep its treatment of period t through the horizon.
+    """
+
+    estimand: str = "att"
+    lags: int = 1
+    leads: int = 0
+    controls: str = "any"
+    balanced: bool = True
+    stable: bool = False
+
+    @property
+    def treatment_lags(self) -> tuple[int, ...]:
+        """The lags of the treatment that a model must ask for in its `Needs`.
+
+        They count from period t. Unbalanced horizons do not need the row of period t,
+        so there they count from t - 1.
+        """
+        lags = [*range(2, self.lags + 1), *range(-self.leads * self.stable, 0)]
+        return tuple(lags if self.balanced else [-1, *(lag - 1 for lag in lags)])
+
+    @property
+    def treatment_spells(self) -> bool:
+        """Whether a model must ask, in its `Needs`, when each unit next switches."""
+        return self.leads > 0 or self.controls == "never"
+
+
+@dataclass
+class Comparisons:
+    """The candidates: a unit's step from period t - 1 to t, as a switcher or a stayer.
+
+    Every array has an entry for each candidate that has all that the design reads.
+
+    Attributes
+    ----------
+    before, rows : ndarray
+        The panel's rows at t - 1 and at t. Where an unbalanced design does without the
+        second, it is the first again.
+    switches : ndarray
+        Whether the treatment changes.
+    cells : Groups
+        Candidates with the same period, stratum and treatment history.
+    keys : ndarray
+        Those three for each cell, as a row of integers. Period t and the treatment in
+        t - 1 come first.
+    last_horizon : ndarray
+        The last horizon at which the rules on later treatment let it serve.
+    features : ndarray or None
+        What a refinement matches on.
+    """
+
+    panel: Panel
+    rules: ComparisonRules
+    before: Array
+    rows: Array
+    switches: Array
+    cells: Groups
+    keys: Array
+    last_horizon: Array
+    features: Array | None
+    remaining: SwitchCounts
+
+    @cached_property
+    def mass(self) -> Array:
+        """Each candidate's sampling weight, which is its unit's in t - 1."""
+        weights = self.panel.weights
+        return np.ones(len(self.rows)) if weights is None else weights[self.before]
+
+    @property
+    def periods(self) -> Array:
+        """The code of each candidate's period t, which for a switcher is its cohort."""
+        return self.keys[self.cells.codes, 0]
+
+    @property
+    def signs(self) -> Array:
+        """For each cell, -1 if it holds switches off that are pooled with switches on."""
+        return 1.0 - 2 * self.keys[:, 1] * (self.rules.estimand == "ate")
+
+    @cached_property
+    def codes(self) -> Array:
+        """Twice each candidate's cell, plus one for a switcher."""
+        return 2 * self.cells.codes + self.switches
+
+    @cached_property
+    def _window(self) -> tuple[Array, Array] | None:
+        """Each candidate's first and last horizon, if no unit's rows have a gap."""
+        unit, periods = self.panel.unit, self.panel.periods.codes
+        last = unit.first + unit.counts - 1
+        if (periods[last] - periods[unit.first] != unit.counts - 1).any():
+            return None
+        own, now = unit.codes[self.before], self.before + 1
+        return unit.first[own] - now, np.minimum(last[own] - now, self.last_horizon)
+
+    def at(self, horizon: int) -> tuple[Array, Array]:
+        """Return the candidates that serve at a horizon, and their panel rows then."""
+        if horizon == 0 and self.rules.balanced:
+            return np.arange(len(self.rows)), self.rows
+        if self._window is None:
+            after = self.panel.cells.shift(-horizon - 1)[self.before]
+            chosen = np.flatnonzero((after >= 0) & (self.last_horizon >= horizon))
+            return chosen, after[chosen]
+        first, last = self._window
+        chosen = np.flatnonzero(first <= horizon if horizon < 0 else last >= horizon)
+        return chosen, self.before[chosen] + (horizon + 1)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each covariate's largest absolute value, against which rounding is judged."""
+        return covariate_sizes(self.panel)
+
+    @cached_property
+    def last_unchanged(self) -> Array:
+        """The last horizon through which each stayer is not seen to switch."""
+        return _periods_to_next_switch(self.panel)[self.before] - 2
+
+
+def _periods_to_next_switch(panel: Panel) -> Array:
+    """Return the periods until each row's unit is next seen with another treatment."""
+    if "spells" in panel.blocks:
+        return panel.blocks["spells"].values[:, 0]
+    codes, periods = panel.unit.codes, panel.periods.codes
+    same = np.r_[codes[1:] == codes[:-1], False]
+    ends = np.flatnonzero(~same | (panel.d != np.roll(panel.d, -1)))
+    until = np.where(same[ends], np.roll(periods, -1)[ends], np.inf)
+    return np.repeat(until, np.diff(ends, prepend=-1)) - periods
+
+
+def _check_strata(panel: Panel) -> None:
+    strata = panel.strata
+    if strata is not None and (moves := panel.unit.varies(strata.codes)).any():
+        raise PanelDataError(
+            f"Units are compared within {strata.name!r}, but {panel.unit.name!r} = "
+            f"{show(panel.unit.levels[moves.argmax()])} is in more than one. Give each "
+            "unit one value, such as its first."
+        )
+
+
+def _is_observed_ahead(follows: Array, periods: int) -> Array:
+    """Tell for each row whether the next `periods` rows are its unit's next periods."""
+    breaks = np.r_[0, np.cumsum(~follows), np.full(periods, -1)]
+    return breaks[periods:][: len(follows)] == breaks[: len(follows)]
+
+
+def find_comparisons(
+    panel: Panel,
+    rules: ComparisonRules,
+    eligible: Array | None = None,
+    whole: bool = True,
+    features: Sequence[Array] = (),
+) -> Comparisons:
+    """Apply the design's conditions in turn, to the steps into the `eligible` rows.
+
+    `whole` says that the panel has all the units, so that the cells without a switcher
+    can be left out.
+    """
+    _check_strata(panel)
+    # Everything here is indexed by the row at t - 1. The blocks "history" and "spells"
+    # add what the rows that were dropped tell of the treatment.
+    unit, periods, was = panel.unit.codes, panel.periods.codes, panel.d == 1
+    follows = np.r_[(unit[1:] == unit[:-1]) & (np.diff(periods) == 1), False]
+
+    def at_switch(values: Array) -> Array:
+        return np.where(follows, np.roll(values, -1), values)
+
+    def treatment(lag: int) -> Array:
+        if "history" not in panel.blocks:
+            return shifted(panel.d, panel.cells.shift(lag - 1))
+        history = panel.blocks["history"]
+        read = history.names.index(str(lag if rules.balanced else lag - 1))
+        values = history.values[:, read]
+        return np.roll(values, -1) if rules.balanced else values
+
+    usable, now = follows.copy(), np.roll(was, -1)
+    if not rules.balanced and "history" in panel.blocks:
+        usable, now = ~np.isnan(treatment(0)), treatment(0) == 1
+    if eligible is not None:
+        usable &= at_switch(eligible)
+    switches, remaining = now != was, {}
+
+    def count(stage: str, among: Array | bool = True) -> None:
+        remaining[stage] = int(np.count_nonzero(usable & switches & among))
+
+    count("changes")
+    if rules.estimand != "ate":
+        usable &= was == (rules.estimand == "art")
+    count("direction")
+    history = [treatment(lag) for lag in range(2, rules.lags + 1)]
+    for past in history:
+        usable &= ~np.isnan(past)
+    count("lags")
+    if rules.balanced and rules.leads:
+        usable &= _is_observed_ahead(follows, rules.leads + 1)
+    count("leads")
+    last_horizon = np.full(len(was), rules.leads, dtype=np.int32)
+    if rules.stable:
+        for lead in range(rules.leads, 0, -1):
+            last_horizon[treatment(-lead) != now] = lead - 1
+        usable &= last_horizon >= rules.leads * rules.balanced
+    count("stable")
+    for column in features:
+        usable &= follows & ~np.isnan(column)
+    count("features")
+    count("outcome", follows)
+    if rules.controls == "never":
+        spells = panel.blocks.get("spells")
+        moves = spells.values[:, 1] == 1 if spells else panel.unit.expand(panel.movers)
+        usable &= switches | ~moves
+
+    before = np.flatnonzero(usable)
+    strata = [] if panel.strata is None else [panel.strata.codes]
+    columns = [periods, was, *strata, *(past == 1 for past in history)]
+    cells = Groups(2 * periods[before] + was[before], 2 * panel.periods.size)
+    for column in columns[2:]:
+        own = column[before].astype(np.intp)
+        cells = cells.crossed(Groups(own, own.max(initial=0) + 1))
+    switches = switches[before]
+    if whole and not (keep := cells.any(switches)[cells.codes]).all():
+        before, switches, cells = before[keep], switches[keep], cells.select(keep)
+    else:
+        cells = Groups.of(cells.codes)
+    keys = np.column_stack([c[before[cells.first]] for c in columns]).astype(np.intp)
+    keys[:, 0] += 1
+    found = Comparisons(
+        panel,
+        rules,
+        before,
+        before + follows[before],
+        switches,
+        cells,
+        keys,
+        last_horizon[before],
+        np.array([column[before] for column in features]).T if features else None,
+        remaining,
+    )
+    if rules.controls == "not_yet" and rules.leads:
+        limited = np.minimum(found.last_horizon, found.last_unchanged).astype(np.int32)
+        found.last_horizon = np.where(switches, found.last_horizon, limited)
+    return found

@@ -1,0 +1,183 @@
+"""One regression of a design, and the steps that the designs of two arms share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inference.estimate import Estimate, Sample
+from ...inference.influence import Influence
+from ...inference.regression import dropped_warning
+from ...linalg.groups import Groups
+from ...panel.data import Panel
+from ...support.cautions import Caution
+from ...support.errors import PanelDataError
+from ...support.types import Array
+from .arms import ArmRegression, Arms, row_weights
+from .clustering import LeverageCorrection
+from .influence import arm_influence
+from .small_sample import CoefficientTerms
+
+MAX_LEVELS = 50
+
+
+class EffectCounts(NamedTuple):
+    """Who is behind one effect.
+
+    `targets` counts the switches, or the rows whose effect is averaged, and `mass` is
+    their weight. `controls` counts units. Of those, `movers` have switched by the
+    horizon, and they carry `moved` of the controls' weight.
+    """
+
+    targets: int
+    mass: float
+    controls: int = 0
+    switched_controls: int = 0
+    switched_share: float = 0.0
+
+
+@dataclass
+class EffectFit:
+    """One horizon, within one level of the moderator.
+
+    Attributes
+    ----------
+    influence : ndarray
+        By unit or by row, for each parameter.
+    used : ndarray
+        A mask of the panel's rows.
+    size : (int, int)
+        The regression's rows and parameters, absorbed ones included.
+    weights : ndarray or None
+        The paper's W on the panel's rows, at horizon 0.
+    matched : bool
+        Whether it is a placebo on an outcome that was matched on.
+    correction : float
+        What ``adjust=True`` would add to the effect.
+    pooled : int
+        The comparisons that entropy weights balance only together.
+    """
+
+    params: Array
+    names: list[str]
+    influence: Array
+    terms: list[CoefficientTerms]
+    used: Array
+    size: tuple[int, int]
+    counts: EffectCounts
+    weights: Array | None = None
+    treated_rows: Array | None = None
+    facts: dict[str, int] = field(default_factory=dict)
+    warnings: list[Caution] = field(default_factory=list)
+    level: str = ""
+    horizon: int = 0
+    matched: bool = False
+    correction: float = 0.0
+    pooled: int = 0
+
+
+def moderator_levels(panel: Panel) -> list[tuple[str, Array]]:
+    """List the moderator's levels with their rows; without one, all rows."""
+    if panel.by is None:
+        return [("", np.ones(len(panel), dtype=bool))]
+    by = panel.by
+    if by.size > MAX_LEVELS:
+        raise PanelDataError(
+            f"The moderator {by.name!r} has {by.size:,} values; the limit is {MAX_LEVELS}. "
+            "Group them first, for example with pd.qcut."
+        )
+    return [(f"{by.name}={level}", by.codes == j) for j, level in enumerate(by.levels)]
+
+
+def owners_of(panel: Panel, rows: Array, by_row: bool) -> Groups:
+    """Group some of the panel's rows by unit, or else leave each on its own."""
+    if by_row:
+        return Groups(rows, len(panel))
+    return Groups(panel.unit.codes[rows], panel.unit.size)
+
+
+def arm_effect(
+    panel: Panel,
+    arms: Arms,
+    solution: ArmRegression,
+    names: Sequence[str],
+    by_row: bool,
+) -> tuple[EffectFit, Array]:
+    """Describe a solved comparison of arms, with no row marked used; and its weights."""
+    sums, owners = solution.sums, owners_of(panel, arms.rows, by_row)
+    influence, terms = arm_influence(arms, solution, owners)
+    counts = sums.counts[sums.has_both_arms]
+    effect = EffectFit(
+        solution.params,
+        [names[j] for j in solution.kept],
+        influence,
+        terms,
+        np.zeros(len(panel), dtype=bool),
+        (int(counts.sum()), len(solution.params) + len(counts)),
+        EffectCounts(
+            int(counts[:, list(arms.targets)].sum()), float(sums.target_mass.sum())
+        ),
+        warnings=dropped_warning(names, solution.kept),
+    )
+    return effect, row_weights(arms, sums)
+
+
+def joined_estimate(
+    panel: Panel,
+    found: list[EffectFit],
+    by_row: bool = False,
+    beyond_used: bool = False,
+) -> Estimate:
+    """Put the effects side by side: the effects first, then the covariates' slopes."""
+    places = [(effect, 0) for effect in found]
+    places += [(effect, j) for effect in found for j in range(1, len(effect.names))]
+    used = np.logical_or.reduce([effect.used for effect in found])
+    pools = (
+        np.zeros(len(panel), dtype=np.intp)
+        if panel.strata is None
+        else panel.strata.codes
+    )
+    if by_row:
+        sides = (
+            side for effect in found for terms in effect.terms for side in terms.sides
+        )
+        present = np.zeros(len(panel), dtype=bool)
+        for side in sides:
+            present[side.owners] = True
+        scored = rows = np.flatnonzero(present)
+        if panel.time is not None:
+            pools = pools * panel.time.size + panel.time.codes
+    else:
+        present = panel.unit.any(used)
+        if beyond_used:
+            present |= np.any(
+                [effect.influence.any(axis=1) for effect in found], axis=0
+            )
+        scored = np.flatnonzero(present)
+        rows, pools = panel.unit.first[scored], pools[panel.unit.first]
+    treated = np.zeros_like(found[0].used)
+    for effect in found:
+        treated[[] if effect.treated_rows is None else effect.treated_rows] = True
+    exact = [j for j, effect in enumerate(found) if effect.size[0] <= effect.size[1]]
+    kept = slice(None) if len(scored) == len(pools) else scored
+    return Estimate(
+        params=np.array([effect.params[j] for effect, j in places]),
+        names=[effect.names[j] for effect, j in places],
+        causal=[effect.names[0] for effect in found],
+        influence=Influence(
+            scores=np.array([effect.influence[:, j][kept] for effect, j in places]).T,
+            rows=rows,
+            per_unit=not by_row,
+        ),
+        sample=Sample(
+            used=used,
+            treated=np.flatnonzero(treated) if treated.any() else None,
+            regression_size=max(
+                (effect.size for effect in found), key=lambda size: size[0] - size[1]
+            ),
+        ),
+        correction=LeverageCorrection(
+            [effect.terms[j] for effect, j in places], scored, pools, exact
+        ),
+    )
