@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class AbsorbedResults(EventStudyResults):
-    """A regression with absorbed effects. Its `stats` have ``events``."""
+    """The base of the results of `fe` and `feglm`, whose `stats` both have ``events``."""
 
     _event_cure = "Write the first term as event(d, -4, 4), whose reference is -1."
     _placebo_cure = "Start the window earlier, as in event(d, -4, 4)."
@@ -59,7 +59,7 @@ class AbsorbedResults(EventStudyResults):
         return float(np.log(self.nobs)) * (self.nobs - self.df_resid) - 2 * self.llf
 
     def _index(self) -> Array:
-        """Return the slopes' part plus the effects, in the rows used."""
+        """Return the linear predictor, x'b plus the fixed effects, in the rows used."""
         raise TypeError(f"{type(self).__name__} must define _index.")
 
     def _effect_factors(self) -> list[Factor]:
@@ -86,8 +86,9 @@ class AbsorbedResults(EventStudyResults):
             By the name of each effect. The first effect carries the level, and
             each other one is zero at its first label. ``state[year]`` gives
             ``"state"``, the value at year zero, and ``"state[year]"``, the slopes;
-            these carry any trend that year effects could. Where the data fall into
-            disconnected sets, effects compare only within a set.
+            a trend common to all states goes into these, and not into any year effects.
+            If the data fall into disconnected sets, effects are comparable only within
+            a set.
         """
         effects = self._effect_factors()
         return labelled_effects(effects, self._effects_sum()) if effects else {}
@@ -100,7 +101,7 @@ class AbsorbedResults(EventStudyResults):
         return read_rows(source, self._panel, self._effect_factors(), exog)
 
     def _predicted(self, new: NewRows) -> pd.Series:
-        """Return what `_index` does, for new rows."""
+        """Return the linear predictor, x'b plus the fixed effects, in new rows."""
         index = self._slopes_times(new.x)
         if new.effects:
             index += predicted_effects(self._effect_factors(), self._effects_sum(), new)
@@ -128,7 +129,8 @@ class AbsorbedResults(EventStudyResults):
         alpha : float
             One minus the intervals' coverage.
         bounds : list of float, optional
-            For "sensitivity"; by default, far enough to show where it holds zero.
+            The bounds for "sensitivity". By default they extend until the interval
+            includes zero.
 
         Returns
         -------

@@ -13,14 +13,15 @@ from ...support.types import Array
 
 @dataclass(frozen=True)
 class Dynamics(Stored):
-    """The columns through which a lasting change of the treatment works.
+    """The columns whose coefficients enter the long-run effect.
 
     Attributes
     ----------
     treatment, outcome : tuple of str
         The treatment with its lags and leads, and the lags of the outcome.
     obstacle : str
-        Why these do not give the long-run effect; empty if they do.
+        The reason why the long-run effect is not defined for this formula, as the end of
+        an error message. It is empty if the effect is defined.
     """
 
     treatment: tuple[str, ...]
@@ -60,7 +61,11 @@ def read_dynamics(panel: Panel) -> Dynamics:
 
 
 def long_run_effect(dynamics: Dynamics, params: pd.Series) -> tuple[float, Array]:
-    """Return sum(b) / (1 - sum(rho)), and its gradient in the parameters."""
+    """Return the long-run effect, ``sum(b) / (1 - sum(rho))``, and its gradient.
+
+    b holds the coefficients of the treatment with its lags and leads, and rho those of the
+    lagged outcome.
+    """
     if dynamics.obstacle:
         raise PanelDataError(f"long_run() {dynamics.obstacle}")
     direct, carried = (

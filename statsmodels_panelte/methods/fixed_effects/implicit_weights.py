@@ -1,4 +1,7 @@
-"""What a fixed-effects coefficient averages (Imai and Kim 2016, Propositions 1 and 3-5)."""
+"""The implicit weights of a fixed-effects coefficient, and its decomposition.
+
+The propositions cited are those of Imai and Kim (2016).
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +14,7 @@ from ...support.types import Array
 
 
 def outcome_weights(estimate: Estimate, name: str) -> Array:
-    """Return each row's multiplier of the outcome in one coefficient."""
+    """Return the weights a for which the coefficient `name` equals ``sum(a * y)``."""
     assert estimate.regression is not None
     rows = (
         estimate.regression.design
@@ -31,10 +34,16 @@ def _refuse_events(panel: Panel) -> None:
 
 
 def effect_weights(panel: Panel, estimate: Estimate) -> Array:
-    """Return each row's weight on its own effect; they sum to one.
+    """Return the weight that the coefficient puts on each row's own treatment effect.
 
-    If y = b_it d + what the model can fit, the coefficient is sum(weight * b_it).
-    Summed by unit with one effect, these are Proposition 1's variance weights.
+    With d~ the treatment's residual on the fixed effects and covariates, and w the sampling
+    weights,
+
+        weight_it = w_it d~_it d_it / sum(w d~ d).
+
+    If ``y = b_it d`` plus terms that the model can fit, the coefficient is
+    ``sum(weight_it b_it)``. With unit effects alone, a unit's total weight is proportional
+    to the variance of its treatment (Proposition 1).
     """
     _refuse_events(panel)
     return outcome_weights(estimate, panel.treatment) * panel.d + 0.0
@@ -45,7 +54,7 @@ def negative_share(panel: Panel, estimate: Estimate) -> float:
     return float(np.mean(effect_weights(panel, estimate)[panel.d != 0] < 0))
 
 
-def _require_textbook(panel: Panel) -> None:
+def _require_balanced_without_covariates(panel: Panel) -> None:
     _refuse_events(panel)
     if len(panel.x.names) > 1 or panel.weights is not None:
         raise PanelDataError(
@@ -72,13 +81,16 @@ def _require_textbook(panel: Panel) -> None:
 
 
 def decomposition(panel: Panel) -> pd.DataFrame:
-    """Split the two-way coefficient into three simpler ones (Proposition 3).
+    """Write the two-way coefficient as a weighted sum of three others (Proposition 3).
 
-    On a balanced panel, the two-way cross-product of any two variables is the
-    within-unit one plus the within-period one minus the pooled one. So each
-    estimator's weight is its sum of squares of the treatment.
+        b = (S_unit b_unit + S_time b_time - S_pooled b_pooled) / (S_unit + S_time - S_pooled).
+
+    Each b is the slope with unit effects, time effects or only a constant, and each S is the
+    sum of squares of the treatment's residual on them. This holds because, in a balanced
+    panel, the two-way cross-product of any two variables is the within-unit one plus the
+    within-period one minus the pooled one.
     """
-    _require_textbook(panel)
+    _require_balanced_without_covariates(panel)
     d, y, unit = panel.d, panel.y - panel.y.mean(), panel.unit
     within = {"unit effects": d - unit.expand(unit.mean(d))}
     signs, units, periods = np.array([1.0]), unit.size, unit.counts[0]
@@ -99,8 +111,8 @@ def decomposition(panel: Panel) -> pd.DataFrame:
         index=list(within),
     )
     if np.isin(d, (0, 1)).all():
-        # K is the net share of matches with the opposite treatment. Summing the
-        # printed definitions gives twice the sum of squares, scaled as below.
+        # K is the net share of matches with the opposite treatment. Summed over the
+        # rows, the paper's definitions reduce to these multiples of the sum of squares.
         if "time" in panel.roles:  # Proposition 4
             factor = 2 * total / ((units - 1) * (periods - 1))
         else:  # Proposition 5

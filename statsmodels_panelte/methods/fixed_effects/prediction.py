@@ -22,7 +22,8 @@ from ...support.cautions import caution, warn
 from ...support.errors import PanelDataError, PanelDataWarning, counted, listing, show
 from ...support.types import Array, ColumnLike, FrameLike
 
-# A new row joins the fitted ones with this share of their weight, so it moves nothing.
+# To find a new row's leverage, it is appended to the fitted rows with this share of
+# their least weight, which is too little to change the fit.
 _NEGLIGIBLE = 1e-60
 
 
@@ -36,7 +37,11 @@ def labels_without_effect(effect: str, count: int, example: str) -> str:
 
 
 def _move_common_trend(sloped: Factor, own: Array, other: Factor, rest: Array) -> None:
-    """Give the slopes any trend that another effect, such as the year's, could carry."""
+    """Move a trend that all levels share from another effect into the slopes.
+
+    With ``state[year] + year``, a common trend could belong to either term. `own` and `rest`
+    are the tables of `sloped` and `other`, and are changed in place.
+    """
     assert sloped.slopes is not None
     shared = [j for j, c in enumerate(sloped.slopes.T) if not other.varies(c).any()]
     values = sloped.slopes[other.first][:, shared]
@@ -47,7 +52,11 @@ def _move_common_trend(sloped: Factor, own: Array, other: Factor, rest: Array) -
 
 
 def _effect_tables(effects: Sequence[Factor], total: Array) -> list[Array]:
-    """Split each row's sum of effects into tables of a constant and then any slopes."""
+    """Recover the fixed effects from `total`, their sum in each row.
+
+    Each effect gets a table with a row for each level, which holds its constant and then
+    any slopes. Every effect but the first is normalised to zero at its first level.
+    """
     tables = [p.reshape(len(p), -1) for p in Absorber(effects).coefficients(total)]
     pairs = list(zip(effects, tables, strict=True))
     for sloped, own in pairs:
@@ -61,12 +70,12 @@ def _effect_tables(effects: Sequence[Factor], total: Array) -> list[Array]:
 
 
 def recover_effects(effects: Sequence[Factor], total: Array) -> list[Array]:
-    """Split each row's sum of effects by effect; all but the first start at zero."""
+    """Return each effect's constants, normalised as in `_effect_tables`."""
     return [table[:, 0] for table in _effect_tables(effects, total)]
 
 
 def labelled_effects(effects: Sequence[Factor], total: Array) -> dict[str, pd.Series]:
-    """Do the same by name, with an entry such as ``state[year]`` for each slope."""
+    """Return the effects by name, with an entry such as ``state[year]`` for each slope."""
     found = {}
     for effect, table in zip(effects, _effect_tables(effects, total), strict=True):
         names = [effect.name, *(f"{effect.name}[{s}]" for s in effect.slope_names)]
@@ -88,7 +97,7 @@ def _summed(effects: Sequence[Groups], tables: Sequence[Array]) -> Array:
 
 @dataclass
 class NewRows:
-    """Rows to predict: their columns, and their effects coded as in the fit (or -1)."""
+    """Rows to predict. Their effects have the fit's codes, with -1 for an unknown level."""
 
     source: Source
     x: Array
@@ -118,7 +127,7 @@ def _with_history(new: Source, fitted: Source, panel: Panel) -> Source:
 
 
 def _effect_on(new: Source, fitted: Source, key: Key) -> Factor:
-    """Code an effect on new rows; a slope on dates counts the fitted periods."""
+    """Read an effect on new rows. A slope on dates numbers the periods as the fit did."""
     ids, (time, *_) = new.effect(key), fitted.time_key or ("",)
     if time not in ids.slope_names or is_numeric(fitted.frame[time]):
         return ids
@@ -164,10 +173,11 @@ def read_rows(
 
 
 def _require_identified(effects: Sequence[Factor], new: Sequence[Factor]) -> None:
-    """Refuse rows whose sum of effects the data do not fix.
+    """Refuse new rows whose sum of fixed effects is not identified by the fitted data.
 
-    Any effects give row sums that `_effect_tables` splits in its own way.
-    Both splits agree on exactly the rows that are identified.
+    The test draws random effects, sums them in the fitted rows, and recovers effects from
+    those sums. The drawn and the recovered effects give the same sum in a new row exactly
+    when that sum is identified.
     """
     rng, drawn = np.random.default_rng(0), []
     for effect in effects:
@@ -175,8 +185,8 @@ def _require_identified(effects: Sequence[Factor], new: Sequence[Factor]) -> Non
         scales = np.where(spreads, spreads, 1.0)
         drawn.append(rng.standard_normal((effect.size, len(scales))) / scales)
     split = _effect_tables(effects, _summed(effects, drawn))
-    if (loose := np.abs(_summed(new, drawn) - _summed(new, split)) > 1e-5).any():
-        labels = listing(effect.label(int(loose.argmax())) for effect in new)
+    if (unidentified := np.abs(_summed(new, drawn) - _summed(new, split)) > 1e-5).any():
+        labels = listing(effect.label(int(unidentified.argmax())) for effect in new)
         sloped = any(effect.slopes is not None for effect in effects)
         raise PanelDataError(
             f"The fitted data do not connect the levels {labels}"
@@ -202,10 +212,13 @@ def _stacked(fitted: Factor, new: Factor) -> Factor:
 def mean_variance(
     panel: Panel, estimate: Estimate, cov: Array, scale: float, new: NewRows | None
 ) -> Array:
-    """Return the variance of a linear prediction, for new rows or else the panel's.
+    """Return the variance of the predicted mean, for new rows or else the panel's.
 
-    With d a row's dummies and z its columns less their fit on the effects, it is
-    z' cov z + scale d'(D'WD)^- d. Neither needs the dummies themselves.
+        variance = z' cov z + scale * d' pinv(D'WD) d,
+
+    where D holds the dummies of the fixed effects, d is the row's own dummies, and z is its
+    regressors less their projection on the effects. The second term is a leverage, so the
+    dummies are never built.
     """
     kept, effects, weights = estimate.fitted.kept, list(panel.effects), panel.mass
     x, rows = panel.x.values[:, kept], slice(None)

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 class FixedEffectsResults(AbsorbedResults, RandomizationResults):
     """Results of `FixedEffects`.
 
-    Besides what all results offer, these show what the coefficient averages.
+    Besides what all results offer, `implicit_weights` and `decomposition` show how the
+    coefficient averages over the rows' own treatment effects.
     """
 
     @classmethod
@@ -61,7 +62,7 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
 
     @property
     def rsquared_within(self) -> float:
-        """The share explained of the variance that the effects leave."""
+        """The R-squared after the fixed effects are projected out of the outcome."""
         return self._stats.rsquared_within
 
     @property
@@ -155,10 +156,10 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
 
         Notes
         -----
-        The slopes' part of the error comes from this fit's covariance. The fixed
-        effects' part takes the errors as independent, since clustering cannot see the
-        error in a cluster's own effect. With "nonrobust" the sum is exactly that of the
-        regression with dummies.
+        The variance has two parts. The part due to the slopes comes from this fit's
+        covariance. The part due to the fixed effects assumes independent errors, because
+        a clustered covariance cannot estimate the variance of a cluster's own effect.
+        With "nonrobust" their sum is exactly that of the regression with dummies.
         """
         known_options(unknown, ["exog", "weights"], "get_prediction()")
         panel, estimate, new = self._panel, self._fitted, None
@@ -288,7 +289,8 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         alpha : float
             One minus the intervals' coverage.
         bounds : list of float, optional
-            For "sensitivity"; by default, far enough to show where it holds zero.
+            The bounds for "sensitivity". By default they extend until the interval
+            includes zero.
 
         Returns
         -------

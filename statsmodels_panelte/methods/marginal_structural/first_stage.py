@@ -19,7 +19,7 @@ from .pairs.logit import pair_logit_estimate
 
 
 class PropensityModel(FixedEffectsGLM):
-    """The first stage as a model: it needs no term, and may drop its first."""
+    """The propensity model of the weights: a `feglm` whose first term is no treatment."""
 
     _title = "Propensity Model Results"
 
@@ -32,7 +32,7 @@ class PropensityModel(FixedEffectsGLM):
 
 
 class PairLogitModel(PanelModel[PanelResults]):
-    """The conditional logit on pairs of periods."""
+    """The propensity model of ``estimator="pairs"``: a conditional logit on pairs."""
 
     _results_class = PanelResults
     _title = "Conditional Logit on Pairs of Periods"
@@ -57,7 +57,7 @@ class PairLogitModel(PanelModel[PanelResults]):
 def propensity_model(
     source: Source, propensity: PanelFormula, plan: StructuralPlan
 ) -> PanelModel:
-    """Build the first stage on the same data, with the main formula's effects."""
+    """Build the propensity model on the same data, with the main formula's fixed effects."""
     formula = f"{propensity.outcome} ~ {propensity.regressors}"
     if keys := source.formula.effects:
         formula += " | " + " + ".join(":".join(map(quote, key)) for key in keys)

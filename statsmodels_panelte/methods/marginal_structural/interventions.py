@@ -45,10 +45,12 @@ def _followers(observed: Array, history: Array, column: str) -> Array:
 def design_under(
     source: Source, panel: Panel, plan: StructuralPlan, rows: Array, history: Array
 ) -> Array:
-    """Return the structural columns of `rows`, had they followed `history`.
+    """Return the structural columns of `rows`, had their windows' treatments been `history`.
 
-    That is one history for all, or a column for each row. It is written into the
-    frame at once for all outcomes whose periods are a whole number of windows apart.
+    `history` is one history for all the rows, or has a column for each. It is written into a
+    copy of the frame, on which the formula is evaluated again. Windows that overlap cannot
+    be written together, so there is one pass for each remainder of the outcome's period on
+    division by the window's length.
     """
     d, name = treatment(panel)[0], treatment_column(panel)
     windows = window_rows(rows, plan.window)
@@ -58,7 +60,7 @@ def design_under(
         followers = rows[_followers(d[windows], history, column)]
         fixed[column] = np.arange(len(source.frame))
         fixed[column][panel.rows[rows]] = panel.rows[followers]
-    # A row of the frame for each arm, whose cell is spelled as the user spells it.
+    # Copying from an untreated and a treated row keeps the user's own coding.
     examples = panel.rows[[np.argmax(d == 0), np.argmax(d == 1)]]
     design, causal, recipe = panel.x.values[rows], list(plan.causal), panel.x.recipe
     phases = panel.periods.codes[rows] * (plan.outcomes == "all") % plan.window

@@ -51,10 +51,10 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         The model of the treatment, which its left side names: ``"d ~ lag(d) + x"``,
         or ``"d ~ 1"``. With arrays, a formula over their names, or the regressors.
     estimator : {"iptw", "pairs"}
-        Blackwell and Yamauchi's weights, which need a long panel, or a conditional
-        logit on pairs of periods, which does not but assumes more (see Notes).
-        "pairs" needs the logit and a linear structural model, and takes none of
-        the options from `stabilize` on.
+        "iptw" is Blackwell and Yamauchi's inverse-probability weighting, which needs
+        a long panel. "pairs" uses a conditional logit on pairs of periods. It works in
+        short panels, but assumes more (see Notes). It needs the logit and a linear
+        structural model, and does not take `stabilize` or the options after it.
     gap : int, optional
         For "pairs", the least distance between two periods that are compared. By
         default half the median number of usable periods, kept within 2 to 8, and
@@ -73,9 +73,9 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         Multiply each weight by the marginal probability of the window's treatments.
         True by default.
     no_variation : {"drop", "impute", "bound"}
-        For units whose treatment never varies: leave them out (the default), give
-        them the propensity `impute`, or keep all unit effects within `effect_bounds`.
-        The last two are confounded if there are many such units.
+        What to do with units whose treatment never varies: leave them out (the
+        default), give them the propensity `impute`, or keep all unit effects within
+        `effect_bounds`. With many such units, the last two give confounded estimates.
     impute : float, optional
         The propensity of the never treated, 0.01 by default. The always treated
         get one minus it.
@@ -213,7 +213,7 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
 
     @property
     def gap(self) -> int | None:
-        """The least distance between a pair's periods; None unless by pairs."""
+        """The least distance between a pair's periods, or None for the weighting estimator."""
         return self._plan.gap or None
 
     @property
@@ -231,7 +231,7 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         return panel
 
     def _fit(self, *args: Any, **options: Any) -> MarginalStructuralResults:
-        """Fit; if that fails for want of pairs, name a smaller gap that works."""
+        """Fit the model. If there are too few pairs, name a smaller gap that works."""
         try:
             return super()._fit(*args, **options)
         except IdentificationError as error:

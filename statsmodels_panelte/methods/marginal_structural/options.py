@@ -29,10 +29,10 @@ class StructuralPlan(Stored):
     causal : tuple of int
         The structural columns that depend on the treatment.
     derived_treatments : tuple of str
-        Columns of the frame that are ready-made functions of the window's
-        treatments, such as a lag that the user computed.
+        The frame's columns that are functions of the window's treatments, such as a
+        lag that the user computed.
     warnings : tuple of Caution
-        What is doubtful in the two formulas.
+        The warnings about the two formulas.
     least_gap, gap_reason
         For pairs, the smallest gap that the formulas allow, and why.
     blips : ndarray or None

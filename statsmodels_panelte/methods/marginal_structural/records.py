@@ -21,7 +21,7 @@ class UnitCounts(Stored):
 
 @dataclass(frozen=True)
 class StructuralStats(Stored):
-    """What outlives the data. There is no `effective_size` without weights."""
+    """The statistics that remain after ``remove_data``. Pairs have no `effective_size`."""
 
     units: UnitCounts
     effective_size: float | None = None
@@ -29,7 +29,7 @@ class StructuralStats(Stored):
 
 @dataclass(frozen=True, eq=False)
 class FittedWeights(Stored):
-    """Each outcome's weight, and each row's `margin` as in `PropensityScores`."""
+    """Each outcome's weight, and each row's signed index (`PropensityScores.margin`)."""
 
     _former_names = ("Weighting",)
 

@@ -92,8 +92,9 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
     def propensity_results(self) -> PanelResults:
         """The propensity model, with this fit's `cov_type`.
 
-        For weights it is as ``feglm`` reports it, and without ``effect_bounds``. For
-        pairs it is the conditional logit, which has slopes and no unit effects.
+        With ``estimator="iptw"`` these are the results of ``feglm``, which ignore any
+        ``effect_bounds``. With ``estimator="pairs"`` they are those of the conditional
+        logit, which has slopes and no unit effects.
         """
         model, _ = self.model, self._panel
         first = propensity_model(model._source, model._propensity, self._plan)
@@ -127,7 +128,8 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
             Indexed by ``lag`` (0 is the outcome's period) and ``term``, with the
             standardised difference in means, ``unweighted`` and ``weighted``. The
             terms are the propensity's, and the unit's share of treated periods,
-            which stands for its effect. NaN where all share one treatment.
+            which is a proxy for its fixed effect. The differences are NaN in a period
+            in which all units have the same treatment.
 
         Notes
         -----
@@ -186,15 +188,15 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
     def _at_gap(self, gap: int, alpha: float) -> pd.DataFrame:
         plan = replace(self._plan, gap=gap)
         found, covariance = self._derived(partial(structural_estimate, plan=plan))
-        picks = np.eye(len(found.names))
+        identity = np.eye(len(found.names))
         return self._delta(
-            found.params, picks, found.names, alpha, covariance=covariance
+            found.params, identity, found.names, alpha, covariance=covariance
         )
 
     # The structural model
 
     def _mean(self, design: Array) -> tuple[Array, Array, Array]:
-        """Return the model's mean, its slope in the index, and the parameters' columns."""
+        """Return the structural mean, its derivative in the index, and the columns used."""
         names = self.model._columns
         kept = [names.index(name) for name in self.params.index if name in names]
         x = design[:, kept]
@@ -258,7 +260,7 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         for history in histories:
             mean, slope, x = self._mean(under(history))
             gradient = shares @ (x * slope[:, None] - base_x * base_slope[:, None])
-            linear = self._plan.family is None  # then the intercept costs no digits
+            linear = self._plan.family is None  # the intercept then cancels exactly
             values.append(
                 gradient @ self.params if linear else shares @ (mean - base_mean)
             )
@@ -303,9 +305,11 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
             A `contrast` for each ``lag`` in the window; 0 is the outcome's period.
             Lags that the structural model leaves out have an effect of zero.
         """
-        pulses = np.eye(self._plan.window, dtype=np.intp)[::-1]
-        index = pd.RangeIndex(len(pulses), name="lag")
-        return self._contrasts(list(pulses), 0 * pulses[0], index, alpha)
+        single_periods = np.eye(self._plan.window, dtype=np.intp)[::-1]
+        index = pd.RangeIndex(len(single_periods), name="lag")
+        return self._contrasts(
+            list(single_periods), 0 * single_periods[0], index, alpha
+        )
 
     def incremental_effects(
         self, deltas: ArrayLike, *, alpha: float = 0.05
@@ -329,16 +333,18 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         -----
         This needs neither positivity nor the structural model (section 5.3), so
         units that never switch are included as they are, whatever `no_variation`, and
-        no weight is truncated. It is not a regression, so the HC covariances give way
-        to clustering by unit.
+        no weight is truncated. It is not a regression, so if the fit has an HC
+        covariance, these standard errors are clustered by unit instead.
         """
         self._require_weights("incremental_effects()")
         given = _several("deltas", deltas, "[0.5, 2]")
         factors = np.array([number("deltas", v, 0, strict=True) for v in given])
         estimator = partial(incremental_estimate, plan=self._plan, deltas=factors)
         estimate, covariance = self._derived(estimator)
-        picks, index = np.eye(len(factors)), pd.Index(factors, name="delta")
-        table = self._delta(estimate.params, picks, index, alpha, covariance=covariance)
+        identity, index = np.eye(len(factors)), pd.Index(factors, name="delta")
+        table = self._delta(
+            estimate.params, identity, index, alpha, covariance=covariance
+        )
         return table.assign(mean=estimate.stats + estimate.params)
 
     def plot(

@@ -1,4 +1,4 @@
-"""What the two formulas read: the treatment's history, and covariates."""
+"""Checking the terms of the structural formula and of the propensity formula."""
 
 from typing import Any
 
@@ -52,7 +52,7 @@ def raw_column(source: Source, name: str) -> pd.Series:
 
 
 def _comparable(source: Source, panel: Panel, name: str) -> Array:
-    """Return a variable on the panel's rows as floats, equal where it is equal."""
+    """Return a variable on the panel's rows as floats, with codes in place of labels."""
     column = raw_column(source, name)
     if is_numeric(column):
         return floats(column)[panel.rows]
@@ -68,19 +68,19 @@ def determined(values: Array, groups: Groups) -> bool:
 
 
 def treatment_column(panel: Panel) -> str:
-    """Return the frame's column behind the treatment."""
+    """Return the name of the frame's column from which the treatment is computed."""
     return min(panel.blocks["treatment"].variables(0))
 
 
 def outcome_column(source: Source, panel: Panel) -> str:
-    """Return the frame's column behind the outcome, if there is just one."""
+    """Return the name of the outcome's column, or the outcome's own if it reads several."""
     expressions = Part(source, source.formula.outcome).expressions.values()
     names = {name for expression in expressions for name, _ in expression.lags}
     return names.pop() if len(names) == 1 else panel.outcome
 
 
 def check_treatment(source: Source, panel: Panel) -> None:
-    """Require the left side of the propensity to be one binary column, as it stands."""
+    """Require the left side of `propensity` to be a binary column, or a recoding of one."""
     block = panel.blocks["treatment"]
     text = block.recipe.text
     if block.recipe.categories or len(block.names) != 1:
@@ -113,6 +113,7 @@ def reads(block: Block) -> list[tuple[str, str, int]]:
 
 
 def _depth(block: Block) -> int:
+    """Return the deepest lag that a block reads."""
     return max([0, *(lag for _, _, lag in reads(block) if lag < _UNLIMITED)])
 
 
@@ -137,7 +138,7 @@ def read_window(panel: Panel, window: int | None) -> int:
 
 
 def check_propensity_terms(source: Source, panel: Panel) -> list[Caution]:
-    """Refuse the treatment as its own predictor, and warn of what follows it."""
+    """Refuse the treatment as its own predictor, and warn of terms measured after it."""
     column, outcome, late = treatment_column(panel), outcome_column(source, panel), []
     for term, name, lag in reads(panel.blocks["propensity"]):
         if name == column and lag <= 0:
@@ -161,7 +162,7 @@ def _is_derived_treatment(panel: Panel, values: Array, window: int) -> bool:
     for lag in range(window):
         keys, known = 2 * keys + (d[rows - lag] == 1), known & ~np.isnan(d[rows - lag])
     histories = Groups.of(keys[known])
-    # Where few histories repeat, anything would pass for a function of them.
+    # If few histories repeat, any column would look like a function of them.
     repeated = 0 < 2 * histories.size <= known.sum()
     return repeated and determined(values[rows[known]], histories)
 
@@ -169,11 +170,20 @@ def _is_derived_treatment(panel: Panel, values: Array, window: int) -> bool:
 def sort_structural_terms(
     source: Source, panel: Panel, window: int, pairs: bool
 ) -> tuple[tuple[int, ...], tuple[str, ...], list[Caution]]:
-    """Return the causal columns, the treatment's stand-ins, and warnings.
+    """Sort the structural terms into functions of the treatment, and covariates.
 
-    A covariate is a baseline one if it is fixed within units, depends on the period
-    alone, or is read before the window opens. That last does not hold for `pairs`,
-    whose comparison periods may be earlier still.
+    A covariate counts as measured at baseline if it is constant within units, depends on
+    the period alone, or is lagged to before the window. The last is not enough with `pairs`,
+    because the periods that serve as comparisons may be earlier still.
+
+    Returns
+    -------
+    causal : tuple of int
+        The columns that depend on the treatment.
+    derived_treatments : tuple of str
+        The frame's columns that are functions of the window's treatments.
+    warnings : list of Caution
+        A warning if some covariate is not measured at baseline.
     """
     x, column = panel.x, treatment_column(panel)
     lags: dict[str, set[int]] = {}
@@ -214,17 +224,17 @@ def refuse_missing(source: Source, panel: Panel, plan: StructuralPlan) -> None:
     last[panel.unit.codes[ends]] = ends
     rows = np.flatnonzero(np.arange(len(panel)) <= panel.unit.expand(last))
     rows = rows[unbroken(panel, rows, _depth(propensity) + 1)]
-    gaps = {
+    missing = {
         name: rows[np.isnan(d[rows])],
         propensity.recipe.text: rows[~complete(propensity)[rows]],
     }
     ends = ends[unbroken(panel, ends, window)]
     if len(ends):
         ends = ends[scored_rows(panel)[window_rows(ends, window)].all(axis=0)]
-    gaps[panel.outcome] = ends[np.isnan(panel.y[ends])]
+    missing[panel.outcome] = ends[np.isnan(panel.y[ends])]
     ends = ends[unbroken(panel, ends, _depth(panel.x) + 1)]
-    gaps.setdefault(panel.x.recipe.text, ends[~complete(panel.x)[ends]])
-    for text, found in gaps.items():
+    missing.setdefault(panel.x.recipe.text, ends[~complete(panel.x)[ends]])
+    for text, found in missing.items():
         if len(found):
             raise PanelDataError(
                 f"{text!r} is missing in {counted(len(found), 'row')} that the fit needs, "

@@ -1,4 +1,8 @@
-"""Which outcomes are used, and the rows of each one's window."""
+"""Selecting the outcomes, and finding the rows of each one's window.
+
+An outcome's window is its own period and those just before it, whose treatments the
+structural model sets.
+"""
 
 import numpy as np
 
@@ -28,13 +32,10 @@ def scored_rows(panel: Panel) -> Array:
 
 
 def unbroken(panel: Panel, rows: Array, length: int) -> Array:
-    """Tell whether each of `rows` ends `length` consecutive periods of its unit."""
+    """Tell whether each of `rows` is the last of `length` consecutive periods of its unit."""
     back = min(length - 1, len(panel))
-    first, unit, time = (
-        np.maximum(rows - back, 0),
-        panel.unit.codes,
-        panel.periods.codes,
-    )
+    first = np.maximum(rows - back, 0)
+    unit, time = panel.unit.codes, panel.periods.codes
     same_unit = (rows >= back) & (unit[first] == unit[rows])
     return same_unit & (time[rows] - time[first] == back)
 
@@ -45,15 +46,15 @@ def count_units(panel: Panel, rows: Array) -> int:
 
 
 def window_rows(ends: Array, length: int) -> Array:
-    """Return the rows of unbroken windows, as periods (oldest first) by outcomes."""
+    """Return the rows of the windows that end at `ends`: a column each, oldest first."""
     return ends + np.arange(1 - length, 1)[:, None]
 
 
 def candidates(panel: Panel, plan: StructuralPlan) -> tuple[Array, dict[str, int]]:
     """Return the rows whose outcome is wanted, and count the others by reason.
 
-    A unit's last period is its last with a treatment or an outcome, so rows that
-    only pad a short campaign do not count.
+    A unit's last period is the last in which it has a treatment or an outcome. Empty rows
+    that only pad a unit to the length of the panel therefore do not count.
     """
     if plan.outcomes == "all":
         return np.arange(len(panel)), {}
@@ -69,7 +70,7 @@ def candidates(panel: Panel, plan: StructuralPlan) -> tuple[Array, dict[str, int
 
 
 class OutcomeSample:
-    """The rows whose outcome is present and whose window has every score.
+    """The rows that have an outcome, and a complete propensity model throughout the window.
 
     Attributes
     ----------

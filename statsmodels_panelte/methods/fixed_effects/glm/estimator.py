@@ -24,13 +24,16 @@ from ..estimator import causal_columns
 from ..horizons import event_study, first_effect
 from .options import total_offset
 
-#: For each link, what the index is of the outcome.
+#: For each link, the scale on which the coefficients measure the outcome.
 SCALES = {"logit": "log-odds", "probit": "probit index", "log": "log of the mean"}
 
 
 @dataclass(frozen=True)
 class LikelihoodFit(Stored):
-    """How well a `feglm` fits. Only an old file without its data lacks `llnull`."""
+    """The statistics of a `feglm` fit that remain after ``remove_data``.
+
+    `llnull` is None only in a result that release 0.1 saved without its data.
+    """
 
     llf: float
     converged: bool
@@ -54,7 +57,8 @@ def glm_did_not_converge(model: str, outcome: str, steps: int) -> str:
     )
 
 
-def _everyone(rows: int) -> list[Groups]:
+def _one_group(rows: int) -> list[Groups]:
+    """Return a fixed effect with a single level, which absorbs an intercept."""
     return [Groups(np.zeros(rows, dtype=np.intp), 1)]
 
 
@@ -68,7 +72,7 @@ def null_likelihood(panel: Panel, rows: Array, link: str) -> float:
     if link == "log":
         weights, y = panel.mass[rows], panel.y[rows]
         index = poisson.scaled_index(
-            y, _offset(panel, rows), _everyone(len(y)), weights
+            y, _offset(panel, rows), _one_group(len(y)), weights
         )
         return poisson.log_likelihood(y, index, weights)
     mass = None if panel.weights is None else panel.weights[rows]
@@ -79,7 +83,12 @@ def null_likelihood(panel: Panel, rows: Array, link: str) -> float:
 def _with_intercept(
     fit: Maximum, x: Array, offset: Array | float
 ) -> tuple[Array, Array, Array, Array]:
-    """Report an absorbed constant: return params, scores, inverse and transform."""
+    """Turn an absorbed constant into a reported intercept.
+
+    The fit's columns are centred at their weighted means, so the Hessian is block diagonal
+    in the constant and the slopes. Return the parameters, the centred design with a column
+    of ones, its inverse Hessian, and the matrix that maps its coefficients to the parameters.
+    """
     mass = fit.curvature.sum()
     transform = np.eye(len(fit.kept) + 1)
     transform[0, 1:] = -(fit.curvature @ x)[fit.kept] / mass
@@ -90,15 +99,19 @@ def _with_intercept(
 
 
 def _estimand(panel: Panel, link: str, causal: bool) -> str:
-    scale, whom = SCALES[link], "all rows"
+    scale, population = SCALES[link], "all rows"
     if panel.effects:
         what = "is ever positive" if link == "log" else "varies"
-        whom = f"levels of {panel.effects[0].name} in which {panel.outcome} {what}"
+        population = (
+            f"levels of {panel.effects[0].name} in which {panel.outcome} {what}"
+        )
     if not causal:
-        return f"None: this predicts the {scale} of {panel.outcome}, among {whom}."
+        return (
+            f"None: this predicts the {scale} of {panel.outcome}, among {population}."
+        )
     return (
         f"The effect of {panel.x.terms[0]} on the {scale} of {panel.outcome}, "
-        f"taken to be the same for all, among {whom}."
+        f"taken to be the same for all, among {population}."
     )
 
 
@@ -106,17 +119,17 @@ def _informative(panel: Panel, link: str) -> tuple[Array, dict[str, int]]:
     """Mask the rows whose effects are finite, and count the others by reason."""
     if link == "log":
         used, lost = poisson.positive_levels(panel.y, panel.effects)
-        fault, hopeless = "is always zero", not panel.y.any()
+        fault, no_rows_left = "is always zero", not panel.y.any()
     else:
         used, lost = varying_rows(panel.y, panel.effects)
-        fault, hopeless = "never varies", not used.any() or np.ptp(panel.y) == 0
+        fault, no_rows_left = "never varies", not used.any() or np.ptp(panel.y) == 0
     names = [effect.name for effect in panel.effects]
-    if hopeless and (link == "log" or np.ptp(panel.y) == 0):
+    if no_rows_left and (link == "log" or np.ptp(panel.y) == 0):
         raise IdentificationError(
             f"{panel.outcome!r} {fault}: there are no movers to learn from. Use data in "
             "which it changes."
         )
-    if hopeless:
+    if no_rows_left:
         raise IdentificationError(
             f"{panel.outcome!r} {fault} within {listing(names)}: there are no movers to "
             "learn from. Remove an effect, or use data in which it changes."
@@ -128,10 +141,10 @@ def _informative(panel: Panel, link: str) -> tuple[Array, dict[str, int]]:
 def _description(
     panel: Panel, rows: Array, fit: Maximum, link: str, causal: bool
 ) -> Description:
-    model, whom = ("Poisson", "not all 0") if link == "log" else (link, "varying")
+    model, population = ("Poisson", "not all 0") if link == "log" else (link, "varying")
     about = Description(
         estimand=_estimand(panel, link, causal),
-        label=(f"{model} slope", whom if panel.effects else "all units"),
+        label=(f"{model} slope", population if panel.effects else "all units"),
         facts={"Link": link, "Log-Likelihood": f"{fit.llf:,.2f}"},
         warnings=dropped_warning(panel.x.names, fit.kept),
     )
@@ -151,16 +164,18 @@ def _description(
 def glm_estimate(
     panel: Panel, link: str, causal: bool = True
 ) -> Estimate[LikelihoodFit, FittedIndex]:
-    """Fit the panel's outcome, leaving out the levels whose effect would be infinite.
+    """Maximise the likelihood of ``E(y) = F(x'b + effects + offset)``.
 
-    Without `causal` the model only predicts, and its first term is not a treatment.
+    F is the inverse of `link`. Rows in a level whose fixed effect would be infinite carry no
+    information on b, and are dropped and counted. If `causal` is false, the model serves
+    only to predict, and its first term is not taken as a treatment.
     """
     x, causal = panel.x, causal and bool(panel.x.names)
     used, dropped = _informative(panel, link)
     rows = np.flatnonzero(used)
     effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
     intercept = None if effects else x.intercept
-    absorbed = _everyone(len(rows)) if intercept else effects
+    absorbed = _one_group(len(rows)) if intercept else effects
     values = x.values if len(rows) == len(panel) else take_rows(x.values, rows)
     weights = None if panel.weights is None else panel.weights[rows]
     given = (values, x.names, panel.outcome, absorbed, weights)

@@ -25,8 +25,8 @@ _METHODS = {
 
 
 @dataclass(frozen=True)
-class Margins:
-    """Which marginal effects are wanted, and the columns that move by whole steps."""
+class MarginsRequest:
+    """The options of ``get_margeff``, with the columns that get a discrete change."""
 
     at: str
     method: str
@@ -42,7 +42,7 @@ class Margins:
         method: str,
         dummy: bool,
         count: bool,
-    ) -> "Margins":
+    ) -> "MarginsRequest":
         """Check the options, and find the 0/1 columns and the counts if asked."""
         at = choice("at", at, ("overall", "mean"))
         method = choice("method", method, _METHODS)
@@ -58,7 +58,9 @@ class Margins:
         return cls(at, method, frozenset(dummies), frozenset(counts))
 
 
-def _curve(index: Array, link: str, logged: bool) -> tuple[Array, Array, Array]:
+def _mean_and_derivatives(
+    index: Array, link: str, logged: bool
+) -> tuple[Array, Array, Array]:
     """Return the mean at this index, or its log, with the first two derivatives."""
     if link == "log":
         value, first, second = index, np.ones_like(index), np.zeros_like(index)
@@ -76,34 +78,39 @@ def _curve(index: Array, link: str, logged: bool) -> tuple[Array, Array, Array]:
 
 
 def _row_effects(
-    index: Array, x: Array, slope: float, name: str, link: str, margins: Margins
+    index: Array, x: Array, slope: float, name: str, link: str, margins: MarginsRequest
 ) -> tuple[Array, Array, Array]:
     """Return each row's effect, and its derivatives in the index and in the slope."""
     logged = margins.method.startswith("ey")
     if name in margins.dummies or name in margins.counts:
         down, up = (-x, 1 - x) if name in margins.dummies else (-1.0, 1.0)
-        low, high = (_curve(index + step * slope, link, logged) for step in (down, up))
+        low, high = (
+            _mean_and_derivatives(index + step * slope, link, logged)
+            for step in (down, up)
+        )
         span, by_slope = up - down, up * high[1] - down * low[1]
         return (high[0] - low[0]) / span, (high[1] - low[1]) / span, by_slope / span
-    _, first, second = _curve(index, link, logged)
+    _, first, second = _mean_and_derivatives(index, link, logged)
     size = x if margins.method.endswith("ex") else 1.0
     return slope * first * size, slope * second * size, first * size
 
 
 def margins_estimate(
-    panel: Panel, link: str, margins: Margins, fitted: Estimate | None = None
+    panel: Panel, link: str, margins: MarginsRequest, fitted: Estimate | None = None
 ) -> Estimate:
-    """Return the marginal effects in place of the slopes, by the delta method.
+    """Return the marginal effects in place of the slopes, with their influence.
 
-    A marginal effect moves with each row's index by some g. The slopes move the index
-    along the demeaned columns. The fixed effects' own errors add, for each row, its
-    score times the projection of g / curvature on the effects.
+    For a continuous column j the average marginal effect is ``mean(F'(index) b_j)``. Its
+    influence follows by the delta method. Let g be its derivative in each row's index.
+    Estimating the slopes contributes through ``g' x~``, where x~ holds the columns with the
+    fixed effects projected out. Estimating the fixed effects contributes, for each row, its
+    score times the projection of ``g / curvature`` on the effects.
     """
     fitted = fitted or glm_estimate(panel, link, causal=False)
     regression, rows, index = fitted.fitted, fitted.influence.rows, fitted.details.index
     shares = panel.mass[rows] / panel.mass[rows].sum()
     params, gradient = fitted.params.copy(), regression.transform.copy()
-    pulls = np.zeros((len(index), len(params)), order="F")
+    index_derivatives = np.zeros((len(index), len(params)), order="F")
     for j, column in enumerate(regression.kept, len(params) - len(regression.kept)):
         point = index, panel.x.values[rows, column]
         if margins.at == "mean":
@@ -114,17 +121,19 @@ def margins_estimate(
         effects, by_index, by_slope = _row_effects(
             *point, params[j], fitted.names[j], link, margins
         )
-        params[j], pulls[:, j] = shares @ effects, shares * by_index
-        gradient[j] = pulls[:, j] @ regression.design
+        params[j], index_derivatives[:, j] = shares @ effects, shares * by_index
+        gradient[j] = index_derivatives[:, j] @ regression.design
         gradient[j, j] += shares @ by_slope
     scores, bread = regression.design, gradient @ regression.inverse
     if regression.effects:
         assert regression.weights is not None
-        pulls /= regression.weights[:, None]
-        pulls -= Absorber(regression.effects, regression.weights).residualize(pulls)[0]
-        scores = np.hstack([scores, pulls])
+        index_derivatives /= regression.weights[:, None]
+        index_derivatives -= Absorber(
+            regression.effects, regression.weights
+        ).residualize(index_derivatives)[0]
+        scores = np.hstack([scores, index_derivatives])
         bread = np.hstack([bread, np.eye(len(params))])
-        # The further scores are no regressors, and add nothing to a row's leverage.
+        # The added columns are not regressors, so they must not add to the leverage.
         regression = replace(
             regression, inverse=np.pad(regression.inverse, (0, len(params)))
         )
@@ -135,7 +144,7 @@ def margins_estimate(
 
 
 class MarginalEffects:
-    """What ``get_margeff`` returns, under statsmodels' names.
+    """The marginal effects that ``get_margeff`` returns, with statsmodels' attribute names.
 
     Attributes
     ----------
@@ -149,7 +158,7 @@ class MarginalEffects:
         self,
         effects: pd.Series,
         cov: Array,
-        margins: Margins,
+        margins: MarginsRequest,
         outcome: str,
         df: float | None,
     ) -> None:
@@ -177,7 +186,7 @@ class MarginalEffects:
         return table.set_axis(columns, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """Return the same as a summary, which prints as text, HTML, LaTeX or CSV."""
+        """Return a summary of the effects, which prints as text, HTML, LaTeX or CSV."""
         table = self.summary_frame(alpha)
         rows = [
             [figure(b), figure(se), figure(z, 3), f"{p:.3f}", figure(low), figure(high)]

@@ -23,7 +23,7 @@ def read_link(
     offset: ColumnLike,
     exposure: ColumnLike,
 ) -> str:
-    """Check the options, and return the link, which also tells the family."""
+    """Check the options, and return the link. A link of "log" means the Poisson family."""
     if isinstance(family, families.Binomial | families.Poisson):
         inapplicable("to a statsmodels family, which has its own", link=link)
         family, link = (type(part).__name__.lower() for part in (family, family.link))
@@ -43,7 +43,7 @@ def read_link(
 
 
 def offset_columns(source: Source, **given: ColumnLike) -> tuple[tuple[str, str], ...]:
-    """Name the column, or the term, of each of `offset` and `exposure` that is given."""
+    """Return the pairs (option, column or term) for `offset` and `exposure`, if given."""
     return tuple(
         (role, value if isinstance(value, str) else str(source.adopt(value, role)))
         for role, value in given.items()

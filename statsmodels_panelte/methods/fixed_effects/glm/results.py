@@ -14,7 +14,7 @@ from ....support.types import Array, ColumnLike, FrameLike, State
 from ..absorbed_results import AbsorbedResults
 from ..prediction import NewRows
 from .estimator import SCALES, FittedIndex, LikelihoodFit, null_likelihood
-from .margins import MarginalEffects, Margins, margins_estimate
+from .margins import MarginalEffects, MarginsRequest, margins_estimate
 from .options import total_offset
 
 
@@ -26,9 +26,8 @@ class FixedEffectsGLMResults(AbsorbedResults):
         if version == 1:
             old, panel, llnull, details = state["_estimate"], state["_held"], None, None
             if panel is not None:
-                llnull = null_likelihood(
-                    panel, old.influence.rows, "logit"
-                )  # or probit
+                # The null likelihood is the same for the logit and the probit.
+                llnull = null_likelihood(panel, old.influence.rows, "logit")
                 details = FittedIndex(old.details["index"])
             fit = LikelihoodFit(old.stats["llf"], old.stats["converged"], llnull)
             state["_estimate"] = old.with_record(fit, details)
@@ -64,7 +63,7 @@ class FixedEffectsGLMResults(AbsorbedResults):
 
     @property
     def prsquared(self) -> float:
-        """McFadden's pseudo R-squared, ``1 - llf / llnull``; the effects count as fit."""
+        """McFadden's pseudo R-squared, ``1 - llf / llnull``. The null has no fixed effects."""
         return 1 - self.llf / self.llnull
 
     @property
@@ -171,13 +170,15 @@ class FixedEffectsGLMResults(AbsorbedResults):
         -----
         The average is over the rows used, with their weights; the dropped levels'
         effects on the mean are zero. As in statsmodels, each column moves alone, even
-        if others are built from it. The errors are those of the regression with
-        dummies, for this sample's units; the jackknife and the bootstrap also count
-        which units were drawn.
+        if others are built from it. The analytic standard errors are those of the
+        regression with dummies, and take this sample's units as given. The jackknife and
+        the bootstrap also include the variation from sampling the units.
         """
         known_options(unknown, ["at", "method", "dummy", "count"], "get_margeff()")
         fit, link = self._current(), self.model.link
-        margins = Margins.read(fit._panel, fit._estimate, at, method, dummy, count)
+        margins = MarginsRequest.read(
+            fit._panel, fit._estimate, at, method, dummy, count
+        )
         estimator = partial(margins_estimate, link=link, margins=margins)
         estimate = estimator(fit._panel, fitted=fit._estimate)
         cov = fit._derive(estimator, estimate)[1]

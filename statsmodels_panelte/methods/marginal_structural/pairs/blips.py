@@ -1,7 +1,9 @@
-"""What treating in one period of the window, and never after, adds to each term.
+"""The blips of a structural nested mean model (Robins 1994).
 
-This is c_t, the blip of a structural nested mean model: the terms h with the
-observed treatments before t, 1 at t and zeros after, less the same with 0 at t.
+The blip c_t is what treating in period t of the window, and never afterwards, adds to
+the formula's treatment terms h:
+
+    c_t = h(D_1, ..., D_{t-1}, 1, 0, ..., 0) - h(D_1, ..., D_{t-1}, 0, 0, ..., 0).
 """
 
 from dataclasses import replace
@@ -32,7 +34,10 @@ def _histories(panel: Panel, plan: StructuralPlan) -> tuple[Array, Array]:
 
 
 def constant_blips(panel: Panel, plan: StructuralPlan) -> Array | None:
-    """Return c as periods by terms, if each term is a fixed sum of the treatments."""
+    """Return c, with a row for each period, if it is the same for every outcome.
+
+    That is so if every term is linear in the window's treatments. Otherwise return None.
+    """
     rows, history = _histories(panel, plan)
     if not len(rows):
         return np.zeros((0, len(plan.causal)))

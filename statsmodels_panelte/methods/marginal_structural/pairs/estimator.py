@@ -1,4 +1,8 @@
-"""The two estimators: weighting by propensity scores, and pairs of periods."""
+"""The estimator that compares pairs of a unit's periods: ``estimator="pairs"``.
+
+It combines Chamberlain's (1980) conditional logit with Robins's (1994) g-estimation.
+The combination is this package's own, and is not in Blackwell and Yamauchi's paper.
+"""
 
 import numpy as np
 
@@ -31,24 +35,30 @@ from .partners import Pairing
 def _keep_comparable(
     pairing: Pairing, plan: StructuralPlan, outcomes: OutcomeSample
 ) -> int:
-    """Keep the outcomes that pairs can speak of; return the number of stayers."""
+    """Keep the outcomes of units whose treatment has varied by the outcome's period.
+
+    Return the number of units that are dropped because their treatment never varies.
+    """
     panel, name = pairing.panel, treatment(pairing.panel)[1]
     untreated, treated = pairing.arms_through(outcomes.rows)
-    longer, varies = untreated + treated > plan.window, (untreated > 0) & (treated > 0)
+    has_earlier_period, varies = (
+        untreated + treated > plan.window,
+        (untreated > 0) & (treated > 0),
+    )
     if not varies.any():
         raise IdentificationError(
             f"The treatment {name!r} never varies within {panel.unit.name!r} in the rows "
             "that have the propensity's terms: there are no movers, so there are no "
             "pairs. Use data in which it changes."
         )
-    untreated_in, treated_in = map(panel.periods.any, pairing.arms)
-    if not (treated_in & untreated_in).any():
+    any_untreated, any_treated = map(panel.periods.any, pairing.arms)
+    if not (any_treated & any_untreated).any():
         raise IdentificationError(
             f"All units have the same {name!r} in each period of {panel.periods.name!r}, "
             "so its effect cannot be told from the period's. Use data in which units "
             "switch at different times."
         )
-    if not longer.any():
+    if not has_earlier_period.any():
         raise IdentificationError(
             f"No unit has a usable period before its window of "
             f"{counted(plan.window, 'period')}, so the effects cannot be told from the "
@@ -59,18 +69,25 @@ def _keep_comparable(
     if plan.outcomes == "last":
         outcomes.keep(varies, f"{name} never varies within {panel.unit.name}")
         return stayers
-    opened = panel.periods.any(outcomes.rows[longer])[
+    in_usable_period = panel.periods.any(outcomes.rows[has_earlier_period])[
         panel.periods.codes[outcomes.rows]
     ]
-    outcomes.keep(opened, "no usable period before the window")
-    outcomes.keep(varies[opened], f"{name} has not yet varied within {panel.unit.name}")
+    outcomes.keep(in_usable_period, "no usable period before the window")
+    outcomes.keep(
+        varies[in_usable_period], f"{name} has not yet varied within {panel.unit.name}"
+    )
     return stayers
 
 
 def paired_estimate(
     panel: Panel, plan: StructuralPlan, outcomes: OutcomeSample
 ) -> StructuralEstimate:
-    """Instrument the treatments with the residuals of a conditional logit on pairs."""
+    """Estimate the effects in three steps.
+
+    1. `fit_pair_logit` estimates the propensity's slopes, with the unit effects cancelled.
+    2. `PairResiduals` gives each period of the window a residual of the treatment.
+    3. `g_estimation.solve` uses those residuals as instruments for the treatment terms.
+    """
     pairing, x, causal = Pairing(panel), panel.x, list(plan.causal)
     stayers = _keep_comparable(pairing, plan, outcomes)
     rows, logit = outcomes.rows, fit_pair_logit(pairing, plan.gap)

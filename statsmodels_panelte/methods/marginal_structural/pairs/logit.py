@@ -1,8 +1,9 @@
-"""Chamberlain's conditional logit on pairs of periods, which cancels the unit effect.
+"""Chamberlain's (1980) conditional logit on pairs of periods.
 
-Given that just one of periods s and t is treated, it is t with probability
-L((V_t - V_s)'b), whatever the unit's effect. The periods are kept `gap` apart so
-that the earlier treatment has stopped moving the later V.
+Suppose that P(D_it = 1) = L(a_i + V_it'b), where L is the logistic function. Given that
+exactly one of the periods s and t is treated, the probability that it is t equals
+L((V_it - V_is)'b), in which the unit effect a_i has cancelled. The two periods are at
+least `gap` apart, so that the earlier treatment no longer affects the later V.
 """
 
 from collections.abc import Callable
@@ -26,8 +27,8 @@ from ....support.types import Array
 from ..windows import treatment
 from .partners import Pairing
 
-#: The logit takes pairs from `gap` to `gap` + REACH periods apart.
-REACH = 9
+#: The logit takes pairs from `gap` to `gap` + DISTANCE_RANGE periods apart.
+DISTANCE_RANGE = 9
 MOST_PERIODS = 2_000
 _TOLERANCE = 1e-4  # the error left after such a step is about its square
 _FLAT = 1e-10
@@ -43,8 +44,9 @@ class PairLogit:
         b, and the positions of the propensity's columns that it belongs to.
     effects : ndarray
         Each period's effect.
-    circles : ndarray or None
-        Each row's circle of periods, if there are several; see `_circles`.
+    components : ndarray or None
+        The component of each row's period (see `_strong_components`), or None if all
+        the periods form one component.
     paired : ndarray
         A mask of the rows that are in some pair.
     count : int
@@ -61,7 +63,7 @@ class PairLogit:
     slopes: Array
     kept: Array
     effects: Array
-    circles: Array | None
+    components: Array | None
     paired: Array
     count: int
     values: Array
@@ -70,26 +72,30 @@ class PairLogit:
     inverse: Array
 
     def index(self, panel: Panel) -> Array:
-        """Return V'b with the period's effect, less a constant for each unit."""
+        """Return V'b plus the period's effect. It is known only up to a constant by unit."""
         index = self.values @ self.slopes
         if len(self.free):
             index += panel.periods.expand(self.effects)
         return index
 
     def influence(self, panel: Panel, gradient: Array) -> Array:
-        """Return ``gradient' inverse(J) u`` for each unit; a column for each quantity."""
+        """Return each unit's influence on some estimates through the logit's parameters.
+
+        That is ``gradient' inverse(J) u``, where `gradient` has a column of derivatives in the
+        parameters for each estimate.
+        """
         direction, width = self.inverse @ gradient, len(self.kept)
         sums = np.zeros((gradient.shape[1], panel.unit.size))
-        for column, loads in zip(self.values.T, direction[:width], strict=True):
-            sums += np.outer(loads, panel.unit.sum(column, self.score))
+        for column, coefficients in zip(self.values.T, direction[:width], strict=True):
+            sums += np.outer(coefficients, panel.unit.sum(column, self.score))
         if len(self.free):
             by_period = np.zeros((panel.periods.size, gradient.shape[1]))
             by_period[self.free] = direction[width:]
-            for total, moves in zip(sums, by_period.T, strict=True):
-                total += panel.unit.sum(panel.periods.expand(moves), self.score)
+            for total, by_quantity in zip(sums, by_period.T, strict=True):
+                total += panel.unit.sum(panel.periods.expand(by_quantity), self.score)
         return sums.T
 
-    def chained(self, panel: Panel, rows: Array, derivative: Array) -> Array:
+    def chain_rule(self, panel: Panel, rows: Array, derivative: Array) -> Array:
         """Turn derivatives in some rows' `index` into derivatives in the parameters.
 
         `derivative` holds an array shaped like `rows` for each quantity.
@@ -104,10 +110,11 @@ class PairLogit:
 
 @dataclass
 class _PairLikelihood:
-    """The sum of log L(x'b + c[on] - c[off]) over pairs, with period effects c.
+    """The sum over pairs of log L(x'b + c[on] - c[off]), with period effects c.
 
-    `cells` is on * periods + off, for the treated and the untreated period, and only
-    the effects of the periods `free` are parameters. No dummy is built for them.
+    "on" is the pair's treated period and "off" its untreated one. `cells` codes the two as
+    ``on * periods + off``. Only the periods in `free` have an effect to estimate, and the
+    others' is zero. The derivatives are sums by cell, so no dummies are built.
     """
 
     x: Array
@@ -116,7 +123,7 @@ class _PairLikelihood:
     free: Array
     periods: int
 
-    def steps(self, effects: Array) -> Array:
+    def period_differences(self, effects: Array) -> Array:
         """Return c[on] - c[off] for each cell, given the free periods' effects."""
         by_period = np.zeros(self.periods if len(self.free) else 0)
         by_period[self.free] = effects
@@ -124,7 +131,7 @@ class _PairLikelihood:
 
     def _margins(self, params: Array) -> Callable[[slice], Array]:
         width = self.x.shape[1]
-        steps = self.steps(params[width:])
+        steps = self.period_differences(params[width:])
 
         def within(part: slice) -> Array:
             margin = self.x[part] @ params[:width]
@@ -133,7 +140,7 @@ class _PairLikelihood:
         return within
 
     def largest_change(self, step: Array) -> float:
-        """Return the most that a step in the parameters moves a pair's log-odds."""
+        """Return the most that a step in the parameters by_quantity a pair's log-odds."""
         margins = self._margins(step)
         return max(np.abs(margins(part)).max() for part in blocks(len(self.x)))
 
@@ -148,14 +155,14 @@ class _PairLikelihood:
             x, odds = self.x[part].T, np.exp(np.minimum(margins(part), 300))
             q = 1 / (1 + odds)
             slope[part] = q if self.weights is None else q * self.weights[part]
-            bend = slope[part] * q * odds
-            bent = x * bend
+            curvature = slope[part] * q * odds
+            weighted_x = x * curvature
             if len(self.free):
                 for sums, values in zip(
-                    by_cell, [bend, slope[part], *bent], strict=True
+                    by_cell, [curvature, slope[part], *weighted_x], strict=True
                 ):
                     np.add.at(sums, self.cells[part], values)
-            return np.vstack([x @ slope[part], bent @ x.T])
+            return np.vstack([x @ slope[part], weighted_x @ x.T])
 
         parts = blocks(len(slope))
         if not len(self.free):
@@ -242,11 +249,12 @@ def _listed_pairs(pairing: Pairing, gap: int) -> tuple[Array, Array]:
     """Return the treated and the untreated row of each pair."""
     panel = pairing.panel
     name, rows = treatment(panel)[1], np.flatnonzero(pairing.usable)
-    partners = pairing.earlier(rows, gap, gap + REACH)
+    farthest = gap + DISTANCE_RANGE
+    partners = pairing.earlier(rows, gap, farthest)
     later, earlier = np.repeat(rows, partners.counts), partners.all()
     if not len(later):
         raise IdentificationError(
-            f"There are no pairs: no unit has two periods, {gap} to {gap + REACH} apart, "
+            f"There are no pairs: no unit has two periods, {gap} to {farthest} apart, "
             f"that differ in {name!r} and have the propensity's terms."
         )
     rising = pairing.treated[later]
@@ -260,12 +268,13 @@ def _listed_pairs(pairing: Pairing, gap: int) -> tuple[Array, Array]:
     return np.where(rising, later, earlier), np.where(rising, earlier, later)
 
 
-def _circles(cells: Array, periods: int) -> Array:
-    """Group the periods whose effects lie a finite distance apart.
+def _strong_components(cells: Array, periods: int) -> Array:
+    """Label the groups of periods within which the period effects have finite estimates.
 
-    Draw an arrow from each pair's treated period to its untreated one. Between
-    periods that no circle of arrows joins, all arrows point one way: the effects
-    predict those pairs exactly, and their residuals are zero.
+    Form a directed graph with an edge from each pair's treated period to its untreated one.
+    The groups are its strongly connected components. All edges between two components point
+    the same way, so the period effects predict those pairs exactly, and their residuals
+    are zero.
     """
     arrows = np.bincount(cells, minlength=periods**2) > 0
     graph = sparse.csr_matrix(arrows.reshape(periods, periods))
@@ -273,19 +282,26 @@ def _circles(cells: Array, periods: int) -> Array:
 
 
 def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
-    """Maximise the sum of log L(x'b), with x = (D_t - D_s)(V_t - V_s), over pairs."""
+    """Maximise the conditional likelihood of the pairs.
+
+        b = argmax sum log L(x'b),  x = (D_t - D_s)(V_t - V_s).
+
+    The sum is over each unit's periods s < t that differ in treatment and are from `gap` to
+    ``gap + DISTANCE_RANGE`` periods apart. The upper limit keeps the number of pairs linear
+    in the number of rows.
+    """
     panel = pairing.panel
     block, time = panel.blocks["propensity"], panel.periods
     on, off = _listed_pairs(pairing, gap)
     free = cells = np.zeros(0, dtype=np.intp)
-    circles = None
+    components = None
     if "time" in panel.roles:
         cells = time.codes[on].astype(np.intp) * time.size + time.codes[off]
-        circles = _period_circles(panel, cells)
-        free = np.setdiff1d(np.arange(time.size), np.unique(circles, True)[1])
-        circles = time.expand(circles) if len(free) < time.size - 1 else None
-        if circles is not None:
-            joined = circles[on] == circles[off]
+        components = _period_components(panel, cells)
+        free = np.setdiff1d(np.arange(time.size), np.unique(components, True)[1])
+        components = time.expand(components) if len(free) < time.size - 1 else None
+        if components is not None:
+            joined = components[on] == components[off]
             on, off, cells = on[joined], off[joined], cells[joined]
 
     values = np.where(pairing.usable, block.values.T, 0.0).T
@@ -301,7 +317,7 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
         trends = np.zeros((time.size, width))
         trends[free] = np.linalg.solve(hessian[:, width:], hessian[:, :width])
         for column, trend in zip(x.T, trends.T, strict=True):
-            column -= likelihood.steps(trend[free]).take(cells)
+            column -= likelihood.period_differences(trend[free]).take(cells)
         values -= time.expand(trends)
     kept = least_squares(x, np.zeros(len(x)), noise, weights).kept
     if len(kept) < x.shape[1]:
@@ -324,7 +340,7 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
         slopes=params[: len(kept)],
         kept=kept,
         effects=effects,
-        circles=circles,
+        components=components,
         paired=paired,
         count=len(on),
         values=values,
@@ -334,26 +350,29 @@ def fit_pair_logit(pairing: Pairing, gap: int) -> PairLogit:
     )
 
 
-def _period_circles(panel: Panel, cells: Array) -> Array:
-    """Return `_circles`, refusing period effects that cannot be estimated."""
+def _period_components(panel: Panel, cells: Array) -> Array:
+    """Return `_strong_components`, or refuse period effects that cannot be estimated."""
     time = panel.periods
     if time.size > MOST_PERIODS:
         raise PanelDataError(
             f"estimator='pairs' takes effects for up to {MOST_PERIODS:,} periods, and "
             f"{time.name!r} has {time.size:,}. Move it from behind the bar to time=."
         )
-    circles = _circles(cells, time.size)
-    if circles.max() == time.size - 1:
+    components = _strong_components(cells, time.size)
+    if components.max() == time.size - 1:
         raise IdentificationError(
             f"The effects of {time.name!r} predict {treatment(panel)[1]!r} in every pair "
             "of periods (separation), since units switch together. Move it from behind "
             "the bar to time=, if the timing is as good as random."
         )
-    return circles
+    return components
 
 
 def _maximum(likelihood: _PairLikelihood, panel: Panel, names: list[str]) -> Array:
-    """Return the parameters, starting from those of a sample if there are many pairs."""
+    """Return the parameters at the maximum, or name the terms that cause separation.
+
+    With many pairs, the search starts from the estimate in a sample of them.
+    """
     params = np.zeros(len(names) + len(likelihood.free))
     if not len(params):
         return params
@@ -363,18 +382,20 @@ def _maximum(likelihood: _PairLikelihood, panel: Panel, names: list[str]) -> Arr
     params, found = _maximise(likelihood, params)
     if found:
         return params
-    sway = np.abs(params[: len(names)]) * np.abs(likelihood.x).max(axis=0, initial=0)
-    guilty = [n for n, s in zip(names, sway, strict=True) if not s < 0.05 * sway.max()]
+    sizes = np.abs(params[: len(names)]) * np.abs(likelihood.x).max(axis=0, initial=0)
+    predictors = [
+        n for n, s in zip(names, sizes, strict=True) if not s < 0.05 * sizes.max()
+    ]
     raise IdentificationError(
         f"Perfect separation: in some of the {counted(len(likelihood.x), 'pair')} of "
         f"periods, which one has {treatment(panel)[1]!r} is predicted without error by "
-        f"{listing(guilty)}, so the likelihood has no maximum. Remove or coarsen those "
+        f"{listing(predictors)}, so the likelihood has no maximum. Remove or coarsen those "
         "terms of `propensity`."
     )
 
 
 def pair_logit_estimate(panel: Panel, gap: int) -> Estimate:
-    """Report the slopes of `fit_pair_logit`, with each unit's influence."""
+    """Return the slopes of `fit_pair_logit` as an estimate, for ``propensity_results``."""
     logit, block = fit_pair_logit(Pairing(panel), gap), panel.blocks["propensity"]
     name, units = treatment(panel)[1], panel.unit.any(logit.paired)
     slopes = np.eye(len(logit.inverse), len(logit.kept))

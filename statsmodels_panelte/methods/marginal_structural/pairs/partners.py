@@ -1,4 +1,7 @@
-"""Pairs of one unit's periods in which its treatment differs."""
+"""Finding the pairs of a unit's periods in which its treatment differs.
+
+The partners of a row are the rows of the same unit that it is paired with.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,21 +18,24 @@ from ..windows import scored_rows, treatment
 
 T = TypeVar("T")
 
-#: The most rows down a tile.
+#: The largest number of rows in one tile.
 _TALLEST = 16
 
 
 class Tiles(NamedTuple):
-    """Small tables of rows by partners. The tables run along each array's last axis.
+    """A batch of small rectangular blocks of pairs, which numpy can process at once.
+
+    A tile crosses a few rows with the partners that they share. The last axis of each array
+    runs over the tiles, and tiles of different sizes are padded to a common shape.
 
     Attributes
     ----------
     places : ndarray
-        The positions in `Partners.rows` of the rows down each table.
+        The positions in `Partners.rows` of each tile's rows.
     rows, others : ndarray
-        The panel's rows down each table, and across it.
+        The positions in the panel of each tile's rows, and of their partners.
     paired : ndarray
-        Down by across: whether the two are partners, and not just padding.
+        For each row and partner, whether the two are a pair and not padding.
     """
 
     places: Array
@@ -40,7 +46,7 @@ class Tiles(NamedTuple):
 
 @dataclass
 class Partners:
-    """For each of `rows`, the partners ``pool[start : start + count]``."""
+    """The partners of some rows. Those of ``rows[j]`` are ``pool[starts[j]:][:counts[j]]``."""
 
     rows: Array
     starts: Array
@@ -52,10 +58,10 @@ class Partners:
         return self.pool[ranges(self.starts, self.counts)]
 
     def by_tiles(self, task: Callable[[Tiles], T]) -> list[T]:
-        """Map `task` over batches of tiles, which hold each pair once.
+        """Apply `task` to batches of tiles, which together hold each pair once.
 
-        A long panel has far more pairs than rows, so they are never listed, and
-        memory is linear in the rows.
+        A long panel has far more pairs than rows. They are never all listed at once, so that
+        memory stays linear in the number of rows.
         """
 
         def apply(batch: Array) -> T:
@@ -68,9 +74,10 @@ class Partners:
 
     @cached_property
     def _batches(self) -> list[Array]:
-        """Cut `rows` into tiles, and batch those of like width: (tops, heights) each.
+        """Divide `rows` into tiles, and batch the tiles with similar numbers of partners.
 
-        Neighbours share a tile if their partners start alike.
+        Consecutive rows share a tile if their partners start at the same place in the pool.
+        A batch holds the first row of each of its tiles, and each tile's number of rows.
         """
         if not self.counts.any():
             return []
@@ -97,11 +104,11 @@ class Partners:
 
 
 class Pairing:
-    """Finds a row's partners: its unit's usable rows with the other treatment.
+    """An index for finding a row's partners: its unit's usable rows with the other treatment.
 
-    A row is usable if it has the treatment and every propensity term. The pool
-    lists the untreated rows and then the treated, each by unit and period, so a
-    row's partners within a span of periods are consecutive there.
+    A row is usable if it has the treatment and every propensity term. The pool lists the
+    untreated usable rows and then the treated, each sorted by unit and period. A row's
+    partners within any span of periods are therefore a slice of the pool.
     """
 
     def __init__(self, panel: Panel) -> None:
@@ -111,7 +118,8 @@ class Pairing:
         self.arms = arms = [self.usable & ~self.treated, self.usable & self.treated]
         self._pool = np.concatenate([np.flatnonzero(arm) for arm in arms])
         short = len(panel) < 2**31
-        # For each arm, the place in the pool of its first row from a given one on.
+        # Entry r is the position in the pool of the first untreated row at or after row
+        # r. Entry len(panel) + r is the same for the treated rows.
         self._places = np.zeros(2 * len(panel) + 1, np.int32 if short else np.intp)
         self._places[1:] = np.concatenate(arms)
         np.cumsum(self._places, out=self._places)

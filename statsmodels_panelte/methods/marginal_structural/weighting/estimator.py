@@ -1,4 +1,4 @@
-"""The two estimators: weighting by propensity scores, and pairs of periods."""
+"""The IPTW-FE estimator of Blackwell and Yamauchi (2021), whose equations are cited."""
 
 from functools import partial
 
@@ -40,6 +40,7 @@ from .weights import (
     truncated,
 )
 
+#: A log weight beyond this would overflow when the weight is squared.
 _LARGEST_LOG = 300
 
 
@@ -49,20 +50,34 @@ def weighted_estimate(
     outcomes: OutcomeSample,
     pairs_cure: cautions.PairsCure | None,
 ) -> StructuralEstimate:
-    """Take the two steps of section 5.2, with the scores and bread of Theorem 1."""
+    """Estimate the structural model by the two steps of section 5.2.
+
+    The first step fits the propensity model (eq. 5.3), and gives each outcome the weight
+
+        W_i = prod_t (1 / pi_it)^D_it (1 / (1 - pi_it))^(1 - D_it)
+
+    over the periods t of its window (section 5.1), which may be stabilised and truncated.
+    The second solves the sample version of eq. 5.2,
+
+        sum_i U_i = 0,  U_i = W_i h(D_i) (Y_i - g(D_i; gamma)).
+
+    The variance is the sandwich of Theorem 1, inverse(G) E[U U'] inverse(G), where G is the
+    derivative of U in gamma. It takes the propensities as known. With `truncate`, the
+    influence also includes that of estimating the cut-offs and the numerator.
+    """
     d, name = treatment(panel)
     scores = propensity_scores(panel, plan, scored_rows(panel))
-    stays = scores.stayers[panel.unit.codes[outcomes.rows]]
-    stayers = count_units(panel, outcomes.rows[stays])
+    of_stayers = scores.stayers[panel.unit.codes[outcomes.rows]]
+    stayers = count_units(panel, outcomes.rows[of_stayers])
     if plan.no_variation == "drop":
-        outcomes.keep(~stays, f"{name} never varies within {panel.unit.name}")
+        outcomes.keep(~of_stayers, f"{name} never varies within {panel.unit.name}")
 
     rows = outcomes.rows
     windows, sampling = window_rows(rows, plan.window), panel.mass[rows]
     history = d[windows]
     numerator = log_numerator(history, sampling)
-    raw = -log_probability(scores.margin[windows], plan.link).sum(axis=0)
-    raw += numerator * plan.stabilize
+    untruncated = -log_probability(scores.margin[windows], plan.link).sum(axis=0)
+    untruncated += numerator * plan.stabilize
     margin, fitted = scores.margin, len(scores.fitted)
     propensity_warnings = scores.warnings
     short = cautions.check_panel_length(panel, scores, len(rows))
@@ -71,19 +86,25 @@ def weighted_estimate(
         *cautions.check_period_overlap(panel, scores.uniform, windows),
     ]
     del scores  # the propensity's fit is as large as the data
-    log_weights = truncated(raw, sampling, plan.truncate) if plan.truncate else raw
+    log_weights = (
+        truncated(untruncated, sampling, plan.truncate)
+        if plan.truncate
+        else untruncated
+    )
     if np.abs(log_weights).max() > _LARGEST_LOG:
         raise IdentificationError(
             f"The weights reach exp({max(log_weights, key=abs):.0f}): there is no overlap "
             f"over a window of {plan.window:,} periods. Shorten it."
         )
     weights = sampling * np.exp(log_weights - log_weights.max())
-    estimate, resid = _solve(panel, plan, rows, weights)
+    estimate, resid = _fit_structural_model(panel, plan, rows, weights)
     estimate.fitted.rows, estimate.sample.treated = rows, rows[history.any(axis=0)]
     estimate.influence, caveat = estimate.fitted.influence(), None
     if plan.truncate:
         fixed = estimate.influence.values()
-        added, derivative = cutoff_influence(raw, sampling, plan.truncate, fixed)
+        added, derivative = cutoff_influence(
+            untruncated, sampling, plan.truncate, fixed
+        )
         if plan.stabilize:
             added += numerator_influence(history, sampling, derivative)
         estimate.influence = Influence(fixed + added, rows=rows)
@@ -92,7 +113,7 @@ def weighted_estimate(
 
     counts = UnitCounts(
         used=count_units(panel, rows),
-        truncated=count_units(panel, rows[log_weights != raw]),
+        truncated=count_units(panel, rows[log_weights != untruncated]),
         **{description.STAYER_HANDLING[plan.no_variation]: stayers},
     )
     stats = StructuralStats(counts, effective_size(weights))
@@ -115,32 +136,35 @@ def weighted_estimate(
     return estimate.with_record(stats, StructuralDetails(rows, resid, weighting))
 
 
-def _require_contrast(panel: Panel, plan: StructuralPlan, rows: Array) -> None:
+def _require_first_term_varies(panel: Panel, plan: StructuralPlan, rows: Array) -> None:
     """Refuse a first term that is the same in every outcome used, and say why it is."""
     if np.ptp(panel.x.values[:, 0][rows]) > 0:
         return
     d, name = treatment(panel)
     steps = np.diff(d)[np.diff(panel.unit.codes) == 0]
-    cure = "Write it so that it varies with the treatment, or use other data."
+    remedy = "Write it so that it varies with the treatment, or use other data."
     if not ((steps > 0).any() and (steps < 0).any()):
-        cure = (
+        remedy = (
             f"Weights need {name!r} to switch both ways; pte.wfe estimates the effect "
             "of a treatment that does not."
         )
     elif plan.outcomes == "last":
-        cure = "If earlier periods have an outcome, use outcomes='all'."
+        remedy = "If earlier periods have an outcome, use outcomes='all'."
     raise IdentificationError(
         f"The effect of {panel.x.names[0]!r} is not identified: it is constant among the "
-        f"{counted(len(rows), 'outcome')} used. {cure}"
+        f"{counted(len(rows), 'outcome')} used. {remedy}"
     )
 
 
-def _solve(
+def _fit_structural_model(
     panel: Panel, plan: StructuralPlan, rows: Array, weights: Array
 ) -> tuple[Estimate, Array]:
-    """Solve the sample version of eq. 5.2, refusing to drop an effect; add residuals."""
+    """Solve the sample version of eq. 5.2, and return the estimate and the residuals.
+
+    A collinear covariate is dropped, but a collinear treatment term is an error.
+    """
     x, y = panel.x, panel.y[rows]
-    _require_contrast(panel, plan, rows)
+    _require_first_term_varies(panel, plan, rows)
     solve = partial(
         regress,
         x=take_rows(x.values, rows),

@@ -19,13 +19,17 @@ from .propensity import propensity_scores
 def incremental_estimate(
     panel: Panel, plan: StructuralPlan, deltas: Array
 ) -> Estimate[float, None]:
-    """Estimate the effects of multiplying the odds of treatment (section 5.3).
+    """Estimate the effect of multiplying the odds of treatment by each of `deltas`.
 
-    Each period of the window contributes (delta D + 1 - D) / (delta pi + 1 - pi)
-    to the weight, which is one where pi = D: units that never switch stay in,
-    with no imputed or bounded score. The weights are normalised, and the observed
-    mean, which is the estimate's `stats`, is subtracted. The intervention is defined
-    by the propensities, so the influence includes that of estimating them.
+    This is Kennedy's (2019) weighting estimator, which Blackwell and Yamauchi suggest in
+    section 5.3. With the product taken over the periods of the window,
+
+        W_i = prod_t (delta D_it + 1 - D_it) / (delta pi_it + 1 - pi_it),
+        effect = sum_i W_i Y_i / sum_i W_i - mean(Y).
+
+    A factor is one where pi = D, so units that never switch stay in the sample and need no
+    imputed or bounded propensity. The intervention is defined by the propensities, so the
+    influence includes that of estimating them. The estimate's `stats` is mean(Y).
     """
     plan = replace(plan, no_variation="drop")
     scores = propensity_scores(panel, plan, scored_rows(panel))

@@ -1,4 +1,4 @@
-"""Propensity scores with fixed effects (eq. 5.3), and units that never switch."""
+"""Propensity scores with fixed effects: eq. 5.3 of Blackwell and Yamauchi (2021)."""
 
 from dataclasses import dataclass
 
@@ -35,16 +35,22 @@ class PropensityScores:
     Attributes
     ----------
     margin : ndarray
-        F(margin) is the probability of the treatment that the row received. It is
-        infinite where an effect alone predicts that, and NaN in incomplete rows.
+        The index, with its sign reversed in untreated rows, so that F(margin) is the
+        probability of the treatment that the row received. It is infinite where a fixed
+        effect alone predicts that treatment, and NaN in rows with a missing term.
     stayers : ndarray
-        For each unit, whether its effect is not identified for want of a switch.
+        For each unit, whether its treatment never varies, so that its effect is infinite.
     uniform : ndarray
-        For each period, the same.
+        For each period, whether all movers have the same treatment in it, so that its
+        effect is infinite.
     fitted : ndarray
         The rows that entered the likelihood.
-    fit, effects
-        Its maximum, and its effects on those rows.
+    fit : Maximum
+        The maximum of the likelihood.
+    effects : list of Groups
+        The fixed effects, on the rows `fitted`.
+    warnings : list of Caution
+        The warnings about this fit.
     """
 
     margin: Array
@@ -56,23 +62,24 @@ class PropensityScores:
     warnings: list[Caution]
 
     def influence(self, panel: Panel, derivative: Array) -> Array:
-        """Return what each unit adds, through the scores, to some quantities.
+        """Return each unit's influence on some estimates through the propensity model.
 
-        `derivative` holds theirs in each fitted row's index. The answer is the
-        likelihood's score times their projection on the model's terms and effects.
+        `derivative` has a column for each estimate, with its derivative in each fitted row's
+        index. The influence is the unit's sum of the likelihood's score times the projection of
+        ``derivative / curvature`` on the model's terms and fixed effects.
         """
         fit = self.fit
-        moves = fit.within @ (fit.inverse @ (fit.within.T @ derivative))
+        projection = fit.within @ (fit.inverse @ (fit.within.T @ derivative))
         if self.effects:
             target = derivative / fit.curvature[:, None]
             absorber = Absorber(self.effects, fit.curvature)
-            moves += target - absorber.residualize(target[:, 0], target)[1]
+            projection += target - absorber.residualize(target[:, 0], target)[1]
         units = Groups(panel.unit.codes[self.fitted], panel.unit.size)
-        return units.sum(moves, fit.score)
+        return units.sum(projection, fit.score)
 
 
 def _informative_rows(panel: Panel, scored: Array) -> Array:
-    """Return the scored rows whose unit and period both have some variation."""
+    """Return the complete rows whose treatment varies within every fixed effect."""
     d, name = treatment(panel)
     rows = np.flatnonzero(varying_rows(d, panel.effects, scored)[0])
     if not len(rows) or np.ptp(d[rows]) == 0:
@@ -88,7 +95,14 @@ def _informative_rows(panel: Panel, scored: Array) -> Array:
 def propensity_scores(
     panel: Panel, plan: StructuralPlan, scored: Array
 ) -> PropensityScores:
-    """Maximise eq. 5.3, and score the units that never switch as in section 5.3."""
+    """Fit the propensity model to the rows in the mask `scored`, by eq. 5.3.
+
+        (beta, alpha) = argmax sum_it D_it log pi_it + (1 - D_it) log(1 - pi_it),
+
+    with pi_it = F(V_it'beta + alpha_i). A unit that never switches has no finite alpha_i.
+    `plan.no_variation` chooses among the three remedies of section 5.3: to drop such units,
+    to impute their propensity, or to bound the effects.
+    """
     (d, name), block = treatment(panel), panel.blocks["propensity"]
     rows = _informative_rows(panel, scored)
     effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
@@ -131,10 +145,10 @@ def propensity_scores(
         warnings=warnings,
     )
     if plan.no_variation != "drop":
-        open_rows = scored & ~panel.periods.expand(scores.uniform)
+        eligible = scored & ~panel.periods.expand(scores.uniform)
         if plan.no_variation == "impute":
-            imputed = open_rows & panel.unit.expand(scores.stayers)
+            imputed = eligible & panel.unit.expand(scores.stayers)
             margin[imputed] = -LINKS[plan.link][1](plan.impute)
         else:
-            margin[open_rows] = bounded_margins(panel, plan, fit, rows, open_rows)
+            margin[eligible] = bounded_margins(panel, plan, fit, rows, eligible)
     return scores

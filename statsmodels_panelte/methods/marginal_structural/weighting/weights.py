@@ -1,6 +1,7 @@
-"""The inverse-probability weights of section 5.1.
+"""Stabilising and truncating the weights of Blackwell and Yamauchi (2021, section 5.1).
 
-Arrays of windows are laid out as periods, oldest first, by outcomes.
+`history` holds the treatments, with a row for each period of the window (oldest first)
+and a column for each outcome. `sampling` holds the outcomes' sampling weights.
 """
 
 import numpy as np
@@ -12,27 +13,31 @@ from ....support.types import Array
 
 
 def log_numerator(history: Array, sampling: Array) -> Array:
-    """Return the log of the stabilising numerator of section 4.
+    """Return the log of the numerator of the stabilised weights (section 4).
 
-    It is the probability of the window's treatments as a Markov chain that starts
-    afresh in the window's first period. Any function of those treatments would
-    leave the estimand alone; one that read an earlier treatment would bring back
-    its confounding with the unit effect.
+        numerator = P(D_1) prod_{t > 1} P(D_t | D_{t-1}),
+
+    where t counts the periods of the window, and the probabilities are sample frequencies.
+    Any function of the window's treatments leaves the estimand unchanged. A numerator that
+    conditioned on a treatment before the window would not: that treatment is confounded by
+    the unit effect.
     """
     total, previous = np.zeros(history.shape[1]), np.zeros(history.shape[1], np.intp)
     for period in history:
         current = period.astype(np.intp)
-        moves = np.bincount(2 * previous + current, sampling, 4).reshape(2, 2)
-        total += np.log(moves[previous, current] / moves.sum(axis=1)[previous])
+        transitions = np.bincount(2 * previous + current, sampling, 4).reshape(2, 2)
+        total += np.log(
+            transitions[previous, current] / transitions.sum(axis=1)[previous]
+        )
         previous = current
     return total
 
 
 def numerator_influence(history: Array, sampling: Array, influence: Array) -> Array:
-    """Return what each outcome adds to the estimate through the numerator's frequencies.
+    """Return each outcome's influence on the estimate through the numerator's frequencies.
 
-    `influence` is what it adds with the weights held fixed. If the structural model
-    is right, that averages to zero in each history, and so the answer vanishes.
+    `influence` is its influence with the weights held fixed. If the structural model is
+    right, that averages to zero within each history, and so the result is about zero.
     """
     total, previous = np.zeros_like(influence), np.zeros(history.shape[1], np.intp)
     for period in history:
@@ -62,12 +67,30 @@ def truncated(values: Array, sampling: Array, levels: tuple[float, float]) -> Ar
 def cutoff_influence(
     values: Array, sampling: Array, levels: tuple[float, float], influence: Array
 ) -> tuple[Array, Array]:
-    """Return what each outcome adds through the cut-offs, and the derivatives in `values`.
+    """Return the influence that comes from estimating the truncation's cut-offs.
 
-    `values` are the log weights before clipping, and `influence` is what each outcome
-    adds with the weights held fixed. Its sum over the clipped outcomes is the estimate's
-    derivative in their cut-off. A quantile moves by the slope of the quantile function,
-    which is taken over Hall and Sheather's bandwidth.
+    The estimate's derivative in a cut-off is the sum of `influence` over the outcomes that
+    it clips. The cut-off is a sample quantile, whose own influence is proportional to the
+    slope of the quantile function. That slope is a difference quotient over Hall and
+    Sheather's (1988) bandwidth.
+
+    Parameters
+    ----------
+    values : ndarray
+        The log weights before truncation.
+    sampling : ndarray
+        The sampling weights.
+    levels : (float, float)
+        The quantiles at which the weights are clipped.
+    influence : ndarray
+        Each outcome's influence with the weights held fixed.
+
+    Returns
+    -------
+    added : ndarray
+        Each outcome's influence through the cut-offs.
+    derivative : ndarray
+        The estimate's derivative in each of `values`, with the cut-offs free to move.
     """
     total, derivative = np.zeros_like(influence), influence.copy()
     for level, side in zip(levels, (-1, 1), strict=True):
@@ -77,12 +100,10 @@ def cutoff_influence(
         below, cut, above = quantiles(values, sampling, level + step * np.r_[-1, 0, 1])
         clipped = side * (values - cut) > 0
         share = np.average(clipped, weights=sampling)
-        moves = side * (clipped - share) * sampling * (above - below) / (2 * step)
-        slope, near = (
-            influence[clipped].sum(axis=0),
-            (values >= below) & (values <= above),
-        )
-        total += np.outer(moves / sampling.sum(), slope)
+        on_cutoff = side * (clipped - share) * sampling * (above - below) / (2 * step)
+        slope = influence[clipped].sum(axis=0)
+        near = (values >= below) & (values <= above)
+        total += np.outer(on_cutoff / sampling.sum(), slope)
         derivative[clipped] -= influence[clipped]
         derivative[near] += np.outer(sampling[near] / sampling[near].sum(), slope)
     return total, derivative
