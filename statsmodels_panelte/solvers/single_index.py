@@ -217,7 +217,10 @@ def maximise(
         although the steps are still large.
     """
     problem = _IndexProblem(likelihood, x, names, outcome, effects, overwrite)
-    point, converged = newton(problem, _IndexPoint(*start, *likelihood.at(start[1])))
+    params, index = start
+    point, converged = newton(
+        problem, _IndexPoint(params, index, *likelihood.at(index))
+    )
     return Maximum(
         params=point.params[problem.kept],
         kept=problem.kept,
