@@ -1,4 +1,4 @@
-"""TODO."""
+"""Least squares with weights on the simplex, as in a synthetic control."""
 
 import numpy as np
 
@@ -10,10 +10,14 @@ _STEPS = 1000
 
 
 def _best_length(fitted: Array, change: Array, slope: Array, bend: Array) -> Array:
-    """Return the t >= 0 at which ``slope - bend t - sum(change (fitted + t change)+)`` is 0.
+    """Return the step length that maximises the dual along a step, for each problem.
 
-    That is the dual's derivative along a step. It is linear between the lengths at
-    which a donor enters or leaves, and it falls.
+    It is the t >= 0 at which the derivative of the dual is zero::
+
+        slope - bend * t - sum(change * max(fitted + t * change, 0)) = 0
+
+    The derivative is decreasing, and linear between the lengths at which a donor's
+    weight becomes positive or zero, so the root is found exactly.
     """
     used = fitted > 0
     turns = used != (change > 0)
@@ -37,13 +41,34 @@ def _best_length(fitted: Array, change: Array, slope: Array, bend: Array) -> Arr
 
 
 def simplex_weights(gaps: Array, copies: Array, ridge: float = RIDGE) -> Array | None:
-    """Minimise ``|sum_k w_k gaps_k|^2 + RIDGE |w|^2`` over the simplex, for a stack.
+    """Find the mixture of donors that is closest to a target, for a stack of problems.
 
-    `gaps` is switchers by donors by features: each donor less the switcher. A
-    donor stands for so many `copies`, or none, and is returned their total weight. The
-    best weights are the positive part of ``a + gaps @ b``, where (a, b) maximises the
-    dual, ``2 a - |w|^2 - RIDGE |b|^2``. A Newton step solves it for the donors in use,
-    and is the last if it leaves them as they were. One that overshoots is cut short.
+    Each problem is::
+
+        minimise |sum_k w_k gaps_k|^2 + ridge * |w|^2,  with w >= 0 and sum(w) = 1.
+
+    Parameters
+    ----------
+    gaps : ndarray
+        Problems by donors by features: each donor's features less the target's.
+    copies : ndarray
+        Problems by donors: the number of identical donors that each stands for. Zero
+        leaves a donor out.
+    ridge : float
+        The penalty, which must be positive.
+
+    Returns
+    -------
+    ndarray or None
+        Problems by donors: the total weight of each donor's copies. None if some
+        problem did not converge.
+
+    Notes
+    -----
+    The best weights are ``w = max(a + gaps @ b, 0)``, where (a, b) maximises the dual
+    ``2 a - |w|^2 - ridge * |b|^2``. Each step solves the dual exactly for the donors that
+    have positive weight, and is the last if it leaves that set unchanged. A step that
+    lowers the dual is shortened by an exact line search.
     """
     stack, donors, features = gaps.shape
     present = np.sqrt(copies, dtype=float)
@@ -78,14 +103,14 @@ def simplex_weights(gaps: Array, copies: Array, ridge: float = RIDGE) -> Array |
             ]
             goal[far] = point[far] + length * step
             reached[far] = fitted[far] + length * change
-            # A level at which no donor is in use can only gain by rising.
+            # If no donor has positive weight, raising the intercept a raises the dual.
             each = np.full(change.shape, -np.inf)
             np.divide(reached[far], design[far, 0], out=each, where=design[far, 0] > 0)
             lift = (ridge - each.max(axis=1)).clip(0)
             goal[far, 0] += lift
             reached[far] += lift[:, None] * design[far, 0]
             higher[far] = dual(goal[far], reached[far])
-            moved[far] = higher[far] > value[far]  # else it is the top, up to rounding
+            moved[far] = higher[far] > value[far]  # otherwise it is at its maximum
         weights[pending[~moved]] = reached[~moved].clip(0)
         point, fitted, value = goal, reached, higher
         if not moved.all():

@@ -1,4 +1,4 @@
-"""What a matching design warns of."""
+"""The cautions of the matching designs, and the checks that raise them."""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -24,10 +24,9 @@ from ...support.errors import (
 from ...support.types import Array
 from .options import MatchingDesign
 
-#: Controls that have switched matter once they carry this share of the weight, or
-#: once their own effects would come to this many standard errors. So does the bias of
-#: inexact matches.
+#: Warn of controls that have switched once they carry this share of the weight.
 SWITCHED_SHARE = 0.2
+#: Warn of them, and of inexact matches, once the bias reaches this many standard errors.
 BIAS_IN_ERRORS = 0.5
 
 
@@ -182,7 +181,7 @@ class ReportSums(NamedTuple):
 def lost_to_balance(
     remaining_by_level: list[SwitchCounts], design: MatchingDesign
 ) -> Iterator[Caution]:
-    """Warn when asking for the last horizon costs every horizon most of its switchers."""
+    """Warn if fewer than a third of the switchers are observed at every horizon."""
     could, left = (
         sum(remaining[stage] for remaining in remaining_by_level)
         for stage in ("lags", "leads")
@@ -192,7 +191,10 @@ def lost_to_balance(
 
 
 def _later_treated(found: list[EffectFit], errors: Array) -> Iterator[Caution]:
-    """Warn of controls whose own switch has had time to move their outcome."""
+    """Warn of controls whose own switch has had time to move their outcome.
+
+    The bias is taken to be their share of the weight times the largest earlier effect.
+    """
     serious = []
     for effect, error in zip(found, errors, strict=True):
         if not effect.counts.switched_share:
@@ -295,7 +297,7 @@ def of_design(
 
 
 def of_repeats(means: Panel, totals: ReportSums) -> tuple[list[str], list[Caution]]:
-    """Note that rows are averaged; warn when so few are that it looks like a slip."""
+    """Return a note that rows are averaged, and a warning if few enough to be a mistake."""
     unit, time, count, size = means.unit, means.time, totals.repeated, totals.rows
     if time is None or not count:
         return [], []

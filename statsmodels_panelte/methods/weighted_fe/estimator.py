@@ -1,4 +1,4 @@
-"""Running a design for each horizon and each level of a moderator, and joining them."""
+"""Running a design for each horizon and level of the moderator, and joining the effects."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -35,7 +35,7 @@ from .wording import describe, named, population
 
 @dataclass(eq=False)
 class MatchCounts(Stored):
-    """An event study's horizons, and by effect's name the fields of its `EffectCounts`."""
+    """An event study's horizons, and the fields of each effect's `EffectCounts`, by name."""
 
     study: EventStudy | None = None
     tallies: dict[str, tuple[int, float, int, int, float]] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class MatchCounts(Stored):
 
 @dataclass(eq=False)
 class MatchWeights(Stored):
-    """The paper's W, on the panel's rows."""
+    """The regression weights W of Imai and Kim (2016), on the panel's rows."""
 
     weights: Array
 

@@ -82,8 +82,9 @@ class WeightedFE(PanelModel[WeightedFEResults]):
 
     Notes
     -----
-    The one-way designs run eq. 21 with eq. 20's weights. "did" runs a weighted
-    regression on changes, which is eq. 34 without covariates. With
+    Equation numbers are those of Imai and Kim (2016). The one-way designs run the
+    regression of eq. 21 with the weights of eq. 20. "did" runs a weighted regression on
+    changes, which without covariates is eq. 34, and "twoway" is Proposition 6. With
     ``| state + region:year`` it compares states within a region.
 
     Clustered errors allow for the weights being estimated, and are scaled for few

@@ -31,10 +31,11 @@ CONTROLS = ("any", "not_yet", "never")
 
 @dataclass(frozen=True)
 class MatchingDesign(Stored):
-    """A checked set of options.
+    """The options of `WeightedFE`, once they have been checked and given their defaults.
 
-    `name` is "matched_sets" for the user's own sets. `placebo` is how far back the
-    placebos go, or 0. `open_ended` says that `leads` is as many as the calendar allows.
+    `name` is the design, or "matched_sets" for the user's own sets. `placebo` is the number
+    of periods that the placebos go back, or 0. `open_ended` says that ``leads="all"`` was
+    asked for, so that `leads` is as large as the periods allow.
     """
 
     _former_names = ("Design",)
@@ -71,7 +72,7 @@ class MatchingDesign(Stored):
 
     @property
     def refined(self) -> bool:
-        """Whether the controls in a comparison count unequally."""
+        """Whether the controls of a cell are chosen or weighted by a caliper or by `refine`."""
         return self.caliper is not None or self.refine is not None
 
     @property

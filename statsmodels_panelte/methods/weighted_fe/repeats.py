@@ -1,4 +1,4 @@
-"""Several rows for a unit and period, as with people in states."""
+"""Averaging several rows for one unit and period, such as the people in a state."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from .options import MatchingDesign
 
 
 def repeats(panel: Panel, design: MatchingDesign) -> Groups | None:
-    """Group the rows that the design averages, or return None if there are none."""
+    """Group the rows by unit and period, or return None if no averaging is needed."""
     if not design.follows_units:
         return None
     unit, periods = panel.unit.codes, panel.periods.codes
@@ -46,7 +46,7 @@ def known_means(cells: Groups, values: Array, mass: Array) -> Array:
 
 
 def averaged(panel: Panel, cells: Groups | None) -> Panel:
-    """Return a row for each unit and period, which weighs what its rows do together."""
+    """Return the mean of each unit's rows in each period, with their total weight."""
     if cells is None:
         return panel
     for ids in filter(None, (panel.by, panel.strata)):

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: White's test is chi-square only with switchers in this many clusters.
+#: White's test is referred to a chi-square only if at least this many clusters switch.
 FEWEST_FOR_WHITE = 30
 
 

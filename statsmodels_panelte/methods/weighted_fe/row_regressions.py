@@ -1,4 +1,4 @@
-"""TODO."""
+"""A design's regressions run on their rows, for resampling and for errors by row."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -32,7 +32,7 @@ def as_compared(panel: Panel, design: MatchingDesign, cells: Groups | None) -> P
 
 
 def on_all_rows(estimate: Estimate, cells: Groups | None) -> Estimate:
-    """Turn positions among the averages into positions among the rows averaged."""
+    """Turn an estimate's positions among averaged rows into positions in the full panel."""
     if cells is None:
         return estimate
     used, treated = estimate.sample.used, estimate.sample.treated
@@ -50,7 +50,7 @@ def on_all_rows(estimate: Estimate, cells: Groups | None) -> Estimate:
 
 
 class MatchingShortcut(Stored):
-    """The `Shortcut` of the exactly matched designs, which resamples sums by cluster."""
+    """Fast resampling for the exactly matched designs, from sums by cluster."""
 
     def __init__(self, design: MatchingDesign, sets: OwnSets | None) -> None:
         self.design, self.sets = design, sets
@@ -88,10 +88,10 @@ def _arms(panel: Panel, design: MatchingDesign) -> Iterator[tuple[str, int, Arms
 def row_regressions(
     panel: Panel, design: MatchingDesign, sets: OwnSets | None
 ) -> Iterator[tuple[Estimate, Arms | None]]:
-    """Run the design's regressions on their rows, each under its final names.
+    """Run each of the design's regressions on its rows, with the parameters' final names.
 
-    Their scores take the weights as fixed. For a comparison of arms, those of the rows
-    with a score come too.
+    Their scores treat the weights as fixed. Except for matching within units, the `Arms`
+    of the rows in the regression are yielded too.
     """
     cells = repeats(panel, design)
     means = as_compared(panel, design, cells)

@@ -1,4 +1,4 @@
-"""TODO."""
+"""What the estimators of all the designs share: their result, and their simplest steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

@@ -1,9 +1,10 @@
-"""Two arms compared within cells: sums over rows, and the regression that they give.
+"""Two arms compared within cells: their sums, and the regression that those give.
 
-In a difference in differences a row is a change, a cell is a period and history, and
-the arms are the stayers (0) and the switchers (1). In within-period matching a cell
-is a period, and the arms are the treatments. Eq. 20 gives both arms of a cell the
-same total weight, that of its rows whose effect is averaged.
+In a difference in differences a row is a change in the outcome, a cell is a period and
+a treatment history, and the arms are the controls (0) and the switchers (1). In
+matching within periods a cell is a period, and the arms are the two treatments. The
+*targets* are the rows whose effect is averaged. Equation 20 of Imai and Kim (2016) gives
+both arms of a cell the same total weight, which is that of the cell's targets.
 """
 
 import operator
@@ -24,34 +25,39 @@ from ...support.types import Array
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """Divide, with zero where the denominator is."""
+    """Divide, and return zero wherever the denominator is not positive."""
     shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
     return np.divide(top, bottom, out=np.zeros(shape), where=bottom > 0)
 
 
 @dataclass
 class ControlWeights:
-    """The rows' weights under a refinement, and how they move with the data.
+    """The weights that a first stage gives to the rows, and its part in the influence.
 
     Attributes
     ----------
     weights : ndarray
-        A matched switcher's mass, a control's share of such masses, or zero.
+        A matched switcher has its mass, and the controls of a cell share the mass of its
+        switchers. All other rows have zero.
     first_stage : callable, optional
-        Given an estimate's derivative in each row's entry of `weights`, returns what
-        each row adds to its influence by moving the weights of the rows. Without it,
-        a control's weight is taken to move only with its own and its cell's masses.
+        It takes the derivative of an estimate in each entry of `weights`, and returns
+        what each row adds to the influence function because the weights are estimated.
+        Without it, a control's weight is taken to depend only on its own mass and on
+        the total masses in its cell.
     variance_left : ndarray, optional
-        The share of a control's variance that its term keeps, once the first stage
-        is added. By default it is what centring within the cell leaves.
+        The share of each control's variance that remains in its term of the influence
+        function, once the first stage is added. It is like one minus the leverage. By
+        default it is the share that remains after subtracting the mean of the cell.
     missed_variance : float
-        With `variance_left`, the sum of squared weights whose variance no term shows.
+        The sum of the squared weights of the controls that are fitted exactly, so that
+        no residual measures their variance. It is used only with `variance_left`.
     target_mass : ndarray, optional
-        Where both arms' effects are averaged, each row's part in that average.
+        Each row's weight in the average effect, if both arms are targets.
     set_means : callable, optional
-        Averages a value over each switcher's own controls, if they are not its cell's.
+        It averages a variable over each switcher's own controls. It is needed only if
+        the switchers of a cell have different controls.
     pooled : int
-        The cells that are balanced only together with others.
+        The number of cells that are balanced only together with other cells.
     """
 
     weights: Array
@@ -65,17 +71,18 @@ class ControlWeights:
 
 @dataclass
 class RegressionAdjustment:
-    """A regression among the controls, whose prediction was taken from the outcome.
+    """A regression among the controls, whose prediction was subtracted from the outcome.
 
     Attributes
     ----------
     resid : ndarray
-        The controls' residuals.
+        The residuals of that regression.
     sensitivity : callable
-        Given each outcome's coefficient in an estimate, returns what a row's outcome
-        adds to it through the regression's slopes, per unit of the row's weight.
+        It takes each outcome's coefficient in an estimate. It returns the derivative of
+        the estimate in each row's outcome through the regression's slopes, divided by
+        the row's weight.
     scaling : ndarray
-        The factor that undoes what fitting those slopes takes from a residual.
+        The factor that corrects each residual for the leverage of those slopes.
     """
 
     resid: Array
@@ -89,22 +96,27 @@ class Arms:
 
     Attributes
     ----------
-    y, x
+    y, x : ndarray
         The outcome and the covariates, or their changes.
     mass : ndarray or None
-        Sampling weights, or a refinement's weights.
+        The sampling weights, or the weights of a first stage. None means equal weights.
     groups : Groups
-        Twice each row's cell, plus its arm.
+        Each row's code is twice its cell plus its arm.
     keys : ndarray
-        A row of integers for each cell, which names it in any part of the data.
+        A row of integers for each cell, which identifies the cell in every partition.
     signs : ndarray
-        For each cell, 1, or -1 where the gap between its arms counts reversed.
+        For each cell, -1 if the difference between its arms is reversed, as it is for
+        switches out of treatment that are pooled with switches into it. Otherwise 1.
     targets : tuple of int
         The arms whose effects are averaged.
     sizes : ndarray
-        Each covariate's largest absolute value, against which rounding is judged.
+        Each covariate's largest absolute value, against which rounding error is judged.
     rows : ndarray
-        The panel row that each row's score belongs to.
+        The row of the panel to which each row's influence belongs. They are in order.
+    weighting : ControlWeights or None
+        The first stage that gave `mass`, if there is one.
+    adjustment : RegressionAdjustment or None
+        The first stage that has adjusted `y`, if there is one.
     """
 
     y: Array
@@ -125,7 +137,7 @@ class Arms:
         return (self.groups.codes & 1).astype(bool)
 
     def blocks(self) -> Iterator[tuple[slice, "Arms"]]:
-        """Cut the rows into blocks whose arrays stay in the cache, each with all the cells."""
+        """Split the rows into blocks that fit the processor's cache. Each keeps all cells."""
         step = max(2 * BLOCK, 1000 * self.groups.size)
         if len(self.y) <= step or self.weighting:
             yield slice(None), self
@@ -145,7 +157,7 @@ class Arms:
             )
 
     def among(self, sums: "ArmSums") -> "Arms":
-        """Renumber the cells as those of sums that other parts have added to."""
+        """Renumber a partition's cells to agree with the sums over all partitions."""
         if sums.keys is self.keys:
             return self
         both = np.vstack([sums.keys, self.keys])
@@ -158,17 +170,20 @@ class Arms:
 
 @dataclass
 class ArmSums:
-    """What a regression needs of its rows, by cell and arm. Parts' sums add with ``+``.
+    """The sufficient statistics of a regression, by cell and arm. They add with ``+``.
 
     Attributes
     ----------
-    counts, mass, squares
-        The rows, their total weight, and the total of its square.
+    keys, signs, targets, sizes
+        As in `Arms`.
+    counts, mass, squares : ndarray
+        The number of rows, the sum of their weights, and the sum of the squared weights.
     means : ndarray
-        Of the covariates and then the outcome.
+        The weighted means of the covariates and, last, of the outcome.
     roots : ndarray
-        Triangles R, with R'R the weighted cross-products about those means. They keep
-        twice the digits of the cross-products. Without covariates they have no rows.
+        Triangular matrices R, such that R'R holds the weighted cross-products about those
+        means. They lose half as many digits as the cross-products would. Without
+        covariates they have no rows.
     """
 
     keys: Array
@@ -183,7 +198,7 @@ class ArmSums:
 
     @classmethod
     def of(cls, arms: Arms) -> "ArmSums":
-        """Sum the rows."""
+        """Sum the rows by cell and arm."""
         return reduce(operator.add, (cls._of_block(part) for _, part in arms.blocks()))
 
     @classmethod
@@ -248,26 +263,40 @@ class ArmSums:
 
     @cached_property
     def has_both_arms(self) -> Array:
-        """Whether each cell has both arms."""
+        """Whether each cell has rows in both arms, and so gives a comparison."""
         return self.counts.min(axis=1) > 0
 
     @cached_property
     def target_mass(self) -> Array:
-        """Each cell's weight in the average: the mass of its targets."""
+        """Each cell's weight in the average effect, which is the mass of its targets."""
         return self.mass[:, list(self.targets)].sum(axis=1) * self.has_both_arms
 
     @cached_property
     def rates(self) -> Array:
-        """What eq. 20 multiplies a row's mass by, in each cell and arm."""
+        """The regression weight of a unit of mass in each cell and arm (eq. 20).
+
+        It is the mass of the cell's targets divided by the mass of the arm.
+        """
         return ratio(self.target_mass[:, None], self.mass)
 
 
 @dataclass
 class ArmRegression:
-    """The regression's coefficients: the effect, then the covariates in `kept`.
+    """The solved regression.
 
-    `gaps` has each cell's regressors, as arm 1's mean less arm 0's, and `resid_gaps` the
-    same difference in its residuals.
+    Attributes
+    ----------
+    sums : ArmSums
+        The sums that it was solved from.
+    params : ndarray
+        The effect, followed by the slopes of the covariates that were kept.
+    inverse : ndarray
+        The inverse of the weighted cross-products of the regressors.
+    kept : ndarray
+        The positions of the regressors that are not collinear; the treatment is 0.
+    gaps, resid_gaps : ndarray
+        For each cell, the mean in arm 1 less the mean in arm 0, of the regressors and
+        of the residuals.
     """
 
     sums: ArmSums
@@ -279,9 +308,15 @@ class ArmRegression:
 
 
 def solve(sums: ArmSums) -> ArmRegression:
-    """Run eq. 21, with an intercept for each cell, on rows that stand for the sums.
+    """Run the weighted regression of eq. 21, with an intercept for each cell.
 
-    Without covariates this averages the cells' gaps between their arms (eq. 34).
+    With d the arm, x the covariates and W the weights of eq. 20, it minimises::
+
+        sum of W * (y - intercept[cell] - effect * d - x'slopes)^2
+
+    That sum splits into differences between the arms' means and deviations from those
+    means, so the sums suffice. Without covariates the effect is the mean over cells of
+    the difference between the arms, weighted by the mass of the targets (eq. 34).
     """
     gaps = np.column_stack([sums.signs, sums.means[:, 1] - sums.means[:, 0]])
     within = sums.roots.reshape(-1, gaps.shape[1] - 1)
@@ -297,15 +332,19 @@ def solve(sums: ArmSums) -> ArmRegression:
 
 
 def row_weights(arms: Arms, sums: ArmSums) -> Array:
-    """Return each row's weight in the regression (eq. 20)."""
+    """Return each row's weight in the regression (eq. 20).
+
+    W = the row's mass * the mass of its cell's targets / the mass of its arm in the cell.
+    """
     rates = sums.rates.ravel()[arms.groups.codes]
     return rates if arms.mass is None else rates * arms.mass
 
 
 def row_regression(arms: Arms, names: Sequence[str]) -> tuple[Estimate, Array]:
-    """Run the same regression on the rows, for what needs them; also say which rows.
+    """Run the regression of `solve` on the rows themselves; also return the rows used.
 
-    Its scores take the weights as fixed, so they are not the estimate's influence.
+    Some covariances need its design and residuals. Its scores treat the weights as
+    fixed, so they are not the influence function of the estimate.
     """
     weights = row_weights(arms, ArmSums.of(arms))
     rows = np.flatnonzero(weights)

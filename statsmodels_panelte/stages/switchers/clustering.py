@@ -1,4 +1,4 @@
-"""A matching design's default errors: scaled clusters, or placebos for a lone switcher."""
+"""Clustered errors, scaled for leverage or, if one cluster switches, from placebos."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -69,8 +69,18 @@ def borrowed_variance(effects: list[str], column: str) -> str:
 class _ScaledCoefficient:
     """One coefficient's scaled terms by cluster.
 
-    `spread` is its error under the working model. `lone` marks an effect that rests on
-    one switching cluster; `placebos` are then its controls' effects, if it has enough.
+    Attributes
+    ----------
+    sides : list of ArmTerms
+        The terms that enter its variance.
+    spread, df : float
+        Its standard error under the working model, and its degrees of freedom.
+    inflation : float
+        The factor that allows for the variance that no residual measures.
+    lone : bool
+        Whether it is an effect that rests on one switching cluster.
+    placebos : ArmTerms or None
+        The placebo effects of such an effect's controls, if there are enough of them.
     """
 
     sides: list[ArmTerms]
@@ -84,7 +94,11 @@ class _ScaledCoefficient:
 def _placebos(
     terms: CoefficientTerms, sides: list[ArmTerms], controls: Groups | None
 ) -> ArmTerms | None:
-    """Give each control cluster the effect that it has against the other controls."""
+    """Return each control cluster's placebo effect against the other controls.
+
+    For a control with leverage h, that is its deviation from the controls' mean divided
+    by 1 - h. Return None if there are too few controls to measure the noise.
+    """
     if terms.gaps is None:
         return None
     switcher, side = sides
@@ -92,7 +106,8 @@ def _placebos(
         side.shares > 0
     )
     others &= side.shares < 1 - ZERO_SHARE
-    # The switcher's own noise is missed_variance too, where it is centred within its cells.
+    # Where the switcher's terms are deviations from its cells' means, its own variance is
+    # part of the missed variance, and the placebos will stand in for that part.
     missed_variance = (
         terms.missed_variance - switcher.variances.sum() * switcher.by_cell
     )
@@ -103,7 +118,7 @@ def _placebos(
         controls.sum(terms.gaps) if controls else terms.gaps,
     )
     effects = gaps[others] / (shares * (1 - shares))
-    if controls:  # a mean of more units than switch may be less noisy than theirs
+    if controls:  # a control cluster with more units would understate the noise
         effects *= np.sqrt(
             (controls.counts[others] / len(terms.sides[0].owners)).clip(1)
         )
@@ -115,16 +130,16 @@ def _placebos(
 
 @dataclass(eq=False)
 class LeverageCorrection(Stored):
-    """The small-sample correction of a matching design.
+    """The small-sample correction of the clustered errors. See `small_sample`.
 
     Attributes
     ----------
     terms : list of CoefficientTerms
-        For each parameter, the effects first.
+        One for each parameter, with the effects first.
     scored : ndarray
-        The owner of each of the estimate's scores.
+        The unit or row that each row of the estimate's influence belongs to.
     pools : ndarray
-        For every owner, a code that those who share a cell have in common.
+        A code for every unit or row. Those that can share a cell have the same code.
     exact : list of int
         The effects whose regression has as many parameters as rows.
     """
@@ -140,10 +155,7 @@ class LeverageCorrection(Stored):
     exact: list[int] = field(default_factory=list)
 
     def joined(self, parts: Sequence["LeverageCorrection"]) -> "LeverageCorrection":
-        """Return the correction of a frame, given those of its partitions in order.
-
-        This one has seen the frame's totals; a partition knows only its own size.
-        """
+        """Return the correction of a whole frame, given those of its partitions in order."""
         starts = np.cumsum([0, *(len(part.pools) for part in parts[:-1])]).tolist()
         by_parameter = zip(*(part.terms for part in parts), strict=True)
         scored = (part.scored + at for part, at in zip(parts, starts, strict=True))
@@ -155,7 +167,7 @@ class LeverageCorrection(Stored):
         )
 
     def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[Caution]:
-        """Warn, for errors other than the default, of effects that rest on one cluster."""
+        """Warn of effects that rest on one cluster, when this correction is not used."""
         codes = self.codes(clusters)
         lone = [
             name
@@ -199,7 +211,7 @@ class LeverageCorrection(Stored):
             return _ScaledCoefficient(sides, spread)
         each = np.array([sides[j].degrees_of_freedom() for j in np.flatnonzero(many)])
         welch = totals[many].sum() ** 2 / (totals[many] ** 2 / each).sum()
-        # A variance that no residual shows is taken to be like those that some do.
+        # Rows whose residual is zero by construction are taken to be as noisy as the rest.
         seen = max(
             min(totals.sum() - terms.missed_variance, totals[many].sum()), totals.min()
         )
@@ -248,7 +260,10 @@ class LeverageCorrection(Stored):
 def _use_placebos(
     result: Covariance, draws: dict[int, Array], estimate: Estimate, clusters: str
 ) -> None:
-    """Give the effects that rest on one switching cluster their placebos' second moments."""
+    """Set the covariance of the effects with one switching cluster from their placebos.
+
+    It is the mean, over the controls, of the products of their placebo effects.
+    """
     lone, effects = list(draws), np.array(list(draws.values()))
     result.matrix[np.ix_(lone, lone)] = effects @ effects.T
     how = lone_switcher([estimate.names[j] for j in lone], clusters)
@@ -269,7 +284,10 @@ def _borrow_variance(
     names: list[str],
     clusters: str,
 ) -> None:
-    """Give an effect whose noise nothing shows that of the noisiest other one, or refuse."""
+    """Give a variance to the effects whose own cannot be measured, or raise an error.
+
+    The error variance of the working model is taken from the noisiest other effect.
+    """
     effects = [names[j] for j in no_variance]
     others = np.setdiff1d(np.arange(len(names)), no_variance)
     if not len(others):

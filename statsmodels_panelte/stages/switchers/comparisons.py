@@ -1,4 +1,13 @@
-"""Who switches, and who may serve as a control at each horizon (eq. 31-33)."""
+"""Finding the switchers, and who may be their controls at each horizon.
+
+Imai and Kim (2016, eq. 31-33) compare a unit that is treated in period t and untreated
+in t - 1 with the units that are untreated in both::
+
+    N(i, t) = {(j, t) : j != i, d[j, t] = d[j, t-1] = 0}
+
+`ComparisonRules` extends this to longer histories, later horizons, and switches out of
+treatment.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -62,26 +71,31 @@ class ComparisonRules:
 
 @dataclass
 class Comparisons:
-    """The candidates: a unit's step from period t - 1 to t, as a switcher or a stayer.
+    """The candidates: units' steps from period t - 1 to t, as switchers or as controls.
 
-    Every array has an entry for each candidate that has all that the design reads.
+    Every array has an entry for each candidate that meets the rules.
 
     Attributes
     ----------
+    panel, rules
+        The data, and the rules that were applied to them.
     before, rows : ndarray
-        The panel's rows at t - 1 and at t. Where an unbalanced design does without the
-        second, it is the first again.
+        The rows of the panel in t - 1 and in t. Unbalanced horizons do not need the row
+        in t, and where it is missing `rows` repeats `before`.
     switches : ndarray
         Whether the treatment changes.
     cells : Groups
-        Candidates with the same period, stratum and treatment history.
+        The candidates with the same period, stratum and treatment history.
     keys : ndarray
-        Those three for each cell, as a row of integers. Period t and the treatment in
-        t - 1 come first.
+        A row of integers for each cell: the period t, the treatment in t - 1, the
+        stratum if there are strata, and the earlier treatments.
     last_horizon : ndarray
-        The last horizon at which the rules on later treatment let it serve.
+        The last horizon at which the rules on later treatment allow it to be used.
     features : ndarray or None
-        What a refinement matches on.
+        The variables that a first stage uses.
+    remaining : dict
+        The number of switches that are left after each condition, which explains why a
+        design has no comparison.
     """
 
     panel: Panel
@@ -108,7 +122,7 @@ class Comparisons:
 
     @property
     def signs(self) -> Array:
-        """For each cell, -1 if it holds switches off that are pooled with switches on."""
+        """For each cell, -1 for switches off that are pooled with switches on; else 1."""
         return 1.0 - 2 * self.keys[:, 1] * (self.rules.estimand == "ate")
 
     @cached_property
@@ -127,7 +141,7 @@ class Comparisons:
         return unit.first[own] - now, np.minimum(last[own] - now, self.last_horizon)
 
     def at(self, horizon: int) -> tuple[Array, Array]:
-        """Return the candidates that serve at a horizon, and their panel rows then."""
+        """Return the candidates that can be used at a horizon, and their panel rows then."""
         if horizon == 0 and self.rules.balanced:
             return np.arange(len(self.rows)), self.rows
         if self._window is None:
@@ -145,12 +159,12 @@ class Comparisons:
 
     @cached_property
     def last_unchanged(self) -> Array:
-        """The last horizon through which each stayer is not seen to switch."""
+        """The last horizon through which each control is not observed to switch."""
         return _periods_to_next_switch(self.panel)[self.before] - 2
 
 
 def _periods_to_next_switch(panel: Panel) -> Array:
-    """Return the periods until each row's unit is next seen with another treatment."""
+    """Count the periods until each row's unit is next observed with another treatment."""
     if "spells" in panel.blocks:
         return panel.blocks["spells"].values[:, 0]
     codes, periods = panel.unit.codes, panel.periods.codes
@@ -183,14 +197,26 @@ def find_comparisons(
     whole: bool = True,
     features: Sequence[Array] = (),
 ) -> Comparisons:
-    """Apply the design's conditions in turn, to the steps into the `eligible` rows.
+    """Find the switchers and their possible controls (eq. 31-33).
 
-    `whole` says that the panel has all the units, so that the cells without a switcher
-    can be left out.
+    Parameters
+    ----------
+    panel : Panel
+        One row for each unit and period, with a binary treatment. It should have been
+        read with the ``treatment_lags`` and ``treatment_spells`` of the rules.
+    rules : ComparisonRules
+        The conditions, which are applied in turn.
+    eligible : ndarray, optional
+        A mask of the panel's rows. Only steps into these rows are considered.
+    whole : bool
+        Whether the panel has all the units. If so, cells without a switcher are dropped.
+    features : sequence of ndarray
+        Variables for a first stage, each with a value for every row of the panel. They
+        are read in the row of t - 1, and a candidate that lacks one is left out.
     """
     _check_strata(panel)
     # Everything here is indexed by the row at t - 1. The blocks "history" and "spells"
-    # add what the rows that were dropped tell of the treatment.
+    # hold the treatment in rows that were dropped for other missing values.
     unit, periods, was = panel.unit.codes, panel.periods.codes, panel.d == 1
     follows = np.r_[(unit[1:] == unit[:-1]) & (np.diff(periods) == 1), False]
 

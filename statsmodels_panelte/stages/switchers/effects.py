@@ -1,4 +1,4 @@
-"""One regression of a design, and the steps that the designs of two arms share."""
+"""One estimated effect, and joining several of them into an `Estimate`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,11 +23,18 @@ MAX_LEVELS = 50
 
 
 class EffectCounts(NamedTuple):
-    """Who is behind one effect.
+    """The switchers and controls that one effect rests on.
 
-    `targets` counts the switches, or the rows whose effect is averaged, and `mass` is
-    their weight. `controls` counts units. Of those, `movers` have switched by the
-    horizon, and they carry `moved` of the controls' weight.
+    Attributes
+    ----------
+    targets, mass
+        The number and the total weight of the switches, or in general of the rows whose
+        effect is averaged.
+    controls : int
+        The number of control units.
+    switched_controls, switched_share
+        The number of those that have switched by the horizon, and their share of the
+        controls' weight.
     """
 
     targets: int
@@ -39,24 +46,36 @@ class EffectCounts(NamedTuple):
 
 @dataclass
 class EffectFit:
-    """One horizon, within one level of the moderator.
+    """One effect with its covariates' slopes, at one horizon and level of the moderator.
 
     Attributes
     ----------
+    params, names
+        The effect, followed by the slopes.
     influence : ndarray
-        By unit or by row, for each parameter.
+        Each unit's or each row's influence on each parameter.
+    terms : list of CoefficientTerms
+        For each parameter, what the small-sample correction needs.
     used : ndarray
-        A mask of the panel's rows.
+        A mask of the panel's rows that enter.
     size : (int, int)
-        The regression's rows and parameters, absorbed ones included.
+        The regression's numbers of rows and of parameters, including absorbed ones.
+    counts : EffectCounts
+        The switchers and controls.
     weights : ndarray or None
-        The paper's W on the panel's rows, at horizon 0.
+        The regression weights W on the panel's rows. Only horizon 0 has them.
+    treated_rows : ndarray or None
+        The panel's rows whose clusters count as treated.
+    facts, warnings
+        Counts for the summary's header, and cautions about this effect.
+    level, horizon
+        The level of the moderator, or "", and the number of periods since the switch.
     matched : bool
         Whether it is a placebo on an outcome that was matched on.
     correction : float
-        What ``adjust=True`` would add to the effect.
+        What a bias correction for inexact matches would add to the effect.
     pooled : int
-        The comparisons that entropy weights balance only together.
+        The number of cells that a first stage balances only together with others.
     """
 
     params: Array
@@ -78,7 +97,10 @@ class EffectFit:
 
 
 def moderator_levels(panel: Panel) -> list[tuple[str, Array]]:
-    """List the moderator's levels with their rows; without one, all rows."""
+    """List the moderator's levels, each with a mask of its rows.
+
+    Without a moderator there is one level, named "", which has all the rows.
+    """
     if panel.by is None:
         return [("", np.ones(len(panel), dtype=bool))]
     by = panel.by
@@ -91,7 +113,10 @@ def moderator_levels(panel: Panel) -> list[tuple[str, Array]]:
 
 
 def owners_of(panel: Panel, rows: Array, by_row: bool) -> Groups:
-    """Group some of the panel's rows by unit, or else leave each on its own."""
+    """Group some of the panel's rows by unit or, with `by_row`, each on its own.
+
+    The unit or row by which influence is summed is called its owner.
+    """
     if by_row:
         return Groups(rows, len(panel))
     return Groups(panel.unit.codes[rows], panel.unit.size)
@@ -104,7 +129,10 @@ def arm_effect(
     names: Sequence[str],
     by_row: bool,
 ) -> tuple[EffectFit, Array]:
-    """Describe a solved comparison of arms, with no row marked used; and its weights."""
+    """Return a solved regression's effect with its influence, and the rows' weights.
+
+    The caller marks the rows of the panel that are used.
+    """
     sums, owners = solution.sums, owners_of(panel, arms.rows, by_row)
     influence, terms = arm_influence(arms, solution, owners)
     counts = sums.counts[sums.has_both_arms]
@@ -129,7 +157,19 @@ def joined_estimate(
     by_row: bool = False,
     beyond_used: bool = False,
 ) -> Estimate:
-    """Put the effects side by side: the effects first, then the covariates' slopes."""
+    """Join effects into one estimate, which lists the effects first and then the slopes.
+
+    Parameters
+    ----------
+    panel : Panel
+        The data.
+    found : list of EffectFit
+        The effects, whose parameters must all have different names.
+    by_row : bool
+        Whether their influence is by row instead of by unit.
+    beyond_used : bool
+        Whether units that no effect uses can have an influence, through a first stage.
+    """
     places = [(effect, 0) for effect in found]
     places += [(effect, j) for effect in found for j in range(1, len(effect.names))]
     used = np.logical_or.reduce([effect.used for effect in found])

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The changes in the outcome at one horizon, and the effect that they give."""
 
 from dataclasses import dataclass
 

@@ -1,13 +1,17 @@
-"""Influence functions: the derivative of an estimate in each unit's weight.
+"""Influence functions: the derivative of an estimate in each unit's sampling weight.
 
-Matching weights are built from counts, so they move when a unit does. With s a row's
-score in the regression and s_a the mean of s in arm a of its cell, a row adds
+The matching weights are built from the masses of the arms, so they change when one
+unit's weight does. Let s be a row's score in the regression, and s_a the mean score in
+arm a of its cell. A row in arm a then contributes::
 
-    weight * (s - s_a)  +  mass * (s_0 + s_1), the last only if its effect is averaged.
+    W * (s - s_a)  +  mass * (s_0 + s_1)
 
-Without covariates, with M switchers, and m switchers and n controls in a cell, that
-is (e - estimate) / M for a switcher and -(m / n) e / M for a control, where e is the
-change in the outcome less the controls' mean.
+where W is its regression weight, and the second term applies only to targets.
+
+Without covariates, suppose that there are M switchers, and that a cell has m switchers
+and n controls. Let e be a row's change in the outcome less the mean change of its
+cell's controls. Then a switcher contributes (e - effect) / M, and a control
+contributes -(m / n) e / M.
 """
 
 from collections.abc import Iterator
@@ -22,16 +26,18 @@ from .arms import ArmRegression, Arms, ArmSums, ControlWeights, ratio, row_weigh
 from .small_sample import ZERO_SHARE, ArmTerms, CoefficientTerms
 
 _HALF = np.array([-0.5, 0.5])
-# A term holds more than its row's residual, so a leverage near one must not blow it up.
+# A row's influence holds more than its residual, so a leverage near one must not scale
+# it without limit.
 _MAX_SCALING = 10
 
 
 def regression_influence(
     estimate: Estimate, groups: Groups | None, owners: Array
 ) -> tuple[Array, list[CoefficientTerms]]:
-    """Sum the influence of a regression whose weights move with one unit only.
+    """Sum the influence of a regression in which a unit's weights depend on it alone.
 
-    `groups` are the scores' units, or None to leave the rows apart; `owners` numbers them.
+    `groups` are the units of the regression's rows, or None to keep the rows apart.
+    `owners` gives the position of each such unit or row in the panel.
     """
     weights, terms = estimate.fitted.weights, []
     weights = np.ones(len(estimate.fitted.design)) if weights is None else weights
@@ -51,9 +57,10 @@ def regression_influence(
 
 
 class _SolvedRows:
-    """A solved regression, laid out on the rows of one part of the data.
+    """The residuals and derivatives of a solved regression, on one block of its rows.
 
-    `first_stage_terms` has what a first stage on all parts adds to each coefficient's terms.
+    A first stage links all the blocks, so its terms are computed beforehand and given
+    as `first_stage_terms`, with a row for each coefficient.
     """
 
     def __init__(
@@ -81,11 +88,15 @@ class _SolvedRows:
         self.moments = ratio(products, sums.mass[..., None])
 
     def at(self, table: Array) -> Array:
-        """Give each row its cell's and arm's entry."""
+        """Look up each row's entry in a table by cell and arm."""
         return table.ravel().take(self.arms.groups.codes)
 
     def centred(self, j: int) -> tuple[Array, Array]:
-        """Return coefficient j's derivatives in a row's weight and, per weight, outcome."""
+        """Return two derivatives of coefficient j for each row.
+
+        The first is in the row's regression weight, which is s - s_a in the module's
+        formula. The second is in the row's outcome, divided by its regression weight.
+        """
         arms, solution, bread = self.arms, self.solution, self.solution.inverse[j]
         between = solution.gaps @ bread
         sensitivity = self.at(np.outer(between, _HALF))
@@ -103,7 +114,11 @@ class _SolvedRows:
         return centred, sensitivity
 
     def influence(self, j: int) -> tuple[Array, Array, Array]:
-        """Return coefficient j's two terms, and each row's part in it per unit weight."""
+        """Return the two terms of the module's formula, for coefficient j.
+
+        The first includes any first stage. The third item is the coefficient's
+        derivative in each row's outcome, divided by the row's regression weight.
+        """
         arms, solution, bread = self.arms, self.solution, self.solution.inverse[j]
         between, means = solution.gaps @ bread, self.moments @ bread[1:]
         centred, sensitivity = self.centred(j)
@@ -125,10 +140,10 @@ class _SolvedRows:
         )
 
     def centring(self) -> Array:
-        """Return the factor that undoes centring within cells.
+        """Return the factor that corrects each residual for subtracting its arm's mean.
 
-        Centring leaves a row of share h with 1 - 2 h + sum(h^2) of its variance, which
-        is 1 - 1 / n among equals.
+        If a row has the share h of its arm's weight, its deviation from the mean has
+        1 - 2 h + sum(h^2) times its variance. With n equal weights that is 1 - 1 / n.
         """
         arms, sums, by_cell = self.arms, self.sums, _by_cell(self.arms)
         if arms.weighting and arms.weighting.variance_left is not None:
@@ -140,7 +155,7 @@ class _SolvedRows:
         return _scale_for(self.at(even) - self.at(steps) * arms.mass)
 
     def slope_factor(self) -> Array:
-        """Return the factor that undoes what fitting the slopes takes from a residual."""
+        """Return the factor that corrects each residual for the leverage of the slopes."""
         solution, target_mass = self.solution, self.sums.target_mass
         gaps = solution.gaps[:, 1:]
         gaps = gaps - np.outer(
@@ -160,17 +175,25 @@ class _SolvedRows:
 
 
 def _by_cell(arms: Arms) -> Array:
-    """Tell for each arm whether its terms are centred within cells."""
+    """Tell for each arm whether its terms are deviations from the means of the cells.
+
+    Otherwise the arm is the only target, and they are deviations from the overall effect.
+    """
     return np.array([arms.targets != (arm,) for arm in (0, 1)])
 
 
 def _missed_variance(arms: Arms, sums: ArmSums) -> float:
-    """Return the working variance of rows that centring leaves with none of theirs."""
+    """Return the working variance of the rows whose residual is zero by construction.
+
+    These are the rows that are alone in their cell and arm, or that a first stage fits
+    exactly.
+    """
     total, by_cell = sums.target_mass.sum(), _by_cell(arms)
     if arms.weighting and arms.weighting.variance_left is not None:
         return arms.weighting.missed_variance / total**2
     shares, lone = sums.target_mass / total, (sums.counts == 1) * by_cell
-    # The other arm's terms show a part of it, if they are not centred by cell.
+    # The other arm's terms measure a part of that variance, unless they too are
+    # deviations from the means of the cells.
     shown = np.outer(1 - shares, ~by_cell) ** 2 * sums.squares / total**2
     return (lone * (shares[:, None] ** 2 - shown[:, ::-1]).clip(0)).sum()
 
@@ -180,10 +203,11 @@ def _scale_for(variance_left: Array) -> Array:
 
 
 def _summands(rows: _SolvedRows) -> Iterator[Array]:
-    """Yield what is summed by owner and arm.
+    """Yield, one array at a time, the quantities that are summed by owner.
 
-    For the effect: its raw terms, the scaled ones, the weights, the variances, and the
-    controls' gaps. For each slope: its terms, leverages and variances.
+    For the effect they are the raw influence, the influence scaled for leverage, the
+    weights, the working variances, and the controls' weighted residuals. For each slope
+    they are the influence, the partial leverages and the working variances.
     """
     noise, reweighting, sensitivity = rows.influence(0)
     yield noise + reweighting
@@ -206,7 +230,7 @@ def _summands(rows: _SolvedRows) -> Iterator[Array]:
 def _in_blocks(
     arms: Arms, solution: ArmRegression
 ) -> Iterator[tuple[slice, _SolvedRows]]:
-    """Yield the rows by block. A first stage links them all, so it is leverage beforehand."""
+    """Yield the rows in blocks, after computing any first stage on all of them."""
     whole, parts = arms.weighting, list(replace(arms, weighting=None).blocks())
     if len(parts) == 1 or arms.adjustment:
         yield slice(None), _SolvedRows(arms, solution)
@@ -244,7 +268,10 @@ def _in_blocks(
 def arm_influence(
     arms: Arms, solution: ArmRegression, owners: Groups
 ) -> tuple[Array, list[CoefficientTerms]]:
-    """Sum the influence of a comparison of arms by owner. The owners are in order."""
+    """Return each owner's influence on each coefficient, and the terms for its correction.
+
+    `owners` groups the rows by unit or leaves them apart, and its codes must be sorted.
+    """
     count = len(solution.params)
     by_arm, slopes = (
         np.zeros((5, owners.size, 2)),

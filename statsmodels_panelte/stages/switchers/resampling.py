@@ -1,7 +1,7 @@
-"""Refitting an exactly matched design on reweighted clusters, from sums.
+"""Refitting an exactly matched design on resampled clusters, from sums.
 
-When a cluster leaves a cell, the matching weights of all other rows in that cell
-change. They depend only on the two arms' masses, so each cell's cross-products
+When a cluster leaves a cell, the matching weights of all the other rows in that cell
+change. They depend only on the masses of the two arms, so each cell's cross-products
 can be rebuilt from the sums of its arms.
 """
 
@@ -22,7 +22,11 @@ from .arms import Arms
 
 
 class CellSums:
-    """One regression's second moments of (1, x, residual), by cell, cluster and arm."""
+    """One regression's second moments of (1, x, residual), by cell, cluster and arm.
+
+    `estimate` is that of `row_regression`, and `arms` gives the mass and the arm of each
+    of its rows.
+    """
 
     def __init__(self, estimate: Estimate, arms: Arms, clusters: Groups) -> None:
         regression, rows, mass = estimate.fitted, estimate.influence.rows, arms.mass
@@ -55,7 +59,7 @@ class CellSums:
         return 2 * rows * (columns + 2) ** 2 <= MOST_CELLS
 
     def _within(self, moments: Array) -> Array:
-        """Weight each cell's arms by eq. 20, and take out the cell's mean."""
+        """Return each cell's cross-products about its mean, under the weights of eq. 20."""
         masses = moments[:, :, 0, 0]
         both = (masses > self.least_mass).all(axis=1)
         masses = np.where(both[:, None], masses, 1.0)

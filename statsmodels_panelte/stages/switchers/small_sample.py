@@ -1,10 +1,11 @@
-"""Scaling by leverages, and Satterthwaite's degrees of freedom.
+"""Scaling the influence function for leverage, and Satterthwaite's degrees of freedom.
 
-An estimate is a sum of noisy terms, one from each cluster. What we see is each term
-less its share of their sum. The working model is that of Bell and McCaffrey (2002):
-independent errors of equal variance. Under it, scaling makes each squared term
-unbiased, and Satterthwaite's formula gives their sum's degrees of freedom. With M
-equal switchers these are 1 / sqrt(1 - 1 / M) and M - 1.
+The error of an estimate is a sum of terms u_g, one from each cluster. We observe only
+u_g - h_g * sum(u), where h_g is the cluster's leverage, so the observed terms are too
+small. As in Bell and McCaffrey (2002), we take independent errors of equal variance as
+a working model. Each term is scaled so that its square is unbiased under that model,
+and Satterthwaite's formula gives the degrees of freedom of the sum of squares. With M
+equally weighted switchers the factor is 1 / sqrt(1 - 1 / M), on M - 1 degrees of freedom.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,11 @@ ZERO_SHARE = 1e-10
 
 
 def _scaling(shares: Array, variances: Array, total: Array | float) -> Array:
-    """Return the ratio of each term's variance to what centring leaves of it."""
+    """Return the ratio of each term's variance to the variance of what is observed of it.
+
+    With leverage h, variance v and total variance V, it is v / (v - 2 h v + h^2 V).
+    Where the denominator is zero, the ratio is taken to be one.
+    """
     left = variances + shares * (shares * total - 2 * variances)
     if (shown := left > ZERO_SHARE * variances).all():
         return variances / left
@@ -31,21 +36,22 @@ def _scaling(shares: Array, variances: Array, total: Array | float) -> Array:
 
 @dataclass(eq=False)
 class ArmTerms(Stored):
-    """The switchers' or the controls' part in one coefficient.
+    """The switchers' or the controls' terms in the influence on one coefficient.
 
     Attributes
     ----------
     owners : ndarray
-        The units, rows or clusters that have a part.
+        The units, rows or clusters that have a term.
     influence : ndarray
         Their terms.
     shares : ndarray
         Their leverages, which sum to one.
     variances : ndarray
-        Their terms' variances under the working model.
+        The variances of their terms under the working model.
     by_cell : bool
-        Whether the terms are centred within cells, and already scaled for that as if
-        each owner were a cluster. Otherwise they are centred together, and raw.
+        If True, the terms are deviations from the means of the cells, and have already
+        been scaled as if each owner were a cluster. If False, they are deviations from
+        one overall mean, and have not been scaled.
     """
 
     _former_names = ("Side",)
@@ -60,12 +66,15 @@ class ArmTerms(Stored):
     def of(
         cls, influence: Array, shares: Array, variances: Array, by_cell: bool = False
     ) -> "ArmTerms":
-        """Keep those of all the owners that have a part."""
+        """Take arrays over all owners, and keep the owners that have a leverage or a term."""
         own = np.flatnonzero((shares > 0) | (influence != 0))
         return cls(own, influence[own], shares[own], variances[own], by_cell)
 
     def _pooled_scaling(self, clusters: Groups, pools: Groups) -> Array:
-        """Return what more it takes to scale the owners of a cluster together."""
+        """Return the further scaling that is needed when a cluster has several owners.
+
+        `pools` groups the owners that may share a cell.
+        """
         groups, variances = clusters.crossed(pools), self.variances
         totals = pools.expand(pools.sum(self.shares))
         shares = self.shares / np.where(totals > 0, totals, 1)
@@ -95,7 +104,11 @@ class ArmTerms(Stored):
         return replace(side, influence=side.influence * np.sqrt(scaling))
 
     def degrees_of_freedom(self) -> float:
-        """Return Satterthwaite's degrees of freedom of the scaled terms' sum of squares."""
+        """Return Satterthwaite's degrees of freedom for the scaled terms' sum of squares.
+
+        They are tr(C)^2 / tr(C^2), where C is the covariance of the scaled terms under
+        the working model.
+        """
         shares, variances = self.shares, self.variances / self.variances.sum()
         # Off the diagonal, the terms' covariance is a b' + b a'.
         root = np.sqrt(_scaling(shares, variances, 1.0))
@@ -107,16 +120,19 @@ class ArmTerms(Stored):
 
 @dataclass(eq=False)
 class CoefficientTerms(Stored):
-    """One coefficient's influence, in the parts that the correction scales.
+    """The influence on one coefficient, split as the small-sample correction needs it.
 
     Attributes
     ----------
     sides : list of ArmTerms
-        The switchers and the controls; or one side, where each unit is its own control.
+        The switchers and then the controls. If each unit is its own control, or the
+        coefficient is a slope, there is only one.
     gaps : ndarray or None
-        For each control, its share times its outcome's gap from the controls' mean.
+        For each control, its leverage times the deviation of its outcome from the mean
+        of the controls. Placebo effects are computed from these.
     missed_variance : float
-        The variance, under the working model, of rows that are alone in their cell's arm.
+        The working variance of the rows whose residual is zero by construction, such as
+        those that are alone in their cell and arm.
     """
 
     _former_names = ("Terms",)
@@ -135,7 +151,7 @@ class CoefficientTerms(Stored):
     def joined(
         parts: Sequence["CoefficientTerms"], starts: Sequence[int]
     ) -> "CoefficientTerms":
-        """Put parts of the data together; each one's owners count from its start."""
+        """Join the terms of several partitions, whose owners are numbered from `starts`."""
         sides = []
         for same in zip(*(part.sides for part in parts), strict=True):
             rows = [
@@ -156,10 +172,15 @@ class CoefficientTerms(Stored):
 
 @dataclass(eq=False)
 class OverlappingDegreesOfFreedom(DegreesOfFreedom):
-    """Degrees of freedom of parameters that may rest on different clusters.
+    """The degrees of freedom of parameters that may rest on different clusters.
 
-    `overlap` is the cosine between two parameters' variances by cluster, and `spread`
-    their errors under the working model.
+    Attributes
+    ----------
+    overlap : ndarray
+        For two parameters, the cosine between their vectors of working variances by
+        cluster. It is 1 if they rest on the same clusters alike, and 0 if on none in common.
+    spread : ndarray
+        Each parameter's standard error under the working model.
     """
 
     _former_names = ("SharedFreedom",)
@@ -173,12 +194,16 @@ class OverlappingDegreesOfFreedom(DegreesOfFreedom):
         return weights / weights.sum()
 
     def of(self, contrast: Array) -> float:
-        """Count the clusters that a weighted sum of the parameters rests on, less one."""
+        """Return the effective number of clusters of a linear combination, less one."""
         mixture = self._mixture(contrast) / np.sqrt(self.each + 1)
         return max(float(1 / (mixture @ self.overlap @ mixture) - 1), 1.0)
 
     def joint(self, contrasts: Array) -> float:
-        """Match the total variance of the sums' covariance with a Wishart's."""
+        """Return the degrees of freedom of a joint test of several linear combinations.
+
+        They are those of the Wishart distribution that has the same total variance as
+        the estimated covariance of the combinations.
+        """
         mixtures = np.array([self._mixture(contrast) for contrast in contrasts])
         shared = mixtures @ self.overlap @ mixtures.T
         scale = 1 / np.sqrt(shared.diagonal() * [self.of(c) for c in contrasts])

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The changes that a design compares at each horizon, with its refinement applied."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -72,7 +72,7 @@ def comparisons_by_level(
 def _refinement(
     found: Comparisons, design: MatchingDesign, chosen: Array
 ) -> tuple[MatchingSample, ControlWeights, IdentificationError | None]:
-    """Weight the candidates; if that cannot be done, give none a weight and say why."""
+    """Weight the candidates. If that fails, give all of them zero weight and say why."""
     sample = MatchingSample.of(found, design, chosen)
     try:
         return sample, refined_weights(sample), None
@@ -81,14 +81,15 @@ def _refinement(
 
 
 def _bias_corrected(step: MatchedChanges, design: MatchingDesign, arms: Arms) -> Arms:
-    """Correct for what matching leaves, and mark a placebo that it has settled."""
+    """Apply ``adjust=True``, and mark a placebo whose outcome was matched on."""
     sample, weights = step.sample, arms.weighting
     if not (design.refine and sample and weights and weights.weights.any()):
         return arms
     if step.horizon < 0:
         step.matched = -step.horizon <= design.lags or is_matched(sample, arms.y)
     if step.matched:
-        # Exact balance or the regression would leave it an error of zero.
+        # Allowing for the first stage would give this placebo a standard error of zero,
+        # so its weights and its correction are treated as fixed.
         shift = correction(sample, arms) if design.adjust else 0.0
         y = arms.y + shift * arms.arm * arms.signs[arms.groups.codes // 2]
         fixed = ControlWeights(weights.weights, set_means=weights.set_means)

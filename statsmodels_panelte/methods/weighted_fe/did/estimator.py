@@ -1,4 +1,4 @@
-"""The multi-period difference in differences (eq. 34-35, Theorem 2)."""
+"""The multi-period difference in differences (Imai and Kim 2016, eq. 34-35)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -55,6 +55,7 @@ def _effect(
 def _summary_counts(
     remaining: SwitchCounts, matched: int, design: MatchingDesign
 ) -> dict[str, int]:
+    """Count the switchers that were matched, and those that were not by reason."""
     lacking = "Lacking data, or unstable" if design.stable else "Switchers lacking data"
     return {
         "Switchers matched": matched,
@@ -66,7 +67,7 @@ def _summary_counts(
 def no_comparison(
     remaining: SwitchCounts, panel: Panel, design: MatchingDesign
 ) -> IdentificationError:
-    """Name the first condition that left no switcher, or else the lack of controls."""
+    """Build the error that names the first condition to leave no switcher, or no control."""
     name, lags, leads = repr(panel.treatment), design.lags, design.leads
     way, other = ("off", "att") if design.estimand == "art" else ("on", "art")
     causes = {
@@ -120,6 +121,7 @@ def no_comparison(
 def _empty_horizon(
     step: MatchedChanges, design: MatchingDesign, remaining: SwitchCounts
 ) -> IdentificationError:
+    """Build the error for a horizon at which no switcher has a control."""
     panel, horizon = step.rows.found.panel, step.horizon
     if horizon == 0:
         return no_comparison(remaining, panel, design)

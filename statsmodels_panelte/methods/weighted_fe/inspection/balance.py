@@ -1,4 +1,4 @@
-"""How alike the two sides are: in a table, by lag, and in their outcomes' paths."""
+"""The balance between treated and control rows: in a table, by lag, and in the outcome."""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ from ..refinements.sample import MatchingSample, matching_names
 from ..refinements.weights import match_controls
 
 _DIRECTIONS = ("on", "off")
-#: The pictures look back at least this far, where the data do.
+#: The plots show at least this many lags, if the panel is long enough.
 _SHOWN_LAGS = 4
 
 
@@ -27,7 +27,7 @@ def _lagged(panel: Panel, values: Array, lag: int) -> Array:
 
 
 def balance_variables(panel: Panel, design: MatchingDesign) -> tuple[Array, list[str]]:
-    """Return what a design should balance; for a switch, as it was beforehand."""
+    """Return the variables that a design should balance, as they were before any switch."""
     columns, names = [*panel.x.values.T[1:]], panel.x.names[1:]
     third = [] if panel.third is None else [*panel.third.values.T]
     if design.name != "did":
@@ -47,7 +47,7 @@ def balance_variables(panel: Panel, design: MatchingDesign) -> tuple[Array, list
 
 @dataclass
 class BalanceGroups:
-    """A mask of the treated rows or switchers; the weights `before` and `after` matching."""
+    """A mask of the treated rows or switchers, and the weights before and after matching."""
 
     treated: Array
     before: Array
@@ -67,7 +67,10 @@ class BalanceGroups:
 def balance_groups(
     panel: Panel, design: MatchingDesign, weights: Array
 ) -> dict[str, BalanceGroups]:
-    """Return the sides by direction of switch, if both are pooled; else under ""."""
+    """Return the groups to compare, under the key "".
+
+    If switches on and off are pooled, there are two entries instead, "on" and "off".
+    """
     if design.name != "did":
         return {"": BalanceGroups(panel.d == 1, panel.mass, weights)}
     switches, was = np.zeros((2, len(panel)), dtype=bool)
@@ -86,7 +89,7 @@ def balance_groups(
             found.switches[chosen],
             panel.d[found.before[chosen]],
         )
-        if len(matched.targets):  # and otherwise of this one
+        if len(matched.targets):  # the fit has warned of a level that has none
             before[rows] = found.mass[chosen]
             after[rows] = matched.weights(found.mass)[chosen]
     if design.estimand != "ate":
@@ -131,7 +134,7 @@ def balance_by_lag(
     variables = {panel.outcome: (panel.y, 0)}
     for block in filter(None, (panel.x, panel.third)):
         for j in range(block is panel.x, len(block.names)):
-            # A column such as lag(x, 2) stands for x, two periods on.
+            # A column such as lag(x, 2) gives x at lags of two or more.
             name, back = block.shifts.get(block.names[j], (block.names[j], 0))
             if name not in variables or back < variables[name][1]:
                 variables[name] = (block.values[:, j], back)

@@ -1,4 +1,4 @@
-"""Looking inside a design: one row's matched set, and White's test."""
+"""Finding one row's matched set."""
 
 from collections.abc import Hashable
 

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The contrast for the specification test (White 1980; Imai and Kim 2016, section 3.3)."""
 
 from dataclasses import replace
 
@@ -20,14 +20,18 @@ def weighted_less_plain(
     everything: bool,
     by_row: bool = False,
 ) -> Estimate:
-    """Estimate the gap between the weighted and the plain regression's coefficients."""
+    """Estimate the difference between the weighted and the plain regression's coefficients.
+
+    Its influence function is the difference between theirs, so that the test statistic
+    is (b_weighted - b_plain)' V^-1 (b_weighted - b_plain), with V its covariance.
+    """
     weighted, plain = (
         matching_estimate(panel, design, sets, by_row),
         fixed_effects_estimate(panel),
     )
     suffix = "[0]" if design.event_study else ""
     names = [name for name in plain.names if name + suffix in weighted.names]
-    if not everything or design.name == "twoway":  # which has the plain slopes
+    if not everything or design.name == "twoway":  # its slopes are the plain ones
         names = names[:1]
     both = join(
         [

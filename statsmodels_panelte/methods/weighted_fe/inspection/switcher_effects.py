@@ -1,4 +1,4 @@
-"""Each switch's own estimates."""
+"""The estimated effect of each single switch."""
 
 from collections.abc import Iterator
 
@@ -48,7 +48,10 @@ def _against_before(panel: Panel, design: MatchingDesign) -> Iterator[Gaps]:
 def switcher_table(
     panel: Panel, design: MatchingDesign, params: pd.Series, effects: list[str]
 ) -> pd.DataFrame:
-    """Tabulate each switch's gap in the outcome, less what the covariates explain."""
+    """Tabulate each switch's own difference in the outcome, adjusted for the covariates.
+
+    These are the terms that eq. 34 averages, or eq. 12 for "before_after".
+    """
     find = _against_controls if design.name == "did" else _against_before
     columns, weights = {}, np.zeros(len(panel))
     for level, horizon, before, mass, gaps in find(panel, design):

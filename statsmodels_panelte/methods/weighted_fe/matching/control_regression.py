@@ -1,4 +1,4 @@
-"""Regressions among the controls on what was matched, with an intercept for each cell."""
+"""Regressions among the controls, with an intercept for each cell."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,7 +42,7 @@ def along(x: Array, slopes: Array, cells: Groups) -> Array:
 
 @dataclass
 class ControlRegression:
-    """A weighted regression, whose slopes are common to the cells of a pool.
+    """A weighted regression among the controls. The cells of a pool share their slopes.
 
     Attributes
     ----------
@@ -51,7 +51,9 @@ class ControlRegression:
     weights, cells
         Their weights, which are positive, and their cells.
     x : ndarray
-        Their regressors, less the cell's `means`.
+        Their regressors, less the means of the cell.
+    means : ndarray
+        Those weighted means.
     pools : Groups
         The pool of each cell.
     """
@@ -67,7 +69,7 @@ class ControlRegression:
     def of(
         cls, codes: Array, pools: Groups, weights: Array, x: Array
     ) -> "ControlRegression":
-        """Lay out the candidates that have `weights`, given the `codes` of their cells."""
+        """Keep the candidates that have positive weight. `codes` are their cells."""
         rows = by_cell(Groups(codes, len(pools.codes)), np.flatnonzero(weights))
         cells, x = Groups(codes[rows], len(pools.codes)), take_rows(x, rows)
         means = cells.mean(x, weights[rows])
@@ -85,21 +87,21 @@ class ControlRegression:
 
     @cached_property
     def df_resid(self) -> Array:
-        """Each pool's controls less its parameters."""
+        """Each pool's number of controls less its number of parameters."""
         spare = self.pools.sum((self.cells.counts - 1).clip(0))
         return spare - self._roots.any(axis=1).sum(axis=1)
 
     def solve(self, sums: Array) -> Array:
-        """Divide the cells' `sums`, added by pool, by the cross-products; by cell."""
+        """Return, for each cell, its pool's (X'WX)^-1 times the pool's total of `sums`."""
         half = np.einsum("pjk,pj->pk", self._roots, self.pools.sum(sums))
         return np.einsum("pjk,pk->pj", self._roots, half)[self.pools.codes]
 
     def slopes(self, values: Array) -> Array:
-        """Regress a value of the candidates; return each cell's slopes."""
+        """Regress a variable of the candidates, and return each cell's slopes."""
         return self.solve(self.cells.sum(self.x, self.weights * values[self.rows]))
 
     def fitted(self, values: Array, slopes: Array | None = None) -> Array:
-        """Return the regression's fit to a value of the candidates; zero off its rows."""
+        """Return the fitted values of a variable for the controls, and zero for other rows."""
         slopes = self.slopes(values) if slopes is None else slopes
         means = self.cells.mean(values[self.rows], self.weights)
         fitted = np.zeros(len(values))
@@ -108,9 +110,10 @@ class ControlRegression:
 
     @cached_property
     def variance_shares(self) -> tuple[Array, Array]:
-        """The share of a control's variance left by the intercepts, and by the whole fit.
+        """The variance of each control's residual, as a share of that of its outcome.
 
-        With h the control's row of the hat matrix, it is 1 - 2 h_j + sum(h^2).
+        The first array is for a fit of the intercepts alone, and the second for the whole
+        fit. With h the row of the hat matrix for control j, it is 1 - 2 h_j + sum(h^2).
         """
         cells, weights, x, pools = self.cells, self.weights, self.x, self.pools
         shares = weights / cells.expand(cells.sum(weights))
@@ -128,15 +131,16 @@ class ControlRegression:
         return centred, variance_left * (variance_left > _FITTED)
 
     def variance_left(self, size: int) -> Array:
-        """Return what the fit leaves of each of `size` candidates' variance."""
+        """Return that share for the whole fit, for all `size` candidates; one if not fitted."""
         variance_left = np.ones(size)
         variance_left[self.rows] = self.variance_shares[1]
         return variance_left
 
     def missed_variance(self, switchers: Groups, mass: Array) -> float:
-        """Sum the squared weights of the controls whose noise no term shows.
+        """Sum the squared weights of the controls whose residual is zero by construction.
 
-        They are fitted exactly. The terms of their cell's `switchers` show a part.
+        The terms of a cell's `switchers` measure a part of those controls' variance, and
+        that part is left out.
         """
         hidden = self.cells.sum(self.weights**2 * (self.variance_shares[1] == 0))
         shown = ratio(switchers.sum(mass, mass), switchers.sum(mass) ** 2)

@@ -1,4 +1,4 @@
-"""Nearest neighbours within cells: by one k-d tree for all, or pair by pair in small ones."""
+"""Nearest neighbours within cells, from one k-d tree or, in small cells, from all pairs."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -17,9 +17,9 @@ T = TypeVar("T")
 
 # Distances this close, in standard deviations, are ties.
 _TIE = 1e-9
-# Up to this many donors a target, measuring every pair is quicker than a tree.
+# With up to this many donors for a target, measuring every pair is quicker than a tree.
 _FEW_DONORS = 60
-# The numbers in a block of work: few enough for the processor's cache.
+# A block of work holds this many numbers, so that it fits the processor's cache.
 _BLOCK_CELLS = 200_000
 _BLOCKS_AT_ONCE = 8
 
@@ -58,7 +58,8 @@ class NeighborSearch:
     Attributes
     ----------
     order : ndarray
-        The targets, with near ones together: searching so stays in the cache.
+        The targets, ordered so that close ones are together. Searching in that order
+        makes better use of the processor's cache.
     """
 
     def __init__(
@@ -129,9 +130,11 @@ def _closest_of_all(
 def nearest_match(
     targets: Array, donors: Array, codes: Array, features: Array, count: int
 ) -> ListedMatch:
-    """Match each target to the `count` nearest donors in its cell, and all ties.
+    """Match each target to the `count` nearest donors in its cell, and to any ties.
 
-    `codes` and `features` have an entry for each of the panel's rows.
+    With a `count` of one this is the set of Imai and Kim (2016, eq. 15-16): the donors j
+    whose distance |z_i - z_j| is the smallest in the cell. `codes` and `features` have an
+    entry for every row that `targets` and `donors` can refer to.
     """
     counts = np.bincount(codes[donors], minlength=codes.max() + 1)
     if count == 1 and 0 < counts[codes[targets]].mean() <= _FEW_DONORS:

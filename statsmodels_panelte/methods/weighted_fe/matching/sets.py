@@ -1,7 +1,8 @@
-"""Matched sets, held as counts, ranges or sparse lists instead of all pairs.
+"""Matched sets, held as cells, ranges or sparse lists instead of as all pairs.
 
-Each target row is compared with a weighted mean of donor rows. Donors count in
-proportion to their sampling weight, here called mass.
+A target is a row whose effect is averaged. It is compared with a weighted mean of the
+donors in its matched set (Imai and Kim 2016, eq. 13). Donors count in proportion to
+their sampling weight, which is called their mass.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from ....linalg.groups import Groups
 from ....stages.switchers.arms import ControlWeights, ratio
 from ....support.types import Array
 
-# Running sums leave this much of the variance of a donor that is alone in its sets.
+# A donor that is alone in its sets keeps none of its variance, but rounding error in
+# the running sums can leave up to this share.
 _ALONE = 1e-6
 
 
@@ -22,8 +24,9 @@ _ALONE = 1e-6
 class Match:
     """Targets and their possible donors, as positions among some rows.
 
-    Donor j's share of target t's set is proportional to a link L[t, j] times j's
-    donor_mass. A subclass sums along the links, raised to a power, in both directions.
+    Donor j's share of the set of target t is proportional to L[t, j] times the donor's
+    mass, where the link L[t, j] is zero outside the set. A subclass multiplies by L and
+    by its transpose, with the entries raised to a `power`, without forming the matrix.
     """
 
     targets: Array
@@ -38,7 +41,7 @@ class Match:
         raise TypeError("Use a subclass of Match.")
 
     def donor_mass(self, mass: Array) -> Array:
-        """Return what each donor counts for in a set."""
+        """Return each donor's relative weight within a set."""
         return mass[self.donors]
 
     def carried_weights(self, mass: Array) -> tuple[Array, Array]:
@@ -54,7 +57,7 @@ class Match:
         )
 
     def weights(self, mass: Array) -> Array:
-        """Weight a matched target by its mass, and a donor by what it stands in for."""
+        """Return the weights of eq. 20: a matched target's mass, or what a donor carries."""
         matched, carried = self.carried_weights(mass)
         weights = np.zeros(len(mass))
         weights[self.targets] = mass[self.targets] * matched
@@ -69,7 +72,7 @@ class Match:
         return means
 
     def weighting(self, mass: Array) -> ControlWeights:
-        """Return the weights, with the influence of taking each set's own mean."""
+        """Return the weights, with a first stage that takes residuals from each set's mean."""
         donor_mass, target_mass = self.donor_mass(mass), mass[self.targets]
         set_mass = self.over_sets(donor_mass)
         rate = ratio(target_mass, set_mass)
@@ -87,7 +90,8 @@ class Match:
             moved[self.targets], moved[self.donors] = target_mass * means, lost
             return moved
 
-        # A donor keeps 1 - 2 h + sum(h^2) of its variance, averaged over its sets.
+        # The residual of a donor with share h has 1 - 2 h + sum(h^2) of its variance.
+        # That is averaged over the sets that it is in.
         even = ratio(self.over_sets(donor_mass**2, 2), set_mass**2)
         own = donor_mass * self.over_targets(ratio(rate, set_mass), 2)
         left = 1 + ratio(self.over_targets(rate * even) - 2 * own, total_rate)
@@ -163,7 +167,7 @@ class RangeMatch(Match):
             steps -= np.bincount(self.stops, values, size)
             return np.cumsum(steps, out=steps)[:-1]
 
-        # Whole counts tell exactly where rounding alone is left in the sum.
+        # Counts have no rounding error, so they tell where the sum is exactly zero.
         covered = covering(values != 0) > 0
         return covering(values) * covered
 
@@ -181,7 +185,7 @@ class ListedMatch(Match):
     exact: bool = False
 
     def donor_mass(self, mass: Array) -> Array:
-        """Return each donor's mass; if `exact`, its share of its point's."""
+        """Return each donor's mass or, if `exact`, its share of the mass of its point."""
         own = mass[self.donors]
         return (
             ratio(own, self.points.expand(self.points.sum(own))) if self.exact else own
@@ -222,7 +226,10 @@ def _ranked(rows: Array, codes: Array, values: Array) -> tuple[Array, ...]:
 def caliper_match(
     targets: Array, donors: Array, codes: Array, values: Array, caliper: float
 ) -> RangeMatch:
-    """Match within cells the donors whose value is within `caliper` (eq. 39)."""
+    """Match each target to the donors of its cell whose value is close enough (eq. 39).
+
+    The set of target i is {j in the same cell : |value_i - value_j| <= caliper}.
+    """
     sorted_values, keys, cells, donors = _ranked(donors, codes, values)
     size = len(donors) + 1
     keys += cells * size

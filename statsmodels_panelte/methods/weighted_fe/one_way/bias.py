@@ -1,4 +1,4 @@
-"""TODO."""
+"""The bias that nearest neighbours leave in the one-way designs, and its correction."""
 
 from dataclasses import replace
 
@@ -24,7 +24,7 @@ def with_diagnostics(
 
 
 def with_matched(panel: Panel) -> Panel:
-    """Add to the covariates what is matched on, as ``adjust=True`` does."""
+    """Add the matching variables to the covariates of eq. 21, as ``adjust=True`` does."""
     x, third = panel.x, panel.third
     assert third is not None
     new = [j for j, name in enumerate(third.names) if name not in x.names]

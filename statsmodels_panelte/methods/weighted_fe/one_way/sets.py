@@ -1,4 +1,4 @@
-"""Matching within a unit or a period, as a weighted regression (Theorem 1, eq. 21)."""
+"""The matched sets of the one-way designs, and the regression weights that they give."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +35,10 @@ def _switched(panel: Panel) -> Array:
 
 
 def _before_after(panel: Panel, targets: Array) -> Match:
-    """Match a row just after a switch to the row just before it (eq. 18)."""
+    """Match each row just after a switch to the row just before it (eq. 17).
+
+    Each switch is counted once, which gives the first-difference estimator of eq. 18.
+    """
     rows = targets[_switched(panel)[targets]]
     pairs = np.arange(len(rows))
     sets = Groups(pairs, len(pairs))
@@ -75,7 +78,7 @@ class OwnSets(Stored):
         return cls(links)
 
     def among(self, panel: Panel, targets: Array, donors: Array) -> Match:
-        """Restrict the sets to some rows, and to one copy of a resampled unit."""
+        """Restrict the sets to some rows, keeping the copies of a resampled unit apart."""
         links = self.links[panel.rows[targets]][:, panel.rows[donors]].tocoo()
         own = (
             panel.unit.codes[targets][links.row] == panel.unit.codes[donors][links.col]
@@ -86,7 +89,7 @@ class OwnSets(Stored):
         )
 
     def check(self, panel: Panel) -> int:
-        """Refuse matches outside Theorem 1; count those lost with dropped rows."""
+        """Refuse matches outside Theorem 1, and count those lost to dropped rows."""
         links = self.links[panel.rows][:, panel.rows].tocoo()
         for values, fault in (
             (panel.unit.codes, f"in another {panel.unit.name!r}"),
@@ -107,7 +110,12 @@ class OwnSets(Stored):
 def one_way_matches(
     panel: Panel, design: MatchingDesign, eligible: Array, sets: OwnSets | None
 ) -> list[Match]:
-    """Build the matched sets of each arm whose effect is averaged."""
+    """Build the matched sets of the rows whose effect is averaged, for each treatment.
+
+    "within" matches a row to all rows of its group with the opposite treatment (eq. 11),
+    "nearest" to those of them at the smallest Mahalanobis distance (eq. 15-16), and
+    "before_after" to the row of the period before (eq. 17).
+    """
     groups, treated, matches = panel.effects[0], panel.d == 1, []
     arms = [np.flatnonzero(eligible & ~treated), np.flatnonzero(eligible & treated)]
     if design.name == "nearest":
@@ -149,7 +157,16 @@ def no_match(panel: Panel, design: MatchingDesign, movers: int) -> Identificatio
 def regression_weights(
     panel: Panel, design: MatchingDesign, eligible: Array, sets: OwnSets | None
 ) -> tuple[Array, Array]:
-    """Return the regression weights, and the mass of the rows that have a match."""
+    """Return the weights of Theorem 1 (eq. 20), and each row's weight in the average effect.
+
+    With M(r) the matched set of row r, and D(r) = 1 if the effect of r is averaged and
+    M(r) is not empty::
+
+        W(r) = D(r) + sum over the rows s with r in M(s) of D(s) / #M(s)
+
+    With sampling weights, D(r) is the row's mass, and 1 / #M(s) becomes the share of r
+    in the mass of M(s). The second item that is returned is D.
+    """
     mass = panel.mass
     if design.name == "before_after":  # each set is the row before
         target_mass = mass * (_switched(panel) & eligible)

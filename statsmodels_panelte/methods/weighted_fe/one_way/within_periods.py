@@ -1,4 +1,8 @@
-"""TODO."""
+"""Matching within periods: eq. 21 of Imai and Kim (2016), with periods in place of units.
+
+The matched sets (eq. 30) hold other units, so a unit's influence includes its effect on
+the weights of the others.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -28,9 +32,10 @@ from .sets import TARGET_ARMS, no_match, one_way_matches, weights_of_sets
 def _through_matches(
     panel: Panel, matches: list[Match], rows: Array, slopes: Array
 ) -> Array:
-    """Return what the `rows` add to an influence by drawing their matches' weight.
+    """Return what the `rows` add to the influence function by giving weight to their matches.
 
-    A regression among the matches stands for what to expect of each.
+    `slopes` is the estimate's derivative in each row's weight. Its expectation given the
+    matching variables is estimated by a regression among the matches.
     """
     assert panel.third is not None
     periods, mass = panel.periods, panel.mass
@@ -48,9 +53,8 @@ def _through_matches(
             values
         )
         moved += mass * match.means(fitted, mass) - carried * fitted
-    return moved[rows] * len(
-        matches
-    )  # with two, eq. 20 gives each arm the mass of both
+    # If both treatments are targets, eq. 20 gives each arm the mass of both.
+    return moved[rows] * len(matches)
 
 
 def period_arms(panel: Panel, design: MatchingDesign, eligible: Array) -> Arms:

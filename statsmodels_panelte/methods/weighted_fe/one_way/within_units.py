@@ -1,4 +1,11 @@
-"""TODO."""
+"""Matching within units, as a weighted regression (Imai and Kim 2016, Theorem 1).
+
+With the weights W of eq. 20, and stars for a unit's weighted means, eq. 21 minimises::
+
+    sum of W * ((y - y*) - effect * (d - d*) - (x - x*)'slopes)^2
+
+Without covariates this is eq. 19, and equals the matching estimator of eq. 12.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple

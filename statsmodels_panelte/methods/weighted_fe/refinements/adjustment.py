@@ -1,4 +1,4 @@
-"""Abadie and Imbens's (2011) correction for the differences that matching leaves."""
+"""The bias correction of Abadie and Imbens (2011) for inexact matches."""
 
 from dataclasses import replace
 
@@ -16,9 +16,10 @@ from .sample import MatchingSample
 def _regression(
     sample: MatchingSample, arms: Arms
 ) -> tuple[ControlRegression, Array, Array]:
-    """Regress the matched controls' changes on what was matched, and on the covariates.
+    """Set up the controls' regression on the matching variables and the covariates.
 
-    Also return the regressors of all the rows, and a mask of the matched ones among them.
+    Also return the regressors of all the rows, and a mask of the columns that are
+    matching variables.
     """
     assert arms.mass is not None
     x, cells = sample.standard, sample.cells
@@ -35,7 +36,13 @@ def _too_few(sample: MatchingSample, fit: ControlRegression) -> bool:
 
 
 def adjusted(sample: MatchingSample, arms: Arms) -> Arms:
-    """Take from each change what the matched variables predict for a control."""
+    """Subtract from each change the part that the matching variables z predict.
+
+    With m(z) the linear prediction among the matched controls, a switcher i is then
+    compared with each of its controls j by::
+
+        (change_i - change_j) - (m(z_i) - m(z_j))
+    """
     fit, x, matched = _regression(sample, arms)
     if _too_few(sample, fit):
         raise IdentificationError(
@@ -63,7 +70,7 @@ def adjusted(sample: MatchingSample, arms: Arms) -> Arms:
 
 
 def correction(sample: MatchingSample, arms: Arms) -> float:
-    """Return what `adjusted` would add to the effect; zero if it would refuse."""
+    """Return what `adjusted` would add to the effect, or zero if it has too few controls."""
     fit, x, matched = _regression(sample, arms)
     if _too_few(sample, fit):
         return 0.0
@@ -73,7 +80,7 @@ def correction(sample: MatchingSample, arms: Arms) -> float:
 
 
 def is_matched(sample: MatchingSample, change: Array) -> bool:
-    """Tell whether the matched variables determine a change, as they can a placebo's."""
+    """Tell whether a change is a linear function of the matching variables, within cells."""
     x, cells = sample.standard, sample.cells
     change = change[sample.rows] - cells.expand(cells.mean(change[sample.rows]))
     if len(change) <= cells.size + x.shape[1] or not change.any():

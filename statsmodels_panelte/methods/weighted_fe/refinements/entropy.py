@@ -1,11 +1,13 @@
 """Entropy balancing (Hainmueller 2012): the most even weights with the switchers' means.
 
-A control's share of its cell is proportional to its mass times exp(x'b). With x measured
-from the switchers' mean in the cell, and M their mass, the tilt b minimises
+A control's share of its cell is proportional to its mass times exp(x'b), where x is
+measured from the mean of the cell's switchers. With M the mass of those switchers, the
+Lagrange multipliers b minimise the dual::
 
-    sum over cells of M log(the controls' mean of exp(x'b)),
+    sum over cells of M * log(the controls' mean of exp(x'b))
 
-whose gradient is the imbalance that is left. Cells that share a b are a pool.
+Its gradient is the imbalance that remains. Cells that share one b are called a pool,
+and are balanced only on average.
 """
 
 from dataclasses import dataclass
@@ -36,9 +38,18 @@ def exponential_shares(index: Array, mass: Array, cells: Groups) -> tuple[Array,
 
 @dataclass
 class EntropyProblem:
-    """Controls sorted by cell: their `x`, and their `prior` shares of the cell.
+    """The controls that are to be weighted, sorted by cell.
 
-    `target_mass` is the mass of each cell's switchers.
+    Attributes
+    ----------
+    x : ndarray
+        Their matching variables, less the mean of the cell's switchers.
+    prior : ndarray
+        Their shares of the cell's controls before balancing.
+    cells : Groups
+        Their cells.
+    target_mass : ndarray
+        The mass of each cell's switchers.
     """
 
     x: Array
@@ -55,13 +66,13 @@ class EntropyProblem:
         return EntropyProblem(x, self.prior[rows], cells, self.target_mass[kept])
 
     def shares(self, multipliers: Array) -> tuple[Array, Array]:
-        """Return the controls' shares under each cell's tilt, and the cells' log means."""
+        """Return the controls' shares at given b, and each cell's log mean of exp(x'b)."""
         return exponential_shares(
             along(self.x, multipliers, self.cells), self.prior, self.cells
         )
 
     def solve(self, pools: Groups) -> tuple[Array, Array]:
-        """Return each cell's tilt, by Newton's method, and whether its pool is balanced."""
+        """Return each cell's multipliers, and whether its pool could be balanced."""
         dual = _EntropyDual(self, pools)
         point, _ = newton(dual, dual.start())
         return point.multipliers[pools.codes], point.balanced[pools.codes]
@@ -172,11 +183,11 @@ class _EntropyDual(NewtonProblem[_DualPoint, Array]):
 def balancing_multipliers(
     problem: EntropyProblem, sides: Array, switchers: Array
 ) -> tuple[Array, Groups] | None:
-    """Return each cell's tilt and pool, or None if no weights balance the means.
+    """Return each cell's multipliers and pool, or None if no weights balance the means.
 
-    A cell is balanced on its own if it can be. The others with the same entry in
-    `sides` are balanced together, and while that fails they are joined by the cells with
-    the fewest `switchers`.
+    A cell is balanced on its own if that is possible. The remaining cells with the same
+    entry in `sides`, which is the direction of the switch, are balanced together. As long
+    as that fails, the cells with the fewest `switchers` are added to their pool.
     """
     cells = np.arange(len(sides))
     multipliers, balanced = problem.solve(Groups(cells, len(cells)))

@@ -12,14 +12,17 @@ from .sample import MatchingSample, matching_names
 
 
 def _weights(sample: MatchingSample, shares: Array) -> Array:
-    """Give a switcher its mass, and a control its share of its cell's switchers'."""
+    """Give each switcher its mass, and each control its share of its cell's switchers' mass."""
     weights, controls = sample.mass * sample.switches, ~sample.switches
     weights[controls] = shares * sample.cells.sum(weights)[sample.cells.codes[controls]]
     return weights
 
 
 def odds_weighting(sample: MatchingSample) -> ControlWeights:
-    """Weight each control by its odds of switching, scaled within its cell."""
+    """Weight each control in proportion to its mass times p / (1 - p), within its cell.
+
+    Here p is the propensity score, which is its fitted probability of switching.
+    """
     controls = np.flatnonzero(~sample.switches)
     cells, mass = sample.cells.select(controls), sample.mass[controls]
     weights = _weights(
@@ -43,10 +46,10 @@ def _out_of_reach(sample: MatchingSample) -> IdentificationError:
 
 
 def entropy_weighting(sample: MatchingSample) -> ControlWeights:
-    """Weight the controls as evenly as gives them the switchers' means.
+    """Weight the controls as evenly as possible while giving them the switchers' means.
 
-    Allowing for the tilt turns each row's term into its residual from a weighted
-    regression among the controls.
+    Because the weights are estimated, each row's term in the influence function is its
+    residual from a weighted regression on the matching variables among the controls.
     """
     x, cells, switches = sample.standard, sample.cells, sample.switches
     target_mass, controls = sample.mass * switches, np.flatnonzero(~switches)

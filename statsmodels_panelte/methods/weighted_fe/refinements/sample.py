@@ -1,4 +1,4 @@
-"""The candidates that a refinement works on, and the logit of their switching."""
+"""The switchers and controls that a refinement works on, and their propensity score."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,20 +17,25 @@ from ..options import MatchingDesign
 
 
 def matching_names(panel: Panel, lags: int) -> list[str]:
-    """Name what a refinement matches on: the lagged outcomes, and the third part."""
+    """Name the matching variables: the lagged outcomes, and the formula's third part."""
     names = [f"lag({panel.outcome}, {k})" for k in range(1, lags + 1)]
     return names + ([] if panel.third is None else panel.third.names)
 
 
 def matching_variables(panel: Panel, lags: int) -> list[Array]:
-    """Return those on the row before the switch, with NaN where one is missing."""
+    """Return the matching variables on the row before the switch, with NaN where missing."""
     past = [shifted(panel.y, panel.cells.shift(k)) for k in range(1, lags)]
     third = [] if panel.third is None else list(panel.third.values.T)
     return [panel.y, *past, *(np.roll(column, -1) for column in third)]
 
 
 class SwitchLogit(NamedTuple):
-    """A logit on some `rows`, whose slopes' influence is ``score * within @ inverse``."""
+    """A logit for switching, fitted on some `rows` of a `MatchingSample`.
+
+    `within` holds the regressors less their weighted means in the cell, and `inverse` is
+    the inverse of the information. A row's influence on the slopes is
+    ``score * within @ inverse``.
+    """
 
     rows: Array
     log_odds: Array
@@ -41,14 +46,16 @@ class SwitchLogit(NamedTuple):
 
 @dataclass
 class MatchingSample:
-    """The chosen candidates of the cells that have both switchers and stayers.
+    """The candidates at one horizon, in the cells that have both switchers and controls.
 
     Attributes
     ----------
+    found, design
+        All the candidates, and the options.
     rows : ndarray
-        Their positions among the candidates, sorted by cell, with the stayers first.
+        The positions among the candidates, sorted by cell, with the controls first.
     cells : Groups
-        Their cells, numbered afresh.
+        Their cells, numbered from zero without gaps.
     """
 
     found: Comparisons
@@ -60,7 +67,7 @@ class MatchingSample:
     def of(
         cls, found: Comparisons, design: MatchingDesign, chosen: Array
     ) -> "MatchingSample":
-        """Leave out of the `chosen` those that nothing can be compared with."""
+        """Keep those of the `chosen` candidates whose cell has both switchers and controls."""
         arms = Groups(found.codes, 2 * found.cells.size)
         seen = arms.any(chosen)
         has_both_arms = seen[::2] & seen[1::2]
@@ -71,23 +78,23 @@ class MatchingSample:
 
     @cached_property
     def switches(self) -> Array:
-        """Whether each is a switcher."""
+        """Whether each row is a switcher."""
         return self.found.switches[self.rows]
 
     @cached_property
     def mass(self) -> Array:
-        """Each one's sampling weight."""
+        """Each row's sampling weight."""
         return self.found.mass[self.rows]
 
     @cached_property
     def features(self) -> Array:
-        """What is matched on."""
+        """The matching variables."""
         assert self.found.features is not None
         return take_rows(self.found.features, self.rows)
 
     @cached_property
     def standard(self) -> Array:
-        """The same, `standardized`."""
+        """The matching variables, with unit variance and no correlation within cells."""
         return standardized(self.features, self.cells)
 
     @cached_property
@@ -97,7 +104,7 @@ class MatchingSample:
         return Groups(self.found.keys[cells, 1], 2)
 
     def placed(self, values: Array, fill: float = 0.0) -> Array:
-        """Give all the candidates an entry."""
+        """Expand values on these rows to all the candidates, with `fill` for the others."""
         placed = np.full((len(self.found.rows), *values.shape[1:]), fill, order="F")
         placed[self.rows] = values
         return placed
@@ -105,7 +112,7 @@ class MatchingSample:
     def control_regression(
         self, weights: Array, x: Array, pools: Groups | None = None
     ) -> ControlRegression:
-        """Regress among the stayers; by default with slopes for each direction of switch."""
+        """Set up a regression among the controls, by default with slopes for each direction."""
         own = weights * ~self.switches
         return ControlRegression.of(self.cells.codes, pools or self.directions, own, x)
 
@@ -143,7 +150,7 @@ class MatchingSample:
         return index
 
     def logit_influence(self, derivatives: Array) -> Array:
-        """Return what each row adds to an estimate by moving the logits' slopes.
+        """Return what each row adds to the influence function through the logits' slopes.
 
         `derivatives` is the estimate's derivative in each row's log-odds, and sums to zero
         within a cell.

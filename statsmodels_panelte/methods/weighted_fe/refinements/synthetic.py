@@ -1,4 +1,4 @@
-"""Synthetic-control weights (section 4.4), for all switchers at once."""
+"""A synthetic control for each switcher (Imai and Kim 2016, section 4.4)."""
 
 import numpy as np
 from scipy import sparse
@@ -14,10 +14,11 @@ from ..matching.sets import ListedMatch
 def synthetic_match(
     targets: Array, donors: Array, codes: Array, features: Array, count: int
 ) -> ListedMatch:
-    """Mix the `count` nearest donors in each target's cell. None is its own donor.
+    """Mix the `count` nearest donors in each target's cell, to come closest to the target.
 
-    `codes` and `features` have an entry for each of the panel's rows. Identical donors
-    join a pool together.
+    The weights are those of `simplex_weights`. `codes` and `features` have an entry for
+    each candidate. Identical donors enter or stay out together. If the targets are the
+    donors themselves, as for placebos, none is used as its own donor.
     """
     points = Groups(np.arange(len(donors)), len(donors))
     if not (placebos := targets[0] in donors):

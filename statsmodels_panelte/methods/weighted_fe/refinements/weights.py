@@ -1,4 +1,4 @@
-"""Choosing or weighting the controls within a comparison (section 4.4)."""
+"""Each refinement's matched sets, and the weights that they give."""
 
 from dataclasses import replace
 from functools import partial
@@ -19,12 +19,12 @@ from .sample import MatchingSample
 from .synthetic import synthetic_match
 
 _REWEIGHTINGS = {"weighting": odds_weighting, "entropy": entropy_weighting}
-#: A set of fewer controls says too little of what to expect of them.
+#: With fewer controls in a set, its mean is too noisy to take residuals from.
 FEWEST_IN_A_SET = 5
 
 
 def _metric(sample: MatchingSample) -> Array:
-    """Return, for all the candidates, coordinates in which nearness is Euclidean."""
+    """Return coordinates for all the candidates, in which the distance is Euclidean."""
     features, mass, refine = sample.features, sample.mass, sample.design.refine
     if refine == "mahalanobis":
         features = whitened(features, mass)
@@ -36,7 +36,11 @@ def _metric(sample: MatchingSample) -> Array:
 
 
 def match_controls(sample: MatchingSample) -> Match:
-    """Match the switchers to the stayers."""
+    """Return each switcher's matched set among the controls of its cell.
+
+    It is the whole cell (eq. 32), the controls within a caliper (eq. 39), the nearest
+    neighbours, or a weighted mixture.
+    """
     found, design, cells = sample.found, sample.design, sample.found.cells
     targets, donors = sample.rows[sample.switches], sample.rows[~sample.switches]
     if design.caliper is not None:
@@ -53,7 +57,11 @@ def match_controls(sample: MatchingSample) -> Match:
 
 
 def _by_regression(sample: MatchingSample, sets: Match) -> ControlWeights:
-    """Measure each control against a regression on what was matched, not against its sets."""
+    """Weight the controls, with residuals from a regression on the matching variables.
+
+    Residuals from the mean of each matched set would say too little if the sets are
+    small, or if their weights were fitted.
+    """
     mass, rows, switches = sample.found.mass, sample.rows, sample.switches
     weights, means = sets.weights(mass), partial(sets.means, mass=mass)
     if sample.design.refine == "propensity":
@@ -96,7 +104,7 @@ def _with_logit(sample: MatchingSample, matched: ControlWeights) -> ControlWeigh
 
 
 def refined_weights(sample: MatchingSample) -> ControlWeights:
-    """Weight all the candidates for a refined comparison, and carry the first stage."""
+    """Return the weights of all the candidates under the design's refinement."""
     design, mass = sample.design, sample.found.mass
     if not len(sample.rows):
         return ControlWeights(np.zeros(len(mass)))
@@ -113,11 +121,11 @@ def refined_weights(sample: MatchingSample) -> ControlWeights:
 def synthetic_placebos(
     found: Comparisons, design: MatchingDesign, switchers: Array, horizons: list[int]
 ) -> Covariance | None:
-    """Infer for a single treated unit, by treating each of its controls in turn.
+    """Estimate the covariance for one treated unit, by treating each control in turn.
 
-    Each control gets a synthetic match from the others. The second moments of those
-    false effects estimate the covariance, if the units are exchangeable. It is None
-    if the horizons have different controls, or there are too few.
+    Each control gets a synthetic control from the others. If the units are exchangeable,
+    the second moments of those placebo effects estimate the covariance. Return None if
+    the horizons have different controls, or if there are fewer than two placebos.
     """
     panel, cells = found.panel, found.cells
     switched = np.isin(found.rows, switchers) & found.switches

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The two-way matching estimator (Imai and Kim 2016, Proposition 6), with covariates."""
 
 import numpy as np
 
@@ -27,9 +27,10 @@ def _slopes(
 def _terms(
     panel: Panel, influence: Array, own: Array, multipliers: Array
 ) -> CoefficientTerms:
-    """Part the effect's influence between the movers and the other units.
+    """Split the effect's influence between the movers and the other units.
 
-    `own` is that influence without the slopes', and `multipliers` are the outcomes'.
+    `own` is that influence without the part that comes through the slopes, and
+    `multipliers` are the coefficients of the outcomes in the effect.
     """
     unit, movers = panel.unit, panel.unit.sum(multipliers, panel.d)
     moves = unit.any((multipliers != 0) & (panel.d == 1)) & panel.movers
@@ -44,7 +45,15 @@ def _terms(
 
 
 def twoway_effect(panel: Panel, eligible: Array) -> EffectFit:
-    """Average tau_it over the matched rows, after removing the covariates' part."""
+    """Average the contrasts tau_it of `rectangles` over the matched rows (Proposition 6).
+
+    With D_it = 1 for the rows that have at least one rectangle::
+
+        effect = sum(D_it * (2 d_it - 1) * tau_it) / sum(D_it)
+
+    Covariates are first removed from the outcome, with the slopes of the plain two-way
+    fixed-effects regression.
+    """
     both = treatment_grids(panel, eligible)
     total = sum((arm.mass * arm.matched).sum() for _, arm in both)
     if not total:

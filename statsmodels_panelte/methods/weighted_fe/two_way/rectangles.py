@@ -1,13 +1,14 @@
-"""Two-way matching with the adjustment for mismatches (Proposition 6).
+"""Two-way matching, adjusted for mismatches (Imai and Kim 2016, Proposition 6).
 
 A row (i, t) is compared as_comparison every rectangle whose corners (i, t') and (i', t)
 have the opposite treatment and whose fourth corner (i', t') is observed:
 
     tau_it = sum(y_it - y_it' - y_i't + y_i't') / (#A + a),
 
-where #A counts the rectangles and a those whose fourth corner is a mismatch. On a
-balanced panel this is the printed estimator. With gaps it still cancels unit and
-period constants. The sums over i' are period-by-period matrices.
+where #A counts the rectangles and a those whose fourth corner is a mismatch, that is,
+has the same treatment as (i, t). On a balanced panel this is the estimator in the
+paper. With gaps in the panel it still cancels unit and period effects. The sums over i'
+are held as period-by-period matrices.
 """
 
 from dataclasses import dataclass
@@ -23,9 +24,10 @@ MAX_GRID = 100_000_000
 
 @dataclass
 class TreatmentGrid:
-    """The rows of one treatment, as units-by-periods arrays.
+    """The rows of one treatment and their comparisons, as arrays of units by periods.
 
-    `same` and `other` mark the two treatments, and `mass` is a column of unit weights.
+    `same` marks the rows with this treatment, and `other` those with the opposite one.
+    `mass` is a column of the units' sampling weights.
     """
 
     same: Array
@@ -54,7 +56,7 @@ class TreatmentGrid:
         )
 
     def contrasts(self, y: Array) -> tuple[Array, Array]:
-        """Return tau_it, and each unit's influence on their sum as a comparison."""
+        """Return tau_it, and each unit's influence on their sum through being a comparison."""
         others = self.donors.T @ y - (self.donors * y).T @ self.seen
         tau = self.rate * (
             y * self.rectangles
@@ -75,7 +77,7 @@ class TreatmentGrid:
 
 
 def treatment_grids(panel: Panel, eligible: Array) -> list[tuple[int, TreatmentGrid]]:
-    """Return the treated and the untreated arm, each with its sign."""
+    """Return the grids of the treated and of the untreated rows, each with its sign."""
     unit, time = panel.unit, panel.periods
     if max(unit.size, time.size) * time.size > MAX_GRID:
         raise PanelDataError(
