@@ -1,4 +1,12 @@
-"""Inference on gamma that does not need strong instruments."""
+"""Inference on gamma that is valid under weak instruments (Anderson and Rubin 1949).
+
+The movers' conditions, eq. 7 and 8 of Sakaguchi (2019), are linear in gamma and alpha1::
+
+    E[treated - alpha1 * constant - gamma * untreated] = 0
+
+The three terms are defined in `moments`. A value of gamma is tested by checking this
+equation at that value, which needs no estimate of gamma. The paper has no such test.
+"""
 
 from dataclasses import dataclass
 
@@ -9,32 +17,32 @@ from ...inference.estimate import Estimate
 from ...inference.influence import Influence
 from ...panel.data import Panel
 from ...support.types import Array
-from .conditioning import Scaling, build_design
+from .conditioning import Standardisation, build_design
 from .first_step import within_inverse, within_slopes
 from .grid import ARMS
-from .moments import Moments, Sums
-from .options import Options
+from .moments import MomentFunctions, MomentSums
+from .options import HeterogeneousOptions
 
 _ANGLES = 1000
 
 
 def linear_form(
-    moments: Moments, sums: Sums, common_slopes: bool, kept: Array
+    moments: MomentFunctions, sums: MomentSums, common_slopes: bool, kept: Array
 ) -> tuple[Array, Array]:
-    """Return the means of (treated, constant, untreated), and each unit's influence.
+    """Return the means of (treated, constant, untreated), and each unit's influence on them.
 
-    They are taken at the slopes of eq. 4, whose sampling error the influence carries.
-    `kept` lists the conditions to use among g3 and g4.
+    The terms are evaluated at the within slopes of eq. 4, and the influence includes the
+    sampling error of those slopes. `kept` lists the conditions of g3 and g4 to use.
     """
     theta, shares = within_slopes(sums, common_slopes), moments.grid.shares
     inverses = np.split(within_inverse(sums, common_slopes), 2)
-    through = [sums.levels[j][kept, 1:] @ inverses[1 - j] for j in ARMS]
+    derivatives = [sums.levels[j][kept, 1:] @ inverses[1 - j] for j in ARMS]
     means, influence = np.zeros(3 * len(kept)), np.empty((3 * len(kept), len(shares)))
     for units, block in moments.blocks():
-        within, *terms = block.parts(theta)
+        within, *terms = block.unit_terms(theta)
         terms = [term[kept] for term in terms]
         means += np.concatenate([term @ shares[units] for term in terms])
-        for term, slope in zip(terms[::2], through, strict=True):
+        for term, slope in zip(terms[::2], derivatives, strict=True):
             term -= slope @ within
         influence[:, units] = np.vstack(terms)
     influence -= means[:, None]
@@ -43,10 +51,10 @@ def linear_form(
 
 
 def linear_form_estimate(
-    panel: Panel, options: Options, scaling: Scaling, kept: Array
+    panel: Panel, options: HeterogeneousOptions, scaling: Standardisation, kept: Array
 ) -> Estimate:
-    """Wrap `linear_form`, so that any kind of covariance can be computed for it."""
-    moments = Moments(build_design(panel, options, scaling), pooled=True)
+    """Return `linear_form` as an `Estimate`, so that any covariance type applies to it."""
+    moments = MomentFunctions(build_design(panel, options, scaling), pooled=True)
     sums = moments.sums(moments.grid.shares)
     means, influence = linear_form(moments, sums, options.common_slopes, kept)
     return Estimate(
@@ -59,10 +67,17 @@ def linear_form_estimate(
 
 @dataclass
 class AndersonRubin:
-    """Tests that treated - alpha1 * constant - gamma * untreated has mean zero.
+    """The test that treated - alpha1 * constant - gamma * untreated has mean zero.
 
-    A value of gamma is given as the angle whose tangent it is, which makes
-    infinity an ordinary point.
+    Internally gamma is written as tan(angle), so that an infinite gamma can be tested
+    like any other value.
+
+    Attributes
+    ----------
+    means, cov : ndarray
+        The means that `linear_form` returns, and their covariance.
+    intercepts : bool
+        Whether the model has alpha1.
     """
 
     means: Array
@@ -75,10 +90,15 @@ class AndersonRubin:
         return len(self.means) // 3 - self.intercepts
 
     def statistic(self, angles: Array) -> Array:
-        """Return the chi-square statistics.
+        """Return the chi-square statistic for each gamma = tan(angle).
 
-        Under each null, alpha1 is estimated by least squares, and only the
-        combinations of the conditions that it does not move are tested.
+        ::
+
+            m  = cos(angle) * treated - a * constant - sin(angle) * untreated
+            AR = (N'm)' Var(N'm)^-1 (N'm)
+
+        Here a is estimated by least squares under each null. The columns of N are
+        orthogonal to the mean of `constant`, so N'm does not depend on a.
         """
         size = len(self.means) // 3
         means, cov = self.means.reshape(3, size), self.cov.reshape(3, size, 3, size)
@@ -87,11 +107,13 @@ class AndersonRubin:
         if self.intercepts:
             c[:, 1] = -(c @ means @ means[1]) / (means[1] @ means[1])
             contrasts = np.linalg.qr(means[1, :, None], mode="complete")[0][:, 1:]
-        gaps = c @ means @ contrasts
+        residuals = c @ means @ contrasts
         variance = contrasts.T @ np.einsum("ga,aibj,gb->gij", c, cov, c) @ contrasts
         ridge = 1e-13 * np.einsum("gii->g", variance) + 1e-30  # for an exact fit
         variance += ridge[:, None, None] * np.eye(self.df)
-        return np.sum(gaps * np.linalg.solve(variance, gaps[..., None])[..., 0], axis=1)
+        return np.sum(
+            residuals * np.linalg.solve(variance, residuals[..., None])[..., 0], axis=1
+        )
 
     def first_stage(self) -> float:
         """Return the F for the instruments' power to predict the untreated level.

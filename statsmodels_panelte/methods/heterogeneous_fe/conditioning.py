@@ -1,4 +1,4 @@
-"""Which covariates and instruments can be used, in a well-conditioned basis."""
+"""Choosing the covariates and instruments that can be used, and standardising them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,62 +15,76 @@ from ...linalg.least_squares import (
 )
 from ...panel.data import Panel
 from ...reporting.drawing import period_label
+from ...support.cautions import Caution
 from ...support.errors import IdentificationError, listing
 from ...support.types import Array
-from .grid import ARMS, Grid, Layout
-from .options import Options
+from .cautions import collinear_hfe_instruments
+from .grid import ARMS, GridLayout, PeriodGrid
+from .options import HeterogeneousOptions
 
 ARM_NAMES = {1: "treated", 0: "untreated"}
 
 
-class Instruments(NamedTuple):
-    """The columns that make Z, and the map that makes them orthonormal among movers."""
+class InstrumentBasis(NamedTuple):
+    """The instruments in use, as ``Z = (values[:, columns] - centre) @ basis``.
+
+    Among the movers, the columns of Z have mean zero and are orthonormal.
+    """
 
     columns: list[int]
     centre: Array
     basis: Array
 
 
-class Scaling(NamedTuple):
-    """What is taken off Y and X, the unit of Y, and the basis of Z."""
+class Standardisation(NamedTuple):
+    """The means of Y and X, the standard deviation of Y, and the basis of Z."""
 
     centre: Array
-    unit: float
-    instruments: Instruments
+    outcome_sd: float
+    instruments: InstrumentBasis
 
 
 @dataclass
-class Design:
-    """The data of one fit, standardised.
+class StandardisedData:
+    """The data of one fit, centred and rescaled.
 
-    Every step of the estimator is equivariant to this change of basis, so it only
-    saves digits.
+    The estimates are the same in any basis of X and Z once they are transformed back,
+    so standardising only reduces rounding error.
 
     Attributes
     ----------
+    grid : PeriodGrid
+        The standardised Y and X.
     z : ndarray
-        Instrument by period by unit, without the constant; zero for stayers.
+        The instruments without the constant, of shape (instruments, periods, units).
+        They are zero for units whose treatment never changes.
+    periods : list of str
+        The labels of the periods.
     terms, instruments : list of str
-        The names of X, period dummies included, and of Z.
+        The names of the columns of X, period dummies included, and of Z.
     basis : ndarray
-        Maps slopes on the grid's X to slopes on the user's.
+        Maps slopes on the standardised X to slopes on the original X.
     centre : ndarray
-        What was taken off (Y, X).
+        The values that were subtracted from (Y, X).
+    scaling : Standardisation
+        What is needed to standardise a resampled panel in the same way.
+    warnings : list of Caution
+        They name the covariates and instruments that were dropped.
     """
 
-    grid: Grid
+    grid: PeriodGrid
     z: Array
     periods: list[str]
     terms: list[str]
     instruments: list[str]
     basis: Array
     centre: Array
-    scaling: Scaling
-    warnings: list[str]
+    scaling: Standardisation
+    warnings: list[Caution]
 
 
 def block_diagonal(first: Array, second: Array) -> Array:
-    """Join two matrices corner to corner; scipy's version would slow a small fit."""
+    """Return a block-diagonal matrix. scipy's ``block_diag`` would slow a small fit."""
     rows, columns = first.shape
     joined = np.zeros(np.add(first.shape, second.shape))
     joined[:rows, :columns], joined[rows:, columns:] = first, second
@@ -88,22 +102,23 @@ def _unidentified(what: str, arms: tuple[int, ...], remedy: str) -> Identificati
     )
 
 
-def _period_fit(grid: Grid, arms: tuple[int, ...], periods: list[str]) -> Array:
-    """Regress each covariate on the period dummies, within units, in `arms`.
+def _period_fit(grid: PeriodGrid, arms: tuple[int, ...], periods: list[str]) -> Array:
+    """Regress each covariate on the period dummies, within units, in the given arms.
 
-    Each row of the result is the combination of V that is one covariate's residual.
+    Row k of the result holds the coefficients c for which V'c is the residual of
+    covariate k, where V = (Y, X) includes the dummies.
     """
     size = len(grid.within)
     combinations = np.eye(size, 1 + grid.slopes)[1:]
     if grid.dummies:
         sums = np.sum([grid.period_sums[j] for j in arms], axis=0)
         gram = sums[1:, size:]
-        noise = np.full(len(gram), PRECISION * np.abs(gram).max() + 1e-14)
+        tolerance = np.full(len(gram), PRECISION * np.abs(gram).max() + 1e-14)
         kept = np.arange(len(gram))
-        if not exceeds(gram, 1e4 * noise[0]):
-            kept = least_squares(gram, np.zeros(len(gram)), noise).kept
+        if not exceeds(gram, 1e4 * tolerance[0]):
+            kept = least_squares(gram, np.zeros(len(gram)), tolerance).kept
         if len(kept) < len(gram):
-            lost = np.flatnonzero(np.abs(sums[:, size:]).max(axis=1) <= noise[0])
+            lost = np.flatnonzero(np.abs(sums[:, size:]).max(axis=1) <= tolerance[0])
             lost = lost if len(lost) else 1 + np.setdiff1d(np.arange(len(gram)), kept)
             raise _unidentified(
                 f"time effect of {listing(periods[t] for t in lost)}",
@@ -114,8 +129,8 @@ def _period_fit(grid: Grid, arms: tuple[int, ...], periods: list[str]) -> Array:
     return combinations
 
 
-def _residuals(grid: Grid, arms: tuple[int, ...], combinations: Array) -> Array:
-    """Return those residuals in weighted columns."""
+def _residuals(grid: PeriodGrid, arms: tuple[int, ...], combinations: Array) -> Array:
+    """Return the residuals of `_period_fit` as columns, times the roots of the weights."""
     columns = np.zeros((len(combinations), *grid.seen[0].shape))
     for cells, c in zip(columns, combinations, strict=True):
         for j in arms:
@@ -125,20 +140,25 @@ def _residuals(grid: Grid, arms: tuple[int, ...], combinations: Array) -> Array:
 
 
 def _usable_covariates(
-    grid: Grid, panel: Panel, periods: list[str], common_slopes: bool
+    grid: PeriodGrid, panel: Panel, periods: list[str], common_slopes: bool
 ) -> Array:
-    """Check Assumption 3.1, and list the covariates that it lets stay.
+    """Check Assumption 3.1, and return the positions of the covariates to keep.
 
-    One without variation in either arm is absorbed, and can go. One that varies in
-    a single arm is needed, and has no slope in the other.
+    The assumption is that, for j = 0 and 1, the demeaned X has full rank in arm j::
+
+        rank E[sum_t 1{D_it = j} (X_it - Xbar_i^j) (X_it - Xbar_i^j)'] = K
+
+    A covariate with no within variation in either arm is absorbed by the fixed effect,
+    and is dropped. One that varies in a single arm is an error, because its slope in
+    the other arm is needed and is not identified.
     """
     names, x = panel.x.names[1:], panel.x.values[:, 1:]
-    noise = PRECISION * column_norms(x, panel.weights)
-    noise /= np.sqrt(panel.unit_weights.sum())
+    tolerance = PRECISION * column_norms(x, panel.weights)
+    tolerance /= np.sqrt(panel.unit_weights.sum())
     found = []
     for arms in [ARMS] if common_slopes else [(j,) for j in ARMS]:
         columns = _residuals(grid, arms, _period_fit(grid, arms, periods))
-        found.append(least_squares(columns, np.zeros(len(columns)), noise).kept)
+        found.append(least_squares(columns, np.zeros(len(columns)), tolerance).kept)
     kept = np.unique(np.concatenate(found))
     for j, own in zip(ARMS, found, strict=False):
         if len(own) < len(kept):
@@ -148,18 +168,21 @@ def _usable_covariates(
 
 
 def _standardise(
-    grid: Grid, kept: Array, unit: float, periods: list[str], centred: bool
+    grid: PeriodGrid, kept: Array, outcome_sd: float, periods: list[str], centred: bool
 ) -> tuple[Array, Array]:
-    """Rescale Y, and make the kept covariates orthonormal, net of the effects.
+    """Rescale Y, and make the kept covariates orthonormal net of unit and period effects.
 
-    Returns the map from slopes on the new X to slopes on the old, and what more
-    was taken off the old covariates to keep the new ones `centred`.
+    The grid is changed in place. Returns the matrix that maps slopes on the new X to
+    slopes on the old, and the further amount that was subtracted from each old
+    covariate so that the new ones stay centred.
     """
     size, k = len(grid.within), len(kept)
     combinations = _period_fit(grid, ARMS, periods)[kept]
     whitening = orthonormal(_residuals(grid, ARMS, combinations))
     basis = block_diagonal(whitening, np.eye(grid.slopes - size + 1))
-    change = np.vstack([np.eye(1, size) / unit, whitening.T @ combinations[:, :size]])
+    change = np.vstack(
+        [np.eye(1, size) / outcome_sd, whitening.T @ combinations[:, :size]]
+    )
     grid.means, grid.within = change @ grid.means, np.tensordot(change, grid.within, 1)
     if not grid.dummies:
         return basis, np.zeros(k)
@@ -174,42 +197,51 @@ def _standardise(
     return basis, combinations[:, size:] @ dummy_means
 
 
-def _require_repeats(grid: Grid, panel: Panel, common_slopes: bool) -> None:
+def _require_repeats(grid: PeriodGrid, panel: Panel, common_slopes: bool) -> None:
     """Refuse an arm in which no unit has two rows (the paper's footnote 6)."""
-    bare = [ARM_NAMES[j] for j in ARMS if grid.counts[j].max() < 2]
-    if grid.slopes and len(bare) > common_slopes:
-        shared = "set common_slopes=True, " if len(bare) == 1 else ""
+    without_repeats = [ARM_NAMES[j] for j in ARMS if grid.counts[j].max() < 2]
+    if grid.slopes and len(without_repeats) > common_slopes:
+        shared = "set common_slopes=True, " if len(without_repeats) == 1 else ""
         raise IdentificationError(
-            f"No unit in {panel.unit.name!r} has two {' or two '.join(bare)} rows, so "
-            "there is no within variation from which to estimate those slopes. Add "
-            f"periods, {shared}or remove the covariates and the time effect."
+            f"No unit in {panel.unit.name!r} has two {' or two '.join(without_repeats)} "
+            "rows, so there is no within variation from which to estimate those slopes. "
+            f"Add periods, {shared}or remove the covariates and the time effect."
         )
 
 
-def _usable_instruments(panel: Panel, values: Array, offered: list[int]) -> Instruments:
+def _usable_instruments(
+    panel: Panel, values: Array, offered: list[int]
+) -> InstrumentBasis:
     """Keep the instruments that vary independently among movers.
 
-    Those that are constant within units come first. Then the moments that two
-    periods make redundant do not depend on the order in the formula.
+    Those that are constant within units are put first. With two periods some of their
+    moments are redundant, and this order makes the choice of which to remove
+    independent of the order in the formula.
     """
     rows = panel.unit.expand(panel.movers)
     weights = None if panel.weights is None else panel.weights[rows]
     z = values[:, offered][rows]
     total = len(z) if weights is None else weights.sum()
-    noise = PRECISION * column_norms(z, weights) / np.sqrt(total)
+    tolerance = PRECISION * column_norms(z, weights) / np.sqrt(total)
     centre = z.mean(axis=0) if weights is None else weights @ z / total
     z -= centre
     z *= np.sqrt((1 if weights is None else weights[:, None]) / total)
-    kept = list(least_squares(z, np.zeros(len(z)), noise).kept)
+    kept = list(least_squares(z, np.zeros(len(z)), tolerance).kept)
     if len(kept) > 1:
         kept.sort(key=lambda k: panel.unit.varies(values[:, offered[k]]).any())
-    return Instruments(
+    return InstrumentBasis(
         [offered[k] for k in kept], centre[kept], orthonormal(z[:, kept])
     )
 
 
-def build_design(panel: Panel, options: Options, like: Scaling | None = None) -> Design:
-    """Lay out and standardise a panel; with `like`, on another sample's scales."""
+def build_design(
+    panel: Panel, options: HeterogeneousOptions, like: Standardisation | None = None
+) -> StandardisedData:
+    """Arrange a panel by period and unit, and standardise it.
+
+    A resampled panel passes the original's standardisation as `like`, so that its
+    moments are on the same scale.
+    """
     if not panel.movers.any():
         raise IdentificationError(
             f"There are no movers: {panel.treatment!r} never changes within "
@@ -221,36 +253,35 @@ def build_design(panel: Panel, options: Options, like: Scaling | None = None) ->
             f"The outcome {panel.outcome!r} is constant. Use one that varies."
         )
     timed = "time" in panel.roles
-    layout = Layout(panel, timed or not options.pooled)
+    layout = GridLayout(panel, timed or not options.pooled)
     periods = [period_label(period) for period in layout.periods]
     dummies = [f"{panel.periods.name}[T.{t}]" for t in periods[1:]] if timed else []
 
     columns = [panel.y, *panel.x.values.T[1:]]
     centre = like.centre if like else np.array([c.mean() for c in columns])
-    unit = like.unit if like else float(panel.y.std())
+    outcome_sd = like.outcome_sd if like else float(panel.y.std())
     values = layout.spread([c - mid for c, mid in zip(columns, centre, strict=True)])
     seen = layout.spread([panel.d == 0, panel.d == 1])
-    grid = Grid.of(seen, values, panel.unit_weights / panel.unit_weights.sum(), timed)
-    if not options.intercepts:  # then the origin is part of the model
+    grid = PeriodGrid.of(
+        seen, values, panel.unit_weights / panel.unit_weights.sum(), timed
+    )
+    if not options.intercepts:  # without constants, the data must not be centred
         grid.means += centre[:, None]
 
     _require_repeats(grid, panel, options.common_slopes)
     kept = _usable_covariates(grid, panel, periods, options.common_slopes)
     warnings = dropped_warning(panel.x.names[1:], kept)
     del values
-    basis, offset = _standardise(grid, kept, unit, periods, options.intercepts)
+    basis, offset = _standardise(grid, kept, outcome_sd, periods, options.intercepts)
 
     block = panel.third or panel.x
     offered = list(range(len(block.names)) if panel.third else 1 + kept)
     z = like.instruments if like else _usable_instruments(panel, block.values, offered)
     if panel.third and (lost := sorted(set(offered) - set(z.columns))):
-        warnings.append(
-            "Dropped from the instruments as constant, or collinear with earlier ones, "
-            f"among movers: {listing([block.names[k] for k in lost], 20)}."
-        )
+        warnings.append(collinear_hfe_instruments([block.names[k] for k in lost]))
     cells = layout.spread(list(z.basis.T @ (block.values[:, z.columns] - z.centre).T))
     cells *= grid.movers
-    return Design(
+    return StandardisedData(
         grid=grid,
         z=cells,
         periods=periods,
@@ -259,6 +290,6 @@ def build_design(panel: Panel, options: Options, like: Scaling | None = None) ->
         basis=basis,
         centre=np.r_[centre[0], centre[1 + kept] + offset, np.zeros(len(dummies))]
         * options.intercepts,
-        scaling=Scaling(centre, unit, z),
+        scaling=Standardisation(centre, outcome_sd, z),
         warnings=warnings,
     )

@@ -1,4 +1,4 @@
-"""Sakaguchi's GMM estimator, from a panel to named parameters."""
+"""The GMM estimator of Sakaguchi (2019, section 3.2), from a panel to named parameters."""
 
 from collections.abc import Callable
 
@@ -13,29 +13,21 @@ from ...solvers.gmm_results import ReportedMoments
 from ...support.errors import IdentificationError, listing
 from ...support.parallel import progress
 from ...support.types import Array
-from . import cautions
+from . import checks, description
 from .anderson_rubin import AndersonRubin, linear_form
 from .conditioning import build_design
 from .first_step import first_step, first_step_influence
-from .options import Options
-from .problem import Problem
+from .options import HeterogeneousOptions
+from .problem import RestrictedMoments
 from .records import HeterogeneousEstimate, HeterogeneousStats
 
-#: A moment of smaller variance, with the outcome's as one, is fitted exactly.
-_NOISE = 1e-16
-#: A cluster that alone decides a restriction would otherwise have an infinite factor.
-_MOST_LEVERAGE = 0.9
+#: A moment counts as fitted exactly if its variance, relative to the outcome's, is smaller.
+_VARIANCE_FLOOR = 1e-16
+#: Leverage is capped, since 1 / (1 - h) is infinite if one cluster decides a restriction.
+_MAX_LEVERAGE = 0.9
 
 
-def _estimand(panel: Panel, pooled: bool) -> str:
-    when = "over all their periods" if pooled else "seen in each period"
-    return (
-        f"The average effect of {panel.treatment} on {panel.outcome} among all units "
-        f"{when}, including those whose treatment never changes."
-    )
-
-
-def _gamma_test(problem: Problem, panel: Panel) -> AndersonRubin:
+def _gamma_test(problem: RestrictedMoments, panel: Panel) -> AndersonRubin:
     """Return the Anderson-Rubin test, clustered unless the clusters are too few."""
     options, movers = problem.options, problem.mover_moments
     means, terms = linear_form(
@@ -47,10 +39,10 @@ def _gamma_test(problem: Problem, panel: Panel) -> AndersonRubin:
 
 
 def _solve(
-    problem: Problem, panel: Panel, method: str, advance: Callable[[], object]
+    problem: RestrictedMoments, panel: Panel, method: str, advance: Callable[[], object]
 ) -> GMMSolution:
-    """Take section 3.1's closed form as the first step of efficient GMM."""
-    cautions.require_enough_units(problem, panel)
+    """Solve the efficient GMM, starting from the three steps of section 3.1."""
+    checks.require_enough_units(problem, panel)
     first = first_step(problem.moments, problem.sums, problem.options)
     gmm = UnitGMM(
         problem.by_unit,
@@ -59,7 +51,7 @@ def _solve(
         None if panel.clusters is None else panel.unit_clusters,
         mean=problem.mean,
         n_exact=problem.moments.effects,
-        variance_floor=_NOISE,
+        variance_floor=_VARIANCE_FLOOR,
     )
     try:
         return gmm.solve(first.vector()[problem.free], method, advance)
@@ -73,9 +65,9 @@ def _solve(
 
 
 def _robust_scores(
-    problem: Problem, panel: Panel, fit: GMMSolution, method: str
+    problem: RestrictedMoments, panel: Panel, fit: GMMSolution, method: str
 ) -> Array:
-    """Return the influence values that allow for moments that do not hold."""
+    """Return influence values that remain valid if the moments are misspecified."""
     parts = problem.moments, problem.sums, problem.options
     theta = first_step(*parts)
     first = (
@@ -90,20 +82,28 @@ def _robust_scores(
 
 def heterogeneous_estimate(
     panel: Panel,
-    options: Options,
+    options: HeterogeneousOptions,
     method: str,
     sandwich: str = "auto",
     population: str = "all",
 ) -> HeterogeneousEstimate:
-    """Estimate theta by efficient GMM on the moments of section 3.2."""
+    """Estimate theta = (gamma, alpha1, beta1, beta0, ATE) by efficient GMM.
+
+    With g the mean of the moment functions of section 3.2 (see `moments`), and S their
+    covariance, the estimate minimises g(theta)' S^-1 g(theta). The classical influence
+    of unit i is -(G'S^-1 G)^-1 G'S^-1 g_i, where G is the derivative of g.
+
+    `method` and `sandwich` are as in `HeterogeneousFE.fit`. `population` says whose
+    effects are averaged, as in `HeterogeneousFEResults.effects`.
+    """
     with progress(None, "hfe steps") as bar:
-        problem = Problem(build_design(panel, options), options, population)
+        problem = RestrictedMoments(build_design(panel, options), options, population)
         bar.update()
         fit = _solve(problem, panel, method, bar.update)
         test = _gamma_test(problem, panel) if options.gamma is None else None
         bar.update()
-        doubted = fit.j is None or cautions.rejects(fit.j, fit.df)
-        robust = sandwich == "robust" or (sandwich == "auto" and doubted)
+        moments_in_doubt = fit.j is None or description.rejects(fit.j, fit.df)
+        robust = sandwich == "robust" or (sandwich == "auto" and moments_in_doubt)
         if robust:
             scores = _robust_scores(problem, panel, fit, method)
             bread = np.eye(len(fit.params))
@@ -111,9 +111,9 @@ def heterogeneous_estimate(
             scores, bread = fit.moments, fit.linear.bread()
         bread = problem.reported_changes(fit.params, bread)
 
-    inflation = None
+    leverage_factor = None
     if fit.leverage is not None and sandwich != "classical":
-        inflation = 1 / (1 - fit.leverage.clip(max=_MOST_LEVERAGE))
+        leverage_factor = 1 / (1 - fit.leverage.clip(max=_MAX_LEVERAGE))
     stats = HeterogeneousStats(
         terms=problem.design.terms,
         method=method,
@@ -136,25 +136,27 @@ def heterogeneous_estimate(
             multiplier=problem.design.grid.shares,
             rows=panel.unit.first,
             per_unit=True,
-            leverage_factor=inflation,
+            leverage_factor=leverage_factor,
         ),
         about=Description(
             headline=dict(zip(names, (rows / rows.sum()).tolist(), strict=False)),
-            estimand=_estimand(panel, options.pooled),
+            estimand=description.estimand(panel, options.pooled),
             label=("ATE", "all units" if population == "all" else population),
-            facts=cautions.facts(stats, options),
-            notes=cautions.notes(stats, problem, panel, fit.by_cluster, robust),
-            warnings=cautions.warnings(stats, problem, panel, fit.by_cluster),
+            facts=description.facts(stats, options),
+            notes=description.notes(stats, problem, panel, fit.by_cluster, robust),
+            warnings=checks.warnings(stats, problem, panel, fit.by_cluster),
         ),
         stats=stats,
         details=None,
     )
 
 
-def reported_moments(panel: Panel, options: Options, method: str) -> ReportedMoments:
-    """Solve again, and give the moments as functions of the reported parameters."""
+def reported_moments(
+    panel: Panel, options: HeterogeneousOptions, method: str
+) -> ReportedMoments:
+    """Solve the GMM again, and return its moments in terms of the reported parameters."""
     with progress(None, "hfe steps") as bar:
-        problem = Problem(build_design(panel, options), options, "all")
+        problem = RestrictedMoments(build_design(panel, options), options, "all")
         fit = _solve(problem, panel, method, bar.update)
 
     def jacobian(reported: Array) -> Array:

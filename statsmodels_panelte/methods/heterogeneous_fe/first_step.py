@@ -1,4 +1,4 @@
-"""The closed-form first step (eq. 4, 2SLS, eq. 11), and the moments worth keeping."""
+"""The closed-form estimate of Sakaguchi's section 3.1, from which the GMM starts."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from ...support.errors import IdentificationError
 from ...support.types import Array
 from .conditioning import block_diagonal
 from .grid import ARMS
-from .moments import Moments, Sums, Theta
-from .options import Options
+from .moments import MomentFunctions, MomentSums, Theta
+from .options import HeterogeneousOptions
 
 _REMEDY = (
     "After a second bar, name variables that predict the unit's level, as in "
@@ -16,23 +16,35 @@ _REMEDY = (
 )
 
 
-def within_inverse(sums: Sums, common_slopes: bool) -> Array:
-    """Return the matrix that maps (g1, g2) to the change in (beta1, beta0) of eq. 4."""
+def within_inverse(sums: MomentSums, common_slopes: bool) -> Array:
+    """Return the inverse in eq. 4, which maps (g1, g2) to the change in (beta1, beta0).
+
+    With common slopes, the two arms' cross-products are added before inverting.
+    """
     if common_slopes:
         gram = (sums.within[0] + sums.within[1])[:, 1:]
         return np.tile(np.linalg.inv(gram), (2, 2))
     return block_diagonal(*sums.within_inverses)
 
 
-def within_slopes(sums: Sums, common_slopes: bool) -> Theta:
-    """Return the slopes of eq. 4, with the other parameters still neutral."""
+def within_slopes(sums: MomentSums, common_slopes: bool) -> Theta:
+    """Return the slopes of eq. 4, in a theta with gamma = 1 and zeros elsewhere.
+
+    With Xdd and Ydd demeaned over the unit's periods in arm j::
+
+        beta_j = E[sum_t 1{D = j} Xdd Xdd']^-1 E[sum_t 1{D = j} Xdd Ydd]
+    """
     products = np.concatenate([sums.within[j][:, 0] for j in ARMS])
     beta = within_inverse(sums, common_slopes) @ products
     return Theta(1.0, 0.0, beta.reshape(2, -1)[::-1], np.zeros(len(sums.counts[0])))
 
 
-def _instrument_root(moments: Moments) -> Array:
-    """Return L, with L L' the inverse of E[(1, Z)'(1, Z)] in each arm's movers."""
+def _instrument_root(moments: MomentFunctions) -> Array:
+    """Return L, for which L L' is the weight matrix of 2SLS.
+
+    That matrix is block diagonal, with the inverse of E[(1, Z)'(1, Z)] over the movers'
+    treated rows, and then over their untreated rows.
+    """
     grid, roots = moments.grid, []
     for j in ARMS:
         cells = grid.seen[j] * (grid.shares * grid.movers)
@@ -46,11 +58,21 @@ def _instrument_root(moments: Moments) -> Array:
     return block_diagonal(*roots)
 
 
-def first_step(moments: Moments, sums: Sums, options: Options) -> Theta:
-    """Follow the three steps of section 3.1 in turn.
+def first_step(
+    moments: MomentFunctions, sums: MomentSums, options: HeterogeneousOptions
+) -> Theta:
+    """Estimate theta by the three steps of section 3.1.
 
-    The second is 2SLS on eq. 5 and on eq. 6 times gamma, which are linear in alpha1
-    and gamma. No step depends on the units in which anything is measured.
+    1. beta1 and beta0 come from a within regression in each arm (eq. 4).
+    2. alpha1 and gamma come from 2SLS on the movers' rows, with instruments (1, Z)
+       (eq. 7 and 8). Eq. 6 is multiplied by gamma, which makes both equations linear::
+
+           treated rows (eq. 5):    Y - X'beta1 = alpha1 + gamma * eta0 + error
+           untreated rows (eq. 6):  eta1 = alpha1 + gamma * (Y - X'beta0) + error
+
+    3. Each row's missing outcome is predicted, and the differences are averaged (eq. 11).
+
+    No step depends on the units in which the variables are measured.
     """
     if options.gamma is None and options.intercepts and not len(moments.z):
         raise IdentificationError(
@@ -63,8 +85,8 @@ def first_step(moments: Moments, sums: Sums, options: Options) -> Theta:
     values = np.array([0.0, options.gamma or 0.0])
     root = _instrument_root(moments)
     design = root.T @ np.column_stack([sums.constant, untreated])
-    noise = np.full(free.sum(), 1e-10 * np.linalg.norm(design[:, 0]))
-    fit = least_squares(design[:, free], treated @ root - design @ values, noise)
+    tolerance = np.full(free.sum(), 1e-10 * np.linalg.norm(design[:, 0]))
+    fit = least_squares(design[:, free], treated @ root - design @ values, tolerance)
     if len(fit.kept) < free.sum():
         raise IdentificationError(
             "gamma is not identified: the instruments do not predict the movers' "
@@ -82,25 +104,28 @@ def first_step(moments: Moments, sums: Sums, options: Options) -> Theta:
 
 
 def first_step_influence(
-    moments: Moments, sums: Sums, options: Options, theta: Theta
+    moments: MomentFunctions,
+    sums: MomentSums,
+    options: HeterogeneousOptions,
+    theta: Theta,
 ) -> Array:
-    """Return each unit's influence on `first_step`, a column for each.
+    """Return the influence function of `first_step`, with a column for each unit.
 
-    It does not assume that the conditions of the 2SLS hold.
+    It remains valid if the overidentifying conditions of the 2SLS do not hold.
     """
     grid, k = moments.grid, moments.grid.slopes
-    within, treated, constant, untreated = moments.parts(theta)
+    within, treated, constant, untreated = moments.unit_terms(theta)
     change = np.zeros((len(theta.vector()), len(grid.shares)))
     change[2 : 2 + 2 * k] = within_inverse(sums, options.common_slopes) @ within
     treated -= sums.levels[1][:, 1:] @ change[2 : 2 + k]
     untreated -= sums.levels[0][:, 1:] @ change[2 + k : 2 + 2 * k]
 
-    root, gaps = _instrument_root(moments), treated - theta.alpha1 * constant
-    gaps -= theta.gamma * untreated
-    multipliers = root @ (root.T @ (gaps @ grid.shares))
-    # The unit's part in E[(1, Z)'(1, Z)] times the multipliers.
+    root, residuals = _instrument_root(moments), treated - theta.alpha1 * constant
+    residuals -= theta.gamma * untreated
+    multipliers = root @ (root.T @ (residuals @ grid.shares))
+    # A unit also moves the 2SLS weight matrix, through its term of E[(1, Z)'(1, Z)].
     for j, own, on in zip(
-        ARMS, np.split(gaps, 2), np.split(multipliers, 2), strict=True
+        ARMS, np.split(residuals, 2), np.split(multipliers, 2), strict=True
     ):
         fitted = (
             (on[0] + np.tensordot(on[1:], moments.z, 1)) * grid.seen[j] * grid.movers
@@ -110,7 +135,7 @@ def first_step_influence(
     free = np.flatnonzero([options.gamma is None, options.intercepts])
     regressors = np.array([untreated, constant])[free]
     design = regressors @ grid.shares @ root
-    scores = design @ root.T @ gaps + multipliers @ regressors
+    scores = design @ root.T @ residuals + multipliers @ regressors
     change[free] = np.linalg.solve(design @ design.T, scores)
 
     slope = sums.jacobian(theta)[-moments.effects :]
@@ -119,15 +144,15 @@ def first_step_influence(
     return change
 
 
-def independent_moments(moments: Moments) -> Array:
-    """List those of (g1, g2, g3, g4) that are no combination of earlier ones.
+def independent_moments(moments: MomentFunctions) -> Array:
+    """Return the conditions of (g1, g2, g3, g4) that are not combinations of earlier ones.
 
     With two periods, the constant and each time-invariant instrument give the same
-    condition in g3 and g4. The rank is read at an arbitrary theta, since at an
+    condition in g3 as in g4. The rank is found at an arbitrary theta, because at the
     estimate a condition can also vanish by being fitted exactly.
     """
     slopes = moments.grid.slopes
     beta = np.sin(np.arange(1, 2 * slopes + 1)).reshape(2, slopes)
     g = moments.by_unit(Theta(1.3, 0.7, beta, np.zeros(0))).T
-    noise = 1e-10 * column_norms(g) + 1e-13 * np.sqrt(len(g))
-    return independent_columns(g, noise)
+    tolerance = 1e-10 * column_norms(g) + 1e-13 * np.sqrt(len(g))
+    return independent_columns(g, tolerance)

@@ -14,10 +14,11 @@ ARMS = (1, 0)
 MAX_GRID = 150_000_000
 
 
-class Layout:
-    """Where each row lies in an array of periods by units.
+class GridLayout:
+    """The position of each of the panel's rows in an array of periods by units.
 
-    If periods play no part in the model, a unit's rows are packed side by side.
+    If the periods play no part in the model, a unit's rows fill the first positions
+    of its column, whatever their dates.
     """
 
     def __init__(self, panel: Panel, by_period: bool) -> None:
@@ -37,7 +38,7 @@ class Layout:
         self.places = place * unit.size + unit.codes
 
     def spread(self, columns: list[Array]) -> Array:
-        """Lay out each column, with zeros where a unit is not seen."""
+        """Arrange each column by period and unit, with zeros where a unit is not observed."""
         grid = np.zeros((len(columns), self.shape[0] * self.shape[1]))
         for cells, column in zip(grid, columns, strict=True):
             cells[self.places] = column
@@ -45,22 +46,29 @@ class Layout:
 
 
 @dataclass
-class Grid:
-    """The variables V = (Y, X) in the notation of section 3.1.
+class PeriodGrid:
+    """The variables V = (Y, X), split by the within transformation of section 3.1.
 
-    With `dummies`, X ends in one for each period after the first. They are never
-    built: the methods below account for them.
+    For each arm j, which is the set of rows with D_it = j::
+
+        Vbar_i^j = sum_t 1{D_it = j} V_it / sum_t 1{D_it = j}
+        Vdd_it^j = V_it - Vbar_i^j
+
+    Vdd is the paper's V with two dots. Vbar is zero for a unit with no rows in arm j.
 
     Attributes
     ----------
     seen : ndarray
-        Arm by period by unit: 1{D_it = j}, and zero where the unit is absent.
+        1{D_it = j}, of shape (arms, periods, units). It is zero where a unit is absent.
     means : ndarray
-        Arm by variable by unit: V with a bar.
+        Vbar, of shape (arms, variables, units).
     within : ndarray
-        Variable by period by unit: V with two dots, in the row's own arm.
+        Vdd in each row's own arm, of shape (variables, periods, units).
     shares : ndarray
-        The units' sampling weights, summing to one.
+        The units' sampling weights, scaled to sum to one.
+    dummies : bool
+        Whether X ends with a dummy for each period after the first. The dummies are not
+        stored in `means` and `within`, but every method below includes them.
     """
 
     seen: Array
@@ -70,24 +78,26 @@ class Grid:
     dummies: bool
 
     @staticmethod
-    def of(seen: Array, values: Array, shares: Array, dummies: bool) -> "Grid":
+    def of(seen: Array, values: Array, shares: Array, dummies: bool) -> "PeriodGrid":
         """Demean `values`, in place, over each unit's rows in each arm."""
         means = np.einsum("jtn,vtn->jvn", seen, values)
         means /= seen.sum(axis=1, keepdims=True).clip(1)
         for j in ARMS:
             for cells, mean in zip(values, means[j], strict=True):
                 cells -= seen[j] * mean
-        return Grid(seen, means, values, shares, dummies)
+        return PeriodGrid(seen, means, values, shares, dummies)
 
-    def take(self, units: slice) -> "Grid":
-        """Return some of the units; their `shares` stay those of the whole."""
+    def take(self, units: slice) -> "PeriodGrid":
+        """Return the grid of some of the units, without rescaling their `shares`."""
         parts = (self.seen, self.means, self.within, self.shares)
         seen, means, within, shares = (part[..., units] for part in parts)
-        return Grid(seen, means, np.ascontiguousarray(within), shares, self.dummies)
+        return PeriodGrid(
+            seen, means, np.ascontiguousarray(within), shares, self.dummies
+        )
 
     @cached_property
     def counts(self) -> Array:
-        """Arm by unit: the number of rows."""
+        """The number of rows of each unit in each arm, of shape (arms, units)."""
         return self.seen.sum(axis=1)
 
     @cached_property
@@ -101,7 +111,7 @@ class Grid:
 
     @cached_property
     def period_sums(self) -> list[Array]:
-        """By arm, `sum_deviations` under the sampling weights."""
+        """For each arm, the sum over units of Vdd in each period, with sampling weights."""
         return [self.sum_deviations(j, self.seen[j] * self.shares) for j in (0, 1)]
 
     @property
@@ -110,12 +120,12 @@ class Grid:
         return len(self.within) - 1 + self.dummies * (self.seen.shape[1] - 1)
 
     def _split(self, c: Array) -> tuple[Array, Array]:
-        """Part a combination of V into that of the variables and that of the periods."""
+        """Split coefficients on V into those on the stored variables and on the periods."""
         size = len(self.within)
         return c[:size], np.concatenate([[0.0], c[size:]])
 
     def mean(self, j: int, c: Array) -> Array:
-        """Return each unit's mean of V'c in arm j: eta, if c is (1, -beta)."""
+        """Return Vbar'c in arm j for each unit. With c = (1, -beta_j) this is eta_j."""
         c, shifts = self._split(c)
         mean = c @ self.means[j]
         if self.dummies:
@@ -123,7 +133,7 @@ class Grid:
         return mean
 
     def deviation(self, j: int, c: Array) -> Array:
-        """Return V'c less that mean in the cells of arm j, and zero in the others."""
+        """Return Vdd'c in the cells of arm j, and zero in the other cells."""
         c, shifts = self._split(c)
         cells = (c @ self.within.reshape(len(c), -1)).reshape(self.seen[j].shape)
         if self.dummies:
@@ -133,14 +143,14 @@ class Grid:
         return cells
 
     def sum_means(self, j: int, weights: Array) -> Array:
-        """Sum the units' means of V in arm j under each row of `weights`."""
+        """Return sum_i w_i Vbar_i in arm j, for each row w of `weights`."""
         sums = weights @ self.means[j].T
         if not self.dummies:
             return sums
         return np.hstack([sums, weights * self._inverse_counts[j] @ self.seen[j, 1:].T])
 
     def sum_deviations(self, j: int, weights: Array) -> Array:
-        """Sum the demeaned V in each period, under `weights` that vanish off arm j."""
+        """Return sum_i w_it Vdd_it for each period. The weights must be zero outside arm j."""
         sums = np.einsum("tn,vtn->tv", weights, self.within)
         if not self.dummies:
             return sums
@@ -149,7 +159,7 @@ class Grid:
         return np.hstack([sums, own - means])
 
     def total_deviations(self, j: int, weights: Array) -> Array:
-        """Return the sum of `sum_deviations` over periods, without its large product."""
+        """Return sum_it w_it Vdd_it, which is faster than adding up `sum_deviations`."""
         sums = self.within.reshape(len(self.within), -1) @ weights.ravel()
         if not self.dummies:
             return sums
@@ -157,9 +167,9 @@ class Grid:
         return np.r_[sums, weights[1:].sum(axis=1) - means]
 
     def by_unit(self, j: int, on_rows: Array, on_means: Array) -> Array:
-        """Sum each unit's demeaned V under `on_rows`, and add its mean times `on_means`.
+        """Return sum_t a_it Vdd_it + b_i Vbar_i in arm j, with a column for each unit.
 
-        Both are those of arm j, off which `on_rows` must vanish. Units are the columns.
+        Here a is `on_rows`, which must be zero outside arm j, and b is `on_means`.
         """
         sums = np.einsum("tn,vtn->vn", on_rows, self.within) + on_means * self.means[j]
         if not self.dummies:

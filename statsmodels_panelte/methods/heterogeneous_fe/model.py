@@ -18,7 +18,7 @@ from ...support.errors import PanelDataError
 from ...support.options import choice
 from ...support.types import ColumnLike, CovKwds
 from .estimator import heterogeneous_estimate
-from .options import Options, read_options
+from .options import HeterogeneousOptions, read_options
 from .records import HeterogeneousEstimate
 from .results import HeterogeneousFEResults
 
@@ -128,8 +128,10 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
             )
 
     @property
-    def _restrictions(self) -> Options:
-        return Options(self.pooled, self.common_slopes, self.intercepts, self.gamma)
+    def _restrictions(self) -> HeterogeneousOptions:
+        return HeterogeneousOptions(
+            self.pooled, self.common_slopes, self.intercepts, self.gamma
+        )
 
     def _estimator(self, **options: Any) -> Estimator:
         return partial(heterogeneous_estimate, options=self._restrictions, **options)

@@ -1,13 +1,31 @@
-"""The moment functions of Sakaguchi's section 3.2, and their derivatives.
+"""The moment functions of Sakaguchi (2019, section 3.2), and their derivatives.
 
-A slope vector enters as c = (1, -beta), so that V'c = Y - X'beta. With the constant
-of eq. 6 at -alpha1 / gamma, the movers' conditions are two halves of one linear form:
+Let Xdd and Ydd be demeaned over a unit's periods with the same treatment, let
+eta_j = Ybar_j - Xbar_j'beta_j be the unit's level in arm j, and let M = 1 for a mover,
+that is, a unit seen in both arms. A unit's moments are::
 
-    (g3, -gamma g4) = treated - alpha1 * constant - gamma * untreated,
+    g1 = sum_t D Xdd (Ydd - Xdd'beta1)                                      (eq. 4)
+    g2 = sum_t (1 - D) Xdd (Ydd - Xdd'beta0)                                (eq. 4)
+    g3 = M sum_t D (1, Z) (Y - alpha1 - X'beta1 - gamma eta0)               (eq. 7)
+    g4 = M sum_t (1 - D) (1, Z) (Y - alpha0 - X'beta0 - eta1 / gamma)       (eq. 8)
 
-where `treated` sums (1, Z) times a measure of the unit's level under treatment, and
-`untreated` times one of its level without. In each arm one measure is the row's own
-Y - X'beta, and the other is the unit's eta from the opposite arm.
+and, for each period t::
+
+    g(4+t) = D (Y - alpha0 - X'beta0 - eta1 / gamma)
+             + (1 - D) (alpha1 + X'beta1 + gamma eta0 - Y) - ATE_t          (eq. 11)
+
+Section 3.2 prints a minus sign before the second line's term; we follow eq. 11. Our
+alpha1 and alpha0 are the paper's alphas with a tilde. Their definitions under eq. 5
+and 6 imply alpha0 = -alpha1 / gamma, so alpha0 is not a separate parameter here.
+
+The code writes V = (Y, X) and c = (1, -beta), so that V'c = Y - X'beta. It computes
+g3 and g4 as the two halves of one *linear form*::
+
+    (g3, -gamma g4) = treated - alpha1 * constant - gamma * untreated
+
+    treated   = M (sum_t D (1, Z) (Y - X'beta1),  sum_t (1 - D) (1, Z) eta1)
+    constant  = M (sum_t D (1, Z),                sum_t (1 - D) (1, Z))
+    untreated = M (sum_t D (1, Z) eta0,           sum_t (1 - D) (1, Z) (Y - X'beta0))
 """
 
 import copy
@@ -19,7 +37,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.types import Array
-from .conditioning import Design
+from .conditioning import StandardisedData
 from .grid import ARMS
 
 POPULATIONS = ("all", "treated", "untreated", "movers")
@@ -28,7 +46,7 @@ _BLOCK_CELLS = 40_000
 
 
 class Theta(NamedTuple):
-    """The parameters; `beta` is indexed by arm."""
+    """The parameters. ``beta[j]`` holds the slopes in arm j, and `ate` the effects."""
 
     gamma: float
     alpha1: float
@@ -45,25 +63,29 @@ class Theta(NamedTuple):
 
     @staticmethod
     def of(vector: Array, slopes: int) -> "Theta":
-        """Undo `vector`."""
+        """Build the parameters from the output of `vector`, given the number of slopes."""
         beta = vector[2 : 2 + 2 * slopes].reshape(2, slopes)[::-1]
         return Theta(vector[0], vector[1], beta, vector[2 + 2 * slopes :])
 
 
 @dataclass
-class Sums:
+class MomentSums:
     """Weighted sums over units, from which the mean moment follows at any theta.
 
-    Lists are indexed by arm, and each matrix multiplies a c.
+    Each list is indexed by the arm j, and each matrix is to be multiplied by a vector
+    c = (1, -beta).
 
     Attributes
     ----------
-    within
-        Demeaned X times demeaned V.
-    levels, constant
-        The terms of the linear form: ``levels[1] @ c1`` is `treated`.
-    rows, means, counts
-        For each effect, over the rows that it averages: V, its unit mean, and 1.
+    within : list of ndarray
+        The sums of Xdd Vdd', so that g1 is ``within[1] @ c1``.
+    levels : list of ndarray
+        ``levels[1] @ c1`` is `treated` in the linear form, and ``levels[0] @ c0`` is
+        `untreated`.
+    constant : ndarray
+        `constant` in the linear form.
+    rows, means, counts : list of ndarray
+        The sums of V, of Vbar and of 1 over the rows in arm j that each effect averages.
     """
 
     within: list[Array]
@@ -75,11 +97,11 @@ class Sums:
 
     @cached_property
     def within_inverses(self) -> Array:
-        """Those of demeaned X times demeaned X, in the order of `ARMS`."""
+        """The inverses of the sums of Xdd Xdd', for the treated arm and then the untreated."""
         return np.linalg.inv([self.within[j][:, 1:] for j in ARMS])
 
     def mean(self, theta: Theta) -> Array:
-        """Return the sum of (g1, g2, g3, g4, g5, ...)."""
+        """Return the weighted sum over units of (g1, g2, g3, g4, g5, ...)."""
         gamma, alpha1, c1, c0 = theta.gamma, theta.alpha1, theta.c(1), theta.c(0)
         n0, n1 = self.counts
         g3, g4 = self._form(theta).reshape(2, -1)
@@ -90,6 +112,7 @@ class Sums:
         return np.concatenate([g1, g2, g3, -g4 / gamma, g5])
 
     def _form(self, theta: Theta) -> Array:
+        """Return the linear form, (g3, -gamma g4)."""
         treated, untreated = (self.levels[j] @ theta.c(j) for j in ARMS)
         return treated - theta.alpha1 * self.constant - theta.gamma * untreated
 
@@ -99,11 +122,11 @@ class Sums:
         n0, n1 = self.counts
         k, half = theta.beta.shape[1], len(self.constant) // 2
         beta1, beta0 = slice(2, 2 + k), slice(2 + k, 2 + 2 * k)
-        slope = np.zeros((2 * k + 2 * half + len(n0), 2 + 2 * k + len(n0)))
-        slope[:k, beta1] = -self.within[1][:, 1:]
-        slope[k : 2 * k, beta0] = -self.within[0][:, 1:]
+        derivative = np.zeros((2 * k + 2 * half + len(n0), 2 + 2 * k + len(n0)))
+        derivative[:k, beta1] = -self.within[1][:, 1:]
+        derivative[k : 2 * k, beta0] = -self.within[0][:, 1:]
 
-        movers = slope[2 * k : 2 * (k + half)]
+        movers = derivative[2 * k : 2 * (k + half)]
         movers[:, 0] = -self.levels[0] @ c0
         movers[:, 1] = -self.constant
         movers[:, beta1] = -self.levels[1][:, 1:]
@@ -111,18 +134,27 @@ class Sums:
         movers[half:] /= -gamma
         movers[half:, 0] += self._form(theta)[half:] / gamma**2
 
-        effects = slope[2 * (k + half) :]
+        effects = derivative[2 * (k + half) :]
         effects[:, 0] = (self.means[1] @ c1 - alpha1 * n1) / gamma**2
         effects[:, 0] += self.means[0] @ c0
         effects[:, 1] = n1 / gamma + n0
         effects[:, beta1] = (self.means[1] / gamma + self.rows[0])[:, 1:]
         effects[:, beta0] = -(self.rows[1] + gamma * self.means[0])[:, 1:]
         effects[:, 2 + 2 * k :] = -np.diag(n0 + n1)
-        return slope
+        return derivative
 
 
-class Moments:
-    """The moment functions on one sample. Units run along the last axis.
+class MomentFunctions:
+    """Each unit's moments on one sample. In all arrays the last axis is the unit.
+
+    Parameters
+    ----------
+    design : StandardisedData
+        The sample.
+    pooled : bool
+        Whether there is one average effect (Remark 3.2) or one for each period.
+    population : {"all", "treated", "untreated", "movers"}
+        The rows over which the effects are averaged.
 
     Attributes
     ----------
@@ -132,7 +164,9 @@ class Moments:
         The number of average effects.
     """
 
-    def __init__(self, design: Design, pooled: bool, population: str = "all") -> None:
+    def __init__(
+        self, design: StandardisedData, pooled: bool, population: str = "all"
+    ) -> None:
         self.grid, self.z, self.pooled = design.grid, design.z, pooled
         members = np.ones((2, len(self.grid.shares)), dtype=bool)
         if population == "movers":
@@ -144,8 +178,8 @@ class Moments:
         self.periods = np.flatnonzero(present)
         self.effects = 1 if pooled else len(self.periods)
 
-    def blocks(self) -> Iterator[tuple[slice, "Moments"]]:
-        """Cut the units into blocks, and give the moment functions on each."""
+    def blocks(self) -> Iterator[tuple[slice, "MomentFunctions"]]:
+        """Yield blocks of units that fit the processor's cache, with their moments."""
         periods, size = self.grid.seen.shape[1:]
         step = max(_BLOCK_CELLS // periods, 100)
         if size <= step:
@@ -166,13 +200,13 @@ class Moments:
 
     @cached_property
     def _z_sums(self) -> Array:
-        """Arm by instrument by unit: the sum of (1, Z) over a mover's rows."""
+        """The sum of (1, Z) over a mover's rows, of shape (arms, instruments, units)."""
         grid = self.grid
         ones = (grid.counts * grid.movers)[:, None]
         return np.hstack([ones, np.einsum("jtn,ltn->jln", grid.seen, self.z)])
 
-    def parts(self, theta: Theta) -> tuple[Array, Array, Array, Array]:
-        """Return each unit's (g1, g2), and the three terms of the linear form."""
+    def unit_terms(self, theta: Theta) -> tuple[Array, Array, Array, Array]:
+        """Return each unit's (g1, g2), and its `treated`, `constant` and `untreated`."""
         grid, sums, k = self.grid, self._z_sums, self.grid.slopes
         within = np.empty((2 * k, len(grid.shares)))
         levels, covariates = {}, len(grid.within) - 1
@@ -187,7 +221,13 @@ class Moments:
         return within, levels[1], np.concatenate([sums[1], sums[0]]), levels[0]
 
     def _effects(self, theta: Theta, j: int) -> Array:
-        """Return eq. 11's terms less the average effect, for the rows of arm j."""
+        """Return the part of g(4+t) that comes from the rows in arm j (eq. 11).
+
+        ::
+
+            j = 1:  Y - (X'beta0 + (eta1 - alpha1) / gamma) - ATE_t
+            j = 0:  (alpha1 + X'beta1 + gamma * eta0) - Y - ATE_t
+        """
         grid, other = self.grid, theta.c(1 - j)
         eta = grid.mean(j, theta.c(j))
         gamma, alpha1 = theta.gamma, theta.alpha1
@@ -202,7 +242,10 @@ class Moments:
         return self._by_effect(cells)
 
     def by_unit(self, theta: Theta, kept: Array | None = None) -> Array:
-        """Return each unit's (g1, g2, g3, g4); with `kept`, those and then g5, ...."""
+        """Return each unit's (g1, g2, g3, g4).
+
+        If `kept` is given, return only those conditions, followed by the effects' own.
+        """
         size = 2 * (self.grid.slopes + 1 + len(self.z))
         size = size if kept is None else len(kept) + self.effects
         g = np.empty((size, len(self.grid.shares)))
@@ -217,23 +260,23 @@ class Moments:
 
     def _conditions(self, theta: Theta) -> Array:
         """Return each unit's (g1, g2, g3, g4)."""
-        within, treated, constant, untreated = self.parts(theta)
+        within, treated, constant, untreated = self.unit_terms(theta)
         form = treated - theta.alpha1 * constant - theta.gamma * untreated
         form[len(form) // 2 :] /= -theta.gamma
         return np.vstack([within, form])
 
     def gradients(self, theta: Theta, multipliers: Array) -> Array:
-        """Differentiate each unit's (g1, g2, g3, g4), summed under `multipliers`.
+        """Return the gradient of lambda'(g1, g2, g3, g4) for each unit.
 
-        The rows are those of `Theta.vector` before the effects, which do not enter.
-        The columns are the units.
+        `multipliers` is lambda. There is a column for each unit, and a row for each of
+        (gamma, alpha1, beta1, beta0). The average effects do not enter these moments.
         """
         grid, k, gamma = self.grid, self.grid.slopes, theta.gamma
-        _, treated, constant, untreated = self.parts(theta)
+        _, treated, constant, untreated = self.unit_terms(theta)
         on_within, on_form = np.split(multipliers.copy(), [2 * k])
         half = len(on_form) // 2
         on_form[half:] /= -gamma
-        # g4 is its half of the linear form over -gamma, so `untreated` drops out.
+        # g4 is the second half of the linear form divided by -gamma, so `untreated` drops out.
         in_g4 = on_form[half:] @ (treated - theta.alpha1 * constant)[half:] / gamma
         rows = [-on_form[:half] @ untreated[:half] - in_g4, -on_form @ constant]
         for j, x, z in zip(
@@ -245,10 +288,10 @@ class Moments:
             rows.append(-grid.by_unit(j, cells, factor * on_form @ constant)[1:])
         return np.vstack(rows)
 
-    def sums(self, weights: Array) -> Sums:
-        """Sum over units, under any weights, what the moments are made of."""
+    def sums(self, weights: Array) -> MomentSums:
+        """Return the sums over units that the mean moment needs, with these unit weights."""
         grid, z_sums = self.grid, self._z_sums * weights
-        sums = Sums([], [], z_sums[::-1].sum(axis=2).ravel(), [], [], [])
+        sums = MomentSums([], [], z_sums[::-1].sum(axis=2).ravel(), [], [], [])
         for j in (0, 1):
             cells = grid.seen[j] * weights
             totals = [

@@ -1,41 +1,46 @@
-"""The GMM problem that the options leave, and its parameters in the user's units."""
+"""The moments under the model's restrictions, and the parameters in their original units."""
 
 import numpy as np
 from scipy import sparse
 
 from ...support.types import Array
-from .conditioning import Design
+from .conditioning import StandardisedData
 from .first_step import independent_moments
-from .moments import Moments, Sums, Theta
-from .options import Options
+from .moments import MomentFunctions, MomentSums, Theta
+from .options import HeterogeneousOptions
 
 
-class Problem:
-    """The moments that are kept, as functions of the parameters that are free.
+class RestrictedMoments:
+    """The independent moments, as functions of the parameters that the options leave free.
 
-    The whole theta is ``fixed + restriction @ params``. Both are in the design's
-    standardised units, with the average effects last.
+    The options may fix gamma, set alpha1 to zero, or make beta1 equal to beta0. The full
+    vector is ``theta = fixed + restriction @ params``. Both theta and `params` refer to
+    the standardised data, and have the average effects last.
 
     Attributes
     ----------
-    kept, rows : ndarray
-        The independent conditions among g1 to g4; those and the effects' own.
+    kept : ndarray
+        The positions of the independent conditions among g1 to g4.
+    rows : ndarray
+        `kept`, followed by the positions of the average effects' conditions.
     free : ndarray
-        The place in theta of each of `params`.
+        The position in theta of each element of `params`.
     order : ndarray
         Sorts `params` as they are reported, with the average effects first.
     """
 
-    def __init__(self, design: Design, options: Options, population: str) -> None:
+    def __init__(
+        self, design: StandardisedData, options: HeterogeneousOptions, population: str
+    ) -> None:
         self.design, self.options = design, options
-        self.moments = Moments(design, options.pooled, population)
+        self.moments = MomentFunctions(design, options.pooled, population)
         self.sums = self.moments.sums(design.grid.shares)
         self.kept = independent_moments(self.moments)
         k, effects = design.grid.slopes, self.moments.effects
         conditions = 2 * k + len(self.sums.constant)
         self.rows = np.r_[self.kept, conditions : conditions + effects]
 
-        # For each element of theta, the one whose value it takes; -1 if it is fixed.
+        # Element i of theta takes the value of element source[i], or is fixed if that is -1.
         source = np.arange(2 + 2 * k + effects)
         source[:2] = 0 if options.gamma is None else -1, 1 if options.intercepts else -1
         if options.common_slopes:
@@ -51,12 +56,12 @@ class Problem:
 
     @property
     def mover_moments(self) -> Array:
-        """The kept conditions among g3 and g4, counted from the first of those."""
+        """The positions of the kept conditions within (g3, g4)."""
         start = 2 * self.design.grid.slopes
         return self.kept[self.kept >= start] - start
 
     def theta(self, params: Array) -> Theta:
-        """Add what the options fix."""
+        """Return the full theta, given the free parameters."""
         return Theta.of(self.fixed + self.restriction @ params, self.design.grid.slopes)
 
     def by_unit(self, params: Array) -> Array:
@@ -64,28 +69,32 @@ class Problem:
         return self.moments.by_unit(self.theta(params), self.kept).T
 
     def mean(self, params: Array) -> Array:
-        """Return their weighted mean."""
+        """Return the weighted mean of the moments."""
         return self.sums.mean(self.theta(params))[self.rows]
 
     def jacobian(self, params: Array, weights: Array | None = None) -> Array:
-        """Return its derivative, or that of their sum under other `weights`."""
-        return self._slope(params, self._sums_under(weights))
+        """Return the derivative of the mean moment, or of the moments' sum under `weights`."""
+        return self._restricted_jacobian(params, self._sums_under(weights))
 
-    def _sums_under(self, weights: Array | None) -> Sums:
+    def _sums_under(self, weights: Array | None) -> MomentSums:
         return self.sums if weights is None else self.moments.sums(weights)
 
-    def _slope(self, params: Array, sums: Sums) -> Array:
-        slope, k = sums.jacobian(self.theta(params)), self.design.grid.slopes
+    def _restricted_jacobian(self, params: Array, sums: MomentSums) -> Array:
+        derivative, k = sums.jacobian(self.theta(params)), self.design.grid.slopes
         if self.options.common_slopes:
-            slope[:, 2 : 2 + k] += slope[:, 2 + k : 2 + 2 * k]
-        if len(self.rows) < len(slope):
-            slope = slope[self.rows]
-        return slope if len(self.free) == slope.shape[1] else slope[:, self.free]
+            derivative[:, 2 : 2 + k] += derivative[:, 2 + k : 2 + 2 * k]
+        if len(self.rows) < len(derivative):
+            derivative = derivative[self.rows]
+        return (
+            derivative
+            if len(self.free) == derivative.shape[1]
+            else derivative[:, self.free]
+        )
 
     def gradients(self, params: Array, multipliers: Array) -> Array:
-        """Differentiate each unit's `kept` moments, summed under `multipliers`.
+        """Return G_i' lambda for each unit, where `multipliers` is lambda.
 
-        There is a column for each parameter but the effects, which do not enter.
+        There is a column for each free parameter except the average effects.
         """
         every, effects = np.zeros(self.rows[len(self.kept)]), self.moments.effects
         every[self.kept] = multipliers
@@ -95,9 +104,10 @@ class Problem:
     def curvature(
         self, params: Array, multipliers: Array, weights: Array | None = None
     ) -> Array:
-        """Return the derivative of the mean of `gradients`, or their sum under `weights`.
+        """Return the derivative of the mean of `gradients`, or of their sum under `weights`.
 
-        Given gamma the moments are linear, so only its row and column are not zero.
+        Given gamma the moments are linear in the other parameters, so only gamma's row
+        and column are not zero. They are found by a central difference.
         """
         size = len(params) - self.moments.effects
         curvature = np.zeros((size, size))
@@ -105,7 +115,8 @@ class Problem:
             sums = self._sums_under(weights)
             step = 1e-5 * params[0] * np.eye(1, len(params))[0]
             above, below = (
-                multipliers @ self._slope(at, sums)[: len(multipliers), :size]
+                multipliers
+                @ self._restricted_jacobian(at, sums)[: len(multipliers), :size]
                 for at in (params + step, params - step)
             )
             curvature[0] = curvature[:, 0] = (above - below) / (2 * step[0])
@@ -126,36 +137,47 @@ class Problem:
         return [names[k] for k in self.free[self.order]]
 
     def _constant(self, gamma: float, beta: Array) -> tuple[float, float]:
-        """Return what centring takes off alpha1, and the centre's untreated level."""
+        """Return the amount by which centring the data lowers alpha1, and y - x'beta0.
+
+        With (y, x) the centre, that amount is (y - x'beta1) - gamma (y - x'beta0).
+        """
         y, x = self.design.centre[0], self.design.centre[1:]
         untreated, treated = y - beta @ x
         return treated - gamma * untreated, untreated
 
     def reported(self, params: Array) -> Array:
-        """Undo the standardisation."""
-        theta, unit = self.theta(params), self.design.scaling.unit
-        beta = unit * theta.beta @ self.design.basis.T
-        alpha1 = unit * theta.alpha1 + self._constant(theta.gamma, beta)[0]
-        whole = Theta(theta.gamma, alpha1, beta, unit * theta.ate)
+        """Convert the free parameters to the data's original units and the reported order."""
+        theta, outcome_sd = self.theta(params), self.design.scaling.outcome_sd
+        beta = outcome_sd * theta.beta @ self.design.basis.T
+        alpha1 = outcome_sd * theta.alpha1 + self._constant(theta.gamma, beta)[0]
+        whole = Theta(theta.gamma, alpha1, beta, outcome_sd * theta.ate)
         return whole.vector()[self.free[self.order]]
 
     def standardised(self, reported: Array) -> Array:
-        """Undo `reported`."""
+        """Convert reported parameters back to `params`; this is the inverse of `reported`."""
         theta = self.theta(reported[np.argsort(self.order)])
-        unit = self.design.scaling.unit
+        outcome_sd = self.design.scaling.outcome_sd
         alpha1 = theta.alpha1 - self._constant(theta.gamma, theta.beta)[0]
         beta = np.linalg.solve(self.design.basis, theta.beta.T).T
-        whole = Theta(theta.gamma, alpha1 / unit, beta / unit, theta.ate / unit)
+        whole = Theta(
+            theta.gamma, alpha1 / outcome_sd, beta / outcome_sd, theta.ate / outcome_sd
+        )
         return whole.vector()[self.free]
 
     def reported_changes(self, params: Array, changes: Array) -> Array:
-        """Return the derivative of `reported` at `params`, times columns of changes."""
+        """Return the Jacobian of `reported` at `params`, times the matrix `changes`."""
         design, theta = self.design, self.theta(params)
-        unit, k, x = design.scaling.unit, design.grid.slopes, design.centre[1:]
+        outcome_sd, k, x = (
+            design.scaling.outcome_sd,
+            design.grid.slopes,
+            design.centre[1:],
+        )
         whole = self.restriction @ changes
-        whole[1:] *= unit
+        whole[1:] *= outcome_sd
         beta1, beta0 = whole[2 : 2 + k], whole[2 + k : 2 + 2 * k]
         beta1[:], beta0[:] = design.basis @ beta1, design.basis @ beta0
-        untreated = self._constant(theta.gamma, unit * theta.beta @ design.basis.T)[1]
+        untreated = self._constant(
+            theta.gamma, outcome_sd * theta.beta @ design.basis.T
+        )[1]
         whole[1] += theta.gamma * x @ beta0 - x @ beta1 - untreated * whole[0]
         return whole[self.free[self.order]]

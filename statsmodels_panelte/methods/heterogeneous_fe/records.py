@@ -10,18 +10,25 @@ from ...support.types import Array
 
 @dataclass(frozen=True, eq=False)
 class HeterogeneousStats(Stored):
-    """What outlives the data.
+    """The statistics of a fit, which are kept after ``remove_data``.
 
     Attributes
     ----------
     terms : list of str
-        The names of X, period dummies included.
-    moments, mover_moments
-        The number of conditions in use, and which of g3 and g4 are among them.
+        The names of the columns of X, period dummies included.
+    method : str
+        How the weight matrix was updated.
+    converged : bool
+        Whether the GMM met its tolerance.
+    moments : int
+        The number of conditions in use.
+    mover_moments : ndarray
+        The positions within (g3, g4) of those in use.
     j, j_df
         Hansen's J and its degrees of freedom; `j` is None if the clusters are too few.
     first_stage_f, zero_pvalue : float or None
-        The Anderson-Rubin tests of an infinite gamma and of zero; None if it is fixed.
+        The Anderson-Rubin F for an infinite gamma, and its p-value for gamma = 0. They
+        are None if gamma is fixed.
     """
 
     terms: list[str]

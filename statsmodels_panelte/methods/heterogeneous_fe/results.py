@@ -20,7 +20,7 @@ from ...support.cautions import warn
 from ...support.errors import IdentificationError
 from ...support.options import choice, flag, number
 from ...support.types import Array
-from . import plots
+from . import cautions, plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
 from .conditioning import build_design
 from .estimator import reported_moments
@@ -83,7 +83,7 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
             )
 
     def _gradient(self, names: list[str]) -> Array:
-        """Return the rows that pick these parameters."""
+        """Return the rows of the identity matrix that select these parameters."""
         return np.eye(len(self.params))[self.params.index.get_indexer(names)]
 
     def effects(
@@ -235,19 +235,16 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         Returns
         -------
         DataFrame
-            Columns ``ci_low`` and ``ci_high``, with a row for each piece. An infinite
+            Columns ``ci_low`` and ``ci_high``, with a row for each interval. An infinite
             end says that the instruments cannot bound gamma. No rows, with a
             warning, says that the data reject the model at every gamma.
         """
         alpha = number("alpha", alpha, 0, 1, strict=True)
         test = self._anderson_rubin()
-        pieces = test.confidence_set(alpha, self.params["gamma"], self.bse["gamma"])
-        if not len(pieces):
-            warn(
-                f"The confidence set is empty: at level {alpha:g} the moments are "
-                "rejected for every gamma. See jtest(), and reconsider the instruments."
-            )
-        return pd.DataFrame(pieces, columns=["ci_low", "ci_high"])
+        intervals = test.confidence_set(alpha, self.params["gamma"], self.bse["gamma"])
+        if not len(intervals):
+            warn(cautions.empty_gamma_set(alpha))
+        return pd.DataFrame(intervals, columns=["ci_low", "ci_high"])
 
     def plot(
         self, ax: "Axes | None" = None, *, kind: str = "effects", alpha: float = 0.05
@@ -277,11 +274,10 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         panel = self._panel
         try:
             linear, cov = self._derive(_fixed_effects)
-            baseline = self._table(linear.params[:1], cov[:1, :1], ["fe"], alpha).iloc[
-                0
-            ]
+            table = self._table(linear.params[:1], cov[:1, :1], ["fe"], alpha)
+            baseline = table.iloc[0]
         except IdentificationError as error:
-            warn(f"The plot has no fixed-effects estimate. {error}")
+            warn(cautions.no_fixed_effects_baseline(str(error)))
             baseline = None
         picture, ax = figure_axes(ax)
         period = None if self.model.pooled else panel.periods.name
@@ -291,7 +287,7 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         return picture
 
     def _facts(self) -> dict[str, str]:
-        """Add alpha0, which is no parameter of its own."""
+        """Add alpha0 = -alpha1 / gamma to the summary's header, as it is not in `params`."""
         if not self.model.intercepts:
             return super()._facts()
         row = self.intercepts().loc["alpha0"]

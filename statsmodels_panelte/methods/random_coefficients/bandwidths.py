@@ -1,30 +1,33 @@
-"""The bandwidth h, within which a unit's determinant makes it a stayer."""
+"""Rules for the bandwidth h. A unit is a stayer if its absolute determinant is at most h."""
 
 import numpy as np
 
 from ...support.types import Array
-from .matrices import Design
+from .matrices import UnitMatrices
 
 # Determinants this close to the bandwidth, or to each other, count as equal.
 _TIE = 1 + 1e-10
 _FURTHER_SHARES = (0, 0.01, 0.02, 0.05, 0.1, 0.2)
-# Past this mean, weights read as repeats would more than halve the rule's bandwidth.
-_MOST_REPEATS = 8
+# Weights with a larger mean are not read as frequencies, which would more than halve h.
+_MAX_MEAN_FREQUENCY = 8
 
 
-def is_stayer(design: Design, bandwidth: float) -> Array:
+def is_stayer(design: UnitMatrices, bandwidth: float) -> Array:
     """Tell for each unit whether its absolute determinant is at most `bandwidth`."""
     return np.abs(design.determinant) <= bandwidth * _TIE
 
 
-def frequencies(design: Design) -> Array:
-    """Return how many units each one stands for.
+def frequencies(design: UnitMatrices) -> Array:
+    """Return the number of units that each unit counts for in a bandwidth rule.
 
-    Small whole-number weights count repeated units. Others, such as a survey's rounded
-    weights or populations, add no information, and are scaled to average one.
+    Small whole-number weights are read as frequencies. Other weights, such as a survey's
+    rounded weights or populations, do not make the sample larger, so they are scaled to
+    average one.
     """
     weights = design.panel.unit_weights
-    repeats = weights.mean() <= _MOST_REPEATS and (weights == weights.round()).all()
+    repeats = (
+        weights.mean() <= _MAX_MEAN_FREQUENCY and (weights == weights.round()).all()
+    )
     return weights if repeats else weights / weights.mean()
 
 
@@ -38,9 +41,10 @@ def quantiles(values: Array, counts: Array, levels: Array) -> Array:
 
 
 def _spread(values: Array, counts: Array, signed: bool) -> float:
-    """Return min(sd, IQR / 1.34), or the sd if most values are equal.
+    """Return min(sd, IQR / 1.34), or the standard deviation if the IQR is zero.
 
-    Values whose sign is arbitrary count half with each sign.
+    Unless the values are `signed`, their sign is arbitrary, and each is counted with
+    both signs.
     """
     if not signed:
         values, counts = np.r_[values, -values], np.r_[counts, counts]
@@ -50,34 +54,36 @@ def _spread(values: Array, counts: Array, signed: bool) -> float:
     return float(min(sd, (high - low) / 1.34) if high - low > 1e-9 * sd else sd)
 
 
-def rule_bandwidth(design: Design) -> float:
-    """Return 0.5 min(sd, IQR / 1.34) N^(-1/3), as in Graham and Powell (2012).
+def rule_bandwidth(design: UnitMatrices) -> float:
+    """Return h = 0.5 min(sd, IQR / 1.34) N^(-1/3), as in Graham and Powell (2012).
 
-    Without periods, the order of a unit's rows would set the sign of det(X).
+    The sd and the IQR are those of the determinant. If the panel has no periods, the
+    sign of det(X) depends on the order of a unit's rows, and so is ignored.
     """
     counts, signed = frequencies(design), design.panel.time is not None
     spread = _spread(design.determinant, counts, signed or not design.square)
     return 0.5 * spread * counts.sum() ** (-1 / 3)
 
 
-def default_bandwidth(design: Design) -> float:
-    """Return the rule if T = p, and zero if T > p.
+def default_bandwidth(design: UnitMatrices) -> float:
+    """Return the rule of thumb if T = p, and normally zero if T > p.
 
-    Where only some units have p rows, their coefficients still have no mean. The
-    rule is then taken on those units' det(X), and squared to apply to det(X'X).
+    In an unbalanced panel some units may have exactly p rows. Their estimated
+    coefficients have no finite mean (eq. 19 fails), so they still need trimming. The
+    rule is then computed from their det(X), and squared so that it applies to det(X'X).
     """
     if design.square:
         return rule_bandwidth(design)
     short, counts = design.panel.unit.counts == design.p, frequencies(design)
     if not short.any():
         return 0.0
-    spread = _spread(design.volume[short], counts[short], signed=False)
+    spread = _spread(design.root_determinant[short], counts[short], signed=False)
     bandwidth = (0.5 * spread * counts.sum() ** (-1 / 3)) ** 2
     trims = design.determinant[is_stayer(design, bandwidth)].any()
     return bandwidth if trims else 0.0
 
 
-def wide_bandwidth(design: Design) -> float:
+def wide_bandwidth(design: UnitMatrices) -> float:
     """Return a band from which to estimate the effect of units that never move (T = p).
 
     Their slope is the near stayers', whose variance is of order 1 / (N h^3). Under
@@ -92,14 +98,14 @@ def wide_bandwidth(design: Design) -> float:
         return 0.0
     values, counts = design.determinant[moving], frequencies(design)[moving]
     widest = 1.84 * _spread(values, counts, signed=False) * counts.sum() ** (-1 / 5)
-    # Half of the units that move stay movers, however few they are.
+    # At least half of the units that move remain movers.
     share = min(design.shares @ ~moving / (design.shares @ moving), 0.5)
     equal = quantiles(np.abs(values), counts, np.array([share]))[0]
     bandwidth = float(min(widest, equal))
     return 0.0 if is_stayer(design, bandwidth).all() else bandwidth
 
 
-def share_bandwidth(design: Design, share: float) -> float:
+def share_bandwidth(design: UnitMatrices, share: float) -> float:
     """Return the largest determinant that makes at most `share` of the units stayers."""
     order = np.argsort(np.abs(design.determinant))
     sizes, reached = np.abs(design.determinant)[order], np.cumsum(design.shares[order])
@@ -107,7 +113,7 @@ def share_bandwidth(design: Design, share: float) -> float:
     return float(sizes[with_ties <= share * _TIE].max(initial=0))
 
 
-def further_bandwidths(design: Design, share: float) -> list[float]:
-    """List those that trim up to a fifth of the movers, beyond `share` of the units."""
+def further_bandwidths(design: UnitMatrices, share: float) -> list[float]:
+    """List bandwidths that trim up to a fifth of the movers, given the stayers' `share`."""
     shares = (share + further * (1 - share) for further in _FURTHER_SHARES)
     return sorted({share_bandwidth(design, total) for total in shares})

@@ -1,7 +1,8 @@
-"""The first step: the coefficients delta that all units share.
+"""The first step: estimating delta, the coefficients that all units share.
 
-With T = p it is a regression among the stayers (eq. 13, eq. 18, section 5.3).
-With T > p it is a regression on what each unit's X leaves of Y and W (section 4.2).
+With T = p this is a regression among the stayers (Graham and Powell's eq. 13, 15 and
+18). With T > p it is a regression of Y on W, after each unit's own X has been
+partialled out of both (section 4.2).
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from ...linalg.least_squares import (
     orthonormal_fit,
 )
 from ...support.types import Array
-from .matrices import Design
+from .matrices import UnitMatrices
 
 # Below this share of its sum of squares, what is left of a shift is rounding error.
 _GRAM_PRECISION = 1e-10
@@ -27,23 +28,27 @@ _GRAM_PRECISION = 1e-10
 
 @dataclass(eq=False)
 class CommonStep:
-    """A solved first step, in coordinates whose mean moment has derivative -I.
+    """The solved first step.
+
+    Its regressors are made orthonormal, so that the derivative of the mean moment is
+    -I. The coefficients on those orthonormal regressors are called the coordinates.
 
     Attributes
     ----------
     coords : ndarray
-        The solution.
-    to_delta, to_stayers : ndarray
-        Map it to delta, with zeros for dependent columns, and to beta^S, which
-        has no rows unless the step is local linear.
+        The estimated coordinates.
+    to_delta : ndarray
+        Maps coordinates to delta, with zeros for the collinear columns of W.
+    to_stayers : ndarray
+        Maps coordinates to beta^S. It has no rows unless the step is local linear.
     moments : callable
-        Maps coordinates to each unit's unweighted moments.
+        Maps coordinates to each unit's moments, before the sampling weights.
     kept : ndarray
-        The independent columns of W.
+        The positions of the independent columns of W.
     aliases : dict
-        For each other column, a direction of delta that the data leave open.
-    informing : ndarray
-        Which units the step rests on.
+        For each collinear column, a change in delta that leaves the fit the same.
+    contributing : ndarray
+        A mask of the units that contribute to the estimate.
     """
 
     coords: Array
@@ -52,14 +57,22 @@ class CommonStep:
     moments: Callable[[Array], Array]
     kept: Array
     aliases: dict[int, Array]
-    informing: Array
+    contributing: Array
 
 
 # T = p
 
 
-def adjugate_system(design: Design, units: Array) -> tuple[Array, Array, Array]:
-    """Return adj(X)Y, [det(X) I, adj(X)W] and the latter's rounding error, by unit."""
+def adjugate_system(design: UnitMatrices, units: Array) -> tuple[Array, Array, Array]:
+    """Return the regression of section 4.1 for some units.
+
+    Multiplying eq. 16 by the adjugate X* = det(X) X^-1 gives::
+
+        E[X* Y | W, X] = det(X) beta(X) + X* W delta
+
+    Returns X* Y, the regressors [det(X) I, X* W], and a bound on the rounding error in
+    each regressor. The first axis of each is the unit.
+    """
     p, (adjugates, determinants) = design.p, design.cofactors
     adjugates, rows = adjugates[units], np.flatnonzero(np.repeat(units, p))
     check_size(len(rows), p + len(design.w_names), "the time effects")
@@ -72,15 +85,30 @@ def adjugate_system(design: Design, units: Array) -> tuple[Array, Array, Array]:
 
 
 def stayer_step(
-    design: Design, stayers: Array, local_linear: bool, row_scale: Array
+    design: UnitMatrices, stayers: Array, local_linear: bool, row_scale: Array
 ) -> CommonStep:
-    """Regress adj(X)Y on adj(X)W among the stayers (eq. 18).
+    """Estimate delta by least squares among the stayers (eq. 18).
 
-    `local_linear` adds det(X) I, whose coefficients are beta^S (section 5.3).
-    `row_scale` multiplies the p rows, alike or by unit: ones give eq. 18, and for
-    p = 2, (0, 1) leaves the change in Y (eq. 13).
-    Columns of W are judged after det(X) I either way: what only the band's width
-    tells apart from the units' own coefficients is not identified.
+    With X* the adjugate of X, and sums over the units with abs(det(X)) <= h::
+
+        delta = [sum (X* W)'(X* W)]^-1 sum (X* W)'(X* Y)
+
+    Parameters
+    ----------
+    design : UnitMatrices
+        The data, with T = p.
+    stayers : ndarray
+        A mask of the units within the bandwidth.
+    local_linear : bool
+        Add the regressors det(X) I, whose coefficients are beta^S (eq. 15, section 5.3).
+    row_scale : ndarray
+        Multiplies a unit's p equations; it has shape (p,) or (stayers, p). Ones give
+        eq. 18. For p = 2, (0, 1) keeps only the change in Y, which gives eq. 13.
+
+    Notes
+    -----
+    A column of W that is collinear with det(X) I counts as not identified even without
+    `local_linear`, since its variation would vanish as the bandwidth shrinks.
     """
     p, q = design.p, len(design.w_names)
     y, z, noise = adjugate_system(design, stayers)
@@ -109,15 +137,18 @@ def stayer_step(
         return values
 
     own, kept = mapping[: p * local_linear], free[free >= p] - p
-    informing = stayers & (design.qr.rank >= p - 1)
-    return CommonStep(coords, mapping[p:], own, moments, kept, aliases, informing)
+    contributing = stayers & (design.qr.rank >= p - 1)
+    return CommonStep(coords, mapping[p:], own, moments, kept, aliases, contributing)
 
 
 # T > p
 
 
 def _independent(gram: Array, floor: Array) -> tuple[Array, Array]:
-    """Return F with F'AF = I on a Gram matrix's independent columns, and those."""
+    """Return F with F'AF = I for a Gram matrix A, and the independent columns of A.
+
+    This is a Cholesky decomposition that skips a column whose pivot is below `floor`.
+    """
     lower, kept = np.zeros_like(gram), []
     for j in range(len(gram)):
         rest = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
@@ -131,7 +162,7 @@ def _independent(gram: Array, floor: Array) -> tuple[Array, Array]:
     return basis, np.array(kept, dtype=np.intp)
 
 
-def _shifts_by_unit(design: Design, values: Array) -> Array:
+def _shifts_by_unit(design: UnitMatrices, values: Array) -> Array:
     """Return v_i'W_i for the shifts, units by shifts."""
     units, rows = design.panel.unit, len(values)
     layout = np.arange(rows, dtype=np.int32), np.r_[units.first, rows].astype(np.int32)
@@ -142,8 +173,8 @@ def _shifts_by_unit(design: Design, values: Array) -> Array:
     return sums
 
 
-def _shift_gram(design: Design, shares: Array) -> tuple[Array, Array]:
-    """Return the mean of W'MW for the shifts, as W'W - W'QQ'W, and W'W's diagonal."""
+def _shift_gram(design: UnitMatrices, shares: Array) -> tuple[Array, Array]:
+    """Return the mean of W'MW = W'W - W'QQ'W for the shifts, and the diagonal of W'W."""
     if not design.n_shifts:
         return np.zeros((0, 0)), np.zeros(0)
     gram, units = np.zeros((design.n_shifts,) * 2), design.panel.unit
@@ -162,16 +193,21 @@ def _shift_gram(design: Design, shares: Array) -> tuple[Array, Array]:
     return gram, raw
 
 
-def within_step(design: Design, among: Array | None = None) -> CommonStep:
-    """Solve E[W'M(Y - W delta)] = 0, M being the residual maker of X (section 4.2).
+def within_step(design: UnitMatrices, among: Array | None = None) -> CommonStep:
+    """Estimate delta when T > p (section 4.2).
 
-    Every unit with more rows than rank takes part, or those of them `among` some.
-    The shifts are solved for from sums, and then partialled out of the common
-    regressors row by row.
+    The paper's condition is E[Z'(Y - W delta) | W, X] = 0 for any Z with Z'X = 0. We
+    take Z = M W, where M = I - X (X'X)^-1 X', which gives::
+
+        delta = [sum W'MW]^-1 sum W'MY
+
+    The sums are over the units with more rows than the rank of their X, and only over
+    those in the mask `among` if it is given. The time shifts are sparse, so they are
+    solved for from cross-products and then partialled out of the other columns of W.
     """
     units, qr, shifts = design.panel.unit, design.qr, design.shifts
-    informing = (units.counts > qr.rank) & (True if among is None else among)
-    shares = design.shares * informing
+    contributing = (units.counts > qr.rank) & (True if among is None else among)
+    shares = design.shares * contributing
     weights, q, s = units.expand(shares), len(design.w_names), design.n_shifts
     gram, raw = _shift_gram(design, shares)
     shift_basis, kept = _independent(gram, _GRAM_PRECISION * raw)
@@ -209,8 +245,8 @@ def within_step(design: Design, among: Array | None = None) -> CommonStep:
         np.subtract(y, resid, out=resid)
         values = _shifts_by_unit(design, resid) @ shift_basis
         values = np.hstack([values, units.sum(rest, resid)])
-        return np.multiply(values, informing[:, None], out=values)
+        return np.multiply(values, contributing[:, None], out=values)
 
     coords, kept = np.r_[on_shifts(y), coords], np.r_[kept, s + free]
     own = np.zeros((0, len(coords)))
-    return CommonStep(coords, to_delta, own, moments, kept, aliases, informing)
+    return CommonStep(coords, to_delta, own, moments, kept, aliases, contributing)

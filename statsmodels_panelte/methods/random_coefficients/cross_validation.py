@@ -11,13 +11,13 @@ from ...support.parallel import progress
 from ...support.types import Array
 from .bandwidths import frequencies, is_stayer, quantiles
 from .common_step import adjugate_system
-from .matrices import Design
+from .matrices import UnitMatrices
 
 GRID_POINTS = 50
 GRID_SHARES = (0.02, 0.995)
 
 
-def _folds(design: Design) -> Groups:
+def _folds(design: UnitMatrices) -> Groups:
     """Group the units by cluster; in a bootstrap sample, copies are left out together."""
     clusters, origin = design.panel.unit_clusters, design.panel.origin
     if origin is None:
@@ -25,14 +25,18 @@ def _folds(design: Design) -> Groups:
     return Groups.of(clusters.expand(origin[clusters.first]))
 
 
-class Criterion:
-    """CV(h): the mean of psi_i'psi_i, at estimates that leave out unit i's cluster.
+class CrossValidationCriterion:
+    """The criterion of section 5.3, as a function of the bandwidth.
 
-    The moment for the stayers' share is left out of psi. It alone is not in the
-    outcome's units, so it would tie the bandwidth to them.
+    With theta_(-v) the estimate that leaves out cluster v::
+
+        CV(h) = sum_v sum_(i in v) psi_i(theta_(-v))' psi_i(theta_(-v)) / N
+
+    We leave the moment for the stayers' share out of psi. It is the only one that is
+    not in the outcome's units, so with it the bandwidth would depend on those units.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: UnitMatrices) -> None:
         self.design, self.folds = design, _folds(design)
         everyone = np.ones(design.panel.unit.size, dtype=bool)
         self.y, z, noise = adjugate_system(design, everyone)
@@ -65,7 +69,7 @@ class Criterion:
         return fits @ basis.T
 
     def __call__(self, bandwidth: float) -> float:
-        """Return CV(h); infinite if some cluster cannot be done without."""
+        """Return CV(h), or infinity if leaving out some cluster loses identification."""
         p, shares, folds = self.design.p, self.design.shares, self.folds
         stayers = is_stayer(self.design, bandwidth)
         movers = ~stayers
@@ -79,15 +83,17 @@ class Criterion:
         parts = np.concatenate([self.y[movers, :, None], self.z[movers, :, p:]], axis=2)
         parts /= self.design.determinant[movers, None, None]
         weights, theirs = shares[movers], folds.select(movers)
-        sums, mass = theirs.sum(parts, weights), theirs.sum(weights)
-        others = (sums.sum(axis=0) - sums) / (mass.sum() - mass)[:, None, None]
+        sums, total_weight = theirs.sum(parts, weights), theirs.sum(weights)
+        others = (sums.sum(axis=0) - sums) / (total_weight.sum() - total_weight)[
+            :, None, None
+        ]
         signs = np.c_[np.ones(len(parts)), -fits[folds.codes[movers], p:]]
-        gaps = np.einsum("itk,ik->it", parts - others[theirs.codes], signs)
-        return float(total + weights @ np.sum(gaps**2, axis=1))
+        deviations = np.einsum("itk,ik->it", parts - others[theirs.codes], signs)
+        return float(total + weights @ np.sum(deviations**2, axis=1))
 
 
-def cv_curve(design: Design) -> pd.Series:
-    """Return CV(h) on a geometric grid that spans the determinants, where it exists."""
+def cv_curve(design: UnitMatrices) -> pd.Series:
+    """Return CV(h) on a geometric grid over the determinants, wherever it is finite."""
     if not design.square:
         raise PanelDataError(
             "Cross-validation needs each unit to have exactly as many rows as "
@@ -99,7 +105,7 @@ def cv_curve(design: Design) -> pd.Series:
     grid = pd.Index(
         np.unique(np.geomspace(ends[0], ends[1], GRID_POINTS)), name="bandwidth"
     )
-    criterion, values = Criterion(design), []
+    criterion, values = CrossValidationCriterion(design), []
     with progress(len(grid), "cross-validation") as bar:
         for bandwidth in grid:
             values.append(criterion(bandwidth))

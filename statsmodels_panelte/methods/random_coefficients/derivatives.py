@@ -1,4 +1,9 @@
-"""How the formula's columns change with one of its variables, as in eq. 21."""
+"""The derivatives of the formula's columns with respect to one of its variables.
+
+A partial effect is the sum of these derivatives times the average coefficients. Graham
+and Powell's eq. 21 is an example: with the terms ln(x) and 1 / x, the derivative with
+respect to ln(x) is b - c / x.
+"""
 
 import itertools
 import re
@@ -36,10 +41,20 @@ _CENTRAL = np.array([1, -8, 0, 8, -1]) / 12
 _RIGHT_LESS_LEFT = np.array([-1, 4, -6, 4, -1]) / 2
 
 
-class Derivatives:
-    """Rebuilds both parts' columns on one unit's rows, with some variables set.
+class TermDerivatives:
+    """Differentiates the columns of X and W numerically.
 
-    A variable is set in every period, so its lags move with it.
+    The formula is evaluated again on the rows of one unit, with some variables set to
+    chosen values. A variable is set in every period, so its lags move with it.
+
+    Attributes
+    ----------
+    moves : ndarray
+        A mask of the columns that depend on the variable.
+    others : list of str
+        The other variables on which those columns depend.
+    switch : Series or None
+        For a 0/1 variable, its two values as the frame holds them.
     """
 
     def __init__(self, source: Source, panel: Panel, variable: str) -> None:
@@ -128,7 +143,7 @@ class Derivatives:
         return np.concatenate(rows)[self.moves]
 
     def _require_pointwise(self) -> None:
-        """Refuse a term that reads other units, and would change with the new frame."""
+        """Raise an error if a term depends on other units' rows, as x - x.mean() does."""
         fitted = np.concatenate([b.values[self.row] for b in self.blocks])[self.moves]
         if not np.allclose(self._columns({}), fitted, rtol=1e-9, atol=0):
             raise PanelDataError(
@@ -230,7 +245,11 @@ class Derivatives:
     def on_parameters(
         self, change: Array, stats: SlopeStats, options: SlopeOptions
     ) -> Array:
-        """Map a change in the formula's columns to the parameters, for each period."""
+        """Return the partial effect's gradient in the parameters, with a row for each period.
+
+        `change` is the output of `gradient`. The effect is linear in the parameters, so
+        it equals this matrix times them.
+        """
         time, start = self.panel.time, len(self.panel.x.names)
         periods = 1 if time is None else time.compact().size
         own = change[stats.columns]

@@ -1,27 +1,30 @@
-"""The errors' covariance V over the periods, for section 4.2's feasible estimator.
+"""The errors' covariance V over the periods, for the feasible estimator of section 4.2.
 
-A unit's residuals e = M (Y - W delta) are free of its own coefficients, and
-E[e e'] = M V M, M being the residual maker of its X. So least squares gives V from
+The paper does not say how to estimate V. We assume that it is the same for all units.
+With M = I - X (X'X)^-1 X', a unit's residuals e = M (Y - W delta) do not depend on its
+own coefficients, and E[e e'] = M V M. So V is estimated by solving::
 
-    mean of M V M = mean of e e'.
+    mean of M V M = mean of e e'
 
-These equations leave open whatever every unit's M removes, such as an error that a
-unit has in all periods. Of their solutions we take the nearest to s^2 I, where s^2 is
-the residual variance. The slopes are the same under any of them.
+These equations do not determine any part of V that every unit's M removes, such as an
+error that is constant over a unit's periods. We take the solution nearest to s^2 I,
+where s^2 is the residual variance. The slopes are the same under every solution.
 """
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ...linalg.least_squares import PRECISION
+from ...support.cautions import Caution, Cure
 from ...support.errors import IdentificationError, counted
 from ...support.parallel import progress
 from ...support.types import Array
+from . import cautions
 from .common_step import within_step
-from .matrices import Design
+from .matrices import UnitMatrices
 from .unit_algebra import check_whitening
 
-#: With fewer units for each period, the sandwich misses too much of V's own error.
+#: With fewer units per period, ignoring V's sampling error understates the standard errors.
 UNITS_PER_PERIOD = 20
 _SMALLEST_VARIANCE = 1e-8
 
@@ -29,14 +32,14 @@ _SMALLEST_VARIANCE = 1e-8
 class ExpectedProducts:
     """The map from V to the weighted mean of M V M, with M = I - QQ' on a unit's periods."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: UnitMatrices) -> None:
         self.design, self.periods = design, design.panel.periods.compact()
         self.seen = self.spread(np.ones(len(design.panel)))
         self.q = np.array([self.spread(column) for column in design.qr.q])
         self.together = (self.seen.T * design.shares) @ self.seen
 
     def spread(self, values: Array) -> Array:
-        """Lay out a column as units by periods, with zeros in the gaps."""
+        """Arrange a column as units by periods, with zeros where a unit is not observed."""
         units = self.design.panel.unit
         grid = np.zeros((units.size, self.periods.size))
         grid[units.codes, self.periods.codes] = values
@@ -54,7 +57,11 @@ class ExpectedProducts:
 
 
 def _nearest_solution(expected: ExpectedProducts, products: Array) -> Array:
-    """Solve by conjugate gradients, which never move where the equations are silent."""
+    """Solve for V by conjugate gradients, starting from s^2 I.
+
+    The iterations never move in a direction that the equations leave undetermined, so
+    they end at the solution nearest to the start.
+    """
     size = len(products)
     plain = np.trace(products) / np.trace(expected(np.eye(size))) * np.eye(size)
 
@@ -76,13 +83,16 @@ def _nearest_solution(expected: ExpectedProducts, products: Array) -> Array:
     return (solution + solution.T) / 2
 
 
-def estimate_error_cov(design: Design) -> tuple[Array, list[str]]:
-    """Return V over the whole calendar from an unweighted design, with any warnings."""
+def estimate_error_cov(design: UnitMatrices) -> tuple[Array, list[Caution]]:
+    """Estimate V from unweighted data, and return it with any warnings.
+
+    The matrix has a row for every period of the calendar, including those not in use.
+    """
     panel, step = design.panel, within_step(design)
     check_whitening(panel.unit)
-    count, seen = int(step.informing.sum()), np.flatnonzero(panel.periods.counts)
-    sizes = f"{counted(count, 'unit')} with residuals for {len(seen):,} periods"
+    count, seen = int(step.contributing.sum()), np.flatnonzero(panel.periods.counts)
     if count <= len(seen):
+        sizes = f"{counted(count, 'unit')} with residuals for {len(seen):,} periods"
         raise IdentificationError(
             f"error_cov='estimate' needs more units than periods, and there are {sizes}. "
             "Remove it: the estimator is consistent without."
@@ -103,16 +113,10 @@ def estimate_error_cov(design: Design) -> tuple[Array, list[str]]:
         # A negative eigenvalue shows how large the noise in the small ones is.
         floor = max(-values[0], _SMALLEST_VARIANCE * values[-1])
         cov = (vectors * values.clip(floor)) @ vectors.T
-        warnings.append(
-            "The estimated error covariance was not positive definite, so its smallest "
-            "eigenvalues were raised. The estimates stay consistent, but may be less "
-            "precise than without error_cov='estimate'."
-        )
+        warnings.append(cautions.error_cov_not_positive_definite())
     if count < UNITS_PER_PERIOD * len(seen):
-        warnings.append(
-            f"The error covariance rests on only {sizes}. The sandwich takes it as "
-            "known, and may be too small. Use cov_type='cluster-crv3', or remove error_cov."
-        )
+        cures = Cure(cov_type="cluster-crv3"), Cure(error_cov=None)
+        warnings.append(cautions.few_units_for_error_cov(count, len(seen), *cures))
     whole = np.eye(panel.periods.size)
     whole[np.ix_(seen, seen)] = cov
     return whole, warnings

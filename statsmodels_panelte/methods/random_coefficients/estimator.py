@@ -1,4 +1,4 @@
-"""Average partial effects: eq. 14 and 17, and sections 4.2 and 5.3, as stacked GMM."""
+"""Graham and Powell's (2008) estimator of average partial effects, from a panel."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,36 +12,40 @@ from ...panel.data import Panel
 from ...reporting.drawing import period_label
 from ...solvers.gmm import GMMSolution
 from ...solvers.gmm_results import ReportedMoments
+from ...support.cautions import Caution
 from ...support.types import Array
-from . import bandwidths, cautions
+from . import bandwidths, checks
 from .common_step import stayer_step, within_step
 from .cross_validation import cv_curve
 from .error_covariance import estimate_error_cov
-from .matrices import Design, build_design, moving_with_treatment
+from .matrices import UnitMatrices, build_design, moving_with_treatment
 from .moments import StackedMoments
 from .options import SlopeOptions
 from .records import SlopeDetails, SlopeEstimate, SlopeStats
 
 
-def design_for(panel: Panel, options: SlopeOptions) -> Design:
-    """Build the matrices that the options ask for.
+def design_for(panel: Panel, options: SlopeOptions) -> UnitMatrices:
+    """Build the matrices Y, X and W under the model's options.
 
-    An estimated V weights the rows, but has no say in which units are movers.
+    An estimated V weights the rows, but the determinants that decide which units are
+    movers are computed without it.
     """
     shape = options.time_effects, options.intercept == "unit"
     known = None if isinstance(options.error_cov, str) else options.error_cov
     design = build_design(panel, *shape, known)
-    cautions.check_options(design, options)
+    checks.check_options(design, options)
     if not isinstance(options.error_cov, str):
         return design
     cov, warnings = estimate_error_cov(design)
     weighted = build_design(panel, *shape, cov)
-    volume = design.volume * (weighted.volume > 0)
-    return replace(weighted, volume=volume, warnings=design.warnings + warnings)
+    root_determinant = design.root_determinant * (weighted.root_determinant > 0)
+    return replace(
+        weighted, root_determinant=root_determinant, warnings=design.warnings + warnings
+    )
 
 
 def choose_bandwidth(
-    design: Design, options: SlopeOptions
+    design: UnitMatrices, options: SlopeOptions
 ) -> tuple[float, str, pd.Series | None]:
     """Return h, how it was chosen, and the cross-validation curve if there is one."""
     if options.trim is not None:
@@ -63,32 +67,41 @@ def choose_bandwidth(
 
 
 def stacked_moments(
-    design: Design, stayers: Array, local_linear: bool
-) -> tuple[StackedMoments, list[str]]:
-    """Solve both steps, once the first is known to be identified."""
-    warnings = cautions.require_near_stayers(design, stayers) if local_linear else []
+    design: UnitMatrices, stayers: Array, local_linear: bool
+) -> tuple[StackedMoments, list[Caution]]:
+    """Estimate delta, check that it is identified, and stack both steps' moments.
+
+    With T = p = 2 and no slope shifts, delta is the stayers' mean change (eq. 13).
+    Other cases with T = p use eq. 18, or the local linear fit of eq. 15 and section 5.3.
+    With T > p, delta comes from section 4.2.
+    """
+    warnings = checks.require_near_stayers(design, stayers) if local_linear else []
     if design.square:
-        changes = design.lead and design.p == 2 and design.time_effects != "slopes"
+        changes = (
+            design.has_unit_intercept
+            and design.p == 2
+            and design.time_effects != "slopes"
+        )
         eq_13 = changes and not local_linear
         row_scale = np.array([0.0, 1.0]) if eq_13 else np.ones(design.p)
         step = stayer_step(design, stayers, local_linear, row_scale)
         if not (eq_13 or local_linear):
-            warnings += cautions.outcome_level(design, step, stayers)
+            warnings += checks.outcome_level(design, step, stayers)
     else:
         step = within_step(design)
-    warnings += cautions.require_identified(design, step)
-    warnings += cautions.require_informants(design, step)
-    warnings += cautions.low_variation(design, step, stayers)
+    warnings += checks.require_identified(design, step)
+    warnings += checks.require_first_step_units(design, step)
+    warnings += checks.low_variation(design, step, stayers)
     return StackedMoments(design, step, stayers), warnings
 
 
-def unit_rows(design: Design) -> Array:
+def unit_rows(design: UnitMatrices) -> Array:
     """Return a row of each unit in use, as a position in the panel that was given."""
     first = design.panel.unit.first
     return first if design.used is None else np.flatnonzero(design.used)[first]
 
 
-def _estimand(design: Design, population: str, stayers: Array) -> str:
+def _estimand(design: UnitMatrices, population: str, stayers: Array) -> str:
     panel = design.panel
     term = panel.x.terms[0]
     effect = f"The average partial effect of {term} on {panel.outcome}"
@@ -103,35 +116,39 @@ def _estimand(design: Design, population: str, stayers: Array) -> str:
     if design.determinant[stayers].any():
         who = "whose determinant exceeds the bandwidth"
     elif len(design.slopes) == 1:
-        who = "in which it varies" if design.lead else "in which it is not always zero"
+        who = (
+            "in which it varies"
+            if design.has_unit_intercept
+            else "in which it is not always zero"
+        )
     else:
         who = "in which all terms before the bar vary independently"
     share = design.shares @ ~stayers
     return f"{effect} among movers: the {share:.1%} of units {who}."
 
 
-class Fit(NamedTuple):
-    """The solved moments, with the bandwidth as `choose_bandwidth` gives it."""
+class SolvedMoments(NamedTuple):
+    """The moments, their solution, the output of `choose_bandwidth`, and any warnings."""
 
     system: StackedMoments
     solved: GMMSolution
     bandwidth: tuple[float, str, pd.Series | None]
-    warnings: list[str]
+    warnings: list[Caution]
 
 
-def solve(panel: Panel, options: SlopeOptions, population: str) -> Fit:
+def solve(panel: Panel, options: SlopeOptions, population: str) -> SolvedMoments:
     """Choose the stayers, and solve the moments that the population's average needs."""
     design = design_for(panel, options)
-    cautions.require_movers(design, design.determinant == 0, 0)
+    checks.require_movers(design, design.determinant == 0, 0)
     chosen = choose_bandwidth(design, options)
     stayers = bandwidths.is_stayer(design, chosen[0])
-    cautions.require_movers(design, stayers, chosen[0])
+    checks.require_movers(design, stayers, chosen[0])
     local_linear = options.estimand == "all" or population != "movers"
     system, warnings = stacked_moments(design, stayers, local_linear)
-    return Fit(system, system.solve(), chosen, warnings)
+    return SolvedMoments(system, system.solve(), chosen, warnings)
 
 
-def _error_cov(design: Design) -> pd.DataFrame | None:
+def _error_cov(design: UnitMatrices) -> pd.DataFrame | None:
     """Label V by the periods in use."""
     if design.error_cov is None:
         return None
@@ -146,22 +163,31 @@ def average_effects(
 ) -> SlopeEstimate:
     """Estimate delta, and the average coefficients in a population.
 
-    `population` is "movers", "stayers" or "all"; by default the options' estimand.
+    The movers' average is eq. 17, of which eq. 14 is the case T = p = 2::
+
+        beta^M = sum_i 1{abs(det(X_i)) > h} X_i^-1 (Y_i - W_i delta)
+                 / sum_i 1{abs(det(X_i)) > h}
+
+    With T > p, X_i^-1 is replaced by (X_i'V^-1 X_i)^-1 X_i'V^-1 (section 4.2). The
+    average over all units is pi beta^S + (1 - pi) beta^M, where pi is the stayers'
+    share and beta^S is their local linear estimate (section 5.3).
+
+    `population` is "movers", "stayers" or "all". By default it is the options' estimand.
     """
     population = population or options.estimand
-    system, solved, (bandwidth, how, curve), warnings = solve(
+    system, solved, (bandwidth, chosen_by, curve), warnings = solve(
         panel, options, population
     )
     design, stayers, kept = system.design, system.stayers, system.step.kept
     params, gradient = system.reported(solved.params, population)
-    notes, more = cautions.remarks(design, options, stayers, how)
+    notes, more = checks.notes_and_warnings(design, options, stayers, chosen_by)
     rows, share = unit_rows(design), float(system.closed_form[-1])
     moving = ~stayers if population == "movers" else design.determinant != 0
     facts = {
         "Movers": f"{np.sum(~stayers):,}",
         "Stayers": f"{stayers.sum():,} ({share:.1%})",
         "Trimmed on": "|det(X)|" if design.square else "det(X'X)",
-        "Bandwidth": f"{bandwidth:.4g} ({how})",
+        "Bandwidth": f"{bandwidth:.4g} ({chosen_by})",
     }
     if isinstance(options.error_cov, str):
         facts["Error covariance"] = "estimated"
@@ -207,10 +233,11 @@ def average_effects(
 
 
 def reported_moments(panel: Panel, options: SlopeOptions) -> ReportedMoments:
-    """Solve again, and give one condition for each reported parameter.
+    """Solve the GMM again, and return one moment condition for each reported parameter.
 
-    They are the combinations of the stacked moments that the other unknowns, such as
-    the stayers' share, do not move. With that share fixed they are linear.
+    The conditions are the combinations of the stacked moments that do not depend, to
+    first order, on the unknowns that are not reported, such as the stayers' share. That
+    share is held at its estimate, which makes them linear.
     """
     system, solved, *_ = solve(panel, options, options.estimand)
     params, gradient = system.reported(solved.params, options.estimand)

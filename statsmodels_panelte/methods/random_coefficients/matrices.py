@@ -1,4 +1,4 @@
-"""The matrices of eq. 16, E[Y | W, X] = W delta + X beta(X), and the rows behind them."""
+"""The matrices of Graham and Powell's eq. 16: E[Y | W, X] = W delta + X beta(X)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,35 +12,49 @@ from ...inference.regression import dropped_warning
 from ...linalg.least_squares import PRECISION, column_norms, least_squares
 from ...panel.data import Panel
 from ...reporting.drawing import period_label
+from ...support.cautions import Caution
 from ...support.errors import IdentificationError, counted, listing
 from ...support.types import Array
 from .unit_algebra import UnitQR, adjugate, whitener
 
 
 @dataclass(eq=False)
-class Design:
-    """Y, X and W by row, for the units that have at least p rows.
+class UnitMatrices:
+    """Y, X and W of eq. 16, stacked over the units that have at least p rows.
 
-    W has two blocks: the sparse time `shifts`, and the `common` regressors. With
-    an error covariance, `y`, `qr` and both blocks are premultiplied by its
-    inverse root.
+    X holds the p regressors with unit-specific coefficients, and W those with common
+    coefficients. With an error covariance V, all three are premultiplied by V^(-1/2).
 
     Attributes
     ----------
-    panel, used
-        The rows in use, and their mask in the panel that was given.
+    panel : Panel
+        The rows in use.
+    used : ndarray or None
+        Their mask in the panel that was given, or None if all rows are used.
+    y : ndarray
+        The outcome.
+    qr : UnitQR
+        The QR decomposition of each unit's X.
+    shifts : sparse array
+        The first columns of W: period dummies, and their products with X if slopes shift.
+    common : ndarray
+        The other columns of W.
     columns, common_columns : ndarray
-        Which columns of the formula's first and third parts are in X and W; -1
-        stands for a common intercept.
+        The columns of the formula's first part that are in X, and those of its third
+        part that are in W. In the latter, -1 stands for a common intercept.
     names, w_names : list of str
-        The names of X's and W's columns.
+        The names of the columns of X and of W.
+    time_effects : {"intercept", "slopes"} or None
+        What shifts over time.
     origin : ndarray
-        Slope shifts multiply the regressors less this: their mean if T > p, so that
-        the sums of squares keep their digits, and otherwise zero.
+        What is subtracted from the regressors before they multiply the period dummies.
+        It is their mean if T > p, which reduces rounding error, and otherwise zero.
     error_cov : ndarray or None
-        V, over the whole calendar.
-    volume : ndarray
-        The square root of each unit's det(X'V^-1 X), on which T > p trims.
+        V, with a row for every period of the calendar.
+    root_determinant : ndarray
+        The square root of each unit's det(X'V^-1 X).
+    warnings : list of Caution
+        What was found while building the matrices.
     """
 
     panel: Panel
@@ -56,8 +70,8 @@ class Design:
     time_effects: str | None
     origin: Array
     error_cov: Array | None
-    volume: Array
-    warnings: list[str]
+    root_determinant: Array
+    warnings: list[Caution]
 
     @property
     def p(self) -> int:
@@ -65,14 +79,19 @@ class Design:
         return len(self.names)
 
     @property
-    def lead(self) -> int:
-        """The treatment's place in X: 1 after a unit's own intercept, and otherwise 0."""
+    def has_unit_intercept(self) -> bool:
+        """Whether each unit has its own intercept, which is then X's first column."""
+        return self.p > len(self.columns)
+
+    @property
+    def first_slope(self) -> int:
+        """The treatment's column in X: 1 after a unit's own intercept, and otherwise 0."""
         return self.p - len(self.columns)
 
     @property
     def slopes(self) -> list[str]:
-        """The names of X's columns but the intercept."""
-        return self.names[self.lead :]
+        """The names of the columns of X, without the intercept."""
+        return self.names[self.first_slope :]
 
     @property
     def n_shifts(self) -> int:
@@ -93,9 +112,9 @@ class Design:
     def cofactors(self) -> tuple[Array, Array]:
         """The adjugates and determinants for T = p, with rounding error set to zero."""
         x = np.ones((len(self.panel), self.p))
-        x[:, self.lead :] = self.panel.x.values[:, self.columns]
+        x[:, self.first_slope :] = self.panel.x.values[:, self.columns]
         adjugates, determinants = adjugate(
-            x.reshape(-1, self.p, self.p), bool(self.lead)
+            x.reshape(-1, self.p, self.p), self.has_unit_intercept
         )
         adjugates[self.qr.rank < self.p - 1] = 0
         determinants[self.qr.rank < self.p] = 0
@@ -104,7 +123,7 @@ class Design:
     @cached_property
     def determinant(self) -> Array:
         """What units are trimmed on: det(X) if T = p, and otherwise det(X'V^-1 X)."""
-        return self.cofactors[1] if self.square else self.volume**2
+        return self.cofactors[1] if self.square else self.root_determinant**2
 
     def w_times(self, delta: Array) -> Array:
         """Return W delta."""
@@ -119,7 +138,7 @@ class Design:
 
 def _varying_columns(
     panel: Panel, own_intercept: bool
-) -> tuple[Array, Array, list[str]]:
+) -> tuple[Array, Array, list[Caution]]:
     """Find the columns of both parts that are independent, given the intercepts."""
     x, third = panel.x, panel.third
     values = x.values if third is None else np.hstack([x.values, third.values])
@@ -138,7 +157,7 @@ def _varying_columns(
 
 
 def moving_with_treatment(panel: Panel) -> list[str]:
-    """Name the other terms, of either part, that read all that the treatment reads."""
+    """Name the other terms that depend on the treatment, such as its square or a product."""
     first, reads = panel.x.terms[0], panel.x.lags[0]
     terms = [
         term
@@ -184,7 +203,7 @@ def shift_names(periods: Factor, terms: list[str]) -> list[str]:
 
 def build_design(
     panel: Panel, time_effects: str | None, own_intercept: bool, error_cov: Array | None
-) -> Design:
+) -> UnitMatrices:
     """Choose the columns and the units, and factor each unit's X."""
     columns, common_columns, warnings = _varying_columns(panel, own_intercept)
     intercept, slopes = str(panel.x.intercept), [panel.x.names[j] for j in columns]
@@ -216,7 +235,7 @@ def build_design(
         y, shifts, common = root @ y, root @ shifts, root @ common
         x = [root @ column for column in x]
     qr = UnitQR(x, panel.unit)
-    return Design(
+    return UnitMatrices(
         panel=panel,
         used=used,
         y=y,
@@ -230,6 +249,6 @@ def build_design(
         time_effects=time_effects,
         origin=origin,
         error_cov=error_cov,
-        volume=qr.volume,
+        root_determinant=qr.root_determinant,
         warnings=warnings,
     )

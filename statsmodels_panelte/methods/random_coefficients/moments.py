@@ -1,17 +1,37 @@
-"""Both steps' moments in one exactly identified GMM (section 5.3)."""
+"""The moments of both steps, stacked in one exactly identified GMM (section 5.3)."""
 
 import numpy as np
 
 from ...solvers.gmm import GMMSolution, UnitGMM
 from ...support.types import Array
 from .common_step import CommonStep
-from .matrices import Design
+from .matrices import UnitMatrices
 
 
 class StackedMoments:
-    """Section 5.3's psi, for theta = (the first step's coordinates, beta^M, pi)."""
+    """The moment function psi of section 5.3, for theta = (first step, beta^M, pi).
 
-    def __init__(self, design: Design, step: CommonStep, stayers: Array) -> None:
+    With S = 1 for a stayer and X* the adjugate of X, a unit's moments when T = p are::
+
+        S [X* W, det(X) I]' (X* Y - X* W delta - det(X) beta^S)
+        (1 - S) (X^-1 (Y - W delta) - beta^M)
+        S - pi
+
+    The first line is the local linear case; `common_step` has the others, and gives
+    (delta, beta^S) in its own coordinates. Stacking the steps makes the standard errors
+    of beta^M include the sampling error of delta.
+
+    Attributes
+    ----------
+    k, p : int
+        The numbers of parameters in the first step and in beta^M.
+    unit_coefficients : ndarray
+        Each unit's own coefficients at the estimate of delta.
+    closed_form : ndarray
+        The theta that solves the moments, found one step after the other.
+    """
+
+    def __init__(self, design: UnitMatrices, step: CommonStep, stayers: Array) -> None:
         self.design, self.step, self.stayers = design, step, stayers
         self.k, self.p = len(step.coords), design.p
         self.mover_shares = design.shares * ~stayers
@@ -20,7 +40,7 @@ class StackedMoments:
         self.closed_form = np.r_[step.coords, movers, design.shares @ stayers]
 
     def _own(self, coords: Array) -> Array:
-        """Return each unit's regression of Y - W delta on its X."""
+        """Return each unit's coefficients, (X'X)^-1 X'(Y - W delta) (section 4.2)."""
         design = self.design
         return design.qr.solve(design.y - design.w_times(self.step.to_delta @ coords))
 
@@ -29,21 +49,25 @@ class StackedMoments:
         coords, movers, share = theta[: self.k], theta[self.k : -1], theta[-1]
         solved = np.array_equal(coords, self.step.coords)
         own = self.unit_coefficients if solved else self._own(coords)
-        gaps = (own - movers) * ~self.stayers[:, None]
-        return np.column_stack([self.step.moments(coords), gaps, self.stayers - share])
+        deviations = (own - movers) * ~self.stayers[:, None]
+        return np.column_stack(
+            [self.step.moments(coords), deviations, self.stayers - share]
+        )
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivative of the mean of psi, which is the same at any theta."""
         design, slope = self.design, -np.eye(len(theta))
         for j in range(self.p):
             slope[self.k + j, self.k + j] = -self.mover_shares.sum()
-            if self.k:  # the paper's xi: how delta's error reaches beta^M
+            if (
+                self.k
+            ):  # the mean of 1{mover} X^-1 W, which is (1 - pi) xi in section 3.1
                 xi = design.times_w(design.qr.row_weights(j, self.mover_shares))
                 slope[self.k + j, : self.k] = -xi @ self.step.to_delta
         return slope
 
     def solve(self) -> GMMSolution:
-        """Run the GMM from the closed form, which it keeps unless rounding spoilt it."""
+        """Solve the GMM from the closed form, which changes only to correct rounding error."""
         weights, start = self.design.panel.unit_weights, self.closed_form
         return UnitGMM(self.moments, self.jacobian, weights, n_exact=len(start)).solve(
             start
@@ -64,7 +88,7 @@ class StackedMoments:
         return share * stayers + (1 - share) * movers, gradient
 
     def common(self, theta: Array) -> tuple[Array, Array]:
-        """Return delta, with the intercept shifts at X = 0, and its gradient."""
+        """Return delta and its gradient, with the intercept shifts measured at X = 0."""
         design, mapping = self.design, self.step.to_delta.copy()
         by_term = np.split(mapping[: design.n_shifts], 1 + len(design.origin))
         for origin, slopes in zip(design.origin, by_term[1:], strict=True):

@@ -12,18 +12,20 @@ from ...support.types import Array
 
 @dataclass(frozen=True, eq=False)
 class SlopeStats(Stored):
-    """What outlives the data.
+    """The statistics of a fit, which are kept after ``remove_data``.
 
     Attributes
     ----------
+    bandwidth, stayer_share : float
+        The paper's h and pi.
     movers : int
-        Their number.
+        The number of movers.
     square : bool
         Whether T = p.
     cv : Series or None
-        The cross-validation criterion by bandwidth, if it chose one.
+        The cross-validation criterion by bandwidth, if h was chosen that way.
     columns, common_columns : ndarray
-        As in `Design`, for the coefficients that are reported.
+        As in `UnitMatrices`, for the coefficients that are reported.
     shifts : list of str
         The names of the time shifts.
     error_cov : DataFrame or None
@@ -43,7 +45,7 @@ class SlopeStats(Stored):
 
 @dataclass(frozen=True, eq=False)
 class SlopeDetails(Stored):
-    """For each unit in use: its determinant, whether it stays, and its coefficients."""
+    """For each unit in use: its determinant, whether it is a stayer, and its coefficients."""
 
     determinant: Array
     stayers: Array

@@ -19,17 +19,17 @@ from ...inference.hypotheses import NotAvailable, wald
 from ...reporting.drawing import figure_axes
 from ...solvers.gmm_results import gmm_results
 from ...support.cautions import warn
-from ...support.errors import IdentificationError, PanelDataError, counted
+from ...support.errors import IdentificationError, PanelDataError
 from ...support.options import choice, inapplicable, interval
 from ...support.parallel import counting
-from . import plots
+from . import cautions, plots
 from .bandwidths import further_bandwidths
 from .cross_validation import cv_curve
-from .derivatives import At, Derivatives
+from .derivatives import At, TermDerivatives
 from .estimator import average_effects, design_for, reported_moments
 from .options import SlopeOptions, read_grid
 from .records import SlopeDetails, SlopeStats, from_version_1
-from .stayers import check_bounded, effect_bounds, extra_trends
+from .stayers import check_bounded, effect_bounds, stayer_trends
 from .treated import check_binary, effect_in_arm
 
 if TYPE_CHECKING:
@@ -145,9 +145,9 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
             estimate, cov = self._derive(
                 partial(average_effects, options=self._settings, population=population)
             )
-            for message in estimate.about.warnings:
-                if message not in self._warnings:
-                    warn(message)
+            for caution in estimate.about.warnings:
+                if caution not in self._warnings:
+                    warn(caution)
         p = estimate.names.index(estimate.causal[-1]) + 1
         return self._table(estimate.params[:p], cov[:p, :p], estimate.names[:p])
 
@@ -156,10 +156,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         """The movers' average coefficients, with the columns of `effects`."""
         count = self._stats.movers
         if count < _FEW_MOVERS and self._settings.estimand == "all":
-            warn(
-                f"The movers' table rests on {counted(count, 'unit')}, so its standard "
-                "errors may be far too small. Lower bandwidth= for more movers."
-            )
+            warn(cautions.few_movers_in_table(count))
         return self._averages("movers")
 
     @cached_property
@@ -219,7 +216,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         """
         panel, used = self._panel, self._estimate.sample.used
         panel = panel if used is None else panel.take(used)
-        derivatives = Derivatives(self.model._source, panel, variable)
+        derivatives = TermDerivatives(self.model._source, panel, variable)
         points = derivatives.points(at)
         labels, which, when = derivatives.by_period(points)
         gradients = [
@@ -321,10 +318,10 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         """
         if self._panel.time is None:
             self.model._source.periods("stayer_test()")
-        estimate, cov = self._derive(partial(extra_trends, options=self._settings))
+        estimate, cov = self._derive(partial(stayer_trends, options=self._settings))
         test = wald(estimate.params, cov, "The stayers' trend", self.df_resid_inference)
-        for message in estimate.about.warnings:
-            warn(message)
+        for caution in estimate.about.warnings:
+            warn(caution)
         return test
 
     def bounds(self, low: float, high: float, *, alpha: float = 0.05) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""What the stayers say by themselves: section 2.1's test, and section 2's bounds."""
+"""The test of the stayers' trends (section 2.1), and bounds on their effect (section 2)."""
 
 from dataclasses import replace
 
@@ -11,21 +11,25 @@ from ...panel.data import Panel
 from ...support.errors import (
     IdentificationError,
     PanelDataError,
-    counted,
     listing,
     show,
 )
 from ...support.types import Array
 from . import bandwidths, cautions
+from .checks import FEW_STAYERS
 from .common_step import stayer_step, within_step
 from .estimator import average_effects, choose_bandwidth, design_for, unit_rows
-from .matrices import Design, moving_with_treatment, shift_columns, shift_names
+from .matrices import UnitMatrices, moving_with_treatment, shift_columns, shift_names
 from .options import SlopeOptions
 from .unit_algebra import whitener
 
 
-def _with_richer_shifts(design: Design) -> tuple[Design, int]:
-    """Put the next richer time effects after the model's own; say where they start."""
+def _with_richer_shifts(design: UnitMatrices) -> tuple[UnitMatrices, int]:
+    """Add the alternative's time effects to W, and return the position of the first.
+
+    The alternative has intercept and slope shifts. If the model already has both, it
+    also has shifts in the coefficient on the treatment's square.
+    """
     panel, names, start = design.panel, design.slopes, design.n_shifts
     periods = panel.periods.compact()
     x = [panel.x.values[:, j] - panel.x.values[:, j].mean() for j in design.columns]
@@ -40,15 +44,15 @@ def _with_richer_shifts(design: Design) -> tuple[Design, int]:
     return replace(design, shifts=shifts, w_names=w_names), start
 
 
-def _equal_noise(design: Design, stayers: Array) -> Array:
-    """Scale the slopes' rows of each stayer's adjugate to a total length of one.
+def _equal_noise(design: UnitMatrices, stayers: Array) -> Array:
+    """Return row scales that give the slopes' rows of each stayer's adjugate a norm of one.
 
-    Eq. 18's own weights have tails too heavy for a test, and follow the regressors'
-    origin. For p = 2 this leaves the change in Y.
+    The weights implicit in eq. 18 have tails that are too heavy for a test, and they
+    depend on the regressors' origin. For p = 2 these scales leave the change in Y.
     """
     x, units = design.panel.x.values[:, design.columns], design.panel.unit
     spread = x.std(axis=0)
-    if design.lead:
+    if design.has_unit_intercept:
         spread = np.r_[0, (x - units.expand(units.mean(x))).std(axis=0)]
     lengths = np.linalg.norm(
         design.cofactors[0][stayers] * spread[:, None], axis=(1, 2)
@@ -56,12 +60,12 @@ def _equal_noise(design: Design, stayers: Array) -> Array:
     return spread / np.where(lengths > 0, lengths, 1)[:, None]
 
 
-def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
-    """Estimate, among the stayers, time effects that the model says are zero.
+def stayer_trends(panel: Panel, options: SlopeOptions) -> Estimate:
+    """Estimate, among the stayers, further time effects that the model says are zero.
 
-    Section 2.1: a stayer's outcome changes by the time effects alone, whatever
-    level it stays at. Near stayers' own slopes are allowed for, as in eq. 15.
-    The scores are taken under the hypothesis, which keeps the test's size.
+    By section 2.1, a stayer's mean outcome changes only by the time effects, whatever
+    the value at which its regressors stay. Near stayers' own slopes are allowed for as
+    in eq. 15. The scores are evaluated under the null, which keeps the test's size.
     """
     design = design_for(panel, options)
     stayers = bandwidths.is_stayer(design, choose_bandwidth(design, options)[0])
@@ -70,7 +74,7 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         step = stayer_step(design, stayers, True, _equal_noise(design, stayers))
     else:
         step = within_step(design, among=stayers)
-    count = int(step.informing.sum())
+    count = int(step.contributing.sum())
     tested = step.kept[(step.kept >= start) & (step.kept < design.n_shifts)]
     if count <= len(step.coords):
         raise IdentificationError(
@@ -98,10 +102,9 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
             estimand="The stayers' trends beyond the fitted time effects."
         ),
     )
-    if count < max(cautions.FEW_STAYERS, 5 * len(tested)):
+    if count < max(FEW_STAYERS, 5 * len(tested)):
         estimate.about.warnings.append(
-            f"The test has only {count:,} stayers for {counted(len(tested), 'restriction')}"
-            f", so it can detect little. {cautions.WIDEN}."
+            cautions.few_stayers_for_test(count, len(tested))
         )
     return estimate
 
@@ -109,7 +112,7 @@ def extra_trends(panel: Panel, options: SlopeOptions) -> Estimate:
 def check_bounded(
     panel: Panel, fit: Estimate, options: SlopeOptions, low: float, high: float
 ) -> None:
-    """Refuse a fit, or limits, that the bounds do not apply to."""
+    """Raise an error if the bounds do not apply to this fit, or to these limits on Y."""
     if options.time_effects == "slopes":
         raise PanelDataError(
             "bounds() needs an effect that is the same in every period. Remove "
@@ -137,9 +140,13 @@ def check_bounded(
 def effect_bounds(
     panel: Panel, options: SlopeOptions, low: float, high: float
 ) -> Estimate:
-    """Bound (1 - pi) beta^M + pi beta^S, for a 0/1 regressor (section 2).
+    """Bound (1 - pi) beta^M + pi beta^S for a 0/1 regressor (section 2).
 
-    A stayer shows one potential outcome; the other is anywhere in [low, high].
+    A stayer shows only one potential outcome, and the other lies in [low, high]. With
+    Ybar the stayer's mean outcome, its effect therefore lies in::
+
+        [Ybar - high, Ybar - low]   if it is always treated
+        [low - Ybar, high - Ybar]   if it is never treated
     """
     fit = average_effects(panel, replace(options, bandwidth=0.0, trim=None))
     units = panel.unit.codes[fit.influence.rows]

@@ -12,7 +12,7 @@ from .options import SlopeOptions
 
 
 def check_binary(panel: Panel, what: str) -> None:
-    """Refuse a treatment that has no two arms, or whose coefficient is not its effect."""
+    """Raise an error unless the treatment is 0/1 and its coefficient is its whole effect."""
     term, others = panel.x.terms[0], panel.d[~np.isin(panel.d, (0, 1))]
     if len(others) or panel.x.terms.count(term) > 1:
         found = f"holds {show(others[0])}" if len(others) else "has several columns"
@@ -27,17 +27,20 @@ def check_binary(panel: Panel, what: str) -> None:
 
 
 def effect_in_arm(panel: Panel, options: SlopeOptions, arm: int) -> Estimate:
-    """Average the effect over the movers' rows whose treatment is `arm`.
+    """Average the effect over the movers' rows whose treatment equals `arm` (footnote 4).
 
-    A row's effect is its unit's slope, plus its period's shift if slopes shift. So a
-    mover counts as often as it has such rows.
+    With b_i a mover's own slope, and delta_t the shift in that slope if slopes shift::
+
+        effect = sum_it 1{D_it = arm} (b_i + delta_t) / sum_it 1{D_it = arm}
+
+    The influence includes the sampling error of delta.
     """
     system, solved, *_ = solve(panel, options, "movers")
     design, to_delta, k = system.design, system.step.to_delta, system.k
-    units, j = design.panel.unit, design.lead
+    units, j = design.panel.unit, design.first_slope
     rows = (design.panel.d == arm) & units.expand(~system.stayers)
     counts = units.sum(rows.astype(float))
-    if not (mass := design.shares @ counts):
+    if not (total_weight := design.shares @ counts):
         raise IdentificationError(
             f"No mover has a row in which {panel.treatment!r} is {arm}. Use effects()."
         )
@@ -50,7 +53,7 @@ def effect_in_arm(panel: Panel, options: SlopeOptions, arm: int) -> Estimate:
         shifts = np.r_[0, to_delta[own] @ solved.params[:k]]
         totals += units.sum(rows * periods.expand(shifts))
         slope[own] += periods.sum(rows * units.expand(design.shares))[1:]
-    effect = design.shares @ totals / mass
+    effect = design.shares @ totals / total_weight
     first_step = solved.moments[:, :k] @ (slope @ to_delta)
     return Estimate(
         params=np.array([effect]),
@@ -58,7 +61,7 @@ def effect_in_arm(panel: Panel, options: SlopeOptions, arm: int) -> Estimate:
         causal=design.slopes[:1],
         influence=Influence(
             scores=(totals - effect * counts + first_step)[:, None],
-            bread=np.array([[1 / mass]]),
+            bread=np.array([[1 / total_weight]]),
             multiplier=design.shares,
             rows=unit_rows(design),
             per_unit=True,

@@ -32,7 +32,10 @@ class UnitQR:
         self.units, p = units, len(columns)
         self.q: list[Array] = []
         inverse, noise = np.zeros((units.size, p, p)), np.zeros((units.size, p))
-        self.rank, self.volume = np.zeros(units.size, int), np.ones(units.size)
+        self.rank, self.root_determinant = (
+            np.zeros(units.size, int),
+            np.ones(units.size),
+        )
         for j, column in enumerate(columns):
             rest, loadings = self._sweep(column)
             rest, correction = self._sweep(rest)  # a second pass keeps Q orthogonal
@@ -46,7 +49,7 @@ class UnitQR:
             inverse[:, :j, j], inverse[:, j, j] = -slopes * scale[:, None], scale
             self.q.append(rest * self._expand(scale))
             self.rank += free
-            self.volume *= length * free
+            self.root_determinant *= length * free
         inverse[self.rank < p] = 0
         self.inverse = inverse
 
@@ -54,7 +57,7 @@ class UnitQR:
         return np.repeat(values, self.units.counts)
 
     def _sweep(self, values: Array) -> tuple[Array, Array]:
-        """Return what Q leaves of a column, and Q_i'v_i."""
+        """Return the residuals v_i - Q_i Q_i'v_i of a column, and the loadings Q_i'v_i."""
         loadings = np.empty((self.units.size, len(self.q)))
         for k, q in enumerate(self.q):
             loadings[:, k] = self.units.sum(q, values)
@@ -84,10 +87,11 @@ class UnitQR:
 
 
 def adjugate(x: Array, intercept: bool = True) -> tuple[Array, Array]:
-    """Return adj(X_i) and det(X_i), from cofactors, so singular X_i are no exception.
+    """Return the adjugate X* and det(X) of each unit, for which X* X = det(X) I (section 4.1).
 
-    `x` is units by p by p. If its first column is an `intercept`, cofactors are taken
-    after subtracting the first row from the other columns, which is undone exactly.
+    They are computed from cofactors, so X may be singular. `x` has shape (units, p, p).
+    If its first column is an `intercept`, the first row is subtracted from the other
+    columns to reduce rounding error, and the result is then transformed back.
     """
     p, origin = x.shape[1], x[:, 0, 1:] * intercept
     moved = x.copy()
@@ -115,7 +119,7 @@ def check_whitening(units: Groups) -> None:
 
 
 def whitener(cov: Array, units: Groups, time: Factor) -> sparse.csr_array:
-    """Return the block-diagonal L with L_i'L_i = V_i^-1, V_i being a unit's periods."""
+    """Return the block-diagonal L with L_i'L_i = V_i^-1, where V_i is V in unit i's periods."""
     check_whitening(units)
     counts, values, rows, columns = units.counts, [], [], []
     for length in np.unique(counts):

@@ -10,10 +10,10 @@ import statsmodels_panelte as pte
 from statsmodels_panelte.methods.heterogeneous_fe.conditioning import build_design
 from statsmodels_panelte.methods.heterogeneous_fe.moments import (
     POPULATIONS,
-    Moments,
+    MomentFunctions,
     Theta,
 )
-from statsmodels_panelte.methods.heterogeneous_fe.options import Options
+from statsmodels_panelte.methods.heterogeneous_fe.options import HeterogeneousOptions
 
 FORMULA = "y ~ d + x1 | unit + time | w + x1"
 TERMS = ["x1", "time[T.2]", "time[T.3]", "time[T.4]"]
@@ -190,8 +190,8 @@ def test_populations(data, population):
 @pytest.mark.parametrize("pooled", [False, True])
 def test_the_jacobian_is_the_numerical_one(data, population, pooled):
     panel = pte.hfe(FORMULA, data)._panel
-    design = build_design(panel, Options(pooled, False, True, None))
-    moments, rng = Moments(design, pooled, population), np.random.default_rng(0)
+    design = build_design(panel, HeterogeneousOptions(pooled, False, True, None))
+    moments, rng = MomentFunctions(design, pooled, population), np.random.default_rng(0)
     weights = rng.normal(size=panel.unit.size)
     point, sums = rng.uniform(0.5, 2, 10 + moments.effects), moments.sums(weights)
 

@@ -8,54 +8,21 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.methods.random_coefficients.bandwidths import is_stayer
-from statsmodels_panelte.methods.random_coefficients.cross_validation import Criterion
+from statsmodels_panelte.methods.random_coefficients.cross_validation import (
+    CrossValidationCriterion,
+)
 from statsmodels_panelte.methods.random_coefficients.estimator import (
     design_for,
     stacked_moments,
 )
 from statsmodels_panelte.methods.random_coefficients.unit_algebra import adjugate
-
-RAW = {"use_correction": False}
-
-
-def panel(n, periods, keep=1.0, seed=0):
-    rng = np.random.default_rng(seed)
-    unit, time = np.indices((n, periods)).reshape(2, -1)
-    a, (x, v, z, u) = rng.normal(size=n)[unit], rng.normal(size=(4, len(unit)))
-    x += a
-    y = a + (1 + a / 2) * x - v + z / 2 + 0.3 * time + u / 2
-    columns = {"unit": unit, "time": time, "y": y, "x": x, "v": v, "z": z}
-    frame = pd.DataFrame(columns).assign(w=1 + unit % 3, group=unit % 25)
-    return frame[rng.random(len(frame)) < keep]
-
-
-def matrices(frame, terms, shifts, common=()):
-    """Yield each unit's Y, X, W, periods and weight."""
-    later = np.unique(frame.time)[1:]
-    for _, rows in frame.groupby("unit"):
-        x = np.column_stack([np.ones(len(rows)), rows[terms]])
-        dummies = rows.time.to_numpy()[:, None] == later
-        width = {None: 0, "intercept": 1, "slopes": x.shape[1]}[shifts]
-        w = np.hstack([*(dummies * x[:, [j]] for j in range(width)), rows[[*common]]])
-        if len(rows) >= x.shape[1]:
-            yield rows.y.to_numpy(), x, w, rows.time.to_numpy(), rows.w.iloc[0]
-
-
-def solve_iv(systems):
-    """Solve sum w Z'(y - R theta) = 0; return theta and its sandwich."""
-    bread = np.linalg.inv(sum(w * z.T @ r for y, r, z, w in systems))
-    theta = bread @ sum(w * z.T @ y for y, r, z, w in systems)
-    scores = np.array([w * z.T @ (y - r @ theta) for y, r, z, w in systems])
-    return theta, bread @ scores.T @ scores @ bread.T
-
-
-def section_5_3(y, x, w, h, local):
-    """Return a unit's Y, regressors and instruments, for (beta^M, delta, beta^S)."""
-    d, eye = np.linalg.det(x), np.eye(len(x))
-    adj, stay = d * np.linalg.inv(x), abs(d) <= h
-    own = (stay * d * eye)[:, : len(x) * local]
-    regressors = np.hstack([~stay * d * eye, adj @ w, own])
-    return adj @ y, regressors, np.hstack([~stay / d * eye, stay * adj @ w, own])
+from tests.methods.random_coefficients.literal import (
+    RAW,
+    matrices,
+    panel,
+    section_5_3,
+    solve_iv,
+)
 
 
 @pytest.mark.parametrize("shifts", [None, "intercept", "slopes"])
@@ -170,7 +137,7 @@ def test_downdated_cross_validation_equals_refitting():
     options = {"time_effects": "slopes", "estimand": "all", "bandwidth": "cv"}
     model = pte.crc("y ~ x | unit + time | z", frame, weights="w", **options)
     res = model.fit(cov_kwds={"groups": "group"})
-    criterion = Criterion(design_for(res._panel, model._settings))
+    criterion = CrossValidationCriterion(design_for(res._panel, model._settings))
     assert criterion(0.7) == pytest.approx(total / sum(s[-1] for s in systems))
     nearby = [criterion(res.bandwidth * k) for k in (0.3, 1, 3)]
     assert np.argmin(nearby) == 1

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.simulate import graham_powell
-from tests.methods.random_coefficients.test_crc_estimates import (
+from tests.methods.random_coefficients.literal import (
     RAW,
     matrices,
     panel,

@@ -1,0 +1,161 @@
+"""Checks of the sample and of the fit, which end in an error or in a warning."""
+
+import numpy as np
+
+from ...panel.data import Panel
+from ...support.cautions import Caution, Cure
+from ...support.errors import IdentificationError, counted
+from ...support.types import Array
+from . import cautions
+from .cautions import FEW_UNITS, WEAK_F, ZERO_LEVEL
+from .conditioning import ARM_NAMES, StandardisedData
+from .grid import ARMS
+from .problem import RestrictedMoments
+from .records import HeterogeneousStats
+
+#: There should be this many movers, or clusters of movers, for each restriction.
+PER_RESTRICTION = 10
+
+
+def require_enough_units(problem: RestrictedMoments, panel: Panel) -> None:
+    """Raise an error if the sample is too small to identify and weight the moments."""
+    grid, options, kept = problem.moments.grid, problem.options, problem.kept
+    k = grid.slopes
+    for block, j in enumerate(() if options.common_slopes else ARMS):
+        if np.isin(np.arange(k) + block * k, kept).sum() < k:
+            units = counted(int(np.sum(grid.counts[j] > 1)), "unit")
+            raise IdentificationError(
+                f"The {k} {ARM_NAMES[j]} slopes rest on the within variation of too few "
+                f"units ({units} with two such rows, fewer for some terms). Remove "
+                "covariates or the time effect, or set common_slopes=True."
+            )
+    needed = options.intercepts + (options.gamma is None)
+    if np.sum(kept >= 2 * k) < needed or grid.movers.sum() <= needed:
+        raise IdentificationError(
+            f"There are too few movers: {panel.treatment!r} changes within "
+            f"{counted(int(grid.movers.sum()), 'unit')}. Add data in which it changes."
+        )
+    if len(grid.shares) <= len(kept):
+        raise IdentificationError(
+            f"The {len(grid.shares)} units in {panel.unit.name!r} are too few to weight "
+            "the moment conditions, which they must outnumber. Remove covariates, "
+            "instruments or the time effect."
+        )
+
+
+def _gamma_warnings(stats: HeterogeneousStats) -> list[Caution]:
+    """Warn if gamma may be infinite or zero, which its t statistic does not reveal."""
+    strength, zero = stats.first_stage_f, stats.zero_pvalue
+    if strength is None or zero is None:
+        return []
+    found = []
+    if strength < WEAK_F:
+        found.append(cautions.weak_instruments_for_gamma(strength))
+    if zero > ZERO_LEVEL:
+        found.append(cautions.gamma_near_zero(zero))
+    return found
+
+
+def _varying_in_one_arm(panel: Panel) -> list[str]:
+    """Name the covariates that vary in one arm and are constant in the other, like D * X."""
+    treated, found = panel.d == 1, []
+    for name, x in zip(panel.x.names[1:], panel.x.values.T[1:], strict=True):
+        varies = [((x != x[arm.argmax()]) & arm).any() for arm in (treated, ~treated)]
+        if varies[0] != varies[1]:
+            found.append(name)
+    return found
+
+
+def _term_warnings(
+    panel: Panel, design: StandardisedData, common_slopes: bool
+) -> list[Caution]:
+    """Warn of covariates made from the treatment, and instruments from the outcome."""
+    found, block = [], panel.third or panel.x
+    # With a slope for each arm, such a covariate has been refused already.
+    if common_slopes and (
+        mixed := [x for x in _varying_in_one_arm(panel) if x in design.terms]
+    ):
+        found.append(cautions.covariate_in_one_arm(mixed))
+    outcome = panel.outcome
+    own = [
+        name
+        for j, name in enumerate(block.names)
+        if name in design.instruments
+        and any(outcome == v or outcome.endswith(f"({v})") for v in block.variables(j))
+    ]
+    if own:
+        found.append(cautions.instrument_from_outcome(own))
+    return found
+
+
+def _units_varying(deviations: Array) -> int:
+    """Count the columns that are not zero; `deviations` is overwritten."""
+    return int(np.sum(np.abs(deviations, out=deviations).max(axis=0) > 1e-7))
+
+
+def _slopes_from_few_units(
+    design: StandardisedData, common_slopes: bool
+) -> list[Caution]:
+    """Warn of slopes that are estimated from the within variation of few units."""
+    grid, counts = design.grid, {}
+    covariates = len(grid.within) - 1
+    # Write each original covariate as a combination of the standardised ones.
+    back = np.linalg.solve(design.basis, np.eye(grid.slopes, covariates)).T
+    back = np.pad(back / np.linalg.norm(back, axis=1, keepdims=True), ((0, 0), (1, 0)))
+    for j in ARMS:
+        seen = grid.seen[j] > 0
+        units = [_units_varying(grid.deviation(j, c)) for c in back]
+        if grid.dummies:
+            repeated = np.sum(seen & (grid.counts[j] > 1), axis=1)
+            units += list(repeated[1:].clip(max=repeated[0]))
+        counts[f"{ARM_NAMES[j]} slope"] = np.array(units)
+    if common_slopes:
+        counts = {"slope": np.sum(list(counts.values()), axis=0)}
+    cure = None if common_slopes else Cure(common_slopes=True)
+    return [
+        cautions.slope_from_few_units(
+            kind, np.array(design.terms)[units < FEW_UNITS].tolist(), cure
+        )
+        for kind, units in counts.items()
+        if (units < FEW_UNITS).any()
+    ]
+
+
+def _weighting_warnings(
+    stats: HeterogeneousStats, conditions: int, panel: Panel, by_cluster: bool
+) -> list[Caution]:
+    """Warn if the weight matrix is poorly estimated, or the GMM did not converge."""
+    found, count = [], int(panel.movers.sum())
+    if panel.clusters is not None and not by_cluster:
+        found.append(
+            cautions.weight_matrix_by_unit(
+                panel.clusters.size, panel.clusters.name, conditions
+            )
+        )
+    elif panel.clusters is not None:
+        count = int(panel.unit_clusters.any(panel.movers).sum())
+    if count < PER_RESTRICTION * stats.j_df:
+        cures = Cure(sandwich="robust"), Cure(cov_type="cluster-crv3")
+        found.append(
+            cautions.few_movers_per_restriction(count, by_cluster, stats.j_df, *cures)
+        )
+    if not stats.converged:
+        found.append(cautions.gmm_not_converged(stats.method))
+    return found
+
+
+def warnings(
+    stats: HeterogeneousStats,
+    problem: RestrictedMoments,
+    panel: Panel,
+    by_cluster: bool,
+) -> list[Caution]:
+    """List all the warnings about a fit."""
+    design, common_slopes = problem.design, problem.options.common_slopes
+    return [
+        *design.warnings,
+        *_slopes_from_few_units(design, common_slopes),
+        *_gamma_warnings(stats),
+        *_term_warnings(panel, design, common_slopes),
+        *_weighting_warnings(stats, len(problem.kept), panel, by_cluster),
+    ]
