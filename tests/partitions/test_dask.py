@@ -45,6 +45,8 @@ FE = [
     ("y ~ d + I(time - time.min()) + np.exp(x) | unit", {}),
     ("y ~ d + lags(y, 1, 2) | unit + time", {}),
     ("y ~ d | unit[time] + region:time", {"groups": "state"}),
+    ("y ~ d | unit[time] + state:time + trade", {"groups": "state", "weights": "w"}),
+    ("y ~ d | unit[time]", {}),
 ]
 WFE = [
     ("y ~ d + x | unit", {"weights": "w"}),
@@ -208,6 +210,7 @@ def test_bad_input_is_named_wherever_it_is(frame, never_collected):
         pte.fe("y ~ d | unit", data(frame).query("unit < 0"))
 
 
+@pytest.mark.slow
 def test_a_cluster_of_workers_reads_parquet(frame, tmp_path, never_collected):
     distributed = pytest.importorskip("distributed")
     CUTS["by year"](frame).to_parquet(tmp_path, write_index=False)
@@ -230,6 +233,7 @@ def test_a_cluster_of_workers_reads_parquet(frame, tmp_path, never_collected):
         assert_same(res, fitted(*call, frame))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["unit", "time", "region"])
 def test_files_with_categories_of_their_own(frame, column, never_collected):
     def own_categories(part, ordered=False):
