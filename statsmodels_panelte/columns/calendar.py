@@ -273,7 +273,7 @@ def read_calendar(column: pd.Series, name: str) -> Calendar:
     return _reordered(periods, reading)
 
 
-def _steps_of_new_periods(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
+def steps_of_new_periods(known: Timeline, new: pd.Index, column: pd.Series) -> Array:
     """Count the steps from the first fitted period to each period that was not fitted.
 
     The count is NaN for a period that falls between two steps of the fitted calendar.
@@ -311,7 +311,7 @@ def place_on(known: Timeline, column: pd.Series, name: str) -> Calendar:
         steps[new] = (
             np.nan
             if known.disorder
-            else _steps_of_new_periods(known, labels[new], column)
+            else steps_of_new_periods(known, labels[new], column)
         )
     warning = None
     if len(unplaced := labels[np.isnan(steps)]):

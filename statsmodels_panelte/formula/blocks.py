@@ -82,6 +82,14 @@ class Block(Stored):
         products with other terms.
     events : dict
         By a term's name, its ``event()``.
+    cohorts : ndarray or None
+        If the first term is ``adopted(first)``, each row's first treated period, as a
+        position in the calendar that ``Panel.time.codes`` counts. It is known even if
+        the unit has no row in that period. It is infinite for a unit that is not treated
+        by the last period. For one treated before the first period it is negative: the
+        number of steps where the calendar tells it, and otherwise minus infinity.
+        Methods read ``Panel.cohorts``, which has one value for each unit and also
+        serves a treatment that is a column of 0s and 1s.
     """
 
     values: Array
@@ -93,6 +101,7 @@ class Block(Stored):
     shifts: dict[str, tuple[str, int]] = field(default_factory=dict)
     event_times: dict[str, int] = field(default_factory=dict)
     events: dict[str, Event] = field(default_factory=dict)
+    cohorts: Array | None = None
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
@@ -127,7 +136,8 @@ class Block(Stored):
 
     def take(self, rows: Array) -> "Block":
         """Keep some rows."""
-        return replace(self, values=take_rows(self.values, rows))
+        cohorts = None if self.cohorts is None else self.cohorts[rows]
+        return replace(self, values=take_rows(self.values, rows), cohorts=cohorts)
 
     def variables(self, j: int) -> set[str]:
         """Return the frame's columns that column `j` is built from."""
@@ -214,6 +224,7 @@ class Part:
         self.expressions = {a: compiler(a) for own in members.values() for a in own}
         self.warnings, self.notes = source.warnings, source.notes
         self.values: dict[Atom, Any] = {}
+        self.rows: Array | None = None
         self.count, self.length = 0, len(source.frame)
 
     def missing_inputs(self) -> list[tuple[str, Array]]:
@@ -226,7 +237,7 @@ class Part:
 
         Return each atom that is undefined in some of them, with a mask of those rows.
         """
-        self.count, undefined = count, []
+        self.rows, self.count, undefined = rows, count, []
         for atom, expression in self.expressions.items():
             if self.learns:
                 self.recipe.state.pop(atom.text, None)
@@ -340,7 +351,20 @@ class Part:
             },
             {name: event[1] for t, name, _ in columns if (event := events[t])},
             {self.products[t]: e[0] for t, e in zip(terms, events, strict=True) if e},
+            self._cohorts(order),
         )
+
+    def _cohorts(self, order: Array | None) -> Array | None:
+        """Return the evaluated rows' first treated periods, if ``adopted()`` comes first."""
+        atoms = next(iter(self.products), Term(())).atoms
+        if len(atoms) != 1:
+            return None
+        expression = self.expressions[atoms[0]]
+        cohorts = expression.cohorts.get(expression.code)
+        for rows in (self.rows, order):
+            if cohorts is not None and rows is not None:
+                cohorts = cohorts[rows]
+        return cohorts
 
     def _event(self, term: Term) -> tuple[Event, int] | None:
         return next(filter(None, (self.expressions[a].event for a in term.atoms)), None)

@@ -249,6 +249,12 @@ class Compiler:
         function = getattr(getattr(node, "func", None), "id", None)
         if isinstance(node, ast.Call) and function in OPERATORS:
             return self._operator(node, parent, into)
+        if (
+            isinstance(node, ast.Call)
+            and function == "adopted"
+            and not callable(self.source.scope.find(function))
+        ):
+            return self._adopted(node, into)
         if isinstance(node, ast.Call) and function == "Q":
             if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
                 raise PanelDataError(f"In {into.text!r}, give Q() one name in quotes.")
@@ -317,6 +323,31 @@ class Compiler:
             variable, k = inner.shift
             into.shifts[f"_input{len(into.inputs)}"] = variable, k + depths[0]
         return text, result
+
+    def _adopted(self, call: ast.Call, into: Expression) -> tuple[str, pd.Series]:
+        """Evaluate ``adopted(first)``, which is 1 from the period `first` on."""
+        text = _spelled(call)
+        if len(call.args) != 1 or call.keywords:
+            raise PanelDataError(
+                f"Cannot evaluate {text!r}: give one column, which holds each unit's "
+                "first treated period, as in adopted(first_year)."
+            )
+        first = call.args[0]
+        if isinstance(first, ast.Name) or called(first) == "Q":
+            inner = Expression(text)
+            found = self._input(first, call, inner)
+        else:
+            inner = self._compile(_spelled(first), first, None)
+            found = (inner.text, self._whole(inner)) if inner.inputs else None
+        if found is None:
+            raise PanelDataError(
+                f"{text!r} needs a column of first treated periods. For one date, "
+                "compare the periods with it, as in I(year >= 2005)."
+            )
+        adoption = self.source.adoption(found[1].rename(found[0]), text)
+        into.lags |= inner.lags
+        into.cohorts[f"_input{len(into.inputs)}"] = adoption.cohorts
+        return text, pd.Series(adoption.treated)
 
     def _whole(self, inner: Expression) -> pd.Series:
         """Evaluate on the rows that have the inputs, and leave the others missing."""

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+import pandas as pd
+
+from ..columns.adoption import Adoption
 from ..columns.frame import Frame
 from ..columns.ids import Factor
 from ..support.cautions import Caution
@@ -27,3 +30,6 @@ class Context(Protocol):
 
     def cells(self, purpose: str) -> Cells:
         """Return the grid of units and periods, or raise an error that names `purpose`."""
+
+    def adoption(self, first: pd.Series, purpose: str) -> Adoption:
+        """Place a column of first treated periods on the calendar."""

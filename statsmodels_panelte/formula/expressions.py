@@ -41,6 +41,8 @@ class Expression:
         For each placeholder, the variable that it is a lag of, and the lag.
     event : (Event, int), optional
         For a dummy of ``event()``, that term and the dummy's event time.
+    cohorts : dict
+        For each placeholder of an ``adopted()``, the rows' first treated periods.
     reference : tuple
         The reference level that a ``C()`` names, if it names one.
     remarks : Remarks, optional
@@ -57,6 +59,7 @@ class Expression:
     handled: set[str] = field(default_factory=set)
     shifts: dict[str, tuple[str, int]] = field(default_factory=dict)
     event: tuple[Event, int] | None = None
+    cohorts: dict[str, Array] = field(default_factory=dict)
     reference: tuple[Any, ...] = ()
     remarks: Remarks | None = None
     finite: bool = False

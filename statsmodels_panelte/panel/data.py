@@ -139,6 +139,22 @@ class Panel(Stored):
         columns = self.x.values.T[: self.x.terms.count(self.x.terms[0])]
         return np.any([self.unit.varies(column) for column in columns], axis=0)
 
+    @cached_property
+    def cohorts(self) -> Array:
+        """Each unit's first treated period, as a position in the calendar of `time`.
+
+        It is infinite for the never treated. With ``adopted(first)`` it comes from
+        `first`, so the unit need not have a row in that period, and it is negative if
+        treatment began before the calendar does (see ``Block.cohorts``). Otherwise it is
+        the first period of the rows in use in which the treatment is not 0.
+        """
+        starts = self.x.cohorts
+        if starts is None:
+            starts = np.where(self.d != 0, self.periods.codes, np.inf)
+        cohorts = np.full(self.unit.size, np.inf)
+        np.minimum.at(cohorts, self.unit.codes, starts)
+        return cohorts
+
     @property
     def mass(self) -> Array:
         """Each row's sampling weight, or ones."""

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..columns.adoption import Adoption, read_adoption
 from ..columns.calendar import Calendar, Timeline, place_on, read_calendar
 from ..columns.collected import read_frame
 from ..columns.frame import Frame, as_rows
@@ -343,6 +344,12 @@ class Source(Stored):
         else:
             self.warnings.extend(filter(None, [self.calendar.spacing_warning()]))
         return self.calendar.counted
+
+    def adoption(self, first: pd.Series, purpose: str) -> Adoption:
+        """Place a column of first treated periods on the calendar, for ``adopted()``."""
+        self.ordered_periods(None, purpose)
+        timeline = self.timeline or self.calendar.timeline
+        return read_adoption(first, self.calendar, timeline)
 
     def report(self, check: DeferredCheck | None) -> None:
         """Warn of a failed check or raise its error; in a partition, only record it."""

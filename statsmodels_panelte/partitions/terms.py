@@ -19,7 +19,7 @@ from ..support.types import Array
 from .errors import NeedsRows
 from .reading import PartitionReader, PartitionReading
 
-_WITHIN_UNITS = {*OPERATORS, "lags", "event"}
+_WITHIN_UNITS = {*OPERATORS, "lags", "event", "adopted"}
 _BY_ROW = {"I", "C", "Q"}
 _EXTREMES = {"min", "max"}
 _SPREAD = 5
