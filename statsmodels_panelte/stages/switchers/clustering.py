@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...inference.cautions import FEW_CLUSTERS
-from ...inference.covariance import Covariance
+from ...inference.covariance import Covariance, OverlappingDegreesOfFreedom
 from ...inference.estimate import Estimate
 from ...linalg.groups import Groups
 from ...support.cautions import Caution, Cure, caution
@@ -17,7 +17,6 @@ from .small_sample import (
     ZERO_SHARE,
     ArmTerms,
     CoefficientTerms,
-    OverlappingDegreesOfFreedom,
 )
 
 

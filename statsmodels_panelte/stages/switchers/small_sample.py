@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...inference.covariance import DegreesOfFreedom
 from ...linalg.groups import Groups
 from ...support.storage import Stored
 from ...support.types import Array, State
@@ -168,44 +167,3 @@ class CoefficientTerms(Stored):
         return CoefficientTerms(
             sides, np.concatenate(gaps) if gaps else None, parts[0].missed_variance
         )
-
-
-@dataclass(eq=False)
-class OverlappingDegreesOfFreedom(DegreesOfFreedom):
-    """The degrees of freedom of parameters that may rest on different clusters.
-
-    Attributes
-    ----------
-    overlap : ndarray
-        For two parameters, the cosine between their vectors of working variances by
-        cluster. It is 1 if they rest on the same clusters alike, and 0 if on none in common.
-    spread : ndarray
-        Each parameter's standard error under the working model.
-    """
-
-    _former_names = ("SharedFreedom",)
-
-    overlap: Array
-    spread: Array
-
-    def _mixture(self, contrast: Array) -> Array:
-        weights = np.abs(contrast) * self.spread
-        weights = weights if weights.any() else self.spread
-        return weights / weights.sum()
-
-    def of(self, contrast: Array) -> float:
-        """Return the effective number of clusters of a linear combination, less one."""
-        mixture = self._mixture(contrast) / np.sqrt(self.each + 1)
-        return max(float(1 / (mixture @ self.overlap @ mixture) - 1), 1.0)
-
-    def joint(self, contrasts: Array) -> float:
-        """Return the degrees of freedom of a joint test of several linear combinations.
-
-        They are those of the Wishart distribution that has the same total variance as
-        the estimated covariance of the combinations.
-        """
-        mixtures = np.array([self._mixture(contrast) for contrast in contrasts])
-        shared = mixtures @ self.overlap @ mixtures.T
-        scale = 1 / np.sqrt(shared.diagonal() * [self.of(c) for c in contrasts])
-        shared *= np.outer(scale, scale)
-        return float(len(shared) * (len(shared) + 1) / (shared.sum() + shared.trace()))
