@@ -12,10 +12,12 @@ from statsmodels.stats.contrast import ContrastResults
 from ...base.results import PanelResults
 from ...inference.hypotheses import NotAvailable, chi2_test
 from ...reporting.drawing import BLUE, GREY, figure_axes, label_axes
+from ...solvers.gmm_results import gmm_results
 from ...support.errors import IdentificationError, PanelDataError
 from ...support.options import choice, inapplicable, integer, number
 from ..fixed_effects.dynamics import long_run_effect
 from .estimator import DynamicFit
+from .reported_moments import reported_moments
 from .response import response_path
 from .solution import DynamicSolution
 from .specification_tests import Statistic, serial_correlation
@@ -34,8 +36,10 @@ def _computed(statistic: Statistic, test: str) -> Statistic:
 
 
 def _normal_test(value: float) -> ContrastResults:
-    result = ContrastResults(statistic=value, distribution="norm")
-    result.pvalue = float(result.pvalue)
+    """Wrap a standard normal statistic as statsmodels wraps a test of one restriction."""
+    z = np.array([value])
+    result = ContrastResults(statistic=z, effect=z, sd=np.ones(1), distribution="norm")
+    result.statistic, result.pvalue = value, float(result.pvalue)
     return result
 
 
@@ -182,8 +186,13 @@ class DynamicPanelResults(PanelResults[DynamicFit, None]):
 
     @property
     def gmm_results(self) -> GMMResults:
-        """The fit as statsmodels' own GMM results, with the period effects last."""
-        raise NotImplementedError
+        """The fit as statsmodels' own GMM results, built on demand.
+
+        It has these estimates, this covariance and this J. Its moments are the
+        combinations of the instruments that the period effects do not move.
+        """
+        moments = reported_moments(self._solution(), len(self.params), self._stats.hansen)
+        return gmm_results(moments, self.params, self.cov_params_default)
 
     def plot(
         self,
