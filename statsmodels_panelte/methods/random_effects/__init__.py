@@ -1,0 +1,1 @@
+"""Random effects by feasible GLS, and the regression of Mundlak (1978)."""
