@@ -21,25 +21,24 @@ def instrument_proliferation(count: int, units: int, cure: Cure | None) -> str:
 
 
 @caution(IdentificationWarning)
-def weak_lagged_levels(names: list[str], f: float, cure: Cure) -> str:
-    """Past levels hardly predict changes, as when a variable is near a random walk."""
-    return (
-        f"The instruments are weak for {listing(names)}: the first-stage F is {f:.1f}. Past "
-        "levels say little about changes when a variable is close to a random walk, or "
-        "its unit effects are large. Difference GMM then understates persistence, and "
-        f"its intervals cover too rarely. Use {cure}, which also assumes that changes are "
-        "unrelated to the unit effect, and check that with difference_in_hansen()."
+def weak_dynamic_instruments(
+    names: list[str], f: float, system: bool, has_set: bool, cure: Cure | None
+) -> str:
+    """The lags hardly predict a regressor, as when a variable is near a random walk."""
+    text = (
+        f"The instruments are weak for {listing(names)} (first-stage F = {f:.1f}), as "
+        "happens when a variable is close to a random walk or has large unit effects. The "
+        f"estimate leans towards {'pooled least squares' if system else 'fixed effects'}, "
+        "and its intervals may cover too rarely."
     )
-
-
-@caution(IdentificationWarning)
-def weak_system_instruments(names: list[str], f: float) -> str:
-    """Neither past levels nor past changes predict a regressor well."""
-    return (
-        f"The instruments are weak for {listing(names)}, even with the equations in levels: "
-        f"the first-stage F is {f:.1f}. The estimate leans towards pooled least squares, "
-        "and its intervals cover too rarely."
-    )
+    if has_set:
+        text += " anderson_rubin() gives a confidence set that holds regardless."
+    if cure is None:
+        return text + " Fewer and nearer lags in the third part may be stronger."
+    text += f" For stronger instruments, try {cure}"
+    if system:
+        return text + "."
+    return text + ", and check its further assumption with difference_in_hansen()."
 
 
 @caution(IdentificationWarning)

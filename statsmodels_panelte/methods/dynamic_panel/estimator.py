@@ -180,11 +180,17 @@ def _cautions(
         cure = None if fit.collapsed else Cure(collapse=True)
         found.append(cautions.instrument_proliferation(fit.n_instruments, units, cure))
     if weak := [name for name, f in fit.first_stage_f.items() if f < WEAK_F]:
-        least = min(fit.first_stage_f.values())
-        if solution.equations.system:
-            found.append(cautions.weak_system_instruments(weak, least))
-        else:
-            found.append(cautions.weak_lagged_levels(weak, least, Cure(system=True)))
+        system, strengths = solution.equations.system, fit.first_stage_f.values()
+        stronger = Cure(collapse=True) if system else Cure(system=True, collapse=True)
+        found.append(
+            cautions.weak_dynamic_instruments(
+                names=weak,
+                f=min(strengths),
+                system=system,
+                has_set=len(strengths) == 1,
+                cure=None if system and fit.collapsed else stronger,
+            )
+        )
     pvalue = 2 * special.ndtr(-abs(fit.serial_correlation[1].value))
     second_lags = [v.name for v in instruments.lagged if v.first == 2]
     if second_lags and pvalue < _LEVEL:

@@ -13,9 +13,10 @@ from ...base.results import PanelResults
 from ...inference.hypotheses import NotAvailable, chi2_test
 from ...reporting.drawing import BLUE, GREY, figure_axes, label_axes
 from ...solvers.gmm_results import gmm_results
-from ...support.errors import IdentificationError, PanelDataError
+from ...support.errors import IdentificationError, PanelDataError, listing
 from ...support.options import choice, inapplicable, integer, number
 from ..fixed_effects.dynamics import long_run_effect
+from .anderson_rubin import anderson_rubin_set
 from .estimator import DynamicFit
 from .reported_moments import reported_moments
 from .response import response_path
@@ -134,6 +135,34 @@ class DynamicPanelResults(PanelResults[DynamicFit, None]):
             solution = self._solution()
             (found,) = serial_correlation(solution, solution.panel.unit_clusters, [order])
         return _normal_test(_computed(found, f"The AR({order}) test").value)
+
+    def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a confidence set that is valid however weak the instruments are.
+
+        It is for the coefficient of the only instrumented regressor, which is usually
+        the lagged outcome.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the set's coverage.
+
+        Returns
+        -------
+        DataFrame
+            A row of ``ci_low`` and ``ci_high`` for each interval of the set. It is
+            unbounded if the instruments say little, and has no rows if they
+            contradict each other at every value.
+        """
+        alpha, names = number("alpha", alpha, 0, 1, strict=True), self._stats.first_stage_f
+        if len(names) != 1:
+            raise IdentificationError(
+                "anderson_rubin() is for a model with one instrumented regressor, and "
+                f"this one has {listing(names) or 'none'}. Use conf_int()."
+            )
+        solution, column = self._solution(), self._estimate.names.index(next(iter(names)))
+        pieces = anderson_rubin_set(solution, solution.panel.unit_clusters, column, alpha)
+        return pd.DataFrame(pieces, columns=["ci_low", "ci_high"])
 
     def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effect of a lasting unit change, once the outcome has settled.

@@ -8,7 +8,7 @@ import numpy as np
 from ...inference.design_matrix import LeastSquares
 from ...inference.estimate import Description, Estimate, Sample
 from ...inference.regression import absorbed_treatment, collinear_terms
-from ...linalg.least_squares import column_norms, orthonormal
+from ...linalg.least_squares import column_norms, least_squares, orthonormal
 from ...panel.data import Panel
 from ...solvers.wls import ScaledWLS
 from ...support.stepwise import Stepwise
@@ -104,7 +104,9 @@ class RandomEffectsEstimator(Stepwise[Panel, SplitColumns, GLSState | None, Esti
         components, noise = swamy_arora(total), total.noise()[:-1]
         deviations, (means, lengths) = total.within.values, total.stacked_means()
         varies = column_norms(deviations[:, :-1]) > noise
-        varying = np.flatnonzero(varies & self.mundlak)
+        varying = np.zeros(0, dtype=np.intp)
+        if self.mundlak:
+            varying = least_squares(deviations[:, :-1], deviations[:, -1], noise).kept
         x = np.block(
             [
                 [deviations[:, :-1] * varies, np.zeros((len(deviations), len(varying)))],
