@@ -9,6 +9,8 @@ from .base.results import PanelResults
 from .diagnostics.comparison import Comparison, compare
 from .diagnostics.diagnosis import Diagnosis, diagnose
 from .diagnostics.treatment_map import plot_treatment
+from .methods.dynamic_panel.model import DynamicPanel
+from .methods.dynamic_panel.results import DynamicPanelResults
 from .methods.fixed_effects.glm.model import FixedEffectsGLM
 from .methods.fixed_effects.glm.results import FixedEffectsGLMResults
 from .methods.fixed_effects.model import FixedEffects
@@ -21,6 +23,8 @@ from .methods.mundlak.model import GeneralizedMundlak
 from .methods.mundlak.results import GeneralizedMundlakResults
 from .methods.random_coefficients.model import CorrelatedRandomCoefficients
 from .methods.random_coefficients.results import CorrelatedRandomCoefficientsResults
+from .methods.random_effects.model import RandomEffects
+from .methods.random_effects.results import RandomEffectsResults
 from .methods.weighted_fe.model import WeightedFE
 from .methods.weighted_fe.results import WeightedFEResults
 from .reporting.table_makers import info_dict, stargazer, use_maketables
@@ -38,6 +42,8 @@ __version__ = "0.2.0"
 
 fe = FixedEffects.from_formula
 feglm = FixedEffectsGLM.from_formula
+re = RandomEffects.from_formula
+dpd = DynamicPanel.from_formula
 wfe = WeightedFE.from_formula
 hfe = HeterogeneousFE.from_formula
 crc = CorrelatedRandomCoefficients.from_formula
@@ -50,6 +56,8 @@ __all__ = [
     "CorrelatedRandomCoefficients",
     "CorrelatedRandomCoefficientsResults",
     "Diagnosis",
+    "DynamicPanel",
+    "DynamicPanelResults",
     "FewClustersWarning",
     "FixedEffects",
     "FixedEffectsGLM",
@@ -67,11 +75,14 @@ __all__ = [
     "PanelDataWarning",
     "PanelResults",
     "PanelWarning",
+    "RandomEffects",
+    "RandomEffectsResults",
     "WeightedFE",
     "WeightedFEResults",
     "compare",
     "crc",
     "diagnose",
+    "dpd",
     "fe",
     "feglm",
     "gme",
@@ -79,6 +90,7 @@ __all__ = [
     "info_dict",
     "msm",
     "plot_treatment",
+    "re",
     "simulate",
     "stargazer",
     "use_maketables",

@@ -131,7 +131,7 @@ class _Passes:
             estimate, sums = estimator.estimate(estimator.prepare(panel, False), state)
             clusters = [ids.take(panel.rows) for ids in reading.clusters]
             units, ranks, nesting = UnitSums.of(panel, estimate, clusters), None, None
-            if estimate.regression is not None:
+            if estimate.regression is not None and estimate.regression.effects:
                 ranks, nesting = nesting_of(panel, clusters)
             return (sums, ranks), _PartitionFit(reading.messages, units, nesting)
 
@@ -159,7 +159,7 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
     (sums, ranks), fits = passes.estimates(estimator, state)
     estimate = estimator.describe(rows, state, estimate, sums)
     parts, nested = [fit.units for fit in fits if fit.units is not None], 0
-    if estimate.regression is not None:
+    if estimate.regression is not None and estimate.regression.effects:
         nested = nested_parameters(
             alone.panel,
             [fit.nesting for fit in fits if fit.nesting is not None],

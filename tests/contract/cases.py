@@ -78,6 +78,13 @@ CASES = [
         binary=False,
         needs_unique_periods=False,
     ),
+    Case("re", pte.RandomEffects, BOTH, binary=False, needs_unique_periods=False),
+    Case(
+        "dpd",
+        pte.DynamicPanel,
+        "{y} ~ {d} + {x} + lag({y}) | {unit} + {time}",
+        binary=False,
+    ),
     Case(
         "wfe",
         pte.WeightedFE,

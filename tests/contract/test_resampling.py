@@ -89,6 +89,14 @@ CALLS = [
         {"offset": "v", "exposure": "w"},
         family="poisson",
     ),
+    *calls(pte.RandomEffects, BOTH, {}, WEIGHTS, {"mundlak": True}),
+    *calls(
+        pte.DynamicPanel,
+        "y ~ d + x + lag(y) | unit + time",
+        {},
+        {"system": True, "collapse": True},
+        {"transform": "orthogonal", **WEIGHTS},
+    ),
     *calls(
         pte.WeightedFE,
         "y ~ d + x | unit",
@@ -260,4 +268,5 @@ EXEMPT |= {"target", "propensity", "outcome"}  # gme refuses the jackknife with 
 @pytest.mark.parametrize("model", list(dict.fromkeys(call.model for call in CALLS)))
 def test_every_option_is_tried(model):
     tried = {name for call in CALLS if call.model is model for name in call.options}
+    tried |= set(model._array_only)
     assert not inspect.signature(model.__init__).parameters.keys() - EXEMPT - tried

@@ -62,7 +62,10 @@ def anderson_rubin_set(
 
     def accepted(at: float) -> bool:
         moments = level + at * slope
-        return np.sum((moments.sum(axis=0) @ inverse_root(moments.T @ moments)) ** 2) <= critical
+        return (
+            np.sum((moments.sum(axis=0) @ inverse_root(moments.T @ moments)) ** 2)
+            <= critical
+        )
 
     reach = 1 + 2 * np.abs(ends).max(initial=0)
     inside = [accepted((a + b) / 2) for a, b in pairwise([-reach, *ends, reach])]

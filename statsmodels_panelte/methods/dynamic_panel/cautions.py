@@ -50,3 +50,12 @@ def serially_correlated_errors(pvalue: float, name: str) -> str:
         "instruments. Add a further lag of the outcome to the regressors, or start the "
         f"instruments later, with lags({name}, 3) in the third part, and check ar_test(3)."
     )
+
+
+@caution(IdentificationWarning)
+def moments_rejected_everywhere(alpha: float) -> str:
+    """The Anderson-Rubin set is empty."""
+    return (
+        f"The confidence set is empty: at level {alpha:g} the moments are rejected at every "
+        "value. See jtest() and ar_test(2), and reconsider the instruments."
+    )

@@ -158,7 +158,9 @@ def _notes(
     if instrumented:
         notes.append(f"Instrumented: {', '.join(instrumented)}.")
     if instruments.lagged:
-        notes.append(f"GMM-style instruments: {', '.join(map(str, instruments.lagged))}.")
+        notes.append(
+            f"GMM-style instruments: {', '.join(map(str, instruments.lagged))}."
+        )
     if ordinary := [name for block in panel.blocks.values() for name in block.names]:
         notes.append(f"Other instruments, taken as exogenous: {', '.join(ordinary)}.")
     if solution.collapsed and options.collapse == "auto":
@@ -187,7 +189,7 @@ def _cautions(
                 names=weak,
                 f=min(strengths),
                 system=system,
-                has_set=len(strengths) == 1,
+                has_set=len(strengths) == 1 and fit.n_instruments <= units / 2,
                 cure=None if system and fit.collapsed else stronger,
             )
         )

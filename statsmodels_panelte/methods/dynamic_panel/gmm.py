@@ -88,7 +88,9 @@ class DynamicGMM(GMM):
 
     def unit_sums(self, values: Array) -> Array:
         """Sum the instruments times `values` over each unit's equations."""
-        summing = sparse.csr_array(indicators(self.units.codes, self.units.size, values).T)
+        summing = sparse.csr_array(
+            indicators(self.units.codes, self.units.size, values).T
+        )
         return (summing @ self.z).toarray() @ self.root
 
     def residuals(self, params: Array) -> Array:

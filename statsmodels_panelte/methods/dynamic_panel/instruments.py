@@ -40,7 +40,9 @@ class InstrumentMatrix:
         """Return Z, equations by instruments."""
         if self.levels is None:
             return self.transformed
-        return sparse.csr_array(sparse.block_diag([self.transformed, self.levels], "csr"))
+        return sparse.csr_array(
+            sparse.block_diag([self.transformed, self.levels], "csr")
+        )
 
     @property
     def without_levels(self) -> Array:
@@ -79,7 +81,9 @@ def within_limits(count: int, panel: Panel) -> bool:
     return count <= MAX_INSTRUMENTS and count * panel.unit.size <= MAX_VALUES
 
 
-def check_limits(count: int, panel: Panel, given: InstrumentSet, collapse: bool) -> None:
+def check_limits(
+    count: int, panel: Panel, given: InstrumentSet, collapse: bool
+) -> None:
     """Refuse too many instruments, before any is built."""
     lags = sum(variable.last - variable.first + 1 for variable in given.lagged)
     if within_limits(count, panel) and lags * len(panel) <= MAX_VALUES:
@@ -142,7 +146,9 @@ def _standardised(values: Array, levels: Array) -> sparse.csr_array:
     """Return an orthonormal basis of some ordinary instruments; a missing one is zero."""
     values, levels = np.nan_to_num(values), np.nan_to_num(levels)
     if values.shape[1]:
-        values = values[:, independent_columns(values, PRECISION * column_norms(levels))]
+        values = values[
+            :, independent_columns(values, PRECISION * column_norms(levels))
+        ]
     return sparse.csr_array(values @ orthonormal(values) if values.shape[1] else values)
 
 
@@ -178,7 +184,10 @@ def build_instruments(
         )
         in_levels.append(_by_period((now - before)[:, None], panel.periods, collapse))
     filled = np.nan_to_num(ordinary)
-    in_levels += [_standardised(filled - filled.mean(axis=0), filled), equations.constants]
+    in_levels += [
+        _standardised(filled - filled.mean(axis=0), filled),
+        equations.constants,
+    ]
     return InstrumentMatrix(
         sparse.csr_array(sparse.hstack(blocks, "csr")),
         sparse.csr_array(sparse.hstack(in_levels, "csr")),

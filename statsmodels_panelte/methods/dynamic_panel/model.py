@@ -144,16 +144,22 @@ class DynamicPanel(PanelModel[DynamicPanelResults]):
 
     def _estimator(self, **options: Any) -> Estimator:
         settings = self._options(**options)
-        return partial(dynamic_estimate, instruments=self._instruments, options=settings)
+        return partial(
+            dynamic_estimate, instruments=self._instruments, options=settings
+        )
 
     def _resampling_estimator(
         self, estimate: Estimate, request: Request, options: dict[str, Any]
     ) -> Estimator:
         """Keep the instruments collapsed or not, however many units a sample has."""
         settings = self._options(**options)._replace(collapse=estimate.stats.collapsed)
-        return partial(resampled_estimate, instruments=self._instruments, options=settings)
+        return partial(
+            resampled_estimate, instruments=self._instruments, options=settings
+        )
 
-    def _estimate_for(self, panel: Panel, estimate: Estimate, request: Request) -> Estimate:
+    def _estimate_for(
+        self, panel: Panel, estimate: Estimate, request: Request
+    ) -> Estimate:
         """Compute the tests again if the clusters have changed. The coefficients stay."""
         panel = _with_clusters(panel, request)
         if panel.clusters is None and not estimate.stats.by_cluster:

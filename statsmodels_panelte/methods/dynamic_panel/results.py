@@ -13,10 +13,12 @@ from ...base.results import PanelResults
 from ...inference.hypotheses import NotAvailable, chi2_test
 from ...reporting.drawing import BLUE, GREY, figure_axes, label_axes
 from ...solvers.gmm_results import gmm_results
+from ...support.cautions import warn
 from ...support.errors import IdentificationError, PanelDataError, listing
 from ...support.options import choice, inapplicable, integer, number
 from ..fixed_effects.dynamics import long_run_effect
 from .anderson_rubin import anderson_rubin_set
+from .cautions import moments_rejected_everywhere
 from .estimator import DynamicFit
 from .reported_moments import reported_moments
 from .response import response_path
@@ -133,7 +135,9 @@ class DynamicPanelResults(PanelResults[DynamicFit, None]):
             found = kept[order - 1]
         else:
             solution = self._solution()
-            (found,) = serial_correlation(solution, solution.panel.unit_clusters, [order])
+            (found,) = serial_correlation(
+                solution, solution.panel.unit_clusters, [order]
+            )
         return _normal_test(_computed(found, f"The AR({order}) test").value)
 
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -154,14 +158,24 @@ class DynamicPanelResults(PanelResults[DynamicFit, None]):
             unbounded if the instruments say little, and has no rows if they
             contradict each other at every value.
         """
-        alpha, names = number("alpha", alpha, 0, 1, strict=True), self._stats.first_stage_f
+        alpha, names = (
+            number("alpha", alpha, 0, 1, strict=True),
+            self._stats.first_stage_f,
+        )
         if len(names) != 1:
             raise IdentificationError(
                 "anderson_rubin() is for a model with one instrumented regressor, and "
                 f"this one has {listing(names) or 'none'}. Use conf_int()."
             )
-        solution, column = self._solution(), self._estimate.names.index(next(iter(names)))
-        pieces = anderson_rubin_set(solution, solution.panel.unit_clusters, column, alpha)
+        solution, column = (
+            self._solution(),
+            self._estimate.names.index(next(iter(names))),
+        )
+        pieces = anderson_rubin_set(
+            solution, solution.panel.unit_clusters, column, alpha
+        )
+        if not len(pieces):
+            warn(moments_rejected_everywhere(alpha))
         return pd.DataFrame(pieces, columns=["ci_low", "ci_high"])
 
     def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -211,7 +225,9 @@ class DynamicPanelResults(PanelResults[DynamicFit, None]):
                 "the formula has leads or other terms built from them. Use effects()."
             )
         path, gradient = response_path(self.params.to_numpy(), *lags, int(horizon))
-        return self._delta(path, gradient, pd.RangeIndex(len(path), name="period"), alpha)
+        return self._delta(
+            path, gradient, pd.RangeIndex(len(path), name="period"), alpha
+        )
 
     @property
     def gmm_results(self) -> GMMResults:
@@ -220,7 +236,9 @@ class DynamicPanelResults(PanelResults[DynamicFit, None]):
         It has these estimates, this covariance and this J. Its moments are the
         combinations of the instruments that the period effects do not move.
         """
-        moments = reported_moments(self._solution(), len(self.params), self._stats.hansen)
+        moments = reported_moments(
+            self._solution(), len(self.params), self._stats.hansen
+        )
         return gmm_results(moments, self.params, self.cov_params_default)
 
     def plot(
@@ -275,14 +293,20 @@ class DynamicPanelResults(PanelResults[DynamicFit, None]):
         stats, lines = self._stats, []
         tests = {"Hansen's J": stats.hansen}
         if self.model.system:
-            tests["Difference in J for the equations in levels"] = stats.difference_in_hansen
-        tests |= {f"AR({k})": s for k, s in enumerate(stats.serial_correlation, start=1)}
+            tests["Difference in J for the equations in levels"] = (
+                stats.difference_in_hansen
+            )
+        tests |= {
+            f"AR({k})": s for k, s in enumerate(stats.serial_correlation, start=1)
+        }
         for name, found in tests.items():
             if found.obstacle:
                 lines.append(f"{name}: not available, since {found.obstacle}.")
             elif found.df:
                 pvalue = chi2_test(found.value, found.df).pvalue
-                lines.append(f"{name}: chi2({found.df}) = {found.value:.2f}, p = {pvalue:.3f}.")
+                lines.append(
+                    f"{name}: chi2({found.df}) = {found.value:.2f}, p = {pvalue:.3f}."
+                )
             else:
                 pvalue = _normal_test(found.value).pvalue
                 lines.append(f"{name}: z = {found.value:.2f}, p = {pvalue:.3f}.")

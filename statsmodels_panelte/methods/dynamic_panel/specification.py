@@ -115,7 +115,9 @@ def _window(source: Source, call: ast.Call, text: str) -> tuple[str, int, int | 
         variable = ast.unparse(given.pop("x"))
         ends = {name: _constant(source, node) for name, node in given.items()}
         first = integer("first", ends["first"])
-        last = None if ends.get("last") is None else integer("last", ends["last"], first)
+        last = (
+            None if ends.get("last") is None else integer("last", ends["last"], first)
+        )
     except PanelDataError as error:
         raise PanelDataError(f"Cannot evaluate {text!r}: {error}") from None
     except (KeyError, ValueError):
@@ -143,7 +145,9 @@ def split_third_part(
             ordinary.append(term.text)
         else:
             variable, first, last = _window(source, call, term.name)
-            text = variable if variable.isidentifier() else Atom(variable, False).written
+            text = (
+                variable if variable.isidentifier() else Atom(variable, False).written
+            )
             windows.append((text, first, last))
     return windows, ordinary
 

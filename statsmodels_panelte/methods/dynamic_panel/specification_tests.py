@@ -64,7 +64,9 @@ def hansen_tests(
     subset = gmm.root.T @ zhz[:, own] @ inverse_root(zhz[np.ix_(own, own)], 1e-12)
     rest, rest_df = _minimised(subset.T @ gmm.zx, gap @ subset, moments @ subset)
     if rest_df == df:
-        reason = "the equations in levels add no more instruments than they identify terms"
+        reason = (
+            "the equations in levels add no more instruments than they identify terms"
+        )
         return Statistic(j, df), Statistic(obstacle=reason)
     return Statistic(j, df), Statistic(max(j - rest, 0.0), df - rest_df)
 

@@ -67,7 +67,9 @@ def orthogonal_deviations(panel: Panel) -> Transform:
     return Transform(sparse.csr_array(entries, shape=(len(rows), len(panel))), rows, 1)
 
 
-def indicators(codes: Array, size: int, values: Array | None = None) -> sparse.csr_array:
+def indicators(
+    codes: Array, size: int, values: Array | None = None
+) -> sparse.csr_array:
     """Return a sparse matrix whose row j has one entry, in column ``codes[j]``."""
     values = np.ones(len(codes)) if values is None else values
     entries = values, codes, np.arange(len(codes) + 1)

@@ -109,7 +109,10 @@ class RandomEffectsEstimator(Stepwise[Panel, SplitColumns, GLSState | None, Esti
             varying = least_squares(deviations[:, :-1], deviations[:, -1], noise).kept
         x = np.block(
             [
-                [deviations[:, :-1] * varies, np.zeros((len(deviations), len(varying)))],
+                [
+                    deviations[:, :-1] * varies,
+                    np.zeros((len(deviations), len(varying))),
+                ],
                 [means[:, :-1], means[:, varying]],
             ]
         )
@@ -123,7 +126,9 @@ class RandomEffectsEstimator(Stepwise[Panel, SplitColumns, GLSState | None, Esti
         extremes = int(lengths.min()), int(lengths.max())
         return GLSState(components, extremes, varying, fit.kept, fit.params, basis)
 
-    def estimate(self, rows: SplitColumns, state: GLSState | None) -> tuple[Estimate, None]:
+    def estimate(
+        self, rows: SplitColumns, state: GLSState | None
+    ) -> tuple[Estimate, None]:
         """Transform a partition's rows, whose influence takes theta as known."""
         assert state is not None
         panel, kept, size = rows.panel, state.kept, len(rows.names)
@@ -132,7 +137,9 @@ class RandomEffectsEstimator(Stepwise[Panel, SplitColumns, GLSState | None, Esti
         means = rows.means * (1 - state.components.theta(panel.unit.counts))[:, None]
         transformed = rows.deviations + panel.unit.expand(means)
         added = means[:, state.varying[kept[kept >= size] - size]]
-        x = np.column_stack([transformed[:, kept[kept < size]], panel.unit.expand(added)])
+        x = np.column_stack(
+            [transformed[:, kept[kept < size]], panel.unit.expand(added)]
+        )
         resid = transformed[:, -1] - x @ state.params
 
         # The intercept and the formula's terms are reported first, and the dummies last.
@@ -179,7 +186,8 @@ class RandomEffectsEstimator(Stepwise[Panel, SplitColumns, GLSState | None, Esti
             estimand=_estimand(panel, is_within),
             label=("weighted", "movers" if is_within else "all units"),
             facts={
-                "Fixed effects": ", ".join(e.name for e in dummy_effects(panel)) or "none",
+                "Fixed effects": ", ".join(e.name for e in dummy_effects(panel))
+                or "none",
                 "Random effects": panel.unit.name,
                 "Variance within": f"{components.within:.4g}",
                 "Variance between": f"{components.between:.4g}",

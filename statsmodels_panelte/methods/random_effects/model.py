@@ -90,7 +90,9 @@ class RandomEffects(PanelModel[RandomEffectsResults]):
         **common: Any,
     ) -> None:
         self.mundlak = flag("mundlak", mundlak)
-        self._assumptions = _EXOGENOUS + (_THROUGH_MEANS if self.mundlak else _UNRELATED)
+        self._assumptions = _EXOGENOUS + (
+            _THROUGH_MEANS if self.mundlak else _UNRELATED
+        )
         source = as_source(endog, exog, common, unit=unit, time=time)
         super().__init__(source, Needs("re", "any", any_effects=True))
         if self._panel.x.intercept is None and dummy_effects(self._panel):

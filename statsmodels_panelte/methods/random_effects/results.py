@@ -71,7 +71,9 @@ class RandomEffectsResults(PanelResults[RandomEffectsFit, None]):
         """Return x'b for each row, and for each unit the part that its means add."""
         columns = split_columns(self._panel)
         means, slopes = columns.means[:, :-1], self._coefficients(columns.names)
-        index = columns.deviations[:, :-1] @ slopes + self._panel.unit.expand(means @ slopes)
+        index = columns.deviations[:, :-1] @ slopes + self._panel.unit.expand(
+            means @ slopes
+        )
         added = [self._stats.means.get(name, "") for name in columns.names]
         return index, means @ self._coefficients(added)
 

@@ -49,7 +49,9 @@ class WithinAndBetween(NamedTuple):
         for length in np.unique(lengths).tolist():
             means = columns.means[lengths == length]
             weights = panel.unit_weights[lengths == length]
-            sums.between[length] = triangular_factor(means[:, :-1], means[:, -1], weights)
+            sums.between[length] = triangular_factor(
+                means[:, :-1], means[:, -1], weights
+            )
             sums.weight[length], sums.units[length] = weights.sum(), len(weights)
         return sums
 
@@ -132,4 +134,6 @@ def swamy_arora(sums: WithinAndBetween) -> VarianceComponents:
     trace = np.sum((lengths[:, None] * (x @ orthonormal(x, lengths * 1.0))) ** 2)
     excess = scale * fit.ssr - (units - len(fit.kept)) * within
     between = excess / max(mass - trace, PRECISION * mass)
-    return VarianceComponents(float(within), max(float(between), 0.0), bool(between < 0))
+    return VarianceComponents(
+        float(within), max(float(between), 0.0), bool(between < 0)
+    )
