@@ -68,7 +68,7 @@ _TRANSLATIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"(?:Entity|Time|Fixed)Effects": "Name the effects after a bar: 'y ~ d | id + year'.",
     r"\[[^\]]*~[^\]]*\]|\([^()]*(?:~|\s=\s)[^()]*\)|\|[^|]*~.*": _NO_INSTRUMENTS,
     rf"\(\s*1[^()|]*\|\s*{_V}\s*\)": lambda m: (
-        f"There are no random effects here. For fixed ones, write 'y ~ d | {m[1]}'."
+        f"Write 'y ~ d | {m[1]}', in re for a random effect or in fe for a fixed one."
     ),
     rf"([ci]\.)?{_V}(##?)([ci]\.)?{_V}": _stata_product,
     rf"([LFDSlf])(\d+)?\.{_V}": lambda m: _shift(m[1], m[3], m[2], None),

@@ -36,6 +36,8 @@ class Case:
     outcome: str = "y"
     binary: bool = True
     needs_unique_periods: bool = True
+    #: Whether a row that is dropped still supplies lags, so that it is not as if absent.
+    lagged: bool = False
     #: Options that remove randomness tied to the ids, for tests that change the ids.
     steady: dict = field(default_factory=dict)
 
@@ -84,6 +86,7 @@ CASES = [
         pte.DynamicPanel,
         "{y} ~ {d} + {x} + lag({y}) | {unit} + {time}",
         binary=False,
+        lagged=True,
     ),
     Case(
         "wfe",

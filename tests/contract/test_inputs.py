@@ -178,7 +178,10 @@ def test_scale_and_location_keep_their_digits(case, frame):
 
 @pytest.mark.parametrize("column", ["unit", "time", "w", "region"])
 def test_a_missing_id_weight_or_cluster_drops_the_row(case, frame, column):
-    holes = frame.assign(**{column: frame[column].mask(frame.index % 40 == 3)})
+    lacking = frame.index % 40 == 3
+    if case.lagged:  # in the last period, which no other row reads
+        lacking = (frame.time == 7) & (frame.unit < 28)
+    holes = frame.assign(**{column: frame[column].mask(lacking)})
     holes = holes.sample(frac=1, random_state=0)
     clean = holes.dropna()
     res = case.fit(
@@ -293,6 +296,9 @@ def test_two_rows_for_one_period(case, frame):
 
 
 def test_no_movers(case, frame):
+    if case.model is pte.RandomEffects:  # which also compares between units
+        assert np.isfinite(case.fit(frame.assign(d=frame.unit % 2)).bse).all()
+        return
     with pytest.raises(pte.IdentificationError, match="movers"):
         case.fit(frame.assign(d=frame.unit % 2))
 

@@ -26,7 +26,8 @@ def test_without_data_every_name_works_or_gives_its_reason(res):
 def test_the_models_columns_match_their_names(case, frame, res):
     for model in (case.make(frame), res.model):
         if hasattr(model, "exog"):
-            columns = frame.assign(Intercept=1)[model.exog_names]
+            lagged = {"lag(y)": frame.groupby("unit").y.shift()}
+            columns = frame.assign(Intercept=1, **lagged)[model.exog_names].dropna()
             np.testing.assert_allclose(model.exog, columns)
         else:
             assert model is res.model

@@ -65,6 +65,8 @@ def test_incomplete_rows_equal_rows_removed(case, seed, column):
         holes &= (frame.time < frame.groupby("unit").time.transform("max")) & (
             column != "outcome"
         )
+    if case.lagged:
+        holes &= frame.time == frame.time.max()
     column = case.outcome if column == "outcome" else column
     incomplete = frame.assign(**{column: frame[column].mask(holes)})
     assert_allclose(
@@ -78,6 +80,10 @@ def test_integer_weights_equal_repeated_units(case, seed):
     frame = unbalanced(seed)
     weighted = case.fit(frame, weights="w", **case.steady)
     copies = case.fit(repeated(frame, frame.groupby("unit").w.first()), **case.steady)
+    if case.model is pte.RandomEffects:
+        # The variance components have degrees of freedom, which count the real units.
+        assert ((weighted.params - copies.params).abs() < 0.2 * copies.bse).all()
+        return
     assert weighted.params.to_dict() == pytest.approx(
         copies.params.to_dict(), rel=1e-6, abs=1e-8
     )

@@ -59,3 +59,13 @@ def moments_rejected_everywhere(alpha: float) -> str:
         f"The confidence set is empty: at level {alpha:g} the moments are rejected at every "
         "value. See jtest() and ar_test(2), and reconsider the instruments."
     )
+
+
+@caution(IdentificationWarning)
+def dynamic_moments_rejected(pvalue: float) -> str:
+    """Hansen's test rejects the instruments."""
+    return (
+        f"Hansen's test rejects the instruments (p = {pvalue:.2g}). The estimate and its "
+        "analytic standard errors both assume that they are valid. Check which regressors "
+        "are taken as strictly exogenous, and whether the model has enough lags."
+    )

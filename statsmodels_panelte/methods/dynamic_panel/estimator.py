@@ -12,6 +12,7 @@ from ...inference.regression import dropped_warning
 from ...panel.data import Panel
 from ...support.cautions import Caution, Cure
 from ...support.storage import Stored
+from ...support.types import Array
 from ..fixed_effects.dynamics import Dynamics, read_dynamics
 from . import cautions
 from .response import response_lags
@@ -26,21 +27,17 @@ from .specification_tests import (
 
 #: Below this first-stage F, instruments are weak. The evidence page shows why.
 WEAK_F = 10.0
-#: The level at which serial correlation draws a warning.
+#: The level at which a test of the moments draws a warning.
 _LEVEL = 0.01
 
 
 @dataclass(frozen=True)
 class DynamicFit(Stored):
-    """What a dynamic panel fit reports beside its coefficients.
-
-    `by_cluster` says that the tests allow for clusters larger than the units.
-    """
+    """What a dynamic panel fit reports beside its coefficients."""
 
     n_instruments: int
     collapsed: bool
     method: str
-    by_cluster: bool
     hansen: Statistic
     difference_in_hansen: Statistic
     serial_correlation: list[Statistic]
@@ -85,8 +82,11 @@ def resampled_estimate(
 
 def dynamic_estimate(
     panel: Panel, instruments: InstrumentSet, options: DynamicOptions
-) -> Estimate[DynamicFit, None]:
-    """Estimate by difference or system GMM, test the moments, and describe the fit."""
+) -> Estimate[DynamicFit, Array]:
+    """Estimate by difference or system GMM, test the moments, and describe the fit.
+
+    The estimate's `details` are each unit's cluster, which the tests have allowed for.
+    """
     solution = solve(panel, instruments, options)
     estimate, equations = _bare_estimate(solution), solution.equations
     instrumented = [n for n in instruments.instrumented(panel) if n in estimate.names]
@@ -97,7 +97,6 @@ def dynamic_estimate(
         n_instruments=len(solution.gmm.zx),
         collapsed=solution.collapsed,
         method=options.method,
-        by_cluster=panel.clusters is not None,
         hansen=hansen,
         difference_in_hansen=difference,
         serial_correlation=serial_correlation(solution, panel.unit_clusters, [1, 2]),
@@ -121,7 +120,7 @@ def dynamic_estimate(
             *_cautions(solution, instruments, fit),
         ],
     )
-    return estimate.with_record(fit, None)
+    return estimate.with_record(fit, panel.unit_clusters.codes)
 
 
 def _estimand(panel: Panel) -> str:
@@ -193,6 +192,8 @@ def _cautions(
                 cure=None if system and fit.collapsed else stronger,
             )
         )
+    if (pvalue := special.chdtrc(fit.hansen.df, fit.hansen.value)) < _LEVEL:
+        found.append(cautions.dynamic_moments_rejected(float(pvalue)))
     pvalue = 2 * special.ndtr(-abs(fit.serial_correlation[1].value))
     second_lags = [v.name for v in instruments.lagged if v.first == 2]
     if second_lags and pvalue < _LEVEL:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
@@ -14,6 +15,7 @@ from ...formula.parsing import parse_formula
 from ...inference.clusters import Request
 from ...inference.covariance_types import BY_CLUSTER
 from ...inference.estimate import Estimate, Estimator
+from ...inference.request import with_groups
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...panel.read import Needs
@@ -162,7 +164,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults]):
     ) -> Estimate:
         """Compute the tests again if the clusters have changed. The coefficients stay."""
         panel = _with_clusters(panel, request)
-        if panel.clusters is None and not estimate.stats.by_cluster:
+        if np.array_equal(panel.unit_clusters.codes, estimate.details):
             return estimate
         return self._estimator(method=estimate.stats.method)(panel)
 
@@ -182,6 +184,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults]):
         cov_kwds: CovKwds = None,
         use_t: bool | None = None,
         *,
+        cluster: ColumnLike = None,
         method: str = "two-step",
         **unknown: Any,
     ) -> DynamicPanelResults:
@@ -197,6 +200,8 @@ class DynamicPanel(PanelModel[DynamicPanelResults]):
             G / (G - 1); for the bootstrap, ``reps``, ``rng`` and ``n_jobs``.
         use_t : bool, optional
             Whether tests use Student's t. By default they use the normal.
+        cluster : str or array_like, optional
+            What to cluster by. It is short for ``cov_kwds={"groups": cluster}``.
         method : {"two-step", "one-step"}
             The first step weights the moments as if all errors had one variance. The
             second weights them by their estimated covariance, and its standard errors
@@ -207,6 +212,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults]):
         DynamicPanelResults
         """
         method = choice("method", method, METHODS)
+        cov_kwds = with_groups(cov_kwds, cluster)
         return self._fit(cov_type, cov_kwds, use_t, unknown, method=method)
 
 

@@ -16,6 +16,7 @@ from ...solvers.gmm_results import gmm_results
 from ...support.cautions import warn
 from ...support.errors import IdentificationError, PanelDataError, listing
 from ...support.options import choice, inapplicable, integer, number
+from ...support.types import Array
 from ..fixed_effects.dynamics import long_run_effect
 from .anderson_rubin import anderson_rubin_set
 from .cautions import moments_rejected_everywhere
@@ -46,7 +47,7 @@ def _normal_test(value: float) -> ContrastResults:
     return result
 
 
-class DynamicPanelResults(PanelResults[DynamicFit, None]):
+class DynamicPanelResults(PanelResults[DynamicFit, Array]):
     """Results of `DynamicPanel`.
 
     Besides what all results offer, these test the instruments and follow the effect
