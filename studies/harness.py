@@ -37,7 +37,7 @@ class Cell:
                 except pte.IdentificationError:
                     continue
             table = table.effects() if hasattr(table, "effects") else table
-            warned = any(w.category is pte.PanelWarning for w in caught)
+            warned = any(issubclass(w.category, pte.PanelWarning) for w in caught)
             for effect, truth in frame.attrs["effects"].items():
                 if effect in table.index:
                     row = table.loc[effect]

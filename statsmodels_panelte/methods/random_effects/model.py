@@ -102,7 +102,7 @@ class RandomEffects(PanelModel[RandomEffectsResults]):
             )
 
     @classmethod
-    def _sums_over_units(cls, options: dict[str, Any]) -> bool:
+    def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
         return True
 
     def _estimator(self, **options: Any) -> Estimator:

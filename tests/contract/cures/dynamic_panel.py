@@ -27,7 +27,7 @@ EXAMPLES = [
         cautions.weak_dynamic_instruments,
         pte.dpd,
         FORMULA,
-        partial(autoregression, units=300, rho=0.8),
+        partial(autoregression, units=300, rho=0.8, effects=0.7),
         {"system": True},
     ),
 ]

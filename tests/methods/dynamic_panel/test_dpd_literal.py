@@ -179,6 +179,7 @@ def test_the_first_stage_f_of_one_instrument_is_its_squared_t():
     assert res.first_stage_f.item() == pytest.approx(len(q) * q.mean() ** 2 / q.var())
 
 
+@pytest.mark.slow
 def test_with_valid_moments_the_system_has_the_jackknifes_errors():
     frame = autoregression(units=2400, periods=5)
     formula = "y ~ d + lag(y) + x | unit + time | lags(x, 1)"

@@ -78,7 +78,8 @@ PLM = {
         """,
     ),
     "bb": (
-        "n ~ lag(n) + w + lag(w) + k + lag(k) | firm + year | lags(n, 2, 99) + lags(w, 2, 99) + lags(k, 2, 99)",
+        "n ~ lag(n) + w + lag(w) + k + lag(k) | firm + year"
+        " | lags(n, 2, 99) + lags(w, 2, 99) + lags(k, 2, 99)",
         {"system": True, "collapse": False},
         (113, 110.70089),
         """
@@ -92,7 +93,8 @@ PLM = {
         """,
     ),
     "bb_collapsed": (
-        "n ~ lag(n) + w + lag(w) + k + lag(k) | firm + year | lags(n, 2, 99) + lags(w, 2, 99) + lags(k, 2, 99)",
+        "n ~ lag(n) + w + lag(w) + k + lag(k) | firm + year"
+        " | lags(n, 2, 99) + lags(w, 2, 99) + lags(k, 2, 99)",
         {"system": True, "collapse": True},
         (32, 19.116032),
         """

@@ -109,9 +109,9 @@ def test_predictions_for_new_rows(frame, mundlak):
 
 
 def test_a_negative_variance_gives_pooled_least_squares(frame):
-    data = frame.assign(y=frame.y - frame.groupby("unit").y.transform("mean"))
+    data = frame.assign(y=frame.y - 0.9 * frame.groupby("unit").y.transform("mean"))
     res = fit("y ~ trait | unit", data)
-    assert res.variance_components.between == 0
+    assert res.variance_components["between"] == 0
     assert_allclose(res.params, pte.fe("y ~ trait", data).fit().params, atol=1e-12)
     assert "set to zero" in flat(res.summary())
     with pytest.raises(pte.IdentificationError, match="no regressor varies"):
