@@ -219,7 +219,9 @@ def conservative(call):
     if call.model is pte.MarginalStructural and "estimator" not in call.options:
         return "Theorem 1 takes the weights as known, and estimating them lowers the variance"
     if call.model is pte.DynamicPanel and "system" in call.options:
-        return "Windmeijer's formula takes the moments as valid, and here J rejects them"
+        return (
+            "Windmeijer's formula takes the moments as valid, and here J rejects them"
+        )
     if "unit[" in call.formula:
         return "the small-sample factor counts the units' slopes, as fixest's does"
     return None
