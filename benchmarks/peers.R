@@ -22,6 +22,12 @@ jobs <- list(
     model <- as.formula(paste("b ~", six, "| unit"))
     coef(fixest::feglm(model, frame, "logit", cluster = ~unit, nthreads = 0))
   },
+  pgmm = function() {
+    library(plm)
+    model <- y ~ lag(y, 1) + d | lag(y, 2:99)
+    fit <- pgmm(model, frame, index = c("unit", "time"), effect = "twoways", model = "twosteps")
+    summary(fit, robust = TRUE)$coefficients[1:2, 1:2]
+  },
   within = function() matching(six, qoi = "ate"),
   did = function() matching(six, qoi = "att", estimator = "did"),
   event = function() {

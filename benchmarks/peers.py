@@ -21,7 +21,7 @@ FIRMS = "y ~ d + x | unit + firm"
 
 
 def in_python(package, call, frame):
-    if importlib.util.find_spec(package) is None:
+    if importlib.util.find_spec(package.partition(".")[0]) is None:
         return None
     return best(call, importlib.import_module(package), frame, most=3)
 

@@ -1,0 +1,74 @@
+"""Two-step difference GMM beside pydynpd and plm, and how it grows with the units."""
+
+import contextlib
+import io
+import tracemalloc
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import statsmodels_panelte as pte
+
+from .common import best
+from .peers import in_python, in_r, take_turns
+
+
+def dynamic_panel(units, periods=10):
+    """Simulate an outcome that keeps half of its last value."""
+    rng = np.random.default_rng(0)
+    d, y = rng.standard_normal((2, periods, units))
+    y += d + rng.standard_normal(units)
+    for t in range(1, periods):
+        y[t] += y[t - 1] / 2
+    unit, time = np.divmod(np.arange(units * periods), periods)
+    return pd.DataFrame(
+        {"unit": unit, "time": time, "y": y.T.ravel(), "d": d.T.ravel()}
+    )
+
+
+def ours(frame):
+    model = pte.dpd("y ~ lag(y) + d | unit + time", frame)
+    return model.fit(cov_kwds={"use_correction": False})
+
+
+def pydynpd(module, frame):
+    command = "y L1.y d | gmm(y, 2:99) iv(d) | timedumm nolevel"
+    # pydynpd 0.2.2 calls np.in1d, which recent NumPy has only as np.isin.
+    renamed = mock.patch.object(np, "in1d", np.isin, create=True)
+    with renamed, contextlib.redirect_stdout(io.StringIO()):
+        fit = module.abond(command, frame.copy(), ["unit", "time"])
+    table = fit.models[0].regression_table[:2]
+    return [*table["coefficient"], *table["std_err"]]
+
+
+def peak_megabytes(frame):
+    tracemalloc.start()
+    ours(frame)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def run():
+    frame, large, rows = dynamic_panel(10_000), dynamic_panel(100_000), []
+    fit = ours(frame)
+    peers = {
+        "pydynpd": partial(in_python, "pydynpd.regression", pydynpd),
+        "R plm": partial(in_r, "plm", "pgmm"),
+    }
+    for name, peer in peers.items():
+        if (outcome := take_turns(ours, peer, frame)) is None:
+            rows.append({"against": f"{name} (skipped: not installed)"})
+            continue
+        own, seconds, theirs = outcome
+        gap = np.abs((theirs - np.r_[fit.params, fit.bse]) / np.tile(fit.bse, 2)).max()
+        if not gap < 1e-3:
+            raise SystemExit(f"{name} differs by {gap:.3g} standard errors")
+        rows.append({"against": f"{name} (s)", "ours": own, "other": seconds})
+    for unit, measure in (("s", lambda f: best(ours, f)[0]), ("MB", peak_megabytes)):
+        label = f"ours on ten times the units ({unit})"
+        rows.append({"against": label, "ours": measure(frame), "other": measure(large)})
+    table = pd.DataFrame(rows)
+    return table.assign(**{"other / ours": table["other"] / table["ours"]})
