@@ -5,7 +5,16 @@ import importlib
 import warnings
 from pathlib import Path
 
-NAMES = ["peers", "dynamic", "forest", "models", "corners", "scaling", "everyday", "partitions"]
+NAMES = [
+    "peers",
+    "dynamic",
+    "forest",
+    "models",
+    "corners",
+    "scaling",
+    "everyday",
+    "partitions",
+]
 
 
 def figure(value):

@@ -4,7 +4,6 @@ import contextlib
 import io
 import tracemalloc
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -35,9 +34,7 @@ def ours(frame):
 
 def pydynpd(module, frame):
     command = "y L1.y d | gmm(y, 2:99) iv(d) | timedumm nolevel"
-    # pydynpd 0.2.2 calls np.in1d, which recent NumPy has only as np.isin.
-    renamed = mock.patch.object(np, "in1d", np.isin, create=True)
-    with renamed, contextlib.redirect_stdout(io.StringIO()):
+    with contextlib.redirect_stdout(io.StringIO()):
         fit = module.abond(command, frame.copy(), ["unit", "time"])
     table = fit.models[0].regression_table[:2]
     return [*table["coefficient"], *table["std_err"]]
@@ -58,6 +55,9 @@ def run():
         "pydynpd": partial(in_python, "pydynpd.regression", pydynpd),
         "R plm": partial(in_r, "plm", "pgmm"),
     }
+    if not hasattr(np, "in1d"):
+        rows.append({"against": "pydynpd (skipped: it needs NumPy before 2.4)"})
+        del peers["pydynpd"]
     for name, peer in peers.items():
         if (outcome := take_turns(ours, peer, frame)) is None:
             rows.append({"against": f"{name} (skipped: not installed)"})
