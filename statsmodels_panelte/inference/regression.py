@@ -251,13 +251,14 @@ class AbsorbedRegression(
         if absorber is None:
             return ProjectedRows(data, None, y, x, PRECISION**2 * squares, 0)
         overwrite = data.overwrite and not data.centred
+        noise_squares = PRECISION**2 * squares + absorber.solver_noise(x, y)
         if whole or not absorber.small:
+            absorber.require_precision()
             x, y = absorber.residualize(x, y, overwrite=overwrite)
             absorbed, level_sums = absorber.rank if data.effects else 0, None
         else:
             (x, y), level_sums = absorber.sweep(x, y, overwrite=overwrite)
             absorbed = absorber.swept_rank
-        noise_squares = absorber.precision**2 * squares
         return ProjectedRows(data, absorber, y, x, noise_squares, absorbed, level_sums)
 
     def start(self) -> RegressionState:

@@ -19,12 +19,17 @@ from ..support.parallel import in_threads
 from ..support.types import Array
 from .groups import Groups, blocks
 from .layers import Layer, Table, crosstab, dense, in_original_units, joined, layers
-from .least_squares import PRECISION, sum_of_squares
+from .least_squares import sum_of_squares
 
 DIRECT_LEVELS = 1_500
 _RANK_TOLERANCE = 1e-11
 _CG_TOLERANCE = 1e-13
 _CG_STEPS = 100_000
+# What the iterative solver may leave of a column that the effects explain, as a share of
+# its norm after the large effect is swept out.
+_CG_PRECISION = 1e-8
+# Where the weights' range is wider than this, heavy rows can hide the light ones in S.
+_UNEQUAL_WEIGHTS = 1e5
 
 
 def generalised_inverse(swept: Array, mass: Array) -> tuple[Array, int]:
@@ -45,6 +50,20 @@ def generalised_inverse(swept: Array, mass: Array) -> tuple[Array, int]:
 def _columns(arrays: Sequence[Array]) -> list[Array]:
     """List views of the columns of some vectors and matrices."""
     return [column for values in arrays for column in np.atleast_2d(values.T)]
+
+
+def _stayer_factors(large: Groups, small: Sequence[Groups], weights: Array) -> Array:
+    """Return for each large group a factor for its weights that leaves the projection as is.
+
+    A group that stays in one level of every other effect, such as a worker who never
+    changes firm, adds the same amount to both terms of S. Its weights are therefore free
+    up to a factor. If it is far heavier than the groups that move, their part of S is lost
+    in the rounding of that difference, so it is made no heavier than the lightest of them.
+    """
+    moves = np.any([large.varies(effect.codes) for effect in small], axis=0)
+    mass = large.total(weights)
+    lightest = mass[moves].min(initial=np.inf)
+    return np.where(moves, 1.0, np.minimum(lightest / mass, 1.0))
 
 
 class Absorber:
@@ -70,6 +89,9 @@ class Absorber:
         Their layers, whose coefficients are stacked in this order.
     mass, small_mass, cross
         The diagonals of D'WD for each, and the products C between them.
+    weights, factors
+        The weights W behind those. They are the given ones, times the factor of the row's
+        large group; see `_stayer_factors`.
     """
 
     def __init__(
@@ -78,13 +100,25 @@ class Absorber:
         weights: Array | None = None,
         in_order: bool = False,
     ) -> None:
-        self.weights = weights
-        self._layers = [layers(effect, weights) for effect in effects]
-        widths = [len(own) * own[0].groups.size for own in self._layers]
+        widths = [
+            e.size * (1 if e.slopes is None else 1 + e.slopes.shape[1]) for e in effects
+        ]
         self.order = sorted(
             range(len(effects)), key=lambda j: j if in_order else -widths[j]
         )
         self.large, *self.small = (effects[j] for j in self.order)
+        self.factors: Array | float = 1.0
+        self._unequal = False
+        if self.small and weights is not None and len(weights):
+            self._unequal = bool(weights.max() > _UNEQUAL_WEIGHTS * weights.min())
+            if self._unequal and all(effect.slopes is None for effect in self.small):
+                factors = _stayer_factors(self.large, self.small, weights)
+                weights = weights * self.large.expand(factors)
+                self.factors = np.tile(
+                    factors, widths[self.order[0]] // self.large.size
+                )
+        self.weights = weights
+        self._layers = [layers(effect, weights) for effect in effects]
         self.swept = self._layers[self.order[0]]
         self.solved = [layer for j in self.order[1:] for layer in self._layers[j]]
         self.mass = np.concatenate([layer.mass for layer in self.swept])
@@ -105,10 +139,32 @@ class Absorber:
         """A generalised inverse of S; None if there is no S, or it is too large to form."""
         return self._factored[0] if self.small and self.direct else None
 
-    @property
-    def precision(self) -> float:
-        """The share of a column's norm below which what is left of it is rounding error."""
-        return PRECISION if self.direct else 1e-8
+    def solver_noise(self, *arrays: Array) -> Array:
+        """Return for each column the sum of squares that the solver may fail to remove.
+
+        This is beyond the rounding error of the column itself, and is zero for the direct
+        solver. Call it before projecting.
+        """
+        if self.direct:
+            return np.zeros(len(_columns(arrays)))
+        squares = []
+        for column in _columns(arrays):
+            means = self.large.mean(column, self.weights)
+            squares.append(
+                sum_of_squares(column - self.large.expand(means), self.weights)
+            )
+        return _CG_PRECISION**2 * np.array(squares)
+
+    def require_precision(self) -> None:
+        """Refuse weights so unequal that rounding has cut a link between the effects."""
+        if not (self._unequal and self.direct):
+            return
+        if self.rank < Absorber([self.large, *self.small], in_order=True).rank:
+            raise IdentificationError(
+                "The weights are too unequal for the fixed effects to be separated: some "
+                "levels are linked only by rows whose weights are lost in rounding beside "
+                "the others. Cap the largest weights, or leave out the lightest rows."
+            )
 
     def _products(self, rows: list[Layer]) -> Table:
         """Cross-tabulate some layers with those of the small effects."""

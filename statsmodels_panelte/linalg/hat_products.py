@@ -81,4 +81,5 @@ class HatSums:
             small = self._table(absorber.solved, groups, values)
             small = small - sparse.csr_array(absorber.cross).T @ means
             rest = np.vstack([rest, (small.T @ self._root).T])
-        return sparse.diags_array(absorber.mass**-0.5) @ large, rest
+        mass = absorber.mass / absorber.factors
+        return sparse.diags_array(mass**-0.5) @ large, rest

@@ -119,8 +119,9 @@ class _IndexProblem(NewtonProblem[_IndexPoint, _IndexStep]):
         self.absorber = absorber
         noise = np.zeros(len(self.kept))
         if self.is_first_step:
-            precision = absorber.precision if absorber else PRECISION
-            noise = precision * column_norms(self.within, curvature)
+            noise = PRECISION * column_norms(self.within, curvature)
+            if absorber:
+                noise += np.sqrt(absorber.solver_noise(self.within))
         if absorber:
             resid = resid.copy() if self.overwrite else resid
             resid, self.within = absorber.residualize(
