@@ -1,12 +1,15 @@
 """Least squares with weights on the simplex, as in a synthetic control."""
 
 import numpy as np
+from scipy import optimize
 
 from ..support.types import Array
 
 #: The penalty on squared weights, which picks the most even of equally good fits.
 RIDGE = 1e-6
 _STEPS = 1000
+#: Relative to the gaps, a distance below this is rounding error.
+_ZERO = 1e-10
 
 
 def _best_length(fitted: Array, change: Array, slope: Array, bend: Array) -> Array:
@@ -40,6 +43,43 @@ def _best_length(fitted: Array, change: Array, slope: Array, bend: Array) -> Arr
     return roots[np.arange(len(roots)), segment]
 
 
+def _closest(gaps: Array, copies: Array) -> Array | None:
+    """Solve one problem of `simplex_weights` in the limit of no penalty.
+
+    The closest mixture is ``u / sum(u)``, where u >= 0 minimises
+    ``|u @ gaps|^2 + (1 - sum(u))^2`` (Lawson and Hanson 1974, chapter 23). If other
+    weights give the same mixture, as they do when the fit is perfect, a second step
+    finds the most even of them.
+    """
+    weights, offered = np.zeros(len(gaps)), np.flatnonzero(copies)
+    gaps, copies = gaps[offered], copies[offered]
+    if gaps.shape[1] > len(gaps):  # only the gaps' inner products matter
+        gaps = np.linalg.qr(gaps.T, mode="r").T
+    lengths = np.linalg.norm(gaps, axis=1)
+    # The unit of length is the nearest donor's distance, so that sum(u) is at least 1/2.
+    scale = lengths[lengths > 0].min() if lengths.any() else 1.0
+    scale = max(scale, 1e-4 * lengths.max())
+    gaps, lengths = gaps / scale, lengths / scale
+    design = np.vstack([np.ones(len(gaps)), gaps.T])
+    try:
+        found = optimize.nnls(design, np.eye(1, len(design))[0], maxiter=10 * _STEPS)[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    found /= found.sum()
+    mixture = found @ gaps
+    # A donor can take weight at no cost if it lies in the plane that touches the mixture.
+    tied = (found > 0) | ((gaps - mixture) @ mixture <= _ZERO * lengths * lengths.min())
+    if tied.sum() > np.count_nonzero(found):
+        axes, sizes, _ = np.linalg.svd(gaps[tied] - mixture, full_matrices=False)
+        axes = axes[:, sizes > _ZERO * lengths.max()]
+        even = simplex_weights(axes[None], copies[None, tied] / copies.mean(), _ZERO)
+        if even is None:
+            return None
+        found[tied] = even[0]
+    weights[offered] = found
+    return weights
+
+
 def simplex_weights(gaps: Array, copies: Array, ridge: float = RIDGE) -> Array | None:
     """Find the mixture of donors that is closest to a target, for a stack of problems.
 
@@ -55,7 +95,9 @@ def simplex_weights(gaps: Array, copies: Array, ridge: float = RIDGE) -> Array |
         Problems by donors: the number of identical donors that each stands for. Zero
         leaves a donor out.
     ridge : float
-        The penalty, which must be positive.
+        The penalty. Zero stands for its limit, the most even of the mixtures that fit
+        best. Prefer it to a penalty that is tiny beside the squared gaps, which loses
+        digits.
 
     Returns
     -------
@@ -70,6 +112,9 @@ def simplex_weights(gaps: Array, copies: Array, ridge: float = RIDGE) -> Array |
     have positive weight, and is the last if it leaves that set unchanged. A step that
     lowers the dual is shortened by an exact line search.
     """
+    if ridge == 0:
+        found = [_closest(own, each) for own, each in zip(gaps, copies, strict=True)]
+        return None if any(own is None for own in found) else np.array(found)
     stack, donors, features = gaps.shape
     present = np.sqrt(copies, dtype=float)
     design = np.empty((stack, features + 1, donors))
@@ -103,10 +148,12 @@ def simplex_weights(gaps: Array, copies: Array, ridge: float = RIDGE) -> Array |
             ]
             goal[far] = point[far] + length * step
             reached[far] = fitted[far] + length * change
-            # If no donor has positive weight, raising the intercept a raises the dual.
+            # If no donor has positive weight, raise the intercept a until one has. That
+            # raises the dual for as long as the weights sum to less than one.
             each = np.full(change.shape, -np.inf)
             np.divide(reached[far], design[far, 0], out=each, where=design[far, 0] > 0)
-            lift = (ridge - each.max(axis=1)).clip(0)
+            least = np.minimum(ridge, 1 / copies[pending[far]].sum(axis=1))
+            lift = (least - each.max(axis=1)).clip(0)
             goal[far, 0] += lift
             reached[far] += lift[:, None] * design[far, 0]
             higher[far] = dual(goal[far], reached[far])
