@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+import functools
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from ..inference.covariance_types import BY_CLUSTER
-from ..inference.estimate import Details, Stats
-from ..inference.event_study import Average, EventStudy, share_influence
+from ..inference.aggregation import selected
+from ..inference.clusters import Request
+from ..inference.covariance_types import BY_CLUSTER, RESAMPLING
+from ..inference.estimate import Details, Estimate, Estimator, Stats
+from ..inference.event_study import (
+    Average,
+    EventStudy,
+    MeasuredSteps,
+    StepRequest,
+    share_influence,
+)
 from ..inference.hypotheses import effect_table
 from ..linalg.groups import Groups
 from ..linalg.least_squares import inverse_root
 from ..reporting.drawing import figure_axes
 from ..reporting.event_plots import Curve, draw_event_study, draw_sensitivity
 from ..reporting.tables import figure
-from ..support.errors import IdentificationError, PanelDataError, counted, show
-from ..support.options import number
+from ..support.cautions import warn
+from ..support.errors import (
+    IdentificationError,
+    PanelDataError,
+    counted,
+    listing,
+    show,
+)
+from ..support.options import choice, flag, integer, number
 from ..support.types import Array
 from .out_of_core import OutOfCore
 from .results import PanelResults
@@ -29,6 +47,42 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BOUNDS = (0.0, 0.5, 1.0, 1.5, 2.0)
+
+#: One event time, or several.
+Horizons: TypeAlias = int | Iterable[int] | None
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _alpha_by_position(position: int) -> Callable[[F], F]:
+    """Read a fraction at this position as `alpha`, which stood there in release 0.2."""
+
+    def decorate(method: F) -> F:
+        @functools.wraps(method)
+        def call(self: object, *args: Any, **kwargs: Any) -> Any:
+            if len(args) == position + 1 and isinstance(args[-1], float | np.floating):
+                return method(self, *args[:-1], alpha=args[-1], **kwargs)
+            return method(self, *args, **kwargs)
+
+        return cast("F", call)
+
+    return decorate
+
+
+def _read_horizons(horizons: Horizons, study: EventStudy) -> list[int] | None:
+    """Return the event times to average over, in order; None for all from 0 on."""
+    if horizons is None:
+        return None
+    several = isinstance(horizons, Iterable) and not isinstance(horizons, str)
+    listed = cast("Iterable[object]", horizons) if several else [horizons]
+    chosen = sorted({integer("horizons", time) for time in listed})
+    for level in filter(study.after, study.levels):
+        known = [h.time for h in study.after(level).values()]
+        if not chosen or not {*chosen} <= {*known}:
+            raise PanelDataError(
+                f"`horizons` must list some of the event times from 0 on, which are "
+                f"{listing(known, 12)}{level and f' for {level}'}; got {show(chosen)}."
+            )
+    return chosen
 
 
 def _read_bounds(bounds: ArrayLike) -> list[float]:
@@ -44,7 +98,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
     """Results that may be an event study.
 
     A method supplies `_event_study`, and `_switchers_by_unit` if its horizons can
-    rest on different switchers.
+    rest on different switchers. If their switchers or controls can differ from those of
+    the placebos, it also supplies `_steps_estimator`.
     """
 
     #: How to ask this method for an event study, and for one with placebos.
@@ -52,6 +107,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
     _placebo_cure: ClassVar[str]
     #: `Average.joint` by level. It is kept, so that it outlives the data.
     _joint: dict[str, Array] | None = None
+    #: By level, the steps for the average over all horizons, kept for the same reason.
+    _steps: dict[str, MeasuredSteps | None] | None = None
 
     @property
     def _event_study(self) -> EventStudy | None:
@@ -70,24 +127,46 @@ class EventStudyResults(PanelResults[Stats, Details]):
         """
         return None
 
+    def _steps_estimator(self, request: StepRequest) -> Estimator | None:
+        """Return the estimator of the earlier steps, on each horizon's own units.
+
+        `StepRequest` has the formula. The estimate has one causal parameter for each
+        step, under any names, and leaves out a step that no unit has. Its
+        ``about.warnings`` are issued by `sensitivity`, and should count the switchers
+        that have no earlier step. Its errors are clustered as the fit's are, with its
+        own `correction` if it has one.
+
+        None says that the fit's placebos serve, because they rest on the same units as
+        the effects. This method must not need the data; the estimator gets the panel.
+        """
+        return None
+
     def _events(self, method: str) -> EventStudy:
         if (study := self._event_study) is None:
             raise PanelDataError(f"{method} needs an event study. {self._event_cure}")
         return study
 
+    def _share_influence(self, study: EventStudy, level: str) -> list[Array]:
+        """List the clusters' influence on the horizons' shares, if those can vary."""
+        names = list(study.after(level))
+        if len(names) < 2 or (mass := self._switchers_by_unit(names)) is None:
+            return []
+        return [share_influence(self._clusters_of_units().sum(mass))]
+
+    def _cross_product(self, estimates: list[Estimate], shares: list[Array]) -> Array:
+        """Return the cross-product of the clusters' influence on all of these."""
+        clusters = self._clusters_of_units()
+        columns = [clusters.sum(self._influence_by_unit(each)) for each in estimates]
+        both = np.hstack([*columns, *shares])
+        return both.T @ both
+
     def _joint_influence(self, study: EventStudy) -> dict[str, Array]:
         if self._joint is None:
-            joint, influence = {}, None
-            for level in study.levels if self._held is not None else ():
-                names = list(study.after(level))
-                if len(names) < 2 or (mass := self._switchers_by_unit(names)) is None:
-                    continue
-                clusters = self._clusters_of_units()
-                if influence is None:
-                    influence = clusters.sum(self._influence_by_unit())
-                both = np.hstack([influence, share_influence(clusters.sum(mass))])
-                joint[level] = both.T @ both
-            self._joint = joint
+            self._joint = {
+                level: self._cross_product([self._estimate], shares)
+                for level in (study.levels if self._held is not None else ())
+                if (shares := self._share_influence(study, level))
+            }
         return self._joint
 
     def _clusters_of_units(self) -> Groups:
@@ -99,11 +178,10 @@ class EventStudyResults(PanelResults[Stats, Details]):
                 return clusters.select(panel.unit.first)
         return Groups(np.arange(panel.unit.size), panel.unit.size)
 
-    def _influence_by_unit(self) -> Array:
-        """Return `influence`, with a row of zeros for each unit that was not used."""
-        units = self._panel.unit
-        rows = self._estimate.influence.rows
-        return self._estimate.influence.by(units if rows is None else units.take(rows))
+    def _influence_by_unit(self, estimate: Estimate) -> Array:
+        """Return each unit's influence, with zeros for a unit that was not used."""
+        units, rows = self._panel.unit, estimate.influence.rows
+        return estimate.influence.by(units if rows is None else units.take(rows))
 
     def _contrast_df(self, contrast: Array) -> float | None:
         effective_df = self._covariance.effective_df
@@ -131,11 +209,30 @@ class EventStudyResults(PanelResults[Stats, Details]):
             )
         return found
 
-    def average_effect(self, alpha: float = 0.05) -> pd.DataFrame:
+    def _chosen_averages(self, horizons: Horizons, weights: str) -> dict[str, Average]:
+        """Return each level's average, for the arguments of `average_effect`."""
+        averages = self._averages("average_effect()")
+        study = self._events("average_effect()")
+        chosen = _read_horizons(horizons, study)
+        for level, average in averages.items():
+            average = average.over(study.among_after(level, chosen))
+            averages[level] = average.equally_weighted() if weights == "equal" else average
+        return averages
+
+    @_alpha_by_position(0)
+    def average_effect(
+        self, horizons: Horizons = None, weights: str = "switchers", alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Average an event study's effects over horizons 0 and later.
 
         Parameters
         ----------
+        horizons : int or list of int, optional
+            The event times to average over, such as ``range(3)``. By default, all from 0 on.
+        weights : {"switchers", "equal"}
+            By default each horizon is weighted by its switchers, so that every treated
+            period that is seen counts equally. The standard error then includes the error
+            in those weights. "equal" gives the plain mean over event times.
         alpha : float
             One minus the interval's coverage.
 
@@ -146,11 +243,11 @@ class EventStudyResults(PanelResults[Stats, Details]):
 
         Notes
         -----
-        Each horizon is weighted by its switchers, so every treated period that is seen
-        counts equally. The standard error includes the error in those weights.
+        In the terms of Callaway and Sant'Anna's R package, the two weightings give the
+        overall "simple" and "dynamic" effects.
         """
-        rows = []
-        for level, average in self._averages("average_effect()").items():
+        weights, rows = choice("weights", weights, ("switchers", "equal")), []
+        for level, average in self._chosen_averages(horizons, weights).items():
             estimate, error, df = average.less_drift()
             label = [f"average[{level}]" if level else "average"]
             values, cov = np.array([estimate]), np.array([[error**2]])
@@ -191,15 +288,72 @@ class EventStudyResults(PanelResults[Stats, Details]):
             )
         return self.wald_test(np.eye(len(self.params))[places])
 
+    def _measure_steps(
+        self, study: EventStudy, level: str, chosen: list[int] | None
+    ) -> MeasuredSteps | None:
+        """Estimate the earlier steps on the units behind the `chosen` horizons."""
+        weights = study.drift_weights(level, chosen)
+        estimator = self._steps_estimator(
+            StepRequest(level, weights, study.earlier_steps(level))
+        )
+        if estimator is None:
+            return None
+        panel, request = self._panel, self._request
+        if request.kind in RESAMPLING:  # that would cost a refit for each step and draw
+            request = Request("cluster", request.ids)
+        elif request.kind not in BY_CLUSTER or not all(
+            panel.unit.nested_in(ids.select(panel.rows)) for ids in request.ids
+        ):
+            request = Request("cluster")
+        steps = estimator(panel)
+        found = self.model._covariance(panel, steps, request, estimator, False)
+        steps, found = selected(steps, found, steps.causal)
+        df = found.df if found.effective_df is None else found.effective_df.each
+        joint = self._cross_product(
+            [self._estimate, steps], self._share_influence(study, level)
+        )
+        df_each = np.broadcast_to(df, len(steps.params)).astype(float)
+        return MeasuredSteps(
+            steps.params, found.matrix, df_each, joint, steps.about.warnings
+        )
+
+    def _own_steps(
+        self, study: EventStudy, level: str, chosen: list[int] | None
+    ) -> MeasuredSteps | None:
+        """Call `_measure_steps`, and remember its answer for all the horizons."""
+        if chosen is not None:
+            return self._measure_steps(study, level, chosen)
+        if level not in (known := self._steps or {}):
+            known = {**known, level: self._measure_steps(study, level, None)}
+            self._steps = known
+        return known[level]
+
+    def _relative_bounds(
+        self, study: EventStudy, level: str, average: Average, chosen: list[int] | None
+    ) -> tuple[Average, Array]:
+        """Return the average over the `chosen` horizons, and contrasts for the steps."""
+        steps = study.steps(level, [*self.params.index])
+        if not len(steps):
+            raise self._no_placebos(study, "sensitivity()")
+        among = study.among_after(level, chosen)
+        if (measured := self._own_steps(study, level, chosen)) is None:
+            return average.over(among), steps
+        for caution in measured.warnings:
+            warn(caution)
+        average = average.with_steps(measured, among)
+        return average, np.eye(len(average.params))[len(self.params) :]
+
     def _sensitivity(
-        self, bounds: ArrayLike | None, alpha: float
+        self, bounds: ArrayLike | None, alpha: float, horizons: Horizons = None
     ) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
         """Return each level's table, and the bound at which it first holds zero."""
         study, averages = self._events("sensitivity()"), self._averages("sensitivity()")
         alpha = number("alpha", alpha, 0, 1, strict=True)
-        steps = {level: study.steps(level, [*self.params.index]) for level in averages}
-        if not all(map(len, steps.values())):
-            raise self._no_placebos(study, "sensitivity()")
+        chosen, steps = _read_horizons(horizons, study), {}
+        for level, average in averages.items():
+            averages[level], steps[level] = self._relative_bounds(
+                study, level, average, chosen
+            )
         points = {k: own.breakdown(steps[k], alpha) for k, own in averages.items()}
         if bounds is None:  # for the picture, which should show where zero is reached
             furthest = max((p for p in points.values() if p < np.inf), default=0)
@@ -215,8 +369,9 @@ class EventStudyResults(PanelResults[Stats, Details]):
         }
         return tables, points
 
+    @_alpha_by_position(1)
     def sensitivity(
-        self, bounds: ArrayLike = _BOUNDS, alpha: float = 0.05
+        self, bounds: ArrayLike = _BOUNDS, horizons: Horizons = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Widen the interval of `average_effect` for departures from parallel trends.
 
@@ -226,6 +381,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
             Values of M. From the reference period on, the gap between the switchers'
             and the controls' untreated outcomes may move each period by M times its
             largest step before. Zero gives the ordinary interval.
+        horizons : int or list of int, optional
+            The event times that are averaged, as in `average_effect`.
         alpha : float
             One minus the intervals' coverage.
 
@@ -241,7 +398,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
         is the union of the ordinary ones for each earlier step and each sign, so it is
         somewhat wider than theirs.
         """
-        tables, points = self._sensitivity(_BOUNDS if bounds is None else bounds, alpha)
+        tables, points = self._sensitivity(_BOUNDS if bounds is None else bounds, alpha, horizons)
         table = tables[""] if "" in tables else pd.concat(tables, names=["level"])
         table.attrs["breakdown"] = points.get("", points)
         return table
@@ -267,13 +424,17 @@ class EventStudyResults(PanelResults[Stats, Details]):
             lines.append(f"Pretrend test of {tested}: {outcome}")
         return lines
 
-    def _curves(self, alpha: float, band: bool = True) -> list[Curve]:
-        """Return each level's effects by event time, for a picture."""
-        study = self._events("The picture")
+    def _with_band(self, alpha: float, band: bool) -> pd.DataFrame:
+        """Return `effects`, with a simultaneous band if asked and there are several."""
         table = self.effects(alpha)
         if band and len(table) > 1:
             wide = self.effects(alpha, simultaneous=True)
             table = table.assign(band_low=wide["ci_low"], band_high=wide["ci_high"])
+        return table
+
+    def _curves(self, alpha: float, band: bool = True) -> list[Curve]:
+        """Return each level's effects by event time, for a picture."""
+        study, table = self._events("The picture"), self._with_band(alpha, band)
         curves = []
         for level in study.levels:
             horizons = study.path(level)
@@ -282,11 +443,12 @@ class EventStudyResults(PanelResults[Stats, Details]):
             curves.append(Curve(level, own, (study.reference, *study.zeros)))
         return curves
 
-    def _plot_effects(self, ax: Axes | None, alpha: float) -> Figure:
+    def _plot_effects(self, ax: Axes | None, alpha: float, band: bool = True) -> Figure:
         """Draw the event study, or else the effects with their intervals."""
+        band = flag("band", band)
         if (study := self._event_study) is None:
             return PanelResults.plot(self, ax, alpha=alpha)
-        curves = self._curves(alpha)
+        curves = self._curves(alpha, band)
         canvas, ax = figure_axes(ax)
         draw_event_study(ax, curves, study.treatment, self._effects_on, alpha)
         return canvas
@@ -300,6 +462,16 @@ class EventStudyResults(PanelResults[Stats, Details]):
         draw_sensitivity(ax, tables, points, self._effects_on, alpha)
         return canvas
 
+    def _keep_what_needs_data(self) -> None:
+        """Compute what `average_effect` and `sensitivity` would read from the rows."""
+        if (study := self._event_study) is None:
+            return
+        self._joint_influence(study)
+        for level in study.levels if self._held is not None else ():
+            if study.reference < 0 and study.after(level) and study.earlier_steps(level):
+                with suppress(IdentificationError):
+                    self._own_steps(study, level, None)
+
     def _without_rows(self, frame: OutOfCore) -> None:
         if (study := self._event_study) is not None:
             self._joint_influence(study)
@@ -307,6 +479,5 @@ class EventStudyResults(PanelResults[Stats, Details]):
 
     def remove_data(self) -> None:
         """Delete everything held per row or per unit. Tables and tests still work."""
-        if (study := self._event_study) is not None:
-            self._joint_influence(study)
+        self._keep_what_needs_data()
         super().remove_data()

@@ -1,12 +1,14 @@
 """An event study's average effect, and its sensitivity to departures from parallel trends."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
 
+from ..support.cautions import Caution
 from ..support.storage import Stored
 from ..support.types import Array
 
@@ -77,22 +79,98 @@ class EventStudy(Stored):
         """Return one level's horizons 0 and later."""
         return {name: h for name, h in self.path(level).items() if h.time >= 0}
 
+    def among_after(self, level: str, chosen: list[int] | None) -> Array:
+        """Mark the `chosen` event times among those of `after`; None chooses all."""
+        times = [h.time for h in self.after(level).values()]
+        return np.isin(times, times if chosen is None else chosen)
+
+    def drift_weights(self, level: str, chosen: list[int] | None) -> dict[int, float]:
+        """Return each horizon's share of the bias that a linear trend gives the average.
+
+        It is proportional to the horizon's switchers times its distance from the reference.
+        """
+        drifts = {
+            h.time: h.switchers * (h.time + h.beyond - self.reference)
+            for h in self.after(level).values()
+            if chosen is None or h.time in chosen
+        }
+        return {time: drift / sum(drifts.values()) for time, drift in drifts.items()}
+
     @property
     def placebos(self) -> list[str]:
         """The parameters before the switch that are not zero by construction."""
         return [n for n, h in self.horizons.items() if h.time < 0 and not h.matched]
 
-    def steps(self, level: str, names: list[str]) -> Array:
-        """Return contrasts, in rows, for the change from each earlier period to the next."""
-        path = self.path(level)
-        before = {h.time: n for n, h in path.items() if h.time < self.reference}
-        zeros = (time for time in self.zeros if time < self.reference)
-        times = sorted({*before, *zeros, self.reference})
-        points = np.array([[name == before.get(t) for name in names] for t in times])
-        steps = np.diff(points.astype(float), axis=0) / np.diff(times)[:, None]
-        return steps[
-            [t not in before or not path[before[t]].matched for t in times[:-1]]
+    def earlier_steps(self, level: str) -> list[tuple[int, int]]:
+        """List the pairs of successive event times up to the reference.
+
+        A step from an outcome that was matched on is zero by construction, and is left out.
+        """
+        before = {h.time: h for h in self.path(level).values()}
+        times = sorted({*before, *self.zeros, self.reference})
+        return [
+            (start, end)
+            for start, end in pairwise(times)
+            if end <= self.reference and not (start in before and before[start].matched)
         ]
+
+    def steps(self, level: str, names: list[str]) -> Array:
+        """Return contrasts, in rows, for the change per period over each earlier step."""
+        at = {h.time: name for name, h in self.path(level).items()}
+        pairs = self.earlier_steps(level)
+        contrasts = np.zeros((len(pairs), len(names)))
+        for contrast, (start, end) in zip(contrasts, pairs, strict=True):
+            for time, sign in ((start, -1), (end, 1)):
+                if time in at:
+                    contrast[names.index(at[time])] = sign / (end - start)
+        return contrasts
+
+
+@dataclass(frozen=True)
+class StepRequest:
+    """The earlier steps that ``sensitivity`` asks a method to estimate.
+
+    Let gap[h, s] be the mean outcome at event time s of the switchers behind horizon h,
+    less that of their controls at horizon h, weighted and adjusted as in the effect. For
+    each pair (start, end) the method estimates the one number::
+
+        sum over h of  weights[h] * (gap[h, end] - gap[h, start]) / (end - start)
+
+    Attributes
+    ----------
+    level : str
+        The moderator's level, or "".
+    weights : dict
+        A weight for each horizon h. They sum to one, and are taken as known.
+    steps : list of (int, int)
+        The event times (start, end), with start < end <= the reference period.
+    """
+
+    level: str
+    weights: dict[int, float]
+    steps: list[tuple[int, int]]
+
+
+@dataclass(eq=False)
+class MeasuredSteps(Stored):
+    """The estimates for a `StepRequest`. It holds nothing per row or per unit.
+
+    Attributes
+    ----------
+    values, cov, df : ndarray
+        The steps, their covariance, and the degrees of freedom of each.
+    joint : ndarray
+        The cross-product of the clusters' influence on the fit's parameters, on the
+        steps, and last on the horizons' shares if those are estimated.
+    warnings : list of Caution
+        What the method says of these steps.
+    """
+
+    values: Array
+    cov: Array
+    df: Array
+    joint: Array
+    warnings: list[Caution]
 
 
 def share_influence(switchers: Array) -> Array:
@@ -147,6 +225,54 @@ class Average:
     distances: Array
     joint: Array | None
     df: Callable[[Array], float | None]
+
+    def over(self, chosen: Array) -> "Average":
+        """Average over only the horizons in the mask `chosen`."""
+        total, joint = self.shares[chosen].sum(), self.joint
+        if joint is not None:
+            kept = np.r_[np.ones(len(self.params), dtype=bool), chosen]
+            scale = np.r_[np.ones(len(self.params)), chosen / total][kept]
+            joint = joint[np.ix_(kept, kept)] * np.outer(scale, scale)
+        return replace(
+            self,
+            after=self.after[chosen],
+            shares=self.shares[chosen] / total,
+            distances=self.distances[chosen],
+            joint=joint,
+        )
+
+    def equally_weighted(self) -> "Average":
+        """Give every horizon the same weight, which has no sampling error."""
+        count = len(self.after)
+        return replace(self, shares=np.full(count, 1 / count), joint=None)
+
+    def with_steps(self, steps: MeasuredSteps, chosen: Array) -> "Average":
+        """Append the steps to the parameters, and average over the `chosen` horizons.
+
+        A step's correlation with the average is that of their influence functions.
+        """
+        size, end = len(self.params), len(self.params) + len(steps.values)
+        own, shares = np.ix_(self.after, self.after), self.shares * chosen
+        variances = [shares @ self.cov[own] @ shares, *steps.cov.diagonal()]
+        raw = np.r_[
+            shares @ steps.joint[own] @ shares, steps.joint.diagonal()[size:end]
+        ]
+        scale = np.sqrt(np.divide(variances, raw, out=np.zeros(len(raw)), where=raw > 0))
+        cross = steps.joint[:size, size:end] * scale[0] * scale[1:]
+
+        def df(contrast: Array) -> float | None:
+            of_effects = self.df(contrast[:size])
+            if of_effects is None:
+                return None
+            return float(steps.df[contrast[size:] != 0].min(initial=of_effects))
+
+        return replace(
+            self,
+            params=np.r_[self.params, steps.values],
+            cov=np.block([[self.cov, cross], [cross.T, steps.cov]]),
+            joint=steps.joint if len(steps.joint) > end else None,
+            df=df,
+        ).over(chosen)
 
     def less_drift(self, slope: Array | None = None) -> Interval:
         """Average each effect less its distance times the contrast `slope`.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..inference.aggregation import period_label
 from ..support.errors import PanelDataError
 from ..support.options import optional_module
 from ..support.types import Array
@@ -61,13 +62,6 @@ def label_ticks(axis: Axis, labels: Sequence[object], most: int = 12) -> None:
     """Label the positions 0, 1, ... of an axis, skipping some if there are many."""
     places = range(0, len(labels), -(-len(labels) // most))
     axis.set_ticks(places, [literal(period_label(labels[place])) for place in places])
-
-
-def period_label(value: object) -> str:
-    """Spell a period briefly: a date at midnight loses its time."""
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
-        return str(value.date())
-    return str(value)
 
 
 def error_bars(table: pd.DataFrame) -> Array:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..inference.aggregation import period_label
 from ..support.options import optional_module
 from ..support.types import Array
 from .drawing import GREY, PALETTE, Handle, error_bars, label_axes, literal
@@ -152,6 +153,32 @@ def draw_event_study(
     _time_axis(ax, curves, first, last)
     top_legend(ax, legend)
     label_axes(ax, f"Periods since {treatment} switched", f"Effect on {outcome}")
+
+
+def draw_by_period(
+    ax: Axes, tables: Mapping[str, pd.DataFrame], periods: pd.Index, alpha: float
+) -> None:
+    """Draw effects against the calendar, with a colour for each of the `tables`.
+
+    A table is indexed by positions in `periods`, and has the columns of ``effects()``.
+    """
+    first = min(table.index.min() for table in tables.values())
+    last = max(table.index.max() for table in tables.values())
+    spacing = _size(ax)[0] / ((last - first + 1) * len(tables))
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    legend, bands = [], []
+    for number, (label, table) in enumerate(tables.items()):
+        shift = 0.6 * (number - (len(tables) - 1) / 2) / len(tables)
+        width = spacing * (1 if len(tables) == 1 else 0.6)
+        handle, *band = _bars(ax, Curve(label, table, ()), number, shift, width)
+        legend.append((handle, label or f"{100 * (1 - alpha):g}% interval"))
+        bands += band
+    labels = [literal(period_label(period)) for period in periods[first : last + 1]]
+    most = max(int(_size(ax)[0] / (6.5 * max(map(len, labels)) + 10)), 1)
+    step = -(-len(labels) // most)
+    ax.set_xticks(range(first, last + 1, step), labels[::step])
+    ax.set_xlim(first - 0.6, last + 0.6)
+    top_legend(ax, legend + [(band, "Simultaneous band") for band in bands[:1]])
 
 
 def top_legend(ax: Axes, entries: Sequence[tuple[Handle, str]]) -> None:

@@ -1,0 +1,140 @@
+"""Grouping the effects of a staggered treatment (Callaway and Sant'Anna 2021, section 3).
+
+A *cohort* is the set of units that switch in the same period g. Its effect e periods
+later is a *cell*, ATT(g, g + e). Every aggregate is a mean of cells from e = 0 on, in
+which a cell is weighted by the total sampling weight of the switchers behind it::
+
+    by="cohort"     the cells with the same g
+    by="calendar"   the cells with the same g + e
+    by="cell"       each cell alone
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..panel.data import Panel
+from ..support.types import Array
+from .covariance import Covariance, DegreesOfFreedom
+from .estimate import Estimate
+
+GROUPINGS = ("event", "cohort", "calendar", "cell")
+
+
+def period_label(value: object) -> str:
+    """Spell a period briefly: a date at midnight loses its time, and 2005.0 its zero."""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)
+
+
+class EffectGroup(NamedTuple):
+    """The cells that are averaged into one parameter of an aggregate.
+
+    Attributes
+    ----------
+    level : str
+        The moderator's level, as in `Horizon`.
+    cohort, period : int or None
+        The codes, in ``panel.periods``, of the first treated period and of the period of
+        the outcome. One that is averaged over is None.
+    """
+
+    level: str
+    cohort: int | None
+    period: int | None
+
+    @classmethod
+    def of(cls, by: str, cohort: int, horizon: int, level: str = "") -> "EffectGroup":
+        """Return the group of a cohort's effect `horizon` periods after its switch."""
+        return cls(
+            level,
+            None if by == "calendar" else int(cohort),
+            None if by == "cohort" else int(cohort + horizon),
+        )
+
+    def name(self, panel: Panel, treatment: str | None = None) -> str:
+        """Name the parameter, such as ``d[cohort=2005]``. It is the same in a resample."""
+        parts = [
+            f"{label}={period_label(panel.periods.levels[code])}"
+            for label, code in (("cohort", self.cohort), ("period", self.period))
+            if code is not None
+        ]
+        name = f"{treatment or panel.treatment}[{', '.join(parts)}]"
+        return f"{name}:{self.level}" if self.level else name
+
+
+@dataclass
+class GroupedEffects:
+    """What an estimate of grouped effects says of them, as its ``details``.
+
+    Attributes
+    ----------
+    groups : dict
+        The `EffectGroup` of each causal parameter, by its name, in any order.
+    cohort_sizes : dict or None
+        Only for ``by="cohort"``: by the parameter's name, each unit's sampling weight if
+        it is in that cohort and zero otherwise, for all the panel's units. The average
+        effect weights the cohorts by the totals of these.
+    """
+
+    groups: dict[str, EffectGroup]
+    cohort_sizes: dict[str, Array] | None = None
+
+
+@dataclass(eq=False)
+class SelectedDegreesOfFreedom(DegreesOfFreedom):
+    """The degrees of freedom of some of a fit's parameters, at the positions `kept`."""
+
+    whole: DegreesOfFreedom
+    kept: Array
+
+    def _padded(self, contrasts: Array) -> Array:
+        padded = np.zeros((*contrasts.shape[:-1], len(self.whole.each)))
+        padded[..., self.kept] = contrasts
+        return padded
+
+    def of(self, contrast: Array) -> float:
+        """Return the degrees of freedom of a weighted sum."""
+        return self.whole.of(self._padded(contrast))
+
+    def joint(self, contrasts: Array) -> float:
+        """Return the degrees of freedom of a test of several sums at once."""
+        return self.whole.joint(self._padded(contrasts))
+
+    def without_data(self) -> "SelectedDegreesOfFreedom":
+        """Return what ``remove_data`` keeps."""
+        return replace(self, whole=self.whole.without_data())
+
+
+def selected(
+    estimate: Estimate, covariance: Covariance, names: list[str]
+) -> tuple[Estimate, Covariance]:
+    """Keep the effects `names`, in that order, with their influence and covariance."""
+    kept = np.array([estimate.names.index(name) for name in names])
+    influence, df = estimate.influence, covariance.effective_df
+    if influence.bread is None:
+        influence = replace(influence, scores=influence.scores[:, kept])
+    else:
+        influence = replace(influence, bread=influence.bread[kept])
+    return (
+        Estimate(
+            estimate.params[kept],
+            names,
+            names,
+            influence,
+            estimate.sample,
+            estimate.about,
+            covariance=estimate.covariance,
+        ),
+        replace(
+            covariance,
+            matrix=covariance.matrix[np.ix_(kept, kept)],
+            draws=None if covariance.draws is None else covariance.draws[:, kept],
+            effective_df=df and SelectedDegreesOfFreedom(df.each[kept], df, kept),
+        ),
+    )
