@@ -74,6 +74,7 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
           part to its group's column as you go, so that no array is units by cells;
         - a `GroupedEffects` as its ``details``.
 
+        `stages.switchers.pooling.grouped_estimate` builds all this from the cells' effects.
         The covariance is then computed as for any estimate, with its `correction` if it
         has one. The bootstrap and the jackknife rerun the estimator, which should simply
         leave out a group that a sample lacks. Event times need no estimator, since they
@@ -120,7 +121,7 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
         groups = {name: tuple(found.groups[name]) for name in names}
         grouping = Grouping(by, groups, fit._panel.periods.levels)
         estimate, covariance = selected(estimate, covariance, names)
-        return AggregateResults(fit, grouping, estimate, covariance, found.cohort_sizes)
+        return AggregateResults(fit, grouping, estimate, covariance, found)
 
 
 @dataclass(eq=False)
@@ -170,7 +171,7 @@ class AggregateResults(EventStudyResults[None, None]):
         grouping: Grouping,
         estimate: Estimate,
         covariance: Covariance,
-        cohort_sizes: dict[str, Array] | None = None,
+        found: GroupedEffects | None = None,
     ) -> None:
         self._fit, self._grouping = copy.copy(fit), grouping
         model = copy.copy(fit.model)
@@ -186,17 +187,25 @@ class AggregateResults(EventStudyResults[None, None]):
         self._derive_from(fit, model, replace(estimate, about=about), covariance)
         #: For cohorts: by level, their shares and `Average.joint`.
         self._cohort_shares: dict[str, tuple[Array, Array]] = {}
-        for level, groups in grouping.by_level.items() if cohort_sizes else ():
-            assert cohort_sizes is not None
+        if found is not None:
+            if found.cohort_sizes is not None:
+                self._weigh_cohorts(found.cohort_sizes)
+            about.headline = self._headline(found.switchers)
+
+    def _weigh_cohorts(self, cohort_sizes: dict[str, Array]) -> None:
+        """Find the cohorts' shares in each level, and the influence on those shares."""
+        for level, groups in self._grouping.by_level.items():
             sizes = np.column_stack([cohort_sizes[name] for name in groups])
             noise = share_influence(self._clusters_of_units().sum(sizes))
             joint = self._cross_product([self._estimate], [noise])
             self._cohort_shares[level] = sizes.sum(axis=0) / sizes.sum(), joint
-        if grouping.by != "event":
-            about.headline = self._headline()
 
     def _derive_from(
-        self, fit: StaggeredResults, model: Any, estimate: Estimate, covariance: Covariance
+        self,
+        fit: StaggeredResults,
+        model: Any,
+        estimate: Estimate,
+        covariance: Covariance,
     ) -> None:
         """Set the attributes of all results, keeping the fit's account of its sample."""
         panel = fit._panel
@@ -205,14 +214,23 @@ class AggregateResults(EventStudyResults[None, None]):
         )
         self.nobs, self.dropped, self.df_resid = fit.nobs, fit.dropped, fit.df_resid
         own = {"Covariance Type": self.cov_type, **covariance.facts}
-        self._header = fit._facts() | own | {"Effects by": _WORDING[self._grouping.by][0]}
+        self._header = (
+            fit._facts() | own | {"Effects by": _WORDING[self._grouping.by][0]}
+        )
 
-    def _headline(self) -> dict[str, float]:
-        """Return the first level's average as weights, for `Comparison.differences`."""
-        level, groups = next(iter(self._grouping.by_level.items()))
-        equal = np.full(len(groups), 1 / len(groups))
-        shares = self._cohort_shares[level][0] if self._cohort_shares else equal
-        return dict(zip(groups, shares.tolist(), strict=True))
+    def _headline(self, switchers: dict[str, float]) -> dict[str, float]:
+        """Return the average effect as weights, for `Comparison.differences`.
+
+        The levels of a moderator are weighted by their switchers.
+        """
+        weights = {}
+        for level, groups in self._grouping.by_level.items():
+            mass = np.array([switchers[name] for name in groups])
+            shares = mass if self._grouping.by == "cell" else np.ones(len(mass))
+            shares = self._cohort_shares[level][0] if self._cohort_shares else shares
+            shares = shares / shares.sum() * mass.sum() / sum(switchers.values())
+            weights.update(zip(groups, shares.tolist(), strict=True))
+        return weights
 
     @property
     def _event_study(self) -> EventStudy | None:
@@ -315,7 +333,11 @@ class AggregateResults(EventStudyResults[None, None]):
         curves: dict[str, dict[str, int | None]] = {}
         for level, groups in self._grouping.by_level.items():
             for name, group in groups.items():
-                cohort = f"Cohort {period_label(periods[group.cohort])}" if by == "cell" else ""
+                cohort = (
+                    f"Cohort {period_label(periods[group.cohort])}"
+                    if by == "cell"
+                    else ""
+                )
                 label = ", ".join(filter(None, [cohort, level]))
                 place = group.cohort if by == "cohort" else group.period
                 curves.setdefault(label, {})[name] = place

@@ -216,7 +216,9 @@ class EventStudyResults(PanelResults[Stats, Details]):
         chosen = _read_horizons(horizons, study)
         for level, average in averages.items():
             average = average.over(study.among_after(level, chosen))
-            averages[level] = average.equally_weighted() if weights == "equal" else average
+            averages[level] = (
+                average.equally_weighted() if weights == "equal" else average
+            )
         return averages
 
     @_alpha_by_position(0)
@@ -371,7 +373,11 @@ class EventStudyResults(PanelResults[Stats, Details]):
 
     @_alpha_by_position(1)
     def sensitivity(
-        self, bounds: ArrayLike = _BOUNDS, horizons: Horizons = None, *, alpha: float = 0.05
+        self,
+        bounds: ArrayLike = _BOUNDS,
+        horizons: Horizons = None,
+        *,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Widen the interval of `average_effect` for departures from parallel trends.
 
@@ -398,7 +404,9 @@ class EventStudyResults(PanelResults[Stats, Details]):
         is the union of the ordinary ones for each earlier step and each sign, so it is
         somewhat wider than theirs.
         """
-        tables, points = self._sensitivity(_BOUNDS if bounds is None else bounds, alpha, horizons)
+        tables, points = self._sensitivity(
+            _BOUNDS if bounds is None else bounds, alpha, horizons
+        )
         table = tables[""] if "" in tables else pd.concat(tables, names=["level"])
         table.attrs["breakdown"] = points.get("", points)
         return table
@@ -468,7 +476,11 @@ class EventStudyResults(PanelResults[Stats, Details]):
             return
         self._joint_influence(study)
         for level in study.levels if self._held is not None else ():
-            if study.reference < 0 and study.after(level) and study.earlier_steps(level):
+            if (
+                study.reference < 0
+                and study.after(level)
+                and study.earlier_steps(level)
+            ):
                 with suppress(IdentificationError):
                     self._own_steps(study, level, None)
 

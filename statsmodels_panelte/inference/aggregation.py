@@ -24,11 +24,9 @@ GROUPINGS = ("event", "cohort", "calendar", "cell")
 
 
 def period_label(value: object) -> str:
-    """Spell a period briefly: a date at midnight loses its time, and 2005.0 its zero."""
+    """Spell a period briefly: a date at midnight loses its time."""
     if isinstance(value, pd.Timestamp) and value == value.normalize():
         return str(value.date())
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
     return str(value)
 
 
@@ -60,12 +58,12 @@ class EffectGroup(NamedTuple):
     def name(self, panel: Panel, treatment: str | None = None) -> str:
         """Name the parameter, such as ``d[cohort=2005]``. It is the same in a resample."""
         parts = [
-            f"{label}={period_label(panel.periods.levels[code])}"
+            f"{label}={period_label(panel.periods.levels[code]).removesuffix('.0')}"
             for label, code in (("cohort", self.cohort), ("period", self.period))
             if code is not None
         ]
         name = f"{treatment or panel.treatment}[{', '.join(parts)}]"
-        return f"{name}:{self.level}" if self.level else name
+        return f"{name}[{self.level}]" if self.level else name
 
 
 @dataclass
@@ -76,6 +74,8 @@ class GroupedEffects:
     ----------
     groups : dict
         The `EffectGroup` of each causal parameter, by its name, in any order.
+    switchers : dict
+        By the parameter's name, the total weight of the switchers in its cells.
     cohort_sizes : dict or None
         Only for ``by="cohort"``: by the parameter's name, each unit's sampling weight if
         it is in that cohort and zero otherwise, for all the panel's units. The average
@@ -83,6 +83,7 @@ class GroupedEffects:
     """
 
     groups: dict[str, EffectGroup]
+    switchers: dict[str, float]
     cohort_sizes: dict[str, Array] | None = None
 
 

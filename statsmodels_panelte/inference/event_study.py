@@ -257,7 +257,9 @@ class Average:
         raw = np.r_[
             shares @ steps.joint[own] @ shares, steps.joint.diagonal()[size:end]
         ]
-        scale = np.sqrt(np.divide(variances, raw, out=np.zeros(len(raw)), where=raw > 0))
+        scale = np.sqrt(
+            np.divide(variances, raw, out=np.zeros(len(raw)), where=raw > 0)
+        )
         cross = steps.joint[:size, size:end] * scale[0] * scale[1:]
 
         def df(contrast: Array) -> float | None:
