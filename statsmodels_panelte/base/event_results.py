@@ -134,7 +134,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
         step, under any names, and leaves out a step that no unit has. Its
         ``about.warnings`` are issued by `sensitivity`, and should count the switchers
         that have no earlier step. Its errors are clustered as the fit's are, with its
-        own `correction` if it has one.
+        own `correction` if it has one. `stages.switchers.earlier_steps.steps_estimate`
+        builds all this for a method that compares switchers with controls.
 
         None says that the fit's placebos serve, because they rest on the same units as
         the effects. This method must not need the data; the estimator gets the panel.
