@@ -223,7 +223,7 @@ class AggregateResults(EventStudyResults[None, None]):
 
         The levels of a moderator are weighted by their switchers.
         """
-        weights = {}
+        weights: dict[str, float] = {}
         for level, groups in self._grouping.by_level.items():
             mass = np.array([switchers[name] for name in groups])
             shares = mass if self._grouping.by == "cell" else np.ones(len(mass))
