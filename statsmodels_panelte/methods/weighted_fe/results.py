@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from ...base.event_results import EventStudyResults
+from ...base.aggregate import StaggeredResults
 from ...base.randomization import RandomizationResults
 from ...formula.blocks import Part
 from ...inference.clusters import Clustering
 from ...inference.covariance_types import BY_CLUSTER, RESAMPLING
-from ...inference.estimate import Estimate
-from ...inference.event_study import EventStudy, Horizon
+from ...inference.estimate import Estimate, Estimator
+from ...inference.event_study import EventStudy, Horizon, StepRequest
 from ...inference.hypotheses import NotAvailable, hotelling, wald
 from ...linalg.groups import Groups
 from ...panel.data import Panel
@@ -27,6 +27,7 @@ from ...stages.switchers.effects import EffectCounts
 from ...support.errors import PanelDataError
 from ...support.options import choice
 from ...support.types import Array, Seed, State
+from .did.regrouping import earlier_steps, effects_by_group
 from .estimator import MatchCounts, MatchWeights
 from .inspection.balance import (
     BalanceGroups,
@@ -51,7 +52,7 @@ FEWEST_FOR_WHITE = 30
 
 
 class WeightedFEResults(
-    EventStudyResults[MatchCounts, MatchWeights],
+    StaggeredResults[MatchCounts, MatchWeights],
     RandomizationResults[MatchCounts, MatchWeights],
 ):
     """Results of `WeightedFE`.
@@ -84,6 +85,21 @@ class WeightedFEResults(
     @property
     def _event_study(self) -> EventStudy | None:
         return self._stats.study
+
+    def _grouped_estimator(self, by: str) -> Estimator:
+        return partial(
+            effects_by_group,
+            design=self.model._design,
+            study=self._events("aggregate()"),
+            by=by,
+            by_row=not self._estimate.influence.per_unit,
+        )
+
+    def _steps_estimator(self, request: StepRequest) -> Estimator | None:
+        design = self.model._design
+        if not design.leads or (design.balanced and design.controls != "not_yet"):
+            return None  # every horizon has the units of the placebos
+        return partial(earlier_steps, design=design, request=request)
 
     def _summary_notes(self, alpha: float) -> list[str]:
         notes = super()._summary_notes(alpha)
