@@ -5,6 +5,7 @@ The other subpackages are its implementation, and may change.
 """
 
 from . import simulate
+from .base.aggregate import AggregateResults
 from .base.results import PanelResults
 from .diagnostics.comparison import Comparison, compare
 from .diagnostics.diagnosis import Diagnosis, diagnose
@@ -51,6 +52,7 @@ gme = GeneralizedMundlak.from_formula
 msm = MarginalStructural.from_formula
 
 __all__ = [
+    "AggregateResults",
     "Comparison",
     "ConvergenceWarning",
     "CorrelatedRandomCoefficients",

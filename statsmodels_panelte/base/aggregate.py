@@ -308,7 +308,7 @@ class AggregateResults(EventStudyResults[None, None]):
         )
 
     def plot(
-        self, ax: Axes | None = None, *, alpha: float = 0.05, band: bool = True
+        self, ax: Axes | None = None, *, alpha: float = 0.05, band: bool = False
     ) -> Figure:
         """Draw the effects against event time, the cohort or the period.
 

@@ -37,7 +37,7 @@ from ..support.errors import (
     listing,
     show,
 )
-from ..support.options import choice, flag, integer, number
+from ..support.options import choice, flag, inapplicable, integer, number
 from ..support.types import Array
 from .out_of_core import OutOfCore
 from .results import PanelResults
@@ -452,12 +452,15 @@ class EventStudyResults(PanelResults[Stats, Details]):
             curves.append(Curve(level, own, (study.reference, *study.zeros)))
         return curves
 
-    def _plot_effects(self, ax: Axes | None, alpha: float, band: bool = True) -> Figure:
-        """Draw the event study, or else the effects with their intervals."""
-        band = flag("band", band)
+    def _plot_effects(
+        self, ax: Axes | None, alpha: float, band: bool | None = None
+    ) -> Figure:
+        """Draw the event study, by default with a band; or else the effects."""
+        band = None if band is None else flag("band", band)
         if (study := self._event_study) is None:
+            inapplicable("without an event study", band=band)
             return PanelResults.plot(self, ax, alpha=alpha)
-        curves = self._curves(alpha, band)
+        curves = self._curves(alpha, band is not False)
         canvas, ax = figure_axes(ax)
         draw_event_study(ax, curves, study.treatment, self._effects_on, alpha)
         return canvas

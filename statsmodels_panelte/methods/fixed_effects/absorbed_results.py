@@ -116,6 +116,7 @@ class AbsorbedResults(EventStudyResults):
         kind: str = "effects",
         alpha: float = 0.05,
         bounds: ArrayLike | None = None,
+        band: bool | None = None,
     ) -> Figure:
         """Draw the effects, or an event study's sensitivity.
 
@@ -131,12 +132,15 @@ class AbsorbedResults(EventStudyResults):
         bounds : list of float, optional
             The bounds for "sensitivity". By default they extend until the interval
             includes zero.
+        band : bool, optional
+            Pass False to leave the simultaneous band out of an event study's picture.
 
         Returns
         -------
         Figure
         """
         if choice("kind", kind, ("effects", "sensitivity")) == "sensitivity":
+            inapplicable("to kind='sensitivity'", band=band)
             return self._plot_sensitivity(ax, alpha, bounds)
         inapplicable("to kind='effects'", bounds=bounds)
-        return self._plot_effects(ax, alpha)
+        return self._plot_effects(ax, alpha, band)

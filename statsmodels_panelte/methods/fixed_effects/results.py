@@ -276,6 +276,7 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         kind: str = "effects",
         alpha: float = 0.05,
         bounds: ArrayLike | None = None,
+        band: bool | None = None,
     ) -> Figure:
         """Draw the effects, the weights behind them, or their sensitivity.
 
@@ -291,12 +292,14 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         bounds : list of float, optional
             The bounds for "sensitivity". By default they extend until the interval
             includes zero.
+        band : bool, optional
+            Pass False to leave the simultaneous band out of an event study's picture.
 
         Returns
         -------
         Figure
         """
         if choice("kind", kind, ("effects", "weights", "sensitivity")) != "weights":
-            return super().plot(ax, kind=kind, alpha=alpha, bounds=bounds)
-        inapplicable("to kind='weights'", bounds=bounds)
+            return super().plot(ax, kind=kind, alpha=alpha, bounds=bounds, band=band)
+        inapplicable("to kind='weights'", bounds=bounds, band=band)
         return plot_weights(ax, self._panel, self._estimate)

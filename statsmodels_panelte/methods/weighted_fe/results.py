@@ -25,7 +25,7 @@ from ...reporting.drawing import figure_axes
 from ...stages.switchers.clustering import LeverageCorrection
 from ...stages.switchers.effects import EffectCounts
 from ...support.errors import PanelDataError
-from ...support.options import choice
+from ...support.options import choice, inapplicable
 from ...support.types import Array, Seed, State
 from .did.regrouping import earlier_steps, effects_by_group
 from .estimator import MatchCounts, MatchWeights
@@ -329,7 +329,12 @@ class WeightedFEResults(
         super().remove_data()
 
     def plot(
-        self, ax: Axes | None = None, *, alpha: float = 0.05, kind: str = "effects"
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        kind: str = "effects",
+        band: bool | None = None,
     ) -> Figure:
         """Draw the event study, or else the effects with their intervals.
 
@@ -344,6 +349,8 @@ class WeightedFEResults(
             "balance" draws `balance`; for a difference in differences, by lag. "paths"
             draws the mean outcome of the switchers and of their controls around the
             switch, before any covariates or `adjust`. The last draws `sensitivity`.
+        band : bool, optional
+            Pass False to leave the band out of an event study's picture.
 
         Returns
         -------
@@ -351,7 +358,8 @@ class WeightedFEResults(
         """
         choice("kind", kind, ("effects", "balance", "paths", "sensitivity"))
         if kind == "effects":
-            return self._plot_effects(ax, alpha)
+            return self._plot_effects(ax, alpha, band)
+        inapplicable(f"to kind={kind!r}", band=band)
         if kind == "sensitivity":
             return self._plot_sensitivity(ax, alpha)
         draw = self._paths_picture() if kind == "paths" else self._balance_picture()

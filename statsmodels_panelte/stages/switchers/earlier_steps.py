@@ -22,8 +22,8 @@ from .horizons import HorizonRows, horizon_effect
 from .pooling import pooled
 
 #: Given candidates, a step's first event time, and their rows at its start and its end,
-#: it returns the changes to compare, or None if they cannot be compared.
-StepChanges = Callable[[Array, int, Array, Array], tuple[HorizonRows, Arms] | None]
+#: it returns the changes to compare.
+StepChanges = Callable[[Array, int, Array, Array], tuple[HorizonRows, Arms]]
 
 
 @caution(IdentificationWarning)
@@ -81,11 +81,7 @@ def steps_estimate(
             chosen = chosen[(first[chosen] >= 0) & (last[chosen] >= 0)]
             if not len(switchers := _with_a_control(found, chosen)):
                 continue
-            if (
-                compared := changes(chosen, start, first[chosen], last[chosen])
-            ) is None:
-                continue
-            rows, arms = compared
+            rows, arms = changes(chosen, start, first[chosen], last[chosen])
             if end - start > 1:
                 arms = replace(arms, y=arms.y / (end - start))
             if not (sums := ArmSums.of(arms)).has_both_arms.any():

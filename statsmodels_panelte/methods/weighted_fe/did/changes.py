@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -120,3 +121,31 @@ def matched_changes(
             rows = HorizonRows.of(found, horizon, chosen, after, weights)
             step = MatchedChanges(level, rows, sample, failure)
             yield step, _bias_corrected(step, design, rows.arms())
+
+
+class RefinedSteps:
+    """The changes over a step before the switch, with the design's refinement applied.
+
+    Calling it is the `StepChanges` of ``sensitivity``. The matches of up to one set of
+    candidates for each horizon are remembered, since successive steps share them.
+    """
+
+    def __init__(self, found: Comparisons, design: MatchingDesign) -> None:
+        self.found, self.design = found, design
+        self._matches = lru_cache(design.leads + 1)(self._match)
+
+    def _match(
+        self, chosen: bytes
+    ) -> tuple[MatchingSample, ControlWeights, IdentificationError | None]:
+        return _refinement(self.found, self.design, np.frombuffer(chosen, np.intp))
+
+    def __call__(
+        self, chosen: Array, start: int, first: Array, last: Array
+    ) -> tuple[HorizonRows, Arms]:
+        """Return the changes from the rows `first` to `last`, of the `chosen` candidates."""
+        sample, weights, failure = self._matches(chosen.astype(np.intp).tobytes())
+        rows = HorizonRows.of(self.found, start, chosen, last, weights)
+        rows.before = rows.before.copy()
+        rows.before[chosen] = first
+        step = MatchedChanges("", rows, sample, failure)
+        return rows, _bias_corrected(step, self.design, rows.arms())

@@ -7,13 +7,17 @@ from functools import partial
 from ....inference.estimate import Estimate
 from ....inference.event_study import EventStudy, StepRequest
 from ....panel.data import Panel
-from ....stages.switchers.earlier_steps import plain_changes, steps_estimate
+from ....stages.switchers.earlier_steps import (
+    StepChanges,
+    plain_changes,
+    steps_estimate,
+)
 from ....stages.switchers.effects import EffectFit
 from ....stages.switchers.pooling import cohort_effects, grouped_estimate
 from ..options import MatchingDesign
 from ..repeats import averaged, repeats
 from ..row_regressions import on_all_rows
-from .changes import comparisons_by_level, matched_changes
+from .changes import RefinedSteps, comparisons_by_level, matched_changes
 
 
 def _cells(
@@ -45,6 +49,8 @@ def earlier_steps(
     """Estimate the steps before the switch, on each horizon's switchers and controls."""
     cells = repeats(panel, design)
     found = comparisons_by_level(averaged(panel, cells), design)[request.level]
-    changes = partial(plain_changes, found)
+    changes: StepChanges = partial(plain_changes, found)
+    if design.refined:
+        changes = RefinedSteps(found, design)
     beyond_used = design.refine == "propensity"
     return on_all_rows(steps_estimate(found, request, changes, beyond_used), cells)
