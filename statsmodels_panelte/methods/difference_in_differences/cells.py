@@ -1,0 +1,119 @@
+"""What an estimator returns: the effect on each cohort in each period.
+
+A *cell* is a cohort g in a period t, and its effect is ATT(g, t). Every parameter that is
+reported is a weighted mean of cells, so an estimator only has to give the cells' effects,
+and each unit's influence on any weighted sum of them. It is asked for the sums that are
+needed, and so never has to hold an array of units by cells.
+
+An estimator is a function from a `CohortSample` to a subclass of `CellEffects`.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...support.cautions import Caution
+from ...support.types import Array
+
+
+class UnitTerms(NamedTuple):
+    """Each unit's (rows) part in some weighted sums of cells (columns).
+
+    Attributes
+    ----------
+    influence : ndarray
+        The derivative of the sum with respect to the logarithm of the unit's weight,
+        through every first stage. The weights on the cells are taken as known.
+    control_shares : ndarray or None
+        The same weighted sum of the unit's shares of each cell's controls, which add to
+        one in a cell. With it, the small-sample correction allows for few controls too.
+    """
+
+    influence: Array
+    control_shares: Array | None = None
+
+
+@dataclass(kw_only=True)
+class CellEffects(ABC):
+    """An estimator's effects by cell. Units are numbered as in the sample's panel.
+
+    The cells are those that could be estimated, among the event times that
+    ``options.reports``. Cells before treatment are placebos. A cell that is zero by
+    construction is left out. With strata, a cohort and period may have a cell in each.
+
+    Attributes
+    ----------
+    cohorts, periods : ndarray of int
+        Each cell's first treated period and its own period, as codes of ``panel.periods``.
+    effects : ndarray
+        Each cell's effect, which is never NaN.
+    treated : sparse array, units by cells
+        The sampling weight with which each treated unit is behind each cell. Its column
+        totals are the weights of the cells in every mean.
+    used : ndarray
+        A mask of the panel's rows that enter.
+    dropped : dict
+        The number of other rows by reason, where there is a better one than that they are
+        in no comparison.
+    impossible : int
+        The number of cells that were asked for, but could not be estimated.
+    fitted_before : bool
+        Whether the periods before treatment were fitted, so that they are no test.
+    controls : ndarray or None
+        The number of control units in each cell, for the summary.
+    facts, notes, warnings
+        Lines for the summary's header and for under its table, and cautions.
+    record : Stored or None
+        Whatever else the estimator's own results show, such as synthetic weights. It is
+        kept in ``results._details.records`` by level of the moderator.
+    """
+
+    cohorts: Array
+    periods: Array
+    effects: Array
+    treated: sparse.sparray
+    used: Array
+    dropped: dict[str, int] = field(default_factory=dict)
+    impossible: int = 0
+    fitted_before: bool = False
+    controls: Array | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
+    record: Any = None
+
+    @property
+    def event_times(self) -> Array:
+        """Each cell's periods since treatment began."""
+        return self.periods - self.cohorts
+
+    @property
+    def mass(self) -> Array:
+        """The total sampling weight of the treated units behind each cell."""
+        return np.asarray(self.treated.sum(axis=0)).ravel()
+
+    @abstractmethod
+    def influence(self, weights: Array) -> UnitTerms:
+        """Return each unit's influence on the sums ``effects @ weights``.
+
+        `weights` has a row for each cell and a column for each sum. A treated unit's own
+        term is measured around its cell's effect: with weight m out of the cell's M, and
+        an estimate of its own of e, it is (m / M) (e - effect).
+        """
+
+    @abstractmethod
+    def placebos(self, weights: Array) -> Array:
+        """Return what the sums ``effects @ weights`` would be if a control were treated.
+
+        Only the cells of one cohort, in one stratum, have a weight. Row j of the result
+        has the sums that come out if unit j alone takes the place of that cohort, and is
+        compared with the other controls. It is NaN where j cannot do so. The mean of the
+        squares estimates the variance of the sums for one treated unit, so an estimator
+        whose literature centres the placebo effects returns them centred.
+
+        This is called only for ``cov_type="placebo"``, and for parameters that rest on
+        one treated cluster.
+        """

@@ -1,0 +1,186 @@
+"""Reading from a panel who is treated when, and which rows an estimator can use."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ...columns.ids import Factor
+from ...linalg.groups import Groups
+from ...panel.data import Panel
+from ...stages.switchers.comparisons import check_strata, first_changes
+from ...stages.switchers.effects import moderator_levels
+from ...stages.switchers.repeats import averaged, repeated_rows, require_constant
+from ...support.errors import PanelDataError
+from ...support.types import Array
+from . import errors
+from .options import SYNTHETIC, TWO_PERIOD, DidOptions
+
+
+@dataclass
+class CohortSample:
+    """The data that an estimator is given, for one level of the moderator.
+
+    Units that are never seen before their treatment have been dropped.
+
+    Attributes
+    ----------
+    panel : Panel
+        The rows. Unless `cross_sections` is set, a unit has at most one in a period, which
+        may be the average of several. For the synthetic estimators that is always so.
+        The covariates are ``panel.x.values[:, 1:]``. Weights may vary within a unit. With
+        ``| unit + region:year``, ``panel.strata`` holds the regions.
+    options : DidOptions
+        The user's choices.
+    cohorts : ndarray
+        Each unit's first treated period, as a code of ``panel.periods``; infinite for the
+        never treated. For doses it is the period in which the dose first changes.
+    cross_sections : bool
+        Whether the rows of different periods are different people. A unit is then either
+        a group of them, such as a state, or is seen in one period only.
+    doses : bool
+        Whether the treatment takes other values than 0 and 1, or ends. Only the
+        estimators of `options.TWO_PERIOD` are given such a sample.
+    units : ndarray or None
+        Each unit's code in the panel that the model read; None if they are the same.
+    """
+
+    panel: Panel
+    options: DidOptions
+    cohorts: Array
+    cross_sections: bool = False
+    doses: bool = False
+    units: Array | None = None
+    #: Each step that led here from the model's panel: the rows kept, or those averaged.
+    steps: list[Array | Groups] = field(default_factory=list)
+
+    @property
+    def starts(self) -> Array:
+        """Each unit's first period that may be affected, allowing for anticipation."""
+        return self.cohorts - self.options.anticipation
+
+    @cached_property
+    def untreated(self) -> Array:
+        """A mask of the rows before their unit's `starts`."""
+        return self.panel.periods.codes < self.panel.unit.expand(self.starts)
+
+    def take(self, rows: Array) -> "CohortSample":
+        """Keep the rows in a mask."""
+        if rows.all():
+            return self
+        kept = np.flatnonzero(self.panel.unit.any(rows))
+        return replace(
+            self,
+            panel=self.panel.take(rows),
+            cohorts=self.cohorts[kept],
+            units=kept if self.units is None else self.units[kept],
+            steps=[*self.steps, rows],
+        )
+
+    def with_rows_as_units(self) -> "CohortSample":
+        """Make each row of repeated cross-sections a unit, numbered as the model's rows."""
+        rows = np.flatnonzero(self.on_model_rows(np.ones(len(self.panel), dtype=bool)))
+        unit = Factor("row", np.arange(len(rows)), pd.RangeIndex(len(rows)))
+        return replace(
+            self,
+            panel=replace(self.panel, unit=unit),
+            cohorts=self.panel.unit.expand(self.cohorts),
+            units=rows,
+        )
+
+    def on_model_rows(self, mask: Array) -> Array:
+        """Carry a mask of these rows back to the panel that the model read."""
+        for step in reversed(self.steps):
+            if isinstance(step, Groups):
+                mask = step.expand(mask)
+            else:
+                kept, mask = mask, step.copy()
+                mask[step] = kept
+        return mask
+
+    def by_level(self) -> Iterator[tuple[str, "CohortSample"]]:
+        """Yield the sample of each level of the moderator; without one, "" and itself."""
+        for level, rows in moderator_levels(self.panel):
+            if rows.any():
+                yield level, self.take(rows)
+
+
+def _unit_with_doses(panel: Panel) -> int | None:
+    """Return a unit whose treatment is not 0 or 1, or falls; None if there is none."""
+    d, unit = panel.d, panel.unit.codes
+    odd = (d != 0) & (d != 1)
+    odd[1:] |= (d[1:] < d[:-1]) & (unit[1:] == unit[:-1])
+    return int(unit[odd.argmax()]) if odd.any() else None
+
+
+def _first_treated(panel: Panel, doses: bool) -> Array:
+    """Return each unit's cohort; minus infinity if it is treated since an unknown date."""
+    if (given := panel.x.cohorts) is not None:
+        if (varies := panel.unit.varies(given)).any():
+            raise errors.cohort_varies(panel, varies.argmax())
+        return given[panel.unit.first]
+    changes = first_changes(panel)
+    return changes if doses else np.where(panel.d[panel.unit.first] == 1, -np.inf, changes)
+
+
+def _check_moderator(panel: Panel) -> None:
+    if panel.by is not None and (varies := panel.unit.varies(panel.by.codes)).any():
+        raise PanelDataError(
+            f"The moderator {panel.by.name!r} varies within "
+            f"{errors.unit_label(panel, varies.argmax())}, and could be affected by the "
+            "treatment. Give each unit one value, such as its first."
+        )
+
+
+def _averaged(sample: CohortSample, cells: Groups) -> CohortSample:
+    """Average the rows of each unit and period."""
+    panel = sample.panel
+    if name := sample.options.eligible:
+        require_constant(panel, cells, panel.columns["eligible"], name, "Pass panel=False")
+    return replace(sample, panel=averaged(panel, cells), steps=[*sample.steps, cells])
+
+
+def read_cohorts(panel: Panel, options: DidOptions) -> tuple[CohortSample, dict[str, int]]:
+    """Find the cohorts; also return the numbers of rows that are dropped, by reason."""
+    check_strata(panel)
+    periods, cells = panel.periods.codes, repeated_rows(panel)
+    first = periods[panel.unit.first]
+    followed = (periods[panel.unit.first + panel.unit.counts - 1] > first).any()
+    needs_series = options.estimator in SYNTHETIC
+    if not followed and panel.x.cohorts is None:
+        raise errors.cohorts_unknown(panel)
+    if options.panel or needs_series:
+        if not followed or options.panel is False:
+            raise errors.not_a_panel(panel, options)
+        cross_sections = False
+    else:
+        cross_sections = options.panel is False or not followed or cells is not None
+    if not cross_sections:
+        _check_moderator(panel)
+
+    odd = None if panel.x.cohorts is not None else _unit_with_doses(panel)
+    if odd is not None and options.estimator not in TWO_PERIOD:
+        raise errors.not_absorbing(panel, options, odd)
+    doses = odd is not None
+    cohorts = _first_treated(panel, doses)
+    sample = CohortSample(panel, options, cohorts, bool(cross_sections), doses)
+    if (cohorts == np.inf).all():
+        raise errors.no_period_before(panel, options) if doses else errors.nobody_treated(panel)
+
+    # In cross-sections it is the cohort, and not each unit, that needs an earlier period.
+    early = sample.starts <= (periods.min() if cross_sections else first)
+    dates = np.unique(cohorts[~early & np.isfinite(cohorts)])
+    if not len(dates):
+        raise errors.no_period_before(panel, options)
+    if not (cohorts == np.inf).any() and (options.controls == "never" or len(dates) == 1):
+        raise errors.no_controls(panel, options, staggered=len(dates) > 1)
+    dropped = {}
+    if early.any():
+        dropped["never seen before treatment"] = int(panel.unit.counts[early].sum())
+        sample = sample.take(panel.unit.expand(~early))
+        cells = cells and repeated_rows(sample.panel)
+    if cells is not None and not cross_sections:
+        sample = _averaged(sample, cells)
+    return sample, dropped

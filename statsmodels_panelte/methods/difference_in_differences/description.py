@@ -1,0 +1,86 @@
+"""What the summary says of a difference in differences."""
+
+import numpy as np
+
+from ...inference.estimate import Description
+from ...inference.event_study import EventStudy
+from ...panel.data import Panel
+from .cells import CellEffects
+from .cohorts import CohortSample
+from .options import SYNTHETIC, DidOptions
+
+ESTIMATOR_NAMES = {
+    "dr": "doubly robust",
+    "reg": "regression",
+    "ipw": "weighting",
+    "imputation": "imputation",
+    "synthetic": "synthetic DiD",
+    "synthetic_control": "synthetic control",
+}
+
+
+def assumptions(options: DidOptions) -> str:
+    """Say what makes the estimates causal."""
+    trend = "the treated units would have followed the trend of their controls"
+    if options.estimator in SYNTHETIC:
+        trend = "the treated units would have followed their synthetic control"
+    if options.eligible:
+        trend = (
+            "the gap between the eligible and the others would have followed the same "
+            "trend among the treated as among their controls"
+        )
+    ahead = "is not anticipated"
+    if options.anticipation:
+        ahead = f"has no effect before event time {-options.anticipation}"
+    return f"Without treatment, {trend}, given any covariates; treatment {ahead}."
+
+
+def _estimand(panel: Panel, sample: CohortSample, last: int) -> str:
+    options, d, y = sample.options, panel.treatment, panel.outcome
+    when = f"0 to {last} periods after" if last else "in the period in which"
+    by = f", for each value of {panel.by.name}" if panel.by else ""
+    within = f" in the same {panel.strata.name}" if panel.strata else ""
+    never = options.controls == "never"
+    if sample.doses:
+        scale = ", per unit of the dose cumulated since then" * options.normalized
+        return (
+            f"The average effect on {y} of the path of {d}, compared with keeping its "
+            f"first value, {when} it first changes{scale}{by}, against units{within} with "
+            f"the same first value that {'never change' if never else 'have not changed yet'}."
+        )
+    whom = f"the treated with {options.eligible}" if options.eligible else "the treated"
+    less = ", less the same difference among the others" if options.eligible else ""
+    return (
+        f"The average effect of {d} on {y} among {whom} (ATT), {when} treatment starts"
+        f"{by}, against the {'never' if never else 'not yet'} treated{within}{less}."
+    )
+
+
+def describe(
+    panel: Panel, levels: list[tuple[CohortSample, CellEffects]], study: EventStudy
+) -> Description:
+    """Describe the fit, given each level's sample and cells."""
+    sample, every = levels[0][0], [cells for _, cells in levels]
+    after = {name: h for name, h in study.horizons.items() if h.time >= 0}
+    total = sum(h.switchers for h in after.values())
+    cohorts = np.unique(np.concatenate([cells.cohorts for cells in every]))
+    made = sum(len(cells.effects) for cells in every)
+    facts = {
+        "Estimator": ESTIMATOR_NAMES[sample.options.estimator],
+        "Data": "cross-sections" if sample.cross_sections else "panel",
+        "Cohorts": f"{len(cohorts):,}",
+        "Comparisons made": f"{made:,}",
+    }
+    if impossible := sum(cells.impossible for cells in every):
+        facts["Comparisons not possible"] = f"{impossible:,}"
+    for label in dict.fromkeys(label for cells in every for label in cells.facts):
+        values = [cells.facts[label] for cells in every if label in cells.facts]
+        facts[label] = values[0] if len(set(values)) == 1 else "; ".join(values)
+    return Description(
+        estimand=_estimand(panel, sample, max(h.time for h in after.values())),
+        label=("ATT", "switchers" if sample.doses else "treated"),
+        headline={name: h.switchers / total for name, h in after.items()},
+        facts=facts,
+        notes=list(dict.fromkeys(note for cells in every for note in cells.notes)),
+        warnings=[warning for cells in every for warning in cells.warnings],
+    )

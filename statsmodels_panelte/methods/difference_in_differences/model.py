@@ -1,0 +1,131 @@
+"""The difference-in-differences model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ...base.model import PanelModel
+from ...panel.arrays import as_source
+from ...support.types import ColumnLike
+from .description import assumptions
+from .estimator import DidEstimator
+from .options import DEFAULT_PLACEBO, read_options
+from .results import DifferenceInDifferencesResults
+from .variants import VARIANTS
+
+
+class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
+    """Difference in differences, for a policy that units adopt at any dates.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The outcome, and the treatment followed by the covariates. The treatment may be
+        binary or a dose, and may end. In a formula it may also be ``adopted(first)``,
+        where `first` holds each unit's first treated period.
+    unit, time : array_like
+        The index.
+    estimator : {"dr", "reg", "ipw", "imputation", "synthetic", "synthetic_control"}
+        The default is the doubly robust estimator of Callaway and Sant'Anna (2021).
+        "reg" and "ipw" are its regression and its weighting alone, and without covariates
+        the three agree. "imputation" (Borusyak, Jaravel and Spiess 2024) uses every
+        untreated period. "synthetic" is the synthetic difference in differences of
+        Arkhangelsky and others (2021), and "synthetic_control" the classic estimator.
+    controls : {"not_yet", "never"}, optional
+        Compare with the units that are not yet treated, which is the default, or only with
+        the never treated, as the synthetic estimators always do.
+    leads : int or "all"
+        The last event time that is reported. The first treated period is 0.
+    placebo : int or "all"
+        Report false effects back to event time ``-placebo``, or as far as the data go.
+    balanced : bool
+        Keep only the cohorts that are seen at every event time from 0 to `leads`.
+    anticipation : int
+        The number of periods before treatment that it may already affect. The base period
+        is that much earlier, and so is the end of a unit's time as a control.
+    panel : bool, optional
+        False takes the rows as repeated cross-sections, and True averages the rows of a
+        unit and period. By default they are cross-sections if a unit has several rows in
+        a period, or if no unit is seen twice.
+    eligible : str or array_like, optional
+        For a triple difference, a binary column that marks those whom the policy can
+        affect. The treatment is then the policy of the unit's state, for both groups.
+    normalized : bool
+        For doses: divide each effect by the cumulated change in the dose.
+    baseline_degree : int, optional
+        For doses: compare units with different first doses, and adjust for a polynomial
+        of this degree in them. By default only units with the same first dose are compared.
+    moderator : str or array_like, optional
+        Estimate separately for each value of this column.
+    **common
+        ``weights``, ``subset`` and ``missing`` ("drop" or "raise").
+
+    Notes
+    -----
+    The effect on each cohort, the units first treated in one period, is estimated in each
+    period. The parameters average those effects by event time, and ``aggregate`` averages
+    them in other ways. With ``| state + region:year``, states are compared within regions.
+
+    Standard errors are clustered by unit, and corrected for few treated clusters. An
+    effect that rests on one treated cluster gets its error from placebos on the controls.
+
+    References
+    ----------
+    Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-differences with multiple
+    time periods. Journal of Econometrics 225, 200-230.
+
+    de Chaisemartin, C. and D'Haultfoeuille, X. (2024). Difference-in-differences
+    estimators of intertemporal treatment effects. Review of Economics and Statistics.
+    """
+
+    _title = "Difference in Differences Results"
+    _use_t = True
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        unit: ColumnLike = None,
+        time: ColumnLike = None,
+        estimator: str = "dr",
+        controls: str | None = None,
+        leads: int | str = "all",
+        placebo: int | str = DEFAULT_PLACEBO,
+        balanced: bool = False,
+        anticipation: int = 0,
+        panel: bool | None = None,
+        eligible: ColumnLike = None,
+        normalized: bool = False,
+        baseline_degree: int | None = None,
+        moderator: ColumnLike = None,
+        **common: Any,
+    ) -> None:
+        source = as_source(
+            endog, exog, common, unit=unit, time=time, default_effects=("unit", "time")
+        )
+        self._design = read_options(
+            source,
+            estimator=estimator,
+            controls=controls,
+            leads=leads,
+            placebo=placebo,
+            balanced=balanced,
+            anticipation=anticipation,
+            panel=panel,
+            eligible=source.adopt(eligible, "eligible"),
+            normalized=normalized,
+            baseline_degree=baseline_degree,
+        )
+        super().__init__(source, self._design.needs(source.adopt(moderator, "moderator")))
+        self._assumptions = assumptions(self._design)
+
+    @property
+    def _results_class(self) -> type[DifferenceInDifferencesResults]:  # type: ignore[override]
+        return VARIANTS[self._design.estimator].results
+
+    def _estimator(self, **options: Any) -> DidEstimator:
+        variant = VARIANTS[self._design.estimator]
+        return DidEstimator(self._design, variant.estimate_cells)
