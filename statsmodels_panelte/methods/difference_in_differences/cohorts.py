@@ -122,7 +122,9 @@ def _first_treated(panel: Panel, doses: bool) -> Array:
             raise errors.cohort_varies(panel, varies.argmax())
         return given[panel.unit.first]
     changes = first_changes(panel)
-    return changes if doses else np.where(panel.d[panel.unit.first] == 1, -np.inf, changes)
+    return (
+        changes if doses else np.where(panel.d[panel.unit.first] == 1, -np.inf, changes)
+    )
 
 
 def _check_moderator(panel: Panel) -> None:
@@ -138,11 +140,15 @@ def _averaged(sample: CohortSample, cells: Groups) -> CohortSample:
     """Average the rows of each unit and period."""
     panel = sample.panel
     if name := sample.options.eligible:
-        require_constant(panel, cells, panel.columns["eligible"], name, "Pass panel=False")
+        require_constant(
+            panel, cells, panel.columns["eligible"], name, "Pass panel=False"
+        )
     return replace(sample, panel=averaged(panel, cells), steps=[*sample.steps, cells])
 
 
-def read_cohorts(panel: Panel, options: DidOptions) -> tuple[CohortSample, dict[str, int]]:
+def read_cohorts(
+    panel: Panel, options: DidOptions
+) -> tuple[CohortSample, dict[str, int]]:
     """Find the cohorts; also return the numbers of rows that are dropped, by reason."""
     check_strata(panel)
     periods, cells = panel.periods.codes, repeated_rows(panel)
@@ -167,14 +173,20 @@ def read_cohorts(panel: Panel, options: DidOptions) -> tuple[CohortSample, dict[
     cohorts = _first_treated(panel, doses)
     sample = CohortSample(panel, options, cohorts, bool(cross_sections), doses)
     if (cohorts == np.inf).all():
-        raise errors.no_period_before(panel, options) if doses else errors.nobody_treated(panel)
+        raise (
+            errors.no_period_before(panel, options)
+            if doses
+            else errors.nobody_treated(panel)
+        )
 
     # In cross-sections it is the cohort, and not each unit, that needs an earlier period.
     early = sample.starts <= (periods.min() if cross_sections else first)
     dates = np.unique(cohorts[~early & np.isfinite(cohorts)])
     if not len(dates):
         raise errors.no_period_before(panel, options)
-    if not (cohorts == np.inf).any() and (options.controls == "never" or len(dates) == 1):
+    if not (cohorts == np.inf).any() and (
+        options.controls == "never" or len(dates) == 1
+    ):
         raise errors.no_controls(panel, options, staggered=len(dates) > 1)
     dropped = {}
     if early.any():

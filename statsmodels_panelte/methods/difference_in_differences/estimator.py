@@ -85,7 +85,9 @@ class DidEstimator:
     options: DidOptions
     estimate_cells: CellEstimator
 
-    def levels(self, panel: Panel) -> tuple[list[LevelFit], dict[str, int], list[Caution]]:
+    def levels(
+        self, panel: Panel
+    ) -> tuple[list[LevelFit], dict[str, int], list[Caution]]:
         """Estimate each level's cells; also return the rows dropped, and the cautions."""
         whole, dropped = read_cohorts(panel, self.options)
         fits, warnings = [], []
@@ -141,7 +143,9 @@ def _joined(
             return arrays[0]
         whole, start = np.zeros((places[-1] + 1, len(names)), order="F"), 0
         for fit, own in zip(fits, arrays, strict=True):
-            units = np.arange(len(own)) if fit.sample.units is None else fit.sample.units
+            units = (
+                np.arange(len(own)) if fit.sample.units is None else fit.sample.units
+            )
             columns = slice(start, start := start + own.shape[1])
             whole[places[units[scored[units]]], columns] = own[scored[units]]
         return whole

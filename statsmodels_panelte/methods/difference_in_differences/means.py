@@ -65,4 +65,6 @@ def cell_means(cells: CellEffects, members: Array) -> CellMeans:
     influence, control_shares = cells.influence(weights)
     deviations = members * (cells.effects[:, None] - values) / (cells.mass @ members)
     influence += cells.treated @ deviations
-    return CellMeans(values, influence, cells.treated @ members.astype(float), control_shares)
+    return CellMeans(
+        values, influence, cells.treated @ members.astype(float), control_shares
+    )

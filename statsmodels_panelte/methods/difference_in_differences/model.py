@@ -119,7 +119,9 @@ class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
             normalized=normalized,
             baseline_degree=baseline_degree,
         )
-        super().__init__(source, self._design.needs(source.adopt(moderator, "moderator")))
+        super().__init__(
+            source, self._design.needs(source.adopt(moderator, "moderator"))
+        )
         self._assumptions = assumptions(self._design)
 
     @property

@@ -174,7 +174,14 @@ def _periods_to_next_switch(panel: Panel) -> Array:
     return np.repeat(until, np.diff(ends, prepend=-1)) - periods
 
 
-def _check_strata(panel: Panel) -> None:
+def first_changes(panel: Panel) -> Array:
+    """Return the period in which each unit's treatment first changes, or infinity."""
+    first = panel.unit.first
+    return panel.periods.codes[first] + _periods_to_next_switch(panel)[first]
+
+
+def check_strata(panel: Panel) -> None:
+    """Refuse a unit that lies in more than one stratum."""
     strata = panel.strata
     if strata is not None and (moves := panel.unit.varies(strata.codes)).any():
         raise PanelDataError(
@@ -214,7 +221,7 @@ def find_comparisons(
         Variables for a first stage, each with a value for every row of the panel. They
         are read in the row of t - 1, and a candidate that lacks one is left out.
     """
-    _check_strata(panel)
+    check_strata(panel)
     # Everything here is indexed by the row at t - 1. The blocks "history" and "spells"
     # hold the treatment in rows that were dropped for other missing values.
     unit, periods, was = panel.unit.codes, panel.periods.codes, panel.d == 1
