@@ -32,13 +32,15 @@ from ..panel.data import Panel
 from ..panel.needs import blaming_index
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
+from ..partitions.cautions import numbers_read_as_categories
 from ..partitions.errors import NeedsRows
+from ..solvers.newton import iteration_limit
 from ..support.cautions import warn
 from ..support.clock import clock
 from ..support.errors import PanelDataError
-from ..support.options import flag, known_options
+from ..support.options import flag, integer, known_options
 from ..support.parallel import cores_for
-from ..support.storage import Stored
+from ..support.storage import Foreign, Stored
 from ..support.types import Array, ColumnLike, CovKwds, EvalEnv, FrameLike, State
 from .out_of_core import OutOfCore
 from .results import PanelResults
@@ -86,8 +88,23 @@ class PanelModel(Stored, Model, Generic[R]):
 
     @cached_property
     def _out_of_core(self) -> OutOfCore[R] | None:
-        """The Dask frame, until it is collected. Copies and saved files lack it."""
-        return None
+        """The Dask frame, until it is collected."""
+        pickled = vars(self).pop("_pickled_frame", None)
+        return None if pickled is None else pickled.get()
+
+    def _stored_state(self) -> State:
+        """Keep the Dask frame in a pickle, though not its rows."""
+        state = super()._stored_state()
+        if (frame := vars(self).get("_out_of_core")) is not None:
+            state["_pickled_frame"] = Foreign(frame, "The Dask frame")
+        return state
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(Stored._stored_state(self))
+        if "_out_of_core" in vars(self):
+            other._out_of_core = self._out_of_core
+        return other
 
     def __init_subclass__(cls) -> None:
         """Give each ``from_formula``, which is also the shortcut, its class's help."""
@@ -159,13 +176,15 @@ class PanelModel(Stored, Model, Generic[R]):
                 return OutOfCore.model(cls, formula, data, arguments, options)
             except NeedsRows as why:
                 texts = [formula, *arguments.values(), *options.values()]
-                data = Collected(data, texts, str(why))
+                source = Source(formula, Collected(data, texts, str(why)), **arguments)
+            source.warnings += numbers_read_as_categories(source)
+            return cls(source, **options)
         return cls(Source(formula, data, **arguments), **options)
 
     @property
     def _panel(self) -> Panel:
         if self._out_of_core is not None:
-            collected = self._out_of_core.collected("this needs every row")
+            collected = self._out_of_core.collected(NeedsRows("this needs every row"))
             vars(self).update(vars(collected), _names=self._names, _out_of_core=None)
         if self._held is None:
             raise PanelDataError(
@@ -260,6 +279,9 @@ class PanelModel(Stored, Model, Generic[R]):
             Whether tests use Student's t. By default the linear regressions do.
         cluster : str, list of two str, or array_like, optional
             What to cluster by. It is short for ``cov_kwds={"groups": cluster}``.
+        **unknown
+            statsmodels' ``maxiter`` sets the most Newton steps of a method that takes
+            any. Its ``disp`` is accepted too, though no solver here prints.
 
         Returns
         -------
@@ -328,6 +350,10 @@ class PanelModel(Stored, Model, Generic[R]):
         **options: Any,
     ) -> R:
         """Estimate with ``_estimator(**options)``, and refuse `unknown` keywords."""
+        unknown = dict(unknown)
+        unknown.pop("disp", None)  # no solver prints, so there is nothing to silence
+        maxiter = unknown.pop("maxiter", None)
+        maxiter = None if maxiter is None else integer("maxiter", maxiter, 1)
         refuse_foreign_arguments(unknown, self._cov_types)
         known_options(
             unknown, ["cov_type", "cov_kwds", "use_t", "cluster", *options], "fit()"
@@ -336,8 +362,10 @@ class PanelModel(Stored, Model, Generic[R]):
             try:
                 return _warned(frame.fit(cov_type, cov_kwds, use_t, options))
             except NeedsRows as why:
-                model = frame.collected(str(why), cov_kwds)
-            return model._fit(cov_type, cov_kwds, use_t, {}, **options)
+                model = frame.collected(why, cov_kwds)
+            return model._fit(
+                cov_type, cov_kwds, use_t, {"maxiter": maxiter}, **options
+            )
         request = self._request(cov_type, cov_kwds)
         panel = self._panel_for(request)
         with (
@@ -345,7 +373,9 @@ class PanelModel(Stored, Model, Generic[R]):
             cores_for(*panel.x.values.shape),
             blaming_index(self._source),
         ):
-            estimate = self._estimator(**options)(panel)
+            with iteration_limit(maxiter) as cautions:
+                estimate = self._estimator(**options)(panel)
+            estimate.about.warnings += cautions
             return self._results(panel, estimate, request, use_t, options)
 
     def _results(
@@ -384,6 +414,8 @@ class PanelModel(Stored, Model, Generic[R]):
         """Return a copy that holds none of the user's rows."""
         model = copy.copy(self)
         model._held, model._source = None, self._source.without_data()
+        vars(model).pop("_pickled_frame", None)
+        model._out_of_core = None
         return model
 
 

@@ -18,7 +18,8 @@ from ..inference.request import cluster_columns, read_kind
 from ..panel.data import Panel
 from ..panel.read import Needs
 from ..panel.source import Source
-from ..partitions.errors import NeedsRows
+from ..partitions.cautions import frame_changed_between_reads
+from ..partitions.errors import FrameChanged, NeedsRows
 from ..partitions.fitting import fit_partitions
 from ..partitions.partitioned import Partitioned, named
 from ..support.errors import PanelDataError
@@ -124,13 +125,16 @@ class OutOfCore(Generic[R]):
         model._out_of_core = cls(frame, build, on_examples)
         return model
 
-    def collected(self, why: str, cov_kwds: CovKwds = None) -> _Model[R]:
+    def collected(self, why: NeedsRows, cov_kwds: CovKwds = None) -> _Model[R]:
         """Return the model in memory, if its columns and those of `cov_kwds` fit there."""
-        return self.build(self.data.collected(why, cluster_columns(cov_kwds)[0]))
+        source = self.data.collected(str(why), cluster_columns(cov_kwds)[0])
+        if isinstance(why, FrameChanged):
+            source.warnings.append(frame_changed_between_reads())
+        return self.build(source)
 
     def refit(self, results: _Results) -> R:
         """Return the same results from the collected rows, without their warnings."""
-        model = self.collected("this member of the results needs every row")
+        model = self.collected(NeedsRows("this member of the results needs every row"))
         groups = {"groups": list(self.clusters) or None}
         request = model._request("cluster", results._request.options | groups)
         panel, options = model._panel_for(request), results._options

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Self
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -285,6 +285,32 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             "no predictions. Use effects()."
         )
 
+    def get_influence(self) -> NoReturn:
+        """Refuse, and name `influence`, which measures whole units."""
+        raise hypotheses.NotAvailable(
+            "get_influence() deletes one row at a time and ignores the fixed effects. Use "
+            "the attribute `influence`, which approximates how much each unit moves each "
+            "estimate."
+        )
+
+    def compare_f_test(self, restricted: object = None) -> NoReturn:
+        """Refuse, and name `wald_test`, which uses this fit's covariance."""
+        raise hypotheses.NotAvailable(
+            "Comparing two fits by their sums of squares or likelihoods assumes independent "
+            "rows. Call wald_test('a = 0, b = 0') or wald_test_terms() on the larger model, "
+            "which use its clustered covariance."
+        )
+
+    compare_lr_test = compare_lm_test = compare_f_test
+
+    def get_prediction(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: only the linear `fe` has intervals for its predictions."""
+        raise hypotheses.NotAvailable(
+            f"{type(self.model).__name__} has no intervals for predictions. Use predict() "
+            "for fitted values where the model has them, and for intervals use effects(), "
+            "or get_margeff() after feglm."
+        )
+
     def get_robustcov_results(
         self,
         cov_type: str = "cluster",
@@ -349,6 +375,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        slim: bool = False,
         **unknown: object,
     ) -> Report:
         """Summarise the fit, with its estimand, assumptions and warnings.
@@ -359,14 +386,18 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             Other names for the outcome, the parameters and the table.
         alpha : float
             One minus the intervals' coverage.
+        slim : bool
+            Print only the main counts, the coefficients and the warnings.
 
         Returns
         -------
         statsmodels Summary
             Prints as text; also ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        known_options(unknown, ("yname", "xname", "title", "alpha"), "summary()")
-        return summary.summary(self, yname, xname, title, alpha)
+        known_options(
+            unknown, ("yname", "xname", "title", "alpha", "slim"), "summary()"
+        )
+        return summary.summary(self, yname, xname, title, alpha, flag("slim", slim))
 
     def summary2(
         self,

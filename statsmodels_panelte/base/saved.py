@@ -21,6 +21,7 @@ from ..support.cautions import Caution, caution, from_sentences, warn
 from ..support.errors import IdentificationError, PanelDataError, PanelDataWarning
 from ..support.options import flag
 from ..support.storage import (
+    Foreign,
     Stored,
     libraries,
     read_pickle,
@@ -75,6 +76,10 @@ class SavedResults(Stored, RegressionMembers):
     _notes: list[str]
     #: The names of the clusters, or else of the unit.
     _clusters: list[str]
+    #: `influence`, of a fit on a Dask frame that has not been collected.
+    _by_unit: pd.DataFrame | None = None
+    #: That Dask frame, as an `OutOfCore`. A pickle holds it, but ``save`` never does.
+    _frame: Foreign | None = None
     #: Replaces by the method's records the dicts in an estimate of saved format 1.
     _from_version_1: Callable[[Estimate], Estimate] | None = None
 
@@ -90,19 +95,9 @@ class SavedResults(Stored, RegressionMembers):
         state["_warnings"], state["_former"] = from_sentences(state["_warnings"]), True
         return super()._upgraded(version, state)
 
-    @cached_property
-    def _by_unit(self) -> pd.DataFrame | None:
-        """`influence`, of a fit on a Dask frame that has not been collected."""
-        return None
-
-    @cached_property
-    def _frame(self) -> OutOfCore | None:
-        """That Dask frame, as an `OutOfCore`. Like `_by_unit`, it is never saved."""
-
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
         other.__dict__.update(Stored._stored_state(self))
-        other._by_unit, other._frame = self._by_unit, self._frame
         return other
 
     def _without_rows(self, frame: OutOfCore) -> None:
@@ -110,7 +105,8 @@ class SavedResults(Stored, RegressionMembers):
         self._facts()
         self._by_unit = self._unit_influence()
         self.model, self._held = self.model._without_data(), None
-        self.model._out_of_core = self._frame = frame
+        self.model._out_of_core = frame
+        self._frame = Foreign(frame, "The Dask frame")
         self._estimate = self._estimate.without_data()
         self._request = Request(self._request.kind, [], self._request.options)
 
@@ -118,10 +114,10 @@ class SavedResults(Stored, RegressionMembers):
         """If the rows are in a Dask frame, bring them into memory."""
         if self._by_unit is not None:
             assert self._frame is not None
-            fit = self._frame.refit(self)
+            fit = self._frame.get().refit(self)
             for name in ("model", "_held", "_estimate", "_request"):
                 setattr(self, name, getattr(fit, name))
-            self._by_unit = None
+            del self._by_unit, self._frame
 
     def _unit_influence(self) -> pd.DataFrame:
         if self._by_unit is not None:
@@ -200,6 +196,8 @@ class SavedResults(Stored, RegressionMembers):
                 self._collect()
             except TooLarge:
                 warn(saved_without_data())
+                saved = copy.copy(self)
+                saved.remove_data()
         write_pickle(saved, fname)
 
     @classmethod

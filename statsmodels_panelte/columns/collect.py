@@ -6,8 +6,9 @@ import math
 import os
 import re
 import sys
-from collections.abc import Hashable, Iterable, Sequence
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Literal, TypeGuard, overload
 
 import numpy as np
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 #: A fit's peak memory is about this many times the size of its columns.
 _WORKING_COPIES = 6
 _SAMPLED = 4
+_SETTING = threading.RLock()
 
 
 class TooLarge(PanelDataError):
@@ -52,8 +54,9 @@ def mentioned(labels: Iterable[Hashable], texts: Iterable[object]) -> list[Hasha
     ]
 
 
-def as_divided() -> AbstractContextManager[object]:
-    """Return a context in which Dask keeps a frame's partitions as they are.
+@contextmanager
+def as_divided() -> Iterator[None]:
+    """Make a context in which Dask keeps a frame's partitions as they are.
 
     Otherwise Dask joins files when few of their columns are read. The partitions would
     then change with the choice of columns, and could be too large for a fit or mix files
@@ -61,7 +64,9 @@ def as_divided() -> AbstractContextManager[object]:
     """
     import dask
 
-    return dask.config.set({"optimization.tune.active": False})
+    # The setting is global, so threads that overlapped would restore each other's value.
+    with _SETTING, dask.config.set({"optimization.tune.active": False}):
+        yield
 
 
 def partitions_of(data: dd.DataFrame) -> list[Delayed]:
@@ -70,7 +75,7 @@ def partitions_of(data: dd.DataFrame) -> list[Delayed]:
         return data.to_delayed()
 
 
-def _typed_like(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+def typed_like(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     """Give `other` the categorical types of `first`, which a shuffle may have changed."""
     types = {}
     for name, wanted in first.dtypes.items():
@@ -86,9 +91,19 @@ def _typed_like(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
                 f"({one}; {two}). Give them one order, or pass "
                 f"data.astype({{{name!r}: 'string'}})."
             )
-        if coded[0] != coded[1]:
-            types[name] = "category" if coded[0] and not wanted.ordered else wanted
-    return other.astype(types) if types else other
+        if coded[0] and not wanted.ordered:
+            labels = other[name].astype("category").cat.categories
+            if labels.inferred_type == wanted.categories.inferred_type:
+                labels = labels.astype(
+                    wanted.categories.dtype
+                )  # text has several types
+            if not coded[1] or labels.dtype != own.categories.dtype:
+                types[name] = pd.CategoricalDtype(labels)
+        elif coded[0] != coded[1]:
+            types[name] = wanted
+    # Between equal categories, ``astype`` would keep the labels' old type.
+    plain = {name: object for name in types if other[name].dtype == types[name]}
+    return other.astype(plain).astype(types) if types else other
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -96,7 +111,7 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     from dask.dataframe.dispatch import concat
 
     first, *others = [frame for frame in frames if len(frame)] or frames[:1]
-    return concat([first, *(_typed_like(first, frame) for frame in others)])
+    return concat([first, *(typed_like(first, frame) for frame in others)])
 
 
 def free_memory() -> float:

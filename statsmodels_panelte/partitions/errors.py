@@ -6,3 +6,7 @@ class NeedsRows(Exception):
 
     Users see the reason only if the columns would not fit in memory.
     """
+
+
+class FrameChanged(NeedsRows):
+    """Two passes saw different rows, so their sums cannot be combined."""

@@ -20,12 +20,12 @@ from ..panel.deferred import settle_common
 from ..panel.read import Needs
 from ..support.stepwise import Stepwise, added
 from .by_unit import UnitSums, joined, united
-from .errors import NeedsRows
+from .errors import FrameChanged, NeedsRows
 from .learned_terms import learn_terms
 from .messages import PartitionMessages, merge_messages
 from .nesting import ClustersOfLevels, nested_parameters, nesting_of
 from .partitioned import Partitioned
-from .passes import over
+from .passes import checksum, over
 from .reading import PartitionReader, PartitionReading
 from .terms import check_terms
 
@@ -64,6 +64,7 @@ class _Passes:
     frame: dd.DataFrame
     reader: PartitionReader
     terms_checked: bool = False
+    checksums: list[tuple[int, ...]] | None = None
 
     def each(
         self,
@@ -94,10 +95,17 @@ class _Passes:
                 return reader.keys.united(rows[0], rows[-1]), None
             return None, added(first[1], second[1])
 
-        (rows, sums), found = over(self.frame, read, label, merge)
+        def read_and_check(part: pd.DataFrame) -> tuple[Any, Any]:
+            sums, items = read(part)
+            return sums, (items, checksum(part))
+
+        (rows, sums), found = over(self.frame, read_and_check, label, merge)
+        earlier, self.checksums = self.checksums, [own for _, own in found]
+        if earlier not in (None, self.checksums):
+            raise FrameChanged("its rows differ from one reading to the next")
         if rows is not None:
             raise _UnseenLevel(rows)
-        return sums, [item for items in found for item in items]
+        return sums, [item for items, _ in found for item in items]
 
     def survey(self, step: Callable[[PartitionReading], T]) -> list[T]:
         """List what a function makes of each partition."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import pandas as pd
 
-from ..columns.collect import as_divided, is_dask, mentioned, partitions_of
+from ..columns.collect import as_divided, is_dask, mentioned, partitions_of, typed_like
 from ..columns.collected import Collected
 from ..columns.frame import Frame, level_names
 from ..formula.blocks import Part
@@ -17,6 +17,7 @@ from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.errors import IdentificationError, PanelDataError, is_unknown_name, show
 from ..support.types import ColumnLike
+from .cautions import numbers_read_as_categories
 from .errors import NeedsRows
 from .examples import IdColumns, rows_with_every_level
 from .messages import errors_in_a_part
@@ -96,6 +97,7 @@ def _describe(
     frame = data if isinstance(data, Frame) else Frame(data)
     frame.unread = labels
     source = Source(formula, frame, **arguments)
+    source.warnings += numbers_read_as_categories(source)
     source.partial = not isinstance(frame, Collected)
     return source
 
@@ -198,7 +200,12 @@ class Partitioned:
         """Return the columns with each unit's rows in one partition."""
         if self.survey.whole_units:
             return self.frame
-        shuffled = self.frame.shuffle(self.keys.unit, ignore_index=True)
+        # A shuffle concatenates rows of different files, whose types must then agree.
+        types = self.examples.iloc[:0]
+        alike = self.frame.map_partitions(
+            partial(typed_like, types), meta=types, enforce_metadata=False
+        )
+        shuffled = alike.shuffle(self.keys.unit, ignore_index=True)
         # A cluster keeps the result, on disk if need be. Without one it would be kept
         # in memory, so each pass shuffles again.
         with as_divided():

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from ..columns.collect import partitions_of
@@ -40,7 +41,6 @@ def over(
     that is None. The second items come back as a list. `label` names the progress bar.
     """
     import dask
-    from tqdm.dask import TqdmCallback
 
     shared = dask.delayed(_Shared(step), traverse=False)
     parts = partitions_of(frame)
@@ -53,18 +53,33 @@ def over(
         starts = range(0, len(merged), _BRANCHES)
         merged = [fold(merged[start : start + _BRANCHES]) for start in starts]
     tasks = [*merged, *(pair[1] for pair in pairs)]
-    if (client := client_of(frame)) is None:
-        with TqdmCallback(tqdm_class=functools.partial(progress, label=label)):
-            first, *others = dask.compute(*tasks)
-    else:
-        from distributed import as_completed
+    with progress(len(pairs), label) as bar:
+        if (client := client_of(frame)) is None:
+            steps = {pair.key for pair in pairs}
 
-        futures = client.compute(tasks)
-        with progress(len(futures), label) as bar:
-            for _ in as_completed(futures):
+            def count(key: object, *_: object) -> None:
+                bar.update(key in steps)
+
+            # Passed as an argument, a callback does not touch Dask's global list.
+            callbacks = [(None, None, None, count, None)]
+            first, *others = dask.compute(*tasks, callbacks=callbacks)
+        else:
+            from distributed import as_completed
+
+            futures = client.compute(tasks)
+            for _ in as_completed(futures[1:]):
                 bar.update()
-        first, *others = client.gather(futures)
+            first, *others = client.gather(futures)
     return first, others
+
+
+def checksum(part: pd.DataFrame) -> tuple[int, ...]:
+    """Summarise a partition by its length and its numbers, whatever the rows' order."""
+    numbers = (column for _, column in part.items() if column.dtype.kind in "biuf")
+    values = (column.to_numpy(float, na_value=np.nan) for column in numbers)
+    return len(part), *(
+        int(np.ascontiguousarray(own).view(np.uint64).sum()) for own in values
+    )
 
 
 class _Shared:

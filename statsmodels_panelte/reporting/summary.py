@@ -9,6 +9,15 @@ from ..support.errors import PanelDataError, counted
 from .reported import Reported
 from .tables import Grid, Report, Report2, figure, paired
 
+_SLIM_FACTS = (
+    "Dep. Variable",
+    "Model",
+    "Fixed effects",
+    "Covariance Type",
+    "No. Observations",
+    "Rows dropped",
+)
+
 
 def header(results: Reported) -> dict[str, str]:
     """Count the rows, units, periods and movers, and name the standard errors."""
@@ -90,6 +99,7 @@ def summary(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    slim: bool = False,
 ) -> Report:
     """Build the familiar two tables, and the notes."""
     facts, table = _parts(results, yname, xname, alpha)
@@ -107,6 +117,10 @@ def summary(
         *table.columns[6:],
     ]
     grid = Grid(rows, columns, [str(name) for name in table.index])
+    if slim:
+        facts = {label: facts[label] for label in _SLIM_FACTS if label in facts}
+        warnings = [f"Warning: {caution}" for caution in results._warnings]
+        return Report(title or results.model._title, [paired(facts), grid], warnings)
     grids = [paired(facts), grid, *map(Grid.of_frame, results._summary_tables(alpha))]
     return Report(title or results.model._title, grids, notes(results, alpha))
 

@@ -6,10 +6,15 @@ how a step is computed and what counts as better, and a `NewtonProblem` supplies
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..support.cautions import Caution, Cure, caution
+from ..support.errors import ConvergenceWarning
 from ..support.types import Array
 
 Point = TypeVar("Point")
@@ -63,6 +68,31 @@ class NewtonProblem(ABC, Generic[Point, Step]):
         """Raise an error if the move just made shows that there is no solution."""
 
 
+@caution(ConvergenceWarning)
+def maxiter_reached(maxiter: int, cure: Cure = Cure(maxiter=None)) -> str:
+    """The user's own limit stopped a search."""
+    return (
+        f"Newton's method was stopped after maxiter={maxiter} steps, before it had "
+        f"converged, so the estimates are not final. Raise it, or pass {cure}."
+    )
+
+
+_LIMIT: ContextVar[tuple[int, list[Caution]] | None] = ContextVar(
+    "maxiter", default=None
+)
+
+
+@contextmanager
+def iteration_limit(maxiter: int | None) -> Iterator[list[Caution]]:
+    """Replace every problem's `max_steps` by the user's, and list where that stops one."""
+    cautions: list[Caution] = []
+    token = _LIMIT.set(None if maxiter is None else (maxiter, cautions))
+    try:
+        yield cautions
+    finally:
+        _LIMIT.reset(token)
+
+
 def newton(problem: NewtonProblem[Point, Step], point: Point) -> tuple[Point, bool]:
     """Solve a problem by Newton's method, halving each step until it is accepted.
 
@@ -80,10 +110,11 @@ def newton(problem: NewtonProblem[Point, Step], point: Point) -> tuple[Point, bo
     converged : bool
         Whether the search converged.
     """
-    for _ in range(problem.max_steps):
+    limit = _LIMIT.get()
+    for _ in range(problem.max_steps if limit is None else limit[0]):
         step = problem.step(point)
         if step is None:
-            break
+            return point, False
         solution = problem.solution(point, step)
         if solution is not None:
             return solution, True
@@ -96,6 +127,8 @@ def newton(problem: NewtonProblem[Point, Step], point: Point) -> tuple[Point, bo
             length = length * np.where(accepted, 1.0, 0.5)
         problem.check(point, step, trial)
         point = trial
+    if limit is not None:
+        limit[1].append(maxiter_reached(limit[0]))
     return point, False
 
 

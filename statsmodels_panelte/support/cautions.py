@@ -137,8 +137,7 @@ def warn(caution: Caution) -> None:
     if (held := _HELD.get()) is not None:
         held.append(caution)
     else:
-        category = getattr(caution, "category", PanelWarning)  # TRANSITIONAL
-        warnings.warn(str(caution), category, stacklevel=users_frame()[1])
+        warnings.warn(str(caution), caution.category, stacklevel=users_frame()[1])
 
 
 @contextmanager

@@ -199,3 +199,14 @@ def test_cluster_is_short_for_groups(case, frame):
     assert not np.allclose(short.bse, case.fit(frame).bse)
     with pytest.raises(pte.PanelDataError, match="both were given"):
         case.fit(frame, fit={"cluster": "region", "cov_kwds": {"groups": "region"}})
+
+
+def test_the_keywords_of_a_statsmodels_user_are_accepted(case, frame):
+    res, plain = case.fit(frame, fit={"disp": 0, "maxiter": 200}), case.fit(frame)
+    pd.testing.assert_series_equal(res.params, plain.params)
+    slim = str(res.summary(slim=True))
+    assert f"{res.nobs:,}" in slim
+    assert res.params.index[0] in slim
+    assert "Estimand" not in slim
+    with pytest.raises(pte.PanelDataError, match="wald_test"):
+        res.compare_f_test(plain)

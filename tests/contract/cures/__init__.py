@@ -30,7 +30,7 @@ class Example:
         of_fit = inspect.signature(self.model.__self__.fit).parameters
         options, fit = {"formula": self.formula, **self.options}, dict(self.fit)
         for name, value in cure.options.items() if cure else ():
-            chosen = fit if name in of_fit else options
+            chosen = fit if name in of_fit or name in fit else options
             chosen[name] = value
             if value is None:
                 del chosen[name]

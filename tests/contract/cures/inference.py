@@ -2,6 +2,7 @@
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.inference import cautions
+from statsmodels_panelte.solvers.newton import maxiter_reached
 from tests.contract.cases import make_frame
 from tests.contract.cures import Example
 
@@ -23,6 +24,14 @@ def unequal_weights():
 
 
 EXAMPLES = [
+    Example(
+        maxiter_reached,
+        pte.feglm,
+        "b ~ d | unit",
+        make_frame,
+        {"family": "poisson"},
+        fit={"maxiter": 1},
+    ),
     Example(cautions.few_clusters, pte.fe, BOTH, few_units),
     Example(
         cautions.few_clusters,
