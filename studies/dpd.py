@@ -43,7 +43,7 @@ def dpd(frame, **options):
 
 def anderson_rubin(frame):
     """Report the piece of the set that holds the truth, if one does."""
-    res, truth = pte.dpd(FORMULA, frame, collapse=True).fit(), frame.attrs["effects"]
+    res, truth = pte.dpd(FORMULA, frame).fit(), frame.attrs["effects"]
     pieces = res.anderson_rubin().to_numpy()
     holding = (piece for piece in pieces if piece[0] <= truth["lag(y)"] <= piece[1])
     low, high = next(holding, (np.nan, np.nan))
@@ -52,15 +52,13 @@ def anderson_rubin(frame):
 
 FE = {"fe": lambda frame: coefficients(pte.fe(FORMULA, frame).fit())}
 BOTH = {"difference": dpd, "system": partial(dpd, system=True)}
-CURES = {
-    "system, collapsed": partial(dpd, system=True, collapse=True),
-    "Anderson-Rubin": anderson_rubin,
-}
+SET = {"Anderson-Rubin": anderson_rubin}
+CURES = {"system, collapsed": partial(dpd, system=True, collapse=True)} | SET
 GAPS = {"difference": dpd, "orthogonal": partial(dpd, transform="orthogonal")}
 
 CELLS = [
     Cell("N = 300, rho = 0.5", partial(draw, 300, 0.5, 0.5), FE | BOTH),
-    Cell("N = 50, rho = 0.5", partial(draw, 50, 0.5, 0.5), BOTH),
+    Cell("N = 50, rho = 0.5", partial(draw, 50, 0.5, 0.5), BOTH | SET),
     Cell("Gaps, N = 300, rho = 0.5", partial(draw, 300, 0.5, 0.5, gaps=0.15), GAPS),
     Cell(
         "Persistent, N = 200, rho = 0.95", partial(draw, 200, 0.95, 0.1), BOTH | CURES

@@ -7,7 +7,7 @@ from ...support.errors import IdentificationWarning, listing
 @caution(IdentificationWarning)
 def instrument_proliferation(count: int, units: int, cure: Cure | None) -> str:
     """The instruments are many beside the units."""
-    remedy = "Use fewer lags in the third part" if cure is None else f"Use {cure}"
+    remedy = "Collapse them, and use fewer lags" if cure is None else f"Use {cure}"
     singular = (
         " Their covariance is singular, so the second step adds little or nothing."
         if count >= units
@@ -33,12 +33,16 @@ def weak_dynamic_instruments(
     )
     if has_set:
         text += " anderson_rubin() gives a confidence set that holds regardless."
+    if cure is None and system:
+        return text + " Fewer lags, or fewer instrumented regressors, may help."
     if cure is None:
-        return text + " Fewer and nearer lags in the third part may be stronger."
-    text += f" For stronger instruments, try {cure}"
+        return text + (
+            " System GMM is usually less biased, but its instruments are weak here too."
+        )
+    text += f" They are strong with {cure}"
     if system:
         return text + "."
-    return text + ", and check its further assumption with difference_in_hansen()."
+    return text + ", whose further assumption difference_in_hansen() tests."
 
 
 @caution(IdentificationWarning)

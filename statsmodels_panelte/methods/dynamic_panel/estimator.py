@@ -1,6 +1,6 @@
 """Difference and system GMM, as an Estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ from ...inference.influence import Influence
 from ...inference.regression import dropped_warning
 from ...panel.data import Panel
 from ...support.cautions import Caution, Cure
+from ...support.errors import IdentificationError, PanelDataError, listing
 from ...support.storage import Stored
 from ...support.types import Array
 from ..fixed_effects.dynamics import Dynamics, read_dynamics
 from . import cautions
+from .instruments import count_instruments
 from .response import response_lags
 from .solution import DynamicOptions, DynamicSolution, solve
 from .specification import InstrumentSet
@@ -73,6 +75,16 @@ def _bare_estimate(solution: DynamicSolution) -> Estimate:
     )
 
 
+def _strengths(
+    solution: DynamicSolution, instruments: InstrumentSet
+) -> dict[str, float]:
+    """Return the first-stage F of each instrumented regressor."""
+    names = [solution.panel.x.names[j] for j in solution.equations.kept]
+    own = [name for name in instruments.instrumented(solution.panel) if name in names]
+    values = first_stage_f(solution, [names.index(name) for name in own])
+    return dict(zip(own, values.tolist(), strict=True))
+
+
 def resampled_estimate(
     panel: Panel, instruments: InstrumentSet, options: DynamicOptions
 ) -> Estimate:
@@ -89,8 +101,13 @@ def dynamic_estimate(
     """
     solution = solve(panel, instruments, options)
     estimate, equations = _bare_estimate(solution), solution.equations
-    instrumented = [n for n in instruments.instrumented(panel) if n in estimate.names]
-    strengths = first_stage_f(solution, [estimate.names.index(n) for n in instrumented])
+    strengths = _strengths(solution, instruments)
+    dynamics, lags = read_dynamics(panel), response_lags(panel, estimate.names)
+    if made := [name for name in instruments.prelagged if name in estimate.names]:
+        obstacle = (
+            f"needs the outcome's lags written with lag(), in place of {listing(made)}."
+        )
+        dynamics, lags = replace(dynamics, obstacle=obstacle), None
     hansen, difference = hansen_tests(solution, panel.unit_clusters)
     effects = equations.basis[len(estimate.names) :] @ solution.step.params
     fit = DynamicFit(
@@ -100,10 +117,10 @@ def dynamic_estimate(
         hansen=hansen,
         difference_in_hansen=difference,
         serial_correlation=serial_correlation(solution, panel.unit_clusters, [1, 2]),
-        first_stage_f=dict(zip(instrumented, strengths.tolist(), strict=True)),
+        first_stage_f=strengths,
         period_effects=pd.Series(effects, panel.periods.levels[equations.periods]),
-        dynamics=read_dynamics(panel),
-        response_lags=response_lags(panel, estimate.names),
+        dynamics=dynamics,
+        response_lags=lags,
     )
     kind = "System" if options.system else "Difference"
     estimate.about = Description(
@@ -114,10 +131,10 @@ def dynamic_estimate(
             "Transform": options.transform,
             "Instruments": f"{fit.n_instruments:,}" + " (collapsed)" * fit.collapsed,
         },
-        notes=_notes(solution, instruments, options, instrumented),
+        notes=_notes(solution, instruments, options, list(strengths)),
         warnings=[
             *dropped_warning(panel.x.names, equations.kept),
-            *_cautions(solution, instruments, fit),
+            *_cautions(solution, instruments, options, fit),
         ],
     )
     return estimate.with_record(fit, panel.unit_clusters.codes)
@@ -173,23 +190,41 @@ def _notes(
     return notes
 
 
+def _stronger(
+    panel: Panel, instruments: InstrumentSet, options: DynamicOptions
+) -> Cure | None:
+    """Return the collapsed system as a cure, if its instruments are strong in these data."""
+    if panel.x.intercept is None:
+        return None
+    try:
+        other = solve(panel, instruments, options._replace(system=True, collapse=True))
+    except (IdentificationError, PanelDataError):
+        return None
+    if min(_strengths(other, instruments).values()) < WEAK_F:
+        return None
+    return Cure(collapse=True) if options.system else Cure(system=True, collapse=True)
+
+
 def _cautions(
-    solution: DynamicSolution, instruments: InstrumentSet, fit: DynamicFit
+    solution: DynamicSolution,
+    instruments: InstrumentSet,
+    options: DynamicOptions,
+    fit: DynamicFit,
 ) -> list[Caution]:
-    found, units = [], int(solution.active.sum())
-    if fit.n_instruments > units / 2:
-        cure = None if fit.collapsed else Cure(collapse=True)
+    found, panel, units = [], solution.panel, int(solution.active.sum())
+    if too_many := fit.n_instruments > units / 2:
+        fewer = count_instruments(panel, solution.equations, instruments, True)
+        cure = Cure(collapse=True) if fewer <= units / 2 else None
         found.append(cautions.instrument_proliferation(fit.n_instruments, units, cure))
     if weak := [name for name, f in fit.first_stage_f.items() if f < WEAK_F]:
-        system, strengths = solution.equations.system, fit.first_stage_f.values()
-        stronger = Cure(collapse=True) if system else Cure(system=True, collapse=True)
+        exhausted = options.system and fit.collapsed
         found.append(
             cautions.weak_dynamic_instruments(
                 names=weak,
-                f=min(strengths),
-                system=system,
-                has_set=len(strengths) == 1 and fit.n_instruments <= units / 2,
-                cure=None if system and fit.collapsed else stronger,
+                f=min(fit.first_stage_f.values()),
+                system=options.system,
+                has_set=len(fit.first_stage_f) == 1 and not too_many,
+                cure=None if exhausted else _stronger(panel, instruments, options),
             )
         )
     if (pvalue := special.chdtrc(fit.hansen.df, fit.hansen.value)) < _LEVEL:

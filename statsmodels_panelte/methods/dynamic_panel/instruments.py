@@ -195,21 +195,37 @@ def build_instruments(
     )
 
 
+def _cross_products(matrix: sparse.csr_array, periods: Array, weights: Array) -> Array:
+    """Return A'WA one period at a time, whose rows fill the same few columns."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    order = np.argsort(periods, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(periods[order])) + 1):
+        block = matrix[rows]
+        columns, places = distinct(block.indices)
+        entries = block.data, places, block.indptr
+        dense = sparse.csr_array(entries, shape=(len(rows), len(columns))).toarray()
+        dense *= np.sqrt(weights[rows, None])
+        total[np.ix_(columns, columns)] += dense.T @ dense
+    return total
+
+
 def first_step_covariance(
-    instruments: InstrumentMatrix, transform: Transform, weights: Array
+    instruments: InstrumentMatrix, transform: Transform, periods: Array, weights: Array
 ) -> Array:
     """Return the sum over units of Z'HZ, whose inverse weights the first step.
 
     H = MM' is the covariance of the equations' errors if the errors in levels are
     independent with variance one, and there is no unit effect. For differences it has 2
     on the diagonal and -1 beside it; for orthogonal deviations and levels it is the
-    identity. `weights` has the sampling weight of each of the panel's rows.
+    identity. `periods` and the sampling `weights` are those of the panel's rows.
     """
-    z, m = instruments.transformed, transform.matrix
-    weighted = sparse.csr_array(z * weights[transform.rows, None]).T
-    own = (weighted @ (z if transform.lead else (m @ m.T) @ z)).toarray()
+    z, m, rows = instruments.transformed, transform.matrix, transform.rows
+    if transform.lead:
+        own = _cross_products(z, periods[rows], weights[rows])
+    else:
+        own = _cross_products(sparse.csr_array(m.T) @ z, periods, weights)
     if (levels := instruments.levels) is None:
         return own
-    between = (weighted @ (m @ levels)).toarray()
-    in_levels = (levels.T @ (levels * weights[:, None])).toarray()
+    between = (z.T @ (m @ (levels * weights[:, None]))).toarray()
+    in_levels = _cross_products(levels, periods, weights)
     return np.block([[own, between], [between.T, in_levels]])

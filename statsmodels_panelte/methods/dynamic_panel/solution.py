@@ -108,7 +108,7 @@ def solve(
 
     z = build_instruments(panel, equations, instruments, collapse)
     scale = panel.unit_weights.mean()
-    zhz = first_step_covariance(z, transform, panel.mass / scale)
+    zhz = first_step_covariance(z, transform, panel.periods.codes, panel.mass / scale)
     gmm = DynamicGMM(
         equations.y,
         equations.x,

@@ -18,6 +18,9 @@ from ...support.options import integer, known_options
 from ...support.storage import Stored
 from ...support.types import Array
 
+#: Columns are compared with the outcome's lags up to this one.
+_LONGEST_PRELAG = 4
+
 
 @dataclass(eq=False)
 class LaggedInstrument(Stored):
@@ -62,11 +65,13 @@ class InstrumentSet(Stored):
     """The GMM-style instruments, and the index of the frame that they are read from.
 
     An instrument may come from a row that is not in the sample, such as a unit's first.
+    `prelagged` names the regressors that hold a lag of the outcome, made without ``lag()``.
     """
 
     lagged: list[LaggedInstrument]
     unit: Factor
     time: Factor
+    prelagged: list[str]
 
     @cached_property
     def _cells(self) -> Cells:
@@ -85,7 +90,7 @@ class InstrumentSet(Stored):
         for variable in self.lagged:
             terms.update(panel.x.built_from(set(variable.columns)))
         pairs = zip(panel.x.names, panel.x.terms, strict=True)
-        return [name for name, term in pairs if term in terms]
+        return [name for name, term in pairs if term in terms or name in self.prelagged]
 
 
 def _lags_call(source: Source, term: Term) -> ast.Call | None:
@@ -187,10 +192,27 @@ def read_instruments(
     own = any(panel.outcome_variables <= variable.columns for variable in lagged)
     own = own or any(map(panel.built_from_outcome, panel.blocks.values()))
     given = bool(windows or panel.blocks)
-    if not given or (panel.built_from_outcome(panel.x) and not own):
+    prelagged = _prelagged(panel)
+    dynamic = bool(prelagged or panel.built_from_outcome(panel.x))
+    if not given or (dynamic and not own):
         lagged.insert(0, _read_variable(source, source.formula.outcome, 2, None))
     cells = source.cells("dpd")
-    return InstrumentSet(lagged, cells.unit, cells.time)
+    return InstrumentSet(lagged, cells.unit, cells.time, prelagged)
+
+
+def _prelagged(panel: Panel) -> list[str]:
+    """Find, by their values, the columns that were made by lagging the outcome."""
+    found, known = [], panel.outcome_lags
+    for k in range(1, _LONGEST_PRELAG + 1):
+        earlier = panel.cells.shift(k)
+        rows = np.flatnonzero(earlier >= 0)
+        lagged = panel.y[earlier[rows]]
+        if not len(rows) or not (spread := np.ptp(lagged)):
+            continue
+        for name, column in zip(panel.x.names, panel.x.values.T, strict=True):
+            if name not in known and np.ptp(column[rows] - lagged) <= 1e-5 * spread:
+                found.append(name)
+    return found
 
 
 def _check_predetermined(panel: Panel, variable: LaggedInstrument) -> None:

@@ -54,6 +54,19 @@ def test_the_lagged_outcome_never_instruments_itself(frame):
         anderson_hsiao.jtest()
 
 
+def test_a_column_that_was_lagged_beforehand_is_instrumented_too(frame):
+    data = frame.assign(past=frame.groupby("unit").y.shift())
+    res = fit("y ~ d + past | unit + time", data)
+    assert_same(res, fit(FORMULA, frame))
+    with pytest.raises(pte.PanelDataError, match="lag\\(\\), in place of 'past'"):
+        res.long_run()
+
+
+def test_a_cure_for_weak_instruments_is_named_only_if_it_works():
+    with warned("weak for 'lag.*anderson_rubin.*weak here too"):
+        pte.dpd(FORMULA, autoregression(rho=0.95, effects=2)).fit()
+
+
 def test_instruments_may_be_expressions_and_come_from_outside_the_subset(frame):
     other = frame.assign(**{"a b": np.exp(frame.y)})
     text = "np.log(`a b`)"
