@@ -381,6 +381,12 @@ def diagnose(
     shared = ("unit", "time", "weights", "subset", "missing", "eval_env")
     known_options(common, (*shared, "groups", "alpha"), "diagnose()")
     source = Source(formula, data, **common)
+    if source.formula.endogenous:
+        raise PanelDataError(
+            "diagnose() checks a regression without instruments, and this formula takes "
+            f"{source.formula.endogenous[0]!r} as endogenous. Diagnose the reduced form, "
+            "with the instrument as the treatment."
+        )
     if "unit" not in source.roles:
         formula = _with_unit_effects(source)
         source = Source(formula, data, **common)

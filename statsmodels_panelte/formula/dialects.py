@@ -25,9 +25,9 @@ _FUNCTIONS = {
     **{name: f"np.{name}" for name in ("sqrt", "log1p", "floor", "sin", "cos")},
     **dict.fromkeys(("factor", "as.factor", "ordered"), "C"),
 }
-_NO_INSTRUMENTS = (
-    "There is no instrumental-variables regression here; use linearmodels or pyfixest. "
-    "hfe's third part lists instruments for the fixed effect only."
+_INSTRUMENTS = (
+    "For two-stage least squares, give fe 'y ~ x | id + year | price ~ tax' or "
+    "'y ~ [price ~ tax] + x | id + year'."
 )
 
 
@@ -66,7 +66,7 @@ def _stata_product(match: re.Match[str]) -> str:
 _RANGE = r"(?:\s*,\s*(?:k\s*=\s*)?(-?\d+)(?:\s*:\s*(-?\d+))?)?\s*\)"
 _TRANSLATIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"(?:Entity|Time|Fixed)Effects": "Name the effects after a bar: 'y ~ d | id + year'.",
-    r"\[[^\]]*~[^\]]*\]|\([^()]*(?:~|\s=\s)[^()]*\)|\|[^|]*~.*": _NO_INSTRUMENTS,
+    r"\[[^\]]*~[^\]]*\]|\([^()]*(?:~|\s=\s)[^()]*\)|\|[^|]*~.*": _INSTRUMENTS,
     rf"\(\s*1[^()|]*\|\s*{_V}\s*\)": lambda m: (
         f"Write 'y ~ d | {m[1]}', in re for a random effect or in fe for a fixed one."
     ),

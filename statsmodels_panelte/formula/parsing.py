@@ -23,6 +23,9 @@ MAX_DEGREE = 8
 #: formulaic takes a column named 1 for the intercept, so it sees this name instead.
 ONE = "(column 1)"
 SHAPE = "Write it as 'outcome ~ treatment + covariates | unit + time'."
+IV_SHAPE = (
+    "Write 'y ~ x | id + year | price ~ tax' or 'y ~ [price ~ tax] + x | id + year'."
+)
 _TOKEN = re.compile(QUOTED + r"|.", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _NAME = re.compile(r"[^\W\d][\w.]*")
@@ -83,7 +86,9 @@ class PanelFormula(Stored):
     """The parts of a formula.
 
     Each effect is a tuple of column names. `slopes` pairs an effect that is written
-    as ``state[year]`` with the names in its brackets.
+    as ``state[year]`` with the names in its brackets. With ``price ~ tax``, in either
+    spelling, `endogenous` names the terms on its left, which are also among the
+    `regressors`, and `third` holds the instruments.
     """
 
     text: str
@@ -92,6 +97,12 @@ class PanelFormula(Stored):
     effects: tuple[tuple[str, ...], ...]
     third: str | None
     slopes: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...] = ()
+    endogenous: tuple[str, ...] = ()
+
+    @property
+    def evaluated(self) -> tuple[str, ...]:
+        """The parts whose terms become columns: all but the effects."""
+        return (self.outcome, self.regressors, *filter(None, [self.third]))
 
 
 def _malformed(text: str, cause: str) -> PanelDataError:
@@ -156,6 +167,46 @@ def _effects(text: str) -> dict[tuple[str, ...], tuple[str, ...]]:
     return effects
 
 
+def _instrumented(text: str, parts: list[str]) -> tuple[list[str], tuple[str, ...]]:
+    """Find ``price ~ tax`` in the parts between the bars, and name its endogenous terms.
+
+    It may be the last part, as in fixest, or a term in square brackets, as in
+    linearmodels. The parts are returned as regressors, effects and instruments.
+    """
+    brackets = [
+        term
+        for term in split(parts[0], "+-")
+        if term[:1] + term[-1:] == "[]" and "~" in term
+    ]
+    last = len(parts) > 1 and len(split(parts[-1], "~")) > 1
+    if not brackets and not last:
+        return parts, ()
+    if len(brackets) + last > 1 or len(parts) - last > 2:
+        raise PanelDataError(
+            f"Cannot read the formula {show(text)}: it must list its instruments in one "
+            f"place, and have the effects after the first bar. {IV_SHAPE}"
+        )
+    sides = split(parts[-1] if last else brackets[0][1:-1], "~")
+    if len(sides) != 2 or not all(side and parse_terms(side).terms for side in sides):
+        raise PanelDataError(
+            f"Cannot read the formula {show(text)}: it needs endogenous regressors on the "
+            f"left of its second '~', and instruments on the right. {IV_SHAPE}"
+        )
+    left, right = sides
+    exogenous = parts[0] if last else parts[0].replace(brackets[0], "1")
+    endogenous = parse_terms(left).terms
+    for role, others in (("a covariate", exogenous), ("an instrument", right)):
+        seen = {frozenset(term.atoms) for term in parse_terms(others).terms}
+        if twice := [term.name for term in endogenous if frozenset(term.atoms) in seen]:
+            raise PanelDataError(
+                f"{twice[0]!r} is both an endogenous regressor and {role}. Write it only "
+                f"once. {IV_SHAPE}"
+            )
+    regressors = f"{left} + {parts[0]}" if last else parts[0].replace(brackets[0], left)
+    effects = parts[1] if len(parts) - last == 2 else "0"
+    return [regressors, effects, right], tuple(term.name for term in endogenous)
+
+
 def parse_formula(text: object) -> PanelFormula:
     """Split a formula into its parts, and check that each can be parsed."""
     if not isinstance(text, str):
@@ -163,9 +214,11 @@ def parse_formula(text: object) -> PanelFormula:
             f"The formula must be a string; got a {type(text).__name__}. {SHAPE}"
         )
     sides = split(text, "~")
-    if len(sides) != 2:
+    if len(sides) < 2:
         raise _malformed(text, "it needs exactly one '~'")
-    parts = split(sides[1], "|")
+    parts = split("~".join(sides[1:]), "|")
+    if any(len(split(part, "~")) > 1 for part in parts[:-1] or parts):
+        raise _malformed(text, "it needs exactly one '~' outside the instruments' part")
     check_conditions(with_powers(text))
     if len(parts) > 3:
         raise _malformed(
@@ -175,13 +228,16 @@ def parse_formula(text: object) -> PanelFormula:
         raise _malformed(text, "one of its parts is empty")
     if len(parse_terms(sides[0]).terms) != 1:
         raise _malformed(text, "it needs one outcome; put arithmetic inside I()")
+    parts, endogenous = _instrumented(text, parts)
     third = parts[2] if len(parts) == 3 else None
     parse_terms(parts[0])
     if third is not None and not parse_terms(third).terms:
         raise _malformed(text, "its third part has no terms")
     effects = _effects(parts[1]) if len(parts) > 1 else {}
     slopes = tuple((key, names) for key, names in effects.items() if names)
-    return PanelFormula(text, sides[0], parts[0], tuple(effects), third, slopes)
+    return PanelFormula(
+        text, sides[0], parts[0], tuple(effects), third, slopes, endogenous
+    )
 
 
 def _expansion(root: Any) -> float:

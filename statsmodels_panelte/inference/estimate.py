@@ -118,7 +118,7 @@ class Estimate(Stored, Generic[Stats, Details]):
     """A method's output on one panel.
 
     Parameters and their influence are all that clustering, bands and tests between
-    methods need. The last four attributes are optional, and a method gives one only if
+    methods need. The last five attributes are optional, and a method gives one only if
     it really has it. A covariance that needs one is refused without it.
 
     Attributes
@@ -144,6 +144,9 @@ class Estimate(Stored, Generic[Stats, Details]):
         Replaces the usual cluster factor, and the warnings about few clusters.
     covariance : Covariance or None
         The only valid covariance, for a design that rules out all the others.
+    auxiliary : tuple of Estimate
+        Further regressions on the same rows and effects, such as first stages, whose
+        covariances the results report. On a Dask frame they are summed by unit too.
     """
 
     params: Array
@@ -158,6 +161,7 @@ class Estimate(Stored, Generic[Stats, Details]):
     shortcut: Shortcut | None = None
     correction: Correction | None = None
     covariance: Covariance | None = None
+    auxiliary: tuple["Estimate", ...] = ()
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:

@@ -164,6 +164,8 @@ class RegressionState:
         The sum of squares that the effects leave in the outcome.
     solution : LeastSquaresSolution or None
         The coefficients, once they are final.
+    solved_from : CrossProducts or TriangularFactor or None
+        The sums of [X, y], without any of the effects, that gave `solution`.
     """
 
     noise: Array | None = None
@@ -171,9 +173,10 @@ class RegressionState:
     shared_effects: Array | None = None
     within_ss: float = 0.0
     solution: LeastSquaresSolution | None = None
+    solved_from: CrossProducts | TriangularFactor | None = None
 
 
-def _within(rows: ProjectedRows, state: RegressionState) -> tuple[Array, Array]:
+def within_columns(rows: ProjectedRows, state: RegressionState) -> tuple[Array, Array]:
     """Return the regressors and the outcome with all effects projected out."""
     if rows.absorber is None or state.shared_effects is None:
         return rows.x, rows.y
@@ -187,7 +190,9 @@ def _after_first_pass(total: _FirstSums) -> RegressionState:
     products, noise = total.products, np.sqrt(total.noise_squares)
     if total.shared is None:
         solution = solve_normal_equations(products, noise[:-1])
-        return RegressionState(noise, total.absorbed, None, products.yy, solution)
+        return RegressionState(
+            noise, total.absorbed, None, products.yy, solution, products
+        )
     complement, mass, level_sums = total.shared
     inverse, rank = generalised_inverse(complement, mass)
     effects = level_sums @ inverse
@@ -202,7 +207,9 @@ def _after_first_pass(total: _FirstSums) -> RegressionState:
     solution = None
     if within.yy > SMALLEST_EIGENVALUE * squares[-1]:
         solution = solve_normal_equations(within, noise[:-1], np.sqrt(squares[:-1]))
-    return RegressionState(noise, total.absorbed + rank, effects, within.yy, solution)
+    return RegressionState(
+        noise, total.absorbed + rank, effects, within.yy, solution, within
+    )
 
 
 def _residuals(y: Array, design: Array, params: Array) -> Array:
@@ -275,7 +282,7 @@ class AbsorbedRegression(
         """Return the cross-products at first, and the QR factor if they did not suffice."""
         weights, absorber, shared = rows.data.weights, rows.absorber, None
         if state.noise is not None:
-            return triangular_factor(*_within(rows, state), weights)
+            return triangular_factor(*within_columns(rows, state), weights)
         if absorber and rows.level_sums is not None:
             shared = absorber.complement(), absorber.small_mass, rows.level_sums
         products = cross_products(rows.x, rows.y, weights)
@@ -292,6 +299,7 @@ class AbsorbedRegression(
             state,
             within_ss=sum_of_squares(total.values[:, -1]),
             solution=solve_by_qr(total, state.noise[:-1]),
+            solved_from=total,
         )
 
     def estimate(
@@ -304,7 +312,7 @@ class AbsorbedRegression(
         params, inverse, kept = state.solution
         if 0 not in kept:
             raise absorbed_treatment(data.names[0], data.effects)
-        x, y = _within(rows, state)
+        x, y = within_columns(rows, state)
         design = ScaledWLS(y, x, weights).results(state.solution).model.exog
         if rows.resid is None:
             rows.resid = _residuals(y if absorber else y.copy(), design, params)

@@ -81,6 +81,7 @@ def as_source(
     third: Mapping[str, ArrayLike | None] | None = None,
     default_effects: Sequence[str] = ("unit", "time"),
     columns: Mapping[str, ArrayLike | None] | None = None,
+    endogenous: ArrayLike | None = None,
 ) -> Source:
     """Return the Source behind a model's constructor.
 
@@ -98,6 +99,8 @@ def as_source(
         Which of the unit and time get an effect, if given, unless ``effects=`` says.
     columns : mapping, optional
         Further arrays to put in the frame, by name.
+    endogenous : array_like, optional
+        The regressors for which `third` holds instruments. `exog` may then be None.
     """
     role, extra = next(iter(third.items())) if third else ("", None)
     if isinstance(endog, Source):
@@ -111,11 +114,13 @@ def as_source(
     effects = common.get("effects")
     listed = effects if isinstance(effects, list | tuple) else [effects]
     others = (*listed, *common.values(), *(columns or {}).values())
-    table = _Columns(endog, exog, unit, time, extra, *others)
+    table = _Columns(endog, exog, unit, time, extra, endogenous, *others)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         endog = endog.iloc[:, 0]
     outcome = table.add(endog, "endog", "y")
-    parts = [" + ".join(map(quote, table.add_all(exog, "exog", "x"))) or "1"]
+    left = [] if endogenous is None else table.add_all(endogenous, "endogenous", "d")
+    right = [] if left and exog is None else table.add_all(exog, "exog", "x")
+    parts = [" + ".join(quote(name) for name in right if name not in left) or "1"]
     index = {
         kind: table.add(given, kind)
         for kind, given in (("unit", unit), ("time", time))
@@ -138,6 +143,8 @@ def as_source(
     parts.append(" + ".join(map(quote, names)) or "0")
     if extra is not None:
         parts.append(" + ".join(map(quote, table.add_all(extra, role, "z"))))
+    if left:
+        parts[-1] = f"{' + '.join(map(quote, left))} ~ {parts[-1]}"
     for name, given in (columns or {}).items():
         table.columns[name] = table.rows.aligned(given, name)[0]
     frame = pd.DataFrame(table.columns).set_axis(table.rows.index)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..columns.names import quote, written
 from ..formula.blocks import Block, Part
-from ..formula.parsing import SHAPE
+from ..formula.parsing import IV_SHAPE, SHAPE
 from ..support.errors import (
     IdentificationError,
     PanelDataError,
@@ -46,6 +46,8 @@ class Needs(Stored):
         Whether units must be named, with weights constant within each.
     third : bool
         Whether the formula may have a third part.
+    instruments : bool
+        Whether it may have ``price ~ tax``. The instruments are then ``Panel.third``.
     any_effects : bool
         Whether effects other than the unit and the period are allowed.
     blocks : dict
@@ -101,6 +103,7 @@ class Needs(Stored):
     columns: tuple[tuple[str, str], ...] = ()
     treatment_spells: bool = False
     period_columns: bool = False
+    instruments: bool = False
 
 
 def _check_timing(source: Source, needs: Needs) -> None:
@@ -155,7 +158,17 @@ def blaming_index(source: Source) -> Iterator[None]:
 def check_formula(source: Source, needs: Needs) -> None:
     """Refuse a formula or an index that the method cannot use."""
     formula = source.formula
-    if formula.third is not None and not needs.third:
+    if formula.endogenous and not needs.instruments:
+        raise PanelDataError(
+            f"{needs.method} has no instrumental-variables estimator, so it cannot take "
+            f"{formula.endogenous[0]!r} as endogenous. For two-stage least squares, use fe."
+        )
+    if formula.third is not None and needs.instruments and not formula.endogenous:
+        raise PanelDataError(
+            f"{needs.method} takes no third formula part but one of instruments, with "
+            f"their endogenous regressors; got {formula.third!r}. {IV_SHAPE}"
+        )
+    if formula.third is not None and not (needs.third or needs.instruments):
         raise PanelDataError(
             f"{needs.method} takes no third formula part; got {formula.third!r}. "
             "Remove it, with the second bar."

@@ -183,7 +183,7 @@ def read_with_counts(
     if row_filter.dropped and (needs.treatment_lags or needs.treatment_spells):
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
     source.report(swapped_index(unit, time))
-    if not needs.keep_incomplete:
+    if not needs.keep_incomplete and not formula.endogenous:
         refused = needs.lone_treatment and bool(x.involving_treatment())
         misplaced = misplaced_treatment(panel, parts[1], formula, refused)
         if misplaced and refused:

@@ -84,6 +84,8 @@ class UnitSums:
         Whether each period has a row that is used.
     rows, dropped
         The number of rows that are used, and of the others by reason.
+    auxiliary : list of UnitSums
+        The same sums for each of `Estimate.auxiliary`.
     """
 
     params: Array
@@ -97,6 +99,7 @@ class UnitSums:
     periods: Array
     rows: int
     dropped: dict[str, int]
+    auxiliary: list["UnitSums"]
 
     @classmethod
     def of(cls, panel: Panel, estimate: Estimate, clusters: list[Factor]) -> "UnitSums":
@@ -128,6 +131,7 @@ class UnitSums:
             nothing if panel.time is None else panel.time.any(used),
             int(np.count_nonzero(used)),
             estimate.sample.dropped,
+            [cls.of(panel, other, []) for other in estimate.auxiliary],
         )
 
 
@@ -210,6 +214,10 @@ def joined(
         correction=correction,
         about=about,
         stats=estimate.stats,
+        auxiliary=tuple(
+            joined([part.auxiliary[j] for part in parts], examples, other, nested)[1]
+            for j, other in enumerate(estimate.auxiliary)
+        ),
         working=working,
         squares=np.sum([part.squares for part in parts], axis=0),
         nested=nested,

@@ -20,11 +20,11 @@ _BY_MOMENTS = re.compile(r"(center|scale|standardize)\([^,]*\)$")
 
 
 def _expressions(reading: PartitionReading) -> dict[str, Expression]:
-    """Return the expressions in the outcome and the regressors, by their text."""
+    """Return the expressions in the formula, by their text."""
     formula = reading.source.formula
     return {
         atom.text: expression
-        for text in (formula.outcome, formula.regressors)
+        for text in formula.evaluated
         for atom, expression in Part(reading.source, text).expressions.items()
     }
 

@@ -8,11 +8,12 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..formula.blocks import Part
+from ..formula.blocks import Block, Part
 from ..formula.expressions import Expression, run_code
 from ..formula.operators import OPERATORS
 from ..formula.parsing import parse_terms, syntax_tree
 from ..formula.readings import called
+from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.errors import PanelDataError
 from ..support.types import Array
@@ -39,7 +40,7 @@ def _user_code(source: Source) -> Iterator[tuple[str, str, bool]]:
     panel operator. With it come the factor's text, and whether the code is all of it.
     """
     formula = source.formula
-    for atom in parse_terms(f"{formula.outcome} + {formula.regressors}").atoms:
+    for atom in parse_terms(" + ".join(formula.evaluated)).atoms:
         nodes = list(ast.walk(tree := syntax_tree(atom)))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
         if {*map(called, calls)} <= _WITHIN_UNITS | _BY_ROW and not any(
@@ -142,6 +143,10 @@ def _check_rows(reader: PartitionReader, reading: PartitionReading) -> None:
                 _refuse(term)
 
 
+def _blocks(panel: Panel) -> list[Block]:
+    return [panel.x] if panel.third is None else [panel.x, panel.third]
+
+
 def _check_examples(
     reader: PartitionReader, reading: PartitionReading, part: pd.DataFrame
 ) -> None:
@@ -149,7 +154,7 @@ def _check_examples(
     examples, panel = reader.alone.panel, reading.panel
     foreign = ~reader.keys.units(reader.examples).isin(reader.keys.units(part))
     before, after = (
-        np.column_stack([own.y[rows], own.x.values[rows]])
+        np.column_stack([own.y[rows], *(block.values[rows] for block in _blocks(own))])
         for own, rows in (
             (examples, np.flatnonzero(foreign[examples.rows])),
             (panel, np.flatnonzero(panel.rows < reading.example_rows)),
@@ -158,7 +163,8 @@ def _check_examples(
     if before.shape != after.shape:
         _refuse(panel.x.recipe.text)
     if (moved := ~np.isclose(before, after, rtol=1e-12, atol=0).all(axis=0)).any():
-        _refuse([panel.outcome, *panel.x.terms][moved.argmax()])
+        terms = [term for block in _blocks(panel) for term in block.terms]
+        _refuse([panel.outcome, *terms][moved.argmax()])
 
 
 def check_terms(
