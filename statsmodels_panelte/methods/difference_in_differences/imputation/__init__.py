@@ -1,0 +1,1 @@
+"""The imputation estimator of Borusyak, Jaravel and Spiess (2024)."""
