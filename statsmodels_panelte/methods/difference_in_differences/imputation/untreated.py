@@ -10,8 +10,8 @@ unit's untreated rows. That removes alpha, so b solves the small system ::
 
     G b = sum of w z~ y~,  where  G = sum of w z~ z~',
 
-with sums over the untreated rows and sampling weights w. Every quantity is a sum over
-units. An effect is held as its integer codes, so nothing grows with rows times periods.
+with sums over the untreated rows and sampling weights w. An effect is held as its integer
+codes, so nothing grows with the number of rows times the number of periods.
 """
 
 from dataclasses import dataclass
@@ -29,31 +29,6 @@ from ....support.types import Array
 _ROUNDING = 100.0
 #: A row whose prediction moves by more than this between equally good fits has none.
 _UNDETERMINED = 1e-6
-
-
-class CovariateSums(NamedTuple):
-    """For each covariate, the units in which it varies and its sum; and the total weight."""
-
-    varying_units: Array
-    totals: Array
-    mass: float
-
-    @classmethod
-    def of(cls, panel: Panel) -> "CovariateSums":
-        """Sum over a panel, or over one partition of it."""
-        x = panel.x.values[:, 1:]
-        varying = np.array([panel.unit.varies(column).sum() for column in x.T], int)
-        return cls(varying, panel.mass @ x, float(panel.mass.sum()))
-
-    @property
-    def varying(self) -> Array:
-        """Whether each covariate varies within some unit, and so has a single slope."""
-        return self.varying_units > 0
-
-    @property
-    def means(self) -> Array:
-        """Each covariate's mean."""
-        return self.totals / self.mass
 
 
 class DesignTerm(NamedTuple):
@@ -105,8 +80,6 @@ class UntreatedDesign:
         The rows, treated and not.
     untreated : ndarray
         A mask of the rows that the model is fitted to.
-    covariates : CovariateSums
-        Those of the whole sample.
     groups : DesignTerm, optional
         Effects that replace those of the units, if no unit is seen twice.
     leads : DesignTerm, optional
@@ -116,6 +89,8 @@ class UntreatedDesign:
     ----------
     effects, slopes, leads : ndarray, list of ndarray, ndarray
         The positions of the effects, of each covariate's slopes, and of the leads.
+    varying : list of bool
+        Whether each covariate varies within some unit, and so has a single slope.
     has_effect : ndarray
         Whether each unit's alpha can be estimated.
     """
@@ -124,11 +99,11 @@ class UntreatedDesign:
         self,
         panel: Panel,
         untreated: Array,
-        covariates: CovariateSums,
         groups: DesignTerm | None = None,
         leads: DesignTerm | None = None,
     ) -> None:
-        self.panel, self.covariates = panel, covariates
+        self.panel, x = panel, panel.x.values.T[1:]
+        self.varying = [bool(panel.unit.varies(column).any()) for column in x]
         self.weights = panel.mass * untreated
         totals = panel.unit.sum(self.weights)
         self.has_effect = (totals > 0) | (groups is not None)
@@ -145,10 +120,8 @@ class UntreatedDesign:
         slopes = [
             DesignTerm(1, 0, self._centred(column))
             if varies
-            else DesignTerm(periods.size, periods.codes, column - mean)
-            for column, varies, mean in zip(
-                panel.x.values.T[1:], covariates.varying, covariates.means, strict=True
-            )
+            else DesignTerm(periods.size, periods.codes, self.deviations(column))
+            for column, varies in zip(x, self.varying, strict=True)
         ]
         terms = [*effects, *slopes, *([] if leads is None else [leads])]
         self.z = _compressed(terms, len(panel))
@@ -157,10 +130,17 @@ class UntreatedDesign:
             np.arange(self.z.shape[1]), np.cumsum(sizes)
         )
 
+    def deviations(self, values: Array) -> Array:
+        """Subtract the mean over all rows."""
+        values = values - values[0]
+        return values - np.average(values, weights=self.panel.weights)
+
     def _centred(self, values: Array) -> Array:
         """Subtract each unit's mean over its untreated rows."""
         unit = self.panel.unit
-        if self._reciprocals.any():  # this leaves exact zeros if a unit's values are equal
+        if (
+            self._reciprocals.any()
+        ):  # this leaves exact zeros if a unit's values are equal
             values = values - unit.expand(values[unit.first])
         return values - unit.expand(unit.sum(values, self.weights) * self._reciprocals)
 
@@ -185,7 +165,9 @@ class UntreatedDesign:
         """Return z~' b in every row."""
         return self.z @ params - self.panel.unit.expand(self._means @ params)
 
-    def totals(self, rows: Array, codes: Array, size: int, values: Array) -> Array:
+    def totals(
+        self, rows: Array, codes: Array, size: int, values: Array
+    ) -> sparse.csr_array:
         """Sum `values` times z~ over some `rows`, into a row for each of their `codes`."""
         units = self.panel.unit
         by_row = sparse.csr_array((values, (codes, rows)), (size, len(self.y)))

@@ -1,0 +1,293 @@
+"""Imputing the untreated outcome of each treated row, and averaging the differences.
+
+This is Theorem 2 of Borusyak, Jaravel and Spiess (2024). In the notation of `untreated`,
+a treated row's effect is r = y~ - z~' b, and a cell's effect is the weighted mean of r
+over its rows, whose weights total M. The derivative of that mean with respect to the
+logarithm of unit i's weight is ::
+
+    sum of w (r - effect) / M  over its rows in the cell  -  c' G^-1 s[i],
+
+where c is the cell's mean of z~, and s[i] the sum of w z~ r over the unit's untreated rows.
+
+The placebos are the paper's Test 1: the coefficients of dummies for the last periods
+before treatment, in a second regression on the untreated rows. Each cell before treatment
+is given the coefficient of its event time, which is common to all cohorts.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ....linalg.groups import Groups, grouped
+from ....stages.switchers.repeats import repeated_rows
+from ....support.errors import IdentificationError, PanelDataError, listing
+from ....support.types import Array
+from ..cells import CellEffects, UnitTerms
+from ..cohorts import CohortSample
+from .covariates import covariate_cautions, covariate_notes
+from .untreated import DesignTerm, UntreatedDesign, UntreatedFit, can_be_imputed
+
+
+def _by_unit(
+    sample: CohortSample, rows: Array, columns: Groups, values: Array
+) -> sparse.csr_array:
+    """Sum `values` over some `rows`, by unit and by a grouping of those rows."""
+    unit = sample.panel.unit
+    edges = np.searchsorted(rows, np.append(unit.first, len(sample.panel)))
+    shape = (unit.size, columns.size)
+    sums = sparse.csr_array((values, columns.codes, edges), shape=shape, copy=True)
+    sums.sum_duplicates()
+    return sums
+
+
+def _period_cells(sample: CohortSample) -> Groups:
+    """Group the rows by period, within each stratum."""
+    periods, strata = sample.panel.periods, sample.panel.strata
+    if strata is None:
+        return periods
+    return Groups(strata.pair_keys(periods), strata.size * periods.size)
+
+
+@dataclass
+class _FittedRows:
+    """A fit, with the residual of every row, and a mask of the rows that act as controls."""
+
+    fit: UntreatedFit
+    residuals: Array
+    controls: Array
+
+    @classmethod
+    def of(
+        cls, design: UntreatedDesign, fit: UntreatedFit, controls: Array
+    ) -> "_FittedRows":
+        return cls(fit, design.y - design.predicted(fit.params), controls)
+
+
+@dataclass(kw_only=True)
+class ImputedCells(CellEffects):
+    """The cells of the imputation estimator.
+
+    Attributes
+    ----------
+    sample, design
+        The data, and the regression on their untreated rows.
+    imputation, pretrend : _FittedRows
+        That regression without the dummies before treatment, and with them.
+    places : ndarray
+        Each cell's group among `_period_cells`.
+    own : sparse array, units by cells
+        The first term of the influence.
+    gradients : sparse array, cells by coefficients
+        The derivative of each cell's effect with respect to the coefficients.
+    """
+
+    sample: CohortSample
+    design: UntreatedDesign
+    imputation: _FittedRows
+    pretrend: _FittedRows
+    places: Array
+    own: sparse.csr_array
+    gradients: sparse.csr_array
+
+    def _parts(self, weights: Array) -> list[tuple[_FittedRows, Array, Array]]:
+        """Split the sums by the regression behind their cells: its columns and weights."""
+        early = (self.event_times < -self.sample.options.anticipation)[:, None]
+        parts = [(self.imputation, weights * ~early), (self.pretrend, weights * early)]
+        return [
+            (fitted, columns, own[:, columns])
+            for fitted, own in parts
+            if len(columns := np.flatnonzero(own.any(axis=0)))
+        ]
+
+    def _control_shares(self, controls: Array) -> sparse.csr_array:
+        """Return each unit's share of the weight of the rows `controls`, in each period."""
+        rows, periods = np.flatnonzero(controls), _period_cells(self.sample)
+        periods = Groups(periods.codes[rows], periods.size)
+        mass = self.design.weights[rows]
+        shares = mass / periods.expand(periods.sum(mass))
+        return _by_unit(self.sample, rows, periods, shares)
+
+    def _by_period(self, weights: Array) -> Array:
+        """Add up the cells' weights by period."""
+        return Groups(self.places, _period_cells(self.sample).size).sum(weights)
+
+    def influence(self, weights: Array) -> UnitTerms:
+        """Return each unit's influence on the sums ``effects @ weights``."""
+        influence = self.own @ weights
+        shares = np.zeros(influence.shape)
+        for fitted, columns, own in self._parts(weights):
+            through_fit = fitted.fit.inverse @ (self.gradients.T @ own)
+            influence[:, columns] += self.design.scores(fitted.residuals) @ through_fit
+            controls = self._control_shares(fitted.controls)
+            shares[:, columns] += controls @ self._by_period(own)
+        return UnitTerms(influence, shares)
+
+    @cached_property
+    def _untreated_residuals(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Each unit's weight in each period in which it is untreated, and its mean residual."""
+        rows, periods = np.flatnonzero(self.design.weights), _period_cells(self.sample)
+        periods = Groups(periods.codes[rows], periods.size)
+        mass = self.design.weights[rows]
+        totals = _by_unit(self.sample, rows, periods, mass)
+        means = _by_unit(
+            self.sample, rows, periods, mass * self.imputation.residuals[rows]
+        )
+        means.data /= totals.data
+        return totals, means
+
+    def placebos(self, weights: Array) -> Array:
+        """Return the sums that come out if an untreated unit stands in for one cohort.
+
+        A cell's effect is then the unit's residual in that period, less its mean residual
+        over the cohort's untreated periods or, for a placebo, over the reference periods.
+        The unit helped to fit the period effects, so with a share h of the controls, this
+        is divided by 1 - h.
+        """
+        sample, periods = self.sample, _period_cells(self.sample)
+        mass, residuals = self._untreated_residuals
+        cohort = self.treated @ weights.any(axis=1).astype(float) > 0
+        cohort_rows = sample.panel.unit.expand(cohort)
+        shares = self._control_shares(self.imputation.controls)
+        found = np.zeros((len(cohort), weights.shape[1]))
+        for fitted, columns, own in self._parts(weights):
+            base = periods.any(fitted.controls & cohort_rows).astype(float)
+            contrast = self._by_period(own)
+            needed = (contrast != 0).astype(float)
+            able = ((mass > 0) @ needed == needed.sum(axis=0)) & ~cohort[:, None]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                level = (mass * residuals) @ base / (mass @ base)
+                share = shares @ np.abs(contrast) / np.abs(contrast).sum(axis=0)
+                gaps = residuals @ contrast - np.outer(level, contrast.sum(axis=0))
+                able &= share < 1 - 1e-10
+                found[:, columns] += np.where(able, gaps / (1 - share), np.nan)
+        return found
+
+
+def _cohort_effects(sample: CohortSample) -> DesignTerm | None:
+    """Return the cohorts as effects, for cross-sections whose units are not groups."""
+    panel = sample.panel
+    if not sample.cross_sections:
+        return None
+    several_periods = panel.unit.varies(panel.periods.codes).any()
+    if several_periods and repeated_rows(panel) is not None:
+        return None
+    _, numbers = np.unique(sample.cohorts, return_inverse=True)
+    groups = Groups.of(panel.unit.expand(numbers))
+    if panel.strata is not None:
+        groups = groups.crossed(panel.strata)
+    return DesignTerm(groups.size, groups.codes, 1.0)
+
+
+def _lead_dummies(sample: CohortSample, times: Array) -> DesignTerm:
+    """Return a dummy for each event time of a placebo, the latest first."""
+    options = sample.options
+    inside = sample.untreated & options.reports(times) & np.isfinite(times)
+    codes = np.where(inside, options.reference - times, 0).astype(np.intp)
+    return DesignTerm(int(codes.max()) + 1, codes, inside.astype(float))
+
+
+def _placebo_rows(sample: CohortSample, times: Array, tested: Array) -> Array:
+    """Choose among the rows `tested` those that count as the treated behind the placebos.
+
+    A placebo is measured from the untreated rows that are earlier than every placebo. Its
+    noise is mostly that of the units that have such a row, however many others have none.
+    """
+    unit = sample.panel.unit
+    if sample.cross_sections and unit.size == len(tested):
+        return tested
+    chosen = tested & unit.expand(unit.any(sample.untreated & ~tested))
+    return chosen | (
+        tested & np.isin(times, np.setdiff1d(times[tested], times[chosen]))
+    )
+
+
+def _nothing_to_impute(design: UntreatedDesign, fit: UntreatedFit) -> None:
+    """Raise an error if covariates without a slope are why no row can be imputed."""
+    names = design.panel.x.names[1:]
+    lost = [
+        n
+        for n, own in zip(names, design.slopes, strict=True)
+        if not fit.kept[own].any()
+    ]
+    if lost:
+        raise IdentificationError(
+            "No treated row can be imputed. The untreated rows do not determine the slope "
+            f"of {listing(lost)}, so remove that from the formula; and check that some unit "
+            "is untreated in the periods of treatment."
+        )
+
+
+def imputed_cells(sample: CohortSample) -> ImputedCells:
+    """Estimate the effect on each cohort in each period, and the placebos."""
+    panel, options, untreated = sample.panel, sample.options, sample.untreated
+    if options.controls == "never":
+        raise PanelDataError(
+            "estimator='imputation' is fitted to every untreated row, so controls='never' "
+            "does not apply. Remove it, or use estimator='dr'."
+        )
+    times = panel.periods.codes - panel.unit.expand(sample.cohorts)
+    leads = _lead_dummies(sample, times)
+    design = UntreatedDesign(panel, untreated, _cohort_effects(sample), leads)
+    sums, blocks = design.sums(), [design.effects, *design.slopes]
+    fit = UntreatedFit.of(sums, blocks)
+    imputation = _FittedRows.of(design, fit, untreated)
+    wanted = ~untreated & options.reports(times)
+    free = fit.free_direction(sums, np.concatenate(blocks))
+    imputed = wanted & can_be_imputed(design, free)
+    if not imputed.any():
+        _nothing_to_impute(design, fit)
+
+    with_leads = fit.with_leads(sums, design.leads)
+    tested = (leads.values != 0) & with_leads.kept[design.leads][leads.codes]
+    pretrend = _FittedRows.of(design, with_leads, untreated & ~tested)
+
+    rows = np.flatnonzero(imputed | _placebo_rows(sample, times, tested))
+    places, cohorts, cells = _cells_of(sample, rows)
+    mass, late = panel.mass[rows], imputed[rows]
+    shares = late * mass / cells.expand(cells.sum(mass))
+    effects = cells.sum(imputation.residuals[rows], shares)
+    deviations = shares * (imputation.residuals[rows] - cells.expand(effects))
+    gradients = -design.totals(rows[late], cells.codes[late], cells.size, shares[late])
+    early = np.flatnonzero(~late[cells.first])
+    columns = design.leads[np.asarray(leads.codes)[rows[cells.first[early]]]]
+    effects[early] = with_leads.params[columns]
+    gradients += sparse.csr_array(
+        (np.ones(len(early)), (early, columns)), gradients.shape
+    )
+
+    lost = np.flatnonzero(wanted & ~imputed)
+    asked = _cells_of(sample, np.flatnonzero(wanted))[2].size if len(lost) else 0
+    notes = covariate_notes(design, fit)
+    if tested.any():
+        notes.append(
+            "The placebos come from a regression on the untreated rows, and are measured "
+            f"from the periods before event time {int(times[tested].min())}."
+        )
+    return ImputedCells(
+        cohorts=cohorts,
+        periods=places % panel.periods.size,
+        effects=effects,
+        treated=_by_unit(sample, rows, cells, mass),
+        used=untreated | imputed,
+        dropped={"treated, and cannot be imputed": len(lost)} if len(lost) else {},
+        impossible=max(asked - (cells.size - len(early)), 0),
+        notes=notes,
+        warnings=covariate_cautions(panel),
+        sample=sample,
+        design=design,
+        imputation=imputation,
+        pretrend=pretrend,
+        places=places,
+        own=_by_unit(sample, rows, cells, deviations),
+        gradients=gradients,
+    )
+
+
+def _cells_of(sample: CohortSample, rows: Array) -> tuple[Array, Array, Groups]:
+    """Group some rows of treated units into cells; return each cell's place and cohort too."""
+    periods = _period_cells(sample)
+    cohorts = sample.cohorts[sample.panel.unit.codes[rows]].astype(np.intp)
+    keys, cells = grouped(cohorts * periods.size + periods.codes[rows])
+    return keys % periods.size, keys // periods.size, cells
