@@ -449,7 +449,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
             horizons = study.path(level)
             path = pd.DataFrame(map(vars, horizons.values()), list(horizons))
             own = path[["time", "matched", "binned"]].join(table).set_index("time")
-            curves.append(Curve(level, own, (study.reference, *study.zeros)))
+            zeros = (study.reference, *study.zeros) if study.one_reference else ()
+            curves.append(Curve(level, own, zeros, (study.fitted or {}).get(level, {})))
         return curves
 
     def _plot_effects(

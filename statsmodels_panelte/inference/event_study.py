@@ -58,12 +58,20 @@ class EventStudy(Stored):
         The event time that all are measured from.
     zeros : tuple of int
         Further event times at which the effect is taken to be zero.
+    one_reference : bool
+        False if the effects are measured from several earlier periods. Then `reference` is
+        only the last period before any effect, and its own effect is not zero.
+    fitted : dict or None
+        By level and event time, the gaps before the switch that the method made as small
+        as it could. They are drawn, but are no parameters.
     """
 
     treatment: str
     horizons: dict[str, Horizon] = field(default_factory=dict)
     reference: int = -1
     zeros: tuple[int, ...] = ()
+    one_reference: bool = True
+    fitted: dict[str, dict[int, float]] | None = None
 
     @property
     def levels(self) -> list[str]:

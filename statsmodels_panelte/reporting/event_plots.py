@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,11 +28,13 @@ class Curve:
 
     `table` is indexed by event time. Besides the columns of ``effects()`` it has
     ``matched`` and ``binned``, and perhaps a band, ``band_low`` and ``band_high``.
+    `fitted` has the gaps at earlier event times that were fitted, and so have no interval.
     """
 
     label: str
     table: pd.DataFrame
     references: tuple[int, ...]
+    fitted: dict[int, float] = field(default_factory=dict)
 
 
 def _style(number: int) -> tuple[str, str]:
@@ -115,7 +117,7 @@ def draw_event_study(
 
     Each row of `constants` is an effect without horizons, drawn flat from 0 on.
     """
-    times = [t for curve in curves for t in (*curve.table.index, *curve.references)]
+    times = [t for c in curves for t in (*c.table.index, *c.references, *c.fitted)]
     first, last = min(times), max(times)
     points = (last - first + 1) * len(curves)
     width = _size(ax)[0]
@@ -138,6 +140,10 @@ def draw_event_study(
         if len(own := curve.table[curve.table["matched"]]):
             crosses = ax.plot(own.index + shift, own["estimate"], "kx", ms=8, zorder=4)
             keys["Matched on"] = crosses[0]
+        if curve.fitted:
+            x, y = np.array(list(curve.fitted.items())).T
+            (line,) = ax.plot(x + shift, y, "x:", color=_style(number)[0], linewidth=1)
+            keys.setdefault("Fitted, so no test", line)
     for label, row in () if constants is None else constants.iterrows():
         color, span = _style(len(legend))[0], [-0.5, last + 0.5]
         shade = ax.fill_between(
@@ -145,10 +151,11 @@ def draw_event_study(
         )
         (line,) = ax.plot(span, [row["estimate"]] * 2, "--", color=color, zorder=1)
         legend.append(((shade, line), str(label)))
-    references = sorted({time for curve in curves for time in curve.references})
-    (keys["Reference"],) = ax.plot(
-        references, np.zeros(len(references)), "o", color=GREY, mfc="white", zorder=4
-    )
+    if references := sorted({time for curve in curves for time in curve.references}):
+        zeros = np.zeros(len(references))
+        (keys["Reference"],) = ax.plot(
+            references, zeros, "o", color=GREY, mfc="white", zorder=4
+        )
     legend += [(handle, text) for text, handle in keys.items()]
     _time_axis(ax, curves, first, last)
     top_legend(ax, legend)

@@ -3,7 +3,11 @@
 from typing import NamedTuple
 
 from .estimator import CellEstimator
+from .imputation.estimator import imputed_cells
+from .imputation.results import ImputationResults
 from .results import DifferenceInDifferencesResults
+from .synthetic.estimator import synthetic_cells
+from .synthetic.results import SyntheticResults
 
 
 class Variant(NamedTuple):
@@ -13,4 +17,8 @@ class Variant(NamedTuple):
     results: type[DifferenceInDifferencesResults] = DifferenceInDifferencesResults
 
 
-VARIANTS: dict[str, Variant] = {}
+VARIANTS: dict[str, Variant] = {
+    "imputation": Variant(imputed_cells, ImputationResults),
+    "synthetic": Variant(synthetic_cells, SyntheticResults),
+    "synthetic_control": Variant(synthetic_cells, SyntheticResults),
+}

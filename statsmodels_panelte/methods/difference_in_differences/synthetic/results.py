@@ -63,19 +63,14 @@ class SyntheticResults(DifferenceInDifferencesResults):
     def _by_cohort(self, column: Callable[[CohortRecord], Any], axis: int = 1) -> Any:
         """Put the cohorts' Series side by side, or with `axis` 0 stack their tables."""
         panel, found = self._panel, {}
-        names = [
-            panel.by and panel.by.name,
-            panel.strata and panel.strata.name,
-            "cohort",
-        ]
+        names = [ids.name for ids in (panel.by, panel.strata) if ids is not None]
         for level, record in self._records.items():
             for own in record.cohorts:
-                value = level.removeprefix(f"{names[0]}=")
-                key = (value, own.stratum, panel.periods.levels[own.cohort])
-                found[key] = column(own)
-        table = pd.concat(found, axis=axis, names=names, sort=bool(axis))
-        unused = [j for j, name in enumerate(names) if name is None]
-        return table.droplevel(unused, axis=axis) if unused else table
+                key = [level.removeprefix(f"{names[0]}=")] if level else []
+                key += [] if panel.strata is None else [own.stratum]
+                cohort = panel.periods.levels[own.cohort]
+                found[(*key, cohort) if key else cohort] = column(own)
+        return pd.concat(found, axis=axis, names=[*names, "cohort"], sort=bool(axis))
 
     @property
     def unit_weights(self) -> pd.DataFrame:
