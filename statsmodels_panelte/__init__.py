@@ -10,6 +10,8 @@ from .base.results import PanelResults
 from .diagnostics.comparison import Comparison, compare
 from .diagnostics.diagnosis import Diagnosis, diagnose
 from .diagnostics.treatment_map import plot_treatment
+from .methods.difference_in_differences.model import DifferenceInDifferences
+from .methods.difference_in_differences.results import DifferenceInDifferencesResults
 from .methods.dynamic_panel.model import DynamicPanel
 from .methods.dynamic_panel.results import DynamicPanelResults
 from .methods.fixed_effects.glm.model import FixedEffectsGLM
@@ -45,6 +47,7 @@ fe = FixedEffects.from_formula
 feglm = FixedEffectsGLM.from_formula
 re = RandomEffects.from_formula
 dpd = DynamicPanel.from_formula
+did = DifferenceInDifferences.from_formula
 wfe = WeightedFE.from_formula
 hfe = HeterogeneousFE.from_formula
 crc = CorrelatedRandomCoefficients.from_formula
@@ -58,6 +61,8 @@ __all__ = [
     "CorrelatedRandomCoefficients",
     "CorrelatedRandomCoefficientsResults",
     "Diagnosis",
+    "DifferenceInDifferences",
+    "DifferenceInDifferencesResults",
     "DynamicPanel",
     "DynamicPanelResults",
     "FewClustersWarning",
@@ -84,6 +89,7 @@ __all__ = [
     "compare",
     "crc",
     "diagnose",
+    "did",
     "dpd",
     "fe",
     "feglm",

@@ -36,6 +36,16 @@ class UnitTerms(NamedTuple):
     control_shares: Array | None = None
 
 
+class DoseChanges(NamedTuple):
+    """`CellEffects.treated`, times each unit's absolute change from its first dose.
+
+    `current` has the change in the cell's period, and `cumulated` its sum until then.
+    """
+
+    current: sparse.sparray
+    cumulated: sparse.sparray
+
+
 @dataclass(kw_only=True)
 class CellEffects(ABC):
     """An estimator's effects by cell. Units are numbered as in the sample's panel.
@@ -64,6 +74,8 @@ class CellEffects(ABC):
         Whether the periods before treatment were fitted, so that they are no test.
     controls : ndarray or None
         The number of control units in each cell, for the summary.
+    doses : DoseChanges or None
+        For a treatment that is a dose.
     facts, notes, warnings
         Lines for the summary's header and for under its table, and cautions.
     record : Stored or None
@@ -80,6 +92,7 @@ class CellEffects(ABC):
     impossible: int = 0
     fitted_before: bool = False
     controls: Array | None = None
+    doses: DoseChanges | None = None
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[Caution] = field(default_factory=list)

@@ -29,6 +29,7 @@ estimate has each unit's influence, and the small-sample correction of its clust
 Module             Job
 =================  ====================================================================
 ``comparisons``    Find the switchers and their possible controls.
+``cohorts``        Do the same where each unit's one switch is given.
 ``repeats``        Average the rows of a unit and period.
 ``horizons``       Lay out one horizon's changes, and estimate its effect.
 ``arms``           Sum the rows by cell and arm, and solve the weighted regression.

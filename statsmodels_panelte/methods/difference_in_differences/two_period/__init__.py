@@ -1,0 +1,14 @@
+"""The estimators that compare one period with a base period: "dr", "reg" and "ipw".
+
+=================  ====================================================================
+Module             Job
+=================  ====================================================================
+``samples``        List the rows of each comparison, in panels and in cross-sections.
+``stacks``         Stack comparisons into arrays, so that many are fitted at once.
+``first_stages``   Fit the outcome regressions and the logits.
+``doubly_robust``  Compute a comparison's effect and influence function.
+``estimator``      Run the comparisons, and return them as `CellEffects`.
+``triple``         Build a triple difference out of comparisons.
+``doses``          Read each unit's first dose, and how far it has moved from it.
+=================  ====================================================================
+"""
