@@ -5,9 +5,11 @@ from typing import NamedTuple
 from .estimator import CellEstimator
 from .imputation.estimator import imputed_cells
 from .imputation.results import ImputationResults
+from .options import TWO_PERIOD
 from .results import DifferenceInDifferencesResults
 from .synthetic.estimator import synthetic_cells
 from .synthetic.results import SyntheticResults
+from .two_period.estimator import two_period_cells
 
 
 class Variant(NamedTuple):
@@ -18,6 +20,7 @@ class Variant(NamedTuple):
 
 
 VARIANTS: dict[str, Variant] = {
+    **dict.fromkeys(TWO_PERIOD, Variant(two_period_cells)),
     "imputation": Variant(imputed_cells, ImputationResults),
     "synthetic": Variant(synthetic_cells, SyntheticResults),
     "synthetic_control": Variant(synthetic_cells, SyntheticResults),
