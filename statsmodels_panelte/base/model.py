@@ -23,13 +23,16 @@ from ..inference.covariance_types import BY_CLUSTER, CLUSTERED, compute_covarian
 from ..inference.design_matrix import Regression
 from ..inference.estimate import Estimate, Estimator, Replicator
 from ..inference.hypotheses import NotAvailable
+from ..inference.regression import collinear_terms
 from ..inference.request import read_request, with_groups
 from ..inference.resampling import Refit
 from ..inference.spellings import refuse_foreign_arguments
 from ..linalg.groups import Groups
 from ..panel.arrays import COMMON_OPTIONS
+from ..panel.causes import with_causes_in
 from ..panel.data import Panel
-from ..panel.needs import blaming_index
+from ..panel.identification import require_identified
+from ..panel.mistakes import crossed_clusters
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
 from ..partitions.cautions import numbers_read_as_categories
@@ -58,6 +61,16 @@ def _terms_of(panel: Panel | None) -> dict[str, str]:
         for name, term in zip(block.names, block.terms, strict=True)
         if name != term
     }
+
+
+def _dropped_columns(estimate: Estimate) -> list[str]:
+    """Name the formula's columns that an estimate dropped as collinear."""
+    return [
+        name
+        for caution in estimate.about.warnings
+        if caution.is_a(collinear_terms) and caution.values["model"] is None
+        for name in caution.values["names"]
+    ]
 
 
 def _warned(results: R) -> R:
@@ -339,7 +352,10 @@ class PanelModel(Stored, Model, Generic[R]):
             offered=self._cov_types if own else (),
             placebos=own and hasattr(self._results_class, "placebo_pvalues"),
         )
-        return compute_covariance(given)
+        covariance = compute_covariance(given)
+        if request.kind in BY_CLUSTER and not request.ids:
+            covariance.warnings += filter(None, [crossed_clusters(self._source)])
+        return covariance
 
     def _fit(
         self,
@@ -360,7 +376,11 @@ class PanelModel(Stored, Model, Generic[R]):
         )
         if (frame := self._out_of_core) is not None:
             try:
-                return _warned(frame.fit(cov_type, cov_kwds, use_t, options))
+                results = frame.fit(cov_type, cov_kwds, use_t, options)
+                # The example units show every level, and so which dummies are collinear.
+                examples = frame.on_examples._panel
+                require_identified(examples, _dropped_columns(results._estimate))
+                return _warned(results)
             except NeedsRows as why:
                 model = frame.collected(why, cov_kwds)
             return model._fit(
@@ -371,10 +391,11 @@ class PanelModel(Stored, Model, Generic[R]):
         with (
             clock("Fitting", len(panel)),
             cores_for(*panel.x.values.shape),
-            blaming_index(self._source),
+            with_causes_in(self._source, panel),
         ):
             with iteration_limit(maxiter) as cautions:
                 estimate = self._estimator(**options)(panel)
+            require_identified(panel, _dropped_columns(estimate), estimate.sample.used)
             estimate.about.warnings += cautions
             return self._results(panel, estimate, request, use_t, options)
 

@@ -16,6 +16,7 @@ from ..inference.design_matrix import LeastSquares
 from ..inference.estimate import Details, Estimate, Estimator, Stats
 from ..inference.request import with_groups
 from ..panel.data import Panel
+from ..panel.products import meaning_of_products, product_terms
 from ..reporting import summary
 from ..reporting.drawing import draw_intervals, figure_axes
 from ..reporting.tables import Report, Report2
@@ -50,6 +51,9 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
 
     model: Any
 
+    #: The parameters of the treatment's products, which `effects` lists after its own.
+    _products: tuple[str, ...] = ()
+
     def __init__(
         self,
         model: Any,
@@ -81,6 +85,8 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             first = estimate.names.index(estimate.causal[0])
             self.df_resid_inference = float(covariance.effective_df.each[first])
         self.estimand = estimate.about.estimand
+        if model._needs.treatment == "any":
+            self._add_products(panel)
         self.dropped = dict(panel.dropped)
         for reason, count in estimate.sample.dropped.items():
             if count:
@@ -89,6 +95,19 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         self._warnings = list(dict.fromkeys(cautions))
         self._notes = panel.notes
         self._clusters = [ids.name for ids in request.ids or [panel.unit]]
+
+    def _add_products(self, panel: Panel) -> None:
+        """List the treatment's products among the effects, and explain them."""
+        x, products = panel.x, product_terms(panel)
+        self._products = tuple(
+            name
+            for name, term in zip(x.names, x.terms, strict=True)
+            if term in products
+            and name in self._estimate.names
+            and name not in self._estimate.causal
+        )
+        if self._products:
+            self.estimand += f" {meaning_of_products(x.terms[0], products)}"
 
     # For the methods' own results
 
@@ -208,6 +227,9 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     ) -> pd.DataFrame:
         """Return the causal parameters only.
 
+        In a regression these are the treatment's, and those of its products, such as
+        ``d:x``. `estimand` says what each means.
+
         Parameters
         ----------
         alpha : float
@@ -221,7 +243,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         DataFrame
             Columns ``estimate``, ``std_err``, ``pvalue``, ``ci_low``, ``ci_high``.
         """
-        names = self._estimate.causal
+        names = [*self._estimate.causal, *self._products]
         picks = np.eye(len(self.params))[self.params.index.get_indexer(names)]
         values = self.params[names].to_numpy()
         return self._delta(values, picks, names, alpha, simultaneous=simultaneous)

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeGuard, overload
 
 import numpy as np
@@ -114,17 +115,42 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return concat([first, *(typed_like(first, frame) for frame in others)])
 
 
+def _room_under_limits() -> float:
+    """Return the bytes left under the limits that ``ulimit -v`` and ``ulimit -d`` set.
+
+    These count the memory that a process has reserved, and not only what it has used.
+    """
+    if sys.platform != "linux":  # other systems do not enforce them
+        return math.inf
+    import resource
+
+    try:
+        pages = Path("/proc/self/statm").read_text().split()
+    except OSError:
+        return math.inf
+    room = math.inf
+    for kind, held in (
+        (resource.RLIMIT_AS, pages[0]),
+        (resource.RLIMIT_DATA, pages[5]),
+    ):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room = min(room, limit - int(held) * resource.getpagesize())
+    return room
+
+
 def free_memory() -> float:
     """Return the bytes that this process can still use; infinity if that is unknown."""
     try:
         import psutil
-        from distributed.system import memory_limit  # knows of containers and ulimit
+        from distributed.system import memory_limit  # knows of containers
     except ImportError:
-        if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
-            return math.inf
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    held = psutil.Process().memory_info().rss
-    return min(psutil.virtual_memory().available, memory_limit() - held)
+        free = math.inf
+        if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+            free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    else:
+        held = psutil.Process().memory_info().rss
+        free = min(psutil.virtual_memory().available, memory_limit() - held)
+    return max(min(free, _room_under_limits()), 0)
 
 
 def require_room(size: float, what: str, why: str) -> None:

@@ -1,8 +1,9 @@
-"""A Dask frame whose columns are brought into memory as they are needed."""
+"""Frames of other libraries, whose columns are converted or collected as they are needed."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,12 @@ import pandas as pd
 from ..support.errors import PanelDataError
 from ..support.types import ColumnLike, FrameLike
 from .collect import collect, is_dask, mentioned
+from .foreign import converted, foreign_table
 from .frame import Frame
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+    import narwhals
 
 _GIVEN = "(given)"
 
@@ -66,10 +69,45 @@ class Collected(Frame):
         return Frame(self.data).__reduce__()
 
 
+class Converted(Frame):
+    """A polars or pyarrow frame. At first only the columns that `texts` mention are read.
+
+    It is saved as a plain Frame, with every column that can be converted.
+    """
+
+    def __init__(self, whole: narwhals.DataFrame, texts: Iterable[object]) -> None:
+        self.whole = whole.clone()
+        wanted = mentioned(whole.columns, texts)
+        columns = {name: converted(whole[str(name)]) for name in wanted}
+        super().__init__(pd.DataFrame(columns, pd.RangeIndex(len(whole))))
+
+    @cached_property
+    def labels(self) -> dict[str, Hashable]:
+        """The labels of all columns, converted or not."""
+        return {name: name for name in (*self.whole.columns, *self.data)}
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name in self.labels and name not in self.data:
+            self.data = self.data.copy(deep=False)
+            self.data[name] = converted(self.whole[name])
+        return super().__getitem__(name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        columns = {}
+        for name in self.labels:
+            with suppress(PanelDataError):
+                held = name in self.data
+                columns[name] = self.data[name] if held else converted(self.whole[name])
+        return Frame(pd.DataFrame(columns)).__reduce__()
+
+
 def read_frame(data: FrameLike | Frame, texts: Iterable[object]) -> Frame:
-    """Wrap the user's data in a Frame, collecting the Dask columns that `texts` mention."""
+    """Wrap the user's data in a Frame that holds the columns which `texts` mention."""
     if isinstance(data, Frame):
         return data
     if is_dask(data):
         return Collected(data, texts, "this needs every row")
-    return Frame(data)
+    table = foreign_table(data)
+    if table is None or table.implementation.is_pandas_like():
+        return Frame(data)
+    return Converted(table, texts)

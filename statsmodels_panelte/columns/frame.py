@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,9 @@ from ..support.errors import (
     suggestion,
 )
 from ..support.storage import Stored
-from ..support.types import Array, ColumnLike, FrameLike
+from ..support.types import ColumnLike, FrameLike
 from .collect import collect, is_dask
-
-if TYPE_CHECKING:
-    import narwhals
+from .foreign import converted, foreign_table, native_array
 
 
 def _copies_on_write() -> bool:
@@ -54,43 +52,14 @@ def _to_pandas(data: Any) -> pd.DataFrame:
         raise PanelDataError(f"`data` does not form a table: {error}.") from error
     if is_dask(data):
         return collect(data)
-    import narwhals
-
-    table = narwhals.from_native(data, pass_through=True)
-    if isinstance(table, narwhals.LazyFrame):
-        table = table.collect()
-    if not isinstance(table, narwhals.DataFrame):
+    if (table := foreign_table(data)) is None:
         raise PanelDataError(
             "`data` must be a pandas, polars or pyarrow frame, or a dict of columns; "
             f"got a {type(data).__name__}."
         )
     if table.implementation.is_pandas_like():
         return table.to_pandas()
-    return pd.DataFrame({name: _column(table[name]) for name in table.columns})
-
-
-def _column(series: narwhals.Series) -> Array | pd.api.extensions.ExtensionArray:
-    """Convert a narwhals column, without pyarrow and without rounding large ids."""
-    import narwhals
-
-    if series.dtype.is_integer() and series.null_count():
-        filled = series.fill_null(0).to_numpy()
-        return pd.arrays.IntegerArray(filled, series.is_null().to_numpy())
-    if isinstance(series.dtype, narwhals.Enum):
-        categories = list(series.dtype.categories)
-        return pd.Categorical(series.to_list(), categories, ordered=True)
-    if series.dtype == narwhals.Categorical:
-        if (
-            narwhals.is_ordered_categorical(series)
-            and series.implementation.is_pyarrow()
-        ):
-            return series.to_pandas()
-        return pd.Categorical(series.to_list())
-    if zone := getattr(series.dtype, "time_zone", None):
-        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-        return pd.DatetimeIndex(instants.to_numpy(), tz="UTC").tz_convert(zone).array
-    values = series.to_numpy()
-    return list(values) if values.ndim > 1 else values
+    return pd.DataFrame({name: converted(table[name]) for name in table.columns})
 
 
 def _decoded(column: pd.Series) -> pd.Series:
@@ -176,6 +145,13 @@ class Frame(Stored):
             return pd.Series(self.index.get_level_values(self.level_names.index(name)))
         raise self.missing_column(name)
 
+    def with_column(self, name: str, column: pd.Series) -> Self:
+        """Return a copy that also has this column."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), data=self.data.assign(**{name: column.array}))
+        vars(other).pop("labels", None)
+        return other
+
     def aligned(self, given: ColumnLike, role: str) -> tuple[pd.Series, str]:
         """Return the column that an argument names or holds, and a name for it.
 
@@ -185,12 +161,7 @@ class Frame(Stored):
             return self[given], given
         name = getattr(given, "name", None)
         name = name if isinstance(name, str) and name else role
-        if type(given).__module__.split(".")[0] in ("polars", "pyarrow"):
-            import narwhals
-
-            series = narwhals.from_native(given, series_only=True, pass_through=True)
-            if isinstance(series, narwhals.Series):
-                given = pd.Series(_column(series)).array
+        given = native_array(given)
         if isinstance(given, pd.Series) and not given.index.equals(self.index):
             if given.index.is_unique and self.index.isin(given.index).all():
                 given = given.reindex(self.index)

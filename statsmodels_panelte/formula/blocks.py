@@ -149,6 +149,11 @@ class Block(Stored):
         labels = [label for label, number in meanings.items() if number == value]
         return f"{self.names[0]} = {value}" + "".join(f" ({v})" for v in labels[:1])
 
+    def atoms(self, term: str) -> tuple[Atom, ...]:
+        """Return the factors of a term; none if a method, and not the formula, added it."""
+        terms = parse_terms(self.recipe.text).terms
+        return next((own.atoms for own in terms if own.name == term), ())
+
     def involving_treatment(self) -> list[str]:
         """Name the later terms that are built from the current treatment, such as ``d:x``."""
         first = self.terms[0]
@@ -222,6 +227,7 @@ class Part:
             for atoms in itertools.product(*(members[atom] for atom in term.atoms)):
                 self.products.setdefault(Term(atoms), term.name)
         self.expressions = {a: compiler(a) for own in members.values() for a in own}
+        self.absent = compiler.absent
         self.warnings, self.notes = source.warnings, source.notes
         self.values: dict[Atom, Any] = {}
         self.rows: Array | None = None
@@ -378,8 +384,13 @@ class Part:
             return [
                 c for c in columns if not events[c[0]] or not known or c[1] in known
             ]
-        empty = [name for t, name, column in columns if events[t] and not column.any()]
-        if empty:
+        timed = [
+            (event[1], name)
+            for t, name, column in columns
+            if (event := events[t]) and not column.any()
+        ]
+        timed += [(k, f"{variable}[{k}]") for k, variable in self.absent]
+        if empty := [name for _, name in sorted(timed, key=lambda pair: pair[0])]:
             self.warnings.append(event_times_without_rows(empty[:6], len(empty)))
         return [column for column in columns if column[1] not in empty]
 

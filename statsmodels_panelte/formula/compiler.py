@@ -14,20 +14,21 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from ..support.errors import (
     PanelDataError,
     UnknownNameError,
-    error_with_counts,
+    counted,
     reworded,
     show,
 )
 from ..support.options import integer
+from ..support.types import Array
 from .cautions import term_depends_on_row_order
 from .context import Context
 from .dialects import translation
-from .events import EVENT_COUNTS, event_times, window
+from .events import EVENT_COUNTS, Event, event_times, window
 from .expressions import Expression, run_code
-from .limits import MAX_CELLS
-from .operators import OPERATORS
+from .limits import check_size
+from .operators import OPERATORS, Cells
 from .parsing import MAX_TERMS, Atom, quote, syntax_tree
-from .readings import Use, as_count, called, in_time, read, use_in
+from .readings import Use, as_bits, as_count, called, in_time, read, use_in
 from .transforms import STOCK
 
 # An expression that calls one of these has said what to do with missing values.
@@ -44,6 +45,8 @@ _ORDERING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _ALONG_ROWS = {"cumsum", "cumprod", "cummax", "cummin", "accumulate", "roll"}
 #: The operators that give several columns. A user's function of the same name wins.
 _SETS = ("lags", "event")
+#: The key under which a recipe's state holds the event times that have a column.
+_EVENT_TIMES = "(event times)"
 
 
 def _spelled(node: ast.expr) -> str:
@@ -64,6 +67,8 @@ class Compiler:
     ) -> None:
         self.source, self.state, self.uses = source, state, uses
         self.expressions: dict[Atom, Expression] = {}
+        #: The event times of a window that no row has, each with its variable.
+        self.absent: list[tuple[int, str]] = []
 
     def __call__(self, atom: Atom) -> Expression:
         """Return an atom's expression."""
@@ -119,17 +124,25 @@ class Compiler:
     def _lags(self, text: str, x: ast.expr, /, first: int, last: int) -> list[Atom]:
         first = integer("first", first)
         last = integer("last", last, first)
-        self._check_reach(text, last - first)
+        self._check_reach(last - first)
+        periods = self.source.sequence(text).size
+        if max(-first, last) >= periods and self.source.timeline is None:
+            raise PanelDataError(
+                f"no row has a lag that is longer than the panel, which has "
+                f"{counted(periods, 'period')}. Narrow the window."
+            )
+        check_size(len(self.source.frame), last - first + 1, text, built=True)
         return [Atom(f"lag({_spelled(x)}, {k})", False) for k in range(first, last + 1)]
 
     def _event(self, text: str, d: ast.expr, /, *args: Any, **kw: Any) -> list[Atom]:
         event = window(_spelled(d).strip("`"), *args, **kw)
-        self._check_reach(text, event.last - event.first)
+        self._check_reach(event.last - event.first)
         inner = self._compile(event.variable, d, None)
-        since, _, counts = event_times(
-            self.source.units(text),
-            self.source.sequence(text),
+        since, counts = event_times(
+            self.source,
+            text,
             self._whole(inner).rename(inner.text),
+            inner.cohorts.get(inner.code),
         )
         self.source.warnings.extend(counts.cautions(inner.text))
         self.state.setdefault(EVENT_COUNTS, {})[inner.text] = tuple(counts)
@@ -137,7 +150,7 @@ class Compiler:
         binned[since == -np.inf] = event.reference[0]
         inputs = {"_input0": (event.variable, pd.Series(binned))}
         atoms = []
-        for k in event.times:
+        for k in self._occurring(text, event, binned):
             atoms.append(Atom(f"{event.variable}[{k}]", False))
             reads = {(column, depth + k) for column, depth in inner.lags}
             self.expressions[atoms[-1]] = Expression(
@@ -145,12 +158,23 @@ class Compiler:
             )
         return atoms
 
-    def _check_reach(self, text: str, span: int) -> None:
-        rows = len(self.source.frame)
-        if span >= MAX_TERMS or span * rows > MAX_CELLS:
-            raise error_with_counts(
-                f"{span + 1:,} columns of {rows:,} rows are past the limits of "
-                f"{MAX_TERMS:,} terms and {MAX_CELLS:,} cells. Narrow the window."
+    def _occurring(self, text: str, event: Event, binned: Array) -> list[int]:
+        """List the event times that get a column: those that some row of the frame has."""
+        fitted = self.state.setdefault(_EVENT_TIMES, {})
+        if self.source.timeline is not None:  # new rows get the columns of the fit
+            return fitted.get(text, event.times)
+        seen = set(pd.unique(binned).tolist())
+        times = [k for k in event.times if k in seen] or event.times[:1]
+        self.absent += [(k, event.variable) for k in event.times if k not in times]
+        check_size(len(binned), len(times), text, built=True)
+        fitted[text] = times
+        return times
+
+    def _check_reach(self, span: int) -> None:
+        if span >= MAX_TERMS:
+            raise PanelDataError(
+                f"{span + 1:,} columns are past the limits, which allow {MAX_TERMS:,} terms. "
+                "Narrow the window."
             )
 
     def _options(self, call: ast.Call, text: str) -> tuple[Any, Any]:
@@ -219,6 +243,11 @@ class Compiler:
                 if not isinstance(child, ast.Name | ast.Constant) and name != "op":
                     into.names["_as_count"] = as_count
                     setattr(node, name, ast.Call(ast.Name("_as_count"), [child], []))
+        if use_in(parent) in ("bits", "flag") and isinstance(
+            getattr(node, "op", None), ast.Add | ast.Sub | ast.Mult
+        ):
+            into.names["_as_bits"] = as_bits
+            return ast.Call(ast.Name("_as_bits"), [node], [])
         return node
 
     def _in_time(self, node: ast.Compare, into: Expression) -> bool:
@@ -268,6 +297,7 @@ class Compiler:
         into.lags.add((name, 0))
         frame, value = self.source.frame, self.source.scope.find(name)
         if name not in frame and isinstance(value, pd.Series | np.ndarray):
+            self.source.scope.mark_used(name)
             return name, frame.aligned(value, name)[0]
         return name, frame[name]
 
@@ -294,6 +324,7 @@ class Compiler:
         )
         if not (is_call or module) and (name in frame or value is None or per_row):
             return False
+        self.source.scope.mark_used(name)
         into.names[name] = value
         return True
 
@@ -304,13 +335,17 @@ class Compiler:
         name, text = str(called(call)), ast.unparse(call)
         args, kwargs = self._options(call, text)
         index = (
-            self.source.units(text) if name == "unit_mean" else self.source.cells(text)
+            self.source.units(text)
+            if name == "unit_mean"
+            else self.source.cells(text, unique=False)
         )
         keeps_labels = name in ("lag", "lead") and use_in(parent) == "labels"
         inner = self._compile(
             ast.unparse(call.args[0]), call.args[0], parent if keeps_labels else None
         )
         column = self._whole(inner).rename(inner.text)
+        if isinstance(index, Cells):
+            column = index.one_value_each(column, text)
         try:
             result = OPERATORS[name](index, column, *args, **kwargs)
         except (TypeError, ValueError) as error:

@@ -65,6 +65,8 @@ def checked_table(atom: Atom, value: Any, count: int) -> Array:
         raise PanelDataError(
             f"{atom.text!r} holds values such as {show(value.iloc[0])}, which are "
             f"not real numbers. Convert them, or write C({atom.written}) for dummies."
+            + f" If they are the dates of first treatment, write adopted({atom.written})."
+            * (atom.is_column and value.dtype.kind not in "mc")
         )
     if not usable:
         raise PanelDataError(

@@ -7,12 +7,14 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..columns.names import written
-from ..columns.values import as_numbers
+from ..columns.values import as_values
 from ..support.cautions import Caution
 from ..support.errors import PanelDataError, listing, show
 from ..support.options import integer
 from ..support.types import Array
 from .cautions import event_start_not_observed, event_treatment_reverses
+from .context import Context
+from .recoding import recoding_of_labels, recoding_of_treatment
 
 #: The first treated period of a unit that is never treated.
 NEVER = np.inf
@@ -96,33 +98,76 @@ def window(variable: str, first: int, last: int, ref: Any = -1) -> Event:
 
 
 def _starts(unit: Factor, periods: Array, treated: Array) -> Array:
-    """Return each unit's first treated period."""
+    """Return for each row its unit's first treated period."""
     starts = np.full(unit.size, NEVER)
     np.minimum.at(starts, unit.codes[treated], periods[treated])
-    return starts
+    return starts[unit.codes]
+
+
+def _starts_in_stacks(
+    unit: Factor, copies: Factor, periods: Array, treated: Array, known: Array
+) -> Array:
+    """Return for each row the first treated period of its copy of the unit.
+
+    A copy that is never treated is a control, even if the unit is treated in another.
+    A treated copy takes the unit's date, as it may lack a row in that period, unless
+    it is seen untreated from that date on.
+    """
+    own, shared = (_starts(ids, periods, treated) for ids in (copies, unit))
+    later = copies.any(np.flatnonzero(known & (shared <= periods) & (periods < own)))
+    return np.where(np.isinf(own) | later[copies.codes], own, shared)
+
+
+def _copies(source: Context, unit: Factor, time: Factor, d: Array) -> Factor | None:
+    """Return the copies of the units if the data are stacked, and otherwise None."""
+    stacks = source.stacks()
+    if stacks is None or stacks.certain:
+        return stacks and stacks.copies
+    known = ~np.isnan(d) & (unit.codes >= 0) & (time.codes >= 0)
+    cells = unit.take(known).crossed(time.take(known))
+    return None if cells.varies(d[known]).any() else stacks.copies
+
+
+def _binary_values(source: Context, d: pd.Series) -> Array:
+    """Read the treatment as 0, 1 and NaN, or say how to recode it."""
+    values = as_values(d, str(d.name), dummies=False)
+    if values.dtype == np.float64 and values.dropna().isin((0, 1)).all():
+        return values.to_numpy()
+    seen = pd.factorize(values, sort=values.dtype == np.float64)[1].tolist()
+    advice = recoding_of_treatment(source, values.rename(d.name))
+    advice = advice or recoding_of_labels(seen, written(str(d.name)))
+    raise PanelDataError(
+        f"{d.name!r} must be binary, but holds {listing(seen)}. {advice}"
+    )
 
 
 def event_times(
-    unit: Factor, time: Factor, d: pd.Series
-) -> tuple[Array, Array, EventCounts]:
-    """Return each row's event time, each unit's first treated period, and counts to check.
+    source: Context, purpose: str, d: pd.Series, cohorts: Array | None
+) -> tuple[Array, EventCounts]:
+    """Return each row's event time, and the counts to check.
 
-    The event time is t - g, where g is the first period in which the unit has ``d = 1``.
-    It is NaN where the unit, the period or `d` is missing, and minus infinity for the
-    never treated.
+    The event time is t - g, where g is the first period in which the unit has ``d = 1``,
+    or is given by the `cohorts` of ``adopted()``. It is NaN where the unit, the period or
+    `d` is missing, and minus infinity for the never treated.
     """
-    values = as_numbers(d, d.name)
-    name = written(str(d.name))
-    known = ~np.isnan(values) & (unit.codes >= 0) & (time.codes >= 0)
-    if not np.isin(values[known], (0, 1)).all():
-        raise PanelDataError(
-            f"{d.name!r} must be binary, but holds {listing(np.unique(values[known]))}. "
-            f"For a dose, write I({name} > 0); for the year of first treatment, "
-            f"I({written(time.name)} >= {name}.fillna(np.inf))."
-        )
+    unit, time = source.units(purpose), source.sequence(purpose)
+    values = _binary_values(source, d)
+    copies = _copies(source, unit, time, values)
+    known = ~np.isnan(values) & ((copies or unit).codes >= 0) & (time.codes >= 0)
     periods, treated = time.codes.astype(float), known & (values == 1)
-    starts = _starts(unit, periods, treated)
-    if (mixed := known & ~treated & (periods == starts[unit.codes])).any():
+    if copies is None:
+        starts = _starts(unit, periods, treated)
+    else:
+        starts, unit = _starts_in_stacks(unit, copies, periods, treated, known), copies
+        source.notes.append(
+            f"event() dates the treatment within each level of {copies.name!r}."
+        )
+    dated = np.zeros(len(periods), dtype=bool)
+    if cohorts is not None:
+        dated = known & np.isfinite(cohorts) & np.isfinite(starts)
+        elapsed = source.calendar.elapsed()  # new rows may count from another origin
+        starts = np.where(dated, cohorts + periods - elapsed, starts)
+    if (mixed := known & ~treated & (periods == starts)).any():
         row = mixed.argmax()
         raise PanelDataError(
             f"{d.name!r} is both 0 and 1 where {unit.name!r} is "
@@ -130,12 +175,19 @@ def event_times(
             f"{show(time.levels[time.codes[row]])}, so its start has no one period. Name the "
             "unit and the period in which treatment is assigned with unit= and time=."
         )
-    since = np.where(known, periods - starts[unit.codes], np.nan)
-    unseen = np.isfinite(starts) & ~unit.any(np.flatnonzero(since == -1))
+    since = np.where(known, periods - starts, np.nan)
+    asked = known if source.subset is None else known & source.subset
+
+    def units_with(rows: Array) -> Array:
+        return unit.any(np.flatnonzero(rows))
+
+    unseen = units_with(asked & np.isfinite(starts)) & ~units_with(
+        dated | (since == -1)
+    )
     counts = EventCounts(
         int(unseen.sum()),
-        int(unit.any(np.flatnonzero((since >= 0) & ~treated)).sum()),
+        int(units_with(asked & (since >= 0) & ~treated).sum()),
         int(np.count_nonzero(since[treated] > 0)),
         unit.levels[np.flatnonzero(unseen)[:SHOWN]].tolist(),
     )
-    return since, starts, counts
+    return since, counts

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..columns.values import as_numbers
-from ..linalg.groups import is_sorted
+from ..linalg.groups import Groups, is_sorted
 from ..support.errors import PanelDataError, show
 from ..support.options import integer
 from ..support.types import Array
@@ -55,18 +55,47 @@ class Cells:
     def _sorted_keys(self) -> Array:
         return self.keys if self.order is None else self.keys[self.order]
 
+    def _repeated(self) -> Array:
+        """Mark each sorted row, from the second on, that is in the cell of the one before."""
+        keys = self._sorted_keys
+        return (keys[1:] == keys[:-1]) & (keys[1:] >= 0)
+
+    def _spelled(self, key: int) -> str:
+        unit, period = divmod(int(key), self.time.size)
+        return (
+            f"{self.unit.name!r} = {show(self.unit.levels[unit])} and "
+            f"{self.time.name!r} = {show(self.time.levels[period])}"
+        )
+
     def require_unique(self, purpose: str) -> None:
         """Refuse two rows for one unit and period."""
-        keys = self._sorted_keys
-        repeated = (keys[1:] == keys[:-1]) & (keys[1:] >= 0)
-        if repeated.any():
-            unit, period = divmod(int(keys[repeated.argmax()]), self.time.size)
+        if (repeated := self._repeated()).any():
             raise PanelDataError(
                 f"{purpose} needs one row per unit and period, but there are duplicate "
-                f"rows for {self.unit.name!r} = {show(self.unit.levels[unit])} and "
-                f"{self.time.name!r} = {show(self.time.levels[period])}. Drop or "
+                f"rows for {self._spelled(self._sorted_keys[repeated.argmax()])}. Drop or "
                 "aggregate the duplicates, or check unit= and time=."
             )
+
+    def one_value_each(self, x: pd.Series, purpose: str) -> pd.Series:
+        """Give all rows of a unit and period their common value of `x`, or refuse.
+
+        A state's law has one value in each year, however many people are observed. A row
+        in which it is missing takes it from the others.
+        """
+        if not self._repeated().any():
+            return x
+        cells, codes = Groups.of(self.keys), pd.factorize(x)[0]
+        known = np.flatnonzero((codes >= 0) & (self.keys >= 0))
+        chosen = np.full(cells.size, -1)
+        chosen[cells.codes[known]] = known
+        rows = cells.expand(chosen)
+        if (differs := codes[known] != codes[rows[known]]).any():
+            raise PanelDataError(
+                f"{purpose} needs one value of {x.name!r} per unit and period, but the "
+                f"duplicate rows for {self._spelled(self.keys[known[differs.argmax()]])} "
+                "differ in it. Drop or aggregate the duplicates, or check unit= and time=."
+            )
+        return pd.Series(x.array.take(rows, allow_fill=True), name=x.name)
 
     def shift(self, k: int) -> Array:
         """Return for each row the same unit's row `k` periods earlier, or -1."""

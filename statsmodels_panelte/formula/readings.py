@@ -53,6 +53,13 @@ def as_count(values: Any) -> Any:
     return values * 1.0 if truth else values
 
 
+def as_bits(values: Any) -> Any:
+    """Read a sum of conditions as "any of them", where ``~``, ``&`` or ``|`` acts on it."""
+    return (
+        values != 0 if getattr(values, "dtype", np.dtype(bool)).kind == "f" else values
+    )
+
+
 def in_time(name: str, column: pd.Series, label: str) -> tuple[pd.Series, int] | None:
     """Return the positions in time of a text column's values and of one more label.
 

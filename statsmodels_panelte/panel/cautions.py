@@ -5,7 +5,13 @@ Where a caution has both `labels` and a `count`, the labels are the first few of
 
 from ..columns.names import quote
 from ..support.cautions import Cure, caution
-from ..support.errors import PanelDataWarning, counted, listing, show
+from ..support.errors import (
+    FewClustersWarning,
+    PanelDataWarning,
+    counted,
+    listing,
+    show,
+)
 
 
 @caution(PanelDataWarning)
@@ -19,12 +25,18 @@ def unit_and_time_swapped(unit: str, time: str, cure: Cure) -> str:
 
 @caution(PanelDataWarning)
 def treatment_not_first(
-    first: str, intended: str, cure: Cure, absorbed: bool, refused: bool
+    first: str,
+    intended: str,
+    cure: Cure,
+    absorbed: bool,
+    refused: bool,
+    needs_fe: bool = False,
 ) -> str:
     """A later term, such as ``treat:post``, looks like the treatment.
 
     If the fixed effects have `absorbed` the first term, or the method has `refused` the
-    formula, the sentence is that of an error.
+    formula, the sentence is that of an error. `needs_fe` says that the method would leave
+    out the controls, as it does without period effects.
     """
     text = (
         f"The first term, {first!r}, is taken as the treatment, but the effect "
@@ -33,6 +45,8 @@ def treatment_not_first(
     if absorbed:
         text += f" The effects absorb {first!r}: it has no movers."
     advice = "Put it first" if absorbed or refused else "If so, put it first"
+    if needs_fe:
+        advice = "This method uses only movers, so use fe, and put it first"
     return f"{text} {advice}: {cure.options['formula']!r}."
 
 
@@ -85,3 +99,23 @@ def units_lack_a_term(
             f"I({quote(term)}.notna() & {treatment.removeprefix('I')})."
         )
     return text
+
+
+@caution(PanelDataWarning)
+def offset_not_logged(name: str, largest: float, cure: Cure) -> str:
+    """An offset is on the scale of a population, and not of its logarithm."""
+    return (
+        f"The offset {name!r} reaches {largest:,.0f}, but an offset is added to the "
+        f"logarithm of the mean. If it is a population or a duration, pass {cure}."
+    )
+
+
+@caution(FewClustersWarning)
+def default_clusters_are_crossed(effect: str, cure: Cure) -> str:
+    """The first effect, which gives the default clusters, crosses several columns."""
+    return (
+        f"The standard errors are clustered by {effect!r}, only because that effect comes "
+        "first. They are too small if errors correlate between its levels, for example "
+        "over time. Name the level at which treatment is assigned, as in "
+        f"fit({cure}); to keep these clusters, pass cluster={effect!r}."
+    )

@@ -60,7 +60,7 @@ def treatment_history(
     blocks = {}
     if lags := needs.treatment_lags:
         values = np.array([shifted(d, cells.shift(k)[rows]) for k in lags]).T
-        require_binary(values, first.name, needs.method)
+        require_binary(values, first.name, needs.method, source)
         blocks["history"] = replace(whole, values=values, names=list(map(str, lags)))
     if needs.treatment_spells:
         values = np.asfortranarray(_spells(cells, d)[rows])

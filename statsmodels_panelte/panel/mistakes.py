@@ -1,21 +1,30 @@
-"""Detecting a swapped index, or a formula whose first term is not the treatment."""
+"""Detecting common slips: in the index, the order of the terms, and the offset."""
 
-import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ..columns.ids import Factor
+from ..columns.names import written
 from ..formula.blocks import Part
 from ..formula.parsing import PanelFormula, split
-from ..support.cautions import Cure
+from ..support.cautions import Caution, Cure
 from ..support.errors import IdentificationError
 from ..support.types import Array
-from .cautions import treatment_not_first, unit_and_time_swapped
+from .cautions import (
+    default_clusters_are_crossed,
+    offset_not_logged,
+    treatment_not_first,
+    unit_and_time_swapped,
+)
 from .data import Panel
 from .deferred import DeferredCheck
-from .period_column import labels_like_periods, name_score
+from .period_column import labels_like_periods, like_periods, name_score
+from .products import SEARCHED, highest_product, is_binary
+from .source import Source
 
-_AFTER = re.compile(r"post|after", re.IGNORECASE)
+#: No logarithm of a population, a duration or an amount of money is larger than this.
+_LARGEST_LOGARITHM = 40
 
 
 def swapped_index(unit: Factor | None, time: Factor | None) -> DeferredCheck | None:
@@ -41,32 +50,12 @@ def swapped_index(unit: Factor | None, time: Factor | None) -> DeferredCheck | N
     return DeferredCheck(unit_and_time_swapped(unit.name, time.name, cure))
 
 
-def _is_binary(values: Array) -> bool:
-    return bool(((values == 0) | (values == 1)).all())
-
-
-def _constant_in(panel: Panel, values: Array) -> Factor | None:
-    """Return the unit or the period, if the values are constant within it."""
-    index = [panel.unit if panel.has_units else None, panel.time]
-    for factor in filter(None, index):
+def _constant_in(factors: Iterable[Factor | None], values: Array) -> Factor | None:
+    """Return the first of some ids within which the values are constant."""
+    for factor in filter(None, factors):
         first_rows = factor.select(np.arange(min(len(values), 1_000)))
         if not (first_rows.varies(values[:1_000]).any() or factor.varies(values).any()):
             return factor
-    return None
-
-
-def _product_term(panel: Panel) -> int | None:
-    """Find the first column of `x` that is the product of the first term and another."""
-    x, first = panel.x, panel.x.variables(0)
-    for j, term in enumerate(x.terms):
-        if term != x.terms[0] and first < x.variables(j):
-            return j
-    head = x.values[:: 1 + len(x.values) // 2_000, :6]  # a product made by hand
-    for j, k in np.ndindex(head.shape[1], head.shape[1]):
-        if 0 in (j, k) or not 0 < head[:, j].sum() < head[:, k].sum():
-            continue
-        if (head[:, j] == head[:, 0] * head[:, k]).all() and _is_binary(head[:, j]):
-            return j
     return None
 
 
@@ -80,29 +69,66 @@ def misplaced_treatment(
     is an error if the fixed effects absorb the first term, or if `refuse` is set.
     """
     x = panel.x
-    if not x.names or (j := _product_term(panel)) is None or not _is_binary(panel.d):
+    if not x.names or (j := highest_product(panel)) is None:
         return None
-    within = _constant_in(panel, panel.d)
-    absorbed = within is not None and within.name in [e.name for e in panel.effects]
-    timed = within is not None and within is panel.unit and panel.time is not None
-    timed = timed and panel.periods.name in x.variables(j)
-    factors = [
-        k
-        for k in range(1, min(len(x.names), 6))
-        if k != j and (x.values[:, j] == panel.d * x.values[:, k]).all()
-    ]
-    paired = within is not None and any(
-        _constant_in(panel, x.values[:, k]) not in (None, within) for k in factors
-    )
-    words = x.variables(j).union(*map(x.variables, factors)) - x.variables(0)
-    words |= x.variables(0) if factors and panel.time is None else set()
-    by_group = bool(factors) or not panel.has_units or within is not None
-    named = by_group and any(map(_AFTER.search, words)) and _is_binary(x.values[:, j])
-    if not (absorbed or timed or paired or named):
+    width = x.terms.count(x.terms[0])
+    absorbed = all(_constant_in(panel.effects, own) for own in x.values.T[:width])
+    if not absorbed and not (is_binary(panel.d) and _group_and_period(panel, j)):
         return None
     cure = Cure(formula=_with_first(panel, part, formula, x.terms[j]))
-    caution = treatment_not_first(x.terms[0], x.terms[j], cure, absorbed, refuse)
+    needs_fe = refuse and panel.roles == ("unit",)
+    caution = treatment_not_first(
+        x.terms[0], x.terms[j], cure, absorbed, refuse, needs_fe
+    )
     return DeferredCheck(caution, IdentificationError if absorbed or refuse else None)
+
+
+def _group_and_period(panel: Panel, j: int) -> bool:
+    """Tell whether column `j` multiplies a group's dummy by something that marks periods."""
+    x, index = panel.x, [panel.unit if panel.has_units else None, panel.time]
+    if (within := _constant_in(index, panel.d)) is None:
+        return False
+    if within is panel.unit and panel.time and panel.time.name in x.variables(j):
+        return True
+    factors = (
+        x.values[:, k]
+        for k in range(1, min(len(x.names), SEARCHED))
+        if x.variables(k) < x.variables(j)
+        or (k != j and (x.values[:, j] == panel.d * x.values[:, k]).all())
+    )
+    return any(_constant_in(index, own) not in (None, within) for own in factors)
+
+
+def unlogged_offset(panel: Panel, names: Mapping[str, str]) -> Caution | None:
+    """Warn of an offset that is too large to be a logarithm, as a population is."""
+    offset = panel.columns.get("offset")
+    if offset is None or offset.min() <= 0 or offset.max() <= _LARGEST_LOGARITHM:
+        return None
+    name = names["offset"]
+    cure = Cure(offset=None, exposure=name)
+    if "exposure" in names:
+        cure = Cure(offset=f"np.log({written(name)})")
+    return offset_not_logged(name, float(offset.max()), cure)
+
+
+def crossed_clusters(source: Source) -> Caution | None:
+    """Warn if the default clusters are a crossed effect that is probably too fine.
+
+    The first effect is taken as the unit. An effect such as ``age:year`` separates the
+    periods, so it ignores serial correlation. And among effects that share columns, as
+    those of a triple difference do, the order in which they are written is arbitrary.
+    """
+    unit, effects = source.unit_key or (), source.formula.effects
+    if len(unit) < 2:
+        return None
+    linked = [key for key in effects if {*key} & {*unit}]
+    ids = {name: source.factor((name,)) for key in linked for name in key}
+    periods = {n for n in ids if (n,) == source.time_key or like_periods(ids[n])}
+    crossed = sum(len(key) > 1 for key in linked) > 1
+    if not (crossed or periods & {*unit}) or not (others := ids.keys() - periods):
+        return None
+    widest = max(sorted(others), key=lambda name: ids[name].size)
+    return default_clusters_are_crossed(":".join(unit), Cure(cluster=widest))
 
 
 def _with_first(panel: Panel, part: Part, formula: PanelFormula, first: str) -> str:

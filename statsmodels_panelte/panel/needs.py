@@ -1,14 +1,20 @@
 """What a method requires of the data, and the checks that enforce it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..columns.answers import sounds_reversed
+from ..columns.cautions import binary_coding_may_be_reversed
 from ..columns.names import quote, written
+from ..columns.values import as_values
 from ..formula.blocks import Block, Part
 from ..formula.parsing import IV_SHAPE, SHAPE
+from ..formula.recoding import (
+    recoding_of_labels,
+    recoding_of_treatment,
+    recoding_of_values,
+)
 from ..support.errors import (
     IdentificationError,
     PanelDataError,
@@ -20,7 +26,6 @@ from ..support.storage import Stored
 from ..support.types import Array
 from .data import Panel
 from .deferred import DeferredCheck
-from .mistakes import swapped_index
 from .period_column import like_periods
 from .source import Source
 from .timing import NO_LAGS, SHARED_CALENDAR, unshared_periods
@@ -135,26 +140,6 @@ def _check_timing(source: Source, needs: Needs) -> None:
         source.report(DeferredCheck(unshared_periods(time)))
 
 
-@contextmanager
-def blaming_index(source: Source) -> Iterator[None]:
-    """Add a likely cause to an identification error raised in this context.
-
-    The causes are a swapped unit and time, and periods that differ between units.
-    """
-    try:
-        yield
-    except IdentificationError as error:
-        if not source.unit_key or not source.time_key:
-            raise
-        time = source.calendar.periods
-        if swapped := swapped_index(source.factor(source.unit_key), time):
-            raise IdentificationError(f"{error} {swapped.caution}") from None
-        matters = source.counts_periods or 2 * time.size >= len(time.codes)
-        if matters and source.adjacency < SHARED_CALENDAR:
-            raise IdentificationError(f"{error} {unshared_periods(time)}") from None
-        raise
-
-
 def check_formula(source: Source, needs: Needs) -> None:
     """Refuse a formula or an index that the method cannot use."""
     formula = source.formula
@@ -204,18 +189,29 @@ def check_formula(source: Source, needs: Needs) -> None:
         source.ordered_periods(None, needs.method)
 
 
-def require_binary(values: Array, name: str, method: str) -> None:
-    """Refuse values other than 0, 1 and NaN."""
+def require_binary(
+    values: Array, name: str, method: str, source: Source | None = None
+) -> None:
+    """Refuse values other than 0, 1 and NaN. Give `source` if they are a treatment."""
     odd = (values != 0) & (values != 1)
     if odd.any() and not np.isnan(values[odd]).all():
         seen = np.unique(values[~np.isnan(values)])
         product = (
             written(name) if "(" in name else "*".join(map(quote, name.split(":")))
         )
+        advice = recoding_of_column(source, name) or recoding_of_values(seen, product)
         raise PanelDataError(
             f"{method} needs {name!r} to be binary (0/1, bool or yes/no), but it holds "
-            f"{listing(seen)}. Recode it, for example as I({product} == {show(seen[-1])})."
+            f"{listing(seen)}. {advice or 'Recode it as 0/1.'}"
         )
+
+
+def recoding_of_column(source: Source | None, name: str) -> str | None:
+    """Say how to make a treatment binary, if it is a column whose values show how."""
+    if source is None or name not in source.frame:
+        return None
+    column = as_values(source.frame[name], name, dummies=False).rename(name)
+    return recoding_of_treatment(source, column)
 
 
 def check_outcome(part: Part, block: Block) -> None:
@@ -229,7 +225,18 @@ def check_outcome(part: Part, block: Block) -> None:
         )
 
 
-def check_treatment(part: Part, block: Block, needs: Needs) -> None:
+def _check_direction(source: Source, name: str, block: Block) -> None:
+    """Warn if the dummy of a treatment with two labels is 1 for the untreated.
+
+    Labels from an SPSS file are in alphabetical order, so "Untreated" follows "Treated".
+    """
+    labels = block.recipe.categories.get(name, [])
+    if len(labels) == 2 and sounds_reversed(labels[1], labels[0]):
+        coding = {1: (labels[1:], 1), 0: (labels[:1], 1)}
+        source.warnings.append(binary_coding_may_be_reversed(name, coding))
+
+
+def check_treatment(source: Source, part: Part, block: Block, needs: Needs) -> None:
     """Refuse a first term that the method cannot take as its treatment."""
     if not part.terms.terms:
         if needs.treatment == "optional":
@@ -243,6 +250,8 @@ def check_treatment(part: Part, block: Block, needs: Needs) -> None:
             "compared. Use data with treated and untreated rows."
         )
     if needs.treatment not in ("binary", "single"):
+        if width == len(term.atoms) == 1 and part.is_text(term.atoms[0]):
+            _check_direction(source, term.name, block)
         return
     if width > 1 and term.name.startswith(("event(", "lags(")):
         raise PanelDataError(
@@ -252,14 +261,16 @@ def check_treatment(part: Part, block: Block, needs: Needs) -> None:
         )
     if width > 1 or any(map(part.is_text, term.atoms)):
         seen = part.recipe.categories.get(term.atoms[0].text, block.names[:width])
+        advice = recoding_of_labels(list(seen), term.text)
+        if not all(isinstance(label, int | float) for label in seen):
+            advice = recoding_of_column(source, term.name) or advice
         raise PanelDataError(
             f"{needs.method} needs the treatment {term.name!r} to be one "
             f"{'binary' if needs.treatment == 'binary' else 'numeric'} column, but it "
-            f"holds {listing(seen)}. Recode it as 0/1, or as an ordered categorical "
-            "with the untreated level first."
+            f"holds {listing(seen)}. {advice}"
         )
     if needs.treatment == "binary":
-        require_binary(block.values[:, 0], term.name, needs.method)
+        require_binary(block.values[:, 0], term.name, needs.method, source)
 
 
 def check_lone_treatment(block: Block, method: str) -> None:
@@ -268,7 +279,8 @@ def check_lone_treatment(block: Block, method: str) -> None:
         raise PanelDataError(
             f"{method} averages the effect of {block.terms[0]!r}, so no covariate may be "
             f"built from it; got {listing(mixed)}. Remove that term: effects may differ "
-            "with the covariates without it. For effects by group, fit each group."
+            "with the covariates without it. For effects by group, fit each group. "
+            f"If the effect of interest is that of {mixed[-1]!r}, put that term first."
         )
 
 

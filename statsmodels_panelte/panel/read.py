@@ -14,11 +14,12 @@ from ..formula.parsing import parse_terms
 from ..linalg.groups import is_sorted
 from ..support.parallel import in_threads
 from ..support.types import Array
+from .causes import with_causes
 from .counts import SampleCounts
 from .data import Panel
 from .dropping import RowFilter, drop_by_numbers, drop_by_weight, evaluate_complete
 from .history import treatment_history
-from .mistakes import misplaced_treatment, swapped_index
+from .mistakes import misplaced_treatment, swapped_index, unlogged_offset
 from .needs import (
     Needs,
     check_cell_treatment,
@@ -142,7 +143,8 @@ def read_with_counts(
     )
     if third and x.intercept in third[0].names:
         x.intercept = "const"
-    check_treatment(parts[1], x, needs)
+    with with_causes(source, row_filter.dropped, x, source.warnings):
+        check_treatment(source, parts[1], x, needs)
     check_outcome(parts[0], y)
 
     ids = list(dict.fromkeys(filter(None, [unit, time, *effects])))
@@ -183,12 +185,14 @@ def read_with_counts(
     if row_filter.dropped and (needs.treatment_lags or needs.treatment_spells):
         panel.blocks |= treatment_history(source, parts[1], rows, needs)
     source.report(swapped_index(unit, time))
+    source.warnings.extend(filter(None, [unlogged_offset(panel, dict(needs.columns))]))
     if not needs.keep_incomplete and not formula.endogenous:
         refused = needs.lone_treatment and bool(x.involving_treatment())
         misplaced = misplaced_treatment(panel, parts[1], formula, refused)
-        if misplaced and refused:
-            misplaced.settle()  # in a partition too, as the next check would refuse
-        source.report(misplaced)
+        with with_causes(source, row_filter.dropped, x, source.warnings):
+            if misplaced and refused:
+                misplaced.settle()  # in a partition too, as the next check would refuse
+            source.report(misplaced)
     if needs.lone_treatment:
         check_lone_treatment(x, needs.method)
     lenient = [part for part in parts if part not in complete]

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ..columns.adoption import Adoption, read_adoption
 from ..columns.calendar import Calendar, Timeline, place_on, read_calendar
 from ..columns.collected import read_frame
+from ..columns.foreign import native_array
 from ..columns.frame import Frame, as_rows
 from ..columns.ids import Factor, combine, read_ids
 from ..columns.lookalikes import lookalikes, rounded_ids
@@ -24,6 +25,7 @@ from ..formula.dialects import translation
 from ..formula.operators import Cells
 from ..formula.parsing import SHAPE, PanelFormula, parse_formula, parse_terms
 from ..formula.scope import Scope
+from ..formula.stacks import Stacks, find_stacks
 from ..support.cautions import Caution, from_sentences, warn
 from ..support.errors import PanelDataError, UnknownNameError, show
 from ..support.options import choice
@@ -60,8 +62,10 @@ def _index_keys(
 
 def _subset_mask(subset: ArrayLike, frame: Frame, remarks: Remarks) -> Array:
     """Read `subset` as statsmodels does: a boolean mask, or index labels."""
-    if not isinstance(subset, str):
+    if not isinstance(subset := native_array(subset), str):
         kind = pd.api.types.infer_dtype(subset) if np.ndim(subset) else "scalar"
+        if kind in ("mixed", "mixed-integer"):  # True and False beside missing values
+            kind = pd.api.types.infer_dtype(pd.Series(subset).dropna())
         if kind == "scalar":
             raise PanelDataError(
                 f"`subset` must be a boolean mask or index labels; got {show(subset)}."
@@ -241,7 +245,7 @@ class Source(Stored):
             name in self.frame and self.frame[name].equals(column)
         ):
             name = f"({role})" if name in self.frame else name
-            self.frame = Frame(self.frame.data.assign(**{name: column.array}))
+            self.frame = self.frame.with_column(name, column)
         return name
 
     @cached_property
@@ -328,12 +332,22 @@ class Source(Stored):
         self.notes.extend(filter(None, [calendar.order_note()]))
         return calendar.periods
 
-    def cells(self, purpose: str) -> Cells:
-        """Return the whole frame's grid for lags, which needs order and no duplicates."""
+    def cells(self, purpose: str, unique: bool = True) -> Cells:
+        """Return the whole frame's grid for lags; with `unique`, refuse duplicate rows."""
         unit, periods = self.units(purpose), self.sequence(purpose)
         cells = Cells(unit, self.calendar.periods)
-        cells.require_unique(purpose)
+        if unique:
+            cells.require_unique(purpose)
         return cells if periods is cells.time else Cells(unit, periods)
+
+    def stacks(self) -> Stacks | None:
+        """Return the copies of the units, if the effects show that the data are stacked."""
+        effects = self.formula.effects
+        if not self.unit_key or not self.time_key or "other" not in self.roles:
+            return None
+        if not all(name in self.frame for key in effects for name in key):
+            return None
+        return find_stacks(self.unit_key, self.time_key, effects, self.factor)
 
     def sequence(self, purpose: str) -> Factor:
         """Return the periods as lags count them, and warn if they are uneven or not shared."""
@@ -399,7 +413,8 @@ class Source(Stored):
         other = copy.copy(self)
         if self.timeline is None and self.time_key and self.time_key[0] in self.frame:
             other.timeline = self.calendar.timeline
-        other.frame, other.warnings, other.notes = Frame(as_rows(data)), [], []
+        other.frame = read_frame(as_rows(data), [self.formula.text])
+        other.warnings, other.notes = [], []
         other.weights = other.subset = None
         return other
 

@@ -130,10 +130,9 @@ def test_what_is_not_offered_is_called_so(frame, formula):
     ("model", "formula"),
     [
         (pte.fe, "y ~ ever*post | unit + year"),
-        (pte.fe, "y ~ post*ever | unit"),
         (pte.fe, "y ~ C(ever)*C(post) | unit"),
-        (pte.fe, "y ~ ever*post"),
-        (pte.fe, "y ~ ever + post + did"),
+        (pte.fe, "y ~ post*ever | unit + year"),
+        (pte.fe, "y ~ ever + post + did | unit + year"),
         (pte.fe, "y ~ ever*I(year > 2003) | unit + year"),
     ],
 )
@@ -148,10 +147,11 @@ def test_the_term_to_put_first(frame, model, formula):
 
 @pytest.mark.parametrize("model", [pte.wfe, pte.gme])
 def test_the_term_to_put_first_in_other_models(frame, model):
-    frame = frame.assign(did=frame.ever * frame.post)
-    cured = cure(r"it first: '(.+?)'\.", said(model, "y ~ ever*post | unit", frame))
-    expected = params(model, "y ~ did + post | unit", frame)
-    assert_allclose(params(model, cured, frame), expected)
+    message = said(model, "y ~ ever*post | unit", frame)
+    cured = cure(r"use fe, and put it first: '(.+?)'\.", message)
+    means = frame.groupby(["ever", "post"]).y.mean()
+    assert_allclose(params(pte.fe, cured, frame)[0], means @ [1, -1, -1, 1])
+    assert "absorbed by 'post'" in said(model, cured, frame)
 
 
 @pytest.mark.parametrize("dated", [False, True])
@@ -334,5 +334,5 @@ def test_an_id_as_dummies_moves_behind_the_bar(frame):
 
 def test_event_time_from_the_year_of_first_treatment(frame):
     formula = "y ~ event({}, -2, 1) | unit + year".format
-    term = cure(r"treatment, (I\(.+\))\.", said(pte.fe, formula("first"), frame))
+    term = cure(r"treatment as (.+)\.$", said(pte.fe, formula("first"), frame))
     assert_allclose(*(params(pte.fe, formula(t), frame) for t in (term, "d")))

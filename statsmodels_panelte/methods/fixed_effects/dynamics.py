@@ -29,6 +29,16 @@ class Dynamics(Stored):
     obstacle: str = ""
 
 
+def _periods_skipped(panel: Panel) -> int:
+    """Count the periods between an outcome that is a lead and its nearest lag.
+
+    In a local projection such as ``lead(y, 5) ~ d + lag(y)`` there are five.
+    """
+    if panel.outcome_shift is None or panel.outcome_shift[1] >= 0:
+        return 0
+    return min((k for k in panel.outcome_lags.values() if k > 0), default=1) - 1
+
+
 def read_dynamics(panel: Panel) -> Dynamics:
     """Sort the formula's columns into lags of the treatment and of the outcome."""
     x, term = panel.x, panel.x.terms[0]
@@ -50,6 +60,13 @@ def read_dynamics(panel: Panel) -> Dynamics:
         obstacle = (
             f"takes the first term as the treatment, and {term!r} is the lagged outcome. "
             "Put the treatment first."
+        )
+    elif _periods_skipped(panel):
+        obstacle = (
+            f"does not apply to a local projection: "
+            f"{listing(outcome)} is a control there, and does not carry the effect from "
+            f"one period to the next. The effect on {panel.outcome!r} is in effects(). "
+            "For the long run, take the outcome of the current period."
         )
     elif others:
         obstacle = (

@@ -18,6 +18,7 @@ from ...inference.resampling import LeastSquaresShortcut
 from ...linalg.groups import Groups, blocks
 from ...linalg.least_squares import sum_of_squares
 from ...panel.data import Panel
+from ...panel.products import product_terms
 from ...support.stepwise import Stepwise
 from ...support.storage import Stored
 from ...support.types import Array
@@ -52,11 +53,6 @@ def causal_columns(panel: Panel, estimate: Estimate) -> list[str]:
 
 def _estimand(panel: Panel) -> str:
     effect = f"the effects of {panel.x.terms[0]} on {panel.outcome}"
-    if mixed := panel.x.involving_treatment():
-        return (
-            f"The coefficient of {panel.x.terms[0]} with {', '.join(mixed)} held fixed: for an "
-            "interaction, the effect where the other variable is zero, and not an average."
-        )
     if event := panel.x.events.get(panel.x.terms[0]):
         return (
             f"The gap in {panel.outcome} at each period since {event.variable} was first 1, "
@@ -64,6 +60,8 @@ def _estimand(panel: Panel) -> str:
             "further periods. If effects differ between cohorts, each coefficient mixes "
             "in those of other periods."
         )
+    if product_terms(panel):
+        return f"The effect of {panel.x.terms[0]} on {panel.outcome}."
     if not panel.effects:
         return (
             f"A variance-weighted average of {effect} over all rows, with no "

@@ -5,7 +5,7 @@ import numpy as np
 from ...inference.estimate import Estimate
 from ...inference.event_study import EventStudy, Horizon
 from ...panel.data import Panel
-from ...support.errors import IdentificationError, listing
+from ...panel.identification import unidentified_event_study
 from ...support.types import Array
 
 
@@ -45,15 +45,7 @@ def _require_identified(
     """Refuse to drop a dummy, which would shift the others by an arbitrary trend."""
     if lost := [name for name in times if name not in estimate.names]:
         event = panel.x.events[panel.x.terms[0]]
-        earliest = min(min(times.values()), min(event.reference))
-        second = next(k for k in event.times if k >= earliest)
-        raise IdentificationError(
-            f"The event study is not identified: {listing(lost)} is collinear with the "
-            "other event times and the fixed effects, as happens when no unit stays "
-            "untreated or each has its own trend. Narrow the window, so that its ends "
-            "hold several periods, or take the effect to be zero at a further period "
-            f"before the switch: ref={sorted([second, *event.reference])}."
-        )
+        raise unidentified_event_study(event, lost, min(times.values()))
 
 
 def horizon_sums(panel: Panel, estimate: Estimate) -> Array:

@@ -115,6 +115,8 @@ class NewRows:
 def _with_history(new: Source, fitted: Source, panel: Panel) -> Source:
     """Append the fitted rows of other periods, so that event() sees when units switch."""
     index = [*(fitted.unit_key or ()), *(fitted.time_key or ())]
+    if stacks := fitted.stacks():
+        index = list(dict.fromkeys([*index, *stacks.columns]))
     read = {name for lags in panel.x.lags for name, _ in lags}
     own, old = (
         pd.DataFrame({name: source.frame[name] for name in {*index, *read}})

@@ -21,5 +21,24 @@ EXAMPLES = [
     Example(
         cautions.unit_and_time_swapped, pte.fe, "y ~ d + x | year + unit", with_years
     ),
-    Example(cautions.treatment_not_first, pte.fe, "y ~ treat * post", two_groups),
+    Example(
+        cautions.treatment_not_first,
+        pte.fe,
+        "y ~ treat * post",
+        two_groups,
+        {"unit": "unit", "time": "time"},
+    ),
+    Example(
+        cautions.default_clusters_are_crossed,
+        pte.fe,
+        "y ~ d | treat:time + unit:post",
+        two_groups,
+    ),
+    Example(
+        cautions.offset_not_logged,
+        pte.feglm,
+        "d ~ x | unit",
+        lambda: make_frame().assign(people=lambda frame: 50 + frame.unit % 3),
+        {"family": "poisson", "offset": "people"},
+    ),
 ]
