@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ...inference.design_matrix import LeastSquares
 from ...inference.estimate import Description, Estimate
 from ...inference.event_study import EventStudy
 from ...inference.regression import (
@@ -75,25 +76,6 @@ def _estimand(panel: Panel) -> str:
     return (
         f"A weighted average of {effect} over units and periods; some weights can be "
         "negative, so it is the average effect only if effects are all alike."
-    )
-
-
-def _regression_data(panel: Panel, whole: bool) -> RegressionData:
-    """Set up the regression. In a partition the unit's effect must come first."""
-    effects = list(panel.effects)
-    if not whole:
-        effects.insert(0, effects.pop(panel.roles.index("unit")))
-    return RegressionData(
-        panel.y,
-        panel.x.values,
-        panel.x.names,
-        weights=panel.weights,
-        effects=effects,
-        intercept=panel.x.intercept,
-        about=Description(
-            estimand=_estimand(panel),
-            label=("weighted", "movers" if "unit" in panel.roles else "all units"),
-        ),
     )
 
 
@@ -168,15 +150,33 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
 
     regression = AbsorbedRegression()
 
+    def regression_data(self, panel: Panel, whole: bool) -> RegressionData:
+        """Set up the regression. In a partition the unit's effect must come first."""
+        effects = list(panel.effects)
+        if not whole:
+            effects.insert(0, effects.pop(panel.roles.index("unit")))
+        return RegressionData(
+            panel.y,
+            panel.x.values,
+            panel.x.names,
+            weights=panel.weights,
+            effects=effects,
+            intercept=panel.x.intercept,
+            about=Description(
+                estimand=_estimand(panel),
+                label=("weighted", "movers" if "unit" in panel.roles else "all units"),
+            ),
+        )
+
     def why_not_partitioned(self, data: Panel) -> str | None:
         """Require a unit effect, and other effects that are small."""
         if "unit" not in data.roles:
             return "the model has no unit effect"
-        return self.regression.why_not_partitioned(_regression_data(data, False))
+        return self.regression.why_not_partitioned(self.regression_data(data, False))
 
     def prepare(self, data: Panel, whole: bool) -> _PanelRows:
         """Project out the effects that need no other partition."""
-        return data, self.regression.prepare(_regression_data(data, whole), whole)
+        return data, self.regression.prepare(self.regression_data(data, whole), whole)
 
     def start(self) -> _LinearState:
         """Return the state in which nothing is known."""
@@ -216,7 +216,8 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
         estimate, _ = self.regression.estimate(projected, state.regression)
         assert projected.resid is not None
         estimate.causal = causal_columns(panel, estimate)
-        estimate.shortcut = LeastSquaresShortcut()
+        if isinstance(estimate.regression, LeastSquares):
+            estimate.shortcut = LeastSquaresShortcut()
         weights, effects = panel.weights, projected.data.effects
         mean = sample.outcome / sample.weight if _has_constant(panel) else 0
         tss = sum(

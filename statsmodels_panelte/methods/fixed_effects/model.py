@@ -7,13 +7,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
-from ...inference.covariance_types import LEAST_SQUARES
+from ...inference.covariance_types import LEAST_SQUARES, LINEAR
 from ...inference.estimate import Estimator
 from ...panel.arrays import as_source
 from ...panel.read import Needs
 from ...panel.source import Source
+from ...support.errors import PanelDataError
 from ...support.types import ColumnLike
 from .estimator import fixed_effects_estimate
+from .instruments.estimator import TwoStageEstimator
+from .instruments.results import TwoStageResults
 from .results import FixedEffectsResults
 
 
@@ -26,6 +29,11 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         The outcome, and the treatment followed by the covariates.
     unit, time : array_like, optional
         The index. Each one given gets a fixed effect, unless `effects` says otherwise.
+    endogenous, instruments : array_like, optional
+        For two-stage least squares: the regressors to instrument, the first of which is
+        then the treatment, and their excluded instruments. `exog` holds any covariates.
+        In a formula, write ``y ~ x | id + year | price ~ tax`` or
+        ``y ~ [price ~ tax] + x | id + year``.
     **common
         ``weights`` (per row), ``subset``, ``missing`` ("drop" or "raise"), and for
         arrays ``effects``: a list of "unit", "time" or further arrays of ids.
@@ -44,7 +52,6 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
     0.0834 (0.0231)
     """
 
-    _results_class = FixedEffectsResults
     _title = "Fixed Effects Regression Results"
     _assumptions = (
         "Confounders are the covariates or are absorbed by the effects; past outcomes "
@@ -52,6 +59,7 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
     )
     _cov_types = LEAST_SQUARES
     _use_t = True
+    _array_only = ("endogenous", "instruments")
 
     def __init__(
         self,
@@ -60,16 +68,48 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         *,
         unit: ColumnLike = None,
         time: ColumnLike = None,
+        endogenous: ArrayLike | None = None,
+        instruments: ArrayLike | None = None,
         **common: Any,
     ) -> None:
-        source = as_source(endog, exog, common, unit=unit, time=time)
-        super().__init__(
-            source, Needs("fe", "any", units=False, any_effects=True, slopes=True)
+        if (endogenous is None) != (instruments is None):
+            raise PanelDataError(
+                "Two-stage least squares needs both `endogenous` and `instruments`. Pass "
+                "the regressors to instrument as the first, and not only in `exog`."
+            )
+        source = as_source(
+            endog,
+            exog,
+            common,
+            unit=unit,
+            time=time,
+            third={"instruments": instruments},
+            endogenous=endogenous,
         )
+        needs = Needs(
+            "fe", "any", units=False, any_effects=True, slopes=True, instruments=True
+        )
+        super().__init__(source, needs)
+        if source.formula.endogenous:
+            self._title = "Fixed Effects 2SLS Regression Results"
+            self._assumptions = (
+                "Given the covariates and the effects, the instruments move the endogenous "
+                "regressors, and affect the outcome only through them. Instruments and "
+                "covariates are unrelated to the errors of every period."
+            )
+            # The leverages of the second stage do not describe the 2SLS residuals.
+            self._cov_types = tuple(k for k in LINEAR if k not in ("HC2", "HC3"))
+
+    @property
+    def _results_class(self) -> type[FixedEffectsResults]:  # type: ignore[override]
+        instrumented = self._source.formula.endogenous
+        return TwoStageResults if instrumented else FixedEffectsResults
 
     @classmethod
     def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
         return True
 
     def _estimator(self, **options: Any) -> Estimator:
+        if endogenous := self._source.formula.endogenous:
+            return TwoStageEstimator(endogenous)
         return fixed_effects_estimate
