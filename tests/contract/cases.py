@@ -73,6 +73,15 @@ BOTH = "{y} ~ {d} + {x} | {unit} + {time}"
 CASES = [
     Case("fe", pte.FixedEffects, BOTH, binary=False, needs_unique_periods=False),
     Case(
+        "iv",
+        pte.FixedEffects,
+        "{y} ~ [{d} ~ {z}] + {x} | {unit} + {time}",
+        {},
+        lambda f: {"endogenous": f.d, "instruments": f.z},
+        binary=False,
+        needs_unique_periods=False,
+    ),
+    Case(
         "feglm",
         pte.FixedEffectsGLM,
         BOTH.replace("{y}", "{b}"),

@@ -81,6 +81,12 @@ CALLS = [
     *calls(pte.FixedEffects, BOTH, {}, WEIGHTS),
     *calls(pte.FixedEffects, "after ~ event(law, -2, 2) | unit + time"),
     *calls(pte.FixedEffects, "y ~ d + x | unit[time] + time"),
+    *calls(
+        pte.FixedEffects,
+        "response ~ x | unit + time | dose ~ I(dose + v) + I(dose * v)",
+        {},
+        WEIGHTS,
+    ),
     *calls(pte.FixedEffectsGLM, "b ~ d + x | unit", {}, {"link": "probit"}),
     *calls(
         pte.FixedEffectsGLM,

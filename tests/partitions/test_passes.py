@@ -46,6 +46,7 @@ def complete():
         ("y ~ d + x | unit", {}, 3),
         ("y ~ d + x | unit + time", {"weights": "w", "groups": "state"}, 3),
         ("y ~ d + x | unit[time] + trade", {}, 3),
+        ("y ~ 1 | unit + time | d ~ x + w", {"groups": "state"}, 3),
         ("y ~ d + x + I(2 * x) | unit + time", {}, 4),
     ],
 )
