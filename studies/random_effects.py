@@ -48,7 +48,7 @@ def fit(cov_type, frame, mundlak=False):
 
 FITS = {"re": partial(fit, "cluster"), "mundlak": partial(fit, "cluster", mundlak=True)}
 CLASSICAL = {"re, nonrobust": partial(fit, "nonrobust")}
-FEW = {"re, cluster-crv2": partial(fit, "cluster-crv2")}
+FEW = {"mundlak, cluster-crv2": partial(fit, "cluster-crv2", mundlak=True)}
 
 CELLS = [
     Cell("Unrelated, N = 300", partial(draw, 300, 0), FITS | CLASSICAL),

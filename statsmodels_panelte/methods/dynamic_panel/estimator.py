@@ -63,6 +63,11 @@ def _bare_estimate(solution: DynamicSolution) -> Estimate:
     used[equations.rows] = True
     rows = np.flatnonzero(used)
     rows = rows[np.diff(panel.unit.codes[rows], prepend=-1) > 0]
+    treated = None  # the movers, unless the equations in levels compare units too
+    if equations.system:
+        treated = np.flatnonzero(
+            panel.x.values[:, equations.kept[: len(causal)]].any(axis=1)
+        )
     needed = "later" if equations.transform.lead else "previous"
     return Estimate(
         params=equations.origin[: len(names)] + basis @ solution.step.params,
@@ -71,7 +76,9 @@ def _bare_estimate(solution: DynamicSolution) -> Estimate:
         influence=Influence(
             solution.influence[solution.active] @ basis.T, rows=rows, per_unit=True
         ),
-        sample=Sample(used, {f"no {needed} period to subtract": int((~used).sum())}),
+        sample=Sample(
+            used, {f"no {needed} period to subtract": int((~used).sum())}, treated
+        ),
     )
 
 

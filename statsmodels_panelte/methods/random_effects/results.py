@@ -12,17 +12,22 @@ from ...base.results import PanelResults
 from ...columns.ids import Factor
 from ...inference.covariance import Covariance
 from ...inference.estimate import Estimate
-from ...inference.hypotheses import wald
+from ...inference.hypotheses import hotelling, wald
 from ...reporting.drawing import draw_intervals, figure_axes
+from ...support.cautions import Cure, warn
 from ...support.errors import IdentificationError, PanelDataError, show
 from ...support.options import choice, known_options
 from ...support.types import Array, FrameLike
+from .cautions import few_clusters_for_hausman
 from .design import dummy_effects, dummy_names, split_columns
 from .estimator import RandomEffectsEstimator, RandomEffectsFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+#: With fewer clusters, Hausman's chi-square test draws a warning.
+_MANY_CLUSTERS = 100
 
 
 def _fitted_codes(fitted: Factor, new: Factor) -> Array:
@@ -146,7 +151,8 @@ class RandomEffectsResults(PanelResults[RandomEffectsFit, None]):
         -------
         ContrastResults
             With a chi-square ``statistic``, its ``df`` and its ``pvalue``. A rejection
-            speaks for `fe`, or for ``mundlak=True``.
+            speaks for `fe`, or for ``mundlak=True``. Under "cluster-crv2" the statistic
+            is an F, with Pustejovsky and Tipton's degrees of freedom.
 
         Notes
         -----
@@ -163,7 +169,18 @@ class RandomEffectsResults(PanelResults[RandomEffectsFit, None]):
                 "varies in both ways. Add one that does."
             )
         matrix = covariance.matrix[np.ix_(tested, tested)]
-        return wald(estimate.params[tested], matrix, "Hausman's test", covariance.df)
+        test = wald(estimate.params[tested], matrix, "Hausman's test", covariance.df)
+        one_way = covariance.label == "cluster" and len(self._clusters) == 1
+        if covariance.effective_df is not None:
+            freedom = covariance.effective_df.joint(
+                np.eye(len(estimate.params))[tested]
+            )
+            count, test = test.df, hotelling(test.statistic, test.df, freedom)
+            test.df = count
+        elif one_way and covariance.df + 1 < _MANY_CLUSTERS:
+            cure = Cure(cov_type="cluster-crv2")
+            warn(few_clusters_for_hausman(covariance.df + 1, cure))
+        return test
 
     def _within_and_between(self, alpha: float) -> pd.DataFrame:
         """Tabulate the treatment's slope within units, between them, and by GLS."""

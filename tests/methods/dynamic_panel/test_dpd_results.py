@@ -67,6 +67,12 @@ def test_a_cure_for_weak_instruments_is_named_only_if_it_works():
         pte.dpd(FORMULA, autoregression(rho=0.95, effects=2)).fit()
 
 
+def test_the_system_takes_a_treatment_that_never_changes(frame, recwarn):
+    res = pte.dpd("y ~ w + d + lag(y) | unit + time", frame, system=True).fit()
+    assert abs(res.params.w) < 3 * res.bse.w
+    assert not recwarn
+
+
 def test_instruments_may_be_expressions_and_come_from_outside_the_subset(frame):
     other = frame.assign(**{"a b": np.exp(frame.y)})
     text = "np.log(`a b`)"

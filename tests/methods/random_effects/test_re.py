@@ -78,6 +78,7 @@ def test_mundlak_returns_the_slopes_of_fixed_effects(frame, weights):
 
 
 @pytest.mark.parametrize("kind", ["cluster", "nonrobust"])
+@pytest.mark.filterwarnings("ignore:With only 60 clusters")
 def test_hausman_is_the_wald_test_of_the_means(frame, kind):
     by_hand = fit("y ~ d + x + trait + unit_mean(d) + unit_mean(x) | unit", frame, kind)
     expected = by_hand.wald_test("unit_mean(d) = 0, unit_mean(x) = 0", use_f=False)
@@ -86,6 +87,13 @@ def test_hausman_is_the_wald_test_of_the_means(frame, kind):
             "y ~ d + x + trait | unit", frame, kind, mundlak=mundlak
         ).hausman_test()
         assert (test.statistic, test.df) == (pytest.approx(expected.statistic), 2)
+
+
+def test_hausman_has_the_small_sample_test_of_crv2(frame):
+    res = fit("y ~ d + x | unit", frame, "cluster-crv2", mundlak=True)
+    expected = res.wald_test("unit_mean(d) = 0, unit_mean(x) = 0")
+    test = fit("y ~ d + x | unit", frame, "cluster-crv2").hausman_test()
+    assert (test.pvalue, test.df) == (pytest.approx(expected.pvalue), 2)
 
 
 def test_the_plot_shows_the_within_and_the_between_slope(wagepan):
