@@ -49,26 +49,25 @@ def peak_megabytes(frame):
 
 
 def run():
-    frame, large, rows = dynamic_panel(10_000), dynamic_panel(100_000), []
+    frame, large, ratios = dynamic_panel(10_000), dynamic_panel(100_000), {}
     fit = ours(frame)
     peers = {
         "pydynpd": partial(in_python, "pydynpd.regression", pydynpd),
         "R plm": partial(in_r, "plm", "pgmm"),
     }
     if not hasattr(np, "in1d"):
-        rows.append({"against": "pydynpd (skipped: it needs NumPy before 2.4)"})
+        ratios["pydynpd (skipped: it needs NumPy before 2.4)"] = np.nan
         del peers["pydynpd"]
     for name, peer in peers.items():
         if (outcome := take_turns(ours, peer, frame)) is None:
-            rows.append({"against": f"{name} (skipped: not installed)"})
+            ratios[f"{name} (skipped: not installed)"] = np.nan
             continue
         own, seconds, theirs = outcome
         gap = np.abs((theirs - np.r_[fit.params, fit.bse]) / np.tile(fit.bse, 2)).max()
         if not gap < 1e-3:
             raise SystemExit(f"{name} differs by {gap:.3g} standard errors")
-        rows.append({"against": f"{name} (s)", "ours": own, "other": seconds})
-    for unit, measure in (("s", lambda f: best(ours, f)[0]), ("MB", peak_megabytes)):
-        label = f"ours on ten times the units ({unit})"
-        rows.append({"against": label, "ours": measure(frame), "other": measure(large)})
-    table = pd.DataFrame(rows)
-    return table.assign(**{"other / ours": table["other"] / table["ours"]})
+        ratios[f"time of {name}"] = seconds / own
+    measures = {"time": lambda f: best(ours, f)[0], "memory": peak_megabytes}
+    for name, measure in measures.items():
+        ratios[f"our {name} on ten times the units"] = measure(large) / measure(frame)
+    return pd.DataFrame(ratios.items(), columns=["measure", "ratio"])

@@ -7,6 +7,7 @@ import numpy as np
 from ...columns.ids import Factor
 from ...formula.limits import check_size
 from ...panel.data import Panel
+from ...support.errors import PanelDataError
 from ...support.types import Array
 
 
@@ -46,14 +47,26 @@ def dummy_names(effect: Factor) -> list[str]:
     return [f"C({effect.name})[T.{level}]" for level in effect.levels[1:]]
 
 
+def _check_dummies(panel: Panel, effects: list[Factor]) -> None:
+    """Refuse more dummies than the limits on a design allow."""
+    widest = max(effects, key=lambda effect: effect.size)
+    width = sum(effect.size for effect in effects) + len(panel.x.names)
+    try:
+        check_size(len(panel), width, widest.name, built=True)
+    except PanelDataError:
+        raise PanelDataError(
+            f"re makes a dummy for each of the {widest.size:,} levels of {widest.name!r}, "
+            "which is past the limits on a design's columns, cells or memory. Remove that "
+            "effect, or use fe, which absorbs it."
+        ) from None
+
+
 def split_columns(panel: Panel) -> SplitColumns:
     """Build the columns, and take each unit's means out of them."""
     effects, intercept = dummy_effects(panel), panel.x.intercept
     names = [intercept] if intercept else []
     if effects:
-        widest = max(effects, key=lambda effect: effect.size).name
-        width = sum(effect.size for effect in effects) + len(panel.x.names)
-        check_size(len(panel), width, widest, dummies=True)
+        _check_dummies(panel, effects)
     names += [name for effect in effects for name in dummy_names(effect)]
     first_term = len(names)
     names += panel.x.names

@@ -150,3 +150,9 @@ def test_a_lagged_outcome_is_sent_to_dpd(frame):
 def test_refusals_name_the_cause(frame, formula, rows, message):
     with pytest.raises(ValueError, match=message):
         fit(formula, frame.query(rows))
+
+
+def test_too_many_dummies_are_refused():
+    frame = random_panel(0, units=1100, gaps=0).reset_index()
+    with pytest.raises(pte.PanelDataError, match="6,600 levels of 'index'.*use fe"):
+        fit("y ~ d | unit + time + index", frame)
