@@ -70,5 +70,7 @@ def sounds_reversed(one: object, zero: object) -> bool:
     first, second = (re.sub(r"^[\W\d_]*", "", str(v).casefold()) for v in (one, zero))
     if _NEGATIVE.match(second):
         return False
+    if answer(first, loosely=True) == 0 or answer(second, loosely=True) == 1:
+        return True
     negated = first in [prefix + second for prefix in ("un", "in", "dis")]
     return negated or bool(_NEGATIVE.match(first) or _TREATED.fullmatch(second))

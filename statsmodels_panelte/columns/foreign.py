@@ -20,7 +20,12 @@ def foreign_table(data: Any) -> narwhals.DataFrame | None:
         return None
     import narwhals
 
-    table = narwhals.from_native(data, pass_through=True)
+    try:
+        table = narwhals.from_native(data, pass_through=True)
+    except narwhals.exceptions.DuplicateError as error:
+        raise PanelDataError(
+            f"`data` has duplicate columns. {' '.join(str(error).split())}. Rename or drop one."
+        ) from error
     if isinstance(table, narwhals.LazyFrame):
         table = table.collect()
     return table if isinstance(table, narwhals.DataFrame) else None

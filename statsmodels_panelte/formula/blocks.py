@@ -154,6 +154,11 @@ class Block(Stored):
         terms = parse_terms(self.recipe.text).terms
         return next((own.atoms for own in terms if own.name == term), ())
 
+    def levels(self, term: str) -> list[list[Hashable]]:
+        """List the levels of each categorical factor in a term."""
+        known = self.recipe.categories
+        return [known[key(atom)] for atom in self.atoms(term) if key(atom) in known]
+
     def involving_treatment(self) -> list[str]:
         """Name the later terms that are built from the current treatment, such as ``d:x``."""
         first = self.terms[0]

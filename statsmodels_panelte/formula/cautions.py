@@ -1,5 +1,6 @@
 """Cautions about terms that may not mean what the user intended."""
 
+from ..columns.names import written
 from ..support.cautions import caution
 from ..support.errors import PanelDataWarning, counted, listing
 
@@ -50,3 +51,26 @@ def event_treatment_reverses(variable: str, units: int) -> str:
         f"{variable!r} returns to 0 in {counted(units, 'unit')}, but event() "
         "keeps counting from the first 1. wfe with leads= allows for reversals."
     )
+
+
+@caution(PanelDataWarning)
+def first_period_is_negative(column: str) -> str:
+    """The column of ``adopted()`` holds a code such as -1, and no period is negative."""
+    return (
+        f"{column!r} holds negative values, which come before the first period, so "
+        "adopted() takes those units as always treated. If they are never treated, write "
+        f"adopted({written(column)}.where({written(column)} >= 0))."
+    )
+
+
+@caution(PanelDataWarning)
+def first_period_left_blank(column: str, unit: str) -> str:
+    """A unit has a first treated period in some rows, and none in later ones."""
+    return (
+        f"{column!r} gives a first treated period in some rows of a unit, but none in "
+        "others from that period on, and adopted() takes those rows as untreated. To "
+        f"fill them in, use data.groupby({unit!r})[{column!r}].transform('max')."
+    )
+
+
+ABOUT_ADOPTION = (first_period_is_negative, first_period_left_blank)

@@ -23,7 +23,7 @@ from ..support.types import Array
 from .cautions import term_depends_on_row_order
 from .context import Context
 from .dialects import translation
-from .events import EVENT_COUNTS, Event, event_times, window
+from .events import EVENT_COUNTS, Event, adoption_cautions, event_times, window
 from .expressions import Expression, run_code
 from .limits import check_size
 from .operators import OPERATORS, Cells
@@ -373,13 +373,19 @@ class Compiler:
             found = self._input(first, call, inner)
         else:
             inner = self._compile(_spelled(first), first, None)
+            inner.handled = set(inner.inputs)  # a missing value means never
             found = (inner.text, self._whole(inner)) if inner.inputs else None
         if found is None:
             raise PanelDataError(
                 f"{text!r} needs a column of first treated periods. For one date, "
                 "compare the periods with it, as in I(year >= 2005)."
             )
-        adoption = self.source.adoption(found[1].rename(found[0]), text)
+        column = found[1].rename(found[0])
+        adoption = self.source.adoption(column, text)
+        if self.source.timeline is None:
+            self.source.warnings += adoption_cautions(
+                self.source, column, adoption.cohorts
+            )
         into.lags |= inner.lags
         into.cohorts[f"_input{len(into.inputs)}"] = adoption.cohorts
         return text, pd.Series(adoption.treated)

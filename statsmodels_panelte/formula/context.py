@@ -26,6 +26,7 @@ class Context(Protocol):
     states: Mapping[str, Any]
     subset: Array | None
     timeline: Timeline | None
+    unit_key: tuple[str, ...] | None
 
     @property
     def calendar(self) -> Calendar:

@@ -1,5 +1,6 @@
 """Event time: the periods since a unit was first treated."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,17 @@ import pandas as pd
 
 from ..columns.ids import Factor
 from ..columns.names import written
-from ..columns.values import as_values
+from ..columns.values import as_values, is_numeric
 from ..support.cautions import Caution
 from ..support.errors import PanelDataError, listing, show
 from ..support.options import integer
 from ..support.types import Array
-from .cautions import event_start_not_observed, event_treatment_reverses
+from .cautions import (
+    event_start_not_observed,
+    event_treatment_reverses,
+    first_period_is_negative,
+    first_period_left_blank,
+)
 from .context import Context
 from .recoding import recoding_of_labels, recoding_of_treatment
 
@@ -95,6 +101,22 @@ def window(variable: str, first: int, last: int, ref: Any = -1) -> Event:
     if event.last - event.first < len(refs):
         raise PanelDataError("every event time is a reference. Widen the window.")
     return event
+
+
+def adoption_cautions(
+    source: Context, first: pd.Series, cohorts: Array
+) -> Iterator[Caution]:
+    """Warn of values in ``adopted(first)`` that may not mean what they are taken to."""
+    name, periods = str(first.name), source.calendar.periods
+    numbers = is_numeric(first) and periods.levels.dtype.kind in "iuf"
+    if numbers and periods.levels.min() >= 0 and (first[cohorts < 0] < 0).any():
+        yield first_period_is_negative(name)
+    if source.unit_key is not None:
+        unit, elapsed = source.units("adopted()"), source.calendar.elapsed()
+        starts = _starts(unit, cohorts, (unit.codes >= 0) & (cohorts < NEVER))
+        blank = (cohorts == NEVER) & (unit.codes >= 0) & (elapsed >= starts)
+        if blank.any() and (first[blank].isna() | (first[blank] == 0)).any():
+            yield first_period_left_blank(name, unit.name)
 
 
 def _starts(unit: Factor, periods: Array, treated: Array) -> Array:

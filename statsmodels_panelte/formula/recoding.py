@@ -3,6 +3,8 @@
 A recoding is suggested only where the values show which one is meant.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -38,19 +40,29 @@ def recoding_of_labels(labels: list[object], term: str) -> str:
     )
 
 
-def _holds_first_periods(source: Context, column: pd.Series, unit: Factor) -> bool:
-    """Tell whether a column is constant in each unit, and mostly names later periods."""
-    codes = pd.factorize(column)[0]
-    known = (unit.codes >= 0) & (codes >= 0)
-    if unit.take(known).varies(codes[known]).any():
-        return False
+def recoding_of_first_periods(source: Context, column: pd.Series) -> str | None:
+    """Advise ``adopted()`` if a column is constant in each unit, and names later periods."""
+    codes, values = pd.factorize(column)
+    if set(values.tolist()) <= {0, 1, 2}:  # more likely the code of a group
+        return None
     try:
+        unit = source.units("adopted()")
+        known = (unit.codes >= 0) & (codes >= 0)
+        if unit.take(known).varies(codes[known]).any():
+            return None
         cohorts = source.adoption(column, "adopted()").cohorts
     except PanelDataError:
-        return False
+        return None
     inside = np.count_nonzero(np.isfinite(cohorts) & (cohorts > 0))
-    whole = not is_numeric(column) or not np.nansum(floats(column)[cohorts > 0] % 1)
-    return bool(whole and inside > np.count_nonzero(cohorts < 0))
+    fractions = is_numeric(column) and np.nansum(
+        floats(column)[np.isfinite(cohorts)] % 1
+    )
+    if fractions or inside <= np.count_nonzero(cohorts < 0):
+        return None
+    return (
+        f"{column.name!r} seems to hold each unit's first treated period. If so, write "
+        f"the treatment as adopted({written(str(column.name))})."
+    )
 
 
 def _from_clock(values: Array, unit: Factor, time: Factor, term: str) -> str | None:
@@ -91,21 +103,12 @@ def recoding_of_treatment(source: Context, column: pd.Series) -> str | None:
     The column may hold first treated periods, event times, two codes, or a dose. The
     result is None for any other labels.
     """
-    term = written(str(column.name))
-    try:
+    advice = recoding_of_first_periods(source, column)
+    if advice or not is_numeric(column):
+        return advice
+    term, values = written(str(column.name)), floats(column)
+    with suppress(PanelDataError):  # there may be no index
         unit, time = source.units(term), source.ordered_periods(None, term)
-    except PanelDataError:
-        pass
-    else:
-        two_codes = is_numeric(column) and set(column.dropna()[:1_000]) <= {1, 2}
-        if not two_codes and _holds_first_periods(source, column, unit):
-            return (
-                "It seems to hold each unit's first treated period. If so, write the "
-                f"treatment as adopted({term})."
-            )
-        counts = is_numeric(column) and column.nunique() > 2
-        if counts and (advice := _from_clock(floats(column), unit, time, term)):
+        if column.nunique() > 2 and (advice := _from_clock(values, unit, time, term)):
             return advice
-    if not is_numeric(column):
-        return None
-    return f"{recoding_of_values(floats(column), term)} {_DOSE}".strip()
+    return f"{recoding_of_values(values, term)} {_DOSE}".strip()

@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, contextmanager
 
 from ..columns.cautions import binary_coding_may_be_reversed
 from ..formula.blocks import Block
+from ..formula.cautions import ABOUT_ADOPTION
+from ..formula.recoding import recoding_of_first_periods
 from ..support.cautions import Caution
 from ..support.errors import IdentificationError, PanelDataError, reworded
 from .cautions import offset_not_logged, units_lack_a_term
@@ -45,6 +47,17 @@ def _lost_rows(source: Source, dropped: Mapping[str, int]) -> Iterator[str]:
             )
 
 
+def _coding(source: Source, x: Block, warnings: list[Caution]) -> Iterator[str]:
+    """Say how the treatment's labels were read, or that it holds dates and not 0 and 1."""
+    if not x.names or (name := x.names[0]) not in source.frame:
+        return
+    if advice := recoding_of_first_periods(source, source.frame[name].rename(name)):
+        yield advice
+    warned = any(own.is_a(binary_coding_may_be_reversed) for own in warnings)
+    if not warned and x.spelled(1) != f"{name} = 1":
+        yield f"The labels were read as {x.spelled(0)} and {x.spelled(1)}."
+
+
 @contextmanager
 def with_causes(
     source: Source, dropped: Mapping[str, int], x: Block, warnings: list[Caution]
@@ -61,13 +74,9 @@ def with_causes(
         if isinstance(error, IdentificationError):
             causes += map(str, filter(None, [_index_fault(source)]))
             causes += _lost_rows(source, dropped)
-            kinds = (binary_coding_may_be_reversed, units_lack_a_term)
+            causes += _coding(source, x, warnings)
+            kinds = (binary_coding_may_be_reversed, units_lack_a_term, *ABOUT_ADOPTION)
             causes += (str(own) for own in dict.fromkeys(warnings) if own.is_a(*kinds))
-            warned = any(own.is_a(binary_coding_may_be_reversed) for own in warnings)
-            if x.names and not warned and x.spelled(1) != f"{x.names[0]} = 1":
-                causes.append(
-                    f"The labels were read as {x.spelled(0)} and {x.spelled(1)}."
-                )
         if not (causes := [own for own in causes if own not in str(error)]):
             raise
         raise reworded(error, " ".join([str(error), *causes])) from None

@@ -128,6 +128,15 @@ class Panel(Stored):
         return [term for term in block.built_from(self.x.variables(0)) if term != own]
 
     @property
+    def has_unit_effects(self) -> bool:
+        """Whether each unit has an effect, after the bar or as dummies such as ``C(id)``."""
+        x = self.x
+        return "unit" in self.roles or any(
+            x.variables(j) == {self.unit.name} and x.levels(term)
+            for term, j in dict(zip(x.terms, range(len(x.terms)), strict=True)).items()
+        )
+
+    @property
     def periods(self) -> Factor:
         """The same as `time`, for a model that requires it and so never sees None."""
         assert self.time is not None

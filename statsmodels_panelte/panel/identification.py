@@ -6,11 +6,11 @@ the coefficient of d is that year's effect. With the years after the bar, the sa
 is refused. This check refuses it wherever the effects are written.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 
-from ..formula.dummies import key
+from ..formula.blocks import Block
 from ..formula.events import Event
 from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, take_rows
@@ -20,29 +20,33 @@ from ..support.types import Array
 from .data import Panel
 from .products import highest_product, is_binary
 
+#: What is left of a column below this share of its norm is rounding error.
+_NOISE = 1e-8
 
-def _effect_like(panel: Panel, dropped: Collection[str]) -> Iterator[int]:
-    """Yield the positions of the dropped columns that stand for fixed effects.
 
-    Those are the dummies of a categorical term, and dummies made by hand. Beside an event
+def _stands_for_an_effect(panel: Panel, block: Block, j: int) -> bool:
+    """Tell whether a column of the other terms is like the dummy of a fixed effect.
+
+    The dummies of a categorical term are, and so are dummies made by hand. Beside an event
     study any covariate counts, since a trend is collinear with the event times. A mere
     copy of the treatment, or a term built from it, may be dropped without harm.
     """
-    x = panel.x
-    own, built = set(x.atoms(x.terms[0])), panel.built_from_treatment(x)
-    for j, (name, term) in enumerate(zip(x.names, x.terms, strict=True)):
-        if name not in dropped or own <= set(x.atoms(term)):
-            continue
-        column = x.values[:, j]
-        categorical = any(key(atom) in x.recipe.categories for atom in x.atoms(term))
-        binary, period = is_binary(column), panel.time
-        if categorical or (binary and period and not period.varies(column).any()):
-            yield j
-        elif term not in built and (binary or x.terms[0] in x.events):
-            copied = np.array_equal(column, panel.d) or np.array_equal(
-                1 - column, panel.d
-            )
-            yield from [j] * (not copied)
+    x, term, column = panel.x, block.terms[j], block.values[:, j]
+    if {*x.atoms(x.terms[0])} <= {*block.atoms(term)}:
+        return False
+    binary, period = is_binary(column), panel.time
+    if block.levels(term) or (binary and period and not period.varies(column).any()):
+        return True
+    copied = np.array_equal(column, panel.d) or np.array_equal(1 - column, panel.d)
+    if copied or term in panel.built_from_treatment(block):
+        return False
+    return binary or x.terms[0] in x.events
+
+
+def _has_reference(x: Block) -> bool:
+    """Tell whether the first term has a dummy for all levels of one factor but one."""
+    width = x.terms.count(x.terms[0])
+    return [len(levels) for levels in x.levels(x.terms[0])] == [width + 1]
 
 
 def unidentified_event_study(
@@ -62,52 +66,91 @@ def unidentified_event_study(
     )
 
 
-def require_identified(
-    panel: Panel, dropped: Collection[str], used: Array | None = None
-) -> None:
-    """Refuse a fit whose first term is identified only because a dummy was `dropped`.
+def _lost(
+    panel: Panel, values: Array, rows: Array, roles: tuple[list[int], ...]
+) -> tuple[list[int], list[int]]:
+    """Find the treatment's columns that the dropped dummies explain in some rows.
 
-    The first term's columns are put last, once with the dropped dummies before them and
-    once without. If fewer of them are independent in the first case, their coefficients
-    would change with the choice of the dummy to drop.
+    `roles` has the positions of the treatment's columns that were kept, of the other
+    columns that were kept, and of the dropped dummies. The treatment is put last, once
+    with those dummies before it and once without. A column that is independent only in the
+    second case has a coefficient that changes with the choice of the dummy to drop. Return
+    such columns, and the dummies that the fixed effects do not absorb.
     """
-    x = panel.x
-    if (
-        not dropped
-        or not x.names
-        or not (dummies := list(_effect_like(panel, dropped)))
-    ):
-        return
-    first = [j for j, term in enumerate(x.terms) if term == x.terms[0]]
-    others = [j for j, n in enumerate(x.names) if j not in first and n not in dropped]
-    rows = np.arange(len(panel)) if used is None else np.flatnonzero(used)
-    values = take_rows(x.values, rows)
-    norms = column_norms(values)
+    first, others, dummies = roles
+    values = take_rows(values, rows)
+    noise = _NOISE * column_norms(values)
     effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
-    if not effects and x.intercept:
+    if not effects and panel.x.intercept:
         effects = [Groups(np.zeros(len(rows), dtype=np.intp), 1)]
     if effects:
         (values,) = Absorber(effects).residualize(values)
 
     def identified(before: list[int]) -> set[int]:
         order = np.array([*before, *first])
-        kept = independent_columns(values[:, order], 1e-8 * norms[order])
+        kept = independent_columns(values[:, order], noise[order])
         return set(order[kept].tolist()).intersection(first)
 
-    dummies = [j for j in dummies if column_norms(values[:, [j]])[0] > 1e-8 * norms[j]]
-    if not dummies or not (lost := identified(others) - identified(others + dummies)):
-        return
-    names = [x.names[j] for j in sorted(lost)]
-    terms = listing(dict.fromkeys(x.terms[j] for j in dummies))
+    left = column_norms(values) > noise
+    if not (dummies := [j for j in dummies if left[j]]):
+        return [], []
+    return sorted(identified(others) - identified(others + dummies)), dummies
+
+
+def _refusal(
+    panel: Panel, lost: list[str], dummy: str, term: str
+) -> IdentificationError:
+    """Build the error for `lost` columns that stand in for a `dummy` of some `term`."""
+    x = panel.x
     if event := x.events.get(x.terms[0]):
-        earliest = min(x.event_times[x.names[j]] for j in first)
-        raise unidentified_event_study(event, names, earliest, terms)
+        earliest = x.event_times[x.names[0]]
+        return unidentified_event_study(event, lost, earliest, repr(term))
+    if term == x.terms[0]:
+        return IdentificationError(
+            f"The effects of {term!r} are not identified: {dummy!r} is collinear with its "
+            "other levels and the fixed effects, so they cannot all be compared with the "
+            "reference level. Name a reference that units move from, with Treatment(), or "
+            "join some levels. For event times, use event(d, -4, 4), which bins the ends."
+        )
     remedy = "Remove that term, or use data in which the treatment varies within it."
     if (j := highest_product(panel)) is not None:
         remedy = f"If the effect of interest is that of {x.terms[j]!r}, put it first."
-    raise IdentificationError(
-        f"The treatment {listing(names)} is not identified: it is absorbed by {terms} "
+    return IdentificationError(
+        f"The treatment {listing(lost)} is not identified: it is absorbed by {term!r} "
         "together with the other terms and effects, in the rows that the method uses. "
         "That happens when there are no movers, or all move together. Its coefficient "
-        f"would only stand in for the dummy {x.names[dummies[0]]!r}. {remedy}"
+        f"would only stand in for the dummy {dummy!r}. {remedy}"
     )
+
+
+def require_identified(
+    panel: Panel, dropped: Collection[str], used: Array | None = None
+) -> None:
+    """Refuse a fit whose first term is identified only because a dummy was `dropped`.
+
+    The check is made on the rows that were `used`. It is also made on all rows, since a
+    method that takes differences reads more rows than it reports as used.
+    """
+    x, blocks = panel.x, [panel.x]
+    if panel.third and ({*panel.third.names} - {*x.names}) & {*dropped}:
+        blocks.append(panel.third)  # they are regressors too, as in crc
+    columns = [(block, j) for block in blocks for j in range(len(block.names))]
+    first, others, dummies = roles = list[int](), list[int](), list[int]()
+    for place, (block, j) in enumerate(columns if dropped else ()):
+        own = block is x and x.terms[j] == x.terms[0]
+        if block.names[j] not in dropped:
+            (first if own else others).append(place)
+        elif _has_reference(x) if own else _stands_for_an_effect(panel, block, j):
+            dummies.append(place)
+    if not first or not dummies:
+        return
+    values = np.hstack([block.values for block in blocks]) if blocks[1:] else x.values
+    samples = [np.arange(len(panel))]
+    if used is not None and not used.all():
+        samples.append(np.flatnonzero(used))
+    for rows in samples:
+        lost, culprits = _lost(panel, values, rows, roles)
+        if lost:
+            block, j = columns[culprits[-1]]
+            names = [x.names[place] for place in lost]
+            raise _refusal(panel, names, block.names[j], block.terms[j])

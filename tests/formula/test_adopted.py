@@ -107,3 +107,20 @@ def test_the_users_own_name_keeps_its_meaning():
     assert_allclose(pte.fe("y ~ adopted(d) | id", df).fit().params, slope / 2)
     renamed = df.rename(columns={"d": "adopted"})
     assert_allclose(pte.fe("y ~ adopted | id", renamed).fit().params, slope)
+
+
+def test_a_negative_code_for_never_and_its_cure():
+    df = frame(never=-1)
+    with pytest.warns(pte.PanelDataWarning, match="always treated") as caught:
+        pte.fe("y ~ adopted(first) | id + time", df).fit()
+    term = str(caught[0].message).partition("write ")[2].rstrip(".")
+    assert_array_equal(panel_of(df, term).cohorts, STARTS)
+
+
+def test_a_start_that_is_given_in_one_row_and_its_cure():
+    df = frame()
+    df["first"] = df["first"].where(df.time == df["first"])
+    with pytest.warns(pte.PanelDataWarning, match=r"transform\('max'\)"):
+        pte.fe("y ~ adopted(first) | id + time", df).fit()
+    panel = panel_of(df.assign(first=df.groupby("id")["first"].transform("max")))
+    assert_array_equal(panel.d, df.d.to_numpy()[panel.rows])

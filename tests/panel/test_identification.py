@@ -34,6 +34,10 @@ def frame():
         (pte.fe, "y ~ event(d, -6, 5) + t | unit", {"time": "t"}),
         (pte.feglm, "n ~ all + C(t) | unit", {"family": "poisson"}),
         (pte.wfe, "y ~ all + C(t) | unit", {}),
+        (pte.fe, "y ~ C(t - first, Treatment(-1)) | unit + t", {}),
+        (pte.crc, "y ~ all | unit | C(t)", {"time": "t"}),
+        (pte.dpd, "y ~ all + lag(y) + C(t) | unit", {"time": "t"}),
+        (pte.gme, "y ~ all + C(t) | unit", {"estimator": "linear"}),
         (pte.re, "y ~ all + C(t) | unit", {}),
     ],
 )
@@ -127,6 +131,11 @@ def test_crossed_default_clusters_are_named(effects):
     assert "cluster='s'" in said
     with quiet():
         assert_allclose(model.fit(cluster=first).bse, default.bse)
+
+
+def test_unit_dummies_draw_the_warning_of_nickells_bias(frame):
+    with pytest.warns(pte.IdentificationWarning, match="Nickell"):
+        pte.fe("y ~ d + lag(y) + C(unit) | t", frame, unit="unit").fit()
 
 
 def test_long_run_refuses_a_local_projection(frame):

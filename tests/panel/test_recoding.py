@@ -34,6 +34,7 @@ COLUMNS = {
     "since, -1": lambda f: f.since.fillna(-1),
     "since, 1000": lambda f: f.since.fillna(1000),
     "since, binned": lambda f: f.since.clip(-2, 2),
+    "Ja and Nein": lambda f: f.d.map({0: "Nein", 1: "Ja"}).astype("category"),
     "1 and 2": lambda f: f.d + 1,
     "labels": lambda f: f.d.map({0: "Untreated", 1: "Treated"}).astype("category"),
 }
@@ -60,6 +61,10 @@ def test_no_recoding_is_guessed(frame, fit):
     assert "did and crc take it" in refusal(FITS[fit], "price", data)
     for name in ("price", "count"):
         assert "I(" not in refusal(FITS[fit], name, data)
+
+
+def test_first_periods_as_the_treatment_of_a_regression(frame):
+    assert "adopted(first)" in refusal(pte.fe("y ~ first | unit + year", frame).fit)
 
 
 def test_labels_in_alphabetical_order(frame):

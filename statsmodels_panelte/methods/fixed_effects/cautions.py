@@ -22,7 +22,7 @@ def nickell_bias(terms: list[str], unit: str, rows_per_unit: float) -> str:
 
 def nickell_warning(panel: Panel, rows: int, units: int) -> list[Caution]:
     """List the caution about Nickell's bias, if it applies to this model and sample."""
-    if "unit" not in panel.roles or rows >= SHORT_PANEL * units:
+    if not panel.has_unit_effects or rows >= SHORT_PANEL * units:
         return []
     if not (terms := panel.built_from_outcome(panel.x)):
         return []
