@@ -280,16 +280,17 @@ class PanelModel(Stored, Model, Generic[R]):
         Parameters
         ----------
         cov_type : str
-            "cluster" (by unit, unless ``groups`` says otherwise), "cluster-crv3"
-            or "bootstrap". Regressions also take "nonrobust", "HC0" to "HC3",
-            "hac-groupsum" and "hac-panel", and linear ones "stock-watson" and
-            "dyadic". `fe` takes "cluster-crv2", for few or unequal clusters.
+            "cluster" (by unit, unless ``groups`` says otherwise), "cluster-crv2"
+            for few or unequal clusters, "cluster-crv3" or "bootstrap". Regressions
+            also take "nonrobust", "HC0" to "HC3", "hac-groupsum" and "hac-panel",
+            and linear ones "stock-watson" and "dyadic".
         cov_kwds : dict, optional
             ``groups``: a column's name, two names, or an array aligned with the
             frame; ``use_correction``; for the bootstrap, ``reps``, ``rng`` and
             ``n_jobs``; for the "hac" kinds, ``maxlags``; for "dyadic", ``members``.
         use_t : bool, optional
-            Whether tests use Student's t. By default the linear regressions do.
+            Whether tests use Student's t. By default they do with "cluster-crv2",
+            in the linear regressions, and in the methods for treatment effects.
         cluster : str, list of two str, or array_like, optional
             What to cluster by. It is short for ``cov_kwds={"groups": cluster}``.
         **unknown
@@ -418,7 +419,9 @@ class PanelModel(Stored, Model, Generic[R]):
         use_t: bool | None,
         options: dict[str, Any],
     ) -> R:
-        use_t = self._use_t if use_t is None else flag("use_t", use_t)
+        if use_t is None:
+            use_t = self._use_t or request.kind == "cluster-crv2"
+        use_t = flag("use_t", use_t)
         estimate = self._estimate_for(panel, estimate, request)
         estimator = self._resampling_estimator(estimate, request, options)
         covariance = self._covariance(panel, estimate, request, estimator)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from ..inference import hypotheses
 from ..inference.clusters import Request
 from ..inference.covariance import Covariance
 from ..inference.covariance_types import BY_ROW
-from ..inference.design_matrix import LeastSquares
 from ..inference.estimate import Details, Estimate, Estimator, Stats
 from ..inference.request import with_groups
 from ..panel.data import Panel
@@ -82,7 +82,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         self.df_resid = estimate.df_resid
         self.df_resid_inference: float = covariance.df
         if covariance.effective_df is not None:
-            first = estimate.names.index(estimate.causal[0])
+            first = (estimate.causal_positions or [0])[0]
             self.df_resid_inference = float(covariance.effective_df.each[first])
         self.estimand = estimate.about.estimand
         if model._needs.treatment == "any":
@@ -183,6 +183,43 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             flag("simultaneous", simultaneous),
         )
 
+    def _table_of(
+        self,
+        estimate: Estimate,
+        covariance: Covariance,
+        names: Sequence[str],
+        alpha: float = 0.05,
+        *,
+        index: pd.Index | None = None,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Tabulate some parameters of a derived estimate, with its own degrees of freedom."""
+        picks = np.eye(len(estimate.names))[[estimate.names.index(n) for n in names]]
+        return self._delta(
+            picks @ estimate.params,
+            picks,
+            names if index is None else index,
+            alpha,
+            simultaneous=simultaneous,
+            covariance=covariance,
+        )
+
+    def _wald(
+        self, values: Array, gradient: Array, covariance: Covariance, subject: str
+    ) -> ContrastResults:
+        """Test that functions of the parameters are zero, given their gradients in rows.
+
+        The statistic is a chi-square. If this fit uses Student's t, the p-value allows for
+        the covariance's degrees of freedom as `wald_test` does.
+        """
+        matrix = gradient @ covariance.matrix @ gradient.T
+        test = hypotheses.wald(values, matrix, subject, covariance.df)
+        if not self.use_t:
+            return test
+        own = covariance.effective_df
+        df = covariance.df if own is None else own.joint(gradient)
+        return hypotheses.small_sample_pvalue(test, df)
+
     def _derive(
         self, estimator: Estimator, estimate: Estimate | None = None
     ) -> tuple[Estimate, Array]:
@@ -204,10 +241,6 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             request = self._request
             if estimate.regression is None and request.kind in BY_ROW:
                 request = Request("cluster")
-            elif request.kind == "cluster-crv2" and not isinstance(
-                estimate.regression, LeastSquares
-            ):
-                request = Request("cluster", request.ids)
             found = self.model._covariance(
                 self._panel, estimate, request, estimator, False
             )
@@ -358,7 +391,10 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             fitted again without those.
         """
         options = with_groups({**(cov_kwds or {}), **kwds}, cluster)
-        use_t = self.use_t if use_t is None else use_t
+        # Results of earlier releases, and "cluster-crv2", go back to the model's default.
+        anew = self._former or str(cov_type).casefold() == "cluster-crv2"
+        if use_t is None and (self.use_t or not anew):
+            use_t = self.use_t
         if self._by_unit is not None:
             return self.model._fit(cov_type, options, use_t, {}, **self._options)
         panel, model = self._panel, self.model

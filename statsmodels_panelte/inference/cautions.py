@@ -19,6 +19,7 @@ from .clusters import Clustering
 from .covariance import Covariance
 from .estimate import Estimate
 from .histories import read_histories
+from .treated_shares import TreatedShareCorrection
 
 FEW_CLUSTERS = 20
 FEW_TREATED_CLUSTERS = 10
@@ -40,10 +41,6 @@ def count_of_failed_draws(failed: int, reps: int, cause: str) -> str:
     )
 
 
-def _use(cure: Cure | None) -> str:
-    return "" if cure is None else f" Use {cure}."
-
-
 @caution(FewClustersWarning)
 def one_treated_cluster(effects: list[str] | None, column: str, placebos: bool) -> str:
     """Some effects, or all if `effects` is None, rest on a single cluster."""
@@ -56,49 +53,49 @@ def one_treated_cluster(effects: list[str] | None, column: str, placebos: bool) 
 
 
 @caution(FewClustersWarning)
-def few_clusters(count: int, column: str, cure: Cure | None) -> str:
+def few_clusters(count: int, column: str, cure: Cure) -> str:
     """There are fewer than `FEW_CLUSTERS` clusters."""
     return (
         f"There are only {count} clusters in {column!r}, so the standard "
-        f"errors may be too small.{_use(cure)}"
+        f"errors may be too small. Use {cure}."
     )
 
 
 @caution(FewClustersWarning)
 def few_treated_clusters(
-    count: int, column: str, cure: Cure | None, df: tuple[int, float] | None = None
+    count: int, column: str, cure: Cure, df: tuple[int, float] | None = None
 ) -> str:
     """Few clusters are treated. `df` has all the clusters, and their effective number."""
     start = f"Few treated clusters: the effect rests on {count} of those in {column!r}"
     if df is None:
-        return f"{start}, so the standard errors may be far too small.{_use(cure)}"
+        return f"{start}, so the standard errors may be far too small. Use {cure}."
     return (
         f"{start}. The {df[0]:,} clusters give about {df[1]:.0f} effective degrees of "
-        f"freedom, so the intervals may be too narrow.{_use(cure)}"
+        f"freedom, so the intervals may be too narrow. Use {cure}."
     )
 
 
 @caution(FewClustersWarning)
 def few_effective_clusters(
-    effects: list[str], column: str, count: int, effective: float, cure: Cure | None
+    effects: list[str], column: str, count: int, effective: float, cure: Cure
 ) -> str:
     """A regression's clusters differ so much in leverage that they act as few."""
     return (
         f"Few effective clusters: {listing(effects)} rests mostly on a few of those in "
         f"{column!r}. The {count:,} clusters give about {effective:.0f} effective degrees "
-        f"of freedom, so the intervals may be too narrow.{_use(cure)}"
+        f"of freedom, so the intervals may be too narrow. Use {cure}."
     )
 
 
 @caution(FewClustersWarning)
 def unequal_cluster_weights(
-    column: str, count: int, effective: float, cure: Cure | None
+    column: str, count: int, effective: float, cure: Cure
 ) -> str:
     """A few clusters hold most of the sampling weight, or most of the units."""
     return (
         f"Few effective clusters: a few of those in {column!r} hold most of "
         f"the weight. The {count:,} clusters are worth about {effective:.0f} equal "
-        f"ones, so the intervals may be too narrow.{_use(cure)}"
+        f"ones, so the intervals may be too narrow. Use {cure}."
     )
 
 
@@ -207,7 +204,7 @@ class Advice:
         effects = None if names == self.given.estimate.causal else names
         return one_treated_cluster(effects, clusters.name, self.has_placebos(clusters))
 
-    def few_clusters(self, clusters: list[Factor], cov_type: str) -> list[Caution]:
+    def few_clusters(self, clusters: list[Factor]) -> list[Caution]:
         """Warn if there are few clusters, or the effects rest on few of them."""
         given, estimate = self.given, self.given.estimate
         fewest = min(
@@ -219,20 +216,22 @@ class Advice:
         )
         if treated == 1:
             return [self.one_cluster(estimate.causal, clusters[0])]
-        exact = "cluster-crv2" in self.offered
-        better = "cluster-crv2" if exact else "cluster-crv3"
         one_way = {"cov_kwds": {"groups": fewest.name}} if len(clusters) > 1 else {}
-        cure = None if cov_type == better else Cure(cov_type=better, **one_way)
+        cure = Cure(cov_type="cluster-crv2", **one_way)
         if size < FEW_CLUSTERS:
             return [few_clusters(size, fewest.name, cure)]
-        if exact:
-            return self._unequal_leverage(clusters[0], treated, cure)
+        if self.offered and estimate.causal and estimate.correction is None:
+            used = estimate.influence.on_scores(clusters[0])
+            if (parts := estimate.working_variances(used)) is not None:
+                return self._unequal_leverage(clusters[0], parts, treated, cure)
         if treated < FEW_TREATED_CLUSTERS:
             return [few_treated_clusters(treated, clusters[0].name, cure)]
         horizons = (n for n in estimate.causal if n in given.panel.x.event_times)
         if alone := [name for name in horizons if self._in_one(clusters[0], name)]:
             return [self.one_cluster(alone, clusters[0])]
-        if self.offered and estimate.influence.per_unit and estimate.correction is None:
+        # Other corrections say themselves what is wrong with leaving them out.
+        plain = isinstance(estimate.correction, TreatedShareCorrection | None)
+        if self.offered and estimate.influence.per_unit and plain:
             return self._unequal_weights(fewest, cure)
         return []
 
@@ -241,7 +240,7 @@ class Advice:
         x = self.given.panel.x
         return clusters.any(x.values[:, x.names.index(name)] != 0).sum() == 1
 
-    def _unequal_weights(self, clusters: Factor, cure: Cure | None) -> list[Caution]:
+    def _unequal_weights(self, clusters: Factor, cure: Cure) -> list[Caution]:
         """Warn by the effective clusters of a weighted mean over the scores."""
         panel, estimate = self.given.panel, self.given.estimate
         used = estimate.influence.on_scores(clusters)
@@ -257,28 +256,28 @@ class Advice:
         ]
 
     def _unequal_leverage(
-        self, clusters: Factor, treated: int, cure: Cure | None
+        self, clusters: Factor, parts: Array, treated: int, cure: Cure
     ) -> list[Caution]:
-        """Warn by a regression's effective degrees of freedom."""
-        estimate = self.given.estimate
-        used = estimate.influence.on_scores(clusters)
-        if (parts := estimate.working_variances(used)) is None:
-            return []
+        """Warn by a regression's effective degrees of freedom, given its `parts`.
+
+        Those are the clusters' parts of each effect's variance under independent errors.
+        """
+        estimate, size = self.given.estimate, len(parts)
         effective = dict(zip(estimate.causal, effective_clusters(parts), strict=True))
         few = [name for name in effective if effective[name] < FEW_TREATED_CLUSTERS]
         alone = [
             name
             for name in few
             if self._in_one(clusters, name)
-            or (treated == used.size - 1 and effective[name] < 1.5)  # a single control
+            or (treated == size - 1 and effective[name] < 1.5)  # a single control
         ]
         found = [self.one_cluster(alone, clusters)] if alone else []
         if rest := [name for name in few if name not in alone]:
             least = float(min(effective[name] for name in rest))
             found.append(
-                few_treated_clusters(treated, clusters.name, cure, (used.size, least))
+                few_treated_clusters(treated, clusters.name, cure, (size, least))
                 if treated < FEW_TREATED_CLUSTERS
-                else few_effective_clusters(rest, clusters.name, used.size, least, cure)
+                else few_effective_clusters(rest, clusters.name, size, least, cure)
             )
         return found
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..columns.ids import Factor
 from ..linalg.groups import Groups
+from ..support.cautions import Caution
 from ..support.errors import IdentificationError
 from ..support.parallel import side_by_side
 from ..support.types import Array
@@ -16,10 +17,20 @@ from .bell_mccaffrey import bell_mccaffrey
 from .cautions import Advice
 from .clusters import Clustering
 from .covariance import Covariance
-from .design_matrix import Regression
+from .design_matrix import LeastSquares, Regression
 from .estimate import Correction, Replicator
+from .treated_shares import TreatedShareCorrection, correction_for
 
 DEFAULT_REPS = 999
+#: A default jackknife refits without every cluster if there are at most this many. With
+#: more, it refits for those that hold at least `_LARGE_SHARE` of the treated weight.
+_REFIT_ALL = 60
+_LARGE_SHARE = 0.005
+_JACKKNIFE = "Standard errors are from a jackknife that leaves out one {} at a time."
+_SATTERTHWAITE = (
+    " Tests use Satterthwaite's degrees of freedom, from the clusters' shares of the "
+    "treated units."
+)
 
 
 @dataclass
@@ -55,8 +66,8 @@ class Inference(Clustering):
     def correction(self) -> Correction | None:
         """The method's own small-sample correction, if this request uses it."""
         request = self.request
-        wanted = request.kind == "cluster" and request.options.get(
-            "use_correction", True
+        wanted = request.kind == "cluster-crv2" or (
+            request.kind == "cluster" and request.options.get("use_correction", True)
         )
         return self.estimate.correction if wanted else None
 
@@ -70,7 +81,7 @@ def _described(
     """Compute a matrix while checking the clusters; count them, and warn if few."""
     influence, kind = given.estimate.influence, given.request.kind
     matrix, warnings = side_by_side(
-        compute, lambda: given.advice.few_clusters(clusters, kind), len(influence)
+        compute, lambda: given.advice.few_clusters(clusters), len(influence)
     )
     sizes = [influence.on_scores(groups).size for groups in clusters]
     names = " and ".join(groups.name for groups in clusters)
@@ -95,7 +106,7 @@ def cluster(given: Inference) -> Covariance:
     clusters = given.requested()
     used = [given.used(groups) for groups in clusters]
     if given.correction is not None:
-        return _with_own_correction(given, given.correction, used)
+        return _with_correction(given, given.correction, clusters)
     corrected = given.request.options.get("use_correction", True)
     influence = given.estimate.influence
     if corrected and (factor := influence.leverage_factor) is not None:
@@ -111,30 +122,64 @@ def cluster(given: Inference) -> Covariance:
     return result
 
 
-def _with_own_correction(
-    given: Inference, correction: Correction, used: list[Factor]
+def _with_correction(
+    given: Inference, correction: Correction, clusters: list[Factor]
 ) -> Covariance:
-    """Cluster with the method's own correction, one way or two."""
-    parts = [correction.clustered(given.estimate, groups) for groups in used]
+    """Cluster one way or two, with a correction in place of the usual factor."""
+    estimate, used = given.estimate, [given.used(groups) for groups in clusters]
+    parts = [correction.clustered(estimate, groups) for groups in used]
     result = min(
         parts, key=lambda c: c.df if c.effective_df is None else c.effective_df.each[0]
     )
     if len(used) == 2 and not result.label:
-        both = correction.clustered(given.estimate, used[0].crossed(used[1]))
+        both = correction.clustered(estimate, used[0].crossed(used[1]))
         result.matrix = parts[0].matrix + parts[1].matrix - both.matrix
+    if isinstance(correction, TreatedShareCorrection):
+        assert result.effective_df is not None
+        fewest = result.effective_df.each.min()
+        if fewest < correction.jackknife_below and len(used) == 1:
+            result.matrix = _jackknife_of_large_shares(given, correction, clusters[0])
+            result.label = "cluster-crv3"
+            result.description = _JACKKNIFE.format(used[0].name) + _SATTERTHWAITE
+        result.warnings += _one_cluster_warnings(given, correction, clusters[0])
     if not result.label:
         names = " and ".join(groups.name for groups in used)
         how = result.description or f"Standard errors are clustered by {names}."
-        result.label, result.description = "cluster", f"{how} {correction.explanation}"
+        result.label = given.request.kind
+        result.description = f"{how} {correction.explanation}"
     sizes = " x ".join(f"{groups.size:,}" for groups in used)
     result.facts = {"Clusters": sizes, **result.facts}
     return result
 
 
+def _one_cluster_warnings(
+    given: Inference, correction: TreatedShareCorrection, clusters: Factor
+) -> list[Caution]:
+    """Warn of the effects that rest on one cluster, which no correction can mend."""
+    estimate = given.estimate
+    alone = estimate.causal
+    if given.treated(clusters) > 1:
+        alone = correction.on_one_cluster(estimate, given.used(clusters))
+    return [given.advice.one_cluster(alone, clusters)] if alone else []
+
+
 def cluster_crv2(given: Inference) -> Covariance:
-    """Compute "cluster-crv2": Bell and McCaffrey's (2002) bias-reduced errors."""
-    (clusters,), estimate = given.requested(), given.estimate
-    used = given.used(clusters)
+    """Compute "cluster-crv2": errors and degrees of freedom for few or unequal clusters.
+
+    A method that has a correction of its own uses that. Otherwise least squares gets Bell
+    and McCaffrey's (2002), and any other estimate the one in `treated_shares`.
+    """
+    clusters, estimate = given.requested(), given.estimate
+    if given.correction is not None:
+        return _with_correction(given, given.correction, clusters)
+    if isinstance(estimate.regression, LeastSquares):
+        return _bias_reduced(given, clusters[0])
+    return _with_correction(given, correction_for(given.panel, estimate), clusters)
+
+
+def _bias_reduced(given: Inference, clusters: Factor) -> Covariance:
+    """Compute Bell and McCaffrey's errors for least squares."""
+    estimate, used = given.estimate, given.used(clusters)
     matrix, effective_df, undetectable = bell_mccaffrey(estimate, used)
     description = (
         f"Standard errors are clustered by {used.name}, with Bell and McCaffrey's "
@@ -196,10 +241,39 @@ def jackknife(given: Inference) -> Covariance:
     matrix = sandwich.outer_sum(params - given.estimate.params)
     if options.get("use_correction", True):
         matrix *= 1 - 1 / len(present)
-    how = "Standard errors are from a jackknife that leaves out one {} at a time."
-    return _described(
-        given, lambda: _with_imposed_noise(given, matrix), [clusters], how
+    result = _described(
+        given, lambda: _with_imposed_noise(given, matrix), [clusters], _JACKKNIFE
     )
+    if isinstance(correction := given.estimate.correction, TreatedShareCorrection):
+        shares = correction.shares(given.used(clusters))
+        result.effective_df = correction.degrees_of_freedom(given.estimate, shares)
+        result.description += _SATTERTHWAITE
+        result.warnings = _one_cluster_warnings(given, correction, clusters)
+    return result
+
+
+def _jackknife_of_large_shares(
+    given: Inference, correction: TreatedShareCorrection, clusters: Factor
+) -> Array:
+    """Compute the jackknife's covariance, refitting only where that matters.
+
+    Leaving out a cluster with a small share changes the estimate by minus its influence,
+    so that is used instead. So it is for a cluster without which there is no estimate.
+    """
+    estimate, used = given.estimate, given.used(clusters)
+    shares = correction.shares(used)
+    changes = correction.scaled_influence(estimate, used, shares)
+    large = (shares.max(axis=1) >= _LARGE_SHARE) | (used.size <= _REFIT_ALL)
+    replicator, refitted = given.replicator(clusters), np.flatnonzero(large)
+    left_out = clusters.levels.get_indexer(used.levels[refitted])
+    for g, params in zip(
+        refitted,
+        resampling.without_each(replicator, clusters.size, left_out),
+        strict=True,
+    ):
+        if not isinstance(params, str):
+            changes[g] = params - estimate.params
+    return sandwich.outer_sum(changes) * (1 - 1 / used.size)
 
 
 def bootstrap(given: Inference) -> Covariance:

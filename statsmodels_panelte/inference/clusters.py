@@ -10,6 +10,7 @@ from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..support.errors import IdentificationError, PanelDataError, show
 from ..support.storage import Stored
+from ..support.types import Array
 from .estimate import Estimate
 
 
@@ -80,14 +81,24 @@ class Clustering:
 
     def treated(self, clusters: Groups) -> int:
         """Count the clusters that hold a treated row; with unit effects, a mover."""
-        panel, rows = self.panel, self.estimate.sample.treated
-        if rows is None and not panel.x.names:
-            return clusters.size
-        if rows is None and "unit" in panel.roles:
-            if clusters is panel.unit:
-                return int(panel.movers.sum())
-            rows = panel.unit.expand(panel.movers)
-        if rows is None:
-            width = panel.x.terms.count(panel.x.terms[0])
-            rows = np.asarray(panel.x.values[:, :width].any(axis=1))
-        return int(clusters.any(rows).sum())
+        panel, estimate = self.panel, self.estimate
+        by_default = estimate.sample.treated is None and panel.x.names
+        if by_default and "unit" in panel.roles and clusters is panel.unit:
+            return int(panel.movers.sum())
+        return int(clusters.any(treated_rows(panel, estimate)).sum())
+
+
+def treated_rows(panel: Panel, estimate: Estimate) -> Array | slice:
+    """Select the rows whose clusters count as treated.
+
+    Unless the estimate names them, they are the movers' rows if there are unit effects,
+    and otherwise the rows in which the treatment is not zero.
+    """
+    if estimate.sample.treated is not None:
+        return estimate.sample.treated
+    if not panel.x.names:
+        return slice(None)
+    if "unit" in panel.roles:
+        return panel.unit.expand(panel.movers)
+    width = panel.x.terms.count(panel.x.terms[0])
+    return np.asarray(panel.x.values[:, :width].any(axis=1))

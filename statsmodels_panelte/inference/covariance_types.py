@@ -12,7 +12,6 @@ from ..support.errors import IdentificationError, PanelDataError, counted
 from . import cautions, clustered, correlated, independent, sandwich
 from .clustered import Inference
 from .covariance import Covariance
-from .design_matrix import LeastSquares
 
 
 class Requirement(Flag):
@@ -25,8 +24,6 @@ class Requirement(Flag):
     REGRESSION = auto()
     #: A model that is linear in the outcome.
     LINEAR_MODEL = auto()
-    #: `LeastSquares`, with weights that do not depend on the treatment.
-    LEAST_SQUARES = auto()
 
 
 @dataclass(frozen=True)
@@ -58,9 +55,7 @@ _WHITE = CovarianceType(independent.white, "independent", (), Requirement.REGRES
 
 COVARIANCE_TYPES = {
     "cluster": CovarianceType(clustered.cluster, "cluster", ("groups", *_FACTORS)),
-    "cluster-crv2": CovarianceType(
-        clustered.cluster_crv2, "cluster", ("groups",), Requirement.LEAST_SQUARES
-    ),
+    "cluster-crv2": CovarianceType(clustered.cluster_crv2, "cluster", ("groups",)),
     "cluster-crv3": CovarianceType(
         clustered.jackknife, "resampling", ("groups", *_FACTORS, "n_jobs")
     ),
@@ -105,11 +100,10 @@ def _of_families(*families: str) -> tuple[str, ...]:
     )
 
 
-#: What every model offers; every regression; a linear one; and least squares.
+#: What every model offers; every regression; and a linear one.
 CLUSTERED = offered_with(Requirement.NOTHING)
 REGRESSION = offered_with(Requirement.ROW_SCORES | Requirement.REGRESSION)
-LINEAR = offered_with(~Requirement.LEAST_SQUARES)
-LEAST_SQUARES = offered_with(~Requirement.NOTHING)
+LINEAR = offered_with(~Requirement.NOTHING)
 #: Those that take clusters; those among them that resample; those for independent rows.
 BY_CLUSTER = _of_families("cluster", "resampling")
 RESAMPLING = _of_families("resampling")
@@ -126,8 +120,6 @@ def _check_needs(given: Inference) -> None:
         lacking = (
             "a single regression with a score for each row, which this estimate is not"
         )
-    if Requirement.LEAST_SQUARES in needs and not isinstance(regression, LeastSquares):
-        lacking = "a least-squares regression, which this estimate is not"
     if lacking:
         raise PanelDataError(
             f"cov_type={kind!r} needs {lacking}. Use 'cluster' or 'bootstrap'."
@@ -166,7 +158,7 @@ def compute_covariance(given: Inference) -> Covariance:
         result.warnings.append(cautions.negative_eigenvalues(result.label))
     if given.offered and chosen.family != "independent":
         given.advice.refuse_zero(result)
-    if chosen.family != "resampling" and "analytic" in caveats:
+    if result.label not in RESAMPLING and "analytic" in caveats:
         result.warnings.append(caveats["analytic"])
     if given.offered and estimate.correction is not None and given.correction is None:
         clusters = estimate.influence.on_scores(

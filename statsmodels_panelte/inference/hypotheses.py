@@ -152,6 +152,12 @@ def hotelling(statistic: float, count: int, covariance_df: float) -> ContrastRes
     )
 
 
+def small_sample_pvalue(test: ContrastResults, covariance_df: float) -> ContrastResults:
+    """Keep a Wald test's chi-square statistic, and give it the p-value of `hotelling`."""
+    test.pvalue = hotelling(test.statistic, test.df, covariance_df).pvalue
+    return test
+
+
 def _respelled(text: str, names: list[str]) -> str:
     """Replace each parameter's name, however it is spaced or quoted, by p0, p1, ..."""
     if not names:

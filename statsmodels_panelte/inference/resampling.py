@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -101,11 +100,15 @@ def _replicate(
     items: Array,
     n_jobs: int | None,
     label: str,
-) -> tuple[Array, Counter[str]]:
+) -> list[Array | str]:
     batches = np.array_split(items, min(len(items), _BATCHES))
     task, sizes = partial(_batch, replicator, counts), [len(b) for b in batches]
     done = run_jobs(task, batches, n_jobs=n_jobs, label=label, sizes=sizes)
-    outcomes: list[Any] = [outcome for batch in done for outcome in batch]
+    return [outcome for batch in done for outcome in batch]
+
+
+def _sorted_out(outcomes: list[Array | str]) -> tuple[Array, Counter[str]]:
+    """Return the estimates, and count the failures by reason."""
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     return np.array([o for o in outcomes if not isinstance(o, str)]), failures
 
@@ -115,7 +118,18 @@ def bootstrap(
 ) -> tuple[Array, Counter[str]]:
     """Resample `size` clusters; return the good draws, and the failures by reason."""
     counts = partial(_drawn, size, seed)
-    return _replicate(replicator, counts, np.arange(reps), n_jobs, "bootstrap")
+    return _sorted_out(
+        _replicate(replicator, counts, np.arange(reps), n_jobs, "bootstrap")
+    )
+
+
+def without_each(
+    replicator: Replicator, size: int, left_out: Array, n_jobs: int | None = None
+) -> list[Array | str]:
+    """Refit without each listed cluster; a failure is returned as its reason."""
+    return _replicate(
+        replicator, partial(_all_but, size), left_out, n_jobs, "jackknife"
+    )
 
 
 def jackknife(
@@ -123,9 +137,7 @@ def jackknife(
 ) -> tuple[Array, Counter[str]]:
     """Leave out each listed cluster; return the estimates, and the failures."""
     if not hasattr(replicator, "without_each"):
-        return _replicate(
-            replicator, partial(_all_but, size), left_out, n_jobs, "jackknife"
-        )
+        return _sorted_out(without_each(replicator, size, left_out, n_jobs))
     params = replicator.without_each()[left_out]
     good = np.isfinite(params).all(axis=1)
     return params[good], Counter([_UNIDENTIFIED] * int((~good).sum()))

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
-from ...inference.covariance_types import LEAST_SQUARES, LINEAR
+from ...inference.covariance_types import LINEAR
 from ...inference.estimate import Estimator
 from ...panel.arrays import as_source
 from ...panel.read import Needs
@@ -57,7 +57,7 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         "Confounders are the covariates or are absorbed by the effects; past outcomes "
         "do not move treatment; treatment has no carryover beyond the terms shown."
     )
-    _cov_types = LEAST_SQUARES
+    _cov_types = LINEAR
     _use_t = True
     _array_only = ("endogenous", "instruments")
 

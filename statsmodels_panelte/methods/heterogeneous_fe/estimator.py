@@ -6,6 +6,7 @@ import numpy as np
 
 from ...inference.estimate import Description, Estimate
 from ...inference.influence import Influence
+from ...inference.treated_shares import TreatedShareCorrection
 from ...panel.data import Panel
 from ...solvers.gmm import GMMSolution, UnitGMM
 from ...solvers.gmm_influence import robust_influence
@@ -25,6 +26,8 @@ from .records import HeterogeneousEstimate, HeterogeneousStats
 _VARIANCE_FLOOR = 1e-16
 #: Leverage is capped, since 1 / (1 - h) is infinite if one cluster decides a restriction.
 _MAX_LEVERAGE = 0.9
+#: With fewer degrees of freedom than this, the default standard errors are the jackknife's.
+FEW_MOVERS = 50
 
 
 def _gamma_test(problem: RestrictedMoments, panel: Panel) -> AndersonRubin:
@@ -145,6 +148,10 @@ def heterogeneous_estimate(
             facts=description.facts(stats, options),
             notes=description.notes(stats, problem, panel, fit.by_cluster, robust),
             warnings=checks.warnings(stats, problem, panel, fit.by_cluster),
+        ),
+        correction=TreatedShareCorrection(
+            (problem.design.grid.shares * panel.movers)[:, None],
+            jackknife_below=FEW_MOVERS if sandwich == "auto" else 0,
         ),
         stats=stats,
         details=None,

@@ -81,6 +81,7 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
         "effect; past outcomes do not move treatment, which has no carryover; the "
         "instruments predict the fixed effect, and not the shocks."
     )
+    _use_t = True
     _array_only = ("instruments",)
 
     def __init__(

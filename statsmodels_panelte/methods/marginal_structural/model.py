@@ -120,6 +120,7 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
     """
 
     _results_class = MarginalStructuralResults
+    _use_t = True
     _title = "Marginal Structural Model Results"
 
     def __init__(

@@ -100,7 +100,11 @@ class MarginalStructuralResults(PanelResults[StructuralStats, StructuralDetails]
         first = propensity_model(model._source, model._propensity, self._plan)
         panel = first._panel_for(self._request)
         return first._results(
-            panel, first._estimator()(panel), self._request, self.use_t, {}
+            panel,
+            first._estimator()(panel),
+            self._request,
+            None if self.use_t else False,
+            {},
         )
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...inference.estimate import Description, Estimate, Sample
 from ...inference.influence import Influence
+from ...inference.treated_shares import TreatedShareCorrection, mass_by_variation
 from ...panel.data import Panel
 from ...stages.cross_fitting.repeats import RepeatedSplits
 from ...support.errors import counted, listing
@@ -28,7 +29,7 @@ def as_estimate(
     scores[sample.units] = by_mover
     used = np.zeros(len(panel), dtype=bool)
     used[sample.rows] = stage.inside if stage.settings.estimator in TRIMMED else True
-    return Estimate(
+    estimate: Estimate = Estimate(
         params=values,
         names=names,
         causal=names,
@@ -39,6 +40,8 @@ def as_estimate(
         ),
         sample=Sample(used=used, treated=used),
     )
+    estimate.correction = TreatedShareCorrection(mass_by_variation(panel, estimate))
+    return estimate
 
 
 def _centre_on_all_groups(estimate: Estimate, panel: Panel) -> None:
@@ -51,6 +54,7 @@ def _centre_on_all_groups(estimate: Estimate, panel: Panel) -> None:
     scores = -np.outer(weights, estimate.influence.scores.sum(axis=0))
     scores[panel.movers] += estimate.influence.scores
     estimate.influence.scores, estimate.influence.rows = scores, panel.unit.first
+    estimate.correction = TreatedShareCorrection(mass_by_variation(panel, estimate))
 
 
 def _estimand(panel: Panel, settings: MundlakSettings) -> str:

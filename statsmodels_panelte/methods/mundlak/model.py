@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
 from ...inference.clusters import Request
+from ...inference.covariance_types import RESAMPLING
 from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...panel.read import Needs, require_binary
 from ...stages.cross_fitting.composites import SklearnObject
 from ...support.errors import PanelDataError
-from ...support.types import CovKwds
+from ...support.types import CovKwds, State
 from .estimator import mundlak_estimate
 from .linear import linear_estimate
 from .options import TRIMMED, read_settings
@@ -111,6 +112,7 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
         "balancing scores capture how groups differ in treatment and covariates; no "
         "row's treatment affects another row."
     )
+    _use_t = True
     _array_only = ("statistics",)
 
     def __init__(
@@ -169,12 +171,16 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
             n_jobs=n_jobs,
         )
         self.estimator = self._settings.estimator
-        self._use_t = self.estimator == "linear"
         if self.estimator in TRIMMED and not self._settings.binary:
             require_binary(panel.d, panel.treatment, f"estimator={self.estimator!r}")
         if self.estimator != "linear":
             _refuse_treatment_in_covariates(panel)
         _refuse_outcome_in_statistics(panel)
+
+    @classmethod
+    def _upgraded(cls, version: int, state: State) -> State:
+        state.pop("_use_t", None)  # only the linear estimator used Student's t
+        return super()._upgraded(version, state)
 
     def _estimator(self, **options: Any) -> Estimator:
         if self.estimator == "linear":
@@ -192,7 +198,7 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
     def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request:
         """Refuse the standard errors that would be wrong for these options."""
         request, settings = super()._request(cov_type, cov_kwds), self._settings
-        if request.kind != "cluster" and settings.target == "sample":
+        if request.kind in RESAMPLING and settings.target == "sample":
             raise PanelDataError(
                 f"cov_type={request.kind!r} resamples groups, and so measures the error "
                 "for the population's effect. Remove it, or remove target='sample'."

@@ -258,10 +258,12 @@ class GeneralizedMundlakResults(PanelResults[MundlakStats, MundlakDetails]):
         settings = for_resampling(self._settings, self._estimate, self._request.kind)
         estimator = partial(estimator, settings=replace(settings, target="population"))
         with clock("Fitting", len(self._panel)):
-            estimate, cov = self._derive(estimator, estimator(self._panel, known=known))
+            estimate, cov = self._derived(
+                estimator, estimator(self._panel, known=known)
+            )
         for caution in estimate.about.warnings:
             warn(caution)
-        return self._table(estimate.params, cov, index, alpha)
+        return self._table_of(estimate, cov, estimate.names, alpha, index=index)
 
     def plot(
         self, ax: "Axes | None" = None, *, kind: str | None = None, alpha: float = 0.05

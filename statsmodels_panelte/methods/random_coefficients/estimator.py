@@ -8,13 +8,14 @@ import pandas as pd
 
 from ...inference.estimate import Description, Estimate, Sample
 from ...inference.influence import Influence
+from ...inference.treated_shares import TreatedShareCorrection
 from ...panel.data import Panel
 from ...reporting.drawing import period_label
 from ...solvers.gmm import GMMSolution
 from ...solvers.gmm_results import ReportedMoments
 from ...support.cautions import Caution
 from ...support.types import Array
-from . import bandwidths, checks
+from . import bandwidths, cautions, checks
 from .common_step import stayer_step, within_step
 from .cross_validation import cv_curve
 from .error_covariance import estimate_error_cov
@@ -192,6 +193,15 @@ def average_effects(
     if isinstance(options.error_cov, str):
         facts["Error covariance"] = "estimated"
     common = kept[kept >= design.n_shifts] - design.n_shifts
+    # The averages rest on the units that move, and delta on those of the first step.
+    averaged = moving & stayers if population == "stayers" else moving
+    mass = design.shares * np.array(
+        [averaged, system.step.contributing | (not len(kept))]
+    )
+    columns = np.repeat([0, 1], [len(design.names), len(kept)])
+    warnings = [*design.warnings, *warnings, *more]
+    # Resampling estimates V again, so this warning applies only to analytic errors.
+    caveats = [w for w in warnings if w.is_a(cautions.few_units_for_error_cov)]
     return Estimate(
         params=params,
         names=design.names + [design.w_names[j] for j in kept],
@@ -215,8 +225,10 @@ def average_effects(
             label=("APE", "all units" if population == "all" else population),
             facts=facts,
             notes=notes,
-            warnings=[*design.warnings, *warnings, *more],
+            warnings=[w for w in warnings if w not in caveats],
+            caveats={"analytic": caveats[0]} if caveats else {},
         ),
+        correction=TreatedShareCorrection(mass.T, columns),
         stats=SlopeStats(
             bandwidth=bandwidth,
             stayer_share=share,

@@ -87,6 +87,7 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
         "its mean coefficients change over time only by the common shifts; past outcomes "
         "do not move the regressors."
     )
+    _use_t = True
     _array_only = ("exog_common",)
 
     def __init__(

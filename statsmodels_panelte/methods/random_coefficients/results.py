@@ -15,7 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 from ...base.results import PanelResults
 from ...inference.covariance import Covariance
 from ...inference.estimate import Estimate, Estimator
-from ...inference.hypotheses import NotAvailable, wald
+from ...inference.hypotheses import NotAvailable
 from ...reporting.drawing import figure_axes
 from ...solvers.gmm_results import gmm_results
 from ...support.cautions import warn
@@ -126,10 +126,9 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
             arm = int(population == "treated")
             estimator = partial(effect_in_arm, options=self._settings, arm=arm)
         fit, found = self._derived(estimator)
-        picks = np.eye(len(fit.names))[[fit.names.index(name) for name in fit.causal]]
-        values, index = picks @ fit.params, pd.Index(fit.causal, name=population)
-        return self._delta(
-            values, picks, index, alpha, simultaneous=simultaneous, covariance=found
+        index = pd.Index(fit.causal, name=population)
+        return self._table_of(
+            fit, found, fit.causal, alpha, index=index, simultaneous=simultaneous
         )
 
     def _derived(
@@ -140,16 +139,16 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
 
     def _averages(self, population: str) -> pd.DataFrame:
         """Tabulate the average of the units' own coefficients in one population."""
-        estimate, cov = self._estimate, self.cov_params_default
+        estimate, cov = self._estimate, self._covariance
         if population != self._settings.estimand:
-            estimate, cov = self._derive(
+            estimate, cov = self._derived(
                 partial(average_effects, options=self._settings, population=population)
             )
             for caution in estimate.about.warnings:
                 if caution not in self._warnings:
                     warn(caution)
         p = estimate.names.index(estimate.causal[-1]) + 1
-        return self._table(estimate.params[:p], cov[:p, :p], estimate.names[:p])
+        return self._table_of(estimate, cov, estimate.names[:p])
 
     @cached_property
     def movers(self) -> pd.DataFrame:
@@ -260,15 +259,15 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         for bandwidth in counting(grid, "bandwidths"):
             options = replace(self._settings, bandwidth=bandwidth, trim=None)
             try:
-                fit, cov = self._derive(partial(average_effects, options=options))
+                fit, cov = self._derived(partial(average_effects, options=options))
                 if term not in fit.names:
                     raise IdentificationError(f"{term!r} is not identified.")
             except IdentificationError as error:
                 if bandwidths is None:
                     continue
                 raise IdentificationError(f"At {bandwidth:g}: {error}") from error
-            j, index = [fit.names.index(term)], pd.Index([bandwidth], name="bandwidth")
-            table = self._table(fit.params[j], cov[np.ix_(j, j)], index, alpha)
+            index = pd.Index([bandwidth], name="bandwidth")
+            table = self._table_of(fit, cov, [term], alpha, index=index)
             stats: SlopeStats = fit.stats
             tables.append(
                 table.assign(movers=stats.movers, stayer_share=stats.stayer_share)
@@ -288,7 +287,8 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         Returns
         -------
         ContrastResults
-            A chi-square ``statistic``, its ``pvalue`` and ``df``.
+            A chi-square ``statistic``, its ``df``, and a ``pvalue`` that allows for few
+            clusters as `wald_test` does.
         """
         names = self._stats.shifts
         if not names:
@@ -296,13 +296,9 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
                 "The model has no shifts to test. Name the period after the bar "
                 "('y ~ x | id + year'), or use stayer_test()."
             )
-        cov = self.cov_params().loc[names, names].to_numpy()
-        return wald(
-            self.params[names].to_numpy(),
-            cov,
-            "The time effect",
-            self.df_resid_inference,
-        )
+        picks = np.eye(len(self.params))[self.params.index.get_indexer(names)]
+        values = self.params[names].to_numpy()
+        return self._wald(values, picks, self._covariance, "The time effect")
 
     def stayer_test(self) -> ContrastResults:
         """Test that stayers' outcomes follow the fitted time effects (section 2.1).
@@ -314,12 +310,14 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         Returns
         -------
         ContrastResults
-            A chi-square ``statistic``, its ``pvalue`` and ``df``.
+            A chi-square ``statistic``, its ``df``, and a ``pvalue`` that allows for few
+            clusters as `wald_test` does.
         """
         if self._panel.time is None:
             self.model._source.periods("stayer_test()")
-        estimate, cov = self._derive(partial(stayer_trends, options=self._settings))
-        test = wald(estimate.params, cov, "The stayers' trend", self.df_resid_inference)
+        estimate, cov = self._derived(partial(stayer_trends, options=self._settings))
+        each = np.eye(len(estimate.params))
+        test = self._wald(estimate.params, each, cov, "The stayers' trend")
         for caution in estimate.about.warnings:
             warn(caution)
         return test
@@ -342,10 +340,10 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         """
         low, high = interval("(low, high)", (low, high))
         check_bounded(self._panel, self._estimate, self._settings, low, high)
-        estimate, cov = self._derive(
+        estimate, cov = self._derived(
             partial(effect_bounds, options=self._settings, low=low, high=high)
         )
-        return self._table(estimate.params, cov, estimate.names, alpha)
+        return self._table_of(estimate, cov, estimate.names, alpha)
 
     def plot(
         self,

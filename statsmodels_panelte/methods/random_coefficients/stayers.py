@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ...inference.estimate import Description, Estimate
 from ...inference.influence import Influence
+from ...inference.treated_shares import TreatedShareCorrection
 from ...panel.data import Panel
 from ...support.errors import (
     IdentificationError,
@@ -101,6 +102,7 @@ def stayer_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         about=Description(
             estimand="The stayers' trends beyond the fitted time effects."
         ),
+        correction=TreatedShareCorrection((design.shares * step.contributing)[:, None]),
     )
     if count < max(FEW_STAYERS, 5 * len(tested)):
         estimate.about.warnings.append(
@@ -174,4 +176,5 @@ def effect_bounds(
             per_unit=True,
         ),
         about=Description(estimand="Bounds on the average effect over all units."),
+        correction=TreatedShareCorrection(shares[:, None]),
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...inference.estimate import Estimate, Sample
 from ...inference.influence import Influence
+from ...inference.treated_shares import TreatedShareCorrection
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, listing, show
 from .estimator import solve, unit_rows
@@ -67,4 +68,5 @@ def effect_in_arm(panel: Panel, options: SlopeOptions, arm: int) -> Estimate:
             per_unit=True,
         ),
         sample=Sample(used=design.used, treated=unit_rows(design)[counts > 0]),
+        correction=TreatedShareCorrection((design.shares * counts)[:, None]),
     )

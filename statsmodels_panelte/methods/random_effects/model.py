@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
-from ...inference.covariance_types import LEAST_SQUARES
+from ...inference.covariance_types import LINEAR
 from ...inference.estimate import Estimator
 from ...panel.arrays import as_source
 from ...panel.read import Needs
@@ -76,7 +76,7 @@ class RandomEffects(PanelModel[RandomEffectsResults]):
     _results_class = RandomEffectsResults
     _title = "Random Effects GLS Results"
     # Stock and Watson's errors correct for demeaning, which GLS does only in part.
-    _cov_types = tuple(kind for kind in LEAST_SQUARES if kind != "stock-watson")
+    _cov_types = tuple(kind for kind in LINEAR if kind != "stock-watson")
     _use_t = True
 
     def __init__(

@@ -9,6 +9,7 @@ import numpy as np
 from ....inference.estimate import Estimate, Sample
 from ....inference.influence import Influence
 from ....inference.regression import dropped_warning
+from ....inference.treated_shares import TreatedShareCorrection, treated_mass
 from ....linalg.groups import Groups, take_rows
 from ....panel.data import Panel
 from ....support.errors import IdentificationError, counted
@@ -117,7 +118,7 @@ def paired_estimate(
     ]
     names = [x.names[j] for j in causal]
     units = panel.unit.any(rows) | panel.unit.any(logit.paired)
-    return Estimate(
+    estimate: StructuralEstimate = Estimate(
         params=effects.params,
         names=names,
         causal=names,
@@ -134,3 +135,5 @@ def paired_estimate(
         stats=stats,
         details=StructuralDetails(rows, effects.resid),
     )
+    estimate.correction = TreatedShareCorrection(treated_mass(panel, estimate))
+    return estimate

@@ -7,6 +7,7 @@ import numpy as np
 from ....inference.estimate import Estimate
 from ....inference.influence import Influence
 from ....inference.regression import regress
+from ....inference.treated_shares import TreatedShareCorrection, mass_by_outcome_weights
 from ....linalg.groups import take_rows
 from ....panel.data import Panel
 from ....solvers.binary_likelihood import log_probability
@@ -100,6 +101,8 @@ def weighted_estimate(
     estimate, resid = _fit_structural_model(panel, plan, rows, weights)
     estimate.fitted.rows, estimate.sample.treated = rows, rows[history.any(axis=0)]
     estimate.influence, caveat = estimate.fitted.influence(), None
+    mass = mass_by_outcome_weights(estimate.fitted)
+    estimate.correction = TreatedShareCorrection(mass)
     if plan.truncate:
         fixed = estimate.influence.values()
         added, derivative = cutoff_influence(

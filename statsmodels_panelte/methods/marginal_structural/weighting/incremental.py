@@ -7,6 +7,7 @@ from scipy import stats
 
 from ....inference.estimate import Estimate, Sample
 from ....inference.influence import Influence
+from ....inference.treated_shares import TreatedShareCorrection, treated_mass
 from ....linalg.groups import Groups, take_rows
 from ....panel.data import Panel
 from ....solvers.binary_likelihood import LINKS
@@ -56,7 +57,7 @@ def incremental_estimate(
     influence += scores.influence(panel, take_rows(derivative, scores.fitted))
     units = panel.unit.any(rows) | panel.unit.any(scores.fitted)
     names = [f"delta[{j}]" for j in range(len(deltas))]
-    return Estimate(
+    estimate: Estimate[float, None] = Estimate(
         params=effects,
         names=names,
         causal=names,
@@ -70,6 +71,8 @@ def incremental_estimate(
         stats=float(observed),
         details=None,
     )
+    estimate.correction = TreatedShareCorrection(treated_mass(panel, estimate))
+    return estimate
 
 
 def _density(index: Array, link: str) -> Array:
