@@ -21,6 +21,7 @@ from .conditioning import Standardisation, build_design
 from .first_step import within_inverse, within_slopes
 from .grid import ARMS
 from .moments import MomentFunctions, MomentSums
+from .movers import movers_correction
 from .options import HeterogeneousOptions
 
 _ANGLES = 1000
@@ -62,6 +63,7 @@ def linear_form_estimate(
         names=[str(k) for k in range(len(means))],
         causal=[],
         influence=Influence(scores=influence, rows=panel.unit.first, per_unit=True),
+        correction=movers_correction(panel, jackknife=False),
     )
 
 
@@ -78,11 +80,15 @@ class AndersonRubin:
         The means that `linear_form` returns, and their covariance.
     intercepts : bool
         Whether the model has alpha1.
+    covariance_df : float
+        The degrees of freedom of `cov`. If they are finite, the statistic is referred to
+        Hotelling's T-squared and not to the chi-square.
     """
 
     means: Array
     cov: Array
     intercepts: bool
+    covariance_df: float = np.inf
 
     @property
     def df(self) -> int:
@@ -119,27 +125,41 @@ class AndersonRubin:
         """Return the F for the instruments' power to predict the untreated level.
 
         It is the statistic at an infinite gamma, so the confidence set is bounded
-        exactly when this F is significant.
+        when this F is significant.
         """
         return float(self.statistic(np.array([np.pi / 2]))[0]) / self.df
 
     def pvalues(self, gammas: Array) -> Array:
         """Return the p-value of each value of gamma."""
-        return special.chdtrc(self.df, self.statistic(np.arctan(gammas)))
+        return self._pvalues_at(np.arctan(gammas))
+
+    def _pvalues_at(self, angles: Array) -> Array:
+        statistic, count, df = self.statistic(angles), self.df, self.covariance_df
+        if np.isinf(df):
+            return special.chdtrc(count, statistic)
+        denominator = max(df - count + 1, 1)
+        return special.fdtrc(count, denominator, statistic * denominator / (df * count))
+
+    def of_unity(self) -> tuple[float, int, float]:
+        """Return the statistic for gamma = 1, its degrees of freedom and its p-value."""
+        angle = np.array([np.pi / 4])
+        return (
+            float(self.statistic(angle)[0]),
+            self.df,
+            float(self._pvalues_at(angle)[0]),
+        )
 
     def confidence_set(self, alpha: float, estimate: float, error: float) -> Array:
         """Return the intervals of gamma that are not rejected, one in each row."""
         from scipy import optimize
 
-        critical = special.chdtri(self.df, alpha)
-
         def excess(angle: float) -> float:
-            return self.statistic(np.array([angle]))[0] - critical
+            return alpha - self._pvalues_at(np.array([angle]))[0]
 
         # A large sample's set is narrower than any fixed grid over all angles.
         near = np.arctan(estimate + error * np.linspace(-10, 10, _ANGLES))
         angles = np.union1d(np.linspace(-np.pi / 2, np.pi / 2, _ANGLES), near)
-        inside = self.statistic(angles) <= critical
+        inside = self._pvalues_at(angles) >= alpha
         ends = [
             np.tan(optimize.brentq(excess, angles[k], angles[k + 1]))
             for k in np.flatnonzero(inside[1:] != inside[:-1])

@@ -17,15 +17,21 @@ ZERO_LEVEL = 0.001
 #: A slope should rest on the within variation of at least this many units.
 FEW_UNITS = 10
 
+_WITHOUT_GAMMA = (
+    "Report average_effect(population='movers'), which needs no gamma. sensitivity() shows "
+    "the effect on all units at values of gamma that you find plausible."
+)
+
 
 @caution(IdentificationWarning)
 def weak_instruments_for_gamma(first_stage_f: float) -> str:
     """The instruments hardly predict the fixed effect, so gamma may be unbounded."""
+    why = f"below {WEAK_F}" if first_stage_f < WEAK_F else "but rests on too few movers"
     return (
-        f"Weak instruments: the first-stage F is {first_stage_f:.3g}, below {WEAK_F}, so "
-        "gamma, the effects and their standard errors may be far off. Name "
-        "instruments that better predict the unit's level, or see "
-        "gamma_confidence_set() and refit with gamma= fixed across that set."
+        f"Weak instruments: the first-stage F is {first_stage_f:.3g}, {why}, so gamma, the "
+        "effects on all units and their standard errors may be far off. "
+        f"{_WITHOUT_GAMMA} Only instruments that better predict the unit's level can "
+        "settle gamma."
     )
 
 
@@ -36,7 +42,7 @@ def gamma_near_zero(pvalue: float) -> str:
         f"gamma may be near zero (Anderson-Rubin p = {pvalue:.3f} for zero). The "
         "effects on treated rows divide by gamma, so the averages can be far off unless "
         f"zero is firmly rejected, with p below {ZERO_LEVEL}. Add stronger "
-        "instruments, or use pte.wfe for the movers' effect alone."
+        "instruments, or report average_effect(population='movers'), which needs no gamma."
     )
 
 
@@ -92,14 +98,14 @@ def weight_matrix_by_unit(clusters: int, column: str, conditions: int) -> str:
 
 @caution(FewClustersWarning)
 def few_movers_per_restriction(
-    count: int, clustered: bool, restrictions: int, robust: Cure, jackknife: Cure
+    count: int, clustered: bool, restrictions: int, jackknife: Cure
 ) -> str:
     """The weight matrix is estimated from few movers, or few clusters of them."""
     return (
         f"There are only {count} {'clusters of movers' if clustered else 'movers'} for "
         f"{counted(restrictions, 'overidentifying restriction')}, so the standard "
         "errors may be too small and J too large. Name fewer instruments after a "
-        f"second bar, or use {robust} or {jackknife}."
+        f"second bar, or use {jackknife}."
     )
 
 
@@ -118,6 +124,15 @@ def empty_gamma_set(alpha: float) -> str:
     return (
         f"The confidence set is empty: at level {alpha:g} the moments are "
         "rejected for every gamma. See jtest(), and reconsider the instruments."
+    )
+
+
+@caution(IdentificationWarning)
+def unbounded_effects() -> str:
+    """The confidence set for gamma reaches zero or infinity, and so do the effects."""
+    return (
+        "The robust intervals are the whole line: the data do not rule out a gamma of zero "
+        f"or of infinity, at which these effects have no bound. {_WITHOUT_GAMMA}"
     )
 
 

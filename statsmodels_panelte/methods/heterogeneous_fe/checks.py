@@ -7,18 +7,18 @@ from ...support.cautions import Caution, Cure
 from ...support.errors import IdentificationError, counted
 from ...support.types import Array
 from . import cautions
-from .cautions import FEW_UNITS, WEAK_F, ZERO_LEVEL
+from .cautions import FEW_UNITS
 from .conditioning import ARM_NAMES, StandardisedData
 from .grid import ARMS
 from .problem import RestrictedMoments
-from .records import HeterogeneousStats
+from .records import FIRST_STEP, HeterogeneousStats
 
 #: There should be this many movers, or clusters of movers, for each restriction.
 PER_RESTRICTION = 10
 
 
 def require_enough_units(problem: RestrictedMoments, panel: Panel) -> None:
-    """Raise an error if the sample is too small to identify and weight the moments."""
+    """Raise an error if the sample is too small to identify the parameters."""
     grid, options, kept = problem.moments.grid, problem.options, problem.kept
     k = grid.slopes
     for block, j in enumerate(() if options.common_slopes else ARMS):
@@ -29,30 +29,39 @@ def require_enough_units(problem: RestrictedMoments, panel: Panel) -> None:
                 f"units ({units} with two such rows, fewer for some terms). Remove "
                 "covariates or the time effect, or set common_slopes=True."
             )
-    needed = options.intercepts + (options.gamma is None)
-    if np.sum(kept >= 2 * k) < needed or grid.movers.sum() <= needed:
+    if grid.movers.sum() <= _link_parameters(problem):
         raise IdentificationError(
             f"There are too few movers: {panel.treatment!r} changes within "
-            f"{counted(int(grid.movers.sum()), 'unit')}. Add data in which it changes."
+            f"{counted(int(grid.movers.sum()), 'unit')}. Add data in which it changes, or "
+            "use pte.wfe for the movers' effect."
         )
-    if len(grid.shares) <= len(kept):
-        raise IdentificationError(
-            f"The {len(grid.shares)} units in {panel.unit.name!r} are too few to weight "
-            "the moment conditions, which they must outnumber. Remove covariates, "
-            "instruments or the time effect."
-        )
+
+
+def _link_parameters(problem: RestrictedMoments) -> int:
+    """Count the free parameters among gamma and alpha1."""
+    return problem.options.intercepts + (problem.options.gamma is None)
+
+
+def can_be_weighted(problem: RestrictedMoments) -> bool:
+    """Tell whether there are enough units and movers to estimate a weight matrix.
+
+    The moments' covariance has no higher rank than the number of units behind it. If the
+    slopes' conditions use up that of the movers, none is left for gamma and alpha1.
+    """
+    return len(problem.mover_moments) >= _link_parameters(problem) and len(
+        problem.moments.grid.shares
+    ) > len(problem.kept)
 
 
 def _gamma_warnings(stats: HeterogeneousStats) -> list[Caution]:
     """Warn if gamma may be infinite or zero, which its t statistic does not reveal."""
-    strength, zero = stats.first_stage_f, stats.zero_pvalue
-    if strength is None or zero is None:
+    if stats.first_stage_f is None or stats.zero_pvalue is None:
         return []
     found = []
-    if strength < WEAK_F:
-        found.append(cautions.weak_instruments_for_gamma(strength))
-    if zero > ZERO_LEVEL:
-        found.append(cautions.gamma_near_zero(zero))
+    if stats.weak:
+        found.append(cautions.weak_instruments_for_gamma(stats.first_stage_f))
+    if stats.near_zero:
+        found.append(cautions.gamma_near_zero(stats.zero_pvalue))
     return found
 
 
@@ -125,23 +134,28 @@ def _weighting_warnings(
     stats: HeterogeneousStats, conditions: int, panel: Panel, by_cluster: bool
 ) -> list[Caution]:
     """Warn if the weight matrix is poorly estimated, or the GMM did not converge."""
-    found, count = [], int(panel.movers.sum())
-    if panel.clusters is not None and not by_cluster:
+    found = []
+    if panel.clusters is not None and not by_cluster and stats.method != FIRST_STEP:
         found.append(
             cautions.weight_matrix_by_unit(
                 panel.clusters.size, panel.clusters.name, conditions
             )
         )
-    elif panel.clusters is not None:
-        count = int(panel.unit_clusters.any(panel.movers).sum())
-    if count < PER_RESTRICTION * stats.j_df:
-        cures = Cure(sandwich="robust"), Cure(cov_type="cluster-crv3")
-        found.append(
-            cautions.few_movers_per_restriction(count, by_cluster, stats.j_df, *cures)
-        )
     if not stats.converged:
         found.append(cautions.gmm_not_converged(stats.method))
     return found
+
+
+def caveats(
+    stats: HeterogeneousStats, panel: Panel, by_cluster: bool
+) -> dict[str, Caution]:
+    """Warn, for a sandwich only, if few movers estimate the weight matrix."""
+    movers = panel.unit_clusters.any(panel.movers) if by_cluster else panel.movers
+    if (count := int(movers.sum())) >= PER_RESTRICTION * stats.j_df:
+        return {}
+    cure = Cure(cov_type="cluster-crv3")
+    caveat = cautions.few_movers_per_restriction(count, by_cluster, stats.j_df, cure)
+    return {"analytic": caveat}
 
 
 def warnings(

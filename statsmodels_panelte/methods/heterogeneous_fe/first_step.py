@@ -144,15 +144,16 @@ def first_step_influence(
     return change
 
 
-def independent_moments(moments: MomentFunctions) -> Array:
+def independent_moments(moments: MomentFunctions, first: int = 0) -> Array:
     """Return the conditions of (g1, g2, g3, g4) that are not combinations of earlier ones.
 
     With two periods, the constant and each time-invariant instrument give the same
     condition in g3 as in g4. The rank is found at an arbitrary theta, because at the
-    estimate a condition can also vanish by being fitted exactly.
+    estimate a condition can also vanish by being fitted exactly. The conditions before
+    `first` are left out, and positions are counted from it.
     """
     slopes = moments.grid.slopes
     beta = np.sin(np.arange(1, 2 * slopes + 1)).reshape(2, slopes)
-    g = moments.by_unit(Theta(1.3, 0.7, beta, np.zeros(0))).T
+    g = moments.by_unit(Theta(1.3, 0.7, beta, np.zeros(0)))[first:].T
     tolerance = 1e-10 * column_norms(g) + 1e-13 * np.sqrt(len(g))
     return independent_columns(g, tolerance)

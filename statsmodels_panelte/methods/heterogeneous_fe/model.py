@@ -158,23 +158,27 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
 
         Parameters
         ----------
-        cov_type : {"cluster", "cluster-crv3", "bootstrap"}
-            The kind of standard error.
+        cov_type : {"cluster", "cluster-crv2", "cluster-crv3", "bootstrap"}
+            The kind of standard error. The first two are the same here. They scale each
+            cluster's influence for its share of the movers, and become the jackknife if
+            the movers give fewer than 50 degrees of freedom.
         cov_kwds : dict, optional
             ``groups``: clusters of whole units, which the weight matrix uses too;
             ``use_correction``; for the bootstrap, ``reps``, ``rng`` and ``n_jobs``.
         use_t : bool, optional
-            Whether tests use Student's t. By default they use the normal.
+            Whether tests use Student's t. By default they do.
         cluster : str or array_like, optional
             What to cluster by. It is short for ``cov_kwds={"groups": cluster}``.
         method : {"two-step", "iterated", "cue"}
             Update the weight matrix once, until it settles, or continuously. The
-            first step is always the within regressions followed by 2SLS.
+            first step is always the within regressions followed by 2SLS. If the units
+            are too few for a weight matrix, the default stops there and says so.
         sandwich : {"auto", "classical", "robust"}
             The paper's "classical" formula assumes that all the moments hold. The
             "robust" one does not, and counts the error in the weight matrix. "auto"
             takes it if J rejects at the 1% level, or has too few clusters. Both of
-            these also allow for each cluster's leverage in the weight matrix.
+            these also allow for each cluster's leverage in the weight matrix. Only
+            "auto" gives way to the jackknife when the movers are few.
 
         Returns
         -------

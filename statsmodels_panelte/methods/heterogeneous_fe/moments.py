@@ -192,7 +192,7 @@ class MomentFunctions:
             block._z_sums = self._z_sums[..., units]
             yield units, block
 
-    def _by_effect(self, by_period: Array) -> Array:
+    def by_effect(self, by_period: Array) -> Array:
         """Keep the periods that have an effect, or pool them (Remark 3.2)."""
         if self.pooled:
             return by_period.sum(axis=0, keepdims=True)
@@ -239,7 +239,7 @@ class MomentFunctions:
         cells *= (2 * j - 1) * self._members[j]
         cells -= ate * self._members[j]
         cells *= grid.seen[j]
-        return self._by_effect(cells)
+        return self.by_effect(cells)
 
     def by_unit(self, theta: Theta, kept: Array | None = None) -> Array:
         """Return each unit's (g1, g2, g3, g4).
@@ -314,7 +314,7 @@ class MomentFunctions:
                 cells *= self._members[j]
                 by_period = grid.sum_deviations(j, cells)
             means = grid.sum_means(j, cells)
-            sums.rows.append(self._by_effect(by_period + means))
-            sums.means.append(self._by_effect(means))
-            sums.counts.append(self._by_effect(cells.sum(axis=1)))
+            sums.rows.append(self.by_effect(by_period + means))
+            sums.means.append(self.by_effect(means))
+            sums.counts.append(self.by_effect(cells.sum(axis=1)))
         return sums

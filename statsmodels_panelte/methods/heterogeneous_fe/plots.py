@@ -27,6 +27,7 @@ def draw_effects(
     period: str | None,
     outcome: str,
     alpha: float,
+    who: str,
 ) -> None:
     """Draw the average effects over a band for the fixed-effects coefficient."""
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -40,13 +41,40 @@ def draw_effects(
         fmt="o",
         color=BLUE,
         capsize=3,
-        label="Average effect, all units",
+        label=f"Average effect, {who}",
     )
     labels = [name.removeprefix("ATE[").removesuffix("]") for name in effects.index]
     label_ticks(ax.xaxis, labels if period else ["All periods"])
     ax.set_xlim(-0.5, len(effects) - 0.5)
     coverage = f"{100 * (1 - alpha):g}%"
     label_axes(ax, period, f"Effect on {outcome}, with {coverage} intervals")
+    ax.legend(frameon=False)
+
+
+def draw_sensitivity(
+    ax: "Axes", table: pd.DataFrame, movers: pd.Series, outcome: str, alpha: float
+) -> None:
+    """Draw the average effect against gamma, and mark the values that the data reject."""
+    table = table.sort_index()
+    gammas = table.index.to_numpy()
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.axhline(movers.estimate, color=VERMILION, ls="--", label="Movers, at any gamma")
+    for side in (gammas < 0, gammas > 0):  # the effect jumps at zero
+        part = table[side]
+        ax.fill_between(
+            part.index, part.ci_low, part.ci_high, color=BLUE, alpha=0.15, lw=0
+        )
+        ax.plot(part.index, part.estimate, color=BLUE)
+    rejected = np.asarray(table.get("gamma_pvalue", np.ones(len(table))) < alpha)
+    for chosen, face, label in (
+        (~rejected, BLUE, "All units"),
+        (rejected, "white", "All units, at a gamma that is rejected"),
+    ):
+        if chosen.any():
+            values = table.estimate[chosen]
+            ax.plot(gammas[chosen], values, "o", color=BLUE, mfc=face, label=label)
+    coverage = f"{100 * (1 - alpha):g}%"
+    label_axes(ax, "gamma", f"Average effect on {outcome}, with {coverage} intervals")
     ax.legend(frameon=False)
 
 

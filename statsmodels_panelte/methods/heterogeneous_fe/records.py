@@ -6,6 +6,10 @@ from typing import TypeAlias
 from ...inference.estimate import Estimate
 from ...support.storage import Stored
 from ...support.types import Array
+from .cautions import WEAK_F, ZERO_LEVEL
+
+#: The `method` of a fit that stops at the three steps of section 3.1.
+FIRST_STEP = "first-step"
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +21,7 @@ class HeterogeneousStats(Stored):
     terms : list of str
         The names of the columns of X, period dummies included.
     method : str
-        How the weight matrix was updated.
+        How the weight matrix was updated, or `FIRST_STEP` if there is none.
     converged : bool
         Whether the GMM met its tolerance.
     moments : int
@@ -29,6 +33,10 @@ class HeterogeneousStats(Stored):
     first_stage_f, zero_pvalue : float or None
         The Anderson-Rubin F for an infinite gamma, and its p-value for gamma = 0. They
         are None if gamma is fixed.
+    infinity_pvalue : float or None
+        The p-value of that F, which allows for few movers.
+    unity_test : (float, int, float) or None
+        The Anderson-Rubin statistic for gamma = 1, its degrees of freedom and its p-value.
     """
 
     terms: list[str]
@@ -38,8 +46,27 @@ class HeterogeneousStats(Stored):
     mover_moments: Array
     j: float | None
     j_df: int
-    first_stage_f: float | None
-    zero_pvalue: float | None
+    first_stage_f: float | None = None
+    zero_pvalue: float | None = None
+    infinity_pvalue: float | None = None
+    unity_test: tuple[float, int, float] | None = None
+
+    @property
+    def weak(self) -> bool:
+        """Whether the instruments are weak, or the movers too few to show that they are not."""
+        if self.first_stage_f is None:
+            return False
+        return self.first_stage_f < WEAK_F or (self.infinity_pvalue or 0) > 0.05
+
+    @property
+    def near_zero(self) -> bool:
+        """Whether gamma may be zero, by which eq. 6 divides."""
+        return (self.zero_pvalue or 0) > ZERO_LEVEL
+
+    @property
+    def gamma_in_doubt(self) -> bool:
+        """Whether the usual intervals for gamma, and for what depends on it, may fail."""
+        return self.weak or self.near_zero
 
 
 HeterogeneousEstimate: TypeAlias = Estimate[HeterogeneousStats, None]
@@ -47,5 +74,5 @@ HeterogeneousEstimate: TypeAlias = Estimate[HeterogeneousStats, None]
 
 def from_version_1(estimate: Estimate) -> HeterogeneousEstimate:
     """Replace the dict of saved format 1 by a record."""
-    values = (estimate.stats[field.name] for field in fields(HeterogeneousStats))
+    values = (estimate.stats.get(field.name) for field in fields(HeterogeneousStats))
     return estimate.with_record(HeterogeneousStats(*values), None)

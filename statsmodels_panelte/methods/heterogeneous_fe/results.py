@@ -1,35 +1,46 @@
 """The results of the model of effects that vary with the fixed effect."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.sandbox.regression.gmm import GMMResults
 from statsmodels.stats.contrast import ContrastResults
 
 from ...base.results import PanelResults
 from ...inference import hypotheses
+from ...inference.covariance import Covariance
 from ...inference.estimate import Estimate
 from ...inference.regression import regress
 from ...panel.data import Panel
 from ...reporting.drawing import figure_axes
 from ...reporting.tables import figure
 from ...solvers.gmm_results import gmm_results
-from ...support.cautions import warn
+from ...support.cautions import held_warnings, warn
 from ...support.errors import IdentificationError
-from ...support.options import choice, flag, number
+from ...support.options import choice, flag, inapplicable, number
+from ...support.parallel import counting
 from ...support.types import Array
-from . import cautions, plots
+from . import cautions, description, plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
 from .conditioning import build_design
-from .estimator import reported_moments
+from .estimator import heterogeneous_estimate, reported_moments
 from .moments import POPULATIONS
-from .records import HeterogeneousStats, from_version_1
+from .movers import movers_estimate
+from .records import FIRST_STEP, HeterogeneousStats, from_version_1
+from .sensitivity import leaves_unbounded, read_gammas, spanning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+#: An estimate from this panel, and its covariance.
+_Fit: TypeAlias = tuple[Estimate, Covariance]
 
 
 def _fixed_effects(panel: Panel) -> Estimate:
@@ -48,6 +59,8 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
     """
 
     _from_version_1 = staticmethod(from_version_1)
+    #: The movers' effects for the summary, kept so that they outlive ``remove_data``.
+    _movers_effect: _Fit | None = None
 
     @property
     def gmm_results(self) -> GMMResults:
@@ -57,6 +70,10 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         units, or the clusters that were given to ``fit``, and its moments are those of
         section 3.2 on the standardised data.
         """
+        if self._stats.method == FIRST_STEP:
+            raise hypotheses.NotAvailable(
+                "The sample is too small to weight the moments, so this fit is not a GMM."
+            )
         fit = self._current()
         system = reported_moments(
             fit._panel, self.model._restrictions, self._stats.method
@@ -92,6 +109,7 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         *,
         simultaneous: bool = False,
         population: str = "all",
+        robust: bool = False,
     ) -> pd.DataFrame:
         """Return the average effects, for all units or for some.
 
@@ -104,24 +122,143 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         population : {"all", "treated", "untreated", "movers"}
             Whom to average over: everyone; those treated, or untreated, in the
             period; or units whose treatment ever changes. A period in which the
-            population is empty has no row.
+            population is empty has no row. If the instruments are weak, or gamma may
+            be zero, the movers' effects are estimated without gamma.
+        robust : bool
+            Give intervals that hold under weak instruments. Each is the union, over
+            ``gamma_confidence_set(alpha / 2)``, of the ``1 - alpha / 2`` intervals with
+            gamma fixed. It is the whole line if that set reaches zero or infinity.
 
         Returns
         -------
         DataFrame
-            Columns ``estimate``, ``std_err``, ``pvalue``, ``ci_low``, ``ci_high``.
+            Columns ``estimate``, ``std_err``, ``pvalue``, ``ci_low``, ``ci_high``. A
+            union of intervals has no ``std_err`` or ``pvalue``.
         """
-        if choice("population", population, POPULATIONS) == "all":
-            return super().effects(alpha, simultaneous=simultaneous)
         simultaneous = flag("simultaneous", simultaneous)
-        estimate, cov = self._derive(
-            self.model._estimator(**self._options, population=population)
+
+        def tabulate(fit: _Fit, alpha: float) -> pd.DataFrame:
+            names = fit[0].causal
+            index = pd.Index(names, name=None if population == "all" else population)
+            return self._table_of(
+                *fit, names, alpha, index=index, simultaneous=simultaneous
+            )
+
+        return self._for_population(tabulate, population, alpha, robust)
+
+    def average_effect(
+        self, alpha: float = 0.05, *, population: str = "all", robust: bool = False
+    ) -> pd.DataFrame:
+        """Return the mean of the periods' effects, each weighted by its number of rows.
+
+        Parameters
+        ----------
+        alpha, population, robust
+            As in `effects`.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns of `effects`.
+        """
+        return self._for_population(self._average, population, alpha, robust)
+
+    def _average(self, fit: _Fit, alpha: float) -> pd.DataFrame:
+        """Tabulate the average of a fit's effects over the periods."""
+        estimate, covariance = fit
+        # Saved format 1 did not keep the periods' weights.
+        shares = estimate.about.headline or self._current()._estimate.about.headline
+        weights = np.array([[shares.get(name, 0.0) for name in estimate.names]])
+        values = weights @ estimate.params
+        return self._delta(values, weights, ["ATE"], alpha, covariance=covariance)
+
+    def _with_gamma(self, gamma: float | None, population: str) -> _Fit:
+        """Fit again for a population, with gamma fixed at this value or else free."""
+        options = self.model._restrictions._replace(gamma=gamma)
+        return self._derived(
+            partial(
+                heterogeneous_estimate,
+                options=options,
+                population=population,
+                **self._options,
+            )
         )
-        own = slice(len(estimate.causal))
-        index = pd.Index(estimate.causal, name=population)
-        return hypotheses.effect_table(
-            estimate.params[own], cov[own, own], index, alpha, self._df, simultaneous
+
+    def _movers_without_gamma(self) -> _Fit:
+        return self._derived(partial(movers_estimate, options=self.model._restrictions))
+
+    def _for_population(
+        self,
+        tabulate: Callable[[_Fit, float], pd.DataFrame],
+        population: str,
+        alpha: float,
+        robust: bool,
+    ) -> pd.DataFrame:
+        """Tabulate a population's effects, with the usual intervals or the robust ones."""
+        choice("population", population, POPULATIONS)
+        alpha = number("alpha", alpha, 0, 1, strict=True)
+        if flag("robust", robust):
+            self._require_gamma("confidence set for it")
+        if population == "movers" and (robust or self._stats.gamma_in_doubt):
+            return tabulate(self._movers_without_gamma(), alpha)
+        fit: _Fit = self._estimate, self._covariance
+        if population != "all":
+            fit = self._with_gamma(self.model.gamma, population)
+        table = tabulate(fit, alpha)
+        if not robust:
+            return table
+        table, intervals = table[["estimate"]], self._gamma_intervals(alpha / 2)
+        if not len(intervals):
+            raise IdentificationError(
+                "The data reject the model at every value of gamma, so there is no robust "
+                "interval. Reconsider the instruments, or use population='movers', which "
+                "needs none."
+            )
+        if leaves_unbounded(intervals, population):
+            warn(cautions.unbounded_effects())
+            return table.assign(ci_low=-np.inf, ci_high=np.inf)
+        tables = [
+            tabulate(self._with_gamma(gamma, population), alpha / 2)
+            for gamma in counting(spanning(intervals).tolist(), "values of gamma")
+        ]
+        return table.assign(
+            ci_low=np.min([each["ci_low"] for each in tables], axis=0),
+            ci_high=np.max([each["ci_high"] for each in tables], axis=0),
         )
+
+    def sensitivity(
+        self,
+        gammas: ArrayLike | None = None,
+        *,
+        population: str = "all",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Estimate `average_effect` again, with gamma fixed at each of several values.
+
+        Parameters
+        ----------
+        gammas : list of float, optional
+            By default 0.5, 0.75, 1, 1.5 and 2. At 1, the effect is unrelated to the unit's
+            level. At 2, it is higher by one wherever that level is higher by one.
+        population, alpha
+            As in `effects`.
+
+        Returns
+        -------
+        DataFrame
+            By gamma, the columns of `effects`. Unless the model fixes gamma, the column
+            ``gamma_pvalue`` has the Anderson-Rubin p-value of each value.
+        """
+        choice("population", population, POPULATIONS)
+        values = read_gammas(gammas)
+        tables = [
+            self._average(self._with_gamma(gamma, population), alpha)
+            for gamma in counting(values, "values of gamma")
+        ]
+        table = pd.concat(tables).set_axis(pd.Index(values, name="gamma"))
+        if self.model.gamma is None and self._can_test_gamma:
+            table["gamma_pvalue"] = self._anderson_rubin().pvalues(np.array(values))
+        return table
 
     def intercepts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the constants of eq. 5 and 6: alpha1, and alpha0 = -alpha1 / gamma.
@@ -185,6 +322,11 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
             weights, and for the clusters that were given to ``fit``.
         """
         j, df = self._stats.j, self._stats.j_df
+        if self._stats.method == FIRST_STEP:
+            raise IdentificationError(
+                "The units or the movers are too few to weight the moments, so there is "
+                "no J. Remove covariates, instruments or the time effect."
+            )
         if not df:
             raise IdentificationError(
                 "The model is exactly identified, so J has nothing to test. Add an "
@@ -203,26 +345,49 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         Returns
         -------
         ContrastResults
-            A Wald test, with ``statistic``, ``pvalue`` and ``df``. Under weak
-            instruments, look for 1 in `gamma_confidence_set` instead.
+            With ``statistic``, ``pvalue`` and ``df``. At the 5% level it rejects exactly
+            when 1 is outside `gamma_confidence_set`. It is the Wald test if the
+            instruments are strong and that test agrees with the set, and otherwise the
+            Anderson-Rubin test.
         """
         self._require_gamma("test of it")
-        gap, error = self.params["gamma"] - 1, self.bse["gamma"]
-        return hypotheses.wald(np.array([gap]), np.array([[error**2]]), "gamma")
+        gap, gradient = np.array([self.params["gamma"] - 1]), self._gradient(["gamma"])
+        wald = self._wald(gap, gradient, self._covariance, "gamma")
+        unity = self._stats.unity_test  # all that is left after remove_data()
+        if self._held is not None and (
+            self._can_test_gamma or self._stats.gamma_in_doubt
+        ):
+            unity = self._anderson_rubin().of_unity()
+        if unity is None:
+            return wald
+        test = hypotheses.chi2_test(*unity[:2])
+        test.pvalue = unity[2]
+        agree = (wald.pvalue < 0.05) == (test.pvalue < 0.05)
+        return wald if agree and not self._stats.gamma_in_doubt else test
+
+    @property
+    def _can_test_gamma(self) -> bool:
+        """Whether the clusters outnumber the conditions of the Anderson-Rubin test."""
+        return self._covariance.df >= len(self._stats.mover_moments)
 
     def _anderson_rubin(self) -> AndersonRubin:
         self._require_gamma("confidence set for it")
         options, kept = self.model._restrictions, self._stats.mover_moments
-        if self.df_resid_inference < len(kept):
+        if not self._can_test_gamma:
             raise IdentificationError(
                 f"There are too few clusters to test {len(kept)} moment conditions. "
                 "Use fewer instruments, or smaller clusters."
             )
         scaling = build_design(self._panel, options).scaling
-        estimate, cov = self._derive(
+        estimate, covariance = self._derived(
             partial(linear_form_estimate, options=options, scaling=scaling, kept=kept)
         )
-        return AndersonRubin(estimate.params, cov, options.intercepts)
+        df = np.min(hypotheses.degrees(covariance)) if self.use_t else np.inf
+        return AndersonRubin(estimate.params, covariance.matrix, options.intercepts, df)
+
+    def _gamma_intervals(self, alpha: float) -> Array:
+        test = self._anderson_rubin()
+        return test.confidence_set(alpha, self.params["gamma"], self.bse["gamma"])
 
     def gamma_confidence_set(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the Anderson-Rubin set for gamma, valid under weak instruments.
@@ -239,15 +404,18 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
             end says that the instruments cannot bound gamma. No rows, with a
             warning, says that the data reject the model at every gamma.
         """
-        alpha = number("alpha", alpha, 0, 1, strict=True)
-        test = self._anderson_rubin()
-        intervals = test.confidence_set(alpha, self.params["gamma"], self.bse["gamma"])
+        intervals = self._gamma_intervals(number("alpha", alpha, 0, 1, strict=True))
         if not len(intervals):
             warn(cautions.empty_gamma_set(alpha))
         return pd.DataFrame(intervals, columns=["ci_low", "ci_high"])
 
     def plot(
-        self, ax: "Axes | None" = None, *, kind: str = "effects", alpha: float = 0.05
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: str = "effects",
+        alpha: float = 0.05,
+        gammas: ArrayLike | None = None,
     ) -> "Figure":
         """Draw the effects, or the evidence on gamma.
 
@@ -255,9 +423,12 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"effects", "gamma"}
-            The effect in each period beside the fixed-effects coefficient; or the
-            Anderson-Rubin and Wald p-values of each value of gamma.
+        kind : {"effects", "gamma", "sensitivity"}
+            The effect in each period beside the fixed-effects coefficient, which is the
+            movers' effect if gamma is in doubt; the Anderson-Rubin and Wald p-values of
+            each value of gamma; or the table of `sensitivity`.
+        gammas : list of float, optional
+            For ``kind="sensitivity"``, the values of gamma.
         alpha : float
             One minus the intervals' coverage.
 
@@ -266,30 +437,65 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         Figure
         """
         alpha = number("alpha", alpha, 0, 1, strict=True)
-        if choice("kind", kind, ("effects", "gamma")) == "gamma":
+        if choice("kind", kind, ("effects", "gamma", "sensitivity")) == "sensitivity":
+            table = self.sensitivity(gammas, alpha=alpha)
+            movers = self._average(self._movers_without_gamma(), alpha).iloc[0]
+            picture, ax = figure_axes(ax)
+            plots.draw_sensitivity(ax, table, movers, self._panel.outcome, alpha)
+            return picture
+        inapplicable(f"to kind={kind!r}", gammas=gammas)
+        if kind == "gamma":
             test = self._anderson_rubin()
             picture, ax = figure_axes(ax)
             plots.draw_gamma(ax, test, self.params["gamma"], self.bse["gamma"], alpha)
             return picture
         panel = self._panel
         try:
-            linear, cov = self._derive(_fixed_effects)
-            table = self._table(linear.params[:1], cov[:1, :1], ["fe"], alpha)
-            baseline = table.iloc[0]
+            linear, cov = self._derived(_fixed_effects)
+            baseline = self._table_of(linear, cov, linear.names[:1], alpha).iloc[0]
         except IdentificationError as error:
             warn(cautions.no_fixed_effects_baseline(str(error)))
             baseline = None
         picture, ax = figure_axes(ax)
         period = None if self.model.pooled else panel.periods.name
-        plots.draw_effects(
-            ax, self.effects(alpha), baseline, period, panel.outcome, alpha
-        )
+        population = "movers" if self._stats.gamma_in_doubt else "all"
+        table = self.effects(alpha, population=population)
+        who = "all units" if population == "all" else population
+        plots.draw_effects(ax, table, baseline, period, panel.outcome, alpha, who)
         return picture
 
+    def _leading_effect(self, alpha: float) -> pd.Series | None:
+        """Return the movers' average effect, if the summary should lead with it."""
+        wanted = self._stats.gamma_in_doubt and not self._former
+        if wanted and self._movers_effect is None and self._held is not None:
+            with held_warnings(), suppress(IdentificationError):
+                estimate, covariance = self._movers_without_gamma()
+                kept = replace(covariance, draws=None)
+                self._movers_effect = estimate.without_data(), kept
+        if self._movers_effect is None:
+            return None
+        return self._average(self._movers_effect, alpha).iloc[0]
+
+    def _summary_notes(self, alpha: float) -> list[str]:
+        movers = self._leading_effect(alpha)
+        return [] if movers is None else [description.movers_first(movers, alpha)]
+
     def _facts(self) -> dict[str, str]:
-        """Add alpha0 = -alpha1 / gamma to the summary's header, as it is not in `params`."""
+        """Add what is not in `params` to the summary's header.
+
+        That is the movers' effect if gamma is in doubt, and alpha0 = -alpha1 / gamma.
+        """
+        facts = super()._facts()
+        if (movers := self._leading_effect(0.05)) is not None:
+            first = {
+                "Movers' effect": figure(movers.estimate),
+                "Movers' std err": figure(movers.std_err),
+            }
+            facts = first | facts
         if not self.model.intercepts:
-            return super()._facts()
+            return facts
         row = self.intercepts().loc["alpha0"]
-        alpha0 = {"alpha0": figure(row.estimate), "alpha0 std err": figure(row.std_err)}
-        return super()._facts() | alpha0
+        return facts | {
+            "alpha0": figure(row.estimate),
+            "alpha0 std err": figure(row.std_err),
+        }
