@@ -216,8 +216,11 @@ class Advice:
         )
         if treated == 1:
             return [self.one_cluster(estimate.causal, clusters[0])]
-        one_way = {"cov_kwds": {"groups": fewest.name}} if len(clusters) > 1 else {}
-        cure = Cure(cov_type="cluster-crv2", **one_way)
+        # The cure keeps one set of clusters, and none of the other entries of `cov_kwds`.
+        cure = Cure(cov_type="cluster-crv2")
+        if len(clusters) > 1 or given.request.options:
+            groups = {"groups": fewest.name} if given.request.ids else {}
+            cure = Cure(cov_type="cluster-crv2", cov_kwds=groups)
         if size < FEW_CLUSTERS:
             return [few_clusters(size, fewest.name, cure)]
         if self.offered and estimate.causal and estimate.correction is None:

@@ -70,6 +70,8 @@ class TreatedShareCorrection(Stored):
     jackknife_below : float
         With fewer degrees of freedom than this, the variance is the jackknife's. That is
         for an estimator which fits so much to its treated units that V is too small.
+    factor : float
+        Multiplies V. A regression with n rows and K parameters gives (n - 1) / (n - K).
     """
 
     explanation = (
@@ -80,6 +82,7 @@ class TreatedShareCorrection(Stored):
     mass: Array
     columns: Array | None = None
     jackknife_below: float = 0.0
+    factor: float = 1.0
 
     def shares(self, clusters: Groups) -> Array:
         """Return each cluster's share h, with a column for each column of `mass`."""
@@ -124,7 +127,9 @@ class TreatedShareCorrection(Stored):
     def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
         """Return the covariance, given the clusters of the estimate's scores."""
         h = self.shares(clusters)
-        matrix = sandwich.outer_sum(self.scaled_influence(estimate, clusters, h))
+        matrix = self.factor * sandwich.outer_sum(
+            self.scaled_influence(estimate, clusters, h)
+        )
         effective_df = self.degrees_of_freedom(estimate, h)
         return Covariance(matrix, clusters.size - 1, "", "", effective_df=effective_df)
 

@@ -1,4 +1,7 @@
-"""Methods with a score for each unit warn when a few clusters outweigh the rest."""
+"""Methods with a score for each unit warn when a few clusters outweigh the rest.
+
+They do so only without their small-sample correction, which allows for it.
+"""
 
 import warnings
 
@@ -25,10 +28,10 @@ def frame():
     return frame.assign(place=frame.unit - frame.unit.min())
 
 
-def heavy(model, **options):
+def heavy(model, **cov_kwds):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model.fit(**options)
+        model.fit(cov_kwds={"use_correction": False, **cov_kwds})
     return [str(w.message) for w in caught if "Few effective" in str(w.message)]
 
 
@@ -38,13 +41,15 @@ def test_population_weights(frame, name):
     # (4 * 900 + 116)^2 / (4 * 900^2 + 116) is 4.3.
     (message,) = heavy(CALLS[name](frame, weights=1 + 29 * (frame.place < 4)))
     assert "The 120 clusters are worth about 4 equal ones" in message
-    assert "cluster-crv3" in message
+    assert "cluster-crv2" in message
+    res = CALLS[name](frame, weights=1 + 29 * (frame.place < 4)).fit()
+    assert res.df_resid_inference < 5
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_one_large_cluster(frame, name):
     model = CALLS[name](frame)
-    assert not heavy(model, cov_kwds={"groups": frame.place // 3})
+    assert not heavy(model, groups=frame.place // 3)
     # 120^2 / (80^2 + 40) is 2.2.
-    (message,) = heavy(model, cov_kwds={"groups": frame.place.clip(upper=40)})
+    (message,) = heavy(model, groups=frame.place.clip(upper=40))
     assert "The 41 clusters are worth about 2 equal ones" in message

@@ -145,7 +145,7 @@ def test_other_packages_spellings_are_translated(frame, given, ours):
 def test_a_spelling_is_not_translated_into_what_the_model_lacks(frame):
     model = pte.gme("y ~ d | unit", frame)
     with pytest.raises(pte.PanelDataError, match="no such errors. Use 'cluster'"):
-        model.fit("CR2")
+        model.fit("iid")
     with pytest.raises(pte.PanelDataError, match=r"cov_type='cluster'\.$"):
         model.fit("robust")
     with pytest.raises(pte.PanelDataError, match="Did you mean 'rng'"):

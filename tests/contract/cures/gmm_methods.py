@@ -30,11 +30,7 @@ EXAMPLES = [
         pte.hfe,
         HFE,
         in_thirty_clusters,
-        fit={"cov_kwds": {"groups": "region"}},
-        failing={
-            "sandwich": "The robust sandwich still warns of few movers.",
-            "cov_type": "The jackknife still warns of few movers.",
-        },
+        fit={"cov_kwds": {"groups": "region"}, "sandwich": "robust"},
     ),
     Example(
         crc.outcome_far_from_zero,
@@ -57,6 +53,5 @@ EXAMPLES = [
         CRC,
         partial(pte.simulate.graham_powell, 60, 5, design="regular"),
         {"error_cov": "estimate"},
-        failing={"cov_type": "The jackknife still warns that V is taken as known."},
     ),
 ]

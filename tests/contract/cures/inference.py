@@ -6,6 +6,7 @@ from statsmodels_panelte.solvers.newton import maxiter_reached
 from tests.contract.cases import make_frame
 from tests.contract.cures import Example
 
+BOOTSTRAP = {"cov_type": "bootstrap", "cov_kwds": {"reps": 10}}
 BOTH = "y ~ d + x | unit + time"
 
 
@@ -45,7 +46,7 @@ EXAMPLES = [
         pte.gme,
         "y ~ d + x | unit",
         few_units,
-        failing={"cov_type": "The jackknife still warns of few clusters."},
+        fit=BOOTSTRAP,
     ),
     Example(cautions.few_treated_clusters, pte.fe, BOTH, few_treated),
     Example(
@@ -53,7 +54,7 @@ EXAMPLES = [
         pte.crc,
         "y ~ d | unit + time",
         few_treated,
-        failing={"cov_type": "The jackknife still warns of few treated clusters."},
+        fit=BOOTSTRAP,
     ),
     Example(
         cautions.few_effective_clusters, pte.fe, BOTH, unequal_weights, {"weights": "w"}
@@ -64,7 +65,7 @@ EXAMPLES = [
         "y ~ d + x | unit",
         unequal_weights,
         {"weights": "w"},
-        failing={"cov_type": "The jackknife still warns of unequal weights."},
+        fit=BOOTSTRAP,
     ),
     Example(
         cautions.few_periods_for_kernel,

@@ -67,10 +67,13 @@ def test_matches_dummies_then_wls(data, bar, effects, outcomes, link):
     res = msm(data, f"y ~ d + lag(d) + z {bar}", link=link, outcomes=outcomes).fit()
     rows = weighted_rows(data, dummy_scores(data, effects, link), outcomes == "all")
     want = smf.wls("y ~ d + d1 + z", rows, weights=rows["w"])
-    want = want.fit(cov_type="cluster", cov_kwds={"groups": rows["unit"]})
+    want = want.fit(
+        cov_type="cluster", cov_kwds={"groups": rows["unit"], "use_correction": False}
+    )
     pd.testing.assert_series_equal(res.weights, rows["w"], check_names=False, rtol=1e-7)
     assert_allclose(res.params, want.params, rtol=1e-7)
-    assert_allclose(res.bse, want.bse, rtol=1e-7)
+    raw = res.get_robustcov_results("cluster", use_correction=False)
+    assert_allclose(raw.bse, want.bse, rtol=1e-7)
     assert_allclose(res.resid, want.resid, atol=1e-7)
     assert_allclose(
         res.effective_sample_size, rows["w"].sum() ** 2 / (rows["w"] ** 2).sum()

@@ -86,7 +86,8 @@ def test_incremental_effects_match_the_literal_formula(data):
     assert_allclose(table["estimate"], [0, mean - y.mean()], rtol=1e-6)
     assert_allclose(table["std_err"], [0, np.linalg.norm(influence)], rtol=1e-6)
     other = res.get_robustcov_results("HC2").incremental_effects([1, 2])
-    assert_allclose(other["std_err"], np.sqrt(120 / 119) * table["std_err"])
+    clustered = res.get_robustcov_results("cluster").incremental_effects([1, 2])
+    assert_allclose(other["std_err"], clustered["std_err"])
 
 
 def test_incremental_effects_recover_the_truth():

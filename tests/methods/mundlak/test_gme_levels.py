@@ -114,7 +114,8 @@ def test_the_influence_holds_when_the_propensity_model_is_wrong():
         ({"estimator": "ipw"}, [0.057460367, 0.023456754]),
         ({"estimator": "regression"}, [0.064865083, 0.023064119]),
         ({"estimator": "partial"}, [0.075822356, 0.022674113]),
-        ({"target": "sample"}, [0.068931050, 0.023533871]),
+        # That release gave 0.023533871, with a factor for all groups and not the movers.
+        ({"target": "sample"}, [0.068931050, 0.023560205]),
         ({"outcome": Ridge()}, [0.068842334, 0.023151896]),
     ],
 )
@@ -129,7 +130,9 @@ def test_a_file_of_the_first_release_is_refitted_as_it_was():
     with gzip.open(path) as file:
         loaded = pickle.load(file)
     with quiet():
-        assert_allclose(loaded.model.fit().effects(), loaded.effects(), rtol=1e-5)
+        again = loaded.model.fit(use_t=False)
+        assert_allclose(again.effects(), loaded.effects(), rtol=1e-5)
+        assert loaded.model.fit().use_t
         means = loaded.potential_outcomes().estimate
     assert means[1] - means[0] == pytest.approx(loaded.params.iloc[0], rel=1e-5)
     assert list(loaded.split_estimates) == list(loaded.params)

@@ -135,5 +135,7 @@ def paired_estimate(
         stats=stats,
         details=StructuralDetails(rows, effects.resid),
     )
-    estimate.correction = TreatedShareCorrection(treated_mass(panel, estimate))
+    estimate.correction = TreatedShareCorrection(
+        treated_mass(panel, estimate), factor=(len(rows) - 1) / (len(rows) - count)
+    )
     return estimate

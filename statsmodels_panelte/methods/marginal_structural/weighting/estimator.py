@@ -101,8 +101,10 @@ def weighted_estimate(
     estimate, resid = _fit_structural_model(panel, plan, rows, weights)
     estimate.fitted.rows, estimate.sample.treated = rows, rows[history.any(axis=0)]
     estimate.influence, caveat = estimate.fitted.influence(), None
-    mass = mass_by_outcome_weights(estimate.fitted)
-    estimate.correction = TreatedShareCorrection(mass)
+    estimate.correction = TreatedShareCorrection(
+        mass_by_outcome_weights(estimate.fitted),
+        factor=(len(rows) - 1) / max(estimate.df_resid, 1),
+    )
     if plan.truncate:
         fixed = estimate.influence.values()
         added, derivative = cutoff_influence(
