@@ -15,6 +15,7 @@ from ..columns.collect import TooLarge
 from ..inference.clusters import Request
 from ..inference.covariance_types import BY_CLUSTER
 from ..inference.estimate import Estimate
+from ..inference.treated_shares import TreatedShareCorrection
 from ..panel.data import Panel
 from ..partitions.by_unit import coded
 from ..support.cautions import Caution, caution, from_sentences, warn
@@ -159,6 +160,8 @@ class SavedResults(Stored, RegressionMembers):
             return fit, "estimates"
         changed = _differ(*(r._unit_influence().pow(2).sum() for r in (fit, self)))
         changed |= request is self._request and _differ(fit.bse, self.bse)
+        if self._estimate.correction is None:  # then the degrees of freedom differ too
+            changed |= isinstance(estimate.correction, TreatedShareCorrection)
         return fit, "standard errors" * changed
 
     def remove_data(self) -> None:

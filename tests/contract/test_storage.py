@@ -35,7 +35,9 @@ from tests.panels import quiet, warned
 SAVED = Path(__file__).parent / "saved"
 COVARIATES = "x + C(v > 0) + lag(z)"
 #: Files whose numbers a later release has corrected.
-CORRECTED = {"v1-wfe", "v1-did", "v1-history"}
+CORRECTED = {"v1-wfe", "v1-did", "v1-history", "v2-pairs"} | {
+    f"v{version}-{name}" for version in (1, 2) for name in ("crc", "gme", "hfe", "msm")
+}
 
 
 def small_fit(case):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...inference.estimate import Description, Estimate
 from ...inference.influence import Influence
-from ...inference.treated_shares import TreatedShareCorrection
+from ...inference.treated_shares import TreatedShareCorrection, satterthwaite_df
 from ...panel.data import Panel
 from .conditioning import build_design
 from .first_step import within_inverse, within_slopes
@@ -14,11 +14,15 @@ from .options import HeterogeneousOptions
 
 #: With fewer degrees of freedom than this, the default standard errors are the jackknife's.
 FEW_MOVERS = 50
+#: With more rows than this, many movers in a few clusters do not call for the jackknife.
+_QUICK_ROWS = 50_000
 
 
 def movers_correction(panel: Panel, jackknife: bool) -> TreatedShareCorrection:
     """Return the small-sample correction for an estimate with a score for each unit."""
     mass = (panel.unit_weights * panel.movers)[:, None]
+    if jackknife and len(panel) > _QUICK_ROWS:
+        jackknife = satterthwaite_df(mass / mass.sum())[0] < FEW_MOVERS
     return TreatedShareCorrection(mass, jackknife_below=FEW_MOVERS * jackknife)
 
 

@@ -70,5 +70,8 @@ def test_a_weight_matrix_from_few_clusters_widens_the_errors():
     assert_allclose(model.fit(cov_kwds=groups, sandwich="robust").bse, jackknife, 0.03)
     raw = model.fit(cov_kwds=groups | {"use_correction": False}).bse
     classical = model.fit(cov_kwds=groups, sandwich="classical").bse
-    assert_allclose(classical, raw * np.sqrt(30 / 29))
-    assert (model.fit(cov_kwds=groups).bse > classical).all()
+    assert_allclose(
+        classical, raw * np.sqrt(30 / 29), 0.003
+    )  # the shares are near 1/30
+    assert_allclose(model.fit(cov_kwds=groups).bse, jackknife)
+    assert (jackknife > classical).all()

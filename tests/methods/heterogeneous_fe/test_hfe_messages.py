@@ -102,9 +102,8 @@ def test_fewer_clusters_than_moments(data):
     for test in (res.jtest, res.gamma_confidence_set):
         with pytest.raises(pte.IdentificationError, match="too few clusters"):
             test()
-    assert (
-        "30 clusters of movers" in warned(model, cov_kwds={"groups": data.unit % 30})[1]
-    )
+    _, text = warned(model, cov_kwds={"groups": data.unit % 30}, sandwich="robust")
+    assert "30 clusters of movers" in text
 
 
 def test_no_convergence(data, monkeypatch):
