@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import statsmodels_panelte as pte
+from tests.panels import quiet
 
 CALLS = {
     "hfe": lambda f, **k: pte.hfe("y ~ d + x | unit", f, pooled=True, gamma=1.0, **k),
@@ -42,7 +43,9 @@ def test_population_weights(frame, name):
     (message,) = heavy(CALLS[name](frame, weights=1 + 29 * (frame.place < 4)))
     assert "The 120 clusters are worth about 4 equal ones" in message
     assert "cluster-crv2" in message
-    res = CALLS[name](frame, weights=1 + 29 * (frame.place < 4)).fit()
+    with quiet():
+        res = CALLS[name](frame, weights=1 + 29 * (frame.place < 4)).fit()
+    assert not [w for w in res._warnings if w.category is pte.FewClustersWarning]
     assert res.df_resid_inference < 5
 
 

@@ -180,8 +180,7 @@ def test_matches_a_literal_loop(data, terms, outcomes, extras, monkeypatch):
     mass = data.groupby("unit").s.first()[influence.index] ** extras
     mass *= influence.index.isin(data.unit[res.sample])
     scaled = (influence**2).div(1 - mass / mass.sum(), axis=0)
-    # The few units with an outcome and no partner for its window have no share.
-    assert_allclose(res.bse, np.sqrt(factor * scaled.sum()), rtol=1e-3)
+    assert_allclose(res.bse, np.sqrt(factor * scaled.sum()), rtol=1e-6)
 
 
 @pytest.mark.parametrize("stagger", [0, 55])

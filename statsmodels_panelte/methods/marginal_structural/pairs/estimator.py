@@ -9,7 +9,7 @@ import numpy as np
 from ....inference.estimate import Estimate, Sample
 from ....inference.influence import Influence
 from ....inference.regression import dropped_warning
-from ....inference.treated_shares import TreatedShareCorrection, treated_mass
+from ....inference.treated_shares import TreatedShareCorrection
 from ....linalg.groups import Groups, take_rows
 from ....panel.data import Panel
 from ....support.errors import IdentificationError, counted
@@ -135,7 +135,8 @@ def paired_estimate(
         stats=stats,
         details=StructuralDetails(rows, effects.resid),
     )
+    mass = panel.unit_weights * panel.unit.any(rows)
     estimate.correction = TreatedShareCorrection(
-        treated_mass(panel, estimate), factor=(len(rows) - 1) / (len(rows) - count)
+        mass[units, None], factor=(len(rows) - 1) / (len(rows) - count)
     )
     return estimate
