@@ -100,6 +100,8 @@ def read_adoption(first: pd.Series, calendar: Calendar, fitted: Timeline) -> Ado
     `calendar` holds the rows' periods. `fitted` is the same calendar, except for the new
     rows of a prediction. A date between two periods counts from the later one.
     """
+    if not len(fitted.levels):  # every row will be dropped for its missing period
+        return Adoption(np.full(len(first), np.nan), np.full(len(first), np.inf))
     codes, labels = pd.factorize(first)
     labels = pd.Index(labels.tolist())
     dated = ~_means_never(labels, fitted.levels)

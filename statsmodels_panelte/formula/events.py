@@ -121,7 +121,7 @@ def adoption_cautions(
 
 def _starts(unit: Factor, periods: Array, treated: Array) -> Array:
     """Return for each row its unit's first treated period."""
-    starts = np.full(unit.size, NEVER)
+    starts = np.full(unit.size + 1, NEVER)  # the last is for rows without a unit
     np.minimum.at(starts, unit.codes[treated], periods[treated])
     return starts[unit.codes]
 

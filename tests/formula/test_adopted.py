@@ -124,3 +124,9 @@ def test_a_start_that_is_given_in_one_row_and_its_cure():
         pte.fe("y ~ adopted(first) | id + time", df).fit()
     panel = panel_of(df.assign(first=df.groupby("id")["first"].transform("max")))
     assert_array_equal(panel.d, df.d.to_numpy()[panel.rows])
+
+
+@pytest.mark.parametrize("name", ["id", "time"])
+def test_an_empty_index_column_is_named(name):
+    with pytest.raises(pte.PanelDataError, match=f"missing {name}"):
+        panel_of(frame().assign(**{name: np.nan}))
