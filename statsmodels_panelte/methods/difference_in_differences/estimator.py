@@ -1,15 +1,16 @@
-"""Running an estimator for each level of the moderator, and joining its effects."""
+"""Running an estimator for each level of the moderator, and averaging its cells."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
-from ...inference.estimate import Estimate, Sample
+from ...inference.aggregation import EffectGroup, GroupedEffects
+from ...inference.estimate import Estimate
 from ...inference.event_study import EventStudy, Horizon
 from ...inference.influence import Influence
-from ...inference.treated_shares import TreatedShareCorrection
 from ...panel.data import Panel
 from ...support.cautions import Caution
 from ...support.errors import IdentificationError
@@ -19,7 +20,7 @@ from . import cautions, errors
 from .cells import CellEffects
 from .cohorts import CohortSample, read_cohorts
 from .description import describe
-from .means import CellMeans, cell_means, membership
+from .means import CellMeans, ScoredUnits
 from .options import DidOptions
 
 CellEstimator: TypeAlias = Callable[[CohortSample], CellEffects]
@@ -27,10 +28,22 @@ CellEstimator: TypeAlias = Callable[[CohortSample], CellEffects]
 
 @dataclass(eq=False)
 class DidCounts(Stored):
-    """The event study's horizons, and the number of treated units behind each effect."""
+    """The event study's horizons, and what is behind each parameter, by its name.
+
+    Attributes
+    ----------
+    study : EventStudy
+        The horizons.
+    treated, controls : dict
+        The number of treated units, and the fewest controls that any of their cells has.
+    doses : dict
+        The total change from the first dose; empty for a binary treatment.
+    """
 
     study: EventStudy
     treated: dict[str, int]
+    controls: dict[str, int] = field(default_factory=dict)
+    doses: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -41,9 +54,14 @@ class DidDetails(Stored):
     ----------
     records : dict
         The `CellEffects.record` of each level of the moderator, or of "" without one.
+    divisors, doses : ndarray or None
+        For doses: each score's (rows) part of each parameter's (columns) `Horizon.switchers`
+        and `DidCounts.doses`.
     """
 
     records: dict[str, Any] = field(default_factory=dict)
+    divisors: Array | None = None
+    doses: Array | None = None
 
 
 class LevelFit(NamedTuple):
@@ -53,6 +71,16 @@ class LevelFit(NamedTuple):
     sample: CohortSample
     cells: CellEffects
     kept: Array
+
+    def by_event_time(self) -> tuple[list[int], CellMeans]:
+        """Return the event times, and the mean of each one's cells."""
+        times = np.where(self.kept, self.cells.event_times.astype(object), None)  # type: ignore[call-overload]
+        return CellMeans.by(self.sample, self.cells, times)
+
+    def name(self, time: int) -> str:
+        """Name the parameter of an event time."""
+        name = f"{self.sample.panel.treatment}[{time}]"
+        return f"{name}[{self.level}]" if self.level else name
 
 
 def _reported(cells: CellEffects, sample: CohortSample) -> Array:
@@ -72,7 +100,7 @@ def _reported(cells: CellEffects, sample: CohortSample) -> Array:
 
 @dataclass
 class DidEstimator:
-    """The estimator of the effects by event time.
+    """The estimator of the effects by event time, and of their other averages.
 
     Attributes
     ----------
@@ -80,10 +108,13 @@ class DidEstimator:
         The user's choices.
     estimate_cells : callable
         The estimator of the cells.
+    by_row : bool
+        For repeated cross-sections, whether to keep the influence of each row.
     """
 
     options: DidOptions
     estimate_cells: CellEstimator
+    by_row: bool = False
 
     def levels(
         self, panel: Panel
@@ -92,6 +123,7 @@ class DidEstimator:
         whole, dropped = read_cohorts(panel, self.options)
         fits, warnings = [], []
         for level, sample in whole.by_level():
+            sample = sample.with_rows_as_units() if self.by_row else sample
             try:
                 if not np.isfinite(sample.cohorts).any():
                     raise errors.nobody_treated(panel)
@@ -105,62 +137,81 @@ class DidEstimator:
             raise IdentificationError(str(warnings[0]))
         return fits, dropped, warnings
 
+    def parameters(self, panel: Panel) -> Estimate:
+        """Estimate the event study without its influence, which resampling does not need."""
+        names, values = [], []
+        for fit in self.levels(panel)[0]:
+            times, means = fit.by_event_time()
+            names += map(fit.name, times)
+            values.append(means.values)
+        return Estimate(np.concatenate(values), names, names, Influence(np.zeros((0, 0))))
+
     def __call__(self, panel: Panel) -> Estimate[DidCounts, DidDetails]:
         """Estimate the event study."""
         fits, dropped, warnings = self.levels(panel)
-        horizons, treated, parts = {}, {}, []
+        study = EventStudy(panel.treatment, {}, self.options.reference)
+        stats, parts = DidCounts(study, {}), []
         for fit in fits:
-            times = np.where(fit.kept, fit.cells.event_times.astype(object), None)
-            times, members = membership(times)
-            parts.append(means := cell_means(fit.cells, members))
-            for time, mass in zip(times, means.treated.T, strict=True):
-                name = f"{panel.treatment}[{time}]" + f"[{fit.level}]" * bool(fit.level)
-                fitted = fit.cells.fitted_before and time < self.options.reference + 1
-                horizons[name] = Horizon(time, float(mass.sum()), fit.level, fitted)
-                treated[name] = int(np.count_nonzero(mass))
-        estimate = _joined(panel, fits, parts, list(horizons), dropped)
-        study = EventStudy(panel.treatment, horizons, self.options.reference)
-        estimate.about = describe(panel, [(f.sample, f.cells) for f in fits], study)
+            times, means = fit.by_event_time()
+            parts.append(means)
+            _count(stats, fit, times, means)
+            for reason, count in fit.cells.dropped.items():
+                dropped[reason] = dropped.get(reason, 0) + count
+        units = ScoredUnits(panel, parts, self.by_row)
+        estimate = units.estimate(list(study.horizons))
+        unused = len(panel) - int(units.used.sum()) - sum(dropped.values())
+        estimate.sample.dropped = dropped | {"in no comparison": max(unused, 0)}
+        levels = [(fit.sample, fit.cells) for fit in fits]
+        estimate.about = describe(panel, levels, study, stats.doses)
         estimate.about.warnings += warnings
-        records = {fit.level: fit.cells.record for fit in fits}
-        return estimate.with_record(DidCounts(study, treated), DidDetails(records))
-
-
-def _joined(
-    panel: Panel,
-    fits: list[LevelFit],
-    parts: list[CellMeans],
-    names: list[str],
-    dropped: dict[str, int],
-) -> Estimate:
-    """Join the levels' means into one estimate, with a score for each unit that is used."""
-    used = np.logical_or.reduce([f.sample.on_model_rows(f.cells.used) for f in fits])
-    scored = panel.unit.any(used)
-    places = np.cumsum(scored) - 1
-
-    def stacked(arrays: list[Array]) -> Array:
-        if len(arrays) == 1 and len(arrays[0]) == places[-1] + 1 and scored.all():
-            return arrays[0]
-        whole, start = np.zeros((places[-1] + 1, len(names)), order="F"), 0
-        for fit, own in zip(fits, arrays, strict=True):
-            units = (
-                np.arange(len(own)) if fit.sample.units is None else fit.sample.units
+        details = DidDetails({fit.level: fit.cells.record for fit in fits})
+        if stats.doses:
+            details.divisors = units.joined([p.totals(p.divisors) for p in parts])
+            details.doses = units.joined(
+                [p.totals(p.cells.doses.current) for p in parts if p.cells.doses]
             )
-            columns = slice(start, start := start + own.shape[1])
-            whole[places[units[scored[units]]], columns] = own[scored[units]]
-        return whole
+        return estimate.with_record(stats, details)
 
-    for fit in fits:
-        for reason, count in fit.cells.dropped.items():
-            dropped[reason] = dropped.get(reason, 0) + count
-    dropped["in no comparison"] = max(int((~used).sum()) - sum(dropped.values()), 0)
-    rows, mass = panel.unit.first[scored], stacked([part.treated for part in parts])
-    influence = stacked([part.influence for part in parts])
-    return Estimate(
-        params=np.concatenate([part.values for part in parts]),
-        names=names,
-        causal=names,
-        influence=Influence(influence, rows=rows, per_unit=True),
-        sample=Sample(used, dropped, treated=rows[mass.any(axis=1)]),
-        correction=TreatedShareCorrection(mass),
-    )
+    def grouped(self, panel: Panel, by: str) -> Estimate:
+        """Estimate the effects by "cohort", by "calendar" period or by "cell"."""
+        found, parts = GroupedEffects({}, {}, {} if by == "cohort" else None), []
+        for level, sample, cells, kept in self.levels(panel)[0]:
+            keys = [
+                EffectGroup.of(by, cohort, time, level) if wanted and time >= 0 else None
+                for cohort, time, wanted in zip(
+                    cells.cohorts, cells.event_times, kept, strict=True
+                )
+            ]
+            groups, means = CellMeans.by(sample, cells, keys)
+            parts.append(means)
+            for group, own in zip(groups, means.members.T, strict=True):
+                name = group.name(panel)
+                found.groups[name], found.switchers[name] = group, cells.mass @ own
+                if found.cohort_sizes is not None:
+                    found.cohort_sizes[name] = self._cohort_sizes(panel, means, own)
+        estimate = ScoredUnits(panel, parts, self.by_row).estimate(list(found.groups))
+        return estimate.with_record(None, found)
+
+    def _cohort_sizes(self, panel: Panel, means: CellMeans, own: Array) -> Array:
+        """Return the weight of each of the model's units in the cohort of some cells."""
+        treated = sparse.csc_array(means.cells.treated)[:, np.flatnonzero(own)]
+        sizes = treated.max(axis=1).toarray().ravel()
+        units = np.arange(len(sizes)) if means.sample.units is None else means.sample.units
+        units = panel.unit.codes[units] if self.by_row else units
+        return np.bincount(units, sizes, panel.unit.size)
+
+
+def _count(stats: DidCounts, fit: LevelFit, times: list[int], means: CellMeans) -> None:
+    """Record one level's horizons, and the units behind them."""
+    cells, reference = fit.cells, stats.study.reference
+    treated = np.count_nonzero(means.totals(cells.treated), axis=0)
+    doses = cells.doses and np.asarray(cells.doses.current.sum(axis=0)).ravel()
+    for j, (time, own) in enumerate(zip(times, means.members.T, strict=True)):
+        name, fitted = fit.name(time), cells.fitted_before and time <= reference
+        total = float(1 / means.factors[:, j].max())
+        stats.study.horizons[name] = Horizon(time, total, fit.level, fitted)
+        stats.treated[name] = int(treated[j])
+        if cells.controls is not None:
+            stats.controls[name] = int(cells.controls[own].min())
+        if doses is not None:
+            stats.doses[name] = float(doses @ own)

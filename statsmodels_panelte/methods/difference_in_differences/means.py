@@ -7,64 +7,195 @@ a parameter, it is (Callaway and Sant'Anna 2021, section 3)::
 
 A unit's influence on it is the same mean of its influence on the cells, plus its
 influence through the weights, which is the sum of m[c] * (ATT[c] - effect) / S over the
-cells in which it has the weight m[c].
+cells in which it has the weight m[c]. With ``normalized=True``, S is the total of the
+weights times the cumulated doses instead.
 """
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from ...inference.estimate import Estimate, Sample
+from ...inference.influence import Influence
+from ...inference.placebo import CohortPlacebos, PlaceboSource, by_cluster, mass_per_period
+from ...linalg.groups import Groups
+from ...panel.data import Panel
 from ...support.types import Array
 from .cells import CellEffects
+from .cohorts import CohortSample
+from .correction import CohortCorrection
 
 
 @dataclass
 class CellMeans:
-    """Some means of cells, with each unit's (rows) part in each (columns).
+    """Some means of one sample's cells.
 
     Attributes
     ----------
-    values : ndarray
-        The means.
-    influence : ndarray
-        Each unit's influence.
-    treated : ndarray
-        Each unit's weight as a treated unit, summed over the cells.
-    control_shares : ndarray or None
-        Each unit's share of the controls.
+    sample, cells
+        The data, and the estimator's effects.
+    factors : ndarray
+        For each cell (rows) and mean (columns), the 1 / S of the module's docstring, or
+        zero if the cell does not belong to the mean.
+    members : ndarray
+        A mask of the cells (rows) of each mean (columns).
+    mixture : ndarray or None
+        If given, the parameters are the sums ``means @ mixture``.
     """
 
-    values: Array
-    influence: Array
-    treated: Array
-    control_shares: Array | None
+    sample: CohortSample
+    cells: CellEffects
+    factors: Array
+    members: Array
+    mixture: Array | None = None
+
+    @classmethod
+    def by(
+        cls, sample: CohortSample, cells: CellEffects, keys: Sequence[Hashable | None]
+    ) -> tuple[list[Any], "CellMeans"]:
+        """Return the sorted distinct keys, and the mean of each one's cells.
+
+        A cell whose key is None belongs to no mean.
+        """
+        distinct: list[Any] = sorted({key for key in keys if key is not None})  # type: ignore[type-var]
+        column = {key: j for j, key in enumerate(distinct)}
+        members = np.array([column.get(key, -1) for key in keys])[:, None] == np.arange(
+            len(distinct)
+        )
+        means = cls(sample, cells, members, members)
+        totals = np.asarray(means.divisors.sum(axis=0)).ravel() @ members
+        return distinct, replace(means, factors=members / totals)
+
+    @property
+    def divisors(self) -> sparse.sparray:
+        """Each unit's part of S, by cell."""
+        doses = self.cells.doses
+        normalized = doses is not None and self.sample.options.normalized
+        return doses.cumulated if doses and normalized else self.cells.treated
+
+    def _mixed(self, by_mean: Array) -> Array:
+        return by_mean if self.mixture is None else by_mean @ self.mixture
+
+    @property
+    def weights(self) -> Array:
+        """The weight of each cell (rows) in each parameter (columns)."""
+        return self._mixed(self.cells.mass[:, None] * self.factors)
+
+    @property
+    def values(self) -> Array:
+        """The parameters."""
+        return self.cells.effects @ self.weights
+
+    def totals(self, by_cell: sparse.sparray) -> Array:
+        """Sum an array of units by cells over the cells of each mean."""
+        return by_cell @ self.members.astype(float)
+
+    def unit_terms(self) -> tuple[Array, Array, Array]:
+        """Return each unit's influence, and its weights among the treated and controls."""
+        cells, effects = self.cells, self.cells.effects[:, None]
+        influence, controls = cells.influence(self.weights)
+        means = cells.mass @ (effects * self.factors)
+        if self.divisors is cells.treated:
+            influence += cells.treated @ self._mixed((effects - means) * self.factors)
+        else:
+            influence += cells.treated @ self._mixed(effects * self.factors)
+            influence -= self.divisors @ self._mixed(means * self.factors)
+        treated = cells.treated @ self._mixed(self.factors)
+        return influence, treated, np.zeros_like(treated) if controls is None else controls
 
 
-def membership(keys: Sequence[Hashable | None]) -> tuple[list, Array]:
-    """Return the sorted distinct keys, and a mask of each one's (columns) cells (rows).
+class ScoredUnits:
+    """The units that some means use, which get a score each.
 
-    A cell whose key is None belongs to none.
+    Parameters
+    ----------
+    panel : Panel
+        The data that the model read.
+    parts : list of CellMeans
+        The means, whose parameters are put one after another.
+    by_row : bool
+        Whether the samples' units are the rows of `panel`.
     """
-    distinct = sorted({key for key in keys if key is not None})  # type: ignore[type-var]
-    column = {key: j for j, key in enumerate(distinct)}
-    columns = np.array([column.get(key, -1) for key in keys])  # type: ignore[arg-type]
-    return distinct, columns[:, None] == np.arange(len(distinct))
+
+    def __init__(self, panel: Panel, parts: list[CellMeans], by_row: bool) -> None:
+        self.panel, self.parts, self.by_row = panel, parts, by_row
+        self.used = np.logical_or.reduce(
+            [part.sample.on_model_rows(part.cells.used) for part in parts]
+        )
+        scored = self.used if by_row else panel.unit.any(self.used)
+        self.rows = np.flatnonzero(scored) if by_row else panel.unit.first[scored]
+        self._places = np.where(scored, np.cumsum(scored) - 1, -1)
+
+    def _scores_of(self, sample: CohortSample) -> Array:
+        """Return the score of each of a sample's units, or -1."""
+        return self._places if sample.units is None else self._places[sample.units]
+
+    def placed(self, sample: CohortSample, by_unit: Array, fill: float = 0.0) -> Array:
+        """Put the rows of a sample's units at their scores."""
+        places = self._scores_of(sample)
+        if len(places) == len(self.rows) and (places >= 0).all():
+            return by_unit
+        whole = np.full((len(self.rows), by_unit.shape[1]), fill, order="F")
+        whole[places[places >= 0]] = by_unit[places >= 0]
+        return whole
+
+    def joined(self, arrays: Sequence[Array]) -> Array:
+        """Join the parts' arrays of units by parameters."""
+        each = [self.placed(p.sample, a) for p, a in zip(self.parts, arrays, strict=True)]
+        return np.asfortranarray(each[0] if len(each) == 1 else np.hstack(each))
+
+    def _placebos(
+        self, mass: Array, clusters: Groups, parameters: Array
+    ) -> Iterator[CohortPlacebos]:
+        """Yield the placebo effects of each cohort, in each stratum, behind `parameters`."""
+        start = 0
+        for part in self.parts:
+            sample, cells, weights = part.sample, part.cells, part.weights
+            columns = np.arange(start, start := start + weights.shape[1])
+            wanted = np.isin(columns, parameters)
+            columns, weights = columns[wanted], weights[:, wanted]
+            codes = np.append(clusters.codes, clusters.size)[self._scores_of(sample)]
+            cells = cells.clustered_by(codes)
+            for cohort in _cohorts_of(sample, cells, weights.any(axis=1)):
+                own = (weights * cohort[:, None]).any(axis=0)
+                mine, totals = weights[:, own] * cohort[:, None], weights[:, own].sum(axis=0)
+                treated = cells.treated @ (mine / cells.mass[:, None] / totals)
+                effects = cells.placebos(mine * (totals / mine.sum(axis=0)))
+                yield CohortPlacebos(
+                    columns[own],
+                    clusters.sum(self.placed(sample, treated)),
+                    by_cluster(clusters, self.placed(sample, effects, np.nan), mass),
+                )
+
+    def estimate(self, names: list[str]) -> Estimate:
+        """Return the parameters with their influence, correction and placebos."""
+        panel = self.panel
+        terms = zip(*(part.unit_terms() for part in self.parts), strict=True)
+        influence, treated, controls = map(self.joined, terms)
+        if self.by_row:
+            mass = panel.mass[self.rows]
+        else:
+            mass = mass_per_period(panel)[panel.unit.codes[self.rows]]
+        return Estimate(
+            params=np.concatenate([part.values for part in self.parts]),
+            names=names,
+            causal=names,
+            influence=Influence(influence, rows=self.rows, per_unit=not self.by_row),
+            sample=Sample(self.used, treated=self.rows[treated.any(axis=1)]),
+            correction=CohortCorrection(treated, controls),
+            placebos=PlaceboSource(partial(self._placebos, mass), mass),
+        )
 
 
-def mean_weights(cells: CellEffects, members: Array) -> Array:
-    """Return the weight M[c] / S of each cell (rows) in each mean (columns)."""
-    mass = cells.mass[:, None] * members
-    return mass / mass.sum(axis=0)
-
-
-def cell_means(cells: CellEffects, members: Array) -> CellMeans:
-    """Average the cells that each column of the mask `members` marks."""
-    weights = mean_weights(cells, members)
-    values = cells.effects @ weights
-    influence, control_shares = cells.influence(weights)
-    deviations = members * (cells.effects[:, None] - values) / (cells.mass @ members)
-    influence += cells.treated @ deviations
-    return CellMeans(
-        values, influence, cells.treated @ members.astype(float), control_shares
-    )
+def _cohorts_of(sample: CohortSample, cells: CellEffects, among: Array) -> Iterator[Array]:
+    """Yield a mask of the cells of each cohort in each stratum, `among` those in a mask."""
+    keys, panel = cells.cohorts, sample.panel
+    if panel.strata is not None:
+        units = np.asarray(cells.treated.argmax(axis=0)).ravel()
+        keys = keys * panel.strata.size + panel.strata.codes[panel.unit.first[units]]
+    for key in np.unique(keys[among]):
+        yield among & (keys == key)

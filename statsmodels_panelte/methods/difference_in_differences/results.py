@@ -2,18 +2,31 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ...base.event_results import EventStudyResults
+from ...base.aggregate import StaggeredResults
+from ...base.event_results import SENSITIVITY_PLOTS
 from ...base.randomization import RandomizationResults
-from ...inference.event_study import EventStudy
-from ...inference.treated_shares import TreatedShareCorrection
-from ...support.options import choice
+from ...columns.ids import Factor
+from ...inference import permutation
+from ...inference.estimate import Estimator
+from ...inference.event_study import Average, EventStudy, StepRequest
+from ...inference.histories import TreatmentHistories
+from ...stages.switchers.repeats import repeated_rows
+from ...support.errors import PanelDataError
+from ...support.options import choice, inapplicable
 from ...support.types import Array
-from .estimator import DidCounts, DidDetails
+from .correction import CohortCorrection
+from .dose_average import DoseAverage
+from .estimator import DidCounts, DidDetails, DidEstimator
+from .options import TWO_PERIOD
+from .permutation import AdoptionDates, by_sums, read_dates
+from .two_period.earlier_steps import step_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,10 +34,17 @@ if TYPE_CHECKING:
 
 
 class DifferenceInDifferencesResults(
-    EventStudyResults[DidCounts, DidDetails],
+    StaggeredResults[DidCounts, DidDetails],
     RandomizationResults[DidCounts, DidDetails],
 ):
-    """Results of `DifferenceInDifferences`: the effects by event time."""
+    """Results of `DifferenceInDifferences`.
+
+    The parameters are the effects by event time, such as ``d[0]`` for the first treated
+    period, and before them the placebos. `average_effect` gives one number, and
+    `aggregate` the effects by cohort or by period. For a dose, `average_effect` is the
+    total effect per unit of dose: the sum of the switchers' effects, over the sum of
+    their changes from the first dose.
+    """
 
     _event_cure = "Fit with leads='all'."
     _placebo_cure = (
@@ -35,18 +55,101 @@ class DifferenceInDifferencesResults(
     def _event_study(self) -> EventStudy:
         return self._stats.study
 
+    @property
+    def _did_estimator(self) -> DidEstimator:
+        by_row = not self._estimate.influence.per_unit
+        return replace(self.model._estimator(), by_row=by_row)
+
+    def _grouped_estimator(self, by: str) -> Estimator:
+        return partial(self._did_estimator.grouped, by=by)
+
+    def _steps_estimator(self, request: StepRequest) -> Estimator | None:
+        if self.model._design.estimator not in TWO_PERIOD:
+            return None
+        return partial(step_estimates, estimator=self._did_estimator, request=request)
+
+    def _by_unit_of(self, by_score: Array, names: list[str]) -> Array:
+        """Sum some parameters' columns of an array with a row for each score, by unit."""
+        units = self._panel.unit.take(np.asarray(self._estimate.influence.rows))
+        return units.sum(by_score[:, self.params.index.get_indexer(names)])
+
     def _switchers_by_unit(self, names: list[str]) -> Array:
-        estimate = self._fitted
-        assert isinstance(estimate.correction, TreatedShareCorrection)
-        mass = estimate.correction.mass[:, self.params.index.get_indexer(names)]
-        return self._panel.unit.take(np.asarray(estimate.influence.rows)).sum(mass)
+        correction, horizons = self._fitted.correction, self._stats.study.horizons
+        assert isinstance(correction, CohortCorrection)
+        mass = self._by_unit_of(correction.treated, names)
+        return mass * [horizons[name].switchers for name in names]
+
+    def _share_influence(self, study: EventStudy, level: str) -> list[Array]:
+        if not self._stats.doses or self._request.kind == "placebo":
+            return super()._share_influence(study, level)
+        names, details = list(study.after(level)), self._details
+        total = sum(self._stats.doses[name] for name in names)
+        return [
+            self._clusters_of_units().sum(self._by_unit_of(part, names)) / total
+            for part in (details.divisors, details.doses)
+            if part is not None
+        ]
+
+    def _averages(self, method: str) -> dict[str, Average]:
+        averages = super()._averages(method)
+        for level, average in averages.items() if self._stats.doses else ():
+            after = self._stats.study.after(level)
+            doses = np.array([self._stats.doses[name] for name in after])
+            shares = np.array([h.switchers for h in after.values()]) / doses.sum()
+            fields = vars(average) | {"shares": shares, "doses": doses / doses.sum()}
+            averages[level] = DoseAverage(**fields)
+        return averages
+
+    def _restriction(self, kind: str, *args: Any) -> Any:
+        if self.model._design.normalized:
+            raise PanelDataError(
+                "sensitivity() bounds a trend in the outcome, and normalized effects are "
+                "each on a scale of their own. Fit without normalized=True, which leaves "
+                "average_effect() as it is."
+            )
+        if self._stats.doses and kind == "smoothness":
+            raise PanelDataError(
+                "kind='smoothness' bounds the mean of the effects, and for a dose the "
+                "average is per unit of dose. Use kind='relative'."
+            )
+        return super()._restriction(kind, *args)
+
+    def _histories(self, clusters: Factor) -> TreatmentHistories:
+        return read_dates(self._panel, clusters)
+
+    def _reestimators(
+        self, histories: TreatmentHistories
+    ) -> tuple[permutation.Reestimator | None, permutation.Reestimator]:
+        panel, options, fast = self._panel, self.model._design, None
+        estimator, names = self.model._estimator().parameters, self._estimate.causal
+        plain = (
+            options.estimator in TWO_PERIOD
+            and not (options.eligible or options.normalized or options.balanced)
+            and options.panel is not False
+            and len(panel.x.names) == 1
+            and panel.by is None
+            and panel.strata is None
+            and len(panel) > panel.unit.size
+            and repeated_rows(panel) is None
+        )
+        if plain and isinstance(histories, AdoptionDates):
+            times = [self._stats.study.horizons[name].time for name in names]
+            fast = by_sums(histories, options, times)
+        return fast, permutation.by_refitting(histories, estimator, names)
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
-        counts = pd.Series(self._stats.treated, name="treated units")
-        return [counts.to_frame().rename_axis("Event time")]
+        counts = {"treated units": self._stats.treated}
+        if self._stats.controls:
+            counts["fewest controls"] = self._stats.controls
+        return [pd.DataFrame(counts).rename_axis("Event time")]
 
     def plot(
-        self, ax: Axes | None = None, *, kind: str = "effects", alpha: float = 0.05
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "effects",
+        alpha: float = 0.05,
+        band: bool | None = None,
     ) -> Figure:
         """Draw the event study, or its sensitivity to departures from parallel trends.
 
@@ -54,15 +157,19 @@ class DifferenceInDifferencesResults(
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"effects", "sensitivity"}
-            What to draw.
+        kind : {"effects", "sensitivity", "smoothness"}
+            The last two draw `sensitivity`, with relative bounds or bounds on smoothness.
         alpha : float
-            One minus the intervals' coverage.
+            One minus the coverage. Bars are pointwise intervals, and the shaded band
+            covers all the effects at once.
+        band : bool, optional
+            Pass False to leave the band out.
 
         Returns
         -------
         Figure
         """
-        if choice("kind", kind, ("effects", "sensitivity")) == "sensitivity":
-            return self._plot_sensitivity(ax, alpha)
-        return self._plot_effects(ax, alpha)
+        if choice("kind", kind, ("effects", *SENSITIVITY_PLOTS)) == "effects":
+            return self._plot_effects(ax, alpha, band)
+        inapplicable(f"to kind={kind!r}", band=band)
+        return self._plot_sensitivity(ax, alpha, kind=kind)
