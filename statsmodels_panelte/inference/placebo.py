@@ -74,7 +74,9 @@ def mass_per_period(panel: Panel) -> Array:
 def by_cluster(clusters: Groups, effects: Array, mass: Array) -> Array:
     """Average the units' placebo effects within clusters; NaN where none has one."""
     known = clusters.sum(~np.isnan(effects), mass)
-    return clusters.sum(np.nan_to_num(effects), mass) / np.where(known > 0, known, np.nan)
+    return clusters.sum(np.nan_to_num(effects), mass) / np.where(
+        known > 0, known, np.nan
+    )
 
 
 def _relative_variances(effects: Array, sizes: Array) -> Array:
@@ -115,7 +117,10 @@ class PlaceboVariance(NamedTuple):
 
 
 def placebo_variance(
-    source: PlaceboSource, clusters: Groups, parameters: Array, sizes: Array | None = None
+    source: PlaceboSource,
+    clusters: Groups,
+    parameters: Array,
+    sizes: Array | None = None,
 ) -> PlaceboVariance:
     """Compute the covariance in the module's docstring. `sizes` default to the weights.
 
@@ -126,7 +131,10 @@ def placebo_variance(
     mass, count = clusters.sum(source.mass), len(parameters)
     sizes = mass if sizes is None else sizes
     matrix, squared_shares, inverse_df = np.zeros((count, count)), *np.zeros((2, count))
-    of_controls, served = np.zeros((clusters.size, count)), np.zeros((clusters.size, count))
+    of_controls, served = (
+        np.zeros((clusters.size, count)),
+        np.zeros((clusters.size, count)),
+    )
     possible, cohorts = np.ones(count, dtype=bool), 0
     for cohort in source.by_cohort(clusters, parameters):
         treated, cohorts = cohort.treated, cohorts + 1
@@ -140,7 +148,9 @@ def placebo_variance(
         seen, variances = ~np.isnan(effects), _relative_variances(effects, sizes)
         effects, share = np.nan_to_num(effects), treated.sum(axis=0)
         scaled = effects / np.sqrt(variances @ seen)
-        matrix[np.ix_(at, at)] += (treated.T * variances) @ treated * (scaled.T @ scaled)
+        matrix[np.ix_(at, at)] += (
+            (treated.T * variances) @ treated * (scaled.T @ scaled)
+        )
         squared_shares[at] += np.sum(treated**2, axis=0)
         weights = mass[:, None] * seen / (mass @ seen)
         of_controls[:, at] += share * weights * np.sqrt(1 - weights) * effects
@@ -153,5 +163,9 @@ def placebo_variance(
     if np.ptp(sizes) > 1e-9 * sizes.max():
         df = df.clip(max=FITTED_DF)
     return PlaceboVariance(
-        parameters[kept], matrix[np.ix_(kept, kept)], df.round(8), served[:, kept] > 0, cohorts
+        parameters[kept],
+        matrix[np.ix_(kept, kept)],
+        df.round(8),
+        served[:, kept] > 0,
+        cohorts,
     )

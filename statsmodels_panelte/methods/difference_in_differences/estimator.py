@@ -144,7 +144,9 @@ class DidEstimator:
             times, means = fit.by_event_time()
             names += map(fit.name, times)
             values.append(means.values)
-        return Estimate(np.concatenate(values), names, names, Influence(np.zeros((0, 0))))
+        return Estimate(
+            np.concatenate(values), names, names, Influence(np.zeros((0, 0)))
+        )
 
     def __call__(self, panel: Panel) -> Estimate[DidCounts, DidDetails]:
         """Estimate the event study."""
@@ -177,7 +179,9 @@ class DidEstimator:
         found, parts = GroupedEffects({}, {}, {} if by == "cohort" else None), []
         for level, sample, cells, kept in self.levels(panel)[0]:
             keys = [
-                EffectGroup.of(by, cohort, time, level) if wanted and time >= 0 else None
+                EffectGroup.of(by, cohort, time, level)
+                if wanted and time >= 0
+                else None
                 for cohort, time, wanted in zip(
                     cells.cohorts, cells.event_times, kept, strict=True
                 )
@@ -196,7 +200,9 @@ class DidEstimator:
         """Return the weight of each of the model's units in the cohort of some cells."""
         treated = sparse.csc_array(means.cells.treated)[:, np.flatnonzero(own)]
         sizes = treated.max(axis=1).toarray().ravel()
-        units = np.arange(len(sizes)) if means.sample.units is None else means.sample.units
+        units = (
+            np.arange(len(sizes)) if means.sample.units is None else means.sample.units
+        )
         units = panel.unit.codes[units] if self.by_row else units
         return np.bincount(units, sizes, panel.unit.size)
 

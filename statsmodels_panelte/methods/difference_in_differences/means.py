@@ -21,7 +21,12 @@ from scipy import sparse
 
 from ...inference.estimate import Estimate, Sample
 from ...inference.influence import Influence
-from ...inference.placebo import CohortPlacebos, PlaceboSource, by_cluster, mass_per_period
+from ...inference.placebo import (
+    CohortPlacebos,
+    PlaceboSource,
+    by_cluster,
+    mass_per_period,
+)
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...support.types import Array
@@ -105,7 +110,11 @@ class CellMeans:
             influence += cells.treated @ self._mixed(effects * self.factors)
             influence -= self.divisors @ self._mixed(means * self.factors)
         treated = cells.treated @ self._mixed(self.factors)
-        return influence, treated, np.zeros_like(treated) if controls is None else controls
+        return (
+            influence,
+            treated,
+            np.zeros_like(treated) if controls is None else controls,
+        )
 
 
 class ScoredUnits:
@@ -145,7 +154,9 @@ class ScoredUnits:
 
     def joined(self, arrays: Sequence[Array]) -> Array:
         """Join the parts' arrays of units by parameters."""
-        each = [self.placed(p.sample, a) for p, a in zip(self.parts, arrays, strict=True)]
+        each = [
+            self.placed(p.sample, a) for p, a in zip(self.parts, arrays, strict=True)
+        ]
         return np.asfortranarray(each[0] if len(each) == 1 else np.hstack(each))
 
     def _placebos(
@@ -162,7 +173,10 @@ class ScoredUnits:
             cells = cells.clustered_by(codes)
             for cohort in _cohorts_of(sample, cells, weights.any(axis=1)):
                 own = (weights * cohort[:, None]).any(axis=0)
-                mine, totals = weights[:, own] * cohort[:, None], weights[:, own].sum(axis=0)
+                mine, totals = (
+                    weights[:, own] * cohort[:, None],
+                    weights[:, own].sum(axis=0),
+                )
                 treated = cells.treated @ (mine / cells.mass[:, None] / totals)
                 effects = cells.placebos(mine * (totals / mine.sum(axis=0)))
                 yield CohortPlacebos(
@@ -191,7 +205,9 @@ class ScoredUnits:
         )
 
 
-def _cohorts_of(sample: CohortSample, cells: CellEffects, among: Array) -> Iterator[Array]:
+def _cohorts_of(
+    sample: CohortSample, cells: CellEffects, among: Array
+) -> Iterator[Array]:
     """Yield a mask of the cells of each cohort in each stratum, `among` those in a mask."""
     keys, panel = cells.cohorts, sample.panel
     if panel.strata is not None:

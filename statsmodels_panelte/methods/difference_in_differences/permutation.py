@@ -36,7 +36,10 @@ def read_dates(panel: Panel, clusters: Factor) -> TreatmentHistories:
     if unit_with_doses(panel) is not None:
         return found
     # A unit that enters when it is already treated has its cluster's date.
-    starts, latest = panel.unit.expand(first_treated(panel)), np.full(clusters.size, -np.inf)
+    starts, latest = (
+        panel.unit.expand(first_treated(panel)),
+        np.full(clusters.size, -np.inf),
+    )
     np.maximum.at(latest, clusters.codes, np.where(starts < np.inf, starts, -np.inf))
     treated = clusters.any(starts < np.inf)
     dates, observed = np.unique(np.where(treated, latest, np.inf), return_inverse=True)
@@ -71,7 +74,9 @@ def by_sums(
             changes = panel.y[later[rows]] - panel.y[rows]
             own[:, 0, j] = np.bincount(codes, mass, clusters.size)
             own[:, 1, j] = np.bincount(codes, mass * changes, clusters.size)
-    usable = np.isinf(starts) if options.controls == "never" else np.ones(len(starts), bool)
+    usable = (
+        np.isinf(starts) if options.controls == "never" else np.ones(len(starts), bool)
+    )
 
     def reestimate(assignments: Array) -> Array:
         draws, count = len(assignments), len(starts)
@@ -82,7 +87,9 @@ def by_sums(
         )
         total, mass = np.zeros((2, draws, len(horizons)))
         for g, own in zip(cohorts, sums, strict=True):
-            by_date = (chosen @ own.reshape(clusters.size, -1)).reshape(draws, count, 2, -1)
+            by_date = (chosen @ own.reshape(clusters.size, -1)).reshape(
+                draws, count, 2, -1
+            )
             waiting = usable[:, None] & (starts[:, None] > starts[g] + horizons.clip(0))
             weight, change = np.einsum("bgsh,gh->sbh", by_date, waiting)
             made = weight > 0

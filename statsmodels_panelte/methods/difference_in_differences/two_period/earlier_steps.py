@@ -14,7 +14,9 @@ from ..means import CellMeans, ScoredUnits
 from .estimator import TwoPeriodCells, cells_of
 
 
-def step_estimates(panel: Panel, estimator: DidEstimator, request: StepRequest) -> Estimate:
+def step_estimates(
+    panel: Panel, estimator: DidEstimator, request: StepRequest
+) -> Estimate:
     """Estimate the steps that ``sensitivity`` asks for. See `StepRequest`."""
     (fit,) = (own for own in estimator.levels(panel)[0] if own.level == request.level)
     assert isinstance(fit.cells, TwoPeriodCells)
@@ -22,14 +24,18 @@ def step_estimates(panel: Panel, estimator: DidEstimator, request: StepRequest) 
     behind = fit.kept & np.isin(fit.cells.event_times, horizons)
     parts, steps, cohorts, measured = [], [], [], np.zeros(len(fit.sample.cohorts))
     for start, end in request.steps:
-        comparisons = replace(fit.cells.comparisons, event_times=horizons, step=(start, end))
+        comparisons = replace(
+            fit.cells.comparisons, event_times=horizons, step=(start, end)
+        )
         try:
             cells = cells_of(comparisons)
         except IdentificationError:
             continue
         if not (kept := np.isin(cells.cohorts, fit.cells.cohorts[behind])).any():
             continue
-        keys = [t if own else None for t, own in zip(cells.event_times, kept, strict=True)]
+        keys = [
+            t if own else None for t, own in zip(cells.event_times, kept, strict=True)
+        ]
         times, means = CellMeans.by(fit.sample, cells, keys)
         weights = np.array([[request.weights[time]] for time in times])
         parts.append(replace(means, mixture=weights / weights.sum() / (end - start)))

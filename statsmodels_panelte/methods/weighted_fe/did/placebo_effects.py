@@ -46,7 +46,10 @@ def _by_cohort(
     totals = np.zeros(len(estimate.names))
     for step, arms in matched_changes(comparisons_by_level(panel, design), design):
         for cohort, effect in cohort_effects(step.rows, arms):
-            j, terms = wanted.get(name(cohort, step.horizon, step.level)), effect.terms[0]
+            j, terms = (
+                wanted.get(name(cohort, step.horizon, step.level)),
+                effect.terms[0],
+            )
             if j is None or terms.gaps is None:
                 continue
             own = sums[step.level, cohort].setdefault(j, np.zeros((3, panel.unit.size)))
@@ -68,15 +71,27 @@ def _by_cohort(
         )
 
 
-def placebo_source(panel: Panel, design: MatchingDesign, estimate: Estimate) -> PlaceboSource:
+def placebo_source(
+    panel: Panel, design: MatchingDesign, estimate: Estimate
+) -> PlaceboSource:
     """Return the placebos of a fit, or of an aggregate, that has a score for each unit."""
 
     def name(cohort: int, horizon: int, level: str) -> str:
         if not isinstance(estimate.details, GroupedEffects):
             return named(panel.treatment, design, level, horizon)
         _, by_cohort, by_period = next(iter(estimate.details.groups.values()))
-        by = "calendar" if by_cohort is None else "cohort" if by_period is None else "cell"
-        return EffectGroup.of(by, cohort, horizon, level).name(panel) if horizon >= 0 else ""
+        by = (
+            "calendar"
+            if by_cohort is None
+            else "cohort"
+            if by_period is None
+            else "cell"
+        )
+        return (
+            EffectGroup.of(by, cohort, horizon, level).name(panel)
+            if horizon >= 0
+            else ""
+        )
 
     mass = mass_per_period(panel)[panel.unit.codes[estimate.influence.rows]]
     return PlaceboSource(partial(_by_cohort, panel, design, estimate, name), mass)
