@@ -150,6 +150,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
     def _share_influence(self, study: EventStudy, level: str) -> list[Array]:
         """List the clusters' influence on the horizons' shares, if those can vary."""
         names = list(study.after(level))
+        if self._request.kind == "placebo":  # its errors are given the treated units
+            return []
         if len(names) < 2 or (mass := self._switchers_by_unit(names)) is None:
             return []
         return [share_influence(self._clusters_of_units().sum(mass))]

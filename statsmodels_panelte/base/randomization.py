@@ -148,6 +148,10 @@ class RandomizationResults(PanelResults[Stats, Details]):
             terms, influence, estimate.params, constraint, text, reps, start
         )
 
+    def _histories(self, clusters: Factor) -> TreatmentHistories:
+        """Return the clusters' treatment histories, which the placebo test permutes."""
+        return read_histories(self._panel, clusters)
+
     def _reestimators(
         self, histories: TreatmentHistories
     ) -> tuple[permutation.Reestimator | None, permutation.Reestimator]:
@@ -190,7 +194,7 @@ class RandomizationResults(PanelResults[Stats, Details]):
         trend for the treated.
         """
         reps, start, fit = read_reps(reps), seed(rng), self._current()
-        histories = read_histories(fit._panel, fit._clustering("placebo_pvalues()")[1])
+        histories = fit._histories(fit._clustering("placebo_pvalues()")[1])
         for caution in effects_not_permuted(histories):
             warn(caution)
         names = fit._estimate.causal

@@ -20,12 +20,13 @@ class Request(Stored):
 
     `ids` are coded on the whole frame: the clusters (none stands for the units),
     the periods of "hac-groupsum", the periods and units of "hac-panel", or the two
-    members of "dyadic".
+    members of "dyadic". `size` is the name and the values of that column of "placebo".
     """
 
     kind: str
     ids: list[Factor] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
+    size: tuple[str, Array] | None = None
 
 
 @dataclass

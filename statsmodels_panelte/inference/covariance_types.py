@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import Flag, auto
 
 from ..support.errors import IdentificationError, PanelDataError, counted
-from . import cautions, clustered, correlated, independent, sandwich
+from . import cautions, clustered, correlated, independent, placebo_errors, sandwich
 from .clustered import Inference
 from .covariance import Covariance
 
@@ -24,6 +24,8 @@ class Requirement(Flag):
     REGRESSION = auto()
     #: A model that is linear in the outcome.
     LINEAR_MODEL = auto()
+    #: Controls that can stand in for the treated units.
+    PLACEBOS = auto()
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,9 @@ COVARIANCE_TYPES = {
     ),
     "bootstrap": CovarianceType(
         clustered.bootstrap, "resampling", ("groups", "reps", "rng", "n_jobs")
+    ),
+    "placebo": CovarianceType(
+        placebo_errors.placebo, "cluster", ("groups", "size"), Requirement.PLACEBOS
     ),
     "nonrobust": CovarianceType(
         independent.nonrobust, "independent", (), Requirement.REGRESSION
@@ -103,7 +108,7 @@ def _of_families(*families: str) -> tuple[str, ...]:
 #: What every model offers; every regression; and a linear one.
 CLUSTERED = offered_with(Requirement.NOTHING)
 REGRESSION = offered_with(Requirement.ROW_SCORES | Requirement.REGRESSION)
-LINEAR = offered_with(~Requirement.NOTHING)
+LINEAR = offered_with(~Requirement.PLACEBOS)
 #: Those that take clusters; those among them that resample; those for independent rows.
 BY_CLUSTER = _of_families("cluster", "resampling")
 RESAMPLING = _of_families("resampling")
@@ -160,7 +165,8 @@ def compute_covariance(given: Inference) -> Covariance:
         given.advice.refuse_zero(result)
     if result.label not in RESAMPLING and "analytic" in caveats:
         result.warnings.append(caveats["analytic"])
-    if given.offered and estimate.correction is not None and given.correction is None:
+    uncorrected = given.correction is None and request.kind != "placebo"
+    if given.offered and estimate.correction is not None and uncorrected:
         clusters = estimate.influence.on_scores(
             given.panel.clusters or given.panel.unit
         )

@@ -14,6 +14,7 @@ from ..support.types import Array, State
 from .covariance import Covariance
 from .design_matrix import LeastSquares, Regression
 from .influence import Influence
+from .placebo import PlaceboSource
 
 Stats = TypeVar("Stats")
 Details = TypeVar("Details")
@@ -144,6 +145,8 @@ class Estimate(Stored, Generic[Stats, Details]):
         Replaces the usual cluster factor, and the warnings about few clusters.
     covariance : Covariance or None
         The only valid covariance, for a design that rules out all the others.
+    placebos : PlaceboSource or None
+        The effects that come out if a control is treated instead. It is not saved.
     auxiliary : tuple of Estimate
         Further regressions on the same rows and effects, such as first stages, whose
         covariances the results report. On a Dask frame they are summed by unit too.
@@ -162,6 +165,11 @@ class Estimate(Stored, Generic[Stats, Details]):
     correction: Correction | None = None
     covariance: Covariance | None = None
     auxiliary: tuple["Estimate", ...] = ()
+
+    placebos: PlaceboSource | None = None
+
+    def _stored_state(self) -> State:
+        return {k: v for k, v in super()._stored_state().items() if k != "placebos"}
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:

@@ -79,7 +79,7 @@ def by_cluster(clusters: Groups, effects: Array, mass: Array) -> Array:
     )
 
 
-def _relative_variances(effects: Array, sizes: Array) -> Array:
+def relative_variances(effects: Array, sizes: Array) -> Array:
     """Return a + b / size for every cluster, up to a factor.
 
     One ratio of b to a serves all the parameters, so that their covariance is valid.
@@ -145,7 +145,7 @@ def placebo_variance(
         if not enough.any():
             continue
         at, treated, effects = at[enough], treated[:, enough], effects[:, enough]
-        seen, variances = ~np.isnan(effects), _relative_variances(effects, sizes)
+        seen, variances = ~np.isnan(effects), relative_variances(effects, sizes)
         effects, share = np.nan_to_num(effects), treated.sum(axis=0)
         scaled = effects / np.sqrt(variances @ seen)
         matrix[np.ix_(at, at)] += (

@@ -64,7 +64,8 @@ def placebo(given: Inference) -> Covariance:
     if estimate.placebos is None or estimate.correction is None:
         raise PanelDataError(
             "cov_type='placebo' needs a difference in differences, whose controls can "
-            "stand in for its treated units. Use cov_type='cluster'."
+            "stand in for its treated units, and clusters of whole units. Use "
+            "cov_type='cluster'."
         )
     effects = np.array(estimate.causal_positions)
     found = placebo_variance(estimate.placebos, used, effects, _sizes(given, clusters))

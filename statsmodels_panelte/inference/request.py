@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns.ids import Factor, read_ids
+from ..columns.values import as_numbers
 from ..panel.source import Source
 from ..support.errors import PanelDataError, listing, show, suggestion
 from ..support.options import choice, flag, integer, jobs, known_options, seed
@@ -150,4 +151,8 @@ def read_request(
         if kind == "hac-panel":
             groups = _clusters(source, kind, given.pop("groups", None))
             ids += groups or [source.units(purpose)]
-    return Request(kind, ids, _options(kind, given))
+    size = None
+    if (column := given.pop("size", None)) is not None:
+        values, name = source.frame.aligned(column, "size")
+        size = name, as_numbers(values, name)
+    return Request(kind, ids, _options(kind, given), size)

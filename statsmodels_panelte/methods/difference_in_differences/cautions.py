@@ -1,7 +1,7 @@
 """The warnings that all the estimators share."""
 
-from ...support.cautions import caution
-from ...support.errors import IdentificationWarning
+from ...support.cautions import Cure, caution
+from ...support.errors import IdentificationWarning, PanelDataWarning, counted
 
 
 @caution(IdentificationWarning)
@@ -18,4 +18,14 @@ def covariates_not_adjusted(count: int, total: int) -> str:
         "in a covariate that is constant or collinear among those controls, such as a "
         "category that only the treated have. That difference is not adjusted for. Merge "
         "rare categories, or remove the covariate."
+    )
+
+
+@caution(PanelDataWarning)
+def duplicates_in_a_panel(count: int, unit: str, time: str, cure: Cure) -> str:
+    """A few repeated rows made a panel count as repeated cross-sections."""
+    return (
+        f"There are duplicate rows for {counted(count, 'pair')} of {unit!r} and {time!r}, so "
+        "the data are taken as repeated cross-sections, although most pairs have one row. "
+        f"If they are a panel, drop the duplicates, or average them with {cure}."
     )

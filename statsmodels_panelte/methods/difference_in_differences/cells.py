@@ -117,6 +117,13 @@ class CellEffects(ABC):
         an estimate of its own of e, it is (m / M) (e - effect).
         """
 
+    def clustered_by(self, clusters: Array) -> "CellEffects":
+        """Return the cells whose `placebos` treat whole clusters, given each unit's code.
+
+        By default a cluster's placebo effect is taken to be the mean of its units'.
+        """
+        return self
+
     @abstractmethod
     def placebos(self, weights: Array) -> Array:
         """Return what the sums ``effects @ weights`` would be if a control were treated.

@@ -14,6 +14,7 @@ from ...stages.switchers.comparisons import check_strata, first_changes
 from ...stages.switchers.effects import moderator_levels
 from ...stages.switchers.repeats import averaged, repeated_rows, require_constant
 from ...support.errors import PanelDataError
+from ...support.options import inapplicable
 from ...support.types import Array
 from . import errors
 from .options import SYNTHETIC, TWO_PERIOD, DidOptions
@@ -107,7 +108,7 @@ class CohortSample:
                 yield level, self.take(rows)
 
 
-def _unit_with_doses(panel: Panel) -> int | None:
+def unit_with_doses(panel: Panel) -> int | None:
     """Return a unit whose treatment is not 0 or 1, or falls; None if there is none."""
     d, unit = panel.d, panel.unit.codes
     odd = (d != 0) & (d != 1)
@@ -115,7 +116,7 @@ def _unit_with_doses(panel: Panel) -> int | None:
     return int(unit[odd.argmax()]) if odd.any() else None
 
 
-def _first_treated(panel: Panel, doses: bool) -> Array:
+def first_treated(panel: Panel, doses: bool = False) -> Array:
     """Return each unit's cohort; minus infinity if it is treated since an unknown date."""
     if (given := panel.x.cohorts) is not None:
         if (varies := panel.unit.varies(given)).any():
@@ -133,6 +134,19 @@ def _check_moderator(panel: Panel) -> None:
             f"The moderator {panel.by.name!r} varies within "
             f"{errors.unit_label(panel, varies.argmax())}, and could be affected by the "
             "treatment. Give each unit one value, such as its first."
+        )
+
+
+def _check_dose_options(panel: Panel, options: DidOptions, doses: bool) -> None:
+    if doses:
+        inapplicable(
+            f"where the treatment is a dose or ends, as {panel.treatment!r} does",
+            eligible=options.eligible,
+        )
+    elif options.baseline_degree is not None:
+        raise PanelDataError(
+            f"`baseline_degree` does not apply here: {panel.treatment!r} is binary and never "
+            "ends, so the units that are compared have the same first dose. Remove it."
         )
 
 
@@ -163,14 +177,21 @@ def read_cohorts(
         cross_sections = False
     else:
         cross_sections = options.panel is False or not followed or cells is not None
-    if not cross_sections:
-        _check_moderator(panel)
 
-    odd = None if panel.x.cohorts is not None else _unit_with_doses(panel)
+    odd = None if panel.x.cohorts is not None else unit_with_doses(panel)
     if odd is not None and options.estimator not in TWO_PERIOD:
         raise errors.not_absorbing(panel, options, odd)
     doses = odd is not None
-    cohorts = _first_treated(panel, doses)
+    _check_dose_options(panel, options, doses)
+    if (
+        doses or options.normalized
+    ):  # these follow each unit's dose, so its rows are averaged
+        if not followed or options.panel is False:
+            raise errors.doses_in_cross_sections(panel)
+        cross_sections = False
+    if not cross_sections:
+        _check_moderator(panel)
+    cohorts = first_treated(panel, doses)
     sample = CohortSample(panel, options, cohorts, bool(cross_sections), doses)
     if (cohorts == np.inf).all():
         raise (

@@ -5,6 +5,9 @@ import numpy as np
 from ...inference.estimate import Description
 from ...inference.event_study import EventStudy
 from ...panel.data import Panel
+from ...stages.switchers.repeats import repeated_rows
+from ...support.cautions import Caution, Cure
+from . import cautions
 from .cells import CellEffects
 from .cohorts import CohortSample
 from .options import SYNTHETIC, DidOptions
@@ -56,13 +59,37 @@ def _estimand(panel: Panel, sample: CohortSample, last: int) -> str:
     )
 
 
+def _how_rows_were_read(
+    panel: Panel, sample: CohortSample
+) -> tuple[list[str], list[Caution]]:
+    """Say what became of several rows in a unit and period, or of units seen once."""
+    unit, time, cells = panel.unit.name, panel.periods.name, repeated_rows(panel)
+    if not sample.cross_sections:
+        averaged = f"The rows of each {unit} and {time} are averaged."
+        return [] if cells is None else [averaged], []
+    warnings = []
+    if cells is not None and sample.options.panel is None:
+        repeated = int(np.count_nonzero(cells.counts > 1))
+        if 2 * repeated < cells.size and cells.size > 1.5 * panel.unit.size:
+            cure = Cure(panel=True)
+            warnings.append(cautions.duplicates_in_a_panel(repeated, unit, time, cure))
+    note = (
+        "The rows are taken as repeated cross-sections, so each cohort is assumed to be "
+        "sampled from the same population in every period."
+    )
+    return [note], warnings
+
+
 def describe(
-    panel: Panel, levels: list[tuple[CohortSample, CellEffects]], study: EventStudy
+    panel: Panel,
+    levels: list[tuple[CohortSample, CellEffects]],
+    study: EventStudy,
+    doses: dict[str, float],
 ) -> Description:
-    """Describe the fit, given each level's sample and cells."""
+    """Describe the fit, given each level's sample and cells, and `DidCounts.doses`."""
     sample, every = levels[0][0], [cells for _, cells in levels]
     after = {name: h for name, h in study.horizons.items() if h.time >= 0}
-    total = sum(h.switchers for h in after.values())
+    total = sum(doses.get(name, h.switchers) for name, h in after.items())
     cohorts = np.unique(np.concatenate([cells.cohorts for cells in every]))
     made = sum(len(cells.effects) for cells in every)
     facts = {
@@ -76,11 +103,18 @@ def describe(
     for label in dict.fromkeys(label for cells in every for label in cells.facts):
         values = [cells.facts[label] for cells in every if label in cells.facts]
         facts[label] = values[0] if len(set(values)) == 1 else "; ".join(values)
+    notes, warnings = _how_rows_were_read(panel, sample)
+    notes += dict.fromkeys(note for cells in every for note in cells.notes)
+    if doses:
+        notes.append(
+            "The average effect is per unit of dose: the sum of the switchers' effects, "
+            "over the sum of their changes from the first dose."
+        )
     return Description(
         estimand=_estimand(panel, sample, max(h.time for h in after.values())),
         label=("ATT", "switchers" if sample.doses else "treated"),
         headline={name: h.switchers / total for name, h in after.items()},
         facts=facts,
-        notes=list(dict.fromkeys(note for cells in every for note in cells.notes)),
-        warnings=[warning for cells in every for warning in cells.warnings],
+        notes=notes,
+        warnings=warnings + [warning for cells in every for warning in cells.warnings],
     )

@@ -123,3 +123,12 @@ def not_a_panel(panel: Panel, options: DidOptions) -> PanelDataError:
         "is seen in two periods. Remove it, and the rows are taken as repeated "
         "cross-sections."
     )
+
+
+def doses_in_cross_sections(panel: Panel) -> PanelDataError:
+    """Doses need units that are followed over time."""
+    return PanelDataError(
+        f"A dose such as {panel.treatment!r} is followed from each unit's first value, which "
+        "repeated cross-sections do not have. Put the group that gets the dose after the "
+        "bar as the unit, and leave out `panel`: its rows in a period are then averaged."
+    )

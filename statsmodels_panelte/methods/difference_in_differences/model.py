@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
+from ...inference.clusters import Request
+from ...inference.covariance_types import CLUSTERED, RESAMPLING
+from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
+from ...panel.data import Panel
 from ...support.types import ColumnLike
+from .cohorts import read_cohorts
 from .description import assumptions
 from .estimator import DidEstimator
-from .options import DEFAULT_PLACEBO, read_options
+from .options import DEFAULT_PLACEBO, TWO_PERIOD, read_options
 from .results import DifferenceInDifferencesResults
 from .variants import VARIANTS
 
@@ -81,6 +87,7 @@ class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
     """
 
     _title = "Difference in Differences Results"
+    _cov_types = (*CLUSTERED, "placebo")
     _use_t = True
 
     def __init__(
@@ -131,3 +138,27 @@ class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
     def _estimator(self, **options: Any) -> DidEstimator:
         variant = VARIANTS[self._design.estimator]
         return DidEstimator(self._design, variant.estimate_cells)
+
+    def _resampling_estimator(
+        self, estimate: Estimate, request: Request, options: dict[str, Any]
+    ) -> Estimator:
+        return self._estimator().parameters
+
+    def _estimate_for(
+        self, panel: Panel, estimate: Estimate, request: Request
+    ) -> Estimate:
+        """Hold the influence by row if the clusters split the groups of cross-sections.
+
+        An estimate that was loaded from a file is computed again, for its placebos.
+        """
+        by_row = (
+            request.kind not in RESAMPLING
+            and self._design.estimator in TWO_PERIOD
+            and not all(
+                panel.unit.nested_in(ids.take(panel.rows)) for ids in request.ids
+            )
+            and read_cohorts(panel, self._design)[0].cross_sections
+        )
+        if by_row == estimate.influence.per_unit or estimate.placebos is None:
+            return replace(self._estimator(), by_row=by_row)(panel)
+        return estimate

@@ -130,6 +130,8 @@ def read_options(
             normalized=options.normalized,
             baseline_degree=baseline_degree,
         )
+    if eligible:
+        inapplicable("to a triple difference", normalized=options.normalized)
     if estimator in SYNTHETIC and controls != "never":
         raise PanelDataError(
             f"estimator={estimator!r} takes the never treated as its controls, so "

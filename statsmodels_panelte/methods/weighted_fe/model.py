@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -9,8 +10,10 @@ from scipy import sparse
 
 from ...base.model import PanelModel
 from ...columns.collect import is_dask
+from ...inference.aggregation import GroupedEffects
 from ...inference.clusters import Request
-from ...inference.covariance_types import BY_ROW, CLUSTERED, LINEAR, RESAMPLING
+from ...inference.covariance import Covariance
+from ...inference.covariance_types import BY_CLUSTER, BY_ROW, LINEAR, RESAMPLING
 from ...inference.design_matrix import Regression
 from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
@@ -18,6 +21,7 @@ from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, counted
 from ...support.types import Array, ColumnLike
 from . import cautions
+from .did.placebo_effects import placebo_source
 from .estimator import MatchingEstimator, matching_estimate
 from .one_way.sets import OwnSets
 from .options import choose_design
@@ -106,7 +110,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
 
     _results_class = WeightedFEResults
     _title = "Weighted Fixed Effects Results (Imai and Kim)"
-    _cov_types = LINEAR
+    _cov_types = (*LINEAR, "placebo")
     _use_t = True
     _array_only = ("match_on",)
 
@@ -215,7 +219,7 @@ class WeightedFE(PanelModel[WeightedFEResults]):
     def _needs_rows(self, panel: Panel, request: Request) -> bool:
         """Tell whether a covariance splits the units, and so needs each row's influence."""
         ids = [each.take(panel.rows) for each in request.ids]
-        if request.kind in CLUSTERED or request.kind == "dyadic":
+        if request.kind in BY_CLUSTER or request.kind == "dyadic":
             if (cells := repeats(panel, self._design)) is not None:
                 for each in ids:
                     remedy = "Cluster by unit or above"
@@ -243,6 +247,23 @@ class WeightedFE(PanelModel[WeightedFEResults]):
         if by_row == estimate.influence.per_unit:
             return matching_estimate(panel, self._design, self._own_sets, by_row)
         return estimate
+
+    def _covariance(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        estimator: Estimator,
+        own: bool = True,
+    ) -> Covariance:
+        """Supply placebos for the effects and their aggregates, and cluster anything else."""
+        if request.kind == "placebo":
+            if not own and not isinstance(estimate.details, GroupedEffects):
+                request = Request("cluster", request.ids)
+            elif self._design.name == "did" and estimate.influence.per_unit:
+                source = placebo_source(panel, self._design, estimate)
+                estimate = replace(estimate, placebos=source)
+        return super()._covariance(panel, estimate, request, estimator, own)
 
     def _without_data(self) -> Self:
         model = super()._without_data()

@@ -8,6 +8,7 @@ import numpy as np
 from ...inference.cautions import FEW_CLUSTERS
 from ...inference.covariance import Covariance, OverlappingDegreesOfFreedom
 from ...inference.estimate import Estimate
+from ...inference.placebo import FITTED_DF, relative_variances
 from ...linalg.groups import Groups
 from ...support.cautions import Caution, Cure, caution
 from ...support.errors import FewClustersWarning, IdentificationError, listing
@@ -35,7 +36,8 @@ def lone_switcher(effects: list[str], column: str) -> str:
     return (
         f"Only one {column} switches behind {listing(effects)}. "
         "There the standard error is the spread of placebo effects, each treating one "
-        "control as the switcher, and holds if the switcher is no noisier than the controls."
+        "control as the switcher, and holds if the switcher is no noisier than controls "
+        "of its size."
     )
 
 
@@ -127,6 +129,14 @@ def _placebos(
     return ArmTerms(side.owners[others], effects, shares, np.ones(len(shares)))
 
 
+def _for_size(placebos: ArmTerms, sizes: Array, switcher: int) -> float:
+    """Return the factor that brings placebo effects to the noise of the switcher's size."""
+    effects = np.full((len(sizes), 1), np.nan)
+    effects[placebos.owners, 0] = placebos.influence
+    variances = relative_variances(effects, sizes)
+    return float(np.sqrt(variances[switcher] / variances[placebos.owners].mean()))
+
+
 @dataclass(eq=False)
 class LeverageCorrection(Stored):
     """The small-sample correction of the clustered errors. See `small_sample`.
@@ -141,6 +151,9 @@ class LeverageCorrection(Stored):
         A code for every unit or row. Those that can share a cell have the same code.
     exact : list of int
         The effects whose regression has as many parameters as rows.
+    sizes : ndarray or None
+        With sampling weights, each unit's weight in a period. Placebo effects are then
+        scaled to the switcher's size, as in `inference.placebo`.
     """
 
     _former_names = ("Leverages",)
@@ -152,6 +165,7 @@ class LeverageCorrection(Stored):
     scored: Array
     pools: Array
     exact: list[int] = field(default_factory=list)
+    sizes: Array | None = None
 
     def joined(self, parts: Sequence["LeverageCorrection"]) -> "LeverageCorrection":
         """Return the correction of a whole frame, given those of its partitions in order."""
@@ -163,6 +177,9 @@ class LeverageCorrection(Stored):
             np.concatenate(list(scored)),
             np.concatenate([part.pools for part in parts]),
             self.exact,
+            None
+            if self.sizes is None
+            else np.concatenate([np.asarray(p.sizes) for p in parts]),
         )
 
     def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[Caution]:
@@ -223,6 +240,7 @@ class LeverageCorrection(Stored):
         apart, size = clusters.size == len(self.scored), len(self.terms)
         scaled, profiles = np.zeros((2, size, clusters.size))
         each, spread, draws, no_variance = np.zeros(size), np.zeros(size), {}, []
+        sizes = None if self.sizes is None else clusters.sum(self.sizes[self.scored])
         for j, terms in enumerate(self.terms):
             column = self._scaled_coefficient(terms, codes, apart, j < effects)
             each[j], spread[j] = column.df, column.spread
@@ -238,6 +256,12 @@ class LeverageCorrection(Stored):
             if column.placebos:
                 draws[j] = np.zeros(clusters.size)
                 draws[j][first.owners] = first.influence / np.sqrt(len(first.owners))
+                if sizes is not None and np.ptp(sizes) > 1e-9 * sizes.max():
+                    switcher = codes[
+                        terms.sides[0].owners[terms.sides[0].shares.argmax()]
+                    ]
+                    draws[j] *= _for_size(first, sizes, switcher)
+                    each[j] = min(each[j], FITTED_DF)
         overlap = profiles @ profiles.T
         overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
         df = OverlappingDegreesOfFreedom(each.round(8), overlap, spread)
@@ -250,7 +274,7 @@ class LeverageCorrection(Stored):
         if draws:
             _use_placebos(result, draws, estimate, name)
         if no_variance:
-            _borrow_variance(
+            borrow_variance(
                 result, no_variance, spread[:effects], estimate.causal, name
             )
         return result
@@ -265,6 +289,13 @@ def _use_placebos(
     """
     lone, effects = list(draws), np.array(list(draws.values()))
     result.matrix[np.ix_(lone, lone)] = effects @ effects.T
+    say_placebos_were_used(result, lone, estimate, clusters)
+
+
+def say_placebos_were_used(
+    result: Covariance, lone: list[int], estimate: Estimate, clusters: str
+) -> None:
+    """Describe a covariance in which the effects at `lone` have errors from placebos."""
     how = lone_switcher([estimate.names[j] for j in lone], clusters)
     if len(lone) < len(estimate.causal):
         result.description = f"{how} The other errors are clustered by {clusters}."
@@ -276,7 +307,7 @@ def _use_placebos(
         result.warnings.append(how)
 
 
-def _borrow_variance(
+def borrow_variance(
     result: Covariance,
     no_variance: list[int],
     spread: Array,

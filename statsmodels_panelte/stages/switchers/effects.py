@@ -8,6 +8,7 @@ import numpy as np
 
 from ...inference.estimate import Estimate, Sample
 from ...inference.influence import Influence
+from ...inference.placebo import mass_per_period
 from ...inference.regression import dropped_warning
 from ...linalg.groups import Groups
 from ...panel.data import Panel
@@ -200,6 +201,8 @@ def joined_estimate(
     for effect in found:
         treated[[] if effect.treated_rows is None else effect.treated_rows] = True
     exact = [j for j, effect in enumerate(found) if effect.size[0] <= effect.size[1]]
+    sized = panel.weights is not None and panel.time is not None and not by_row
+    sizes = mass_per_period(panel) if sized else None
     kept = slice(None) if len(scored) == len(pools) else scored
     return Estimate(
         params=np.array([effect.params[j] for effect, j in places]),
@@ -218,6 +221,6 @@ def joined_estimate(
             ),
         ),
         correction=LeverageCorrection(
-            [effect.terms[j] for effect, j in places], scored, pools, exact
+            [effect.terms[j] for effect, j in places], scored, pools, exact, sizes
         ),
     )

@@ -9,7 +9,9 @@ def staggered(seed=0, units=150, periods=7, gaps=0.0, rows=1):
     """Draw cohorts that differ in two covariates, with weights that vary by row."""
     rng = np.random.default_rng(seed)
     trait = rng.normal(size=units)
-    first = np.array([0, 0, 3, 4, 6])[(trait + 3 * rng.random(units) + 0.7).astype(int).clip(0, 4)]
+    first = np.array([0, 0, 3, 4, 6])[
+        (trait + 3 * rng.random(units) + 0.7).astype(int).clip(0, 4)
+    ]
     first = np.where(rng.random(units) < 0.6, rng.choice([0, 0, 3, 4, 6], units), first)
     unit, t = np.divmod(np.arange(units * periods).repeat(rows), periods)
     frame = pd.DataFrame({"id": unit, "t": t + 1, "g": first[unit]})
@@ -66,7 +68,10 @@ def _triple(rows, g, covariates, estimator):
 
     target, young = (rows.g == g) & (rows.young == 1), rows.young == 1
     cohorts = rows[rows.g != g].groupby("g").w.sum()
-    others = [against((rows.g == c) & young) - against((rows.g == c) & ~young) for c in cohorts.index]
+    others = [
+        against((rows.g == c) & young) - against((rows.g == c) & ~young)
+        for c in cohorts.index
+    ]
     return against((rows.g == g) & ~young) + _mean(others, cohorts)
 
 
@@ -86,12 +91,16 @@ def cells(
         for g in sorted(set(part.g) - {0}):
             base = g - 1 - anticipation
             for t in sorted(set(part.t) - {base}):
-                waiting = (part.g - anticipation > t) & (part.g > g) & (controls != "never")
+                waiting = (
+                    (part.g - anticipation > t) & (part.g > g) & (controls != "never")
+                )
                 own = part[(part.g == g) | (part.g == 0) | waiting]
                 if panel:
                     before, after = (own[own.t == s].set_index("id") for s in (base, t))
                     before, after = before.align(after, "inner", axis=0)
-                    rows = (before if t > base else after).assign(y=after.y - before.y, w=before.w)
+                    rows = (before if t > base else after).assign(
+                        y=after.y - before.y, w=before.w
+                    )
                     weighed = rows
                 else:
                     rows, weighed = own[own.t.isin([base, t])], part
@@ -100,16 +109,28 @@ def cells(
                 if weighed.empty:
                     continue
                 if eligible:
-                    effect, mass = _triple(rows, g, covariates, estimator), weighed.w @ weighed.young
+                    effect, mass = (
+                        _triple(rows, g, covariates, estimator),
+                        weighed.w @ weighed.young,
+                    )
                 else:
-                    effect, mass = compare(rows, rows.g == g, covariates, estimator), weighed.w.sum()
+                    effect, mass = (
+                        compare(rows, rows.g == g, covariates, estimator),
+                        weighed.w.sum(),
+                    )
                 found.append((g, t, t - g, effect, mass))
-    return pd.DataFrame(found, columns=["cohort", "calendar", "event", "effect", "mass"])
+    return pd.DataFrame(
+        found, columns=["cohort", "calendar", "event", "effect", "mass"]
+    )
 
 
 def means(table, by):
     """Average the cells by one or two columns."""
-    totals = table.assign(total=table.effect * table.mass).groupby(by)[["total", "mass"]].sum()
+    totals = (
+        table.assign(total=table.effect * table.mass)
+        .groupby(by)[["total", "mass"]]
+        .sum()
+    )
     return (totals.total / totals.mass).to_numpy()
 
 
@@ -126,9 +147,13 @@ def dose_effects(frame, leads):
             if controls.any() and not (path.max() > 0 > path.min()):
                 trend = _mean((y[:, t] - y[:, base])[controls], w[controls, base])
                 effect = np.sign(path[first[i]]) * (y[i, t] - y[i, base] - trend)
-                terms = w[i, base] * np.array([effect, 1, abs(path[-1]), abs(path).sum()])
+                terms = w[i, base] * np.array(
+                    [effect, 1, abs(path[-1]), abs(path).sum()]
+                )
                 found.append((t - first[i], *terms))
-    return pd.DataFrame(found, columns=["event", "total", "mass", "current", "cumulated"])
+    return pd.DataFrame(
+        found, columns=["event", "total", "mass", "current", "cumulated"]
+    )
 
 
 def doses(seed=0, units=120, periods=7):
@@ -136,6 +161,8 @@ def doses(seed=0, units=120, periods=7):
     rng = np.random.default_rng(seed)
     d = np.repeat(rng.integers(3, size=(units, 1)), periods, axis=1)
     for t in range(1, periods):
-        d[:, t] = np.where(rng.random(units) < 0.25, rng.integers(3, size=units), d[:, t - 1])
+        d[:, t] = np.where(
+            rng.random(units) < 0.25, rng.integers(3, size=units), d[:, t - 1]
+        )
     frame = staggered(seed, units, periods).assign(d=d.ravel())
     return frame.assign(y=frame.z + frame.d * (1 + frame.young) + frame.t)

@@ -30,7 +30,9 @@ DESIGNS = {
 def fit(frame, covariates=(), strata=False, **options):
     terms = " + ".join(["adopted(g)", *covariates])
     formula = f"y ~ {terms} | id + {'region:t' if strata else 't'}"
-    return pte.did(formula, frame, weights="w", placebo="all", **options).fit(cov_kwds=RAW)
+    return pte.did(formula, frame, weights="w", placebo="all", **options).fit(
+        cov_kwds=RAW
+    )
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +54,14 @@ def test_effects_and_aggregates_with_gaps_and_weights(frame, design):
     cells, res = literal.cells(frame, **design), fit(frame, **design)
     assert_allclose(res.params, literal.means(cells, "event"), rtol=1e-7)
     after = cells[cells.event >= 0]
-    for by, columns in [("cohort",) * 2, ("calendar",) * 2, ("cell", ["cohort", "calendar"])]:
-        assert_allclose(res.aggregate(by).params, literal.means(after, columns), rtol=1e-7)
+    for by, columns in [
+        ("cohort",) * 2,
+        ("calendar",) * 2,
+        ("cell", ["cohort", "calendar"]),
+    ]:
+        assert_allclose(
+            res.aggregate(by).params, literal.means(after, columns), rtol=1e-7
+        )
     average = np.average(after.effect, weights=after.mass)
     assert_allclose(res.average_effect().estimate, average, rtol=1e-7)
 
@@ -67,7 +75,9 @@ def test_influence_is_the_derivative_in_a_units_weight(frame, design):
 
 
 @pytest.mark.parametrize("name", ["dr", "sections dr", "triple dr"])
-def test_large_comparisons_are_fitted_alone_to_the_same_numbers(frame, name, monkeypatch):
+def test_large_comparisons_are_fitted_alone_to_the_same_numbers(
+    frame, name, monkeypatch
+):
     stacked = fit(frame, **DESIGNS[name])
     monkeypatch.setattr(stacks, "STACK_SIZE", 1)
     alone = fit(frame, **DESIGNS[name])
@@ -96,12 +106,16 @@ def test_a_moderator_fits_each_level_alone(frame):
         alone = fit(frame[frame.region == level], ["x"])
         names = [f"{name}[region={level}]" for name in alone.params.index]
         assert_allclose(joint.effects().loc[names, "std_err"], alone.bse)
-        assert_allclose(joint.average_effect().iloc[level, :2], alone.average_effect().iloc[0, :2])
+        assert_allclose(
+            joint.average_effect().iloc[level, :2], alone.average_effect().iloc[0, :2]
+        )
 
 
 def test_balanced_keeps_the_cohorts_that_reach_the_last_lead(frame):
     cells = literal.cells(frame).query("cohort <= 4 and event <= 2")
-    assert_allclose(fit(frame, leads=2, balanced=True).params, literal.means(cells, "event"))
+    assert_allclose(
+        fit(frame, leads=2, balanced=True).params, literal.means(cells, "event")
+    )
 
 
 def test_rows_of_cross_sections_can_be_the_clusters():
@@ -129,8 +143,12 @@ def test_doses_that_rise_fall_and_return(normalized):
 
     frame = literal.doses(units=36, periods=6)
     res, sums = estimate(frame), literal.dose_effects(frame, 3).groupby("event").sum()
-    assert_allclose(res.params, sums.total / sums["cumulated" if normalized else "mass"])
-    assert_allclose(res.average_effect().estimate, sums.total.sum() / sums.current.sum())
+    assert_allclose(
+        res.params, sums.total / sums["cumulated" if normalized else "mass"]
+    )
+    assert_allclose(
+        res.average_effect().estimate, sums.total.sum() / sums.current.sum()
+    )
 
     def literally(frame):
         sums = literal.dose_effects(frame, 3).groupby("event").sum()

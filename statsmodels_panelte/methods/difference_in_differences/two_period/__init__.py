@@ -9,6 +9,7 @@ Module             Job
 ``doubly_robust``  Compute a comparison's effect and influence function.
 ``estimator``      Run the comparisons, and return them as `CellEffects`.
 ``triple``         Build a triple difference out of comparisons.
+``earlier_steps``  Compare the same units before treatment, for ``sensitivity``.
 ``doses``          Read each unit's first dose, and how far it has moved from it.
 =================  ====================================================================
 """

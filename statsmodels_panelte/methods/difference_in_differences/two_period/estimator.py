@@ -1,7 +1,7 @@
 """The effect on each cohort in each period, from comparisons of two periods."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ class ComparisonFits(NamedTuple):
     effects: Array
     coefficients: Array
     control_mass: Array
+    controls: Array
     separated: Array
     trimmed: Array
     exact: Array
@@ -57,7 +58,7 @@ class ComparisonPass:
     samples: ComparisonSamples
     covariates: Array
     event_times: Array
-    step: tuple[int, int] | None
+    step: tuple[int, int] | None = None
 
     def rows(self) -> Iterator[tuple[ComparedRows, Contrasts | None]]:
         """Yield the comparisons' rows; in a triple difference, with their roles."""
@@ -132,11 +133,14 @@ class TwoPeriodCells(CellEffects):
         Their logits' coefficients.
     combination : Combination
         How they make up the cells.
+    clusters : ndarray or None
+        Each unit's cluster, for the placebos.
     """
 
     comparisons: ComparisonPass
     coefficients: Array
     combination: Combination
+    clusters: Array | None = None
 
     def influence(self, weights: Array) -> UnitTerms:
         """Return each unit's influence on the sums ``effects @ weights``."""
@@ -156,17 +160,22 @@ class TwoPeriodCells(CellEffects):
             _add_by_owner(controls, owners, fit.control_shares, shares[at])
         return UnitTerms(influence, controls)
 
+    def clustered_by(self, clusters: Array) -> "TwoPeriodCells":
+        """Return the cells whose placebos treat these clusters of units as wholes."""
+        return replace(self, clusters=clusters)
+
     def placebos(self, weights: Array) -> Array:
         """Return the sums of each control cluster's residual changes, for all its units."""
         panel, parts = self.comparisons.samples.sample.panel, self.combination
-        clusters, on_cell = panel.clusters or panel.unit, weights[parts.cells]
+        units = np.arange(panel.unit.size) if self.clusters is None else self.clusters
+        clusters, on_cell = Groups.of(units), weights[parts.cells]
         result = None
         for side in np.unique(parts.sides[parts.sides != 0])[::-1]:
             own = on_cell * (parts.sides == side)[:, None]
             signed = own * np.sign(parts.factors)[:, None]
             sums, seen = np.zeros((2, clusters.size, weights.shape[1]))
             for at, fit in self.comparisons.refits(own.any(axis=1), self.coefficients):
-                owners = clusters.codes[fit.stack.rows]
+                owners = clusters.codes[panel.unit.codes[fit.stack.rows]]
                 changes, present = _placebo_changes(fit, owners)
                 _add_by_owner(sums, owners, changes, signed[at])
                 _add_by_owner(seen, owners, present, own[at])
@@ -180,7 +189,7 @@ class TwoPeriodCells(CellEffects):
             if result is None or np.isfinite(result + sums).any():
                 result = sums if result is None else result + sums
         assert result is not None
-        return result[clusters.codes[panel.unit.first]]
+        return result[clusters.codes]
 
 
 def _covariates(sample: CohortSample, doses: DosePaths | None) -> Array:
@@ -225,8 +234,11 @@ class FirstPass:
                 made[stack.span] = ~(exact := fit.exact)
                 times = compared.event_times[stack.span]
                 mass = np.sum(stack.weights, axis=1, where=~stack.treated)
+                count = np.count_nonzero(stack.weights * ~stack.treated, axis=1)
                 flags = (fit.separated, fit.trimmed, exact, fit.unadjusted)
-                fits.append((groups, times, fit.effects, coefficients, mass, *flags))
+                fits.append(
+                    (groups, times, fit.effects, coefficients, mass, count, *flags)
+                )
             kept = compared.take(made)
             for rows in (kept.rows, kept.last):
                 self.used[[] if rows is None else rows] = True
@@ -341,23 +353,21 @@ def _report(
         )
 
 
-def two_period_cells(
-    sample: CohortSample,
-    event_times: Array | None = None,
-    step: tuple[int, int] | None = None,
-) -> TwoPeriodCells:
-    """Estimate ATT(g, t) as Callaway and Sant'Anna (2021, section 4) do.
-
-    With `step`, the units behind each of the `event_times` are compared between two
-    earlier event times instead, which ``sensitivity`` needs.
-    """
-    options = sample.options
-    if options.eligible:
+def two_period_cells(sample: CohortSample) -> TwoPeriodCells:
+    """Estimate ATT(g, t) as Callaway and Sant'Anna (2021, section 4) do."""
+    if sample.options.eligible:
         check_eligible(sample)
-    doses = read_doses(sample) if sample.doses or options.normalized else None
+    doses = read_doses(sample) if sample.doses or sample.options.normalized else None
     samples = ComparisonSamples(sample, doses)
-    times = samples.asked[0] if event_times is None else event_times
-    comparisons = ComparisonPass(samples, _covariates(sample, doses), times, step)
+    return cells_of(
+        ComparisonPass(samples, _covariates(sample, doses), samples.asked[0])
+    )
+
+
+def cells_of(comparisons: ComparisonPass) -> TwoPeriodCells:
+    """Fit the comparisons, and combine them into cells."""
+    samples = comparisons.samples
+    sample, doses = samples.sample, samples.doses
     first = FirstPass(comparisons)
     fits, parts = first.fits, first.combination
     if not (fits.event_times[parts.leading] >= 0).any() and fits.exact.any():
@@ -365,12 +375,17 @@ def two_period_cells(
             "No comparison is left: there are no more controls than the covariates have "
             "coefficients. Remove some covariates, or add controls."
         )
+    if not len(parts.leading):
+        raise no_comparison(sample.panel, sample.options)
     groups = fits.groups[parts.leading]
     if sample.cross_sections:
         treated, changes = _whole_cohorts(samples, groups), None
     else:
         treated, changes = _treated_weights(sample, first, doses)
     cohorts = samples.cohorts[groups]
+    controls = np.bincount(
+        parts.cells, fits.controls * (parts.sides * parts.factors != 0)
+    )
     cells = TwoPeriodCells(
         cohorts=cohorts,
         periods=cohorts + fits.event_times[parts.leading],
@@ -378,6 +393,7 @@ def two_period_cells(
         treated=treated,
         doses=changes,
         used=first.used,
+        controls=None if sample.cross_sections else controls,
         impossible=int(samples.asked[1].sum()) - len(groups),
         comparisons=comparisons,
         coefficients=fits.coefficients,

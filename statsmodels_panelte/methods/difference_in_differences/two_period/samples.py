@@ -124,6 +124,7 @@ class ComparisonSamples:
 
     def __init__(self, sample: CohortSample, doses: DosePaths | None) -> None:
         self.sample, panel, starts = sample, sample.panel, sample.starts
+        self.doses = doses
         pools = np.zeros(panel.unit.size, dtype=np.intp)
         if panel.strata is not None:
             pools = panel.strata.codes[panel.unit.first]
