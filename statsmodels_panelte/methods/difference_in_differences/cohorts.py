@@ -80,17 +80,6 @@ class CohortSample:
             steps=[*self.steps, rows],
         )
 
-    def with_rows_as_units(self) -> "CohortSample":
-        """Make each row of repeated cross-sections a unit, numbered as the model's rows."""
-        rows = np.flatnonzero(self.on_model_rows(np.ones(len(self.panel), dtype=bool)))
-        unit = Factor("row", np.arange(len(rows)), pd.RangeIndex(len(rows)))
-        return replace(
-            self,
-            panel=replace(self.panel, unit=unit),
-            cohorts=self.panel.unit.expand(self.cohorts),
-            units=rows,
-        )
-
     def on_model_rows(self, mask: Array) -> Array:
         """Carry a mask of these rows back to the panel that the model read."""
         for step in reversed(self.steps):
@@ -217,3 +206,10 @@ def read_cohorts(
     if cells is not None and not cross_sections:
         sample = _averaged(sample, cells)
     return sample, dropped
+
+
+def with_rows_as_units(panel: Panel) -> Panel:
+    """Make each row of repeated cross-sections a unit, with the cohort of its group."""
+    rows = Factor("row", np.arange(len(panel)), pd.Index(panel.rows))
+    x = replace(panel.x, cohorts=panel.unit.expand(first_treated(panel)))
+    return replace(panel, unit=rows, x=x, blocks={}, has_units=False)

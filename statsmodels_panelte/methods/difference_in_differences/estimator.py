@@ -108,13 +108,10 @@ class DidEstimator:
         The user's choices.
     estimate_cells : callable
         The estimator of the cells.
-    by_row : bool
-        For repeated cross-sections, whether to keep the influence of each row.
     """
 
     options: DidOptions
     estimate_cells: CellEstimator
-    by_row: bool = False
 
     def levels(
         self, panel: Panel
@@ -123,7 +120,6 @@ class DidEstimator:
         whole, dropped = read_cohorts(panel, self.options)
         fits, warnings = [], []
         for level, sample in whole.by_level():
-            sample = sample.with_rows_as_units() if self.by_row else sample
             try:
                 if not np.isfinite(sample.cohorts).any():
                     raise errors.nobody_treated(panel)
@@ -159,7 +155,7 @@ class DidEstimator:
             _count(stats, fit, times, means)
             for reason, count in fit.cells.dropped.items():
                 dropped[reason] = dropped.get(reason, 0) + count
-        units = ScoredUnits(panel, parts, self.by_row)
+        units = ScoredUnits(panel, parts)
         estimate = units.estimate(list(study.horizons))
         unused = len(panel) - int(units.used.sum()) - sum(dropped.values())
         estimate.sample.dropped = dropped | {"in no comparison": max(unused, 0)}
@@ -193,7 +189,7 @@ class DidEstimator:
                 found.groups[name], found.switchers[name] = group, cells.mass @ own
                 if found.cohort_sizes is not None:
                     found.cohort_sizes[name] = self._cohort_sizes(panel, means, own)
-        estimate = ScoredUnits(panel, parts, self.by_row).estimate(list(found.groups))
+        estimate = ScoredUnits(panel, parts).estimate(list(found.groups))
         return estimate.with_record(None, found)
 
     def _cohort_sizes(self, panel: Panel, means: CellMeans, own: Array) -> Array:
@@ -203,7 +199,6 @@ class DidEstimator:
         units = (
             np.arange(len(sizes)) if means.sample.units is None else means.sample.units
         )
-        units = panel.unit.codes[units] if self.by_row else units
         return np.bincount(units, sizes, panel.unit.size)
 
 

@@ -126,17 +126,15 @@ class ScoredUnits:
         The data that the model read.
     parts : list of CellMeans
         The means, whose parameters are put one after another.
-    by_row : bool
-        Whether the samples' units are the rows of `panel`.
     """
 
-    def __init__(self, panel: Panel, parts: list[CellMeans], by_row: bool) -> None:
-        self.panel, self.parts, self.by_row = panel, parts, by_row
+    def __init__(self, panel: Panel, parts: list[CellMeans]) -> None:
+        self.panel, self.parts = panel, parts
         self.used = np.logical_or.reduce(
             [part.sample.on_model_rows(part.cells.used) for part in parts]
         )
-        scored = self.used if by_row else panel.unit.any(self.used)
-        self.rows = np.flatnonzero(scored) if by_row else panel.unit.first[scored]
+        scored = panel.unit.any(self.used)
+        self.rows = panel.unit.first[scored]
         self._places = np.where(scored, np.cumsum(scored) - 1, -1)
 
     def _scores_of(self, sample: CohortSample) -> Array:
@@ -190,15 +188,12 @@ class ScoredUnits:
         panel = self.panel
         terms = zip(*(part.unit_terms() for part in self.parts), strict=True)
         influence, treated, controls = map(self.joined, terms)
-        if self.by_row:
-            mass = panel.mass[self.rows]
-        else:
-            mass = mass_per_period(panel)[panel.unit.codes[self.rows]]
+        mass = mass_per_period(panel)[panel.unit.codes[self.rows]]
         return Estimate(
             params=np.concatenate([part.values for part in self.parts]),
             names=names,
             causal=names,
-            influence=Influence(influence, rows=self.rows, per_unit=not self.by_row),
+            influence=Influence(influence, rows=self.rows, per_unit=True),
             sample=Sample(self.used, treated=self.rows[treated.any(axis=1)]),
             correction=CohortCorrection(treated, controls),
             placebos=PlaceboSource(partial(self._placebos, mass), mass),

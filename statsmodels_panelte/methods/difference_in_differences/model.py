@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
 from ...inference.clusters import Request
-from ...inference.covariance_types import CLUSTERED, RESAMPLING
+from ...inference.covariance_types import CLUSTERED
 from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...support.types import ColumnLike
-from .cohorts import read_cohorts
+from .cohorts import read_cohorts, with_rows_as_units
 from .description import assumptions
 from .estimator import DidEstimator
 from .options import DEFAULT_PLACEBO, TWO_PERIOD, read_options
@@ -144,21 +143,36 @@ class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
     ) -> Estimator:
         return self._estimator().parameters
 
-    def _estimate_for(
-        self, panel: Panel, estimate: Estimate, request: Request
-    ) -> Estimate:
-        """Hold the influence by row if the clusters split the groups of cross-sections.
-
-        An estimate that was loaded from a file is computed again, for its placebos.
-        """
-        by_row = (
-            request.kind not in RESAMPLING
-            and self._design.estimator in TWO_PERIOD
+    def _splits_groups(self, panel: Panel, request: Request) -> bool:
+        """Tell whether the clusters split the groups of repeated cross-sections."""
+        return (
+            self._design.estimator in TWO_PERIOD
             and not all(
                 panel.unit.nested_in(ids.take(panel.rows)) for ids in request.ids
             )
             and read_cohorts(panel, self._design)[0].cross_sections
         )
-        if by_row == estimate.influence.per_unit or estimate.placebos is None:
-            return replace(self._estimator(), by_row=by_row)(panel)
-        return estimate
+
+    def _panel_for(self, request: Request) -> Panel:
+        """Let the rows of cross-sections be the units, if the clusters need that."""
+        panel = super()._panel_for(request)
+        return (
+            with_rows_as_units(panel) if self._splits_groups(panel, request) else panel
+        )
+
+    def _results(
+        self,
+        panel: Panel,
+        estimate: Estimate,
+        request: Request,
+        use_t: bool | None,
+        options: dict[str, Any],
+    ) -> DifferenceInDifferencesResults:
+        """Estimate again if other errors need other units, or placebos that were not saved."""
+        by_row = not panel.has_units
+        if estimate.placebos is None or by_row != self._splits_groups(
+            self._panel, request
+        ):
+            panel = self._panel_for(request)
+            estimate = self._estimator()(panel)
+        return super()._results(panel, estimate, request, use_t, options)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +21,7 @@ from ...support.options import choice, inapplicable
 from ...support.types import Array
 from .correction import CohortCorrection
 from .dose_average import DoseAverage
-from .estimator import DidCounts, DidDetails, DidEstimator
+from .estimator import DidCounts, DidDetails
 from .options import TWO_PERIOD
 from .permutation import AdoptionDates, by_sums, read_dates
 from .two_period.earlier_steps import step_estimates
@@ -54,18 +53,15 @@ class DifferenceInDifferencesResults(
     def _event_study(self) -> EventStudy:
         return self._stats.study
 
-    @property
-    def _did_estimator(self) -> DidEstimator:
-        by_row = not self._estimate.influence.per_unit
-        return replace(self.model._estimator(), by_row=by_row)
-
     def _grouped_estimator(self, by: str) -> Estimator:
-        return partial(self._did_estimator.grouped, by=by)
+        return partial(self.model._estimator().grouped, by=by)
 
     def _steps_estimator(self, request: StepRequest) -> Estimator | None:
         if self.model._design.estimator not in TWO_PERIOD:
             return None
-        return partial(step_estimates, estimator=self._did_estimator, request=request)
+        return partial(
+            step_estimates, estimator=self.model._estimator(), request=request
+        )
 
     def _by_unit_of(self, by_score: Array, names: list[str]) -> Array:
         """Sum some parameters' columns of an array with a row for each score, by unit."""

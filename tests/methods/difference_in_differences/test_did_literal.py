@@ -68,8 +68,8 @@ def test_effects_and_aggregates_with_gaps_and_weights(frame, design):
 
 @pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
 def test_influence_is_the_derivative_in_a_units_weight(frame, design):
-    influence = fit(frame, **design).influence
-    for unit in frame.groupby(["g", "young"]).id.first().iloc[[0, 3, 4]]:
+    influence = fit(frame, **design).influence.reindex(frame.id.unique(), fill_value=0)
+    for unit in frame.groupby(["g", "young"]).id.last().iloc[[0, 3, 4]]:
         expected = derivative(lambda f: fit(f, **design).params, frame, unit)
         assert_allclose(influence.loc[unit], expected, atol=1e-8)
 
@@ -120,7 +120,9 @@ def test_balanced_keeps_the_cohorts_that_reach_the_last_lead(frame):
 
 def test_rows_of_cross_sections_can_be_the_clusters():
     frame = literal.staggered(units=20, rows=5).assign(row=lambda f: np.arange(len(f)))
-    by_group = pte.did("y ~ d + x | id + t", frame).fit(cluster="row")
+    default = pte.did("y ~ d + x | id + t", frame).fit()
+    by_group = default.get_robustcov_results(cluster="row")
+    assert_allclose(by_group.get_robustcov_results().bse, default.bse)
     by_row = pte.did("y ~ adopted(g) + x | row + t", frame).fit()
     assert_allclose(by_group.effects(), by_row.effects())
     assert_allclose(by_group.aggregate("cohort").bse, by_row.aggregate("cohort").bse)

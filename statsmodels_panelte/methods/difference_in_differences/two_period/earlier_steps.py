@@ -49,7 +49,7 @@ def step_estimates(
             "earlier `horizons`."
         )
     names = [f"step from {start} to {end}" for start, end in steps]
-    estimate = ScoredUnits(panel, parts, estimator.by_row).estimate(names)
+    estimate = ScoredUnits(panel, parts).estimate(names)
     treated = fit.cells.treated @ behind > 0
     if lacking := int(np.count_nonzero(treated & (measured == 0))):
         warning = switchers_without_earlier_steps(lacking, int(treated.sum()))
