@@ -107,7 +107,7 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
         study = fit._events("aggregate()")
         if by == "event":
             names = [name for level in study.levels for name in study.path(level)]
-            estimate, covariance = selected(fit._estimate, fit._covariance, names)
+            estimate, covariance = selected(fit._fitted, fit._covariance, names)
             return AggregateResults(fit, Grouping(by, {}), estimate, covariance)
         estimate, covariance = fit._derived(fit._grouped_estimator(by))
         found: GroupedEffects = estimate.details
@@ -277,6 +277,11 @@ class AggregateResults(EventStudyResults[None, None]):
     def _sensitivity(self, *args: Any, **kwargs: Any) -> Any:
         self._events("sensitivity()")
         return self._fit._sensitivity(*args, **kwargs)
+
+    def _average_rows(self, alpha: float = 0.05) -> pd.DataFrame | None:
+        if self._grouping.by == "event":
+            return self._fit._average_rows(alpha)
+        return self.average_effect(alpha=alpha)
 
     def _keep_what_needs_data(self) -> None:
         """Do nothing, since the fit keeps it."""

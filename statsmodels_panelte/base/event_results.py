@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import compress
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -21,17 +22,20 @@ from ..inference.event_study import (
     EventStudy,
     MeasuredSteps,
     StepRequest,
+    StepsFound,
     share_influence,
 )
 from ..inference.hypotheses import effect_table
+from ..inference.sensitivity import RelativeMagnitudes, Restriction, Smoothness
 from ..linalg.groups import Groups
 from ..linalg.least_squares import inverse_root
 from ..reporting.drawing import figure_axes
 from ..reporting.event_plots import Curve, draw_event_study, draw_sensitivity
 from ..reporting.tables import figure
-from ..support.cautions import warn
+from ..support.cautions import caution, warn
 from ..support.errors import (
     IdentificationError,
+    IdentificationWarning,
     PanelDataError,
     counted,
     listing,
@@ -48,9 +52,21 @@ if TYPE_CHECKING:
 
 _BOUNDS = (0.0, 0.5, 1.0, 1.5, 2.0)
 
+#: The kinds of plot that draw `sensitivity`, each with its kind of bound.
+SENSITIVITY_PLOTS = {"sensitivity": "relative", "smoothness": "smoothness"}
 #: One event time, or several.
 Horizons: TypeAlias = int | Iterable[int] | None
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+@caution(IdentificationWarning)
+def steps_need_the_data() -> str:
+    """The earlier steps could not be measured on each horizon's own units."""
+    return (
+        "The data were removed before the earlier steps could be measured on each "
+        "horizon's own switchers and controls, so these bounds use the placebos, which "
+        "compare other units. They may be too narrow. Fit the model again."
+    )
 
 
 def _alpha_by_position(position: int) -> Callable[[F], F]:
@@ -85,7 +101,9 @@ def _read_horizons(horizons: Horizons, study: EventStudy) -> list[int] | None:
     return chosen
 
 
-def _read_bounds(bounds: ArrayLike) -> list[float]:
+def _read_bounds(bounds: ArrayLike | None) -> list[float]:
+    if bounds is None:
+        return []
     listed = np.ravel(np.array(bounds, dtype=object))
     if not len(listed):
         raise PanelDataError(
@@ -108,7 +126,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
     #: `Average.joint` by level. It is kept, so that it outlives the data.
     _joint: dict[str, Array] | None = None
     #: By level, the steps for the average over all horizons, kept for the same reason.
-    _steps: dict[str, MeasuredSteps | None] | None = None
+    _steps: dict[str, MeasuredSteps] | None = None
 
     @property
     def _event_study(self) -> EventStudy | None:
@@ -131,7 +149,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
         """Return the estimator of the earlier steps, on each horizon's own units.
 
         `StepRequest` has the formula. The estimate has one causal parameter for each
-        step, under any names, and leaves out a step that no unit has. Its
+        step, in their order and under any names. If some cohorts lack a step, or all do
+        and it is left out, its ``details`` are a `StepsFound` that says so. Its
         ``about.warnings`` are issued by `sensitivity`, and should count the switchers
         that have no earlier step. Its errors are clustered as the fit's are, with its
         own `correction` if it has one. `stages.switchers.earlier_steps.steps_estimate`
@@ -268,13 +287,14 @@ class EventStudyResults(PanelResults[Stats, Details]):
         )
 
     def pretrend_test(self) -> ContrastResults:
-        """Test that all the placebos, the effects before the switch, are zero.
+        """Test that all the placebos, the effects before the reference period, are zero.
 
         Returns
         -------
         ContrastResults
             What `wald_test` gives for them. Placebos on outcomes that were matched on
-            are left out, since they pass by construction.
+            are left out, since they pass by construction. If the event times are crossed
+            with groups, every group's placebos are tested.
 
         Notes
         -----
@@ -297,11 +317,12 @@ class EventStudyResults(PanelResults[Stats, Details]):
         self, study: EventStudy, level: str, chosen: list[int] | None
     ) -> MeasuredSteps | None:
         """Estimate the earlier steps on the units behind the `chosen` horizons."""
-        weights = study.drift_weights(level, chosen)
-        estimator = self._steps_estimator(
-            StepRequest(level, weights, study.earlier_steps(level))
-        )
+        weights, spans = study.drift_weights(level, chosen), study.earlier_steps(level)
+        estimator = self._steps_estimator(StepRequest(level, weights, spans))
         if estimator is None:
+            return None
+        if self._held is None and self._by_unit is None and chosen is None:
+            warn(steps_need_the_data())
             return None
         panel, request = self._panel, self._request
         if request.kind in RESAMPLING:  # that would cost a refit for each step and draw
@@ -311,6 +332,9 @@ class EventStudyResults(PanelResults[Stats, Details]):
         ):
             request = Request("cluster")
         steps = estimator(panel)
+        which = steps.details
+        if not isinstance(which, StepsFound):
+            which = StepsFound(spans, [True] * len(spans))
         found = self.model._covariance(panel, steps, request, estimator, False)
         steps, found = selected(steps, found, steps.causal)
         df = found.df if found.effective_df is None else found.effective_df.each
@@ -319,79 +343,115 @@ class EventStudyResults(PanelResults[Stats, Details]):
         )
         df_each = np.broadcast_to(df, len(steps.params)).astype(float)
         return MeasuredSteps(
-            steps.params, found.matrix, df_each, joint, steps.about.warnings
+            steps.params, found.matrix, df_each, joint, *which, steps.about.warnings
         )
 
     def _own_steps(
         self, study: EventStudy, level: str, chosen: list[int] | None
     ) -> MeasuredSteps | None:
         """Call `_measure_steps`, and remember its answer for all the horizons."""
-        if chosen is not None:
-            return self._measure_steps(study, level, chosen)
-        if level not in (known := self._steps or {}):
-            known = {**known, level: self._measure_steps(study, level, None)}
-            self._steps = known
-        return known[level]
+        if chosen is None and level in (self._steps or {}):
+            return (self._steps or {})[level]
+        steps = self._measure_steps(study, level, chosen)
+        if chosen is None and steps is not None:
+            self._steps = {**(self._steps or {}), level: steps}
+        return steps
 
-    def _relative_bounds(
-        self, study: EventStudy, level: str, average: Average, chosen: list[int] | None
-    ) -> tuple[Average, Array]:
-        """Return the average over the `chosen` horizons, and contrasts for the steps."""
-        steps = study.steps(level, [*self.params.index])
-        if not len(steps):
+    def _restriction(
+        self, kind: str, level: str, average: Average, chosen: list[int] | None
+    ) -> Restriction:
+        """Return one level's bound on the trend, for the average over `chosen` horizons."""
+        study = self._events("sensitivity()")
+        if not (spans := study.earlier_steps(level)):
             raise self._no_placebos(study, "sensitivity()")
         among = study.among_after(level, chosen)
         if (measured := self._own_steps(study, level, chosen)) is None:
-            return average.over(among), steps
-        for caution in measured.warnings:
-            warn(caution)
-        average = average.with_steps(measured, among)
-        return average, np.eye(len(average.params))[len(self.params) :]
+            average, steps = (
+                average.over(among),
+                study.steps(level, [*self.params.index]),
+            )
+            binned = {h.time for h in study.path(level).values() if h.binned}
+            exact = [start not in binned for start, _ in spans]
+        else:
+            for found in measured.warnings:
+                warn(found)
+            average = average.with_steps(measured, among)
+            steps = np.eye(len(average.params))[len(self.params) :]
+            spans, exact = measured.steps, measured.complete
+        if kind == "relative":
+            return RelativeMagnitudes(average, steps)
+        # Second differences need steps between single periods, on the same cohorts.
+        if not any(exact):
+            raise PanelDataError(
+                "kind='smoothness' needs a placebo for a single period, and this fit has "
+                f"only a binned end. {self._placebo_cure}"
+            )
+        spans, curvature = list(compress(spans, exact)), study.curvature(level, chosen)
+        return Smoothness(average, steps[exact], spans, study.reference, curvature)
 
     def _sensitivity(
-        self, bounds: ArrayLike | None, alpha: float, horizons: Horizons = None
+        self,
+        bounds: ArrayLike | None,
+        alpha: float,
+        horizons: Horizons = None,
+        kind: str = "relative",
+        drawn: bool = False,
     ) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
-        """Return each level's table, and the bound at which it first holds zero."""
+        """Return each level's table, and the bound at which it first holds zero.
+
+        If they are to be `drawn`, the default bounds go far enough to show that point.
+        """
         study, averages = self._events("sensitivity()"), self._averages("sensitivity()")
+        kind = choice("kind", kind, ("relative", "smoothness"))
         alpha = number("alpha", alpha, 0, 1, strict=True)
-        chosen, steps = _read_horizons(horizons, study), {}
-        for level, average in averages.items():
-            averages[level], steps[level] = self._relative_bounds(
-                study, level, average, chosen
-            )
-        points = {k: own.breakdown(steps[k], alpha) for k, own in averages.items()}
-        if bounds is None:  # for the picture, which should show where zero is reached
+        chosen, given = _read_horizons(horizons, study), _read_bounds(bounds)
+        limits = {
+            level: self._restriction(kind, level, average, chosen)
+            for level, average in averages.items()
+        }
+        points = {level: own.breakdown(alpha) for level, own in limits.items()}
+        unit = max(own.unit for own in limits.values())
+        usual = unit * np.array(_BOUNDS)
+        if drawn:
             furthest = max((p for p in points.values() if p < np.inf), default=0)
-            bounds = np.linspace(0, max(_BOUNDS[-1], np.ceil(1.25 * furthest)), 21)
-        index = pd.Index(_read_bounds(bounds), name="bound")
+            last = max(_BOUNDS[-1], np.ceil(1.25 * furthest / unit))
+            usual = unit * np.linspace(0, last, 21)
+        index = pd.Index(given or usual, name="bound")
         tables = {
             level: pd.DataFrame(
-                [average.bounded(steps[level], bound, alpha) for bound in index],
+                [own.interval(bound, alpha) for bound in index],
                 index,
                 ["ci_low", "ci_high"],
             )
-            for level, average in averages.items()
+            for level, own in limits.items()
         }
         return tables, points
 
     @_alpha_by_position(1)
     def sensitivity(
         self,
-        bounds: ArrayLike = _BOUNDS,
+        bounds: ArrayLike | None = None,
         horizons: Horizons = None,
-        *,
+        kind: str = "relative",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Widen the interval of `average_effect` for departures from parallel trends.
 
+        The *gap* is the switchers' mean untreated outcome less their controls', and a
+        *step* is its change from one period to the next.
+
         Parameters
         ----------
-        bounds : float or list of float
-            Values of M. From the reference period on, the gap between the switchers'
-            and the controls' untreated outcomes may move each period by M times its
-            largest step before. Zero gives the ordinary interval.
+        bounds : float or list of float, optional
+            Values of M. By default 0, 0.5, 1, 1.5 and 2; for "smoothness", those multiples
+            of the last step's standard error, rounded to one digit.
         horizons : int or list of int, optional
             The event times that are averaged, as in `average_effect`.
+        kind : {"relative", "smoothness"}
+            With "relative", no step from the reference period on is more than M times the
+            largest step before it, and zero gives the ordinary interval. With
+            "smoothness", no step differs from the one before by more than M, in the units
+            of the outcome, and zero extends the earlier trend as a straight line.
         alpha : float
             One minus the intervals' coverage.
 
@@ -403,24 +463,33 @@ class EventStudyResults(PanelResults[Stats, Details]):
 
         Notes
         -----
-        This is the relative-magnitudes bound of Rambachan and Roth (2023). The interval
-        is the union of the ordinary ones for each earlier step and each sign, so it is
-        somewhat wider than theirs.
+        These are the bounds of Rambachan and Roth (2023). For relative magnitudes the
+        interval is the union of the ordinary ones for each earlier step and each sign, so
+        it is somewhat wider than theirs. For smoothness it is their fixed-length interval.
+
+        The steps go back as far as the placebos. If the switchers or the controls change
+        with the horizon, the steps are measured on each horizon's own, and averaged as
+        the effects are; their errors are then clustered, even if the fit resamples.
         """
-        tables, points = self._sensitivity(
-            _BOUNDS if bounds is None else bounds, alpha, horizons
-        )
+        tables, points = self._sensitivity(bounds, alpha, horizons, kind)
         table = tables[""] if "" in tables else pd.concat(tables, names=["level"])
         table.attrs["breakdown"] = points.get("", points)
         return table
+
+    def _average_rows(self, alpha: float = 0.05) -> pd.DataFrame | None:
+        """Return `average_effect` as rows for a table, or None if the fit has none."""
+        study = self._event_study
+        if study and study.reference < 0 and any(map(study.after, study.levels)):
+            return self.average_effect(alpha=alpha)
+        return None
 
     def _summary_notes(self, alpha: float) -> list[str]:
         """Word the average effect and the pretrend test for the summary."""
         if (study := self._event_study) is None:
             return []
         lines = []
-        if study.reference < 0 and any(map(study.after, study.levels)):
-            for label, row in self.average_effect().iterrows():
+        if (averages := self._average_rows()) is not None:
+            for label, row in averages.iterrows():
                 lines.append(
                     f"Average effect{str(label).removeprefix('average')} from period 0 "
                     f"on: {figure(row['estimate'])} (std err {figure(row['std_err'])}, "
@@ -469,12 +538,16 @@ class EventStudyResults(PanelResults[Stats, Details]):
         return canvas
 
     def _plot_sensitivity(
-        self, ax: Axes | None, alpha: float, bounds: ArrayLike | None = None
+        self,
+        ax: Axes | None,
+        alpha: float,
+        bounds: ArrayLike | None = None,
+        kind: str = "relative",
     ) -> Figure:
         """Draw `sensitivity`; by default, far enough to show where it holds zero."""
-        tables, points = self._sensitivity(bounds, alpha)
+        tables, points = self._sensitivity(bounds, alpha, None, kind, drawn=True)
         canvas, ax = figure_axes(ax)
-        draw_sensitivity(ax, tables, points, self._effects_on, alpha)
+        draw_sensitivity(ax, tables, points, self._effects_on, alpha, kind)
         return canvas
 
     def _keep_what_needs_data(self) -> None:

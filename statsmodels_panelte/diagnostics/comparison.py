@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..base.aggregate import AggregateResults
 from ..base.event_results import EventStudyResults
 from ..base.results import PanelResults
 from ..reporting.drawing import draw_intervals, figure_axes
@@ -28,14 +29,17 @@ _LONGEST_STUB = 18
 
 
 def _placebos(fit: PanelResults, names: pd.Index) -> list[bool]:
-    """Tell which of the effects are an event study's from before the switch."""
+    """Tell which of the effects are an event study's placebos."""
     study = fit._event_study if isinstance(fit, EventStudyResults) else None
-    horizons = study.horizons if study else {}
-    return [name in horizons and horizons[name].time < 0 for name in names]
+    return [study is not None and study.is_placebo(name) for name in names]
 
 
 def _movers(fit: PanelResults, names: list[str]) -> pd.api.extensions.ExtensionArray:
     """Count the switching units behind each effect; NA for a fit without units."""
+    if isinstance(fit, AggregateResults) and fit._event_study is None:
+        return pd.array(
+            [None] * len(names), "Int64"
+        )  # each group has only some of them
     by_effect = isinstance(fit, EventStudyResults) and (
         fit._event_study is not None or fit._facts().get("Design") == "did"
     )
@@ -54,6 +58,14 @@ def _cells(row: pd.Series) -> list[str]:
     return [row.estimand, row.population, units, *map(figure, numbers)]
 
 
+def _labels(table: pd.DataFrame) -> list[str]:
+    """Name each row by its fit, and by its effect too if the fit has several."""
+    return [
+        f"{name}: {effect}" if len(table.loc[name]) > 1 else str(name)
+        for name, effect in table.index
+    ]
+
+
 class Comparison(FormerlyPlain):
     """What `compare` returns.
 
@@ -62,8 +74,8 @@ class Comparison(FormerlyPlain):
     table : DataFrame
         By fit and effect: the ``estimand``, its ``population``, the ``units`` used,
         the columns of ``effects()``, and the ``movers``: the units whose change of
-        treatment it rests on. An event study's periods before the switch have the
-        estimand "placebo".
+        treatment it rests on. An event study's periods before its reference have the
+        estimand "placebo". The summary adds a row for its average effect.
     """
 
     def __init__(self, fits: Mapping[str, PanelResults], alpha: float) -> None:
@@ -90,23 +102,34 @@ class Comparison(FormerlyPlain):
             table["movers"] = pd.array([None] * len(table), "Int64")
         return state
 
-    def _labels(self) -> list[str]:
-        """Name each row by its fit, and by its effect too if the fit has several."""
-        return [
-            f"{name}: {effect}" if len(self.table.loc[name]) > 1 else str(name)
-            for name, effect in self.table.index
-        ]
+    def _with_averages(self) -> pd.DataFrame:
+        """Return `table`, with each event study's average effect under its horizons."""
+        tables = {}
+        for name, fit in self._fits.items():
+            tables[name] = own = self.table.loc[name]
+            if not isinstance(fit, EventStudyResults):
+                continue
+            if (rows := fit._average_rows(self._alpha)) is not None:
+                rows = rows.assign(
+                    estimand=fit._estimate.about.label[0],
+                    population=own["population"].iloc[0],
+                    units=own["units"].iloc[0],
+                    movers=pd.array([None] * len(rows), "Int64"),
+                )
+                tables[name] = pd.concat([own, rows])
+        return pd.concat(tables)
 
     def _rows(self) -> tuple[list[list[str]], list[str]]:
         """Return the summary's cells and row labels.
 
         If the labels would be long, each fit's name gets a row above its effects.
         """
-        if max(map(len, labels := self._labels())) <= _LONGEST_STUB:
-            return [*map(_cells, self.table.itertuples())], labels
+        shown = self._with_averages()
+        if max(map(len, labels := _labels(shown))) <= _LONGEST_STUB:
+            return [*map(_cells, shown.itertuples())], labels
         rows, stubs = [], []
         for name in self._fits:
-            table = self.table.loc[name]
+            table = shown.loc[name]
             if several := len(table) > 1:
                 rows.append([""] * 7)
                 stubs.append(str(name))
@@ -182,7 +205,7 @@ class Comparison(FormerlyPlain):
             for curve in fit._curves(self._alpha, band=False)
         ]
         others = [name not in studies for name, _ in self.table.index]
-        constants = self.table.set_axis(self._labels())[others]
+        constants = self.table.set_axis(_labels(self.table))[others]
         switched = (fit._events("plot()").treatment for fit in studies.values())
         treatment = ", ".join(dict.fromkeys(switched))
         figure_, ax = figure_axes(ax)
@@ -215,7 +238,7 @@ class Comparison(FormerlyPlain):
         figure_, ax = figure_axes(ax, (6.4, 1.2 + 0.32 * len(self.table)))
         fits = pd.factorize(self.table.index.get_level_values("fit"))[0]
         marks = np.where(self.table["estimand"] == "placebo", " (placebo)", "")
-        table = self.table.set_axis(np.char.add(self._labels(), marks))
+        table = self.table.set_axis(np.char.add(_labels(self.table), marks))
         draw_intervals(ax, table, f"Effect on {self._outcomes()}", self._alpha, fits)
         return figure_
 

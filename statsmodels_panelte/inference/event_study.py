@@ -1,4 +1,4 @@
-"""An event study's average effect, and its sensitivity to departures from parallel trends."""
+"""An event study's horizons, their average effect, and the steps before the switch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -6,14 +6,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 from ..support.cautions import Caution
 from ..support.storage import Stored
 from ..support.types import Array
-
-#: The search for the bound at which an interval first holds zero stops here.
-_LARGEST_BOUND = 1e12
 
 
 @dataclass(frozen=True)
@@ -32,8 +29,8 @@ class Horizon(Stored):
         Whether it is a placebo on an outcome that was matched on.
     binned : bool
         Whether it also stands for every period further from the switch.
-    beyond : float
-        For a binned horizon, how far past `time` its rows lie on average.
+    beyond, beyond_squared : float
+        For a binned horizon, how far past `time` its rows lie: the mean, and the mean square.
     """
 
     time: int
@@ -42,6 +39,7 @@ class Horizon(Stored):
     matched: bool = False
     binned: bool = False
     beyond: float = 0.0
+    beyond_squared: float = 0.0
 
 
 @dataclass(eq=False)
@@ -64,6 +62,8 @@ class EventStudy(Stored):
     fitted : dict or None
         By level and event time, the gaps before the switch that the method made as small
         as it could. They are drawn, but are no parameters.
+    crossed_placebos : tuple of str
+        The parameters before the reference in further terms, such as ``event(d):group``.
     """
 
     treatment: str
@@ -72,6 +72,7 @@ class EventStudy(Stored):
     zeros: tuple[int, ...] = ()
     one_reference: bool = True
     fitted: dict[str, dict[int, float]] | None = None
+    crossed_placebos: tuple[str, ...] = ()
 
     @property
     def levels(self) -> list[str]:
@@ -104,10 +105,35 @@ class EventStudy(Stored):
         }
         return {time: drift / sum(drifts.values()) for time, drift in drifts.items()}
 
+    def curvature(self, level: str, chosen: list[int] | None) -> float:
+        """Return the mean of d (d + 1) / 2 over the effects, d periods from the reference.
+
+        It is the average's bias if the gap's steps start at zero and grow by one a period.
+        """
+        own = [
+            h for h in self.after(level).values() if chosen is None or h.time in chosen
+        ]
+        distances = np.array([h.time + h.beyond - self.reference for h in own])
+        variances = np.array([max(h.beyond_squared - h.beyond**2, 0) for h in own])
+        means = (distances * (distances + 1) + variances) / 2
+        return float(np.average(means, weights=[h.switchers for h in own]))
+
+    def is_placebo(self, name: str) -> bool:
+        """Tell whether a parameter lies before the switch, and not after the reference.
+
+        The periods between those two allow for anticipation, so they may hold an effect.
+        """
+        if name in self.horizons:
+            return self.horizons[name].time <= min(self.reference, -1)
+        return name in self.crossed_placebos
+
     @property
     def placebos(self) -> list[str]:
-        """The parameters before the switch that are not zero by construction."""
-        return [n for n, h in self.horizons.items() if h.time < 0 and not h.matched]
+        """The placebos that are not zero by construction."""
+        own = [
+            n for n, h in self.horizons.items() if self.is_placebo(n) and not h.matched
+        ]
+        return [*own, *self.crossed_placebos]
 
     def earlier_steps(self, level: str) -> list[tuple[int, int]]:
         """List the pairs of successive event times up to the reference.
@@ -123,14 +149,20 @@ class EventStudy(Stored):
         ]
 
     def steps(self, level: str, names: list[str]) -> Array:
-        """Return contrasts, in rows, for the change per period over each earlier step."""
+        """Return contrasts, in rows, for the change per period over each earlier step.
+
+        A step from a binned end starts at the mean event time of that end's rows.
+        """
         at = {h.time: name for name, h in self.path(level).items()}
         pairs = self.earlier_steps(level)
         contrasts = np.zeros((len(pairs), len(names)))
         for contrast, (start, end) in zip(contrasts, pairs, strict=True):
+            length = (
+                end - start + (self.horizons[at[start]].beyond if start in at else 0)
+            )
             for time, sign in ((start, -1), (end, 1)):
                 if time in at:
-                    contrast[names.index(at[time])] = sign / (end - start)
+                    contrast[names.index(at[time])] = sign / length
         return contrasts
 
 
@@ -159,6 +191,21 @@ class StepRequest:
     steps: list[tuple[int, int]]
 
 
+class StepsFound(NamedTuple):
+    """Which steps an estimate for a `StepRequest` has, as its ``details``.
+
+    Attributes
+    ----------
+    steps : list of (int, int)
+        The step of each causal parameter, in the order of time.
+    complete : list of bool
+        For each, whether it rests on every cohort that any of the steps does.
+    """
+
+    steps: list[tuple[int, int]]
+    complete: list[bool]
+
+
 @dataclass(eq=False)
 class MeasuredSteps(Stored):
     """The estimates for a `StepRequest`. It holds nothing per row or per unit.
@@ -170,6 +217,8 @@ class MeasuredSteps(Stored):
     joint : ndarray
         The cross-product of the clusters' influence on the fit's parameters, on the
         steps, and last on the horizons' shares if those are estimated.
+    steps, complete : list
+        As in `StepsFound`.
     warnings : list of Caution
         What the method says of these steps.
     """
@@ -178,6 +227,8 @@ class MeasuredSteps(Stored):
     cov: Array
     df: Array
     joint: Array
+    steps: list[tuple[int, int]]
+    complete: list[bool]
     warnings: list[Caution]
 
 
@@ -284,6 +335,12 @@ class Average:
             df=df,
         ).over(chosen)
 
+    def contrast(self, slope: Array) -> Array:
+        """Return the weights on the parameters that `less_drift` applies."""
+        contrast = -(self.shares @ self.distances) * slope
+        contrast[self.after] += self.shares
+        return contrast
+
     def less_drift(self, slope: Array | None = None) -> Interval:
         """Average each effect less its distance times the contrast `slope`.
 
@@ -293,8 +350,7 @@ class Average:
         """
         size = len(self.params)
         slope = np.zeros(size) if slope is None else slope
-        contrast = -(self.shares @ self.distances) * slope
-        contrast[self.after] += self.shares
+        contrast = self.contrast(slope)
         variance = own = max(contrast @ self.cov @ contrast, 0)
         if self.joint is not None:
             values = self.params[self.after] - self.distances * (slope @ self.params)
@@ -306,31 +362,3 @@ class Average:
                 variance += 2 * cross * np.sqrt(own / raw)
         error = float(np.sqrt(max(variance, 0)))
         return Interval(float(contrast @ self.params), error, self.df(contrast))
-
-    def bounded(self, steps: Array, bound: float, alpha: float) -> tuple[float, float]:
-        """Return the interval under Rambachan and Roth's (2023) relative magnitudes.
-
-        If the untreated gap moves each period by at most `bound` times its largest
-        earlier step, the effect lies between the averages less the steepest drift up
-        and down. Which step is largest is unknown, so this joins the intervals of all.
-        """
-        slopes = bound * np.vstack([steps, -steps])
-        ends = np.array([self.less_drift(slope).ends(alpha) for slope in slopes])
-        return float(ends[:, 0].min()), float(ends[:, 1].max())
-
-    def breakdown(self, steps: Array, alpha: float) -> float:
-        """Return the least bound at which the interval holds zero."""
-        positive = self.less_drift().estimate > 0
-
-        def clearance(bound: float) -> float:
-            low, high = self.bounded(steps, bound, alpha)
-            return low if positive else -high
-
-        if clearance(0.0) <= 0:
-            return 0.0
-        upper = 1.0
-        while clearance(upper) > 0:
-            upper *= 4
-            if upper > _LARGEST_BOUND:
-                return np.inf
-        return float(optimize.brentq(clearance, 0.0, upper, xtol=1e-10))

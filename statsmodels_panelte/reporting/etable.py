@@ -16,10 +16,12 @@ from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..support.options import optional_module
 from .table_columns import (
+    AVERAGE,
     Extractor,
     OurResults,
     effect_rows,
@@ -105,9 +107,20 @@ def _building(init: Callable[..., None]) -> Callable[..., None]:
                 labels |= _labels_of_data(fit)
         if options.get("cat_template") is None:
             _restore_brackets(table, fits, labels)
+        if not options.keys() & {"keep", "order"}:
+            _put_averages_last(table)
         table._panelte_latex = _latex_of_names(table, fits, labels, options)
 
     return build
+
+
+def _put_averages_last(table: Any) -> None:
+    """Move the average effects below the coefficients of all the fits."""
+    ranks = [
+        row.startswith(AVERAGE) if group == "coef" else 2
+        for group, row in table.df.index
+    ]
+    table.df = table.df.take(np.argsort(ranks, kind="stable"))
 
 
 def _labels_of_data(fit: object) -> dict[str, str]:

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 #: With more points than this, bars run together, and ribbons take their place.
 _MOST_BARS = 45
 _MARKERS = "osD^vP"
+_BOUND_LABELS = {
+    "relative": "M: drift per period, relative to the largest step before the switch",
+    "smoothness": "M: largest change in the trend's slope from one period to the next",
+}
 
 
 @dataclass
@@ -215,6 +219,7 @@ def draw_sensitivity(
     breakdowns: Mapping[str, float],
     outcome: str,
     alpha: float,
+    kind: str = "relative",
 ) -> None:
     """Draw each level's interval against the bound, and where it first holds zero."""
     ax.axhline(0, color=GREY, linewidth=0.8)
@@ -231,6 +236,6 @@ def draw_sensitivity(
     top_legend(ax, legend)
     label_axes(
         ax,
-        "M: drift per period, relative to the largest step before the switch",
+        _BOUND_LABELS[kind],
         f"Average effect on {outcome}",
     )

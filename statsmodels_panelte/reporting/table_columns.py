@@ -24,6 +24,9 @@ class OurResults(Protocol):
     def _facts(self) -> dict[str, str]: ...
 
 
+#: The label of an event study's average effect in a table.
+AVERAGE = "Average effect"
+
 #: maketables' names for a fit's statistics, and ours.
 _STATISTICS = {
     "N": "nobs",
@@ -42,6 +45,17 @@ _STATISTICS = {
 }
 
 
+def average_rows(model: object, alpha: float = 0.05) -> pd.DataFrame | None:
+    """Return an event study's average effect, labelled for a table; None for other fits."""
+    read = (
+        getattr(model, "_average_rows", None) if isinstance(model, OurResults) else None
+    )
+    if (table := read and read(alpha)) is None:
+        return None
+    levels = (label.removeprefix("average")[1:-1] for label in table.index)
+    return table.set_axis([AVERAGE + (level and f" ({level})") for level in levels])
+
+
 class Extractor:
     """What a table shows of one of our results, by maketables' protocol."""
 
@@ -50,12 +64,26 @@ class Extractor:
         return isinstance(model, OurResults)
 
     def coef_table(self, model: Reported) -> pd.DataFrame:
-        """Return the coefficients, with their tests and intervals."""
+        """Return the coefficients, and any average effect, with tests and intervals."""
         table = pd.DataFrame(
             {"b": model.params, "se": model.bse, "t": model.tvalues, "p": model.pvalues}
         )
         table[["ci95l", "ci95u"]] = model.conf_int(0.05).to_numpy()
         table[["ci90l", "ci90u"]] = model.conf_int(0.10).to_numpy()
+        if (rows := average_rows(model)) is not None:
+            narrow = average_rows(model, 0.10)
+            assert narrow is not None
+            estimate, error, pvalue, *ends = rows.to_numpy().T
+            columns = [
+                estimate,
+                error,
+                estimate / error,
+                pvalue,
+                *ends,
+                *narrow.to_numpy().T[3:],
+            ]
+            added = pd.DataFrame(np.column_stack(columns), rows.index, table.columns)
+            table = pd.concat([table, added])
         return table.rename_axis("Coefficient")
 
     def depvar(self, model: Reported) -> str:

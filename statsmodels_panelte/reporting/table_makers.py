@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..support.errors import PanelDataError
-from ..support.options import optional_module
+from ..support.options import flag, optional_module
 from . import etable
 from .table_columns import (
+    average_rows,
     count,
     effect_rows,
     extractor_of,
@@ -21,7 +22,7 @@ from .table_columns import (
     standard_errors,
     weights_used,
 )
-from .tables import as_html, as_latex
+from .tables import as_html, as_latex, figure
 
 if TYPE_CHECKING:
     from stargazer.stargazer import Stargazer
@@ -50,6 +51,13 @@ def _yes_or_no(effect: str, model: object) -> str:
     return "Yes" if has_effect(effect, model) else "No"
 
 
+def _average_cell(label: str, model: object) -> str:
+    """Format an average effect with its standard error; empty if the fit has none."""
+    if (rows := average_rows(model)) is None or label not in rows.index:
+        return ""
+    return f"{figure(rows['estimate'][label])} ({figure(rows['std_err'][label])})"
+
+
 def _listed(results: object) -> list[object]:
     models = list(results) if isinstance(results, Sequence) else [results]
     if not models or isinstance(results, str):
@@ -59,7 +67,9 @@ def _listed(results: object) -> list[object]:
     return models
 
 
-def info_dict(results: object) -> dict[str, Callable[[object], str]]:
+def info_dict(
+    results: object, *, average: bool = True
+) -> dict[str, Callable[[object], str]]:
     """Return the rows that ``summary_col`` prints under the coefficients.
 
     They are the fixed effects, the numbers of observations and clusters, the kind of
@@ -69,6 +79,8 @@ def info_dict(results: object) -> dict[str, Callable[[object], str]]:
     ----------
     results : list of results
         The table's columns, ours or statsmodels' own.
+    average : bool
+        Whether event studies get a row for their average effect and its standard error.
 
     Returns
     -------
@@ -83,10 +95,13 @@ def info_dict(results: object) -> dict[str, Callable[[object], str]]:
     {'nr FE': 'Yes', 'N': '4,360', 'Clusters': '545', 'Std. errors': 'cluster (nr)'}
     """
     models = _listed(results)
-    rows: dict[str, Callable[[object], str]] = {
-        name + (" slopes" if name.endswith("]") else " FE"): partial(_yes_or_no, name)
-        for name in effect_rows(models)
-    }
+    rows: dict[str, Callable[[object], str]] = {}
+    for table in map(average_rows, models if flag("average", average) else ()):
+        for label in () if table is None else table.index:
+            rows[label] = partial(_average_cell, label)
+    for name in effect_rows(models):
+        label = name + (" slopes" if name.endswith("]") else " FE")
+        rows[label] = partial(_yes_or_no, name)
     rows["N"] = partial(count, "N")
     rows["Clusters"] = partial(count, "n_clusters")
     rows["Std. errors"] = standard_errors
@@ -127,13 +142,15 @@ class _StargazerColumn:
         }
 
 
-def stargazer(results: object) -> Stargazer:
+def stargazer(results: object, *, average: bool = True) -> Stargazer:
     """Return a Stargazer table with the rows of `info_dict`.
 
     Parameters
     ----------
     results : list of results
         The table's columns: ours, statsmodels', or pyfixest's.
+    average : bool
+        Whether event studies get a row for their average effect, after the coefficients.
 
     Returns
     -------
@@ -156,7 +173,11 @@ def stargazer(results: object) -> Stargazer:
         [m if from_statsmodels(m) else _StargazerColumn(m) for m in models]
     )
     names = (name for column in table.model_data for name in column["cov_names"])
-    table.covariate_order(list(dict.fromkeys(names)))
+    order = list(dict.fromkeys(names))
+    found = (rows.index for rows in map(average_rows, models) if rows is not None)
+    averages = list(dict.fromkeys(label for labels in found for label in labels))
+    order = [name for name in order if name not in averages]
+    table.covariate_order(order + averages * flag("average", average))
 
     class Name(module.Label):  # type: ignore[name-defined]
         """Text from the data, which is escaped for whichever format is rendered."""
@@ -180,7 +201,7 @@ def stargazer(results: object) -> Stargazer:
     table.rename_covariates = rename_covariates
     rename_covariates({})
     table.dependent_variable = Name(table.dependent_variable)
-    for label, row in info_dict(models).items():
+    for label, row in info_dict(models, average=False).items():
         if label != "N":
             where = "ft" if label.endswith((" FE", " slopes")) else "fb"
             table.add_line(Name(label), [Name(row(model)) for model in models], where)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ...base.event_results import EventStudyResults
+from ...base.event_results import SENSITIVITY_PLOTS, EventStudyResults
 from ...columns.ids import Factor
 from ...inference.event_study import EventStudy
 from ...inference.hypotheses import NotAvailable
@@ -124,9 +124,9 @@ class AbsorbedResults(EventStudyResults):
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"effects", "sensitivity"}
+        kind : {"effects", "sensitivity", "smoothness"}
             The estimates with their intervals, by event time for ``event()``; or the
-            intervals of `sensitivity`.
+            intervals of `sensitivity`, for relative magnitudes or for smoothness.
         alpha : float
             One minus the intervals' coverage.
         bounds : list of float, optional
@@ -139,8 +139,8 @@ class AbsorbedResults(EventStudyResults):
         -------
         Figure
         """
-        if choice("kind", kind, ("effects", "sensitivity")) == "sensitivity":
-            inapplicable("to kind='sensitivity'", band=band)
-            return self._plot_sensitivity(ax, alpha, bounds)
+        if choice("kind", kind, ("effects", *SENSITIVITY_PLOTS)) != "effects":
+            inapplicable(f"to kind={kind!r}", band=band)
+            return self._plot_sensitivity(ax, alpha, bounds, SENSITIVITY_PLOTS[kind])
         inapplicable("to kind='effects'", bounds=bounds)
         return self._plot_effects(ax, alpha, band)

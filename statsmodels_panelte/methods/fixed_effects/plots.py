@@ -1,19 +1,64 @@
-"""The picture of the weights behind a linear fixed-effects coefficient."""
+"""The pictures of the weights behind a linear fixed-effects coefficient."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from ...inference.estimate import Estimate
 from ...panel.data import Panel
-from ...reporting.drawing import BLUE, GREY, VERMILION, figure_axes, label_axes
+from ...reporting.drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Handle,
+    figure_axes,
+    label_axes,
+)
+from ...reporting.event_plots import top_legend
 from . import implicit_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+#: For each kind of comparison in ``bacon()``: its label, colour and marker.
+_COMPARISONS = {
+    "treated_vs_never": ("Treated vs. never treated", BLUE, "o"),
+    "earlier_vs_later": ("Earlier vs. later treated", GREEN, "s"),
+    "later_vs_earlier": ("Later vs. earlier treated", VERMILION, "^"),
+    "treated_vs_always": ("Treated vs. always treated", ORANGE, "D"),
+}
+
+
+def plot_bacon(ax: Axes | None, table: pd.DataFrame, outcome: str) -> Figure:
+    """Draw each comparison's estimate against its weight, and their weighted mean."""
+    figure, ax = figure_axes(ax)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    legend: list[tuple[Handle, str]] = []
+    for kind, own in table.groupby("kind", sort=False):
+        label, color, marker = _COMPARISONS[str(kind)]
+        points = ax.scatter(
+            own["weight"],
+            own["estimate"],
+            30,
+            color=color,
+            marker=marker,
+            alpha=0.8,
+            lw=0,
+        )
+        legend.append((points, f"{label} ({own['weight'].sum():.0%})"))
+    coefficient = float(table["weight"] @ table["estimate"])
+    line = ax.axhline(coefficient, color="black", linestyle="--", linewidth=1)
+    top_legend(ax, [*legend, (line, f"Coefficient ({coefficient:.3g})")])
+    label_axes(
+        ax, "Weight in the coefficient", f"Difference in differences of {outcome}"
+    )
+    return figure
 
 
 def plot_weights(ax: Axes | None, panel: Panel, estimate: Estimate) -> Figure:

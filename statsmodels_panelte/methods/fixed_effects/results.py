@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.stats.contrast import ContrastResults
 
+from ...base.event_results import SENSITIVITY_PLOTS
 from ...base.randomization import RandomizationResults
 from ...inference.hypotheses import NotAvailable
 from ...linalg.least_squares import inverse_root
@@ -18,10 +19,11 @@ from ...support.errors import PanelDataError, counted
 from ...support.options import choice, inapplicable, known_options
 from ...support.types import Array, ColumnLike, FrameLike, State
 from .absorbed_results import AbsorbedResults
+from .bacon import bacon_decomposition
 from .dynamics import long_run_effect, read_dynamics
 from .estimator import LinearFit, log_weights
 from .implicit_weights import decomposition, effect_weights, negative_share
-from .plots import plot_weights
+from .plots import plot_bacon, plot_weights
 from .prediction import mean_variance
 
 if TYPE_CHECKING:
@@ -256,6 +258,29 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         """
         return decomposition(self._panel)
 
+    def bacon(self) -> pd.DataFrame:
+        """Write the coefficient as a mean of comparisons between two cohorts.
+
+        This is Goodman-Bacon's (2021) decomposition. It needs a balanced panel, a binary
+        treatment that never ends, unit and time effects, and no covariates. Any weights
+        must be constant within a unit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each comparison. ``treated`` and ``control`` are the periods in which
+            the two cohorts start treatment; a control may also be "never" or "always".
+            ``kind`` is "treated_vs_never", "earlier_vs_later", "later_vs_earlier" or
+            "treated_vs_always". ``estimate`` is their difference in differences, and the
+            ``weight`` column sums to one and averages those into the coefficient.
+
+        Notes
+        -----
+        In the last two kinds the controls are already treated. If effects grow or fade,
+        the change in the controls' own effect is subtracted from those estimates.
+        """
+        return bacon_decomposition(self._panel)
+
     def mismatch_factor(self) -> float:
         """Return K, the net share of implicit matches that have the opposite treatment.
 
@@ -284,9 +309,10 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"effects", "weights", "sensitivity"}
+        kind : {"effects", "weights", "bacon", "sensitivity", "smoothness"}
             The estimates with their intervals, by event time for ``event()``; a
-            histogram of `implicit_weights`; or the intervals of `sensitivity`.
+            histogram of `implicit_weights`; the comparisons of `bacon` against their
+            weights; or the intervals of `sensitivity`, for either kind of bound.
         alpha : float
             One minus the intervals' coverage.
         bounds : list of float, optional
@@ -299,7 +325,10 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         -------
         Figure
         """
-        if choice("kind", kind, ("effects", "weights", "sensitivity")) != "weights":
+        choice("kind", kind, ("effects", "weights", "bacon", *SENSITIVITY_PLOTS))
+        if kind not in ("weights", "bacon"):
             return super().plot(ax, kind=kind, alpha=alpha, bounds=bounds, band=band)
-        inapplicable("to kind='weights'", bounds=bounds, band=band)
+        inapplicable(f"to kind={kind!r}", bounds=bounds, band=band)
+        if kind == "bacon":
+            return plot_bacon(ax, self.bacon(), self.model.endog_names)
         return plot_weights(ax, self._panel, self._estimate)

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from ...base.aggregate import StaggeredResults
+from ...base.event_results import SENSITIVITY_PLOTS
 from ...base.randomization import RandomizationResults
 from ...formula.blocks import Part
 from ...inference.clusters import Clustering
@@ -345,10 +346,11 @@ class WeightedFEResults(
         alpha : float
             One minus the coverage. Bars are pointwise intervals, and the shaded band
             covers all the effects drawn at once.
-        kind : {"effects", "balance", "paths", "sensitivity"}
+        kind : {"effects", "balance", "paths", "sensitivity", "smoothness"}
             "balance" draws `balance`; for a difference in differences, by lag. "paths"
             draws the mean outcome of the switchers and of their controls around the
-            switch, before any covariates or `adjust`. The last draws `sensitivity`.
+            switch, before any covariates or `adjust`. The last two draw `sensitivity`,
+            for relative magnitudes and for smoothness.
         band : bool, optional
             Pass False to leave the band out of an event study's picture.
 
@@ -356,12 +358,12 @@ class WeightedFEResults(
         -------
         Figure
         """
-        choice("kind", kind, ("effects", "balance", "paths", "sensitivity"))
+        choice("kind", kind, ("effects", "balance", "paths", *SENSITIVITY_PLOTS))
         if kind == "effects":
             return self._plot_effects(ax, alpha, band)
         inapplicable(f"to kind={kind!r}", band=band)
-        if kind == "sensitivity":
-            return self._plot_sensitivity(ax, alpha)
+        if kind in SENSITIVITY_PLOTS:
+            return self._plot_sensitivity(ax, alpha, kind=SENSITIVITY_PLOTS[kind])
         draw = self._paths_picture() if kind == "paths" else self._balance_picture()
         canvas, ax = figure_axes(ax)
         draw(ax)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...inference.estimate import Estimate
-from ...inference.event_study import StepRequest
+from ...inference.event_study import StepRequest, StepsFound
 from ...support.cautions import Caution, caution
 from ...support.errors import IdentificationError, IdentificationWarning
 from ...support.types import Array
@@ -72,9 +72,11 @@ def steps_estimate(
     ``partial(plain_changes, found)``. `beyond_used` is as in `joined_estimate`.
     """
     behind, measured = np.zeros((2, len(found.rows)), dtype=bool)
-    steps: list[EffectFit] = []
+    steps: dict[tuple[int, int], EffectFit] = {}
+    cells_of_steps = []
     for start, end in request.steps:
         first, last, step = _rows_at(found, start), _rows_at(found, end), None
+        cells = np.zeros(found.cells.size, dtype=bool)
         for horizon, weight in request.weights.items():
             chosen = found.at(horizon)[0]
             behind[_with_a_control(found, chosen)] = True
@@ -89,18 +91,21 @@ def steps_estimate(
             effect = horizon_effect(rows, arms, sums)[0]
             effect.counts = effect.counts._replace(mass=weight)
             step = effect if step is None else pooled(step, effect, known=True)
-            measured[switchers] = True
+            measured[switchers] = cells[found.cells.codes[switchers]] = True
         if step is not None:
-            steps.append(replace(step, names=[f"step from {start} to {end}"]))
+            steps[start, end] = replace(step, names=[f"step from {start} to {end}"])
+            cells_of_steps.append(cells)
     if not steps:
         raise IdentificationError(
             "No switcher behind these horizons is seen, with a control, in two periods "
             "before its switch, so there is no earlier step to bound the trend by. Choose "
             "earlier `horizons`."
         )
-    estimate = joined_estimate(found.panel, steps, False, beyond_used)
+    estimate = joined_estimate(found.panel, list(steps.values()), False, beyond_used)
     warnings: list[Caution] = []
     if lacking := int(np.count_nonzero(behind & ~measured)):
         warnings.append(switchers_without_earlier_steps(lacking, int(behind.sum())))
     estimate.about.warnings = warnings
-    return estimate
+    counts = np.sum(cells_of_steps, axis=1)
+    complete = (counts == counts.max()).tolist()
+    return estimate.with_record(None, StepsFound(list(steps), complete))
