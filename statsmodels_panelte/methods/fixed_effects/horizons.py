@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...formula.events import Event
 from ...inference.estimate import Estimate
 from ...inference.event_study import EventStudy, Horizon
 from ...panel.data import Panel
@@ -49,20 +50,42 @@ def _require_identified(
 
 
 def horizon_sums(panel: Panel, estimate: Estimate) -> Array:
-    """Sum the weight of each dummy's rows, and their distance from its event time.
+    """Sum the weight of each dummy's rows, their distance from its time, and its square.
 
     The distance is zero except at the ends of the window, which hold further periods.
     """
     if not (dummies := _dummies(panel)):
-        return np.zeros((0, 2))
+        return np.zeros((0, 3))
     _require_identified(panel, estimate, dummies)
     event, mass = panel.x.events[panel.x.terms[0]], panel.mass
-    starts, sums = _starts(panel, dummies, event.first), np.zeros((len(dummies), 2))
+    starts, sums = _starts(panel, dummies, event.first), np.zeros((len(dummies), 3))
     for own, (name, time) in zip(sums, dummies.items(), strict=True):
         rows = _rows_at(panel, name, estimate.sample.used)
         since = panel.periods.codes[rows] - starts[panel.unit.codes[rows]]
-        own[:] = mass[rows].sum(), mass[rows] @ np.abs(since - time)
+        past = np.abs(since - time)
+        own[:] = mass[rows].sum(), mass[rows] @ past, mass[rows] @ past**2
     return sums
+
+
+def _reference(event: Event) -> int:
+    """Return the last event time before the switch that has no dummy, if there is one."""
+    return max((k for k in event.reference if k < 0), default=event.reference[0])
+
+
+def _crossed_placebos(
+    panel: Panel, estimate: Estimate, variable: str
+) -> tuple[str, ...]:
+    """Name the placebos of the same event in the terms after the first."""
+    x = panel.x
+    return tuple(
+        name
+        for name, term in zip(x.names, x.terms, strict=True)
+        if term != x.terms[0]
+        and name in x.event_times
+        and name in estimate.names
+        and x.events[term].variable == variable
+        and x.event_times[name] < min(_reference(x.events[term]), 0)
+    )
 
 
 def event_study(
@@ -78,16 +101,21 @@ def event_study(
         return None
     sums = horizon_sums(panel, estimate) if sums is None else sums
     event, horizons = panel.x.events[panel.x.terms[0]], {}
-    for (name, time), (weight, past) in zip(
+    for (name, time), (weight, past, squares) in zip(
         dummies.items(), sums.tolist(), strict=True
     ):
         others = name.replace(f"{event.variable}[{time}]", "", 1)
         level = others.replace("::", ":").strip(":")
-        beyond = past / weight if past else 0.0
-        horizons[name] = Horizon(time, weight, level, binned=past > 0, beyond=beyond)
-    reference = max((k for k in event.reference if k < 0), default=event.reference[0])
-    zeros = tuple(k for k in event.reference if k != reference)
-    return EventStudy(event.variable, horizons, reference, zeros)
+        beyond = (past / weight, squares / weight) if past else (0.0, 0.0)
+        horizons[name] = Horizon(time, weight, level, False, past > 0, *beyond)
+    reference = _reference(event)
+    return EventStudy(
+        event.variable,
+        horizons,
+        reference,
+        tuple(k for k in event.reference if k != reference),
+        crossed_placebos=_crossed_placebos(panel, estimate, event.variable),
+    )
 
 
 def switchers_by_unit(panel: Panel, names: list[str], estimate: Estimate) -> Array:

@@ -74,7 +74,8 @@ def _in_order(fit: DesignFit, design: MatchingDesign) -> list[EffectFit]:
 def _described(
     panel: Panel, design: MatchingDesign, found: list[EffectFit]
 ) -> Description:
-    main = [effect for effect in found if effect.horizon == 0]
+    # These are at horizon 0, unless a level has no outcomes there.
+    main = [e for e in found if e.horizon == 0 or e.weights is not None]
     counts: Counter[str] = Counter()
     for effect in main:
         counts.update(effect.facts)

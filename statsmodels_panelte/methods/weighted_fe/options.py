@@ -25,6 +25,10 @@ ESTIMANDS = {
 NEIGHBORS = {"mahalanobis": 10, "propensity": 10, "synthetic": 50}
 #: The refinements that weight all of a comparison's controls.
 WEIGHTINGS = ("weighting", "entropy")
+#: The most horizons of an event study, placebos included.
+MAX_HORIZONS = 2_000
+#: With ``stable=True`` each row holds its treatment at every lead, up to this many in all.
+MAX_LEADS_READ = 250_000_000
 #: Who may serve as a control, the default first.
 CONTROLS = ("any", "not_yet", "never")
 
@@ -173,6 +177,13 @@ def _horizons(source: Source, estimand: str, given: dict[str, Any]) -> MatchingD
         )
     if flag("stable", given["stable"]) and not (leads or open_ended):
         inapplicable("without `leads`", stable=True)
+    most = min(MAX_HORIZONS - 1, MAX_LEADS_READ // max(len(source.frame), 1))
+    if given["stable"] and leads > most:
+        raise PanelDataError(
+            f"stable=True reads each row's treatment in {leads:,} later periods; the limits "
+            f"are {MAX_HORIZONS:,} horizons, and {MAX_LEADS_READ:,} for the leads times the "
+            f"rows. Pass leads={most} or fewer."
+        )
     controls = "any" if given["controls"] is None else given["controls"]
     return MatchingDesign(
         "did",

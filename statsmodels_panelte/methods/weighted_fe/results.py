@@ -149,6 +149,16 @@ class WeightedFEResults(
         cells = repeats(self._panel, self.model._design)
         return averaged(self._panel, cells), cells
 
+    def _require_horizon_zero(self, method: str) -> None:
+        """Refuse what describes the period of the switch, if that has no outcomes."""
+        study = self._event_study
+        if study is not None and all(h.time for h in study.horizons.values()):
+            raise PanelDataError(
+                f"{method} starts from the comparisons in the period of the switch, and no "
+                f"switcher has both {self.model.endog_names!r} and a control then. "
+                "switcher_effects() lists the later ones."
+            )
+
     def switcher_effects(self) -> pd.DataFrame:
         """List each switch's own estimates, for "did" and "before_after".
 
@@ -177,7 +187,7 @@ class WeightedFEResults(
         """The paper's regression weights W, on the frame's index; zero where unused.
 
         These are eq. 20's, Theorem 2's or Proposition 6's, times any sampling
-        weights. The last two can be negative. With leads, they are horizon 0's.
+        weights. The last two can be negative. With leads, they are the first horizon's.
         """
         return self._on_frame(self._details.weights, "weights", fill=0.0)
 
@@ -197,6 +207,7 @@ class WeightedFEResults(
             difference in differences lists the controls in the period of the switch;
             "twoway" lists the adjustment set with negative weights.
         """
+        self._require_horizon_zero("matched_set()")
         (means, cells), panel, model = self._averaged(), self._panel, self.model
         row = find_row(means, unit, time)
         rows, weights = members(means, model._design, model._own_sets, row)
@@ -244,6 +255,7 @@ class WeightedFEResults(
         )
 
     def _sides(self, panel: Panel, cells: Groups | None) -> dict[str, BalanceGroups]:
+        self._require_horizon_zero("balance()")
         weights = self._details.weights
         weights = weights if cells is None else cells.sum(weights)
         return balance_groups(panel, self.model._design, weights)
@@ -272,6 +284,7 @@ class WeightedFEResults(
                 "spec_test() compares one effect with one, over many treated units. "
                 "Fit without `moderator`, on data with several switchers."
             )
+        self._require_horizon_zero("spec_test()")
         model = self.model
         gap, cov = self._derive(
             partial(
@@ -376,6 +389,7 @@ class WeightedFEResults(
                 "kind='paths' follows switchers and their controls, which design "
                 f"{design.name!r} does not have. Fit design='did'."
             )
+        self._require_horizon_zero("kind='paths'")
         paths = outcome_paths(panel, design)
         return partial(draw_paths, paths, panel.treatment, panel.outcome)
 

@@ -17,6 +17,7 @@ from ..options import MatchingDesign
 from ..refinements.adjustment import adjusted, correction, is_matched
 from ..refinements.sample import MatchingSample, matching_variables
 from ..refinements.weights import refined_weights
+from .limits import check_neighbors
 
 
 @dataclass
@@ -57,7 +58,9 @@ def design_comparisons(
 ) -> Comparisons:
     """Find a design's switchers and possible controls. See `find_comparisons`."""
     features = matching_variables(panel, design.lags) if design.refine else []
-    return find_comparisons(panel, design.rules, eligible, whole, features)
+    found = find_comparisons(panel, design.rules, eligible, whole, features)
+    check_neighbors(found, design)
+    return found
 
 
 def comparisons_by_level(

@@ -1,7 +1,7 @@
 """The multi-period difference in differences (Imai and Kim 2016, eq. 34-35)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..options import MatchingDesign
 from ..refinements.adjustment import correction
 from ..steps import DesignFit, OnePass
 from .changes import MatchedChanges, comparisons_by_level, matched_changes
+from .limits import check_horizons, last_horizon
 
 
 def _theorem_2_weights(rows: HorizonRows, weights: Array) -> Array:
@@ -39,15 +40,16 @@ def _effect(
     arms: Arms,
     sums: ArmSums,
     by_row: bool,
+    first: bool,
 ) -> EffectFit:
-    """Estimate one horizon, and record what is reported of its refinement."""
+    """Estimate one horizon. The `first` of a level also gets the regression weights."""
     effect, weights = horizon_effect(step.rows, arms, sums, by_row)
     effect.level, effect.matched = step.level, step.matched
     if step.sample and arms.weighting and step.horizon >= 0:
         effect.pooled = arms.weighting.pooled
         if design.picks_neighbors and not design.adjust:
             effect.correction = correction(step.sample, arms)
-    if step.horizon == 0:
+    if first:
         effect.weights = _theorem_2_weights(step.rows, weights)
     return effect
 
@@ -92,7 +94,7 @@ def no_comparison(
         ),
         "outcome": (
             "no switcher's row is used in the period of its switch. Keep those rows, or "
-            "use fe with event(), which does without them"
+            "pass `leads` with balanced=False, so that later horizons do without them"
         ),
     }
     remedies = {
@@ -168,9 +170,9 @@ class DidMatching(OnePass[PartitionComparisons]):
 
     def prepare(self, data: Panel, whole: bool) -> PartitionComparisons:
         """Find the switchers and their possible controls."""
-        return PartitionComparisons(
-            comparisons_by_level(data, self.design, whole), whole
-        )
+        by_level = comparisons_by_level(data, self.design, whole)
+        check_horizons(by_level, self.design)
+        return PartitionComparisons(by_level, whole)
 
     def sums(self, rows: PartitionComparisons, state: None) -> HorizonSums:
         """Count the switches, and sum each horizon's changes by cell and arm."""
@@ -188,8 +190,11 @@ class DidMatching(OnePass[PartitionComparisons]):
         self, rows: PartitionComparisons, state: HorizonSums
     ) -> Iterator[tuple[MatchedChanges, Arms, ArmSums]]:
         """Yield each horizon's rows with their sums over all the data."""
-        each = matched_changes(rows.by_level, self.design)
-        count = len(rows.by_level) * len(self.design.horizons)
+        design = self.design
+        if rows.whole and design.open_ended:
+            design = replace(design, leads=last_horizon(rows.by_level, design))
+        each = matched_changes(rows.by_level, design)
+        count = len(rows.by_level) * len(design.horizons)
         if not rows.whole:  # partitions have a progress bar of their own
             for (step, arms), sums in zip(each, state.arms, strict=True):
                 yield step, arms.among(sums), sums
@@ -211,21 +216,40 @@ class DidMatching(OnePass[PartitionComparisons]):
             remaining = state.remaining_by_level[step.level]
             if step.level in failures:
                 continue
-            if sums.has_both_arms.any():
-                effects.append(_effect(step, design, arms, sums, self.by_row))
-                if step.horizon == 0:
-                    effects[-1].facts = _summary_counts(
-                        remaining, effects[-1].counts.targets, design
+            first = not effects or effects[-1].level != step.level
+            if sums.has_both_arms.any() and not (first and step.horizon < 0):
+                effect = _effect(step, design, arms, sums, self.by_row, first)
+                if first:
+                    if step.horizon:  # no switcher has its outcome at horizon 0
+                        remaining = remaining | {
+                            "outcome": int(sums.counts[:, 1].sum())
+                        }
+                    effect.facts = _summary_counts(
+                        remaining, effect.counts.targets, design
                     )
-            elif step.horizon == 0 or design.balanced:
+                    effect.warnings += [
+                        cautions.horizon_left_out(horizon, step.level, None)
+                        for horizon in range(step.horizon)
+                    ]
+                effects.append(effect)
+            elif design.balanced or (first and step.failure):
                 failures[step.level] = step.failure or _empty_horizon(
                     step, design, remaining
                 )
-            elif step.horizon < 0 or step.failure or not design.open_ended:
+            elif not first and (
+                step.horizon < 0 or step.failure or not design.open_ended
+            ):
                 cause = str(step.failure) if step.failure else None
                 effects[-1].warnings.append(
                     cautions.horizon_left_out(step.horizon, step.level, cause)
                 )
+        estimated = {effect.level for effect in effects}
+        failures = {
+            level: failures.get(level)
+            or no_comparison(state.remaining_by_level[level], found.panel, design)
+            for level, found in rows.by_level.items()
+            if level in failures or level not in estimated
+        }
         warnings = list(
             cautions.lost_to_balance(list(state.remaining_by_level.values()), design)
         )
