@@ -202,7 +202,12 @@ def test_maketables_has_variable_labels_and_event_times(maketables, castle):
         res = pte.fe("l_homicide ~ event(post, -2, 1) | sid + year", frame).fit()
     res.remove_data()
     table = maketables.ETable([res])
-    assert list(table.df.loc["coef"].index) == ["Law[-2]", "Law[0]", "Law[1]"]
+    assert list(table.df.loc["coef"].index) == [
+        "Law[-2]",
+        "Law[0]",
+        "Law[1]",
+        "Average effect",
+    ]
     assert r"Homicides, in \%" in table.make(type="tex")
     kept = maketables.ETable([res], keep=["post[0]"], exact_match=True, labels={})
     assert list(kept.df.loc["coef"].index) == ["post[0]"]
@@ -225,3 +230,29 @@ def test_names_stay_text_and_written_labels_stay_latex(maketables, tmp_path):
     for html in (first.render_html(), second.make(type="gt").as_raw_html()):
         assert "a&lt;i&gt;_1" in html
         assert "y&lt;b&gt;&amp;z" in html
+
+
+def test_an_event_studys_average_is_a_row_of_every_table():
+    maketables = pytest.importorskip("maketables")
+    pte.use_maketables()
+    frame = make_frame(units=60, periods=6)
+    fits = [
+        pte.wfe("y ~ d | unit + time", frame, leads=leads, controls="not_yet").fit()
+        for leads in (0, 1, 2)
+    ]
+    estimate, error = fits[1].average_effect().iloc[0, :2]
+    row = pte.info_dict(fits)["Average effect"]
+    assert [row(fit) for fit in fits[:2]] == ["", f"{estimate:.4f} ({error:.4f})"]
+    last = maketables.ETable(fits).df.loc["coef"].iloc[-1]
+    assert last.name == "Average effect"
+    assert last.iloc[1].startswith(f"{estimate:.3f}")
+    assert (
+        f"{estimate:.3f}"
+        in rows(pte.stargazer(fits).render_latex())["Average effect"][1]
+    )
+    assert "Average" not in pte.stargazer(fits, average=False).render_latex()
+    assert "Average effect" not in pte.info_dict(fits, average=False)
+    compared = pte.compare({"a": fits[1]})
+    assert len(compared.table) == 2
+    (line,) = (line for line in str(compared).splitlines() if "a: average" in line)
+    assert f"{estimate:.4f}" in line

@@ -100,7 +100,8 @@ def test_sensitivity_follows_the_definition():
     frame["y"] = frame.y - (frame.since + 1).clip(0) + 9 * frame.d
     fit = pte.fe(FORMULA, frame).fit()
     average, drift = np.array([0, 0, 1, 1, 3, 0]) / 5, np.mean([1, 2, 3, 4, 5])
-    steps = np.array([[-1, 1, 0, 0, 0, 0], [0, -1, 0, 0, 0, 0]])
+    # The first bin holds periods -5 to -3, and so lies two periods before -2 on average.
+    steps = np.array([[-0.5, 0.5, 0, 0, 0, 0], [0, -1, 0, 0, 0, 0]])
     ends = fit.t_test(average + 1.5 * drift * np.vstack([steps, -steps])).conf_int()
     table = fit.sensitivity([0, 1.5])
     assert_allclose(table.loc[1.5], [ends[:, 0].min(), ends[:, 1].max()])
@@ -113,7 +114,8 @@ def test_a_second_reference_is_a_point_of_the_path(data):
     fit = pte.fe("y ~ event(d, -4, 2, ref=[-3, -1]) | unit + time", data).fit()
     steps = fit._event_study.steps("", list(fit.params.index)) @ fit.params
     b = fit.params
-    assert_allclose(steps, [-b["d[-4]"], b["d[-2]"], -b["d[-2]"]])
+    binned = data.since[data.y.notna() & data.since.between(-99, -4)].mean()
+    assert_allclose(steps, [-b["d[-4]"] / (-3 - binned), b["d[-2]"], -b["d[-2]"]])
 
 
 def test_a_path_that_is_not_identified_is_refused_and_both_cures_work():
@@ -225,3 +227,38 @@ def test_the_first_dummy_does_not_stand_for_all_the_switchers(castle, family):
     res = model.fit()
     assert res._facts()["Movers"] == "21"
     assert "the effect 'post[-10]' rests on 1 of" in str(res._warnings[0])
+
+
+def test_a_straight_trend_is_within_both_bounds_despite_binned_ends():
+    frame = staggered(periods=14).assign(
+        d=lambda f: ((f.unit < 30) & (f.time >= 7)) * 1
+    )
+    frame["y"] = 0.3 * (frame.unit < 30) * frame.time + 1e-4 * frame.x
+    fit = pte.fe("y ~ event(d, -3, 2) | unit + time", frame).fit()
+    assert_allclose(fit.sensitivity(1).iloc[0], [0, 2.4], atol=1e-2)
+    assert_allclose(fit.sensitivity(0, kind="smoothness").iloc[0], 0, atol=1e-2)
+    # Steps that grow by M a period put the truth at the very end of the interval.
+    frame["y"] += 0.1 * (frame.unit < 30) * frame.time**2 / 2
+    fit = pte.fe("y ~ event(d, -3, 2) | unit + time", frame).fit()
+    assert abs(fit.sensitivity(0.1, kind="smoothness").ci_low.item()) < 1e-2
+    with pytest.raises(pte.PanelDataError, match="only a binned end"):
+        narrow = pte.fe("y ~ event(d, -2, 2) | unit + time", frame).fit()
+        narrow.sensitivity(kind="smoothness")
+
+
+def test_the_pretrend_test_leaves_out_the_periods_of_anticipation(data):
+    fit = pte.fe("y ~ event(d, -4, 2, ref=-2) | unit + time", data).fit()
+    expected = fit.wald_test("d[-4] = 0, d[-3] = 0")
+    assert fit.pretrend_test().pvalue == pytest.approx(expected.pvalue)
+    assert list(pte.compare({"a": fit}).table.estimand == "placebo")[:3] == [1, 1, 0]
+
+
+def test_the_pretrend_test_is_the_same_however_groups_are_crossed(data):
+    frame = data.assign(g=data.unit % 2, h=1 - data.unit % 2)
+    event = "event(d, -3, 2)"
+    terms = [f"{event}:g + {event}:h", f"{event} + {event}:g", f"{event} * C(g)"]
+    tests = [
+        pte.fe(f"y ~ {t} | unit + time", frame).fit().pretrend_test() for t in terms
+    ]
+    assert [test.df_num for test in tests] == [4, 4, 4]
+    assert_allclose([test.pvalue for test in tests], tests[0].pvalue)

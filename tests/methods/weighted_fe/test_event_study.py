@@ -280,8 +280,40 @@ def test_a_switch_whose_own_period_is_left_out_lacks_data_and_not_controls():
         pte.fe("y ~ event(d, -2, 2) | unit + time", data, subset=~first).fit()
     assert res._facts()["Switchers lacking data"] == "2"
     assert res._facts()["Switchers without controls"] == "0"
-    with pytest.raises(pte.IdentificationError, match="period of its switch.*event"):
-        pte.wfe(TWO, data, subset=~first, **options).fit()
+    with warned("Horizon 0 is left out"):
+        later = pte.wfe(TWO, data, subset=~first, **options).fit()
+    with quiet():
+        whole = pte.wfe(TWO, data, **options).fit()
+        assert_allclose(later.effects(), whole.effects().iloc[1:])
+        assert_allclose(later.aggregate("cell").params, later.params)
+    assert later._facts()["Switchers matched"] == "6"
+    assert later.average_effect().estimate.item() == pytest.approx(later.params.mean())
+    with pytest.raises(pte.PanelDataError, match="period of the switch"):
+        later.balance()
+    with pytest.raises(pte.IdentificationError, match="period of its switch.*`leads`"):
+        pte.wfe(TWO, data, subset=~first, balanced=False).fit()
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((4, 3000), {"leads": "all"}, "2,999 horizons.*leads=1999"),
+        ((4, 3000), {"leads": "all", "stable": True}, "stable=True reads.*leads=1999"),
+        (
+            (20000, 2),
+            {"refine": "mahalanobis", "neighbors": 10**6},
+            "neighbors=5000 or",
+        ),
+    ],
+)
+def test_a_design_past_the_limits_is_refused(shape, options, message):
+    unit, time = np.indices(shape).reshape(2, -1)
+    y = np.random.default_rng(0).normal(size=len(unit))
+    frame = pd.DataFrame(
+        {"unit": unit, "time": time, "y": y, "d": unit % 2 * (time > 0)}
+    )
+    with pytest.raises(pte.PanelDataError, match=message):
+        pte.wfe(TWO, frame, **options).fit()
 
 
 @pytest.mark.parametrize(
