@@ -241,8 +241,8 @@ def test_a_straight_trend_is_within_both_bounds_despite_binned_ends():
     frame["y"] += 0.1 * (frame.unit < 30) * frame.time**2 / 2
     fit = pte.fe("y ~ event(d, -3, 2) | unit + time", frame).fit()
     assert abs(fit.sensitivity(0.1, kind="smoothness").ci_low.item()) < 1e-2
+    narrow = pte.fe("y ~ event(d, -2, 2) | unit + time", frame).fit()
     with pytest.raises(pte.PanelDataError, match="only a binned end"):
-        narrow = pte.fe("y ~ event(d, -2, 2) | unit + time", frame).fit()
         narrow.sensitivity(kind="smoothness")
 
 
