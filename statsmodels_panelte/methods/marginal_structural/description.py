@@ -10,7 +10,7 @@ from .families import family_name
 from .options import StructuralPlan
 from .pairs.logit import PairLogit
 from .records import StructuralStats
-from .windows import treatment
+from .windows import candidates, treatment
 
 ASSUMPTIONS = {
     "iptw": "Treatment is as good as random given the propensity's terms and fixed "
@@ -57,6 +57,22 @@ def _propensity(panel: Panel) -> str:
         f"{treatment(panel)[1]} ~ {panel.blocks['propensity'].recipe.text} with "
         f"{effects + ' effects' if effects else 'no fixed effects (ordinary IPTW)'}"
     )
+
+
+def unused_outcomes(panel: Panel, plan: StructuralPlan, rows: Array) -> list[str]:
+    """Say how many outcomes are observed before their unit's last period, and so unused."""
+    if plan.outcomes == "all":
+        return []
+    observed = ~np.isnan(panel.y)
+    total = int(np.count_nonzero(observed))
+    earlier = total - int(np.count_nonzero(observed[candidates(panel, plan)[0]]))
+    if not earlier:
+        return []
+    return [
+        f"This fit uses {len(rows):,} of the {total:,} values of {panel.outcome}. It reads "
+        f"only each unit's last period, which leaves {earlier:,} earlier outcomes unused. "
+        "outcomes='all' reads every period, and is usually more precise."
+    ]
 
 
 def describe_weighted(

@@ -1,6 +1,7 @@
 """Select the outcomes, and estimate the structural model by weighting or by pairs."""
 
 from ...panel.data import Panel
+from .description import unused_outcomes
 from .options import StructuralPlan
 from .pairs.estimator import paired_estimate
 from .records import StructuralEstimate
@@ -26,4 +27,5 @@ def structural_estimate(
     estimate.influence.per_unit = True
     estimate.sample.used = outcomes.mask(len(panel))
     estimate.sample.dropped = outcomes.dropped
+    estimate.about.notes += unused_outcomes(panel, plan, outcomes.rows)
     return estimate

@@ -23,7 +23,7 @@ from ...panel.source import Source
 from ...support.errors import IdentificationError, PanelDataError
 from ...support.options import inapplicable, integer
 from ...support.types import ColumnLike, CovKwds
-from . import terms
+from . import switching, terms
 from .description import ASSUMPTIONS
 from .estimator import structural_estimate
 from .options import read_options
@@ -91,7 +91,8 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
     -----
     The weights estimate each unit's effect from its own treatments, so the panel must
     be long; the fit warns when it is not. Sandwich standard errors take the weights as
-    known (Theorem 1), and ``cov_type="bootstrap"`` estimates them again.
+    known (Theorem 1), and ``cov_type="bootstrap"`` estimates them again. With unit effects,
+    a treatment that never stops, or never starts, is refused: use `did` for it.
 
     "pairs" is this package's own, and has been simulated but not refereed. It assumes
     that treatments before the window do not move the outcome, and that a treatment
@@ -193,6 +194,7 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
             source, panel, window, pairs
         )
         warnings += terms.check_propensity_terms(source, panel)
+        warnings += switching.check_reversals(source, panel)
         plan = replace(
             plan,
             window=window,
@@ -232,16 +234,18 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
         return panel
 
     def _fit(self, *args: Any, **options: Any) -> MarginalStructuralResults:
-        """Fit the model. If there are too few pairs, name a smaller gap that works."""
+        """Fit the model. If that fails, name another gap or method that works."""
+        source, panel = self._source, self._panel
+        switching.require_reversals(source, panel)
         try:
             return super()._fit(*args, **options)
         except IdentificationError as error:
-            gap = smaller_working_gap(self._panel, self._plan)
-            if gap is None:
+            advice = switching.explain_failure(source, panel)
+            if not advice and (gap := smaller_working_gap(panel, self._plan)):
+                advice = f"A smaller gap gives more pairs: gap={gap} works here."
+            if not advice:
                 raise
-            raise IdentificationError(
-                f"{error} A smaller gap gives more pairs: gap={gap} works here."
-            ) from None
+            raise IdentificationError(f"{error} {advice}") from None
 
     def _estimator(self, **options: Any) -> Estimator:
         cure = partial(pairs_cure, self._source, self._plan)

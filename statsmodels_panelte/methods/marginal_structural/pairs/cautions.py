@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....panel.data import Panel
-from ....support.cautions import Caution, caution
+from ....support.cautions import Caution, Cure, caution
 from ....support.errors import IdentificationWarning, PanelDataWarning, counted, listing
 from ....support.types import Array
 from ..options import StructuralPlan
@@ -29,6 +29,29 @@ def cumulative_treatment_in_propensity(terms: list[str], treatment: str) -> str:
         "carries each treatment into all later periods, so no gap removes the bias. "
         f"Use a few lags in its place, such as lagsum({treatment}, 1, 2), or compare "
         "gaps with sensitivity()."
+    )
+
+
+@caution(IdentificationWarning)
+def covariate_remembers_treatment(
+    term: str,
+    treatment: str,
+    persistence: float,
+    left: float,
+    gap: int,
+    cure: Cure | None,
+) -> str:
+    """A propensity term responds to treatment, and keeps `left` log-odds past the gap."""
+    advice = (
+        "The panel is too short for a gap that would remove this. estimator='iptw' "
+        "allows for such a term, but has a bias of its own in short panels: compare both."
+    )
+    return (
+        f"The propensity term {term!r} remembers treatment: it responds to {treatment!r}, "
+        f"and keeps about {persistence:.0%} of a change from one period to the next. After "
+        f"the gap of {counted(gap, 'period')}, a treatment still moves the log-odds of "
+        f"treatment by about {left:.2f}. Pairs assume that it moves nothing, so the "
+        f"effects are biased. {f'Use {cure}.' if cure else advice}"
     )
 
 

@@ -30,6 +30,7 @@ from ..windows import (
 from . import cautions, g_estimation
 from .blips import blips_of
 from .logit import fit_pair_logit
+from .memory import check_fading_memory
 from .partners import Pairing
 
 
@@ -63,7 +64,9 @@ def _keep_comparable(
         raise IdentificationError(
             f"No unit has a usable period before its window of "
             f"{counted(plan.window, 'period')}, so the effects cannot be told from the "
-            "unit's own level. Shorten the window by using fewer lags of the treatment."
+            "unit's own level. Shorten the window by using fewer lags of the treatment: "
+            f"no unit has more than {counted(int((untreated + treated).max()), 'period')} "
+            "with the propensity's terms, and one of them must come before the window."
         )
     stayers = count_units(panel, outcomes.rows)
     stayers -= count_units(panel, outcomes.rows[varies])
@@ -112,6 +115,7 @@ def paired_estimate(
         *plan.warnings,
         *dropped_warning(panel.blocks["propensity"].names, logit.kept, "propensity"),
         *cautions.check_outcome_varies(panel, rows),
+        *check_fading_memory(panel, plan, logit),
         *cautions.check_window_is_paired(
             panel, plan, residuals.windows, effects.compared
         ),

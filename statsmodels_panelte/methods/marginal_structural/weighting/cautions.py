@@ -10,6 +10,7 @@ import numpy as np
 
 from ....inference.estimate import Estimate
 from ....panel.data import Panel
+from ....solvers.binary_likelihood import log_probability
 from ....support.cautions import Caution, Cure, caution
 from ....support.errors import (
     FewClustersWarning,
@@ -19,11 +20,12 @@ from ....support.errors import (
 )
 from ....support.types import Array
 from ..options import StructuralPlan
-from ..windows import treatment
+from ..terms import read_window
+from ..windows import treatment, window_rows
 from .propensity import PropensityScores
-from .weights import effective_size, numerator_influence
+from .weights import effective_size, log_numerator, numerator_influence
 
-_FEWEST_PERIODS = 30
+FEWEST_PERIODS = 30
 _PERIODS_PER_ROOT_OUTCOME = 1.5
 _LEAST_EFFECTIVE_SHARE = 0.5
 _MOST_STAYERS = 0.05
@@ -68,18 +70,19 @@ def short_panel_for_weights(
 def extreme_inverse_weights(
     share: float,
     largest: float,
-    window: int,
     cure: Cure | None = None,
     unit: str | None = None,
     explained: bool = False,
+    shorter: Cure | None = None,
 ) -> str:
     """The weights vary a lot. With `explained`, an earlier warning describes the cure."""
+    effective = "under 1%" if share < 0.01 else f"{share:.0%}"
+    use = f"Shorten the window, with {shorter}, or use" if shorter else "Use"
     return (
-        f"Extreme weights: the effective sample size is {share:.0%} of the outcomes, and "
+        f"Extreme weights: the effective sample size is {effective} of the outcomes, and "
         f"the largest weight is {largest:,.0f} times the mean. Overlap is poor, and with "
         "such weights 95% intervals covered about 90% or less in simulation. "
-        f"{'Shorten the window, or use' if window > 1 else 'Use'} "
-        "incremental_effects(), which needs no overlap."
+        f"{use} incremental_effects(), which needs no overlap."
     ) + (
         " estimator='pairs' avoids this too."
         if explained
@@ -131,21 +134,46 @@ def check_panel_length(
         return None
     lengths = np.bincount(panel.unit.codes[scores.fitted])
     typical = float(np.median(lengths[lengths > 0]))
-    wanted = max(_FEWEST_PERIODS, round(_PERIODS_PER_ROOT_OUTCOME * outcomes**0.5))
+    wanted = max(FEWEST_PERIODS, round(_PERIODS_PER_ROOT_OUTCOME * outcomes**0.5))
     if typical >= wanted:
         return None
     return short_panel_for_weights(typical, outcomes, wanted)
 
 
-def check_weights(
-    plan: StructuralPlan, log_weights: Array, sampling: Array
-) -> Caution | None:
-    """Warn if the stabilised weights leave an effective sample of under one half."""
+def _effective_share(log_weights: Array, sampling: Array) -> tuple[float, float]:
+    """Return the effective sample's share, and the largest weight over the mean."""
     weights = np.exp(log_weights - log_weights.max())
     mean, square = (float(np.average(weights**k, weights=sampling)) for k in (1, 2))
-    if (share := mean**2 / square) >= _LEAST_EFFECTIVE_SHARE:
+    return mean**2 / square, 1 / mean
+
+
+def _shorter_window(
+    panel: Panel, plan: StructuralPlan, margin: Array, rows: Array
+) -> Cure | None:
+    """Find a window that covers the formula's lags, and whose weights are not extreme.
+
+    Only the shortest is tried, since every further period adds to the weights' spread.
+    """
+    least = read_window(panel, None)
+    if least == plan.window or plan.derived_treatments:
         return None
-    return extreme_inverse_weights(share, 1 / mean, plan.window)
+    windows, sampling = window_rows(rows, least), panel.mass[rows]
+    log_weights = log_numerator(treatment(panel)[0][windows], sampling)
+    log_weights -= log_probability(margin[windows], plan.link).sum(axis=0)
+    if _effective_share(log_weights, sampling)[0] < _LEAST_EFFECTIVE_SHARE:
+        return None
+    return Cure(window=least)
+
+
+def check_weights(
+    panel: Panel, plan: StructuralPlan, log_weights: Array, margin: Array, rows: Array
+) -> Caution | None:
+    """Warn if the stabilised weights leave an effective sample of under one half."""
+    share, largest = _effective_share(log_weights, panel.mass[rows])
+    if share >= _LEAST_EFFECTIVE_SHARE:
+        return None
+    shorter = _shorter_window(panel, plan, margin, rows)
+    return extreme_inverse_weights(share, largest, shorter=shorter)
 
 
 def with_pairs_cure(

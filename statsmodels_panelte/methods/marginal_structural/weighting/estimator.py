@@ -23,6 +23,8 @@ from ..records import (
     StructuralStats,
     UnitCounts,
 )
+from ..switching import transitions
+from ..terms import read_window
 from ..windows import (
     OutcomeSample,
     count_units,
@@ -95,7 +97,8 @@ def weighted_estimate(
     if np.abs(log_weights).max() > _LARGEST_LOG:
         raise IdentificationError(
             f"The weights reach exp({max(log_weights, key=abs):.0f}): there is no overlap "
-            f"over a window of {plan.window:,} periods. Shorten it."
+            f"over a window of {plan.window:,} periods. Shorten it: the formula's lags "
+            f"need window={read_window(panel, None)}, and fewer lags need less."
         )
     weights = sampling * np.exp(log_weights - log_weights.max())
     estimate, resid = _fit_structural_model(panel, plan, rows, weights)
@@ -124,7 +127,7 @@ def weighted_estimate(
     stats = StructuralStats(counts, effective_size(weights))
     weighting = FittedWeights(np.exp(log_weights), margin)
     stabilized = log_weights + numerator * (not plan.stabilize)
-    extreme = cautions.check_weights(plan, stabilized, sampling)
+    extreme = cautions.check_weights(panel, plan, stabilized, margin, rows)
     warnings = [
         *estimate.about.warnings,
         *plan.warnings,
@@ -145,19 +148,14 @@ def _require_first_term_varies(panel: Panel, plan: StructuralPlan, rows: Array) 
     """Refuse a first term that is the same in every outcome used, and say why it is."""
     if np.ptp(panel.x.values[:, 0][rows]) > 0:
         return
-    d, name = treatment(panel)
-    steps = np.diff(d)[np.diff(panel.unit.codes) == 0]
-    remedy = "Write it so that it varies with the treatment, or use other data."
-    if not ((steps > 0).any() and (steps < 0).any()):
-        remedy = (
-            f"Weights need {name!r} to switch both ways; pte.wfe estimates the effect "
-            "of a treatment that does not."
-        )
+    remedy = " Write it so that it varies with the treatment, or use other data."
+    if transitions(panel).seldom_reversed:
+        remedy = ""  # the model adds the advice for such a treatment
     elif plan.outcomes == "last":
-        remedy = "If earlier periods have an outcome, use outcomes='all'."
+        remedy = " If earlier periods have an outcome, use outcomes='all'."
     raise IdentificationError(
         f"The effect of {panel.x.names[0]!r} is not identified: it is constant among the "
-        f"{counted(len(rows), 'outcome')} used. {remedy}"
+        f"{counted(len(rows), 'outcome')} used.{remedy}"
     )
 
 
