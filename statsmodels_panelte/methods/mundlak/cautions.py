@@ -1,8 +1,10 @@
 """The kinds of caution that a generalized Mundlak fit can issue, and their wording."""
 
+from ...stages.reversals import did_advice
 from ...support.cautions import Cure, caution
 from ...support.errors import (
     ConvergenceWarning,
+    FewClustersWarning,
     IdentificationWarning,
     PanelDataWarning,
     counted,
@@ -11,26 +13,37 @@ from ...support.errors import (
 )
 
 
-def overlap_advice(treatment: str, predictors: list[str], wider: Cure | None) -> str:
-    """Say what to do about poor overlap, given the terms that predict the treatment."""
-    example = "" if wider is None else f", as with {wider}"
+def separating_terms(treatment: str, predictors: list[str]) -> str:
+    """Name the terms that predict the treatment, if any, and end with a space."""
     if not predictors:
-        return f"Use fewer balancing scores, or widen `overlap`{example}."
+        return ""
     return (
         f"Within groups, {treatment!r} is separated or nearly so, most of all by "
-        f"{listing(predictors)}. Remove or coarsen such terms, or widen "
-        f"`overlap`{example}. For staggered adoption, use wfe."
+        f"{listing(predictors)}. Remove or coarsen any such term that is no confounder. "
     )
 
 
 @caution(IdentificationWarning)
 def poor_overlap_of_movers(
-    share: float, treatment: str, predictors: list[str], cure: Cure | None
+    share: float,
+    treatment: str,
+    predictors: list[str],
+    cure: Cure | None,
+    did_formula: str | None = None,
 ) -> str:
     """Most of the movers' rows are outside the overlap set."""
+    message = (
+        f"Poor overlap: only {share:.1%} of the movers' rows are in the overlap set, and "
+        f"the effect is an average over those alone. "
+    )
+    if did_formula:
+        return (
+            f"{message}{treatment!r} is seldom reversed, so the period nearly tells which "
+            f"rows are treated. {did_advice(did_formula)}"
+        )
     return (
-        f"Poor overlap: only {share:.1%} of the movers' rows are in the overlap set. "
-        f"{overlap_advice(treatment, predictors, cure)}"
+        f"{message}{separating_terms(treatment, predictors)}With {cure}, no row is left "
+        "out, and those whose treatment is least predictable count most."
     )
 
 
@@ -72,7 +85,13 @@ def trees_without_cross_fitting(cure: Cure) -> str:
 
 @caution(IdentificationWarning)
 def too_many_balancing_scores(
-    scores: int, movers: int, cross_fitted: bool, effect: str | None, from_effect: int
+    scores: int,
+    movers: int,
+    cross_fitted: bool,
+    effect: str | None,
+    from_effect: int,
+    linear: Cure,
+    trend: Cure | None = None,
 ) -> str:
     """There are few movers for each score. The second `effect` may bring many scores."""
     message = (
@@ -83,11 +102,22 @@ def too_many_balancing_scores(
         message += ": they predict held-out groups badly, and the estimate is noisy."
     else:
         message += ", and the standard error may be too small."
-    if not from_effect:
-        return f"{message} Use fewer terms."
+    if from_effect:
+        message += (
+            f" Groups' shares of rows by {effect!r} make up {from_effect} of the scores: "
+            "coarsen that effect, or replace it with a trend among the covariates"
+            f"{f', as in {trend}' if trend else ''}."
+        )
+    return f"{message} With {linear}, which equals fe, the scores do no harm."
+
+
+@caution(FewClustersWarning)
+def too_many_products(columns: int, movers: int, cure: Cure) -> str:
+    """The products of scores and covariates are many for models that are cross-fitted."""
     return (
-        f"{message} Groups' shares of rows by {effect!r} make up {from_effect} of the "
-        "scores: coarsen that effect, or replace it with a trend among the covariates."
+        f"With the products of scores and covariates, the models have {columns} columns "
+        f"for only {counted(movers, 'mover')}. Cross-fitting then adds noise that the "
+        f"standard error partly misses, so the interval is a little too short. Use {cure}."
     )
 
 
@@ -138,6 +168,46 @@ def weakly_identified_mixture(
         f"The mixture of {types} types {problem}, as happens when the data hold fewer "
         "types. The standard error is then too small, unless it is the bootstrap's. "
         f"{'Lower `n_types`, or use' if types > 2 else 'Use'} {cure}."
+    )
+
+
+def _moves(shift: float, errors: float) -> str:
+    return f"moves the estimate by about {shift:+.2g}, or {errors:.1f} standard errors"
+
+
+@caution(IdentificationWarning)
+def outcome_curved_in_covariates(
+    outcome: str, covariates: list[str], shift: float, errors: float, cure: Cure
+) -> str:
+    """The squares of some covariates predict the outcome, and change the estimate."""
+    return (
+        f"{outcome!r}, or the effect on it, is not linear in {listing(covariates)}, and "
+        f"adding the squares {_moves(shift, errors)}. The standard error does not include "
+        f"this bias. Use {cure}."
+    )
+
+
+@caution(IdentificationWarning)
+def learners_worse_than_defaults(
+    options: list[str], shift: float, errors: float, cure: Cure
+) -> str:
+    """The learners given as `options` predict worse than the default models."""
+    whose = " and ".join(f"`{option}`" for option in options)
+    return (
+        f"The learner for {whose} predicts held-out groups worse than the default model, "
+        f"and using the default {_moves(shift, errors)}. A learner that smooths too much "
+        "leaves confounding behind, which the standard error does not include. Tune it, "
+        f"or use {cure}."
+    )
+
+
+@caution(IdentificationWarning)
+def types_do_not_balance(types: int, shift: float, errors: float, cure: Cure) -> str:
+    """Groups differ in ways that the mixture's types do not capture."""
+    return (
+        f"The {types} types do not capture how the groups differ: balancing on the group "
+        f"means instead {_moves(shift, errors)}. The standard error does not include this "
+        f"bias. Use {cure}."
     )
 
 

@@ -1,5 +1,6 @@
 """The generalized Mundlak estimate of a panel, with the description of what was done."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,14 +10,21 @@ from ...inference.influence import Influence
 from ...inference.treated_shares import TreatedShareCorrection, mass_by_variation
 from ...panel.data import Panel
 from ...stages.cross_fitting.repeats import RepeatedSplits
+from ...support.cautions import Caution
 from ...support.errors import counted, listing
 from .averages import EFFECT, averages
 from .checks import check_fit
 from .nuisance import FirstStage
 from .options import TRIMMED, MundlakSettings
 from .outcomes import CentredOutcome
+from .overlap import require_overlap_in_sample
 from .records import MundlakDetails, MundlakEstimate, MundlakStats
 from .splits import over_splits
+
+#: Takes a finished fit and its cautions, and returns them with any that trial fits add.
+Review = Callable[
+    [FirstStage, CentredOutcome, RepeatedSplits, list[Caution]], list[Caution]
+]
 
 
 def as_estimate(
@@ -80,7 +88,7 @@ def _notes(
 ) -> list[str]:
     """Write the summary's notes on the models, the overlap set and the seed."""
     settings, features, sample = stage.settings, stage.features, stage.sample
-    default = "logit" if settings.binary else "linear"
+    default = "logit" if stage.uses_logit else "linear"
     models = (
         f"treatment, {settings.propensity.name if settings.propensity else default}"
     )
@@ -91,6 +99,12 @@ def _notes(
         models += " in each arm" * (settings.estimator != "partial")
     scores = listing(dict.fromkeys(features.scores.terms), 12) or "none varies"
     notes = [f"Models: {models}. Balancing scores: {scores}.", *features.notes]
+    if settings.binary and not (settings.propensity or stage.uses_logit):
+        notes.append(
+            "The treatment is never reversed, so a logit would predict it without error. "
+            "With a linear model the estimate is like fe's, which can mislead under "
+            "staggered adoption if effects change over time. did allows for that."
+        )
     trimmed = settings.estimator in TRIMMED
     if trimmed and (outside := int(np.sum(~sample.groups.any(stage.inside)))):
         notes.append(
@@ -114,9 +128,16 @@ def _notes(
     return notes
 
 
-def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate:
-    """Estimate the average effect with any estimator but the linear one."""
+def mundlak_estimate(
+    panel: Panel, settings: MundlakSettings, review: Review | None = None
+) -> MundlakEstimate:
+    """Estimate the average effect with any estimator but the linear one.
+
+    Refits for resampling leave out `review`, and with it the checks that take a further fit.
+    """
     first = FirstStage.of(panel, settings)
+    if review:
+        require_overlap_in_sample(first)
     outcome = CentredOutcome.of(first, first.y)
     splits, propensities = over_splits(first, partial(averages, outcome, [EFFECT]))
     stage = first.with_mean_of(propensities)
@@ -134,6 +155,10 @@ def mundlak_estimate(panel: Panel, settings: MundlakSettings) -> MundlakEstimate
         notes=_notes(stage, outcome, splits),
         warnings=check_fit(stage, splits),
     )
+    if review:
+        estimate.about.warnings = review(
+            first, outcome, splits, estimate.about.warnings
+        )
     stayers = len(panel) - len(sample.rows)
     estimate.sample.dropped = {f"{name} never varies within {panel.unit.name}": stayers}
     if settings.target == "sample":

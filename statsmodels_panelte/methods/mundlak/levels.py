@@ -31,6 +31,8 @@ class WithinRegression:
         The intercepts.
     outcome : ndarray
         y less its group's intercept, with a mean of zero.
+    resid : ndarray
+        The residuals u.
     """
 
     def __init__(self, design: MundlakDesign, y: Array) -> None:
@@ -40,12 +42,12 @@ class WithinRegression:
         means = groups.mean(y)
         within = y - groups.expand(means)
         coef = self._equations.solve(self._moments(lambda block: within[block.rows]))
-        explained, self._resid = np.empty(groups.size), np.empty(len(y))
+        explained, self.resid = np.empty(groups.size), np.empty(len(y))
         for block in design.matrix.blocks:
             fitted = self._times(block, coef)
             explained[block.groups] = block.totals(fitted) / block.counts
             within[block.rows] += explained[block.groups].repeat(block.counts)
-            self._resid[block.rows] = within[block.rows] - fitted
+            self.resid[block.rows] = within[block.rows] - fitted
         centre = sample.group_weights @ explained
         within -= centre
         self.levels, self.outcome = means - explained + centre, within
@@ -104,7 +106,7 @@ class WithinRegression:
             self._moments(lambda block: per_weight[block.groups].repeat(block.counts))
         )
         totals = [
-            block.totals(self._times(block, coef) * self._resid[block.rows])
+            block.totals(self._times(block, coef) * self.resid[block.rows])
             for block in self._design.matrix.blocks
         ]
         return np.concatenate(totals) * (sample.group_weights / sample.groups.counts)

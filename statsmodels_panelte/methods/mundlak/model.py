@@ -16,13 +16,16 @@ from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...panel.read import Needs, require_binary
 from ...stages.cross_fitting.composites import SklearnObject
-from ...support.errors import PanelDataError
+from ...stages.reversals import did_advice
+from ...support.errors import IdentificationError, PanelDataError
 from ...support.types import CovKwds, State
 from .estimator import mundlak_estimate
 from .linear import linear_estimate
 from .options import TRIMMED, read_settings
+from .overlap import did_formula_if_staggered, refuse_staggered_adoption
 from .results import GeneralizedMundlakResults
 from .splits import for_resampling
+from .trial_fits import TrialFits
 
 
 class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
@@ -91,6 +94,9 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
     Groups whose treatment never varies are left out and counted, as are rows outside
     the overlap set. The effect is an average over what remains, and groups count
     equally. "ipw" and "regression" with a learner need ``cov_type="bootstrap"``.
+
+    With period effects, a treatment that is never reversed leaves no overlap, and is
+    refused: use `did` for it.
 
     References
     ----------
@@ -185,7 +191,22 @@ class GeneralizedMundlak(PanelModel[GeneralizedMundlakResults]):
     def _estimator(self, **options: Any) -> Estimator:
         if self.estimator == "linear":
             return linear_estimate
-        return partial(mundlak_estimate, settings=self._settings)
+        review = TrialFits(self._source, self._needs).review
+        return partial(mundlak_estimate, settings=self._settings, review=review)
+
+    def _fit(self, *args: Any, **options: Any) -> GeneralizedMundlakResults:
+        """Fit the model. Where staggered adoption stands in the way, name `did`."""
+        refuse_staggered_adoption(self._source, self._panel, self._settings)
+        try:
+            return super()._fit(*args, **options)
+        except IdentificationError as error:
+            formula = did_formula_if_staggered(self._source, self._panel)
+            if formula is None:
+                raise
+            raise IdentificationError(
+                f"{error} But {self._panel.treatment!r} is seldom or never reversed, which "
+                f"suits another method better. {did_advice(formula)}"
+            ) from None
 
     def _resampling_estimator(
         self, estimate: Estimate, request: Request, options: dict[str, Any]

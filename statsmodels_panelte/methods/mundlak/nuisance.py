@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,11 @@ from ...support.cautions import Caution
 from ...support.errors import IdentificationError
 from ...support.types import Array
 from .balancing import Features, build_features
-from .cautions import mundlak_logit_not_converged, overlap_advice
+from .cautions import mundlak_logit_not_converged, separating_terms
 from .design import MundlakDesign
 from .interactions import learner_table
-from .options import MundlakSettings
-from .sample import MoverSample, mover_sample
+from .options import TRIMMED, MundlakSettings
+from .sample import MoverSample, mover_sample, period_reveals_treatment
 
 # A propensity score within `_ROUNDING` of a bound of the overlap set is inside the set.
 # One within `_CERTAIN` of 0 or 1 comes from separation, and is never inside.
@@ -70,6 +71,12 @@ class FirstStage:
         )
         return stage, order
 
+    def with_settings(self, **changes: Any) -> "FirstStage":
+        """Return a stage with other models, on the same rows, folds and columns."""
+        stage = replace(self, settings=replace(self.settings, **changes), warnings=[])
+        stage.design = self.design
+        return stage
+
     def with_mean_of(self, propensities: dict[int, Array]) -> "FirstStage":
         """Return a stage whose propensity scores are the means of the splits'."""
         if len(propensities) == 1:
@@ -109,6 +116,20 @@ class FirstStage:
         )
 
     @cached_property
+    def uses_logit(self) -> bool:
+        """Whether the model of the treatment is the default logit.
+
+        Under staggered adoption with period effects, a logit would predict the treatment
+        without error. "partial" then uses a linear model, as it does for a dose.
+        """
+        if self.first:
+            return self.first.uses_logit
+        settings = self.settings
+        if settings.propensity or not settings.binary:
+            return False
+        return settings.estimator in TRIMMED or not period_reveals_treatment(self.panel)
+
+    @cached_property
     def propensity(self) -> Array:
         """The cross-fitted propensity score, ``e(x, s) = P(W = 1 | x, s)`` (section 3.4).
 
@@ -123,7 +144,7 @@ class FirstStage:
             # Without covariates, each group's share of treated rows solves the logit's
             # likelihood equations on every training set.
             return self.sample.groups.expand(features.share)
-        if not self.settings.binary:
+        if not self.uses_logit:
             centre = self.sample.weights @ d
             return centre + self.design.linear_model(None).predict(d - centre)
         e, converged = self.design.logit().predict(self.settings.n_jobs)
@@ -198,7 +219,9 @@ class FirstStage:
 
     def overlap_advice(self) -> str:
         """Say what makes the treatment predictable, and what to do about it."""
-        return overlap_advice(self.panel.treatment, self.strongest_predictors(), None)
+        cause = separating_terms(self.panel.treatment, self.strongest_predictors())
+        linear = self.settings.cure(estimator="linear")
+        return f"{cause}Mundlak's regression, {linear}, equals fe and needs no overlap."
 
     def inverse_weights(self, arm: int, rows: slice = slice(None)) -> Array:
         """Return ``A W / e`` for arm 1, and ``A (1 - W) / (1 - e)`` for arm 0 (Corollary 1)."""

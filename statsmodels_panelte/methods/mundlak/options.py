@@ -1,9 +1,11 @@
 """The options of one generalized Mundlak model, checked."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 from ...stages.cross_fitting.learners import Learner, read_learner
+from ...support.cautions import Cure
 from ...support.errors import PanelDataError, show
 from ...support.options import choice, inapplicable, integer, interval, jobs, seed
 from ...support.storage import Stored
@@ -24,7 +26,8 @@ class MundlakSettings(Stored):
 
     A `propensity` or an `outcome` of None stands for the default model. If `repeats` is
     None, splits are added until the seed hardly matters. `binary` says whether the
-    treatment is 0/1.
+    treatment is 0/1. `chosen` names the options that the user set, and that may be refused
+    beside others.
     """
 
     estimator: str
@@ -40,10 +43,25 @@ class MundlakSettings(Stored):
     n_jobs: int | None
     levels: str
     repeats: int | None
+    chosen: frozenset[str] = frozenset()
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
-        return {**state, "levels": "keep", "repeats": 1} if version == 1 else state
+        if version == 1:
+            return {**state, "levels": "keep", "repeats": 1}
+        return {"chosen": frozenset(), **state}
+
+    def cure(self, **changes: Any) -> Cure:
+        """Return `changes`, and reset each option of the user's that they make unusable."""
+        estimator = changes.get("estimator", self.estimator)
+        folds, balancing = 1, "means"
+        if estimator != "linear":
+            folds = changes.get("folds", self.folds)
+            balancing = changes.get("balancing", self.balancing)
+        kept = self.chosen - set(changes)
+        unused = _unused_options(estimator, self.binary, folds, balancing, kept)
+        defaults = {"target": "population", "balancing": "means"}
+        return Cure(**changes, **{n: defaults.get(n) for n in unused if n in kept})
 
     @property
     def learners(self) -> list[Learner]:
@@ -59,6 +77,38 @@ class MundlakSettings(Stored):
         """
         relied_on = {"ipw": self.propensity, "regression": self.outcome}
         return relied_on.get(self.estimator) is None
+
+
+def _unused_options(
+    estimator: str, binary: bool, folds: int, balancing: str, chosen: Collection[str]
+) -> dict[str, str]:
+    """Return the options that would do nothing beside these ones, each with the reason."""
+    unused: dict[str, str] = {}
+
+    def add(reason: str, *names: str) -> None:
+        for name in names:
+            unused.setdefault(name, reason)
+
+    reason = f"to estimator={estimator!r}"
+    if estimator not in TRIMMED:
+        why = (
+            "" if "estimator" in chosen else ", the default for a non-binary treatment"
+        )
+        add(reason + why, "overlap", "target")
+    if estimator == "ipw":
+        add(reason, "outcome")
+    if estimator == "linear":
+        add(reason, "propensity", "outcome", "rng", "n_jobs", "folds", "balancing")
+    if "propensity" not in chosen and "outcome" not in chosen:
+        if folds == 1 and balancing != "select":
+            add("to the default models with folds=1", "rng")
+        if folds == 1 or not binary:
+            add("without a logit or a learner to cross-fit", "n_jobs")
+    if folds == 1:
+        add("without folds to split into", "repeats")
+    if balancing != "mixture":
+        add("without balancing='mixture'", "n_types")
+    return unused
 
 
 def read_settings(binary: bool, **given: Any) -> MundlakSettings:
@@ -90,24 +140,15 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
                 "with one."
             )
 
-    reason = f"to estimator={estimator!r}"
-    if estimator not in TRIMMED:
-        why = "" if given["estimator"] else ", the default for a non-binary treatment"
-        inapplicable(reason + why, overlap=given["overlap"], target=target == "sample")
-    if estimator == "ipw":
-        inapplicable(reason, outcome=given["outcome"])
-    if estimator == "linear":
-        unused = {n: given[n] for n in ("propensity", "outcome", "rng", "n_jobs")}
-        inapplicable(reason, **unused, folds=folds > 1, balancing=balancing != "means")
-    if given["propensity"] is None and given["outcome"] is None:
-        if folds == 1 and balancing != "select":
-            inapplicable("to the default models with folds=1", rng=given["rng"])
-        if folds == 1 or not binary:
-            inapplicable("without a logit or a learner to cross-fit", n_jobs=n_jobs)
-    if folds == 1:
-        inapplicable("without folds to split into", repeats=(repeats or 1) > 1)
-    if balancing != "mixture":
-        inapplicable("without balancing='mixture'", n_types=given["n_types"])
+    default = {"target": "population", "balancing": "means", "folds": 1, "repeats": 1}
+    chosen = frozenset(
+        name
+        for name, value in given.items()
+        if value is not None and (name not in default or value != default[name])
+    )
+    unused = _unused_options(estimator, binary, folds, balancing, chosen)
+    for name, reason in unused.items():
+        inapplicable(reason, **{name: name in chosen})
 
     return MundlakSettings(
         estimator=estimator,
@@ -123,4 +164,5 @@ def read_settings(binary: bool, **given: Any) -> MundlakSettings:
         n_jobs=n_jobs,
         levels=choice("levels", given["levels"], ("absorb", "keep")),
         repeats=repeats,
+        chosen=chosen,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...stages.cross_fitting.folds import SplitOrder
+from ...stages.cross_fitting.learners import Learner
 from ...support.errors import PanelDataError
 from ...support.types import Array
 from .levels import WithinRegression
@@ -34,6 +35,8 @@ class CentredOutcome:
     fitted_raw : list of str
         The learner's name, once it has proved unable to fit `values` and was fitted to
         `raw` instead. All splits share this list.
+    learned : dict
+        A learner's predictions on the first split, by arm.
     """
 
     raw: Array | None
@@ -42,6 +45,7 @@ class CentredOutcome:
     within: WithinRegression | None
     order: SplitOrder | None = None
     fitted_raw: list[str] = field(default_factory=list)
+    learned: dict[int | None, Array] = field(default_factory=dict)
 
     @staticmethod
     def of(stage: FirstStage, raw: Array) -> "CentredOutcome":
@@ -81,6 +85,14 @@ class CentredOutcome:
         """
         if (learner := stage.settings.outcome) is None:
             return [stage.design.linear_model(arm).predict(self.values) for arm in arms]
+        means = self._learned(stage, learner, arms)
+        if self.order is None:
+            self.learned.update(zip(arms, map(np.copy, means), strict=True))
+        return means
+
+    def _learned(
+        self, stage: FirstStage, learner: Learner, arms: list[int | None]
+    ) -> list[Array]:
         assert self.raw is not None
         if self.within is None:
             return [mu - self.levels[0] for mu in stage.learn(learner, self.raw, arms)]
@@ -88,12 +100,17 @@ class CentredOutcome:
             try:
                 with np.errstate(invalid="ignore", divide="ignore"):
                     return stage.learn(learner, _rounded(self.values), arms)
+            except PanelDataError:
+                raise
             except ValueError as error:
-                if self.raw.min() < 0:
-                    raise PanelDataError(
-                        f"The `outcome` model {learner.name} failed on values as low as "
-                        f"{self.raw.min():.3g} ({error}). Use a regressor that takes them."
-                    ) from error
+                failure = error
+            if (lowest := self.raw.min()) < 0:
+                # If the sign is not the cause, this raises the learner's own error.
+                stage.learn(learner, self.raw - lowest + 1, arms)
+                raise PanelDataError(
+                    f"The `outcome` model {learner.name} failed on values as low as "
+                    f"{lowest:.3g} ({failure}). Use a regressor that takes them."
+                ) from failure
         fitted = stage.learn(learner, self.raw, arms)
         self.fitted_raw[:] = [learner.name]
         levels = stage.sample.groups.expand(self.levels)

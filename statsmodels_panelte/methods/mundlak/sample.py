@@ -9,6 +9,7 @@ from ...linalg.grouped_matrix import compact_codes
 from ...linalg.groups import Groups, ranges
 from ...panel.data import Panel
 from ...stages.cross_fitting.folds import Folds, SplitOrder, split_groups
+from ...stages.reversals import Transitions
 from ...support.errors import IdentificationError, counted
 from ...support.types import Array
 
@@ -86,6 +87,25 @@ def require_movers(panel: Panel) -> None:
             f"{panel.unit.name!r}, so no group has rows to compare. Use larger groups, "
             "or data in which the treatment changes."
         )
+
+
+def period_reveals_treatment(panel: Panel) -> bool:
+    """Tell whether period dummies and the group's means determine a 0/1 treatment.
+
+    They do if it is never reversed: a group with k treated periods is then treated in its
+    last k, or in its first k. The dummies may be the second effect, or be covariates.
+    """
+    if panel.time is None:
+        return False
+    if not Transitions.of(panel.d, panel.unit.codes).never_reversed:
+        return False
+    periods = panel.periods
+    if panel.unit.crossed(periods).varies(panel.d).any():
+        return False
+    if "time" in panel.roles:
+        return True
+    of_period = sum(not periods.varies(x).any() for x in panel.x.values.T[1:])
+    return bool(of_period >= np.count_nonzero(periods.counts) - 1)
 
 
 def _sorted_by_values(panel: Panel, rows: Array, groups: Groups) -> Array:

@@ -150,7 +150,7 @@ def _request_weights(model: SklearnObject) -> None:
     from sklearn.metrics import get_scorer
 
     for part in parts(model):
-        if _is_search(part) and isinstance(part.scoring, str):
+        if hasattr(part, "estimator") and isinstance(getattr(part, "scoring", 0), str):
             part.scoring = get_scorer(part.scoring)
         for owner in (part, getattr(part, "scoring", None)):
             for method in ("fit", "score"):
@@ -158,28 +158,38 @@ def _request_weights(model: SklearnObject) -> None:
                     getattr(owner, f"set_{method}_request")(sample_weight=True)
 
 
-def fit_arguments(
+def fit(
     model: SklearnObject,
     table: Array,
     target: Array,
     groups: Array,
     weights: Array | None,
     routed: bool,
-) -> tuple[dict[str, Array], bool]:
-    """Prepare `model`, and return the keywords of its ``fit`` and whether to route them.
+) -> bool:
+    """Fit `model`, and return whether that took metadata routing.
 
-    Metadata routing is used if the user has turned it on (`routed`), or if there is no
-    other way for the weights and the groups to reach the parts that need them.
+    Routing is used if the user has turned it on (`routed`), or if there is no other way for
+    the weights and the groups to reach the parts that need them. Some models, such as
+    ``RFECV``, reveal this only by their error when they are given weights.
     """
     _precompute_splits(model, table, target, groups)
     inner = list(parts(model))
     extra = {"groups": groups} if any(map(_splits_by_group, inner)) else {}
     if weights is None:
-        return extra, routed or bool(extra)
+        with routing(routed or bool(extra)):
+            model.fit(table, target, **extra)
+        return routed or bool(extra)
     prefix, predictor = _predictor(model)
     has_inner_pipeline = any(hasattr(part, "steps") for part in parts(predictor))
     if not (extra or has_inner_pipeline or (routed and len(inner) > 1)):
-        return {f"{prefix}sample_weight": weights}, False
+        try:
+            with routing(False):
+                model.fit(table, target, **{f"{prefix}sample_weight": weights})
+            return False
+        except ValueError as error:
+            if "enable_metadata_routing" not in str(error):
+                raise
     with routing(True):
         _request_weights(model)
-    return {**extra, "sample_weight": weights}, True
+        model.fit(table, target, **extra, sample_weight=weights)
+    return True

@@ -115,11 +115,8 @@ def _fit_fold(
             f"`{learner.option}` is a {learner.name}, whose fit() takes no sample_weight. "
             "Choose a learner that does, or remove `weights`."
         )
-    keywords, routed = composites.fit_arguments(
-        model, x, target, groups[train], weights, learner.routed
-    )
+    routed = composites.fit(model, x, target, groups[train], weights, learner.routed)
     with composites.routing(routed):
-        model.fit(x, target, **keywords)
         return _predict(learner, model, table[test])
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 
 import statsmodels_panelte as pte
+from statsmodels_panelte.methods.marginal_structural.pairs import cautions as of_pairs
 from statsmodels_panelte.methods.marginal_structural.weighting import cautions
 from tests.contract.cures import Example
+from tests.methods.marginal_structural.campaigns import with_memory
 
 FORMULA = "y ~ d + lag(d) | unit"
 OPTIONS = {"unit": "unit", "time": "time", "propensity": "d ~ lag(d) + x1 + x2"}
@@ -26,7 +28,29 @@ def interacting():
     return frame.assign(y=np.where(switched, 20.0, 0.0))
 
 
+PAIRS = OPTIONS | {"propensity": "d ~ x", "estimator": "pairs"}
 EXAMPLES = [
+    Example(
+        of_pairs.covariate_remembers_treatment,
+        pte.msm,
+        FORMULA,
+        lambda: with_memory(1000, 24, 0.7),
+        PAIRS | {"gap": 3},
+    ),
+    Example(
+        of_pairs.covariate_remembers_treatment,
+        pte.msm,
+        FORMULA,
+        lambda: with_memory(300, 40, 0.95),
+        PAIRS,
+    ),
+    Example(
+        cautions.extreme_inverse_weights,
+        pte.msm,
+        "y ~ d | unit",
+        lambda: pte.simulate.blackwell_yamauchi(300, 40, rng=0),
+        OPTIONS | {"window": 10},
+    ),
     Example(cautions.short_panel_for_weights, pte.msm, FORMULA, short, OPTIONS),
     Example(
         cautions.short_panel_for_weights,

@@ -1,7 +1,7 @@
 """Cautions of the generalized Mundlak estimator."""
 
 import numpy as np
-from sklearn.tree import DecisionTreeRegressor
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.methods.mundlak import cautions
@@ -33,14 +33,55 @@ def no_types():
     )
 
 
+def unbalanced():
+    return simulate(40, 20, rng=0).sample(frac=0.8, random_state=0)
+
+
 EXAMPLES = [
+    Example(
+        cautions.too_many_balancing_scores,
+        pte.gme,
+        "y ~ d + x | unit + time",
+        unbalanced,
+        {"folds": 2, "repeats": 1, "rng": 1},
+    ),
+    Example(
+        cautions.too_many_products,
+        pte.gme,
+        "y ~ d + x | unit | d:x",
+        lambda: simulate(60, design="slopes"),
+        {"repeats": 2},
+    ),
+    Example(
+        cautions.outcome_curved_in_covariates,
+        pte.gme,
+        ONE_WAY,
+        lambda: simulate(4000, 3, design="curved"),
+    ),
+    Example(
+        cautions.learners_worse_than_defaults,
+        pte.gme,
+        ONE_WAY,
+        lambda: simulate(500),
+        {
+            "propensity": DecisionTreeClassifier(max_depth=1),
+            "outcome": DecisionTreeRegressor(max_depth=1),
+            "repeats": 1,
+        },
+    ),
+    Example(
+        cautions.types_do_not_balance,
+        pte.gme,
+        ONE_WAY,
+        lambda: simulate(500, design="slopes"),
+        {"balancing": "mixture", "n_types": 2, "repeats": 1},
+    ),
     Example(
         cautions.poor_overlap_of_movers,
         pte.gme,
         ONE_WAY,
         predictable_treatment,
-        {"repeats": 1},
-        failing={"overlap": "Wider bounds still leave out most of the rows."},
+        {"repeats": 1, "overlap": (0.1, 0.9), "target": "sample"},
     ),
     Example(
         cautions.extreme_weight_in_overlap_set,
@@ -75,8 +116,7 @@ EXAMPLES = [
         pte.gme,
         WIDE,
         lambda: simulate(30, 4, design="slopes"),
-        {"repeats": 30},
-        failing={"folds": "folds=1 is refused unless `repeats` is removed as well."},
+        {"repeats": 30, "rng": 0},
     ),
     Example(
         cautions.weakly_identified_mixture,

@@ -188,12 +188,8 @@ def test_pairs_are_named_with_what_must_change(data, options, advice):
     assert re.search(f"estimator='pairs'.*{advice}", str(caught[0].message))
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"formula": "y ~ d + lag(y) | unit"}, of("adopted") | {"outcomes": "all"}],
-)
-def test_pairs_are_not_named_where_they_fail(data, options):
-    text = said(fit, data.query("time <= 20"), **options)[1]
+def test_pairs_are_not_named_where_they_fail(data):
+    text = said(fit, data.query("time <= 20"), formula="y ~ d + lag(y) | unit")[1]
     assert "The panel is short" in text
     assert "pairs" not in text
 
@@ -203,13 +199,6 @@ def test_the_gap_that_is_named_works(data):
     with pytest.raises(pte.IdentificationError, match="no pairs.*gap=3 works"):
         fit(frame, gap=7, **PAIRS)
     assert fit(frame, gap=3, **PAIRS).model.gap == 3
-
-
-@pytest.mark.parametrize("estimator", ["iptw", "pairs"])
-def test_treatment_that_never_reverses_is_sent_to_wfe(data, estimator):
-    with pytest.raises(pte.IdentificationError, match="both ways; pte.wfe"):
-        fit(data, **of("adopted"), estimator=estimator)
-    assert said(pte.wfe("y ~ adopted | unit + time", data).fit)[0].bse.iloc[0] > 0
 
 
 def test_too_many_period_effects(data, monkeypatch):

@@ -34,13 +34,6 @@ def test_separation_names_the_covariate(frame):
         pte.gme("y ~ d + x + z | unit", frame).fit()
 
 
-@pytest.mark.parametrize("estimator", ["aipw", "partial"])
-def test_staggered_adoption_has_no_overlap(frame, estimator):
-    frame = frame.assign(d=frame.time > 1 + frame.unit % 4)
-    with pytest.raises(pte.IdentificationError, match="No overlap.*'time'"):
-        pte.gme("y ~ d + x | unit + time", frame, estimator=estimator).fit()
-
-
 @pytest.mark.parametrize("overlap", [None, (0, 1)])
 def test_a_rare_dummy_that_separates_is_trimmed(frame, overlap):
     rare = (frame.d == 1) & (frame.index % 40 == 0)
