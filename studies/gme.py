@@ -6,6 +6,8 @@ import pandas as pd
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 import statsmodels_panelte as pte
+from statsmodels_panelte.methods.mundlak import cautions
+from statsmodels_panelte.support.cautions import held_warnings, warn
 
 from .harness import Cell
 
@@ -18,6 +20,16 @@ FORESTS = {
     "outcome": RandomForestRegressor(**TREES),
     "folds": 2,
     "repeats": 1,
+}
+FOLLOWED = (
+    cautions.outcome_curved_in_covariates,
+    cautions.learners_worse_than_defaults,
+    cautions.too_many_products,
+    cautions.types_do_not_balance,
+)
+MIXTURE = {
+    "aipw, mixture": partial(gme, MEANS, balancing="mixture", repeats=1),
+    "aipw, mixture, cured": partial(cured, MEANS, balancing="mixture", repeats=1),
 }
 
 
@@ -39,6 +51,19 @@ def fe(formula, frame):
 
 def gme(formula, frame, **options):
     return pte.gme(formula, frame, **options).fit()
+
+
+def cured(formula, frame, **options):
+    """Refit once as the warnings advise, if they advise anything."""
+    with held_warnings() as found:
+        res = gme(formula, frame, **options)
+    cures = [
+        cure for caution in found if caution.is_a(*FOLLOWED) for cure in caution.cures
+    ]
+    if not cures:
+        return res
+    warn(found[0])
+    return gme(**{"formula": formula, "frame": frame, **options, **cures[0].options})
 
 
 def distributions(frame):
@@ -76,12 +101,24 @@ CELLS = [
         {"aipw": partial(gme, MEANS), "ipw": partial(gme, MEANS, estimator="ipw")},
     ),
     cell("levels", 60, 8, both(MEANS)),
-    cell("levels", 500, 8, {"aipw, forests": partial(gme, MEANS, **FORESTS)}),
+    cell(
+        "levels",
+        500,
+        8,
+        {
+            "aipw, forests": partial(gme, MEANS, **FORESTS),
+            "aipw, forests, cured": partial(cured, MEANS, **FORESTS),
+        },
+    ),
     cell(
         "curved",
         4000,
         3,
-        {**both(MEANS), "aipw, x^2": partial(gme, "y ~ d + x + I(x**2) | unit")},
+        {
+            **both(MEANS),
+            "aipw, x^2": partial(gme, "y ~ d + x + I(x**2) | unit"),
+            "aipw, cured": partial(cured, MEANS),
+        },
     ),
     cell("curved", 2000, 8, both(MEANS)),
     cell(
@@ -95,10 +132,28 @@ CELLS = [
                 for name in ("aipw", "ipw", "regression", "partial")
             },
             "aipw, d:x, forests": partial(gme, PRODUCT, **FORESTS),
+            "aipw, d:x, forests, cured": partial(cured, PRODUCT, **FORESTS),
+            **MIXTURE,
             "distributions, d:x": distributions,
         },
     ),
-    cell("slopes", 60, 8, {"aipw, d:x": partial(gme, PRODUCT)}),
+    cell(
+        "slopes",
+        60,
+        8,
+        {
+            "aipw, d:x": partial(gme, PRODUCT),
+            "aipw, d:x, cured": partial(cured, PRODUCT),
+        },
+    ),
     cell("slopes", 200, 8, {"aipw, select": partial(gme, MEANS, balancing="select")}),
-    cell("types", 500, 8, {"aipw, mixture": partial(gme, MEANS, balancing="mixture")}),
+    cell(
+        "types",
+        500,
+        8,
+        {
+            "aipw, mixture": partial(gme, MEANS, balancing="mixture"),
+            "aipw, mixture, cured": MIXTURE["aipw, mixture, cured"],
+        },
+    ),
 ]

@@ -150,8 +150,12 @@ def _request_weights(model: SklearnObject) -> None:
     from sklearn.metrics import get_scorer
 
     for part in parts(model):
-        if hasattr(part, "estimator") and isinstance(getattr(part, "scoring", 0), str):
-            part.scoring = get_scorer(part.scoring)
+        if hasattr(part, "estimator") and hasattr(part, "scoring"):
+            if part.scoring is None and not _is_search(part):
+                # RFECV would build this scorer itself, and leave its request unset.
+                part.scoring = "accuracy" if kind_of(part) == "classifier" else "r2"
+            if isinstance(part.scoring, str):
+                part.scoring = get_scorer(part.scoring)
         for owner in (part, getattr(part, "scoring", None)):
             for method in ("fit", "score"):
                 if _weights_undecided(owner, method):

@@ -56,7 +56,7 @@ EXAMPLES = [
         cautions.outcome_curved_in_covariates,
         pte.gme,
         ONE_WAY,
-        lambda: simulate(4000, 3, design="curved"),
+        lambda: simulate(4000, 3, design="curved", rng=3),
     ),
     Example(
         cautions.learners_worse_than_defaults,

@@ -11,6 +11,7 @@ simulate = pte.simulate.arkhangelsky_imbens
 FORMULA = "y ~ d + x | unit"
 
 
+@pytest.mark.filterwarnings("ignore:With the products of scores")
 def test_scores_are_means_over_complete_rows():
     frame = simulate(100, 5)
     frame.loc[::7, "y"] = np.nan
@@ -28,6 +29,7 @@ def test_constant_and_collinear_scores_go_quietly():
     assert list(res.balancing_scores) == ["mean(d)"]
 
 
+@pytest.mark.filterwarnings("ignore:.*not linear in")
 def test_the_mixture_finds_the_true_posterior():
     frame = simulate(3000, design="types")
     res = pte.gme(FORMULA, frame, balancing="mixture").fit()
@@ -77,6 +79,8 @@ def test_selection_keeps_the_cause_of_a_needed_covariate():
 
 
 @pytest.mark.parametrize("balancing", ["means", "mixture", "select"])
+@pytest.mark.filterwarnings("ignore:.*not linear in")
+@pytest.mark.filterwarnings("ignore:The 2 types do not capture")
 def test_row_order_does_not_matter(balancing):
     frame = simulate(150, 6, design="types").sample(frac=0.9, random_state=0)
     first, second = (

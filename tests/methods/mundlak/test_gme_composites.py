@@ -137,6 +137,7 @@ def test_trees_are_found_inside_a_pipeline():
 
 
 @pytest.mark.parametrize("model", [LogisticRegression(), PoissonRegressor(alpha=0)])
+@pytest.mark.filterwarnings("ignore:The learner for")
 def test_a_learner_that_needs_the_outcome_itself(model):
     frame = pte.simulate.arkhangelsky_imbens(1500, rng=1)
     untreated = frame.y - frame.d * frame.effect

@@ -64,7 +64,7 @@ def test_a_few_repeals_leave_poor_overlap(laws):
 
 @pytest.mark.parametrize("groups", [4000, 45_000])
 def test_the_shift_from_a_square_is_that_of_the_call_named(groups):
-    frame = simulate(groups, 3, design="curved")
+    frame = simulate(groups, 3, design="curved", rng=3)
     res, (caution,) = fit(ONE_WAY, frame)
     cured, rest = fit(caution.cures[0].options["formula"], frame)
     moved, tolerance = (

@@ -38,6 +38,7 @@ def frame():
 
 
 @pytest.mark.parametrize(("design", "third"), [("levels", ""), ("slopes", "| d:x")])
+@pytest.mark.filterwarnings("ignore:The learner for")
 def test_a_forest_recovers_the_truth(design, third):
     frame = simulate(3000, design=design)
     res = pte.gme(FORMULA + third, frame, **ONCE, **forests(10, 30)).fit()
@@ -47,6 +48,7 @@ def test_a_forest_recovers_the_truth(design, third):
 
 
 @pytest.mark.parametrize("levels", ["keep", "absorb"])
+@pytest.mark.filterwarnings("ignore:The learner for")
 def test_one_wrong_model_does_no_harm(levels):
     frame = simulate(4000, design="slopes")
     wrong = {"propensity": DummyClassifier(), "outcome": DummyRegressor()}
@@ -105,6 +107,7 @@ def test_a_group_keeps_its_fold_when_resampled(frame):
     assert_array_equal(found, folds[drawn.origin[sample.units]])
 
 
+@pytest.mark.filterwarnings("ignore:The learner for")
 def test_a_learner_is_cloned_and_seeded(frame):
     models = forests()
     first = pte.gme(FORMULA, frame, **ONCE, **models).fit()
@@ -118,6 +121,7 @@ def test_a_learner_is_cloned_and_seeded(frame):
     assert other.params["d"] != first.params["d"]
 
 
+@pytest.mark.filterwarnings("ignore:The learner for")
 def test_the_forest_shorthand(frame, monkeypatch):
     monkeypatch.setitem(learners._FOREST, "n_estimators", 3)
     named = {"propensity": "forest", "outcome": "forest"}
@@ -130,6 +134,7 @@ def test_the_forest_shorthand(frame, monkeypatch):
 
 
 @pytest.mark.parametrize("models", [{}, forests()], ids=["default", "forest"])
+@pytest.mark.filterwarnings("ignore:The learner for")
 def test_a_dask_cluster_gives_the_serial_numbers(frame, models):
     distributed = pytest.importorskip("distributed")
     serial = pte.gme(FORMULA, frame, **ONCE, **models).fit()

@@ -155,17 +155,19 @@ def test_repeats_average_the_fits_of_single_splits(ragged):
     assert res.quantile_effects(0.5).estimate[0.5] == pytest.approx(np.mean(medians))
 
 
+@pytest.mark.filterwarnings("ignore:With the products of scores")
 def test_the_seed_hardly_matters_with_sixty_groups():
     frame = simulate(60, design="slopes")
     fits = [pte.gme(f"{ONE_WAY} | d:x", frame, rng=seed).fit() for seed in range(8)]
     assert np.std([fit.params["d"] for fit in fits], ddof=1) < fits[0].bse["d"] / 4
 
 
+@pytest.mark.filterwarnings("ignore:With the products of scores")
 def test_an_unsteady_average_warns_and_names_enough_repeats():
     model = partial(pte.gme, f"{TWO_WAY} | d:x", simulate(60, 6, design="slopes"))
     with pytest.warns(pte.PanelWarning, match="depends on `rng`") as caught:
         model(repeats=3).fit()
-    model(repeats=int(re.search(r"repeats=(\d+)", str(caught[0].message))[1])).fit()
+    model(repeats=int(re.search(r"repeats=(\d+)", str(caught[-1].message))[1])).fit()
 
 
 def test_wild_splits_are_not_met_with_more_of_them():

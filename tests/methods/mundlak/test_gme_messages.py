@@ -73,6 +73,7 @@ def test_too_many_scores_come_with_a_remedy():
     pte.gme("y ~ d + x + time | unit", frame).fit()
 
 
+@pytest.mark.filterwarnings("ignore:With the products of scores")
 def test_a_held_out_separated_row_does_not_inflate_the_errors():
     """The last wave has few rows, which some training sets separate."""
     frame = simulate(150, design="slopes")

@@ -57,6 +57,7 @@ def test_quantile_effects_recover_the_truth(propensity):
     assert ((table.estimate - truth).abs() < 3 * table.std_err).all()
 
 
+@pytest.mark.filterwarnings("ignore:The learner for")
 def test_a_learners_quantiles_lean_on_the_outcome_model():
     res = pte.gme(FORMULA, simulate(), propensity=DummyClassifier()).fit()
     rows = simulate()[res.sample]
