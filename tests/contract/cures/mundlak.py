@@ -102,7 +102,7 @@ EXAMPLES = [
         pte.gme,
         "y ~ d | unit",
         two_movers,
-        {"estimator": "regression"},
+        {"estimator": "regression", "rng": 1},
     ),
     Example(
         cautions.too_few_splits,
