@@ -27,10 +27,6 @@ FOLLOWED = (
     cautions.too_many_products,
     cautions.types_do_not_balance,
 )
-MIXTURE = {
-    "aipw, mixture": partial(gme, MEANS, balancing="mixture", repeats=1),
-    "aipw, mixture, cured": partial(cured, MEANS, balancing="mixture", repeats=1),
-}
 
 
 def draw(design, n_groups, group_size, rng):
@@ -91,6 +87,10 @@ def both(formula):
     return {"aipw": partial(gme, formula), "aipw, keep": partial(gme, formula, **PAPER)}
 
 
+MIXTURE = {
+    "aipw, mixture": partial(gme, MEANS, balancing="mixture", repeats=1),
+    "aipw, mixture, cured": partial(cured, MEANS, balancing="mixture", repeats=1),
+}
 CELLS = [
     cell("two-way", 2000, 8, both(TWO_WAY)),
     cell("two-way", 60, 8, both(TWO_WAY)),

@@ -30,7 +30,7 @@ from .options import read_options
 from .pairs.blips import with_blips
 from .pairs.gaps import plan_pairs, usual_gap
 from .results import MarginalStructuralResults
-from .trial_fits import pairs_cure, smaller_working_gap
+from .trial_fits import estimate_with_advice, smaller_working_gap
 
 
 class MarginalStructural(PanelModel[MarginalStructuralResults]):
@@ -248,8 +248,7 @@ class MarginalStructural(PanelModel[MarginalStructuralResults]):
             raise IdentificationError(f"{error} {advice}") from None
 
     def _estimator(self, **options: Any) -> Estimator:
-        cure = partial(pairs_cure, self._source, self._plan)
-        return partial(structural_estimate, plan=self._plan, pairs_cure=cure)
+        return partial(estimate_with_advice, self._source, self._plan)
 
     def _resampling_estimator(
         self, estimate: Estimate, request: Request, options: dict[str, Any]

@@ -20,7 +20,8 @@ from .cautions import treatment_seldom_reversed
 from .windows import treatment
 
 
-def _did_formula(source: Source, panel: Panel) -> str:
+def formula_for_did(source: Source, panel: Panel) -> str:
+    """Write the formula of a difference in differences on the same treatment."""
     return did_formula(source, panel.blocks["treatment"].recipe.text)
 
 
@@ -36,7 +37,7 @@ def require_reversals(source: Source, panel: Panel) -> None:
             f"{describe_switches(treatment(panel)[1], found.starts, found.stops)}, but "
             "msm with unit effects needs a treatment that switches both ways. Otherwise "
             "it would take a trend in the outcome for an effect. "
-            f"{did_advice(_did_formula(source, panel))}"
+            f"{did_advice(formula_for_did(source, panel))}"
         )
 
 
@@ -45,7 +46,7 @@ def check_reversals(source: Source, panel: Panel) -> list[Caution]:
     found = transitions(panel)
     if "unit" not in panel.roles or not found.seldom_reversed:
         return []
-    name, formula = treatment(panel)[1], _did_formula(source, panel)
+    name, formula = treatment(panel)[1], formula_for_did(source, panel)
     return [treatment_seldom_reversed(name, found.starts, found.stops, formula)]
 
 
@@ -60,5 +61,5 @@ def explain_failure(source: Source, panel: Panel) -> str:
         return ""
     return (
         f"In these data {pattern}, whereas msm needs every history of treatment to be "
-        f"possible. {did_advice(_did_formula(source, panel))}"
+        f"possible. {did_advice(formula_for_did(source, panel))}"
     )

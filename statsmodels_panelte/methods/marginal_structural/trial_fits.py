@@ -1,6 +1,7 @@
 """Trial fits by pairs, so that a message recommends only a call that works."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from ...support.errors import IdentificationError, PanelDataError
 from .estimator import structural_estimate
 from .options import StructuralPlan
 from .pairs.gaps import LARGEST_DEFAULT, plan_pairs, usual_gap
+from .records import StructuralEstimate
+from .switching import formula_for_did
+from .weighting.cautions import short_panel_for_weights
 
 #: In a larger panel, a trial first uses a sample of units with about this many rows.
 _TRIAL_ROWS = 5_000
@@ -60,3 +64,17 @@ def pairs_cure(source: Source, plan: StructuralPlan, panel: Panel) -> Cure | Non
         joint = "+" if source.formula.effects else "|"
         changes["formula"] = f"{source.formula.text} {joint} {unit}"
     return Cure(estimator="pairs", **changes)
+
+
+def estimate_with_advice(
+    source: Source, plan: StructuralPlan, panel: Panel
+) -> StructuralEstimate:
+    """Estimate the model. If the panel is short, name pairs if they work, and else `did`."""
+    estimate = structural_estimate(panel, plan, partial(pairs_cure, source, plan))
+    estimate.about.warnings = [
+        found.with_values(did_formula=formula_for_did(source, panel))
+        if found.is_a(short_panel_for_weights) and not found.cures
+        else found
+        for found in estimate.about.warnings
+    ]
+    return estimate

@@ -192,6 +192,7 @@ def test_pairs_are_not_named_where_they_fail(data):
     text = said(fit, data.query("time <= 20"), formula="y ~ d + lag(y) | unit")[1]
     assert "The panel is short" in text
     assert "pairs" not in text
+    assert "pte.did('y ~ d | unit + time', data)" in text
 
 
 def test_the_gap_that_is_named_works(data):

@@ -29,6 +29,13 @@ def test_a_treatment_that_is_never_reversed_is_refused(laws, estimator, d, never
         model.fit()
 
 
+def test_the_call_that_is_named_finds_no_effect_in_a_trend(laws):
+    frame = laws.assign(y=laws.time + np.random.default_rng(0).normal(size=len(laws)))
+    with held_warnings():
+        row = pte.did("y ~ d | unit + time", frame).fit().average_effect().iloc[0]
+    assert row.ci_low < 0 < row.ci_high
+
+
 def test_ordinary_weighting_takes_such_a_treatment(laws):
     with held_warnings():
         assert msm(laws, "y ~ d", "d ~ x", outcomes="all").fit().nobs == len(laws)

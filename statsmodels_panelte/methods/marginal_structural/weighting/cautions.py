@@ -11,6 +11,7 @@ import numpy as np
 from ....inference.estimate import Estimate
 from ....panel.data import Panel
 from ....solvers.binary_likelihood import log_probability
+from ....stages.reversals import did_advice
 from ....support.cautions import Caution, Cure, caution
 from ....support.errors import (
     FewClustersWarning,
@@ -28,6 +29,7 @@ from .weights import effective_size, log_numerator, numerator_influence
 FEWEST_PERIODS = 30
 _PERIODS_PER_ROOT_OUTCOME = 1.5
 _LEAST_EFFECTIVE_SHARE = 0.5
+_MOST_CARRIED = 0.25
 _MOST_STAYERS = 0.05
 _STAYERS_PER_ROOT_UNIT = 0.5
 # The sandwich may understate a standard error by this share, plus an allowance for
@@ -55,15 +57,19 @@ def _pairs_advice(cure: Cure | None, unit: str | None = None) -> str:
 
 @caution(IdentificationWarning)
 def short_panel_for_weights(
-    periods: float, outcomes: int, wanted: int, cure: Cure | None = None
+    periods: float,
+    outcomes: int,
+    wanted: int,
+    cure: Cure | None = None,
+    did_formula: str | None = None,
 ) -> str:
-    """The unit effects in the propensity model are estimated from too few periods."""
+    """The unit effects are estimated from too few periods. `did` is named if pairs fail."""
     return (
         f"The panel is short: the median unit's effect rests on {periods:g} periods, "
         f"where {outcomes:,} outcomes call for about {wanted:,} periods. The bias shrinks "
         "with the periods, but may not be small beside the standard error. In our "
         "simulation with 10 periods, effects of 1 and 0.3 were overstated by about 0.1."
-    ) + _pairs_advice(cure)
+    ) + (f" {did_advice(did_formula)}" if did_formula else _pairs_advice(cure))
 
 
 @caution(IdentificationWarning)
@@ -74,15 +80,24 @@ def extreme_inverse_weights(
     unit: str | None = None,
     explained: bool = False,
     shorter: Cure | None = None,
+    carried: float = 0.0,
 ) -> str:
-    """The weights vary a lot. With `explained`, an earlier warning describes the cure."""
+    """The weights vary a lot, and one outcome has the share `carried` of their sum.
+
+    With `explained`, an earlier warning describes the cure.
+    """
+    harm = "with such weights 95% intervals covered about 90% or less in simulation"
+    if carried > _MOST_CARRIED:
+        harm = (
+            f"one outcome has {carried:.0%} of all the weight, so neither the estimate "
+            "nor its standard error can be trusted"
+        )
     effective = "under 1%" if share < 0.01 else f"{share:.0%}"
     use = f"Shorten the window, with {shorter}, or use" if shorter else "Use"
     return (
         f"Extreme weights: the effective sample size is {effective} of the outcomes, and "
-        f"the largest weight is {largest:,.0f} times the mean. Overlap is poor, and with "
-        "such weights 95% intervals covered about 90% or less in simulation. "
-        f"{use} incremental_effects(), which needs no overlap."
+        f"the largest weight is {largest:,.0f} times the mean. Overlap is poor, and "
+        f"{harm}. {use} incremental_effects(), which needs no overlap."
     ) + (
         " estimator='pairs' avoids this too."
         if explained
@@ -173,7 +188,9 @@ def check_weights(
     if share >= _LEAST_EFFECTIVE_SHARE:
         return None
     shorter = _shorter_window(panel, plan, margin, rows)
-    return extreme_inverse_weights(share, largest, shorter=shorter)
+    return extreme_inverse_weights(
+        share, largest, shorter=shorter, carried=largest / len(rows)
+    )
 
 
 def with_pairs_cure(
