@@ -8,6 +8,7 @@ from pathlib import Path
 NAMES = [
     "peers",
     "dynamic",
+    "did",
     "forest",
     "models",
     "corners",

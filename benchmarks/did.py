@@ -34,7 +34,9 @@ def diff_diff(module, frame):
         control_group="not_yet_treated", estimation_method="dr", base_period="universal"
     )
     columns = {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "first"}
-    fit = estimator.fit(frame, **columns, covariates=["x1", "x2"], aggregate="event_study")
+    fit = estimator.fit(
+        frame, **columns, covariates=["x1", "x2"], aggregate="event_study"
+    )
     return fit.overall_att
 
 

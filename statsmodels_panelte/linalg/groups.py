@@ -159,6 +159,10 @@ class Groups(Stored):
         rows = len(self.codes)
         if self.starts is None:
             return lambda v: self._sum_scattered(v if weights is None else v * weights)
+        if rows == self.size:  # each row is a group
+            return lambda v: np.multiply(
+                v, 1.0 if weights is None else weights, dtype=float
+            )
         if not max(BLOCK, self.size) < rows < min(_SHORT_RUN * self.size, 2**31):
             return partial(self._sum_runs, weights=weights, starts=self.starts)
         # scipy's sparse product pays less for each short run than `reduceat` does.
