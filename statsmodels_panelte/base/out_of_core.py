@@ -57,6 +57,9 @@ class _Model(Protocol[R_co]):
     _held: Panel | None
     _cov_types: tuple[str, ...]
 
+    @property
+    def _panel(self) -> Panel: ...
+
     def _request(self, cov_type: str, cov_kwds: CovKwds) -> Request: ...
 
     def _panel_for(self, request: Request) -> Panel: ...

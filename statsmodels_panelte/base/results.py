@@ -99,14 +99,15 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
     def _add_products(self, panel: Panel) -> None:
         """List the treatment's products among the effects, and explain them."""
         x, products = panel.x, product_terms(panel)
-        self._products = tuple(
+        names = tuple(
             name
             for name, term in zip(x.names, x.terms, strict=True)
             if term in products
             and name in self._estimate.names
             and name not in self._estimate.causal
         )
-        if self._products:
+        if names:
+            self._products = names
             self.estimand += f" {meaning_of_products(x.terms[0], products)}"
 
     # For the methods' own results

@@ -77,7 +77,7 @@ def native_array(given: Any) -> Any:
     Anything else is returned as it is.
     """
     if isinstance(given, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(given), None, given.data.astype(object))
+        return np.array(given.tolist(), dtype=object)  # None where it is masked
     library = type(given).__module__.split(".")[0]
     if library not in ("polars", "pyarrow"):
         return given

@@ -4,7 +4,7 @@ import ast
 import builtins
 import re
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -247,7 +247,7 @@ class Compiler:
             getattr(node, "op", None), ast.Add | ast.Sub | ast.Mult
         ):
             into.names["_as_bits"] = as_bits
-            return ast.Call(ast.Name("_as_bits"), [node], [])
+            return ast.Call(ast.Name("_as_bits"), [cast("ast.expr", node)], [])
         return node
 
     def _in_time(self, node: ast.Compare, into: Expression) -> bool:

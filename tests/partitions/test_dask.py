@@ -201,9 +201,9 @@ def test_bad_input_is_named_wherever_it_is(frame, never_collected):
     data = CUTS["whole units"]
     with pytest.raises(pte.PanelDataError, match=r"'stat' is not in.*'state'"):
         pte.fe("y ~ d | unit + stat", data(frame))
-    twice = pd.concat([frame, frame[frame.unit == 100]], ignore_index=True)
+    twice = pd.concat([frame, frame[frame.unit == 100].assign(x=0)], ignore_index=True)
     with pytest.raises(pte.PanelDataError, match="duplicate rows for 'unit' = 100"):
-        pte.fe("y ~ lag(d) | unit + time", data(twice)).fit()
+        pte.fe("y ~ lag(x) | unit + time", data(twice)).fit()
     with pytest.raises(pte.IdentificationError, match="absorbed"):
         pte.fe("y ~ state | unit", data(frame)).fit()
     with pytest.raises(pte.PanelDataError, match="no rows"):
