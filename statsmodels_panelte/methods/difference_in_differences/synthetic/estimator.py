@@ -135,9 +135,9 @@ def _layouts(sample: CohortSample) -> tuple[list[_Layout], Array, int]:
     if panel.strata is not None:
         strata = panel.strata.codes[panel.unit.first]
     never, ever = sample.starts > present[-1], sample.cohorts <= present[-1]
-    keys = np.unique(np.c_[sample.cohorts[ever].astype(np.intp), strata[ever]], axis=0)
+    keys = np.unique(np.c_[strata[ever], sample.cohorts[ever].astype(np.intp)], axis=0)
     layouts, incomplete, impossible = [], np.zeros(len(never), dtype=bool), 0
-    for cohort, stratum in keys.tolist():
+    for stratum, cohort in keys.tolist():
         last = np.inf if options.leads is None else cohort + options.leads
         periods = present[present <= last]
         if periods[-1] < (last if options.balanced else cohort):
