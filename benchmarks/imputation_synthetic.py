@@ -15,6 +15,13 @@ def ours(estimator, frame):
 
 
 def imputation(module, frame):
+    """Ask for what our fit gives: the average, the event study and its placebos."""
+    model = module.ImputationDiD(pretrends=True)
+    fit = model.fit(frame, "y", "unit", "time", "first", aggregate="event_study")
+    return fit.overall_att
+
+
+def imputation_average(module, frame):
     return module.ImputationDiD().fit(frame, "y", "unit", "time", "first").overall_att
 
 
@@ -49,8 +56,10 @@ def one_treated(units, periods):
 
 
 def run():
+    large = six_cohorts(100_000)
     jobs = [
-        ("imputation, 1,000,000 rows", "imputation", imputation, six_cohorts(100_000)),
+        ("imputation, 1,000,000 rows", "imputation", imputation, large),
+        ("the same; the peer's average alone", "imputation", imputation_average, large),
         ("synthetic DiD, 199 placebos", "synthetic", synthetic, one_treated(200, 30)),
     ]
     rows = []

@@ -27,19 +27,13 @@ from ....support.types import Array
 from ..cells import CellEffects, UnitTerms
 from ..cohorts import CohortSample
 from .covariates import covariate_cautions, covariate_notes
-from .untreated import DesignTerm, UntreatedDesign, UntreatedFit, can_be_imputed
-
-
-def _by_unit(
-    sample: CohortSample, rows: Array, columns: Groups, values: Array
-) -> sparse.csr_array:
-    """Sum `values` over some `rows`, by unit and by a grouping of those rows."""
-    unit = sample.panel.unit
-    edges = np.searchsorted(rows, np.append(unit.first, len(sample.panel)))
-    shape = (unit.size, columns.size)
-    sums = sparse.csr_array((values, columns.codes, edges), shape=shape, copy=True)
-    sums.sum_duplicates()
-    return sums
+from .untreated import (
+    DesignTerm,
+    UntreatedDesign,
+    UntreatedFit,
+    can_be_imputed,
+    sums_by_unit,
+)
 
 
 def _period_cells(sample: CohortSample) -> Groups:
@@ -107,7 +101,7 @@ class ImputedCells(CellEffects):
         periods = Groups(periods.codes[rows], periods.size)
         mass = self.design.weights[rows]
         shares = mass / periods.expand(periods.sum(mass))
-        return _by_unit(self.sample, rows, periods, shares)
+        return sums_by_unit(self.sample.panel, rows, periods, shares)
 
     def _by_period(self, weights: Array) -> Array:
         """Add up the cells' weights by period."""
@@ -130,9 +124,9 @@ class ImputedCells(CellEffects):
         rows, periods = np.flatnonzero(self.design.weights), _period_cells(self.sample)
         periods = Groups(periods.codes[rows], periods.size)
         mass = self.design.weights[rows]
-        totals = _by_unit(self.sample, rows, periods, mass)
-        means = _by_unit(
-            self.sample, rows, periods, mass * self.imputation.residuals[rows]
+        totals = sums_by_unit(self.sample.panel, rows, periods, mass)
+        means = sums_by_unit(
+            self.sample.panel, rows, periods, mass * self.imputation.residuals[rows]
         )
         means.data /= totals.data
         return totals, means
@@ -230,12 +224,11 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
     times = panel.periods.codes - panel.unit.expand(sample.cohorts)
     leads = _lead_dummies(sample, times)
     design = UntreatedDesign(panel, untreated, _cohort_effects(sample), leads)
-    sums, blocks = design.sums(), [design.effects, *design.slopes]
-    fit = UntreatedFit.of(sums, blocks)
+    sums = design.sums()
+    fit = UntreatedFit.of(sums, [design.effects, *design.slopes])
     imputation = _FittedRows.of(design, fit, untreated)
     wanted = ~untreated & options.reports(times)
-    free = fit.free_direction(sums, np.concatenate(blocks))
-    imputed = wanted & can_be_imputed(design, free)
+    imputed = wanted & can_be_imputed(design, sums, fit)
     if not imputed.any():
         _nothing_to_impute(design, fit)
 
@@ -249,7 +242,8 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
     shares = late * mass / cells.expand(cells.sum(mass))
     effects = cells.sum(imputation.residuals[rows], shares)
     deviations = shares * (imputation.residuals[rows] - cells.expand(effects))
-    gradients = -design.totals(rows[late], cells.codes[late], cells.size, shares[late])
+    late_cells = Groups(cells.codes[late], cells.size)
+    gradients = -sparse.csr_array(design.totals(rows[late], late_cells, shares[late]))
     early = np.flatnonzero(~late[cells.first])
     columns = design.leads[np.asarray(leads.codes)[rows[cells.first[early]]]]
     effects[early] = with_leads.params[columns]
@@ -269,7 +263,7 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
         cohorts=cohorts,
         periods=places % panel.periods.size,
         effects=effects,
-        treated=_by_unit(sample, rows, cells, mass),
+        treated=sums_by_unit(sample.panel, rows, cells, mass),
         used=untreated | imputed,
         dropped={"treated, and cannot be imputed": len(lost)} if len(lost) else {},
         impossible=max(asked - (cells.size - len(early)), 0),
@@ -280,7 +274,7 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
         imputation=imputation,
         pretrend=pretrend,
         places=places,
-        own=_by_unit(sample, rows, cells, deviations),
+        own=sums_by_unit(sample.panel, rows, cells, deviations),
         gradients=gradients,
     )
 

@@ -22,6 +22,8 @@ import numpy as np
 from scipy import sparse
 
 from ....linalg.absorb import generalised_inverse
+from ....linalg.groups import Groups
+from ....linalg.layers import Table, dense
 from ....panel.data import Panel
 from ....support.types import Array
 
@@ -29,6 +31,8 @@ from ....support.types import Array
 _ROUNDING = 100.0
 #: A row whose prediction moves by more than this between equally good fits has none.
 _UNDETERMINED = 1e-6
+#: Sums by unit are held in an ordinary array if it is at most this much larger.
+_DENSE = 2
 
 
 class DesignTerm(NamedTuple):
@@ -51,6 +55,17 @@ def _compressed(terms: list[DesignTerm], rows: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), codes.ravel(), edges), shape=(rows, start))
 
 
+def sums_by_unit(
+    panel: Panel, rows: Array, groups: Groups, values: Array
+) -> sparse.csr_array:
+    """Sum `values` over some increasing `rows`, by unit and by a grouping of those rows."""
+    edges = np.searchsorted(rows, np.append(panel.unit.first, len(panel)))
+    shape = (panel.unit.size, groups.size)
+    sums = sparse.csr_array((values, groups.codes, edges), shape=shape, copy=True)
+    sums.sum_duplicates()
+    return sums
+
+
 class NormalSums(NamedTuple):
     """The sums from which `UntreatedFit` solves for b.
 
@@ -60,15 +75,11 @@ class NormalSums(NamedTuple):
         G and the sum of w z~ y~.
     squares : ndarray
         The sum of w z^2 over the untreated rows, which sets the rounding error of G.
-    all_squares, all_counts : ndarray
-        Over all rows, the sum of z^2 and the number of rows in which z is not zero.
     """
 
     gram: Array
     moments: Array
     squares: Array
-    all_squares: Array
-    all_counts: Array
 
 
 class UntreatedDesign:
@@ -125,6 +136,7 @@ class UntreatedDesign:
         ]
         terms = [*effects, *slopes, *([] if leads is None else [leads])]
         self.z = _compressed(terms, len(panel))
+        self._sizes = [term.size for term in terms]
         sizes = [sum(term.size for term in effects), *(term.size for term in slopes)]
         self.effects, *self.slopes, self.leads = np.split(
             np.arange(self.z.shape[1]), np.cumsum(sizes)
@@ -144,39 +156,37 @@ class UntreatedDesign:
             values = values - unit.expand(values[unit.first])
         return values - unit.expand(unit.sum(values, self.weights) * self._reciprocals)
 
-    def _by_unit(self, values: Array) -> sparse.csr_array:
-        """Return the sum of `values` times z for each unit, with its terms not yet added."""
+    def _by_unit(self, values: Array) -> Table:
+        """Return each unit's sum of `values` times z."""
         z = self.z
         products = (z.data.reshape(len(values), -1) * values[:, None]).ravel()
         edges = np.append(z.indptr[self.panel.unit.first], z.indptr[-1:])
         shape = (self.panel.unit.size, z.shape[1])
-        return sparse.csr_array((products, z.indices, edges), shape=shape)
+        sums = sparse.csr_array((products, z.indices, edges), shape=shape)
+        if shape[0] * shape[1] <= _DENSE * len(products):
+            return sums.toarray()
+        sums = sums.copy()
+        sums.sum_duplicates()
+        return sums
 
     @cached_property
-    def _means(self) -> sparse.csr_array:
+    def _means(self) -> Table:
         """Each unit's mean of z over its untreated rows."""
-        shares = self.weights * self.panel.unit.expand(self._reciprocals)
-        means = self._by_unit(shares).copy()
-        means.sum_duplicates()
-        means.eliminate_zeros()
-        return means
+        return self._by_unit(self.weights * self.panel.unit.expand(self._reciprocals))
 
     def predicted(self, params: Array) -> Array:
         """Return z~' b in every row."""
         return self.z @ params - self.panel.unit.expand(self._means @ params)
 
-    def totals(
-        self, rows: Array, codes: Array, size: int, values: Array
-    ) -> sparse.csr_array:
-        """Sum `values` times z~ over some `rows`, into a row for each of their `codes`."""
-        units = self.panel.unit
-        by_row = sparse.csr_array((values, (codes, rows)), (size, len(self.y)))
-        by_unit = sparse.csr_array(
-            (values, (codes, units.codes[rows])), (size, units.size)
-        )
-        return by_row @ self.z - by_unit @ self._means
+    def totals(self, rows: Array, groups: Groups, values: Array) -> Table:
+        """Sum `values` times z~ over some increasing `rows`, by a grouping of those rows."""
+        edges = np.arange(len(rows) + 1)
+        shape = (len(rows), groups.size)
+        by_row = sparse.csr_array((values, groups.codes, edges), shape=shape)
+        by_unit = sums_by_unit(self.panel, rows, groups, values)
+        return by_row.T @ self.z[rows] - by_unit.T @ self._means
 
-    def scores(self, residuals: Array) -> sparse.csr_array:
+    def scores(self, residuals: Array) -> Table:
         """Return each unit's sum of w z~ e over its untreated rows.
 
         The residuals e sum to zero in each unit, so z serves as well as z~.
@@ -184,19 +194,27 @@ class UntreatedDesign:
         return self._by_unit(self.weights * residuals)
 
     def sums(self) -> NormalSums:
-        """Sum the normal equations."""
-        z, means, size = self.z, self._means, self.z.shape[1]
-        weighted = self._by_unit(self.weights).data
-        raw = z.T @ sparse.csr_array((weighted, z.indices, z.indptr), shape=z.shape)
-        totals = self.panel.unit.sum(self.weights)
-        between = means.T @ (sparse.diags_array(totals) @ means)
-        return NormalSums(
-            (raw - between).toarray(),
-            z.T @ (self.weights * self.y),
-            raw.diagonal(),
-            np.bincount(z.indices, z.data**2, size),
-            np.bincount(z.indices, z.data != 0, size),
-        )
+        """Sum the normal equations, a pair of terms at a time."""
+        size, count = self.z.shape[1], len(self._sizes)
+        rows = np.flatnonzero(self.weights)
+        z, weights = self.z[rows], self.weights[rows]
+        codes, values = z.indices.reshape(-1, count).T, z.data.reshape(-1, count).T
+        raw = np.zeros(size * size)
+        for j in range(count):
+            places, weighted = codes[j] * np.intp(size), values[j] * weights
+            for k in range(j + 1):
+                np.add.at(raw, places + codes[k], weighted * values[k])
+        raw = raw.reshape(size, size)
+        raw += np.tril(raw, -1).T
+        totals = sparse.diags_array(self.panel.unit.sum(self.weights))
+        between = dense(self._means.T @ (totals @ self._means))
+        moments = z.T @ (weights * self.y[rows])
+        return NormalSums(raw - between, moments, raw.diagonal())
+
+    def scales(self) -> Array:
+        """Return for each column the largest absolute value of its term, or else one."""
+        columns = self.z.data.reshape(len(self.y), -1).T
+        return np.repeat([np.abs(each).max() or 1.0 for each in columns], self._sizes)
 
 
 def _extended(inverse: Array, sums: NormalSums, new: Array) -> Array:
@@ -249,20 +267,18 @@ class UntreatedFit:
         """Whether each column was kept."""
         return self.inverse.diagonal() > 0
 
-    def free_direction(self, sums: NormalSums, columns: Array) -> Array:
-        """Return a change in the coefficients `columns` that no untreated row would show.
 
-        It mixes all such changes, with arbitrary fixed weights. So a row's prediction is
-        determined by the untreated rows if, and only if, this change leaves it alone.
-        """
-        sizes = np.sqrt(sums.all_squares / sums.all_counts.clip(1))
-        change = np.zeros(len(sizes))
-        change[columns] = np.random.default_rng(0).normal(size=len(columns))
-        change /= np.where(sizes > 0, sizes, 1)
-        return change - self.inverse @ (sums.gram @ change)
+def can_be_imputed(
+    design: UntreatedDesign, sums: NormalSums, fit: UntreatedFit
+) -> Array:
+    """Mark the rows whose untreated outcome the untreated rows determine.
 
-
-def can_be_imputed(design: UntreatedDesign, free_direction: Array) -> Array:
-    """Mark the rows whose untreated outcome the untreated rows determine (Proposition 1)."""
-    determined = np.abs(design.predicted(free_direction)) < _UNDETERMINED
+    Take a change in the coefficients that no untreated row would show. If it mixes all such
+    changes with arbitrary weights, a row's prediction is determined if, and only if, this
+    change leaves it alone.
+    """
+    change = np.random.default_rng(0).normal(size=len(fit.params)) / design.scales()
+    change[design.leads] = 0
+    change -= fit.inverse @ (sums.gram @ change)
+    determined = np.abs(design.predicted(change)) < _UNDETERMINED
     return determined & design.panel.unit.expand(design.has_effect)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ....linalg.groups import Groups
 from ....support.errors import IdentificationError
 from ....support.types import Array
 from .. import errors
@@ -54,7 +55,10 @@ class _CovariateAdjustment:
         """Return the derivative in the coefficients of some contrasts of weighted outcomes."""
         units, periods = rows.shape
         codes, values = np.tile(np.arange(periods), units), unit_weights.repeat(periods)
-        return -self.design.totals(rows.ravel(), codes, periods, values).T @ contrasts
+        order = np.argsort(rows.ravel(), kind="stable")
+        by_period = Groups(codes[order], periods)
+        totals = self.design.totals(rows.ravel()[order], by_period, values[order])
+        return -totals.T @ contrasts
 
     def influence(self, gradient: Array) -> Array:
         """Return each unit's influence through the coefficients, given their `gradient`."""
