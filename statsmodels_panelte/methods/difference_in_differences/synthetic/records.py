@@ -88,3 +88,19 @@ class SyntheticRecord(Stored):
         stacked = pd.concat(tables)
         totals = stacked.notna().mul(mass, axis=0).groupby(level=0).sum()
         return stacked.mul(mass, axis=0).groupby(level=0).sum() / totals
+
+    def mean_paths(self) -> pd.DataFrame:
+        """Return the "treated" and "synthetic" outcomes and their "gap", by event time.
+
+        Early and late event times have only some of the cohorts. So that this causes no
+        jumps, each cohort is first moved to the common mean in its last untreated period.
+        """
+        bases = [own.observed[len(own.time_weights) - 1] for own in self.cohorts]
+        level = np.average(bases, weights=[own.mass for own in self.cohorts])
+        paths = []
+        for own, base in zip(self.cohorts, bases, strict=True):
+            treated = own.observed - base + level
+            paths.append(np.array([treated, treated - own.gaps, own.gaps]))
+        return self.by_event_time(paths).set_axis(
+            ["treated", "synthetic", "gap"], axis=1
+        )

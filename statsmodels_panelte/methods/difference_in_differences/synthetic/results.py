@@ -176,7 +176,8 @@ class SyntheticResults(DifferenceInDifferencesResults):
             Besides those intervals, shade a band that covers all the effects at once.
         cohort : optional
             For the last three kinds, draw only the units first treated in this period.
-            By default the cohorts are averaged by event time, weighted as in the effects.
+            By default the cohorts are averaged by event time, weighted as in the effects,
+            after moving them to a common level in their last untreated period.
 
         Returns
         -------
@@ -202,15 +203,7 @@ class SyntheticResults(DifferenceInDifferencesResults):
             ]
             plots.draw_weights(ax, pd.concat(weights, axis=1).sum(axis=1))
             return canvas
-        tables = {
-            level: record.by_event_time(
-                [
-                    np.array([c.observed, c.observed - c.gaps, c.gaps])
-                    for c in record.cohorts
-                ]
-            ).set_axis(["treated", "synthetic", "gap"], axis=1)
-            for level, record in records.items()
-        }
+        tables = {level: record.mean_paths() for level, record in records.items()}
         if kind == "paths":
             plots.draw_paths(ax, tables, panel.outcome)
         else:
