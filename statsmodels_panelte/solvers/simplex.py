@@ -54,7 +54,7 @@ def _closest(gaps: Array, copies: Array) -> Array | None:
     weights, offered = np.zeros(len(gaps)), np.flatnonzero(copies)
     gaps, copies = gaps[offered], copies[offered]
     if gaps.shape[1] > len(gaps):  # only the gaps' inner products matter
-        gaps = np.linalg.qr(gaps.T, mode="r").T
+        gaps = np.asarray(np.linalg.qr(gaps.T, mode="r")).T
     lengths = np.linalg.norm(gaps, axis=1)
     # The unit of length is the nearest donor's distance, so that sum(u) is at least 1/2.
     scale = lengths[lengths > 0].min() if lengths.any() else 1.0

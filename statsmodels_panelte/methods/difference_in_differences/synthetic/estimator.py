@@ -158,7 +158,7 @@ def _layouts(sample: CohortSample) -> tuple[list[_Layout], Array, int]:
             rows = np.vstack([rows, controls[complete]])
             layouts.append(_Layout(cohort, stratum, periods, rows, len(treated)))
         else:
-            impossible += np.count_nonzero(periods >= cohort - options.anticipation)
+            impossible += int(np.sum(periods >= cohort - options.anticipation))
     if not layouts:
         if options.balanced and options.leads is not None and not impossible:
             raise errors.none_balanced(options.leads)

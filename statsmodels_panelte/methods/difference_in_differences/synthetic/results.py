@@ -66,7 +66,7 @@ class SyntheticResults(DifferenceInDifferencesResults):
         names = [ids.name for ids in (panel.by, panel.strata) if ids is not None]
         for level, record in self._records.items():
             for own in record.cohorts:
-                key = [level.removeprefix(f"{names[0]}=")] if level else []
+                key: list[object] = [level.removeprefix(f"{names[0]}=")] if level else []
                 key += [] if panel.strata is None else [own.stratum]
                 cohort = panel.periods.levels[own.cohort]
                 found[(*key, cohort) if key else cohort] = column(own)
