@@ -286,3 +286,13 @@ def test_a_plot_of_several_cohorts_averages_them_or_takes_one():
     assert_allclose(treated.get_ydata(), res.paths.treated[5])
     with pytest.raises(pte.PanelDataError, match="one of 3, 5, 6; got 4"):
         res.plot(kind="paths", cohort=4)
+
+
+@pytest.mark.parametrize("estimator", ["imputation", "synthetic_control"])
+def test_placebos_treat_whole_clusters(estimator):
+    states = adoption_panel(1, 10, dates=[5] + [np.inf] * 9).assign(
+        state=lambda f: f.id
+    )
+    counties = pd.concat([states, states.assign(id=states.id + 10)], ignore_index=True)
+    res = fit(PLAIN, counties, estimator, {"cluster": "state"})
+    assert_allclose(res.bse, fit(PLAIN, states, estimator).bse, rtol=1e-6)

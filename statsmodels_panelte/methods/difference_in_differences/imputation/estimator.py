@@ -14,12 +14,12 @@ before treatment, in a second regression on the untreated rows. Each cell before
 is given the coefficient of its event time, which is common to all cohorts.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from ....inference.treated_shares import WHOLE
 from ....linalg.groups import Groups, grouped
 from ....stages.switchers.repeats import repeated_rows
 from ....support.errors import IdentificationError, PanelDataError, listing
@@ -75,6 +75,8 @@ class ImputedCells(CellEffects):
         The first term of the influence.
     gradients : sparse array, cells by coefficients
         The derivative of each cell's effect with respect to the coefficients.
+    clusters : ndarray or None
+        Each unit's cluster, for `placebos`; None if each is its own.
     """
 
     sample: CohortSample
@@ -84,6 +86,7 @@ class ImputedCells(CellEffects):
     places: Array
     own: sparse.csr_array
     gradients: sparse.csr_array
+    clusters: Array | None = None
 
     def _parts(self, weights: Array) -> list[tuple[_FittedRows, Array, Array]]:
         """Split the sums by the regression behind their cells: its columns and weights."""
@@ -118,48 +121,54 @@ class ImputedCells(CellEffects):
             shares[:, columns] += controls @ self._by_period(own)
         return UnitTerms(influence, shares)
 
-    @cached_property
-    def _untreated_residuals(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Each unit's weight in each period in which it is untreated, and its mean residual."""
-        rows, periods = np.flatnonzero(self.design.weights), _period_cells(self.sample)
-        periods = Groups(periods.codes[rows], periods.size)
-        mass = self.design.weights[rows]
-        totals = sums_by_unit(self.sample.panel, rows, periods, mass)
-        means = sums_by_unit(
-            self.sample.panel, rows, periods, mass * self.imputation.residuals[rows]
-        )
-        means.data /= totals.data
-        return totals, means
+    def clustered_by(self, clusters: Array) -> "ImputedCells":
+        """Return the cells whose placebos treat these clusters of units as wholes."""
+        return replace(self, clusters=clusters)
+
+    def _by_cluster(self, clusters: Groups) -> list[sparse.csr_array]:
+        """Sum the untreated rows' weights, and weighted residuals, by cluster and period."""
+        panel, periods = self.sample.panel, _period_cells(self.sample)
+        rows = np.flatnonzero(self.design.weights)
+        places = clusters.codes[panel.unit.codes[rows]], periods.codes[rows]
+        mass, shape = self.design.weights[rows], (clusters.size, periods.size)
+        return [
+            sparse.csr_array((values, places), shape=shape)
+            for values in (mass, mass * self.imputation.residuals[rows])
+        ]
 
     def placebos(self, weights: Array) -> Array:
-        """Return the sums that come out if an untreated unit stands in for one cohort.
+        """Return the sums that come out if an untreated cluster stands in for one cohort.
 
-        A cell's effect is then the unit's residual in that period, less its mean residual
-        over the cohort's untreated periods or, for a placebo, over the reference periods.
-        The unit helped to fit the period effects, so with a share h of the controls, this
+        A cell's effect is then the cluster's mean residual in that period, less that over
+        the cohort's untreated periods or, for a placebo, over its reference periods. The
+        cluster helped to fit the period effects, so with a share h of the controls, this
         is divided by 1 - h.
         """
-        sample, periods = self.sample, _period_cells(self.sample)
-        mass, residuals = self._untreated_residuals
+        unit, periods = self.sample.panel.unit, _period_cells(self.sample)
+        clusters = Groups.of(
+            np.arange(unit.size) if self.clusters is None else self.clusters
+        )
+        mass, totals = self._by_cluster(clusters)
+        means, shares = totals.copy(), mass.copy()
+        means.data /= mass.data
+        shares.data /= mass.sum(axis=0)[mass.indices]
         cohort = self.treated @ weights.any(axis=1).astype(float) > 0
-        cohort_rows = sample.panel.unit.expand(cohort)
-        shares = self._control_shares(self.imputation.controls)
-        found = np.zeros((len(cohort), weights.shape[1]))
+        found = np.zeros((clusters.size, weights.shape[1]))
         for fitted, columns, own in self._parts(weights):
-            base = periods.any(fitted.controls & cohort_rows).astype(float)
+            base = periods.any(fitted.controls & unit.expand(cohort)).astype(float)
             contrast = self._by_period(own)
             needed = (contrast != 0).astype(float)
-            able = ((mass > 0) @ needed == needed.sum(axis=0)) & ~cohort[:, None]
+            share = shares @ np.abs(contrast) / np.abs(contrast).sum(axis=0)
+            able = ((mass > 0) @ needed == needed.sum(axis=0)) & (share < WHOLE)
+            able &= (~clusters.any(cohort) & (mass @ base > 0))[:, None]
             with np.errstate(invalid="ignore", divide="ignore"):
-                level = (mass * residuals) @ base / (mass @ base)
-                share = shares @ np.abs(contrast) / np.abs(contrast).sum(axis=0)
-                gaps = residuals @ contrast - np.outer(level, contrast.sum(axis=0))
-                able &= share < 1 - 1e-10
+                level = totals @ base / (mass @ base)
+                gaps = means @ contrast - np.outer(level, contrast.sum(axis=0))
                 found[:, columns] += np.where(able, gaps / (1 - share), np.nan)
-        return found
+        return clusters.expand(found)
 
 
-def _cohort_effects(sample: CohortSample) -> DesignTerm | None:
+def _cohort_effects(sample: CohortSample) -> Groups | None:
     """Return the cohorts as effects, for cross-sections whose units are not groups."""
     panel = sample.panel
     if not sample.cross_sections:
@@ -169,9 +178,7 @@ def _cohort_effects(sample: CohortSample) -> DesignTerm | None:
         return None
     _, numbers = np.unique(sample.cohorts, return_inverse=True)
     groups = Groups.of(panel.unit.expand(numbers))
-    if panel.strata is not None:
-        groups = groups.crossed(panel.strata)
-    return DesignTerm(groups.size, groups.codes, 1.0)
+    return groups if panel.strata is None else groups.crossed(panel.strata)
 
 
 def _lead_dummies(sample: CohortSample, times: Array) -> DesignTerm:
@@ -182,16 +189,15 @@ def _lead_dummies(sample: CohortSample, times: Array) -> DesignTerm:
     return DesignTerm(int(codes.max()) + 1, codes, inside.astype(float))
 
 
-def _placebo_rows(sample: CohortSample, times: Array, tested: Array) -> Array:
+def _placebo_rows(
+    units: Groups, times: Array, tested: Array, reference: Array
+) -> Array:
     """Choose among the rows `tested` those that count as the treated behind the placebos.
 
-    A placebo is measured from the untreated rows that are earlier than every placebo. Its
-    noise is mostly that of the units that have such a row, however many others have none.
+    A placebo is measured from the `reference` rows, which are earlier than every placebo.
+    Its noise is mostly that of the `units` that have such a row, however many have none.
     """
-    unit = sample.panel.unit
-    if sample.cross_sections and unit.size == len(tested):
-        return tested
-    chosen = tested & unit.expand(unit.any(sample.untreated & ~tested))
+    chosen = tested & units.expand(units.any(reference))
     return chosen | (
         tested & np.isin(times, np.setdiff1d(times[tested], times[chosen]))
     )
@@ -223,7 +229,8 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
         )
     times = panel.periods.codes - panel.unit.expand(sample.cohorts)
     leads = _lead_dummies(sample, times)
-    design = UntreatedDesign(panel, untreated, _cohort_effects(sample), leads)
+    groups = _cohort_effects(sample)
+    design = UntreatedDesign(panel, untreated, groups, leads)
     sums = design.sums()
     fit = UntreatedFit.of(sums, [design.effects, *design.slopes])
     imputation = _FittedRows.of(design, fit, untreated)
@@ -236,7 +243,8 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
     tested = (leads.values != 0) & with_leads.kept[design.leads][leads.codes]
     pretrend = _FittedRows.of(design, with_leads, untreated & ~tested)
 
-    rows = np.flatnonzero(imputed | _placebo_rows(sample, times, tested))
+    placebos = _placebo_rows(groups or panel.unit, times, tested, pretrend.controls)
+    rows = np.flatnonzero(imputed | placebos)
     places, cohorts, cells = _cells_of(sample, rows)
     mass, late = panel.mass[rows], imputed[rows]
     shares = late * mass / cells.expand(cells.sum(mass))

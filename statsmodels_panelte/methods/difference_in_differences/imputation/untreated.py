@@ -91,8 +91,8 @@ class UntreatedDesign:
         The rows, treated and not.
     untreated : ndarray
         A mask of the rows that the model is fitted to.
-    groups : DesignTerm, optional
-        Effects that replace those of the units, if no unit is seen twice.
+    groups : Groups, optional
+        Groups whose effects replace those of the units, in repeated cross-sections.
     leads : DesignTerm, optional
         Dummies for the periods before treatment, which come last among the columns.
 
@@ -110,7 +110,7 @@ class UntreatedDesign:
         self,
         panel: Panel,
         untreated: Array,
-        groups: DesignTerm | None = None,
+        groups: Groups | None = None,
         leads: DesignTerm | None = None,
     ) -> None:
         self.panel, x = panel, panel.x.values.T[1:]
@@ -127,7 +127,9 @@ class UntreatedDesign:
         if (strata := panel.strata) is not None:
             cells = strata.pair_keys(periods)
             effects = [DesignTerm(strata.size * periods.size, cells, 1.0)]
-        effects += [] if groups is None else [groups]
+        effects += (
+            [] if groups is None else [DesignTerm(groups.size, groups.codes, 1.0)]
+        )
         slopes = [
             DesignTerm(1, 0, self._centred(column))
             if varies

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ....linalg.groups import Groups
 from ....support.types import Array
 from . import weights
 
@@ -122,26 +123,27 @@ class SyntheticCohort:
         controls = (self.y_controls - omega @ self.y_controls) @ contrasts
         return self.shares[:, None] * treated, -omega[:, None] * controls
 
-    @cached_property
-    def placebos(self) -> tuple[Array, Array]:
-        """Some controls' positions, and the `gaps` of each if it were the treated unit.
+    def placebos(self, clusters: Groups) -> Array:
+        """Return the `gaps` of each cluster of controls, if it were treated.
 
-        This is Algorithm 4 of the paper, with each control taken once. Both sets of weights
+        This is Algorithm 4 of the paper, with each cluster taken once. Both sets of weights
         are fitted again on the other controls, with the same penalty. Beyond
-        `MOST_PLACEBOS` controls, they are taken evenly over the range of their outcomes.
+        `MOST_PLACEBOS` clusters, they are taken evenly over the range of their outcomes.
+        The result is clusters by periods, with NaN for those that are not taken.
         """
-        y, size = self.y_controls, len(self.controls)
-        chosen = np.arange(size if size > 1 else 0)
-        if size > MOST_PLACEBOS:
-            ranks = (np.arange(MOST_PLACEBOS) + 0.5) * size / MOST_PLACEBOS
-            chosen = np.argsort(y.mean(axis=1), kind="stable")[ranks.astype(int)]
-        gaps, step = np.empty((len(chosen), y.shape[1])), 1 + _STACK // y.size
+        y = self.y_controls
+        paths = clusters.mean(y, self.control_mass)
+        chosen = np.arange(clusters.size if clusters.size > 1 else 0)
+        if clusters.size > MOST_PLACEBOS:
+            ranks = (np.arange(MOST_PLACEBOS) + 0.5) * clusters.size / MOST_PLACEBOS
+            chosen = np.argsort(paths.mean(axis=1), kind="stable")[ranks.astype(int)]
+        gaps, step = np.full(paths.shape, np.nan), 1 + _STACK // y.size
         for start in range(0, len(chosen), step):
             own = chosen[start : start + step]
-            mass = self.control_mass * (np.arange(size) != own[:, None])
-            found = y[own] - self._unit_weights(y[own], mass) @ y
+            mass = self.control_mass * (clusters.codes != own[:, None])
+            found = paths[own] - self._unit_weights(paths[own], mass) @ y
             if self.differenced:
                 earlier = self._time_weights(mass) * found[:, : self.before]
                 found -= earlier.sum(axis=1, keepdims=True)
-            gaps[start : start + step] = found
-        return chosen, gaps
+            gaps[own] = found
+        return gaps

@@ -6,7 +6,7 @@ rows, as Kranz (2022) proposes.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -73,6 +73,8 @@ class SyntheticCells(CellEffects):
     fits: list[SyntheticCohort]
     layouts: list[_Layout]
     adjustment: _CovariateAdjustment | None
+    #: Each unit's cluster, for `placebos`; None if each is its own.
+    clusters: Array | None = None
 
     def _by_cohort(
         self, weights: Array
@@ -107,15 +109,21 @@ class SyntheticCells(CellEffects):
             influence += adjustment.influence(gradient)
         return UnitTerms(influence, shares)
 
+    def clustered_by(self, clusters: Array) -> "SyntheticCells":
+        """Return the cells whose placebos treat these clusters of units as wholes."""
+        return replace(self, clusters=clusters)
+
     def placebos(self, weights: Array) -> Array:
-        """Return the sums that come out if a control is the treated unit, less their mean."""
+        """Return the sums that come out if a control cluster is treated, less their mean."""
         found = np.full((self.treated.shape[0], weights.shape[1]), np.nan)
         for fit, _, columns, own in self._by_cohort(weights):
-            chosen, gaps = fit.placebos
-            if len(chosen):
-                sums = gaps[:, fit.before :] @ own
-                found[fit.controls[chosen]] = 0.0
-                found[np.ix_(fit.controls[chosen], columns)] = sums - sums.mean(axis=0)
+            codes = (
+                fit.controls if self.clusters is None else self.clusters[fit.controls]
+            )
+            if (clusters := Groups.of(codes)).size > 1:
+                sums = fit.placebos(clusters)[:, fit.before :] @ own
+                sums -= np.nanmean(sums, axis=0)
+                found[np.ix_(fit.controls, columns)] = clusters.expand(sums)
         return found
 
 

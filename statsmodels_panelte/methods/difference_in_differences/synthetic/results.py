@@ -11,6 +11,7 @@ import pandas as pd
 
 from ....inference.aggregation import period_label
 from ....inference.event_study import EventStudy
+from ....linalg.groups import Groups
 from ....reporting.drawing import figure_axes
 from ....support.errors import IdentificationError, PanelDataError, listing, show
 from ....support.options import choice, inapplicable
@@ -66,7 +67,9 @@ class SyntheticResults(DifferenceInDifferencesResults):
         names = [ids.name for ids in (panel.by, panel.strata) if ids is not None]
         for level, record in self._records.items():
             for own in record.cohorts:
-                key: list[object] = [level.removeprefix(f"{names[0]}=")] if level else []
+                key: list[object] = (
+                    [level.removeprefix(f"{names[0]}=")] if level else []
+                )
                 key += [] if panel.strata is None else [own.stratum]
                 cohort = panel.periods.levels[own.cohort]
                 found[(*key, cohort) if key else cohort] = column(own)
@@ -138,11 +141,11 @@ class SyntheticResults(DifferenceInDifferencesResults):
             shown, gaps = {own.cohort for own in record.cohorts}, []
             for own in cast("SyntheticCells", fit.cells).fits:
                 if own.cohort in shown:
-                    chosen, found = own.placebos
+                    found = own.placebos(Groups.of(own.controls))
                     gaps.append(
                         np.full((len(fit.sample.cohorts), found.shape[1]), np.nan)
                     )
-                    gaps[-1][own.controls[chosen]] = found
+                    gaps[-1][own.controls] = found
             tables.append(record.by_event_time(gaps).dropna(axis=1, how="all"))
         if not (tables := [table for table in tables if table.shape[1]]):
             raise IdentificationError(
