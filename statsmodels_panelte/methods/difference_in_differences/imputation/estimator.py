@@ -125,15 +125,20 @@ class ImputedCells(CellEffects):
         """Return the cells whose placebos treat these clusters of units as wholes."""
         return replace(self, clusters=clusters)
 
-    def _by_cluster(self, clusters: Groups) -> list[sparse.csr_array]:
-        """Sum the untreated rows' weights, and weighted residuals, by cluster and period."""
+    def _by_cluster(
+        self, clusters: Groups, others: Array, residuals: Array
+    ) -> list[sparse.csr_array]:
+        """Sum by cluster and period the weights and weighted residuals of untreated rows.
+
+        Only the units in the mask `others` count.
+        """
         panel, periods = self.sample.panel, _period_cells(self.sample)
-        rows = np.flatnonzero(self.design.weights)
+        rows = np.flatnonzero(self.sample.untreated & panel.unit.expand(others))
         places = clusters.codes[panel.unit.codes[rows]], periods.codes[rows]
         mass, shape = self.design.weights[rows], (clusters.size, periods.size)
         return [
             sparse.csr_array((values, places), shape=shape)
-            for values in (mass, mass * self.imputation.residuals[rows])
+            for values in (mass, mass * residuals[rows])
         ]
 
     def placebos(self, weights: Array) -> Array:
@@ -148,13 +153,13 @@ class ImputedCells(CellEffects):
         clusters = Groups.of(
             np.arange(unit.size) if self.clusters is None else self.clusters
         )
-        mass, totals = self._by_cluster(clusters)
-        means, shares = totals.copy(), mass.copy()
-        means.data /= mass.data
-        shares.data /= mass.sum(axis=0)[mass.indices]
         cohort = self.treated @ weights.any(axis=1).astype(float) > 0
         found = np.zeros((clusters.size, weights.shape[1]))
         for fitted, columns, own in self._parts(weights):
+            mass, totals = self._by_cluster(clusters, ~cohort, fitted.residuals)
+            means, shares = totals.copy(), mass.copy()
+            means.data /= mass.data
+            shares.data /= mass.sum(axis=0)[mass.indices]
             base = periods.any(fitted.controls & unit.expand(cohort)).astype(float)
             contrast = self._by_period(own)
             needed = (contrast != 0).astype(float)
