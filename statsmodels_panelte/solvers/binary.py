@@ -95,3 +95,18 @@ def varying_rows(
         lost[turn] += count
         settled, turn = 1 if count else settled + 1, (turn + 1) % len(effects)
     return kept, lost
+
+
+def refit_binary_effects(
+    y: Array,
+    index: Array,
+    outcome: str,
+    effects: Sequence[Groups],
+    weights: Array | None,
+    link: str,
+) -> Maximum:
+    """Maximise the likelihood over the effects alone, with `index` as an offset."""
+    own = _BinaryLikelihood(2 * y.astype(np.int8) - 1, weights, link)
+    return maximise(
+        own, (np.zeros(0), index), np.zeros((len(y), 0)), [], outcome, effects
+    )

@@ -106,3 +106,14 @@ def fit_poisson(
     fit = maximise(_PoissonLikelihood(y, weights), start, x, names, outcome, effects)
     fit.llf = log_likelihood(y, fit.index, weights)
     return fit
+
+
+def refit_poisson_effects(
+    y: Array,
+    index: Array,
+    outcome: str,
+    effects: Sequence[Groups],
+    weights: Array | None,
+) -> Maximum:
+    """Maximise the pseudo-likelihood over the effects alone, with `index` as an offset."""
+    return fit_poisson(y, np.zeros((len(y), 0)), [], outcome, effects, weights, index)

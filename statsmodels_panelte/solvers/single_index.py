@@ -23,6 +23,12 @@ from .newton import NewtonProblem, is_no_lower, newton
 _TOLERANCE = 1e-7
 
 
+class Separation(IdentificationError):
+    """The likelihood has no maximum. `rows` lists those that it can fit ever better."""
+
+    rows: Array = np.zeros(0, dtype=np.intp)
+
+
 class IndexLikelihood(Protocol):
     """A log-likelihood that is concave in each row's index."""
 
@@ -165,14 +171,17 @@ class _IndexProblem(NewtonProblem[_IndexPoint, _IndexStep]):
             flat and _is_separating(likelihood.improvement(reached.eta - point.eta))
         ):
             moved = np.abs(reached.params - point.params)[self.kept]
-            raise self._separation(moved * np.abs(self.within).max(axis=0, initial=0))
+            error = self._separation(moved * np.abs(self.within).max(axis=0, initial=0))
+            gain = likelihood.improvement(reached.eta - point.eta)
+            error.rows = np.flatnonzero(gain > 1e-2 * gain.max())
+            raise error
 
-    def _separation(self, contributions: Array) -> IdentificationError:
+    def _separation(self, contributions: Array) -> Separation:
         """Build the error, naming the columns that contribute most to the last step."""
         large = contributions > max(0.05 * contributions.max(initial=0), 1e-3)
         names = self.names[self.kept][large].tolist()
         cause = listing(names) if names else "the fixed effects together"
-        return IdentificationError(
+        return Separation(
             f"Perfect separation: {self.outcome!r} is predicted without error in some rows "
             f"by {cause}, so the likelihood has no maximum. Remove or coarsen those terms, "
             "or drop the rows that they predict."
@@ -213,7 +222,7 @@ def maximise(
 
     Raises
     ------
-    IdentificationError
+    Separation
         Under separation: the fit is perfect, or the likelihood has stopped rising
         although the steps are still large.
     """

@@ -23,7 +23,8 @@ from ...panel.products import product_terms
 from ...support.stepwise import Stepwise
 from ...support.storage import Stored
 from ...support.types import Array
-from .cautions import nickell_warning
+from .bias.nickell import bias_in_errors
+from .cautions import LARGE_BIAS, nickell_warning
 from .dynamics import Dynamics, read_dynamics
 from .horizons import event_study, first_effect, horizon_sums
 
@@ -168,6 +169,10 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
             ),
         )
 
+    def lagged_outcomes(self, panel: Panel) -> list[str]:
+        """Name the terms that are built from the outcome, and yet taken as exogenous."""
+        return panel.built_from_outcome(panel.x)
+
     def why_not_partitioned(self, data: Panel) -> str | None:
         """Require a unit effect, and other effects that are small."""
         if "unit" not in data.roles:
@@ -242,10 +247,13 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
         panel, nobs, about = rows[0], state.sample.nobs, result.about
         events = event_study(panel, result, total.horizons)
         about.headline = first_effect(events)
-        about.warnings += nickell_warning(panel, nobs, total.units)
         rsquared = _share_explained(total.ssr, total.tss)
         within = _share_explained(total.ssr, result.fitted.within_ss)
         df_resid = max(nobs - len(result.names) - result.fitted.absorbed, 1)
+        if (terms := self.lagged_outcomes(panel)) and panel.has_unit_effects:
+            size, scale = (nobs, total.units), total.ssr / df_resid
+            large = bias_in_errors(panel, result, scale, size) > LARGE_BIAS
+            about.warnings += nickell_warning(panel, terms, size, "identity", large)
         fit = LinearFit(
             ssr=total.ssr,
             rsquared=rsquared,

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
-from ...inference.covariance_types import LINEAR
+from ...inference.covariance_types import LINEAR, REGRESSION
 from ...inference.estimate import Estimator
 from ...panel.arrays import as_source
 from ...panel.read import Needs
 from ...panel.source import Source
 from ...support.errors import PanelDataError
 from ...support.types import ColumnLike
+from .bias.linear import corrected_estimate
+from .bias.options import BiasCorrection
+from .bias.results import BiasCorrectedResults
 from .estimator import fixed_effects_estimate
 from .instruments.estimator import TwoStageEstimator
 from .instruments.results import TwoStageResults
@@ -34,6 +38,13 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         then the treatment, and their excluded instruments. `exog` holds any covariates.
         In a formula, write ``y ~ x | id + year | price ~ tax`` or
         ``y ~ [price ~ tax] + x | id + year``.
+    bias_correction : {"analytical", "jackknife"}, optional
+        Remove the leading part of Nickell's bias, which a lagged outcome has beside unit
+        effects: by a formula, or by the split-panel jackknife. Both need a long panel. For
+        a short one, use `dpd`.
+    bias_lags : int, optional
+        For "analytical", the number of periods for which an error may move later
+        regressors. The default is 1 if a term is a lag of the outcome, and otherwise 0.
     **common
         ``weights`` (per row), ``subset``, ``missing`` ("drop" or "raise"), and for
         arrays ``effects``: a list of "unit", "time" or further arrays of ids.
@@ -60,6 +71,7 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
     _cov_types = LINEAR
     _use_t = True
     _array_only = ("endogenous", "instruments")
+    _correction: BiasCorrection | None = None
 
     def __init__(
         self,
@@ -70,8 +82,11 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         time: ColumnLike = None,
         endogenous: ArrayLike | None = None,
         instruments: ArrayLike | None = None,
+        bias_correction: str | None = None,
+        bias_lags: int | None = None,
         **common: Any,
     ) -> None:
+        correction = BiasCorrection.read(bias_correction, bias_lags)
         if (endogenous is None) != (instruments is None):
             raise PanelDataError(
                 "Two-stage least squares needs both `endogenous` and `instruments`. Pass "
@@ -89,7 +104,15 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
         needs = Needs(
             "fe", "any", units=False, any_effects=True, slopes=True, instruments=True
         )
-        super().__init__(source, needs)
+        super().__init__(source, correction.needing(needs) if correction else needs)
+        if correction is not None:
+            self._correction = correction.for_panel(self._panel, False)
+            self._needs = self._correction.needing(needs)
+            self._assumptions = (
+                "Confounders are the covariates or are absorbed by the effects; errors are "
+                "unrelated to current and past regressors; the panel is long and stationary."
+            )
+            self._cov_types = REGRESSION
         if source.formula.endogenous:
             self._title = "Fixed Effects 2SLS Regression Results"
             self._assumptions = (
@@ -102,14 +125,18 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
 
     @property
     def _results_class(self) -> type[FixedEffectsResults]:  # type: ignore[override]
+        if self._correction is not None:
+            return BiasCorrectedResults
         instrumented = self._source.formula.endogenous
         return TwoStageResults if instrumented else FixedEffectsResults
 
     @classmethod
     def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
-        return True
+        return options.get("bias_correction") is None
 
     def _estimator(self, **options: Any) -> Estimator:
+        if self._correction is not None:
+            return partial(corrected_estimate, correction=self._correction)
         if endogenous := self._source.formula.endogenous:
             return TwoStageEstimator(endogenous)
         return fixed_effects_estimate

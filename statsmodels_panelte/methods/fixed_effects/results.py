@@ -331,4 +331,5 @@ class FixedEffectsResults(AbsorbedResults, RandomizationResults):
         inapplicable(f"to kind={kind!r}", bounds=bounds, band=band)
         if kind == "bacon":
             return plot_bacon(ax, self.bacon(), self.model.endog_names)
+        _ = self.negative_weight_share  # refused by the fits that are not least squares
         return plot_weights(ax, self._panel, self._estimate)

@@ -14,18 +14,25 @@ from ....panel.data import Panel
 from ....solvers import poisson
 from ....solvers.binary import fit_binary, varying_rows
 from ....solvers.newton import NewtonProblem
-from ....solvers.single_index import Maximum
-from ....support.cautions import caution
+from ....solvers.single_index import Maximum, Separation
+from ....support.cautions import Caution, Cure, caution
 from ....support.errors import ConvergenceWarning, IdentificationError, listing
 from ....support.storage import Stored
 from ....support.types import Array
-from ..cautions import incidental_note, nickell_warning
+from ..bias.options import BiasCorrection
+from ..cautions import (
+    LARGE_BIAS,
+    incidental_note,
+    incidental_parameters,
+    nickell_warning,
+)
 from ..estimator import causal_columns
 from ..horizons import event_study, first_effect
-from .options import total_offset
+from .options import conditional_cure, total_offset
 
 #: For each link, the scale on which the coefficients measure the outcome.
 SCALES = {"logit": "log-odds", "probit": "probit index", "log": "log of the mean"}
+_SEPARATED = "separated: a zero that the model predicts without error"
 
 
 @dataclass(frozen=True)
@@ -138,6 +145,26 @@ def _informative(panel: Panel, link: str) -> tuple[Array, dict[str, int]]:
     return used, dict(zip(reasons, lost, strict=True))
 
 
+def _incidental_warning(
+    panel: Panel, rows: Array, fit: Maximum, link: str
+) -> list[Caution]:
+    """Warn if a logit's or probit's slope is likely to be biased by half a standard error.
+
+    The bias is close to the slope over the number of rows for each effect.
+    """
+    if link == "log":
+        return []
+    each = len(rows) / fit.absorbed
+    mean_weight = 1.0 if panel.weights is None else panel.weights[rows].mean()
+    errors = np.sqrt(fit.inverse.diagonal() * mean_weight)
+    if not len(biased := fit.kept[np.abs(fit.params) / each > LARGE_BIAS * errors]):
+        return []
+    correctable = not BiasCorrection("analytical", 0).obstacle(panel, True)
+    cure = Cure(bias_correction="analytical") if correctable else None
+    names = [panel.x.names[j] for j in biased]
+    return [incidental_parameters(names, each, cure, conditional_cure(panel, link))]
+
+
 def _description(
     panel: Panel, rows: Array, fit: Maximum, link: str, causal: bool
 ) -> Description:
@@ -154,7 +181,9 @@ def _description(
         if link != "log":
             about.notes.append(incidental_note(len(rows), fit.absorbed))
         if causal:
-            about.warnings += nickell_warning(panel, len(rows), int(units))
+            terms, size = panel.built_from_outcome(panel.x), (len(rows), int(units))
+            dynamic = nickell_warning(panel, terms, size, link)
+            about.warnings += dynamic or _incidental_warning(panel, rows, fit, link)
     if not fit.converged:
         steps = NewtonProblem.max_steps
         about.warnings.append(glm_did_not_converge(model, panel.outcome, steps))
@@ -162,16 +191,37 @@ def _description(
 
 
 def glm_estimate(
-    panel: Panel, link: str, causal: bool = True
+    panel: Panel, link: str, causal: bool = True, separation: str = "raise"
 ) -> Estimate[LikelihoodFit, FittedIndex]:
     """Maximise the likelihood of ``E(y) = F(x'b + effects + offset)``.
 
     F is the inverse of `link`. Rows in a level whose fixed effect would be infinite carry no
     information on b, and are dropped and counted. If `causal` is false, the model serves
     only to predict, and its first term is not taken as a treatment.
+
+    With ``separation="drop"``, the zeros that a Poisson model can fit exactly are dropped
+    too. Their means go to zero as the likelihood rises, so they say nothing about the
+    coefficients that remain (Correia, Guimaraes and Zylkin 2019).
     """
-    x, causal = panel.x, causal and bool(panel.x.names)
     used, dropped = _informative(panel, link)
+    while True:
+        try:
+            return _fit_rows(panel, used, dropped, link, causal and bool(panel.x.names))
+        except Separation as error:
+            if link != "log" or not len(error.rows):
+                raise
+            if separation != "drop":
+                advice = f"{error} Pass separation='drop' to drop and count them."
+                raise IdentificationError(advice) from None
+            used[np.flatnonzero(used)[error.rows]] = False
+            dropped[_SEPARATED] = dropped.get(_SEPARATED, 0) + len(error.rows)
+
+
+def _fit_rows(
+    panel: Panel, used: Array, dropped: dict[str, int], link: str, causal: bool
+) -> Estimate[LikelihoodFit, FittedIndex]:
+    """Fit the model of `glm_estimate` on the rows in the mask `used`."""
+    x = panel.x
     rows = np.flatnonzero(used)
     effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
     intercept = None if effects else x.intercept
@@ -185,6 +235,12 @@ def glm_estimate(
         fit = poisson.fit_poisson(panel.y[rows], *given, offset)
     else:
         fit = fit_binary(panel.y[rows] == 1, *given, link)
+    if causal and 0 not in fit.kept and _SEPARATED in dropped:
+        raise IdentificationError(
+            f"The treatment {x.names[0]!r} has no variation left once the "
+            f"{dropped[_SEPARATED]:,} separated rows are dropped: it predicts zeros without "
+            "error, so its coefficient is infinite. Use fe, or coarsen the treatment."
+        )
     if causal and 0 not in fit.kept:
         raise absorbed_treatment(x.names[0], effects)
 

@@ -1,12 +1,14 @@
 """Marginal effects of a logit, probit or Poisson regression with absorbed effects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ....inference.estimate import Estimate
+from ....inference.estimate import Estimate, Estimator
 from ....inference.hypotheses import effect_table
 from ....linalg.absorb import Absorber
 from ....panel.data import Panel
@@ -14,7 +16,6 @@ from ....reporting.tables import Grid, Report, figure, paired
 from ....support.errors import PanelDataError
 from ....support.options import choice, flag
 from ....support.types import Array
-from .estimator import glm_estimate
 
 _METHODS = {
     "dydx": "dy/dx",
@@ -77,26 +78,34 @@ def _mean_and_derivatives(
     return mean, mean * first, mean * (second + first**2)
 
 
-def _row_effects(
-    index: Array, x: Array, slope: float, name: str, link: str, margins: MarginsRequest
+def row_effects(
+    index: Array,
+    x: Array,
+    slope: float,
+    name: str,
+    curve: Callable[[Array], tuple[Array, Array, Array]],
+    margins: MarginsRequest,
 ) -> tuple[Array, Array, Array]:
-    """Return each row's effect, and its derivatives in the index and in the slope."""
-    logged = margins.method.startswith("ey")
+    """Return each row's effect, and its derivatives in the index and in the slope.
+
+    `curve` gives the mean at an index, or whatever else is moved, with two derivatives.
+    """
     if name in margins.dummies or name in margins.counts:
         down, up = (-x, 1 - x) if name in margins.dummies else (-1.0, 1.0)
-        low, high = (
-            _mean_and_derivatives(index + step * slope, link, logged)
-            for step in (down, up)
-        )
+        low, high = (curve(index + step * slope) for step in (down, up))
         span, by_slope = up - down, up * high[1] - down * low[1]
         return (high[0] - low[0]) / span, (high[1] - low[1]) / span, by_slope / span
-    _, first, second = _mean_and_derivatives(index, link, logged)
+    _, first, second = curve(index)
     size = x if margins.method.endswith("ex") else 1.0
     return slope * first * size, slope * second * size, first * size
 
 
 def margins_estimate(
-    panel: Panel, link: str, margins: MarginsRequest, fitted: Estimate | None = None
+    panel: Panel,
+    link: str,
+    margins: MarginsRequest,
+    estimator: Estimator,
+    fitted: Estimate | None = None,
 ) -> Estimate:
     """Return the marginal effects in place of the slopes, with their influence.
 
@@ -106,7 +115,8 @@ def margins_estimate(
     fixed effects projected out. Estimating the fixed effects contributes, for each row, its
     score times the projection of ``g / curvature`` on the effects.
     """
-    fitted = fitted or glm_estimate(panel, link, causal=False)
+    fitted = fitted or estimator(panel)
+    curve = partial(_mean_and_derivatives, link=link, logged=margins.method[:2] == "ey")
     regression, rows, index = fitted.fitted, fitted.influence.rows, fitted.details.index
     shares = panel.mass[rows] / panel.mass[rows].sum()
     params, gradient = fitted.params.copy(), regression.transform.copy()
@@ -118,8 +128,8 @@ def margins_estimate(
                 np.full(len(index), shares @ index),
                 np.full(len(index), shares @ point[1]),
             )
-        effects, by_index, by_slope = _row_effects(
-            *point, params[j], fitted.names[j], link, margins
+        effects, by_index, by_slope = row_effects(
+            *point, params[j], fitted.names[j], curve, margins
         )
         params[j], index_derivatives[:, j] = shares @ effects, shares * by_index
         gradient[j] = index_derivatives[:, j] @ regression.design

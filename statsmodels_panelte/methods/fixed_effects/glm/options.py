@@ -7,14 +7,19 @@ from collections.abc import Mapping
 import numpy as np
 from statsmodels.genmod import families
 
+from ....panel.data import Panel
 from ....panel.source import Source
 from ....solvers.binary_likelihood import LINKS
+from ....support.cautions import Cure
 from ....support.errors import PanelDataError
 from ....support.options import choice, inapplicable
 from ....support.types import Array, ColumnLike
 
 #: The links of each family; the first is the default.
 FAMILIES = {"binomial": tuple(LINKS), "poisson": ("log",)}
+#: The limits of the conditional logit, whose recursion is quadratic in a unit's rows.
+MOST_CONDITIONAL_ROWS = 1_000
+MOST_CONDITIONAL_WORK = 1_000_000_000
 
 
 def read_link(
@@ -65,3 +70,43 @@ def total_offset(
             "with subset=; or, if it is a logarithm already, pass it as offset=."
         )
     return np.log(exposure) if offset is None else offset + np.log(exposure)
+
+
+def conditional_obstacle(panel: Panel, link: str) -> str:
+    """Say why the conditional logit cannot fit this model; empty if it can."""
+    if link == "log":
+        return "is not needed for Poisson, whose plain fit is the conditional one. Remove it."
+    if link != "logit":
+        return "is for the logit only. For a probit, use bias_correction='analytical'."
+    if "unit" not in panel.roles:
+        return "needs unit effects. Name the unit after the bar: 'y ~ d | id'."
+    if terms := panel.built_from_outcome(panel.x):
+        return (
+            f"needs strictly exogenous regressors, and {terms[0]!r} is built from the "
+            "outcome. Use bias_correction='analytical'."
+        )
+    if panel.weights is not None and panel.unit.varies(panel.weights).any():
+        return (
+            "needs weights that are constant within a unit. Give each unit one weight."
+        )
+    dummies = sum(effect.size for effect in panel.effects) - panel.unit.size
+    columns, longest = dummies + len(panel.x.names), int(panel.unit.counts.max())
+    cells = len(panel) * columns
+    if (
+        longest > MOST_CONDITIONAL_ROWS
+        or cells * max(longest, 20) > MOST_CONDITIONAL_WORK
+    ):
+        return (
+            f"takes up to {MOST_CONDITIONAL_ROWS:,} rows a unit, and up to "
+            f"{MOST_CONDITIONAL_WORK:,} for the rows times the columns times the longest "
+            f"unit's rows (at least 20). Here those are {len(panel):,}, {columns:,} (with the "
+            f"other effects' dummies) and {longest:,}. Use bias_correction='analytical'."
+        )
+    return ""
+
+
+def conditional_cure(panel: Panel, link: str, **removed: None) -> Cure | None:
+    """Return the options for the conditional logit, if it can fit this model."""
+    return (
+        None if conditional_obstacle(panel, link) else Cure(conditional=True, **removed)
+    )

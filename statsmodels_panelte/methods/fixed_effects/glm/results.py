@@ -7,19 +7,34 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from ....base.randomization import RandomizationResults
 from ....solvers.binary_likelihood import LINKS
 from ....support.errors import PanelDataError
 from ....support.options import choice, inapplicable, known_options
 from ....support.types import Array, ColumnLike, FrameLike, State
 from ..absorbed_results import AbsorbedResults
 from ..prediction import NewRows
+from ..refusals import refused
+from .corrected_margins import corrected_margins_estimate
 from .estimator import SCALES, FittedIndex, LikelihoodFit, null_likelihood
 from .margins import MarginalEffects, MarginsRequest, margins_estimate
 from .options import total_offset
 
 
-class FixedEffectsGLMResults(AbsorbedResults):
-    """Results of `FixedEffectsGLM`."""
+class FixedEffectsGLMResults(AbsorbedResults, RandomizationResults):
+    """Results of `FixedEffectsGLM`.
+
+    Its `wild_test` is a score bootstrap (Kline and Santos 2012). It flips the signs of each
+    cluster's scores, and takes one Newton step from the fit in place of a refit. The null
+    is imposed on the same quadratic approximation to the likelihood.
+    """
+
+    placebo_pvalues = refused("It needs a linear model: use fe, or wild_test().")
+
+    @property
+    def _least_squares(self) -> bool:
+        """A Newton step is weighted least squares, so `wild_test` can treat it as such."""
+        return True
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
@@ -172,14 +187,35 @@ class FixedEffectsGLMResults(AbsorbedResults):
         effects on the mean are zero. As in statsmodels, each column moves alone, even
         if others are built from it. The analytic standard errors are those of the
         regression with dummies, and take this sample's units as given. The jackknife and
-        the bootstrap also include the variation from sampling the units.
+        the bootstrap also include the variation from sampling the units. If the model has
+        a `bias_correction`, the marginal effects are corrected in the same way.
         """
         known_options(unknown, ["at", "method", "dummy", "count"], "get_margeff()")
         fit, link = self._current(), self.model.link
         margins = MarginsRequest.read(
             fit._panel, fit._estimate, at, method, dummy, count
         )
-        estimator = partial(margins_estimate, link=link, margins=margins)
+        plain, correction = (
+            self.model._uncorrected(causal=False),
+            self.model._correction,
+        )
+        estimator = partial(
+            margins_estimate, link=link, margins=margins, estimator=plain
+        )
+        if correction is not None:
+            if at != "overall" or method.startswith("ey"):
+                raise PanelDataError(
+                    "With bias_correction, get_margeff() corrects average effects on the "
+                    f"mean, and not at={at!r} with method={method!r}. Use at='overall' "
+                    "with method='dydx' or 'dyex'."
+                )
+            estimator = partial(
+                corrected_margins_estimate,
+                link=link,
+                margins=margins,
+                uncorrected=plain,
+                correction=correction,
+            )
         estimate = estimator(fit._panel, fitted=fit._estimate)
         cov = fit._derive(estimator, estimate)[1]
         own = slice(len(estimate.names) - fit.df_model, None)  # all but the intercept
@@ -190,3 +226,36 @@ class FixedEffectsGLMResults(AbsorbedResults):
             self.model.endog_names,
             fit._df,
         )
+
+
+_NO_EFFECTS = (
+    "The conditional logit does not estimate the fixed effects, so it has no probabilities. "
+    "Use bias_correction='analytical' in place of conditional=True."
+)
+
+
+class BiasCorrectedGLMResults(FixedEffectsGLMResults):
+    """Results of `FixedEffectsGLM` with ``bias_correction``.
+
+    Predictions and the likelihood are those of the corrected slopes, with the effects
+    refitted.
+    """
+
+    wild_test = refused(
+        "Its draws would leave out the correction. Use cov_type='bootstrap'."
+    )
+
+
+class ConditionalLogitResults(FixedEffectsGLMResults):
+    """Results of `FixedEffectsGLM` with ``conditional=True``.
+
+    `llf` and `llnull` belong to the conditional likelihood. The effects are not estimated,
+    so there are no predictions or marginal effects.
+    """
+
+    predict = refused(_NO_EFFECTS)
+    fittedvalues = refused(_NO_EFFECTS)
+    resid = refused(_NO_EFFECTS)
+    fixed_effects = refused(_NO_EFFECTS)
+    get_margeff = refused(_NO_EFFECTS)
+    wild_test = refused("For few clusters, use cov_type='cluster-crv3'.")

@@ -205,6 +205,14 @@ class TwoStageEstimator(FixedEffectsEstimator):
         }
         return InstrumentedData(**vars(super().regression_data(panel, whole)) | own)
 
+    def lagged_outcomes(self, panel: Panel) -> list[str]:
+        """Name the covariates and the instruments that are built from the outcome."""
+        assert panel.third is not None
+        terms = panel.built_from_outcome(panel.x) + panel.built_from_outcome(
+            panel.third
+        )
+        return [term for term in terms if term not in self.endogenous]
+
     def both_stages(self, panel: Panel) -> BothStages:
         """Solve both stages on a panel in memory."""
         steps = self.regression

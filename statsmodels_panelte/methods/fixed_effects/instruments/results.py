@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
+from ....base.event_results import SENSITIVITY_PLOTS
 from ....inference import hypotheses
 from ....inference.clustered import Inference
 from ....inference.clusters import Request
@@ -283,6 +284,7 @@ class TwoStageResults(FixedEffectsResults):
         kind: str = "effects",
         alpha: float = 0.05,
         bounds: ArrayLike | None = None,
+        band: bool | None = None,
     ) -> Figure:
         """Draw the effects, the Anderson-Rubin test, or an event study's sensitivity.
 
@@ -290,7 +292,7 @@ class TwoStageResults(FixedEffectsResults):
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
-        kind : {"effects", "anderson_rubin", "sensitivity"}
+        kind : {"effects", "anderson_rubin", "sensitivity", "smoothness"}
             The estimates with their intervals; the p-value of each value of the
             coefficient, by the test of `anderson_rubin` and by the usual t test; or the
             intervals of `sensitivity`.
@@ -298,15 +300,17 @@ class TwoStageResults(FixedEffectsResults):
             One minus the intervals' coverage.
         bounds : list of float, optional
             The bounds for "sensitivity".
+        band : bool, optional
+            Pass False to leave the simultaneous band out of an event study's picture.
 
         Returns
         -------
         Figure
         """
-        kinds = ("effects", "anderson_rubin", "sensitivity")
+        kinds = ("effects", "anderson_rubin", *SENSITIVITY_PLOTS)
         if choice("kind", kind, kinds) != "anderson_rubin":
-            return super().plot(ax, kind=kind, alpha=alpha, bounds=bounds)
-        inapplicable("to kind='anderson_rubin'", bounds=bounds)
+            return super().plot(ax, kind=kind, alpha=alpha, bounds=bounds, band=band)
+        inapplicable("to kind='anderson_rubin'", bounds=bounds, band=band)
         alpha = number("alpha", alpha, 0, 1, strict=True)
         test, name = self._reduced_form_test(), self._stats.endogenous[0]
         label = f"Effect of {name} on {self.model.endog_names}"
