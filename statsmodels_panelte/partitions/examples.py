@@ -19,7 +19,7 @@ import pandas as pd
 
 from ..columns.collect import stacked
 from ..columns.ids import Factor
-from ..formula.blocks import Part
+from ..formula.blocks import Block, Part
 from ..formula.limits import MAX_COLUMNS
 from ..panel.data import Panel
 from ..panel.source import Source
@@ -208,26 +208,33 @@ def _shared(panel: Panel) -> list[Factor]:
     return [factor for factor in (panel.strata, panel.by, *effects) if factor]
 
 
+def parts_of(panel: Panel) -> list[Block]:
+    """List the regressors, and the formula's third part if it has one."""
+    return [panel.x] if panel.third is None else [panel.x, panel.third]
+
+
 def coding(panel: Panel) -> list[object]:
     """List the names, codes and levels that must be the same in every partition."""
     levels = [f.levels.tolist() for f in (panel.time, *_shared(panel)) if f]
-    return [panel.roles, panel.x.names, panel.x.recipe.categories, *levels]
+    columns = [(block.names, block.recipe.categories) for block in parts_of(panel)]
+    return [panel.roles, *columns, *levels]
 
 
 def rows_with_every_level(source: Source, panel: Panel) -> Array:
     """Find rows of the frame that are enough to give a panel its `coding`."""
     places = [factor.first for factor in _shared(panel)]
-    places.append((panel.x.values != 0).argmax(axis=0))
+    places += [(block.values != 0).argmax(axis=0) for block in parts_of(panel)]
     found = [panel.rows[np.concatenate(places)]]
     if source.time_key:
         periods = source.factor(source.time_key).codes
         named = np.flatnonzero(source.units("Dask").codes >= 0)
         found.append(named[~pd.Index(periods[named]).duplicated()])
-    rows, recipe = np.sort(panel.rows), panel.x.recipe
-    part = Part(source, recipe.text)
-    part.evaluate(rows, len(rows))
-    for atom, value in part.values.items():
-        if atom.text in recipe.categories:
-            levels = pd.Series(getattr(value, "__wrapped__", value))
-            found.append(rows[~levels.duplicated().to_numpy()])
+    rows = np.sort(panel.rows)
+    for recipe in (block.recipe for block in parts_of(panel)):
+        part = Part(source, recipe.text)
+        part.evaluate(rows, len(rows))
+        for atom, value in part.values.items():
+            if atom.text in recipe.categories:
+                levels = pd.Series(getattr(value, "__wrapped__", value))
+                found.append(rows[~levels.duplicated().to_numpy()])
     return np.concatenate(found)

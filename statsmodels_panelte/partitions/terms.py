@@ -8,16 +8,16 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..formula.blocks import Block, Part
+from ..formula.blocks import Part
 from ..formula.expressions import Expression, run_code
 from ..formula.operators import OPERATORS
 from ..formula.parsing import parse_terms, syntax_tree
 from ..formula.readings import called
-from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.errors import PanelDataError
 from ..support.types import Array
 from .errors import NeedsRows
+from .examples import parts_of
 from .reading import PartitionReader, PartitionReading
 
 _WITHIN_UNITS = {*OPERATORS, "lags", "event", "adopted"}
@@ -143,10 +143,6 @@ def _check_rows(reader: PartitionReader, reading: PartitionReading) -> None:
                 _refuse(term)
 
 
-def _blocks(panel: Panel) -> list[Block]:
-    return [panel.x] if panel.third is None else [panel.x, panel.third]
-
-
 def _check_examples(
     reader: PartitionReader, reading: PartitionReading, part: pd.DataFrame
 ) -> None:
@@ -154,7 +150,7 @@ def _check_examples(
     examples, panel = reader.alone.panel, reading.panel
     foreign = ~reader.keys.units(reader.examples).isin(reader.keys.units(part))
     before, after = (
-        np.column_stack([own.y[rows], *(block.values[rows] for block in _blocks(own))])
+        np.column_stack([own.y[rows], *(block.values[rows] for block in parts_of(own))])
         for own, rows in (
             (examples, np.flatnonzero(foreign[examples.rows])),
             (panel, np.flatnonzero(panel.rows < reading.example_rows)),
@@ -163,7 +159,7 @@ def _check_examples(
     if before.shape != after.shape:
         _refuse(panel.x.recipe.text)
     if (moved := ~np.isclose(before, after, rtol=1e-12, atol=0).all(axis=0)).any():
-        terms = [term for block in _blocks(panel) for term in block.terms]
+        terms = [term for block in parts_of(panel) for term in block.terms]
         _refuse([panel.outcome, *terms][moved.argmax()])
 
 

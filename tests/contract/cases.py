@@ -20,6 +20,7 @@ def make_frame(seed=0, units=160, periods=7):
     frame["b"] = (frame.y - trait + rng.logistic(size=len(frame)) > 0).astype(int)
     frame["w"] = rng.integers(1, 4, units)[frame.unit]
     frame["region"] = frame.unit // 2
+    frame["offer"] = frame.d + frame.v / 2
     frame.attrs.clear()
     return frame
 
@@ -75,9 +76,9 @@ CASES = [
     Case(
         "iv",
         pte.FixedEffects,
-        "{y} ~ [{d} ~ {z}] + {x} | {unit} + {time}",
+        "{y} ~ [{d} ~ offer] + {x} | {unit} + {time}",
         {},
-        lambda f: {"endogenous": f.d, "instruments": f.z},
+        lambda f: {"endogenous": f.d, "instruments": f.offer},
         binary=False,
         needs_unique_periods=False,
     ),
@@ -96,6 +97,31 @@ CASES = [
         "{y} ~ {d} + {x} + lag({y}) | {unit} + {time}",
         binary=False,
         lagged=True,
+    ),
+    Case(
+        "jackknife",
+        pte.FixedEffects,
+        BOTH,
+        {"bias_correction": "jackknife"},
+        binary=False,
+    ),
+    Case(
+        "corrected",
+        pte.FixedEffectsGLM,
+        BOTH.replace("{y}", "{b}"),
+        {"bias_correction": "analytical"},
+        outcome="b",
+        binary=False,
+        needs_unique_periods=False,
+    ),
+    Case(
+        "conditional",
+        pte.FixedEffectsGLM,
+        BOTH.replace("{y}", "{b}"),
+        {"conditional": True},
+        outcome="b",
+        binary=False,
+        needs_unique_periods=False,
     ),
     Case(
         "wfe",

@@ -312,7 +312,7 @@ def test_clusters_across_units_and_weights_within_them(case, frame, res):
     if res._estimate.influence.per_unit and case.model is not pte.WeightedFE:
         with pytest.raises(pte.PanelDataError, match="'time' cut across units"):
             case.fit(frame, fit={"cov_kwds": {"groups": "time"}})
-    if case.name in ("fe", "feglm", "wfe", "did"):
+    if case.name in ("fe", "iv", "jackknife", "feglm", "corrected", "wfe", "did"):
         assert case.fit(frame, weights="time").nobs == res.nobs
     else:
         with pytest.raises(pte.PanelDataError, match="constant within a unit, but 'v'"):

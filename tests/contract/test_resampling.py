@@ -87,6 +87,13 @@ CALLS = [
         {},
         WEIGHTS,
     ),
+    *calls(
+        pte.FixedEffects,
+        "y ~ d + x + lag(y) | unit + time",
+        {"bias_correction": "analytical"},
+        {"bias_correction": "jackknife"},
+    ),
+    *calls(pte.FixedEffectsGLM, "b ~ d + x | unit + time", {"conditional": True}),
     *calls(pte.FixedEffectsGLM, "b ~ d + x | unit", {}, {"link": "probit"}),
     *calls(
         pte.FixedEffectsGLM,

@@ -15,6 +15,7 @@ from ....inference.covariance_types import CLUSTERED, REGRESSION
 from ....inference.estimate import Estimate, Estimator
 from ....panel.arrays import as_source
 from ....panel.data import Panel
+from ....panel.needs import check_unit_weights
 from ....panel.read import Needs, require_binary
 from ....solvers.poisson import require_not_negative
 from ....support.errors import PanelDataError
@@ -137,6 +138,8 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
             self._correction = correction.for_panel(panel, self.link != "log")
             self._needs = self._correction.needing(needs)
         if self._conditional:
+            if source.weights is not None and panel.has_units:
+                check_unit_weights(panel, source.weights[0], "conditional=True")
             if obstacle := conditional_obstacle(panel, self.link):
                 raise PanelDataError(f"conditional=True {obstacle}")
             self._title = "Conditional Logit Regression Results"
