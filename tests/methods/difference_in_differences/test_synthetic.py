@@ -296,3 +296,14 @@ def test_placebos_treat_whole_clusters(estimator):
     counties = pd.concat([states, states.assign(id=states.id + 10)], ignore_index=True)
     res = fit(PLAIN, counties, estimator, {"cluster": "state"})
     assert_allclose(res.bse, fit(PLAIN, states, estimator).bse, rtol=1e-6)
+
+
+def test_the_synthetic_control_warns_only_if_it_misses_the_level():
+    frame = adoption_panel(0, 60)
+    assert "counts that gap" not in flat(
+        fit(PLAIN, frame, "synthetic_control").summary()
+    )
+    lower = frame.eval("y = y - 20 * (g < 8)")
+    assert "below their synthetic" in flat(
+        fit(PLAIN, lower, "synthetic_control").summary()
+    )

@@ -19,6 +19,7 @@ from ..cells import CellEffects, UnitTerms
 from ..cohorts import CohortSample
 from ..imputation.covariates import covariate_cautions, covariate_notes
 from ..imputation.untreated import UntreatedDesign, UntreatedFit
+from .cautions import fit_cautions
 from .cohort import MOST_PLACEBOS, SyntheticCohort
 from .records import SyntheticRecord
 
@@ -249,7 +250,7 @@ def synthetic_cells(sample: CohortSample) -> SyntheticCells:
         controls=np.repeat([len(fit.controls) for fit in fits], lengths),
         facts=facts,
         notes=notes,
-        warnings=covariate_cautions(panel),
+        warnings=covariate_cautions(panel) + fit_cautions(fits),
         record=SyntheticRecord.of(panel, fits, observed),
         fits=fits,
         layouts=layouts,
