@@ -161,12 +161,14 @@ def compute_covariance(given: Inference) -> Covariance:
     result.matrix, clipped = sandwich.positive_part(result.matrix)
     if clipped:
         result.warnings.append(cautions.negative_eigenvalues(result.label))
-    if given.offered and chosen.family != "independent":
+    # These checks are for effects: a fit's own, or aggregates, which have its correction.
+    of_effects = bool(given.offered) or estimate.correction is not None
+    if of_effects and chosen.family != "independent":
         given.advice.refuse_zero(result)
     if result.label not in RESAMPLING and "analytic" in caveats:
         result.warnings.append(caveats["analytic"])
     uncorrected = given.correction is None and request.kind != "placebo"
-    if given.offered and estimate.correction is not None and uncorrected:
+    if estimate.correction is not None and uncorrected:
         clusters = estimate.influence.on_scores(
             given.panel.clusters or given.panel.unit
         )

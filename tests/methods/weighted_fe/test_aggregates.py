@@ -178,3 +178,15 @@ def test_smoothness_agrees_with_honestdid(castle, horizons, expected):
     assert_allclose(found, expected, atol=1e-3)
     at_breakdown = fit.sensitivity(found.attrs["breakdown"], horizons, "smoothness")
     assert at_breakdown.ci_low.item() == pytest.approx(0, abs=1e-6)
+
+
+def test_resampling_warns_that_it_misses_the_noise_of_a_cohort_of_one():
+    frame = staggered(starts=(3, 99)).assign(
+        d=lambda f: f.d | (f.unit == 1) & (f.time > 4)
+    )
+    fit = pte.wfe(TWO, frame.astype({"d": int}), **STUDY).fit("bootstrap", {"reps": 12})
+    with pytest.warns(pte.PanelWarning) as caught:
+        fit.aggregate("cohort")
+    assert any(
+        "one cluster" in str(w.message) and "=5]" in str(w.message) for w in caught
+    )
