@@ -20,7 +20,7 @@ import statsmodels_panelte as pte
 from .harness import repeat, stream
 
 ESTIMATORS = ("imputation", "synthetic", "synthetic_control")
-TREATED = (1, 2, 3, 10, 20)
+TREATED = (1, 2, 3, 20)
 PANELS = ("homicides", "road deaths")
 
 
