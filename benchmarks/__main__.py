@@ -9,6 +9,7 @@ NAMES = [
     "peers",
     "dynamic",
     "did",
+    "imputation_synthetic",
     "forest",
     "models",
     "corners",
