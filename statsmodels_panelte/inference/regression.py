@@ -310,7 +310,7 @@ class AbsorbedRegression(
         assert state.noise is not None
         data, absorber, weights = rows.data, rows.absorber, rows.data.weights
         params, inverse, kept = state.solution
-        if 0 not in kept:
+        if data.names and 0 not in kept:
             raise absorbed_treatment(data.names[0], data.effects)
         x, y = within_columns(rows, state)
         design = ScaledWLS(y, x, weights).results(state.solution).model.exog
@@ -346,7 +346,7 @@ class AbsorbedRegression(
         estimate: Estimate = Estimate(
             params=params,
             names=labels,
-            causal=[data.names[0]],
+            causal=list(data.names[:1]),
             influence=regression.influence(),
             about=replace(data.about or Description(), warnings=warnings),
             regression=regression,

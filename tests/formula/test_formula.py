@@ -173,7 +173,7 @@ def test_a_two_level_index_supplies_unit_and_time(frame):
     [
         ("y d", "exactly one '~'"),
         ("y ~ d | ", "empty"),
-        ("y ~ 1 | unit", "no treatment"),
+        ("y ~ 1", "no treatment"),
         ("y + x ~ d", "one outcome"),
         ("y ~ d | unit | z | x", "more than two"),
         ("y ~ d | unit | z", "no third"),

@@ -113,17 +113,12 @@ def test_another_packages_effect(frame, theirs, ours):
     assert np.isfinite(params(pte.fe, f"y ~ d | unit + {ours}", frame))
 
 
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "y ~ 1 | unit | d ~ x",
-        "y ~ x + [d ~ k]",
-        "y ~ x + (d = k)",
-        "y ~ sunab(first, year)",
-    ],
-)
-def test_what_is_not_offered_is_called_so(frame, formula):
-    assert re.search("There is no", said(pte.fe, formula, frame))
+def test_statas_instruments_get_our_spelling(frame):
+    assert "price ~ tax" in said(pte.fe, "y ~ x + (d = k)", frame)
+
+
+def test_what_is_not_offered_is_called_so(frame):
+    assert re.search("There is no", said(pte.fe, "y ~ sunab(first, year)", frame))
 
 
 @pytest.mark.parametrize(

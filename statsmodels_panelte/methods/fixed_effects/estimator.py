@@ -54,6 +54,8 @@ def causal_columns(panel: Panel, estimate: Estimate) -> list[str]:
 
 
 def _estimand(panel: Panel) -> str:
+    if not panel.x.names:
+        return f"None: this fits the fixed effects alone to {panel.outcome}."
     effect = f"the effects of {panel.x.terms[0]} on {panel.outcome}"
     if event := panel.x.events.get(panel.x.terms[0]):
         return (
@@ -177,6 +179,8 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
         """Require a unit effect, and other effects that are small."""
         if "unit" not in data.roles:
             return "the model has no unit effect"
+        if not data.x.names:
+            return "the fixed effects, which are all that the model has, need every row"
         return self.regression.why_not_partitioned(self.regression_data(data, False))
 
     def prepare(self, data: Panel, whole: bool) -> _PanelRows:
@@ -260,7 +264,7 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
             rsquared_adj=1 - (1 - rsquared) * (nobs - _has_constant(panel)) / df_resid,
             rsquared_within=within if panel.effects else rsquared,
             log_weights=total.log_weights,
-            dynamics=read_dynamics(panel),
+            dynamics=read_dynamics(panel) if panel.x.names else None,
             events=events,
         )
         about.facts["R-squared"] = f"{rsquared:.3f}"

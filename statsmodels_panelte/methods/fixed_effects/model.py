@@ -18,6 +18,7 @@ from ...support.types import ColumnLike
 from .bias.linear import corrected_estimate
 from .bias.options import BiasCorrection
 from .bias.results import BiasCorrectedResults
+from .effects_alone import EffectsAloneResults, has_effects_alone
 from .estimator import fixed_effects_estimate
 from .instruments.estimator import TwoStageEstimator
 from .instruments.results import TwoStageResults
@@ -52,7 +53,8 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
     Notes
     -----
     The effects are projected out exactly, on balanced and unbalanced panels.
-    Singletons stay in the sample. Without effects this is pooled least squares.
+    Singletons stay in the sample. Without effects this is pooled least squares, and
+    ``y ~ 1 | id + year`` fits the effects alone.
 
     Examples
     --------
@@ -101,8 +103,14 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
             third={"instruments": instruments},
             endogenous=endogenous,
         )
+        alone = has_effects_alone(source) and not correction
         needs = Needs(
-            "fe", "any", units=False, any_effects=True, slopes=True, instruments=True
+            "fe",
+            "optional" if alone else "any",
+            units=False,
+            any_effects=True,
+            slopes=True,
+            instruments=True,
         )
         super().__init__(source, correction.needing(needs) if correction else needs)
         if correction is not None:
@@ -127,6 +135,8 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
     def _results_class(self) -> type[FixedEffectsResults]:  # type: ignore[override]
         if self._correction is not None:
             return BiasCorrectedResults
+        if not self._columns:
+            return EffectsAloneResults
         instrumented = self._source.formula.endogenous
         return TwoStageResults if instrumented else FixedEffectsResults
 

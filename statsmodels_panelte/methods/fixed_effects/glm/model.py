@@ -22,6 +22,7 @@ from ....support.errors import PanelDataError
 from ....support.options import choice, flag, inapplicable
 from ....support.types import ColumnLike
 from ..bias.options import BiasCorrection
+from ..effects_alone import has_effects_alone
 from .conditional import conditional_estimate
 from .corrected import corrected_glm_estimate
 from .estimator import glm_estimate
@@ -29,6 +30,7 @@ from .options import conditional_obstacle, offset_columns, read_link, total_offs
 from .results import (
     BiasCorrectedGLMResults,
     ConditionalLogitResults,
+    EffectsAloneGLMResults,
     FixedEffectsGLMResults,
 )
 
@@ -124,9 +126,10 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
             inapplicable("without family='poisson'", separation=separation)
         source = as_source(endog, exog, common, unit=unit, time=time)
         columns = offset_columns(source, offset=offset, exposure=exposure)
+        alone = has_effects_alone(source) and not (correction or self._conditional)
         needs = Needs(
             "feglm",
-            "any",
+            "optional" if alone else "any",
             units=False,
             any_effects=True,
             slopes=self.link == "log",
@@ -170,6 +173,8 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
     def _results_class(self) -> type[FixedEffectsGLMResults]:  # type: ignore[override]
         if self._conditional:
             return ConditionalLogitResults
+        if not self._columns:
+            return EffectsAloneGLMResults
         return BiasCorrectedGLMResults if self._correction else FixedEffectsGLMResults
 
     def _uncorrected(self, causal: bool = True) -> Estimator:

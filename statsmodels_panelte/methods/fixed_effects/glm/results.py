@@ -13,6 +13,7 @@ from ....support.errors import PanelDataError
 from ....support.options import choice, inapplicable, known_options
 from ....support.types import Array, ColumnLike, FrameLike, State
 from ..absorbed_results import AbsorbedResults
+from ..effects_alone import NO_TREATMENT
 from ..prediction import NewRows
 from ..refusals import refused
 from .corrected_margins import corrected_margins_estimate
@@ -259,3 +260,11 @@ class ConditionalLogitResults(FixedEffectsGLMResults):
     fixed_effects = refused(_NO_EFFECTS)
     get_margeff = refused(_NO_EFFECTS)
     wild_test = refused("For few clusters, use cov_type='cluster-crv3'.")
+
+
+class EffectsAloneGLMResults(FixedEffectsGLMResults):
+    """Results of `FixedEffectsGLM` for a formula without regressors; `params` is empty."""
+
+    get_margeff = refused(NO_TREATMENT)
+    wild_test = refused(NO_TREATMENT)
+    plot = refused(NO_TREATMENT)
