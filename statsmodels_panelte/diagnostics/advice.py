@@ -96,7 +96,7 @@ def _breakdown(fit: PanelResults, alpha: float) -> float | None:
     if not isinstance(fit, EventStudyResults):
         return None
     try:
-        return fit.sensitivity(0, alpha).attrs["breakdown"]
+        return fit.sensitivity(0, alpha=alpha).attrs["breakdown"]
     except REFUSALS:
         return None
 
