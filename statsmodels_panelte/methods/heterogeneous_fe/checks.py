@@ -19,10 +19,10 @@ PER_RESTRICTION = 10
 
 def require_enough_units(problem: RestrictedMoments, panel: Panel) -> None:
     """Raise an error if the sample is too small to identify the parameters."""
-    grid, options, kept = problem.moments.grid, problem.options, problem.kept
+    grid, options = problem.moments.grid, problem.options
     k = grid.slopes
     for block, j in enumerate(() if options.common_slopes else ARMS):
-        if np.isin(np.arange(k) + block * k, kept).sum() < k:
+        if np.isin(np.arange(k) + block * k, problem.kept).sum() < k:
             units = counted(int(np.sum(grid.counts[j] > 1)), "unit")
             raise IdentificationError(
                 f"The {k} {ARM_NAMES[j]} slopes rest on the within variation of too few "

@@ -163,6 +163,12 @@ def _by_gmm(
     return _Solution(fit.params, influence, stats, fit.by_cluster, robust)
 
 
+def _stops_at_first_step(problem: RestrictedMoments, method: str) -> bool:
+    return method == FIRST_STEP or (
+        method == "two-step" and not checks.can_be_weighted(problem)
+    )
+
+
 def heterogeneous_estimate(
     panel: Panel,
     options: HeterogeneousOptions,
@@ -184,9 +190,7 @@ def heterogeneous_estimate(
         problem = RestrictedMoments(build_design(panel, options), options, population)
         bar.update()
         checks.require_enough_units(problem, panel)
-        if method == FIRST_STEP or (
-            method == "two-step" and not checks.can_be_weighted(problem)
-        ):
+        if _stops_at_first_step(problem, method):
             fit = _without_weights(problem)
         else:
             fit = _by_gmm(problem, panel, method, sandwich, bar.update)
@@ -220,6 +224,22 @@ def heterogeneous_estimate(
         stats=stats,
         details=None,
     )
+
+
+def parameters_only(
+    panel: Panel, options: HeterogeneousOptions, method: str, population: str = "all"
+) -> Estimate:
+    """Return the parameters of `heterogeneous_estimate`, which are all that resampling reads."""
+    problem = RestrictedMoments(build_design(panel, options), options, population)
+    checks.require_enough_units(problem, panel)
+    if _stops_at_first_step(problem, method):
+        params = first_step(problem.moments, problem.sums, options).vector()[
+            problem.free
+        ]
+    else:
+        params = _solve(problem, panel, method, lambda: None).params
+    no_scores = Influence(np.zeros((0, len(params))))
+    return Estimate(problem.reported(params), problem.names, [], no_scores)
 
 
 def reported_moments(

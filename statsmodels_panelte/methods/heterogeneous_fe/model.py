@@ -17,7 +17,7 @@ from ...solvers.gmm import METHODS
 from ...support.errors import PanelDataError
 from ...support.options import choice
 from ...support.types import ColumnLike, CovKwds
-from .estimator import heterogeneous_estimate
+from .estimator import heterogeneous_estimate, parameters_only
 from .options import HeterogeneousOptions, read_options
 from .records import HeterogeneousEstimate
 from .results import HeterogeneousFEResults
@@ -140,8 +140,8 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
     def _resampling_estimator(
         self, estimate: HeterogeneousEstimate, request: Request, options: dict[str, Any]
     ) -> Estimator:
-        """Refit without the robust sandwich, which resampling would not read."""
-        return self._estimator(method=estimate.stats.method, sandwich="classical")
+        method = estimate.stats.method
+        return partial(parameters_only, options=self._restrictions, method=method)
 
     def fit(
         self,

@@ -1,5 +1,7 @@
 """The moments under the model's restrictions, and the parameters in their original units."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -19,10 +21,6 @@ class RestrictedMoments:
 
     Attributes
     ----------
-    kept : ndarray
-        The positions of the independent conditions among g1 to g4.
-    rows : ndarray
-        `kept`, followed by the positions of the average effects' conditions.
     free : ndarray
         The position in theta of each element of `params`.
     order : ndarray
@@ -35,10 +33,7 @@ class RestrictedMoments:
         self.design, self.options = design, options
         self.moments = MomentFunctions(design, options.pooled, population)
         self.sums = self.moments.sums(design.grid.shares)
-        self.kept = independent_moments(self.moments)
         k, effects = design.grid.slopes, self.moments.effects
-        conditions = 2 * k + len(self.sums.constant)
-        self.rows = np.r_[self.kept, conditions : conditions + effects]
 
         # Element i of theta takes the value of element source[i], or is fixed if that is -1.
         source = np.arange(2 + 2 * k + effects)
@@ -53,6 +48,17 @@ class RestrictedMoments:
         )
         self.fixed = np.eye(1, len(source))[0] * (options.gamma or 0.0)
         self.order = np.roll(np.arange(len(self.free)), effects)
+
+    @cached_property
+    def kept(self) -> Array:
+        """The positions of the independent conditions among g1 to g4."""
+        return independent_moments(self.moments)
+
+    @cached_property
+    def rows(self) -> Array:
+        """`kept`, followed by the positions of the average effects' conditions."""
+        conditions = 2 * self.design.grid.slopes + len(self.sums.constant)
+        return np.r_[self.kept, conditions : conditions + self.moments.effects]
 
     @property
     def mover_moments(self) -> Array:

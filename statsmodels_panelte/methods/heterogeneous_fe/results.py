@@ -22,6 +22,7 @@ from ...reporting.drawing import figure_axes
 from ...reporting.tables import figure
 from ...solvers.gmm_results import gmm_results
 from ...support.cautions import held_warnings, warn
+from ...support.clock import clock
 from ...support.errors import IdentificationError
 from ...support.options import choice, flag, inapplicable, number
 from ...support.parallel import counting
@@ -29,7 +30,7 @@ from ...support.types import Array
 from . import cautions, description, plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
 from .conditioning import build_design
-from .estimator import heterogeneous_estimate, reported_moments
+from .estimator import heterogeneous_estimate, parameters_only, reported_moments
 from .moments import POPULATIONS
 from .movers import movers_estimate
 from .records import FIRST_STEP, HeterogeneousStats, from_version_1
@@ -174,15 +175,14 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
 
     def _with_gamma(self, gamma: float | None, population: str) -> _Fit:
         """Fit again for a population, with gamma fixed at this value or else free."""
-        options = self.model._restrictions._replace(gamma=gamma)
-        return self._derived(
-            partial(
-                heterogeneous_estimate,
-                options=options,
-                population=population,
-                **self._options,
-            )
-        )
+        settings = {
+            "options": self.model._restrictions._replace(gamma=gamma),
+            "population": population,
+        }
+        with clock("Fitting", len(self._panel)):
+            estimate = heterogeneous_estimate(self._panel, **settings, **self._options)
+            again = partial(parameters_only, method=estimate.stats.method, **settings)
+            return self._derived(again, estimate)
 
     def _movers_without_gamma(self) -> _Fit:
         return self._derived(partial(movers_estimate, options=self.model._restrictions))
