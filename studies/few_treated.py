@@ -6,6 +6,7 @@ weights are as unruly as real ones.
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
@@ -76,6 +77,11 @@ DEFAULTS = {
     "msm": _msm("y ~ d | unit", outcomes="all"),
     "pairs": _msm("y ~ d | unit", outcomes="all", estimator="pairs"),
     "hfe": (pte.hfe, TWO_WAY, {"pooled": True, "common_slopes": True, "gamma": 1.0}),
+    "hfe, movers": (
+        pte.hfe,
+        "y ~ d | unit + time | np.log(people)",
+        {"common_slopes": True},
+    ),
     "crc, joint": (pte.crc, "y ~ d + d2 | unit + time", {}),
     "msm, joint": _msm("y ~ d + lag(d) | unit", outcomes="all"),
     "crc, dose": (pte.crc, "y ~ dose | unit + time", {}),
@@ -86,14 +92,24 @@ CRV2 = {
     "2SLS": (pte.fe, "y ~ 1 | unit + time | take_up ~ d", {}),
 }
 CALLS = DEFAULTS | CRV2
+#: These take longer, and run in every other sample.
+SLOW = ("hfe", "hfe, movers", "gme, dose")
 
 
-def pvalue(res, joint):
-    """Test that the first effect is zero, or that all are."""
-    if not joint:
-        return res.effects()["pvalue"].iloc[0]
-    picks = np.eye(len(res.params))[res.params.index.get_indexer(res.effects().index)]
-    return float(res.wald_test(picks).pvalue)
+def pvalues(label, model):
+    """Test the call's true nulls: no effect, and for hfe's instrument that gamma is one."""
+    if label == "hfe, movers":  # neither test reads the fit's own standard errors
+        res = model.fit(cluster="state", sandwich="robust")
+        return {
+            label: res.average_effect(population="movers")["pvalue"].iloc[0],
+            "hfe, gamma": float(res.heterogeneity_test().pvalue),
+        }
+    res = model.fit("cluster-crv2" if label in CRV2 else "cluster", cluster="state")
+    effects = res.effects()
+    if not label.endswith("joint"):
+        return {label: effects["pvalue"].iloc[0]}
+    picks = np.eye(len(res.params))[res.params.index.get_indexer(effects.index)]
+    return {label: float(res.wald_test(picks).pvalue)}
 
 
 @dataclass
@@ -103,45 +119,37 @@ class FewTreated:
     name: str
     treated: int
     weighted: bool
-    calls: tuple[str, ...] = tuple(CALLS)
 
     def sample(self, number):
         """Return each call's p-value for the true null, unless the call is refused."""
         rng = stream(f"{self.name}, {self.treated}", number)
         frame, found = with_treatments(self.name, self.treated, rng), {}
-        for label in self.calls:
-            method, formula, options = CALLS[label]
-            cov_type = "cluster-crv2" if label in CRV2 else "cluster"
-            weights = "people" if self.weighted else None
-            with warnings.catch_warnings():
+        weights = "people" if self.weighted else None
+        for label, (method, formula, options) in CALLS.items():
+            if label in SLOW and number % 2:
+                continue
+            with warnings.catch_warnings(), suppress(pte.IdentificationError):
                 warnings.simplefilter("ignore", pte.PanelWarning)
-                try:
-                    model = method(formula, frame, weights=weights, **options)
-                    res = model.fit(cov_type, cluster="state")
-                except pte.IdentificationError:
-                    continue
-                found[label] = pvalue(res, label.endswith("joint"))
+                found |= pvalues(
+                    label, method(formula, frame, weights=weights, **options)
+                )
         return found
 
     def run(self, samples, n_jobs):
         """Return the share of fits in which each test keeps the null at 5%."""
         label = f"{self.name}, {self.treated} treated"
-        pvalues = pd.DataFrame(repeat(self.sample, samples, n_jobs, label))
-        kept = ((pvalues > 0.05).sum() / pvalues.count()).reindex(self.calls)
-        row = {
-            "panel": self.name,
-            "treated": self.treated,
-            "weights": "yes" if self.weighted else "no",
-            "fewest fits": pvalues.count().min(),
-        }
-        return pd.DataFrame([row | dict(kept)])
+        found = pd.DataFrame(repeat(self.sample, samples, n_jobs, label))
+        fits = found.count()
+        table = pd.DataFrame({"coverage": (found > 0.05).sum() / fits, "fits": fits})
+        table = table.rename_axis("call").reset_index()
+        table.insert(0, "design", label + ", weighted" * self.weighted)
+        return table
 
 
 CELLS = [
     FewTreated(name, treated, weighted)
     for name, treated in [
         ("homicides", 5),
-        ("traffic", 5),
         ("traffic", 20),
         ("counties", 5),
     ]

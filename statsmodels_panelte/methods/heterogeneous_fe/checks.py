@@ -112,14 +112,16 @@ def _slopes_from_few_units(
     back = np.linalg.solve(design.basis, np.eye(grid.slopes, covariates)).T
     back = np.pad(back / np.linalg.norm(back, axis=1, keepdims=True), ((0, 0), (1, 0)))
     for j in ARMS:
-        seen = grid.seen[j] > 0
+        repeated = np.sum((grid.seen[j] > 0) & (grid.counts[j] > 1), axis=1)
         units = [_units_varying(grid.deviation(j, c)) for c in back]
-        if grid.dummies:
-            repeated = np.sum(seen & (grid.counts[j] > 1), axis=1)
-            units += list(repeated[1:].clip(max=repeated[0]))
-        counts[f"{ARM_NAMES[j]} slope"] = np.array(units)
+        counts[f"{ARM_NAMES[j]} slope"] = np.r_[units, repeated if grid.dummies else []]
     if common_slopes:
         counts = {"slope": np.sum(list(counts.values()), axis=0)}
+    if grid.dummies:  # a period's effect is measured against the first period
+        counts = {
+            kind: np.r_[n[:covariates], n[covariates + 1 :].clip(max=n[covariates])]
+            for kind, n in counts.items()
+        }
     cure = None if common_slopes else Cure(common_slopes=True)
     return [
         cautions.slope_from_few_units(
