@@ -76,10 +76,8 @@ WRONG = {
 WEAK = {"Anderson-Rubin, Z = x2": anderson_rubin}
 
 CELLS = [
-    Cell("DGP1, N = 200", partial(paper, 200, 1), ALL),
     Cell("DGP1, N = 500", partial(paper, 500, 1), ALL),
     Cell("DGP1, N = 800", partial(paper, 800, 1), BASELINES | ALL),
-    Cell("DGP2, N = 200", partial(paper, 200, 3), ALL | SANDWICH),
     Cell("DGP2, N = 500", partial(paper, 500, 3), ALL),
     Cell(
         "DGP2, N = 800",

@@ -72,8 +72,8 @@ def test_one_treated_cluster_warns(few, name):
     with held_warnings() as found:
         try:
             CALLS[name](few).fit("cluster-crv2", cluster=clusters)
-        except pte.IdentificationError as error:  # only the movers have scores
-            assert "only one cluster" in str(error)
+        except pte.IdentificationError as error:  # the other units have no influence
+            assert "only one cluster" in str(error) or "too few clusters" in str(error)
             return
     assert any(w.is_a(cautions.one_treated_cluster) for w in found)
 

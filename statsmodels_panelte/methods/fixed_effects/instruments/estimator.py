@@ -239,6 +239,11 @@ class TwoStageEstimator(FixedEffectsEstimator):
         if derived:
             found = exogenous_but_derived(list(dict.fromkeys(derived)))
             estimate.about.warnings.append(found)
+        if "unit" in panel.roles:  # only units whose instruments vary inform the effect
+            varies = np.any(
+                [panel.unit.varies(z) for z in panel.third.values.T], axis=0
+            )
+            estimate.sample.treated = panel.unit.first[varies]
         stages = self.regression.solved(rows[1].data, state.regression)
         names = rows[1].data.columns.named(stages.endogenous)
         record = TwoStageFit(**vars(estimate.stats), endogenous=names, step=stages.step)
