@@ -1,5 +1,7 @@
 """Every model has intervals for few treated clusters, and warns of a single one."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -67,14 +69,14 @@ def test_five_treated_units_give_about_four_degrees_of_freedom(few, name):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_one_treated_cluster_warns(few, name):
-    clusters = few.unit.clip(lower=4)
+def test_one_treated_cluster_warns_or_is_refused(few, name):
+    fit = partial(CALLS[name](few).fit, "cluster-crv2", cluster=few.unit.clip(lower=4))
+    if name in ("gme", "pairs", "msm", "feglm"):  # only the movers have any influence
+        with pytest.raises(pte.IdentificationError, match=r"one cluster|few clusters"):
+            fit()
+        return
     with held_warnings() as found:
-        try:
-            CALLS[name](few).fit("cluster-crv2", cluster=clusters)
-        except pte.IdentificationError as error:  # the other units have no influence
-            assert "only one cluster" in str(error) or "too few clusters" in str(error)
-            return
+        fit()
     assert any(w.is_a(cautions.one_treated_cluster) for w in found)
 
 

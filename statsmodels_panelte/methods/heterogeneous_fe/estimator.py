@@ -229,7 +229,7 @@ def heterogeneous_estimate(
 def parameters_only(
     panel: Panel, options: HeterogeneousOptions, method: str, population: str = "all"
 ) -> Estimate:
-    """Return the parameters of `heterogeneous_estimate`, which are all that resampling reads."""
+    """Return the parameters of `heterogeneous_estimate`, for resampling."""
     problem = RestrictedMoments(build_design(panel, options), options, population)
     checks.require_enough_units(problem, panel)
     if _stops_at_first_step(problem, method):
