@@ -243,7 +243,7 @@ def test_the_summary_says_which_slopes_the_covariates_have():
     text = flat(res.summary())
     assert "one slope for 'x'" in text
     assert "in each period for 'fixed'" in text
-    assert "explain it, for 'age'" in text
+    assert "in the rows used: 'age'" in text
 
 
 def test_a_covariate_that_treatment_changes_is_warned_of():

@@ -1,21 +1,26 @@
 """What the summary says of covariates whose slopes are fitted on the untreated rows."""
 
-from ....panel.data import Panel
+from ....inference.regression import collinear_terms
 from ....support.cautions import Caution, caution
 from ....support.errors import IdentificationWarning, listing
 from .untreated import UntreatedDesign, UntreatedFit
 
 
+def without_slope(design: UntreatedDesign, fit: UntreatedFit) -> list[str]:
+    """Name the covariates that the other terms explain in the untreated rows."""
+    pairs = zip(design.panel.x.names[1:], design.slopes, strict=True)
+    return [name for name, own in pairs if not fit.kept[own].any()]
+
+
 def covariate_notes(design: UntreatedDesign, fit: UntreatedFit) -> list[str]:
     """Say, for the summary, which slopes each covariate was given."""
-    names = design.panel.x.names[1:]
     roles: dict[str, list[str]] = {}
-    for name, varies, own in zip(names, design.varying, design.slopes, strict=True):
-        role = "one slope for" if varies else "a slope in each period for"
-        if not fit.kept[own].any():
-            role = "no slope, since the other terms explain it, for"
-        roles.setdefault(role, []).append(name)
-    said = "; ".join(f"{role} {listing(own)}" for role, own in roles.items())
+    dropped = without_slope(design, fit)
+    for name, varies in zip(design.panel.x.names[1:], design.varying, strict=True):
+        if name not in dropped:
+            role = "one slope" if varies else "a slope in each period"
+            roles.setdefault(role, []).append(name)
+    said = "; ".join(f"{role} for {listing(own)}" for role, own in roles.items())
     return [f"The covariates were fitted on the untreated rows: {said}."] * bool(said)
 
 
@@ -29,8 +34,12 @@ def covariates_follow_treatment(terms: list[str]) -> str:
     )
 
 
-def covariate_cautions(panel: Panel) -> list[Caution]:
-    """Warn of covariates that cannot predict the untreated outcome."""
+def covariate_cautions(design: UntreatedDesign, fit: UntreatedFit) -> list[Caution]:
+    """Warn of covariates that were dropped, or that the treatment can change."""
+    panel, found = design.panel, []
+    if dropped := without_slope(design, fit):
+        found.append(collinear_terms(dropped))
     terms = [*panel.built_from_outcome(panel.x), *panel.built_from_treatment(panel.x)]
-    terms = [term for term in dict.fromkeys(terms) if term != panel.x.terms[0]]
-    return [covariates_follow_treatment(terms)] if terms else []
+    if terms := [term for term in dict.fromkeys(terms) if term != panel.x.terms[0]]:
+        found.append(covariates_follow_treatment(terms))
+    return found

@@ -26,7 +26,7 @@ from ....support.errors import IdentificationError, PanelDataError, listing
 from ....support.types import Array
 from ..cells import CellEffects, UnitTerms
 from ..cohorts import CohortSample
-from .covariates import covariate_cautions, covariate_notes
+from .covariates import covariate_cautions, covariate_notes, without_slope
 from .untreated import (
     DesignTerm,
     UntreatedDesign,
@@ -210,13 +210,7 @@ def _placebo_rows(
 
 def _nothing_to_impute(design: UntreatedDesign, fit: UntreatedFit) -> None:
     """Raise an error if covariates without a slope are why no row can be imputed."""
-    names = design.panel.x.names[1:]
-    lost = [
-        n
-        for n, own in zip(names, design.slopes, strict=True)
-        if not fit.kept[own].any()
-    ]
-    if lost:
+    if lost := without_slope(design, fit):
         raise IdentificationError(
             "No treated row can be imputed. The untreated rows do not determine the slope "
             f"of {listing(lost)}, so remove that from the formula; and check that some unit "
@@ -264,8 +258,8 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
         (np.ones(len(early)), (early, columns)), gradients.shape
     )
 
-    lost = np.flatnonzero(wanted & ~imputed)
-    asked = _cells_of(sample, np.flatnonzero(wanted))[2].size if len(lost) else 0
+    lost = int(sample.on_model_rows(wanted & ~imputed).sum())
+    asked = _cells_of(sample, np.flatnonzero(wanted))[2].size if lost else 0
     notes = covariate_notes(design, fit)
     if tested.any():
         notes.append(
@@ -278,10 +272,10 @@ def imputed_cells(sample: CohortSample) -> ImputedCells:
         effects=effects,
         treated=sums_by_unit(sample.panel, rows, cells, mass),
         used=untreated | imputed,
-        dropped={"treated, and cannot be imputed": len(lost)} if len(lost) else {},
+        dropped={"treated, and cannot be imputed": lost} if lost else {},
         impossible=max(asked - (cells.size - len(early)), 0),
         notes=notes,
-        warnings=covariate_cautions(panel),
+        warnings=covariate_cautions(design, fit),
         sample=sample,
         design=design,
         imputation=imputation,

@@ -209,10 +209,11 @@ def synthetic_cells(sample: CohortSample) -> SyntheticCells:
     used = np.zeros(len(panel), dtype=bool)
     for layout in layouts:
         used[layout.rows] = True
-    y, adjustment, notes = panel.y, None, []
+    y, adjustment, notes, warnings = panel.y, None, [], []
     if len(panel.x.names) > 1:
         adjustment = _CovariateAdjustment(sample, used)
         y, notes = adjustment.y, covariate_notes(adjustment.design, adjustment.fit)
+        warnings = covariate_cautions(adjustment.design, adjustment.fit)
     fits = [_fitted(sample, layout, y) for layout in layouts]
     lengths = [len(fit.periods) - fit.before for fit in fits]
     members = sparse.csc_array(
@@ -250,7 +251,7 @@ def synthetic_cells(sample: CohortSample) -> SyntheticCells:
         controls=np.repeat([len(fit.controls) for fit in fits], lengths),
         facts=facts,
         notes=notes,
-        warnings=covariate_cautions(panel) + fit_cautions(fits),
+        warnings=warnings + fit_cautions(fits),
         record=SyntheticRecord.of(panel, fits, observed),
         fits=fits,
         layouts=layouts,
