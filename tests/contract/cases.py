@@ -8,8 +8,8 @@ import statsmodels_panelte as pte
 from tests.panels import quiet
 
 
-def make_frame(seed=0, units=160, periods=7):
-    """Draw a panel that every method can fit, with columns for each role."""
+def make_frame(seed=0, units=160, periods=7, adoption=False):
+    """Draw a panel with columns for each role. With `adoption`, treatment never ends."""
     rng = np.random.default_rng(seed)
     frame = pte.simulate.imai_kim(units, periods, heterogeneity=0, rng=seed).drop(
         columns="effect"
@@ -21,6 +21,9 @@ def make_frame(seed=0, units=160, periods=7):
     frame["w"] = rng.integers(1, 4, units)[frame.unit]
     frame["region"] = frame.unit // 2
     frame["offer"] = frame.d + frame.v / 2
+    if adoption:
+        first = np.array([np.inf, periods - 1, np.inf, periods - 2])[frame.unit % 4]
+        frame["d"] = 1 * (frame.time >= first)
     frame.attrs.clear()
     return frame
 
@@ -41,6 +44,17 @@ class Case:
     lagged: bool = False
     #: Options that remove randomness tied to the ids, for tests that change the ids.
     steady: dict = field(default_factory=dict)
+    #: Whether it needs a treatment that never ends, and complete series for the treated.
+    adoption: bool = False
+    complete: bool = False
+
+    def frame(self, *args, **kwargs):
+        """Draw a panel that this case can fit."""
+        return make_frame(*args, **kwargs, adoption=self.adoption)
+
+    def may_lack(self, frame):
+        """Mark the rows that may be missing without the data being refused."""
+        return ~(self.complete & (frame.groupby("unit").d.transform("max") > 0))
 
     def make(self, frame, x="x", names=None, **options):
         """Build the model, spelling the columns as in `names`."""
@@ -132,6 +146,17 @@ CASES = [
         needs_unique_periods=False,
     ),
     Case("did", pte.WeightedFE, BOTH, {"leads": 1}),
+    *(
+        Case(
+            name,
+            pte.DifferenceInDifferences,
+            BOTH,
+            {"estimator": name, "leads": 1, "placebo": 1},
+            adoption=True,
+            complete=name != "imputation",
+        )
+        for name in ("imputation", "synthetic", "synthetic_control")
+    ),
     Case(
         "hfe", pte.HeterogeneousFE, BOTH + " | {z}", {}, lambda f: {"instruments": f.z}
     ),

@@ -1,11 +1,20 @@
+from functools import cache
+
 import pytest
 
 from tests.contract.cases import CASES, make_frame
 
 
-@pytest.fixture(scope="session")
-def frame():
-    return make_frame()
+@cache
+def shared_frame(adoption):
+    return make_frame(adoption=adoption)
+
+
+@pytest.fixture
+def frame(request):
+    """Return the panel that suits the test's case, if it has one."""
+    has_case = "case" in request.fixturenames
+    return shared_frame(has_case and request.getfixturevalue("case").adoption)
 
 
 @pytest.fixture(scope="session", params=CASES, ids=lambda case: case.name)
@@ -14,5 +23,5 @@ def case(request):
 
 
 @pytest.fixture(scope="session")
-def res(case, frame):
-    return case.fit(frame)
+def res(case):
+    return case.fit(shared_frame(case.adoption))

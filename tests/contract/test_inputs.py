@@ -1,6 +1,7 @@
 """Frames as people bring them: the clean result, a note, or a message naming the cause."""
 
 import io
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
+from tests.contract.cases import make_frame
 from tests.panels import flat, quiet, warned
 
 
@@ -117,9 +119,14 @@ SAME = {
 }
 
 
-@pytest.fixture(scope="module", params=SAME)
-def variant(request, frame):
-    return SAME[request.param](frame)
+@cache
+def converted(name, adoption):
+    return SAME[name](make_frame(adoption=adoption))
+
+
+@pytest.fixture(params=SAME)
+def variant(request, case):
+    return converted(request.param, case.adoption)
 
 
 def test_the_same_numbers_as_the_clean_frame(case, res, variant):
@@ -181,6 +188,8 @@ def test_a_missing_id_weight_or_cluster_drops_the_row(case, frame, column):
     lacking = frame.index % 40 == 3
     if case.lagged:  # in the last period, which no other row reads
         lacking = (frame.time == 7) & (frame.unit < 28)
+    if case.complete:
+        lacking = case.may_lack(frame) & (frame.time == 3) & (frame.unit < 56)
     holes = frame.assign(**{column: frame[column].mask(lacking)})
     holes = holes.sample(frac=1, random_state=0)
     clean = holes.dropna()
@@ -275,7 +284,10 @@ def test_refused_at_once(case, frame, name):
 )
 def test_a_treatment_that_is_not_binary(case, frame, change):
     if case.binary:
-        with pytest.raises(pte.PanelDataError, match="'d'.*holds.*Recode"):
+        refusal = (
+            "'d'.*holds.*Recode" + "|binary.*'d'.*default estimator" * case.adoption
+        )
+        with pytest.raises(pte.PanelDataError, match=refusal):
             case.fit(change(frame))
     elif change(frame).d.dtype != object:
         assert np.isfinite(case.fit(change(frame)).bse).all()
@@ -286,6 +298,8 @@ def test_two_rows_for_one_period(case, frame):
     if case.name == "did":
         with warned("duplicate rows for 'unit' = 2 and 'time' = 7"):
             case.make(doubled).fit()
+    elif case.adoption:
+        assert case.fit(doubled).nobs == case.fit(frame).nobs + 1
     elif case.needs_unique_periods:
         with pytest.raises(
             pte.PanelDataError, match="duplicate rows for 'unit' = 2 and 'time' = 7"
@@ -312,7 +326,15 @@ def test_clusters_across_units_and_weights_within_them(case, frame, res):
     if res._estimate.influence.per_unit and case.model is not pte.WeightedFE:
         with pytest.raises(pte.PanelDataError, match="'time' cut across units"):
             case.fit(frame, fit={"cov_kwds": {"groups": "time"}})
-    if case.name in ("fe", "iv", "jackknife", "feglm", "corrected", "wfe", "did"):
+    if case.adoption or case.name in (
+        "fe",
+        "iv",
+        "jackknife",
+        "feglm",
+        "corrected",
+        "wfe",
+        "did",
+    ):
         assert case.fit(frame, weights="time").nobs == res.nobs
     else:
         with pytest.raises(pte.PanelDataError, match="constant within a unit, but 'v'"):

@@ -59,9 +59,8 @@ def test_the_statsmodels_interface(case, frame):
 
 
 def test_effects_influence_and_sample(case, frame):
-    holes = frame.assign(x=frame.x.mask(frame.index % 50 == 0)).set_axis(
-        frame.index[::-1] * 2
-    )
+    lacking = case.may_lack(frame) & (frame.index % 50 == 0)
+    holes = frame.assign(x=frame.x.mask(lacking)).set_axis(frame.index[::-1] * 2)
     res = case.fit(holes, fit={"cov_kwds": RAW})
     table = res.effects(alpha=0.1)
     assert list(table) == ["estimate", "std_err", "pvalue", "ci_low", "ci_high"]

@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
-from tests.contract.cases import make_frame
 from tests.panels import repeated
 
 few = settings(max_examples=5)
 seeds = st.integers(0, 10**6)
 
 
-def unbalanced(seed):
-    return make_frame(seed).sample(frac=0.9, random_state=seed)
+def unbalanced(case, seed):
+    frame = case.frame(seed).sample(frac=1, random_state=seed)
+    return frame[(np.arange(len(frame)) < 0.9 * len(frame)) | ~case.may_lack(frame)]
 
 
 def table(res):
@@ -27,7 +27,7 @@ def table(res):
 @few
 @given(seeds)
 def test_row_order(case, seed):
-    frame = unbalanced(seed)
+    frame = unbalanced(case, seed)
     assert_allclose(
         table(case.fit(frame.sort_index())), table(case.fit(frame)), rtol=1e-9
     )
@@ -36,7 +36,7 @@ def test_row_order(case, seed):
 @few
 @given(seeds)
 def test_relabelled_ids(case, seed):
-    frame = unbalanced(seed)
+    frame = unbalanced(case, seed)
     labels = np.random.default_rng(seed).permutation(1000).astype(str)
     other = case.fit(frame.assign(unit=labels[frame.unit]), **case.steady)
     assert_allclose(table(other), table(case.fit(frame, **case.steady)), rtol=1e-6)
@@ -45,7 +45,7 @@ def test_relabelled_ids(case, seed):
 @few
 @given(seeds, st.sampled_from([1e-6, 3.0, 1e6]))
 def test_rescaled_variables(case, seed, factor):
-    frame = unbalanced(seed)
+    frame = unbalanced(case, seed)
     scaled = frame.assign(
         y=frame.y * factor, x=frame.x / factor, z=frame.z * factor, w=frame.w * factor
     )
@@ -58,13 +58,15 @@ def test_rescaled_variables(case, seed, factor):
 @few
 @given(seeds, st.sampled_from(["x", "d", "outcome"]))
 def test_incomplete_rows_equal_rows_removed(case, seed, column):
-    frame = unbalanced(seed)
+    frame = unbalanced(case, seed)
     holes = np.random.default_rng(seed).random(len(frame)) < 0.05
     if case.model is pte.MarginalStructural:
         # It keeps a row that lacks only the outcome, and never moves a unit's end.
         holes &= (frame.time < frame.groupby("unit").time.transform("max")) & (
             column != "outcome"
         )
+    if case.adoption:  # an incomplete row still tells when its unit's treatment began
+        holes &= case.may_lack(frame) & (frame.d == 0)
     if case.lagged:
         holes &= frame.time == frame.time.max()
     column = case.outcome if column == "outcome" else column
@@ -77,12 +79,16 @@ def test_incomplete_rows_equal_rows_removed(case, seed, column):
 @few
 @given(seeds)
 def test_integer_weights_equal_repeated_units(case, seed):
-    frame = unbalanced(seed)
+    frame = unbalanced(case, seed)
     weighted = case.fit(frame, weights="w", **case.steady)
     copies = case.fit(repeated(frame, frame.groupby("unit").w.first()), **case.steady)
     if case.model is pte.RandomEffects:
         # The variance components have degrees of freedom, which count the real units.
         assert ((weighted.params - copies.params).abs() < 0.2 * copies.bse).all()
+        return
+    if case.name == "synthetic":
+        # The penalty on the weights counts the real units, so it ignores their scale.
+        assert ((weighted.params - copies.params).abs() < copies.bse).all()
         return
     assert weighted.params.to_dict() == pytest.approx(
         copies.params.to_dict(), rel=1e-6, abs=1e-8
@@ -94,7 +100,7 @@ def test_integer_weights_equal_repeated_units(case, seed):
 def test_a_tiny_panel_gives_finite_numbers_or_our_error(
     case, seed, units, periods, share
 ):
-    frame = make_frame(seed, units, periods).sample(frac=share, random_state=seed)
+    frame = case.frame(seed, units, periods).sample(frac=share, random_state=seed)
     with contextlib.suppress(pte.PanelDataError, pte.IdentificationError):
         res = case.fit(frame)
         assert np.isfinite(table(res)).all()

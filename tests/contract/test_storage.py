@@ -28,7 +28,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.support import storage
-from tests.contract.cases import CASES, make_frame
+from tests.contract.cases import CASES
 from tests.contract.members import SHARED, try_every_name
 from tests.panels import quiet, warned
 
@@ -41,7 +41,7 @@ CORRECTED = {"v1-wfe", "v1-did", "v1-history", "v2-pairs"} | {
 
 
 def small_fit(case):
-    return case.fit(make_frame(units=40, periods=6), COVARIATES)
+    return case.fit(case.frame(units=40, periods=6), COVARIATES)
 
 
 LOADER = """
@@ -59,10 +59,10 @@ pickle.dump(out, open(sys.argv[1], "wb"))
 """
 
 
-def test_results_load_whole_in_another_process(frame, tmp_path):
+def test_results_load_whole_in_another_process(tmp_path):
     scale = 3.0
     options = {"eval_env": {"mine": lambda values: np.tanh(values / scale)}}
-    fits = [case.fit(frame, "mine(x) + lag(z)", **options) for case in CASES]
+    fits = [case.fit(case.frame(), "mine(x) + lag(z)", **options) for case in CASES]
     paths = [tmp_path / f"{case.name}.pickle" for case in CASES]
     for res, path in zip(fits, paths, strict=True):
         res.save(path)

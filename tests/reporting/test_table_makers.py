@@ -93,9 +93,8 @@ def test_summary_col_has_them_too(fits):
 def test_every_model_goes_into_every_table_even_without_its_data():
     maketables = pytest.importorskip("maketables")
     pte.use_maketables()
-    frame = make_frame(units=60, periods=6)
     for case in CASES:
-        file = io.BytesIO()
+        frame, file = case.frame(units=60, periods=6), io.BytesIO()
         (res := case.fit(frame)).save(file, remove_data=True)
         both = [res, type(res).load(io.BytesIO(file.getvalue()))]
         table = maketables.ETable(both).df.droplevel(0)
