@@ -57,8 +57,7 @@ class DoseAverage(Average):
         estimate, error, df = Average.less_drift(replace(self, joint=None), slope)
         if self.joint is None:
             return Interval(estimate, error, df)
-        contrast = -(self.shares @ self.distances) * slope
-        contrast[self.after] += self.shares
+        contrast = self.contrast(slope)
         values = self.params[self.after] - self.distances * (slope @ self.params)
         gradient = np.r_[values, np.full(len(values), -estimate)]
         raw = contrast @ self.joint[:size, :size] @ contrast

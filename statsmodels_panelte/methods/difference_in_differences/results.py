@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...base.aggregate import StaggeredResults
+from ...base.event_results import SENSITIVITY_PLOTS
 from ...base.randomization import RandomizationResults
 from ...columns.ids import Factor
 from ...inference import permutation
@@ -164,7 +165,7 @@ class DifferenceInDifferencesResults(
         -------
         Figure
         """
-        if choice("kind", kind, ("effects", "sensitivity")) == "effects":
+        if choice("kind", kind, ("effects", *SENSITIVITY_PLOTS)) == "effects":
             return self._plot_effects(ax, alpha, band)
         inapplicable(f"to kind={kind!r}", band=band)
-        return self._plot_sensitivity(ax, alpha)
+        return self._plot_sensitivity(ax, alpha, kind=SENSITIVITY_PLOTS[kind])

@@ -7,7 +7,9 @@ Module             Job
 ``stacks``         Stack comparisons into arrays, so that many are fitted at once.
 ``first_stages``   Fit the outcome regressions and the logits.
 ``doubly_robust``  Compute a comparison's effect and influence function.
-``estimator``      Run the comparisons, and return them as `CellEffects`.
+``passes``         Go through all the comparisons.
+``estimator``      Return them as `CellEffects`.
+``placebos``       Treat each control in turn.
 ``triple``         Build a triple difference out of comparisons.
 ``earlier_steps``  Compare the same units before treatment, for ``sensitivity``.
 ``doses``          Read each unit's first dose, and how far it has moved from it.

@@ -54,7 +54,9 @@ class WeightedMean:
     @property
     def influence(self) -> Array:
         """Each observation's influence, if the values and the odds were known."""
-        return self.weights * self.deviations
+        terms = self.deviations
+        terms *= self.weights
+        return terms
 
 
 class Gap(NamedTuple):
@@ -206,7 +208,7 @@ class TwoPeriodFit:
 
     def influence(self) -> Array:
         """Return each observation's influence: on the means, then through each first stage."""
-        influence = np.zeros_like(self.stack.y)
+        each = []
         for gap in self.gaps:
             on_controls = gap.controls.influence
             own = gap.treated.influence - on_controls
@@ -223,5 +225,5 @@ class TwoPeriodFit:
             if (logit := self.logit) is not None:
                 gradient = moments(logit.design, on_controls)
                 own -= logit.influence(gradient * self._weighted[:, None])
-            influence += gap.sign * own
-        return influence
+            each.append(own)
+        return each[0] if len(each) == 1 else each[0] - each[1]

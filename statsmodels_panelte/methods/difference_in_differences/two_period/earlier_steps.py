@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....inference.estimate import Estimate
-from ....inference.event_study import StepRequest
+from ....inference.event_study import StepRequest, StepsFound
 from ....panel.data import Panel
 from ....stages.switchers.earlier_steps import switchers_without_earlier_steps
 from ....support.errors import IdentificationError
@@ -54,4 +54,5 @@ def step_estimates(
     if lacking := int(np.count_nonzero(treated & (measured == 0))):
         warning = switchers_without_earlier_steps(lacking, int(treated.sum()))
         estimate.about.warnings.append(warning)
-    return estimate
+    complete = [own == set.union(*cohorts) for own in cohorts]
+    return estimate.with_record(None, StepsFound(steps, complete))

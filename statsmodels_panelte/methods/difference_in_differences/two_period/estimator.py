@@ -1,8 +1,6 @@
 """The effect on each cohort in each period, from comparisons of two periods."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,115 +13,16 @@ from ..cells import CellEffects, DoseChanges, UnitTerms
 from ..cohorts import CohortSample
 from ..errors import no_comparison
 from .doses import DosePaths, read_doses
-from .doubly_robust import TRIMMED, TwoPeriodFit
-from .samples import ComparedRows, ComparisonSamples
-from .stacks import STACK_SIZE, stacks
-from .triple import Combination, Contrasts, check_eligible, split_by_eligibility
-
-#: A control needs all of a sum's cells to serve as a placebo, if this many have them.
-_ENOUGH_PLACEBOS = 10
-
-
-class ComparisonFits(NamedTuple):
-    """What is kept of each comparison. The masks are those of `TwoPeriodFit`."""
-
-    groups: Array
-    event_times: Array
-    effects: Array
-    coefficients: Array
-    control_mass: Array
-    controls: Array
-    separated: Array
-    trimmed: Array
-    exact: Array
-    unadjusted: Array
-
-
-@dataclass
-class ComparisonPass:
-    """Goes through all the comparisons, always in the same order.
-
-    Attributes
-    ----------
-    samples : ComparisonSamples
-        Their rows.
-    covariates : ndarray
-        A row for each covariate.
-    event_times : ndarray
-        Those that are asked for.
-    step : (int, int) or None
-        As in `ComparisonSamples.at`.
-    """
-
-    samples: ComparisonSamples
-    covariates: Array
-    event_times: Array
-    step: tuple[int, int] | None = None
-
-    def rows(self) -> Iterator[tuple[ComparedRows, Contrasts | None]]:
-        """Yield the comparisons' rows; in a triple difference, with their roles."""
-        sample = self.samples.sample
-        for compared in self.samples.each(self.event_times, self.step, STACK_SIZE):
-            if sample.options.eligible:
-                yield split_by_eligibility(compared, sample)
-            else:
-                yield compared, None
-
-    def refits(
-        self, wanted: Array, coefficients: Array
-    ) -> Iterator[tuple[Array, TwoPeriodFit]]:
-        """Fit the comparisons in the mask `wanted` again, and yield each stack's positions."""
-        sample, start = self.samples.sample, 0
-        for compared, _ in self.rows():
-            own = wanted[start : start + len(compared)]
-            places, start = start + np.flatnonzero(own), start + len(own)
-            for stack in stacks(compared.take(own), sample.panel, self.covariates):
-                at = places[stack.span]
-                yield (
-                    at,
-                    TwoPeriodFit(stack, sample.options.estimator, coefficients[at]),
-                )
-
-
-def _add_by_owner(totals: Array, owners: Array, terms: Array, weights: Array) -> None:
-    """Add each observation's term, times its comparison's row of `weights`, to its owner."""
-    if len(terms) == 1:
-        for column in np.flatnonzero(weights[0]):
-            np.add.at(totals[:, column], owners[0], terms[0] * weights[0, column])
-        return
-    starts = np.arange(len(terms) + 1) * terms.shape[1]
-    shape = (len(totals), len(terms))
-    by_owner = sparse.csc_array((terms.ravel(), owners.ravel(), starts), shape)
-    columns = np.flatnonzero(weights.any(axis=0))
-    totals[:, columns] += by_owner @ weights[:, columns]
-
-
-def _placebo_changes(fit: TwoPeriodFit, owners: Array) -> tuple[Array, Array]:
-    """Return each control's residual change against the others, shared among its rows.
-
-    The second array sums to one over the rows of a control that has such a change.
-    """
-    stack, count = fit.stack, int(owners.max()) + 1
-    pairs = Groups.of((np.arange(len(owners))[:, None] * count + owners).ravel())
-    changes, seen = np.zeros(pairs.size), np.ones(pairs.size, dtype=bool)
-    for gap in fit.gaps:
-        weights = stack.weights * ~stack.treated
-        if stack.later is not None:
-            weights = weights * (stack.later == (gap.sign > 0))
-        leverage = pairs.sum(gap.controls.weights.ravel())
-        if gap.m0 is not None:
-            own = pairs.mean(gap.m0.leverage.ravel(), weights.ravel())
-            leverage = np.maximum(leverage, own)
-        seen &= (pairs.sum(weights.ravel()) > 0) & (leverage < 1 - 1e-8)
-        deviation = pairs.mean(gap.controls.deviations.ravel(), weights.ravel())
-        changes += gap.sign * deviation / np.where(seen, 1 - leverage, 1)
-    present = pairs.expand(seen / pairs.counts).reshape(owners.shape)
-    return pairs.expand(changes).reshape(owners.shape) * present, present
+from .doubly_robust import TRIMMED
+from .passes import ComparisonFits, ComparisonPass, FirstPass, add_by_owner, no_terms
+from .placebos import placebo_sums
+from .samples import ComparisonSamples
+from .triple import Combination, check_eligible
 
 
 @dataclass(kw_only=True)
 class TwoPeriodCells(CellEffects):
-    """The cells' effects. Their influence takes a second pass through the comparisons.
+    """The cells' effects. Their influence is computed by fitting the comparisons again.
 
     Attributes
     ----------
@@ -133,6 +32,8 @@ class TwoPeriodCells(CellEffects):
         Their logits' coefficients.
     combination : Combination
         How they make up the cells.
+    by_event_time : (ndarray, ndarray) or None
+        As in `FirstPass`, until it has been used.
     clusters : ndarray or None
         Each unit's cluster, for the placebos.
     """
@@ -140,24 +41,38 @@ class TwoPeriodCells(CellEffects):
     comparisons: ComparisonPass
     coefficients: Array
     combination: Combination
+    by_event_time: tuple[Array, Array] | None = None
     clusters: Array | None = None
+
+    def _known_terms(self, weights: Array) -> UnitTerms | None:
+        """Return what the first pass has found, if `weights` average by event time."""
+        known, self.by_event_time = self.by_event_time, None
+        times, columns = np.unique(self.event_times, return_inverse=True)
+        if known is None or weights.shape[1] != len(times):
+            return None
+        scale = weights.sum(axis=0) / np.bincount(columns, self.mass)
+        expected = np.eye(len(times))[columns] * np.outer(self.mass, scale)
+        if not np.allclose(weights, expected, rtol=1e-12, atol=0):
+            return None
+        asked = np.searchsorted(self.comparisons.event_times, times)
+        return UnitTerms(*((terms.T[asked] * scale[:, None]).T for terms in known))
 
     def influence(self, weights: Array) -> UnitTerms:
         """Return each unit's influence on the sums ``effects @ weights``."""
-        units, parts = self.comparisons.samples.sample.panel.unit, self.combination
+        if (known := self._known_terms(weights)) is not None:
+            return known
+        panel, parts = self.comparisons.samples.sample.panel, self.combination
         on_cell = weights[parts.cells]
         factors = on_cell * parts.factors[:, None]
         shares = on_cell * parts.control_shares[:, None]
-        influence, controls = (
-            np.zeros((units.size, weights.shape[1]), order="F") for _ in range(2)
-        )
+        influence, controls = no_terms(panel, weights.shape[1])
         for at, fit in self.comparisons.refits(factors.any(axis=1), self.coefficients):
             stack, terms = fit.stack, fit.influence()
             if parts.through_sizes[at].any():
                 terms += parts.through_sizes[at, None] * stack.weights * ~stack.treated
-            owners = units.codes.take(stack.rows)
-            _add_by_owner(influence, owners, terms, factors[at])
-            _add_by_owner(controls, owners, fit.control_shares, shares[at])
+            owners = panel.unit.codes.take(stack.rows)
+            add_by_owner(influence, owners, terms, factors[at])
+            add_by_owner(controls, owners, fit.control_shares, shares[at])
         return UnitTerms(influence, controls)
 
     def clustered_by(self, clusters: Array) -> "TwoPeriodCells":
@@ -166,30 +81,10 @@ class TwoPeriodCells(CellEffects):
 
     def placebos(self, weights: Array) -> Array:
         """Return the sums of each control cluster's residual changes, for all its units."""
-        panel, parts = self.comparisons.samples.sample.panel, self.combination
-        units = np.arange(panel.unit.size) if self.clusters is None else self.clusters
-        clusters, on_cell = Groups.of(units), weights[parts.cells]
-        result = None
-        for side in np.unique(parts.sides[parts.sides != 0])[::-1]:
-            own = on_cell * (parts.sides == side)[:, None]
-            signed = own * np.sign(parts.factors)[:, None]
-            sums, seen = np.zeros((2, clusters.size, weights.shape[1]))
-            for at, fit in self.comparisons.refits(own.any(axis=1), self.coefficients):
-                owners = clusters.codes[panel.unit.codes[fit.stack.rows]]
-                changes, present = _placebo_changes(fit, owners)
-                _add_by_owner(sums, owners, changes, signed[at])
-                _add_by_owner(seen, owners, present, own[at])
-            seen /= weights.sum(axis=0)
-            complete = seen > 1 - 1e-8
-            usable = np.where(
-                complete.sum(axis=0) >= _ENOUGH_PLACEBOS, complete, seen > 0
-            )
-            sums /= np.where(usable, seen, np.nan)
-            # In a triple difference, a cluster may have only eligible units.
-            if result is None or np.isfinite(result + sums).any():
-                result = sums if result is None else result + sums
-        assert result is not None
-        return result[clusters.codes]
+        units = np.arange(self.treated.shape[0])
+        clusters = Groups.of(units if self.clusters is None else self.clusters)
+        parts = (self.comparisons, self.coefficients, self.combination)
+        return clusters.expand(placebo_sums(*parts, clusters, weights))
 
 
 def _covariates(sample: CohortSample, doses: DosePaths | None) -> Array:
@@ -198,73 +93,6 @@ def _covariates(sample: CohortSample, doses: DosePaths | None) -> Array:
         first = sample.panel.unit.expand(doses.first - doses.first.mean())
         columns = np.vstack([columns, *(first**k for k in range(1, doses.degree + 1))])
     return np.ascontiguousarray(columns)
-
-
-class FirstPass:
-    """Fits every comparison, and notes which rows are behind it.
-
-    Attributes
-    ----------
-    fits : ComparisonFits
-        The estimates.
-    combination : Combination
-        How the comparisons make up the cells.
-    treated : tuple of ndarray
-        For each treated observation in a panel: its comparison, and its two rows.
-    used : ndarray
-        A mask of the panel's rows.
-    """
-
-    def __init__(self, comparisons: ComparisonPass) -> None:
-        samples, covariates = comparisons.samples, comparisons.covariates
-        sample, done = samples.sample, 0
-        self.used = np.zeros(len(sample.panel), dtype=bool)
-        # A large logit starts from its cohort's last one, which saves half of the steps.
-        latest = np.full((len(samples.cohorts), len(covariates) + 1), np.nan)
-        fits, roles, treated = [], [], []
-        for compared, contrasts in comparisons.rows():
-            made = np.ones(len(compared), dtype=bool)
-            for stack in stacks(compared, sample.panel, covariates):
-                groups = compared.groups[stack.span]
-                fit = TwoPeriodFit(stack, sample.options.estimator, latest[groups])
-                coefficients = fit.logit.coefficients if fit.logit else latest[groups]
-                if fit.logit and len(groups) == 1 and not contrasts:
-                    moderate = 1e-6 < fit.logit.odds.min() <= fit.logit.odds.max() < 1e2
-                    latest[groups] = coefficients if moderate else np.nan
-                made[stack.span] = ~(exact := fit.exact)
-                times = compared.event_times[stack.span]
-                mass = np.sum(stack.weights, axis=1, where=~stack.treated)
-                count = np.count_nonzero(stack.weights * ~stack.treated, axis=1)
-                flags = (fit.separated, fit.trimmed, exact, fit.unadjusted)
-                fits.append(
-                    (groups, times, fit.effects, coefficients, mass, count, *flags)
-                )
-            kept = compared.take(made)
-            for rows in (kept.rows, kept.last):
-                self.used[[] if rows is None else rows] = True
-            if compared.last is not None:
-                own = np.flatnonzero(compared.treated)
-                places = np.searchsorted(np.cumsum(compared.counts), own, "right")
-                treated.append((done + places, compared.rows[own], compared.last[own]))
-            roles.append(contrasts)
-            done += len(compared)
-        if not fits:
-            raise no_comparison(sample.panel, sample.options)
-        self.fits = found = ComparisonFits(
-            *map(np.concatenate, zip(*fits, strict=True))
-        )
-        self.treated = tuple(map(np.concatenate, zip(*treated, strict=True)))
-        if sample.options.eligible:
-            self.combination = Combination.of_triples(
-                Contrasts(*map(np.concatenate, zip(*roles, strict=True))),
-                Groups.of(found.event_times * len(latest) + found.groups),
-                found.effects,
-                found.control_mass,
-                ~found.exact,
-            )
-        else:
-            signs = samples.found.signs[found.groups]
-            self.combination = Combination.one_each(signs, ~found.exact)
 
 
 def _whole_cohorts(samples: ComparisonSamples, groups: Array) -> sparse.sparray:
@@ -398,6 +226,7 @@ def cells_of(comparisons: ComparisonPass) -> TwoPeriodCells:
         comparisons=comparisons,
         coefficients=fits.coefficients,
         combination=parts,
+        by_event_time=first.by_event_time,
     )
     _report(cells, sample, fits, doses)
     return cells

@@ -16,6 +16,8 @@ _COLLINEAR = 1e-11
 #: R's did refuses a comparison in which a probability of treatment reaches this.
 _CERTAIN = 0.999
 _MAX_STEPS = 60
+#: Newton's method stops when it would gain less log-likelihood per unit of treated weight.
+_TOLERANCE = 1e-15
 _MAX_INDEX = 20.0
 
 
@@ -44,7 +46,10 @@ def _gram(design: Array, weights: Array) -> Array:
     if len(design) > 1:
         return (design * weights[:, None]) @ design.swapaxes(1, 2)
     # For one long design, products with vectors are faster than one of thin matrices.
-    return np.array([[design[0] @ (column * weights[0]) for column in design[0]]])
+    columns, gram = design[0], np.zeros((design.shape[1],) * 2)
+    for j, column in enumerate(columns):
+        gram[j, j:] = gram[j:, j] = columns[j:] @ (column * weights[0])
+    return gram[None]
 
 
 def _inverse(gram: Array) -> tuple[Array, Array]:
@@ -182,23 +187,33 @@ class PropensityScore:
         constant[:, 0] = np.log(mass / (weights - on_treated).sum(axis=1))
         coefficients = np.where(np.isnan(start), constant, start)
         index = linear_index(design, coefficients)
+        odds, expected, spread, scores = np.empty(
+            (4, *index.shape)
+        )  # reused, for speed
         for _ in range(_MAX_STEPS):
-            odds = np.exp(np.minimum(index, 2 * _MAX_INDEX))
-            untreated = 1 / (1 + odds)
-            expected = weights * odds * untreated
-            scores = on_treated - expected
-            inverse = _inverse(_gram(design, expected * untreated))[0]
-            gradient = moments(design, scores)
-            step = np.einsum("cij,cj->ci", inverse, gradient)
             largest = index.max(axis=1)
-            moving = (total(step, gradient) > 1e-20 * mass) & (largest < _MAX_INDEX)
-            if not moving.any():
-                break
-            step *= moving[:, None]
+            np.exp(index if largest.max() < 40 else index.clip(max=40), out=odds)
+            np.add(odds, 1, out=spread)
+            np.divide(odds, spread, out=expected)
+            expected *= weights  # w p
+            np.divide(expected, spread, out=spread)  # w p (1 - p)
+            np.subtract(on_treated, expected, out=scores)
+            inverse, gradient = (
+                _inverse(_gram(design, spread))[0],
+                moments(design, scores),
+            )
+            step = (
+                np.einsum("cij,cj->ci", inverse, gradient)
+                * (largest < _MAX_INDEX)[:, None]
+            )
             move = linear_index(design, step)
+            if not (moving := total(step, gradient) > _TOLERANCE * mass).any():
+                break
             lengths = _step_lengths(index, move, treated, weights)[:, None]
             coefficients += lengths * step
-            index += lengths * move
+            index += move if lengths.min() == 1 else lengths * move
+        # The last step is too small to change the errors, and doubles the digits of the odds.
+        odds *= np.exp(move.clip(-1, 1, out=move), out=move)
         separated = moving | (largest >= np.log(_CERTAIN / (1 - _CERTAIN)))
         return cls(design, coefficients, odds, scores, inverse, separated)
 
