@@ -73,6 +73,27 @@ def variant(
     return frame[present[1:].T.ravel()]
 
 
+def remembering(n, periods, persistence, response, rng):
+    """The confounder x1 keeps a share of its last value, and responds to treatment."""
+    a, own, moved, last = rng.uniform(-1, 1, n), rng.normal(size=n), 0, 0.5
+    x, d = np.zeros((2, n, periods))
+    for t in range(periods):
+        own = persistence * own + np.sqrt(1 - persistence**2) * rng.normal(size=n)
+        moved = persistence * moved + response * (last - 0.5)
+        x[:, t] = own + moved
+        last = d[:, t] = rng.random(n) < expit(a + x[:, t])
+    y = np.full((n, periods), np.nan)
+    y[:, -1] = a + own + last + 0.3 * d[:, -4:-1].sum(axis=1) + rng.normal(size=n)
+    truth = dict(zip(NAMES, (1.0, 0.3), strict=True))
+    return long_frame(truth, y=y, d=d, x1=x, x2=rng.normal(size=x.shape))
+
+
+def memory(persistence, response):
+    label = f"memory {persistence}, response {response}, n=3000, T=10"
+    sample = partial(remembering, 3000, 10, persistence, response)
+    return Cell(label, sample, {"pairs": partial(fit, estimator="pairs")})
+
+
 def cell(label, n, periods, sample, **options):
     names = {"IPTW-FE": "iptw", "pairs": "pairs"}
     fits = {name: partial(fit, estimator=e, **options) for name, e in names.items()}
@@ -112,4 +133,8 @@ CELLS = [
     twist(
         "common shocks", 500, 10, {"bar": "unit + time", "outcomes": "all"}, shocks=0.5
     ),
+    memory(0.9, 0.5),
+    memory(0.7, 0.5),
+    memory(0.3, 0.5),
+    memory(0.9, 0),
 ]
