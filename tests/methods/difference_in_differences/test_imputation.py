@@ -272,3 +272,17 @@ def test_the_plot_marks_no_period_as_zero():
     with quiet():
         figure = fit(PLAIN, adoption_panel(0), "imputation").plot()
     assert "Reference" not in [t.get_text() for t in figure.axes[0].get_legend().texts]
+
+
+@pytest.mark.parametrize(
+    ("estimator", "within"), [("imputation", 0.05), ("synthetic", 0.15)]
+)
+def test_the_analytic_errors_are_near_the_jackknifes(estimator, within):
+    """The jackknife also refits the synthetic weights, which the formula holds fixed."""
+    frame = adoption_panel(0, 600).assign(
+        block=lambda f: f.id // 20, w=lambda f: 1 + f.id % 3
+    )
+    res = fit("y ~ d + x | id + t", frame, estimator, {"cluster": "block"}, weights="w")
+    with quiet():
+        refitted = res.get_robustcov_results("cluster-crv3", groups="block")
+    assert_allclose(res.bse, refitted.bse, rtol=within)

@@ -307,3 +307,18 @@ def test_the_synthetic_control_warns_only_if_it_misses_the_level():
     assert "below their synthetic" in flat(
         fit(PLAIN, lower, "synthetic_control").summary()
     )
+
+
+@pytest.mark.parametrize("estimator", ["imputation", "synthetic", "synthetic_control"])
+def test_placebo_pvalues_rank_the_effect_among_those_of_every_unit(estimator):
+    frame = adoption_panel(2, 8, dates=[6] + [np.inf] * 7)
+    effects = np.abs(
+        [
+            fit(
+                PLAIN, frame.eval(f"d = (id == {j}) & (t >= 6)"), estimator, placebo=0
+            ).params
+            for j in range(8)
+        ]
+    )
+    found = fit(PLAIN, frame, estimator, placebo=0).placebo_pvalues()
+    assert_allclose(found, (effects >= effects[0]).mean(axis=0))

@@ -19,9 +19,6 @@ class ImputationResults(DifferenceInDifferencesResults):
     def _event_study(self) -> EventStudy:
         return replace(super()._event_study, one_reference=False)
 
-    def _measure_steps(self, *args: Any) -> None:
-        """Measure nothing, since there is no sensitivity analysis."""
-
     def _sensitivity(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise PanelDataError(
             "sensitivity() needs effects and placebos that are measured from the same "

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, cast
 import numpy as np
 import pandas as pd
 
+from ....base.event_results import SENSITIVITY_PLOTS
 from ....inference.aggregation import period_label
 from ....inference.event_study import EventStudy
 from ....linalg.groups import Groups
@@ -159,7 +160,7 @@ class SyntheticResults(DifferenceInDifferencesResults):
         *,
         kind: str = "effects",
         alpha: float = 0.05,
-        band: bool = True,
+        band: bool | None = None,
         cohort: object = None,
     ) -> Figure:
         """Draw the effects, the fit of the synthetic control, its weights, or its placebos.
@@ -175,8 +176,8 @@ class SyntheticResults(DifferenceInDifferencesResults):
             been treated.
         alpha : float
             One minus the coverage of the effects' intervals.
-        band : bool
-            Besides those intervals, shade a band that covers all the effects at once.
+        band : bool, optional
+            Pass False to leave out the shaded band that covers all the effects at once.
         cohort : optional
             For the last three kinds, draw only the units first treated in this period.
             By default the cohorts are averaged by event time, weighted as in the effects,
@@ -186,7 +187,7 @@ class SyntheticResults(DifferenceInDifferencesResults):
         -------
         Figure
         """
-        if kind == "sensitivity":
+        if kind in tuple(SENSITIVITY_PLOTS):
             self._sensitivity()
         if (
             choice("kind", kind, ("effects", "paths", "weights", "placebos"))
@@ -194,6 +195,7 @@ class SyntheticResults(DifferenceInDifferencesResults):
         ):
             inapplicable("to kind='effects'", cohort=cohort)
             return self._plot_effects(ax, alpha, band)
+        inapplicable(f"to kind={kind!r}", band=band)
         records, panel = self._chosen(cohort), self._panel
         every = [own for record in records.values() for own in record.cohorts]
         placebos = self._placebo_gaps(records) if kind == "placebos" else []
