@@ -70,8 +70,6 @@ class CellEffects(ABC):
         in no comparison.
     impossible : int
         The number of cells that were asked for, but could not be estimated.
-    fitted_before : bool
-        Whether the periods before treatment were fitted, so that they are no test.
     controls : ndarray or None
         The number of control units in each cell, for the summary.
     doses : DoseChanges or None
@@ -90,7 +88,6 @@ class CellEffects(ABC):
     used: Array
     dropped: dict[str, int] = field(default_factory=dict)
     impossible: int = 0
-    fitted_before: bool = False
     controls: Array | None = None
     doses: DoseChanges | None = None
     facts: dict[str, str] = field(default_factory=dict)

@@ -204,13 +204,13 @@ class DidEstimator:
 
 def _count(stats: DidCounts, fit: LevelFit, times: list[int], means: CellMeans) -> None:
     """Record one level's horizons, and the units behind them."""
-    cells, reference = fit.cells, stats.study.reference
+    cells = fit.cells
     treated = np.count_nonzero(means.totals(cells.treated), axis=0)
     doses = cells.doses and np.asarray(cells.doses.current.sum(axis=0)).ravel()
     for j, (time, own) in enumerate(zip(times, means.members.T, strict=True)):
-        name, fitted = fit.name(time), cells.fitted_before and time <= reference
+        name = fit.name(time)
         total = float(1 / means.factors[:, j].max())
-        stats.study.horizons[name] = Horizon(time, total, fit.level, fitted)
+        stats.study.horizons[name] = Horizon(time, total, fit.level)
         stats.treated[name] = int(treated[j])
         if cells.controls is not None:
             stats.controls[name] = int(cells.controls[own].min())
