@@ -26,6 +26,7 @@ from ..inference.event_study import (
     share_influence,
 )
 from ..inference.hypotheses import effect_table
+from ..inference.ranks import ranked_table
 from ..inference.sensitivity import RelativeMagnitudes, Restriction, Smoothness
 from ..linalg.groups import Groups
 from ..linalg.least_squares import inverse_root
@@ -275,7 +276,11 @@ class EventStudyResults(PanelResults[Stats, Details]):
             estimate, error, df = average.less_drift()
             label = [f"average[{level}]" if level else "average"]
             values, cov = np.array([estimate]), np.array([[error**2]])
-            rows.append(effect_table(values, cov, label, alpha, df))
+            row = effect_table(values, cov, label, alpha, df)
+            contrast = np.bincount(average.after, average.shares, len(self.params))
+            if (draws := self._covariance.placebos_of(contrast[None])) is not None:
+                row = ranked_table(row, draws, alpha)
+            rows.append(row)
         return pd.concat(rows)
 
     def _no_placebos(self, study: EventStudy, method: str) -> PanelDataError:

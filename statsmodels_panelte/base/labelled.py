@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults, Model, Results
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from ..inference import hypotheses
+from ..inference import hypotheses, ranks
 from ..inference.covariance import Covariance
 from ..support.errors import PanelDataError, listing
 from ..support.options import inapplicable, number
@@ -66,11 +66,16 @@ class LabelledResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
+        if self._covariance.ranked:
+            ranked = self.t_test(np.eye(len(self.params)))
+            return pd.Series(np.ravel(ranked.pvalue), self.params.index)
         return pd.Series(self._plain().pvalues, self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals that cover with probability ``1 - alpha``."""
-        bounds = self._plain().conf_int(number("alpha", alpha, 0, 1, strict=True))
+        ranked = self._covariance.ranked
+        tests = self.t_test(np.eye(len(self.params))) if ranked else self._plain()
+        bounds = tests.conf_int(number("alpha", alpha, 0, 1, strict=True))
         return pd.DataFrame(bounds.reshape(-1, 2), self.params.index)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
@@ -96,9 +101,14 @@ class LabelledResults(LikelihoodModelResults):
     ) -> ContrastResults:
         """Test each linear hypothesis, given as in statsmodels: ``"a = 2 * b"``."""
         constraint = hypotheses.constraint(r_matrix, list(self.params.index))
-        return self._plain(constraint[0]).t_test(
+        test = self._plain(constraint[0]).t_test(
             constraint, None if cov_p is None else np.asarray(cov_p), use_t
         )
+        draws = self._covariance.placebos_of(constraint[0])
+        if draws is None or cov_p is not None:
+            return test
+        gaps = np.ravel(test.effect) - constraint[1].ravel()
+        return ranks.RankedContrasts(test, gaps, draws)
 
     def wald_test(
         self,
@@ -122,6 +132,10 @@ class LabelledResults(LikelihoodModelResults):
         test = self._plain(matrix[:1]).wald_test(
             (matrix, values), cov, invcov, use_f, df_constraints, scalar
         )
+        draws = self._covariance.placebos_of(matrix)
+        if draws is not None and cov_p is None and invcov is None:
+            gaps = matrix @ self.params.to_numpy() - values.ravel()
+            test.pvalue = np.float64(ranks.joint_pvalue(gaps, draws))
         effective_df = self._covariance.effective_df
         if effective_df is None or test.distribution != "F":
             return test

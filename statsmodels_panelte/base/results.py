@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from ..inference import hypotheses
+from ..inference import hypotheses, ranks
 from ..inference.clusters import Request
 from ..inference.covariance import Covariance
 from ..inference.covariance_types import BY_ROW
@@ -175,7 +175,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         """
         matrix = self.cov_params_default if covariance is None else covariance.matrix
         df = hypotheses.degrees(covariance or self._covariance, gradient)
-        return hypotheses.effect_table(
+        table = hypotheses.effect_table(
             values,
             gradient @ matrix @ gradient.T,
             index,
@@ -183,6 +183,9 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             df if self.use_t else None,
             flag("simultaneous", simultaneous),
         )
+        if (draws := (covariance or self._covariance).placebos_of(gradient)) is None:
+            return table
+        return ranks.ranked_table(table, draws, alpha, simultaneous)
 
     def _table_of(
         self,

@@ -75,7 +75,9 @@ class OverlappingDegreesOfFreedom(DegreesOfFreedom):
 class Covariance(Stored):
     """A covariance matrix, with what the summary says about it.
 
-    Tests use `df` degrees of freedom, unless `effective_df` gives each test its own.
+    Tests use `df` degrees of freedom, unless `effective_df` gives each test its own. If
+    the covariance is `ranked`, its `draws` are placebos, and tests rank an estimate among
+    them instead (see `ranks`).
     """
 
     matrix: Array
@@ -86,6 +88,13 @@ class Covariance(Stored):
     warnings: list[Caution] = field(default_factory=list)
     draws: Array | None = None
     effective_df: DegreesOfFreedom | None = None
+    ranked: bool = False
+
+    def placebos_of(self, contrasts: Array) -> Array | None:
+        """Return the placebos of these linear combinations, if tests rank among them."""
+        if not self.ranked or self.draws is None:
+            return None
+        return self.draws @ contrasts.T
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:

@@ -9,7 +9,6 @@ from ...inference.regression import absorbed_outcome
 from ...linalg.groups import Groups
 from ...linalg.least_squares import PRECISION, sum_of_squares
 from ...panel.data import Panel
-from ...stages.switchers.arms import ratio
 from ...stages.switchers.comparisons import SwitchCounts
 from ...stages.switchers.effects import EffectFit
 from ...support.cautions import Caution, Cure, caution
@@ -23,11 +22,10 @@ from ...support.errors import (
 )
 from ...support.types import Array
 from .options import MatchingDesign
+from .refinements.reporting import BIAS_IN_ERRORS, matched_placebos, rough_error
 
 #: Warn of controls that have switched once they carry this share of the weight.
 SWITCHED_SHARE = 0.2
-#: Warn of them, and of inexact matches, once the bias reaches this many standard errors.
-BIAS_IN_ERRORS = 0.5
 
 
 @caution(PanelDataWarning)
@@ -81,15 +79,6 @@ def inexact_matches(effect: str, change: float, errors: float, cure: Cure) -> st
         f"differs would move {effect!r} by {change:.3g}, or about "
         f"{errors:.1f} standard errors. Pass {cure}."
     )
-
-
-@caution(IdentificationWarning)
-def placebos_matched_on(placebos: list[str], cure: Cure | None) -> str:
-    """Some placebos are on lagged outcomes that a refinement has matched on."""
-    return (
-        f"The placebos {listing(placebos)} are on outcomes that were matched on, so they "
-        "pass by construction, and pretrend_test() leaves them out."
-    ) + (f" Pass {cure} to look further back." if cure else "")
 
 
 @caution(PanelDataWarning)
@@ -245,9 +234,8 @@ def _matching_bias(found: list[EffectFit], errors: Array) -> Iterator[Caution]:
     """Warn when the neighbours differ enough to move an effect."""
     moves = []
     for effect, error in zip(found, errors, strict=True):
-        terms = effect.terms[0]
-        if effect.correction and effect.counts.targets == 1 and terms.gaps is not None:
-            error = np.sqrt(ratio(terms.gaps**2, terms.sides[1].shares).sum())
+        if effect.correction:
+            error = rough_error(effect, error)
         moves.append(abs(effect.correction) / error if error > 0 else 0)
     if max(moves) > BIAS_IN_ERRORS:
         worst = found[int(np.argmax(moves))]
@@ -263,14 +251,6 @@ def pooled_balance(found: list[EffectFit]) -> Iterator[str]:
             "Some comparisons' controls cannot reach their switchers' means, so "
             f"{counted(count, 'comparison')} are balanced together instead of one by one."
         )
-
-
-def _matched_placebos(panel: Panel, found: list[EffectFit]) -> Iterator[Caution]:
-    if matched := [effect for effect in found if effect.matched]:
-        names, depth = [p.names[0] for p in matched], -min(p.horizon for p in matched)
-        further = min(depth + 2, panel.periods.size - 1)
-        helps = further > depth and not any(p.horizon < -depth for p in found)
-        yield placebos_matched_on(names, Cure(placebo=further) if helps else None)
 
 
 def _no_variation(
@@ -291,7 +271,7 @@ def of_design(
     yield from _later_treated(found, errors)
     yield from _affected_covariates(panel, design)
     yield from _affected_matches(panel, design)
-    yield from _matched_placebos(panel, found)
+    yield from matched_placebos(panel, design, found)
     yield from _matching_bias(found, errors)
     yield from _no_variation(panel, found, errors, totals)
 

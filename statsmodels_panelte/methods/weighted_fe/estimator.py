@@ -25,6 +25,7 @@ from .one_way.sets import OwnSets
 from .one_way.within_periods import WithinPeriodMatching
 from .one_way.within_units import WithinUnitMatching
 from .options import MatchingDesign
+from .refinements import reporting
 from .refinements.weights import synthetic_placebos
 from .repeats import repeats, shared_out
 from .row_regressions import MatchingShortcut, as_compared, on_all_rows
@@ -35,10 +36,14 @@ from .wording import describe, named, population
 
 @dataclass(eq=False)
 class MatchCounts(Stored):
-    """An event study's horizons, and the fields of each effect's `EffectCounts`, by name."""
+    """An event study's horizons, and the fields of each effect's `EffectCounts`, by name.
+
+    With a refinement, `earliest` is the most periods that a placebo could go back.
+    """
 
     study: EventStudy | None = None
     tallies: dict[str, tuple[int, float, int, int, float]] = field(default_factory=dict)
+    earliest: int | None = None
 
 
 @dataclass(eq=False)
@@ -49,12 +54,6 @@ class MatchWeights(Stored):
 
 
 MatchEstimate: TypeAlias = Estimate[MatchCounts, MatchWeights]
-
-
-def matched_placebos(estimate: Estimate) -> list[str]:
-    """Name the placebos on outcomes that were matched on."""
-    study = estimate.stats.study
-    return [name for name, h in study.horizons.items() if h.matched] if study else []
 
 
 def _in_order(fit: DesignFit, design: MatchingDesign) -> list[EffectFit]:
@@ -187,6 +186,9 @@ class MatchingEstimator(Stepwise[Panel, PreparedPanel, Any, Estimate]):
             means, found, self.by_row, design.refine == "propensity"
         )
         estimate.covariance = _synthetic_covariance(means, design, found, estimate)
+        if estimate.covariance is not None:  # the earlier outcomes are most of its data
+            matched = reporting.matched_rows(means, design, _weights(found))
+            estimate.sample.used = estimate.sample.used | matched
         if not design.refined and design.name not in ("nearest", "twoway"):
             estimate.shortcut = MatchingShortcut(design, self.sets)
         estimate.influence.imposed = tuple(p.names[0] for p in found if p.matched)
@@ -210,7 +212,16 @@ class MatchingEstimator(Stepwise[Panel, PreparedPanel, Any, Estimate]):
             effect.counts = EffectCounts._make((*effect.counts[:2], *counts))
         about = _described(means, design, found)
         notes, duplicates = cautions.of_repeats(means, report)
-        about.notes += [*notes, *cautions.pooled_balance(found)]
+        weights, earliest = _weights(found), None
+        about.notes += [*notes, *reporting.matching_notes(means, design)]
+        about.notes += cautions.pooled_balance(found)
+        if design.refine:
+            earliest = reporting.periods_before(means, found)
+            read = reporting.matched_rows(means, design, weights)
+            read |= np.logical_or.reduce([effect.used for effect in found])
+            about.facts["Periods"] = f"{means.periods.any(read).sum():,}"
+        if result.covariance is not None:
+            about.notes += reporting.remaining_gap(means, weights, found[-1])
         about.warnings = [
             *(warning for effect in found for warning in effect.warnings),
             *(
@@ -230,13 +241,19 @@ class MatchingEstimator(Stepwise[Panel, PreparedPanel, Any, Estimate]):
             for p in found
         }
         study = EventStudy(means.treatment, horizons) if design.event_study else None
-        weights = reduce(np.add, [p.weights for p in found if p.weights is not None])
         return replace(result, about=about).with_record(
             MatchCounts(
-                study, {effect.names[0]: (*effect.counts,) for effect in found}
+                study,
+                {effect.names[0]: (*effect.counts,) for effect in found},
+                earliest,
             ),
             MatchWeights(shared_out(rows.panel, rows.cells, weights)),
         )
+
+
+def _weights(found: list[EffectFit]) -> Array:
+    """Add up the regression weights of the moderator's levels."""
+    return reduce(np.add, [p.weights for p in found if p.weights is not None])
 
 
 def _synthetic_covariance(

@@ -20,6 +20,7 @@ from ...inference.covariance_types import BY_CLUSTER, RESAMPLING
 from ...inference.estimate import Estimate, Estimator
 from ...inference.event_study import EventStudy, Horizon, StepRequest
 from ...inference.hypotheses import NotAvailable, hotelling, wald
+from ...inference.ranks import rank_pvalues
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...reporting.drawing import figure_axes
@@ -86,6 +87,22 @@ class WeightedFEResults(
     @property
     def _event_study(self) -> EventStudy | None:
         return self._stats.study
+
+    def _no_placebos(self, study: EventStudy, method: str) -> PanelDataError:
+        """Advise fewer lags if the refinement has matched on every earlier period."""
+        earliest, lags = self._stats.earliest, self.model._design.lags
+        if earliest is None or earliest > lags:
+            return super()._no_placebos(study, method)
+        if earliest < 2:
+            return PanelDataError(
+                f"{method} needs placebos, and no switcher is seen before period -1. Only "
+                "data on earlier periods can give them."
+            )
+        return PanelDataError(
+            f"{method} needs placebos on outcomes that were not matched on, and lags={lags} "
+            "matches on every period before the switch. Leave some out of the matching, "
+            f"as with lags={earliest // 2}, placebo={earliest}."
+        )
 
     def _grouped_estimator(self, by: str) -> Estimator:
         return partial(
@@ -330,10 +347,8 @@ class WeightedFEResults(
                     "to the real one. Use wild_test()."
                 )
             return super().placebo_pvalues(reps, rng)
-        larger = (np.abs(draws) >= np.abs(self.params.to_numpy())).sum(axis=0)
-        return pd.Series(
-            (1 + larger) / (1 + len(draws)), self.params.index, name="pvalue"
-        )
+        pvalues = rank_pvalues(self.params.to_numpy(), draws)
+        return pd.Series(pvalues, self.params.index, name="pvalue")
 
     def remove_data(self) -> None:
         """Delete everything held per row or per unit. Tables and tests still work."""

@@ -5,6 +5,7 @@ import pandas as pd
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.methods.weighted_fe import cautions
+from statsmodels_panelte.methods.weighted_fe.refinements import reporting
 from statsmodels_panelte.stages.switchers import clustering
 from tests.contract.cures import Example
 
@@ -50,14 +51,11 @@ EXAMPLES = [
         {"refine": "mahalanobis"},
     ),
     Example(
-        cautions.placebos_matched_on,
+        reporting.placebos_matched_on,
         pte.wfe,
         BOTH,
         staggered,
         {"refine": "mahalanobis", "lags": 2, "placebo": True},
-        failing={
-            "placebo": "It adds placebos that test something, but keeps the others."
-        },
     ),
     Example(
         cautions.correlated_changes, pte.wfe, BOTH, staggered, fit={"cov_type": "HC1"}

@@ -17,6 +17,8 @@ from ....support.types import Array
 from .. import cautions
 from ..options import MatchingDesign
 from ..refinements.adjustment import correction
+from ..refinements.levels import LevelMatching, level_matching
+from ..refinements.reporting import regression_to_the_mean
 from ..steps import DesignFit, OnePass
 from .changes import MatchedChanges, comparisons_by_level, matched_changes
 from .limits import check_horizons, last_horizon
@@ -52,6 +54,15 @@ def _effect(
     if first:
         effect.weights = _theorem_2_weights(step.rows, weights)
     return effect
+
+
+def _level_matching(step: MatchedChanges, arms: Arms) -> LevelMatching:
+    """Measure what matching on the level of past outcomes does at a horizon from 0 on."""
+    if not (step.sample and arms.weighting and step.horizon >= 0):
+        return LevelMatching()
+    y, rows = step.rows.found.panel.y, step.sample.rows
+    change = y[step.rows.after[rows]] - y[step.rows.before[rows]]
+    return level_matching(step.sample, arms.weighting.weights[rows], change)
 
 
 def _summary_counts(
@@ -212,6 +223,7 @@ class DidMatching(OnePass[PartitionComparisons]):
         """Estimate every horizon and level, and say why any has no estimate."""
         design, failures = self.design, dict[str, IdentificationError]()
         effects: list[EffectFit] = []
+        moved: list[tuple[EffectFit, LevelMatching]] = []
         for step, arms, sums in self._regressions(rows, state):
             remaining = state.remaining_by_level[step.level]
             if step.level in failures:
@@ -232,6 +244,8 @@ class DidMatching(OnePass[PartitionComparisons]):
                         for horizon in range(step.horizon)
                     ]
                 effects.append(effect)
+                if (levels := _level_matching(step, arms)).change:
+                    moved.append((effect, levels))
             elif design.balanced or (first and step.failure):
                 failures[step.level] = step.failure or _empty_horizon(
                     step, design, remaining
@@ -254,4 +268,7 @@ class DidMatching(OnePass[PartitionComparisons]):
             cautions.lost_to_balance(list(state.remaining_by_level.values()), design)
         )
         kept = [effect for effect in effects if effect.level not in failures]
+        moved = [pair for pair in moved if pair[0].level not in failures]
+        panel = next(iter(rows.by_level.values())).panel
+        warnings += regression_to_the_mean(panel, design, moved)
         return DesignFit(kept, failures, warnings), ()

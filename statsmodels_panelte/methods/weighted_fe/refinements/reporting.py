@@ -6,6 +6,7 @@ import numpy as np
 
 from ....panel.data import Panel
 from ....panel.rewriting import formula_with, term_texts
+from ....reporting.tables import figure
 from ....stages.switchers.arms import ratio
 from ....stages.switchers.effects import EffectFit
 from ....support.cautions import Caution, Cure, caution
@@ -21,16 +22,16 @@ BIAS_IN_ERRORS = 0.5
 
 @caution(IdentificationWarning)
 def matched_across_levels(
-    outcome: str, gap: float, effect: str, change: float, errors: float, formula: str
+    outcome: str, gap: float, effect: str, change: float, formula: str
 ) -> str:
     """Matching on past outcomes has moved an effect between groups at different levels."""
     return (
-        f"Before the switch, the switchers' {outcome!r} is {abs(gap):.3g} "
+        f"Before the switch, the switchers' {outcome!r} is {figure(abs(gap))} "
         f"{'above' if gap > 0 else 'below'} their controls'. Matching on past outcomes "
-        f"narrows that gap, and so moves {effect!r} by about {change:.3g}, or {errors:.1f} "
-        "standard errors. That is right if a passing shock led to the switch. If the gap "
-        "is lasting and the trends are parallel, it is regression to the mean and no "
-        f"effect. Compare pte.did({formula!r}, data), which does not match on outcomes."
+        f"narrows that gap, which by a linear approximation moves {effect!r} by "
+        f"{figure(change)}. That is right if a passing shock led to the switch. If the gap "
+        "is lasting and the trends are parallel, it is only regression to the mean. "
+        f"Compare pte.did({formula!r}, data), which does not match on outcomes."
     )
 
 
@@ -49,7 +50,9 @@ def placebos_matched_on(
     if cure:
         text += f" To test them, match on the last outcome alone: pass {cure}."
     if earliest:
-        text += f" Earlier placebos are a fair test, and the data go back to -{earliest}."
+        text += (
+            f" Earlier placebos are a fair test, and the data go back to -{earliest}."
+        )
     return text
 
 
@@ -91,7 +94,6 @@ def regression_to_the_mean(
             levels.gap,
             name,
             levels.change,
-            max(moves),
             _did_formula(panel),
         )
 
@@ -100,7 +102,9 @@ def periods_before(panel: Panel, found: list[EffectFit]) -> int:
     """Return the most periods between a switcher's first row and its switch."""
     rows = np.concatenate([e.treated_rows for e in found if e.treated_rows is not None])
     periods = panel.periods.codes
-    return int((periods[rows] - periods[panel.unit.first[panel.unit.codes[rows]]]).max())
+    return int(
+        (periods[rows] - periods[panel.unit.first[panel.unit.codes[rows]]]).max()
+    )
 
 
 def matched_placebos(
@@ -143,12 +147,15 @@ def matching_notes(panel: Panel, design: MatchingDesign) -> Iterator[str]:
     yield f"{note}."
 
 
-def remaining_gap(panel: Panel, weights: Array, switch: int) -> str:
-    """Say how far one unit is from its synthetic control, just before its row `switch`."""
+def remaining_gap(panel: Panel, weights: Array, effect: EffectFit) -> Iterator[str]:
+    """Say how far a single switcher is from its synthetic control, just before the switch."""
+    rows = effect.treated_rows
+    if rows is None or len(rows) > 1 or not weights[switch := rows[0]]:
+        return
     before = np.flatnonzero(panel.periods.codes == panel.periods.codes[switch] - 1)
     # Theorem 2 gives the controls' earlier rows negative weights.
     gap = weights[before] @ panel.y[before] / weights[switch]
-    return (
+    yield (
         f"In period -1 the switcher's {panel.outcome} is {abs(gap):.4g} "
         f"{'above' if gap > 0 else 'below'} its synthetic control's. Each effect is the "
         "change in that gap, so it is not the whole gap in plot(kind='paths')."

@@ -151,9 +151,20 @@ def synthetic_placebos(
         return None
     how = (
         f"With one treated unit, standard errors are the spread of {len(draws)} placebo "
-        "effects, each treating one control as the switcher."
+        "effects, each treating one control as the switcher. The p-values and intervals "
+        f"rank the estimate among those, so no p-value is below {1 / (1 + len(draws)):.3f}."
     )
+    if len(draws) < 19:
+        how += (
+            " Intervals at a level beyond that are Student's, or the largest placebo."
+        )
     facts = {"Placebo units": f"{len(draws):,}"}
     return Covariance(
-        draws.T @ draws / len(draws), len(draws) - 1, "placebo", how, facts, draws=draws
+        draws.T @ draws / len(draws),
+        len(draws) - 1,
+        "placebo",
+        how,
+        facts,
+        draws=draws,
+        ranked=True,
     )
