@@ -61,7 +61,9 @@ def test_regression_to_the_mean_is_measured_and_did_is_free_of_it(third, options
 def test_no_warning_without_a_gap_beyond_the_covariates(through_x):
     res, found = fit(TWO + " | x", parallel(0, through_x), refine="entropy", lags=2)
     assert not found
-    assert "Matched on: y in the 2 periods before the switch; and x." in str(res.summary())
+    assert "Matched on: y in the 2 periods before the switch; and x." in str(
+        res.summary()
+    )
 
 
 def one_treated(effect=0.0, units=41, seed=0):
@@ -92,7 +94,11 @@ def test_an_interval_holds_the_values_that_the_ranks_do_not_reject():
     res = synthetic(one_treated())
     low, high = res.conf_int().loc["d[2]"]
     assert_allclose(res.effects().loc["d[2]", ["ci_low", "ci_high"]], [low, high])
-    for effect, rejected in [(high - 1e-6, False), (high + 1e-6, True), (low - 1e-6, True)]:
+    for effect, rejected in [
+        (high - 1e-6, False),
+        (high + 1e-6, True),
+        (low - 1e-6, True),
+    ]:
         shifted = synthetic(one_treated(effect=-effect))
         assert (shifted.placebo_pvalues()["d[2]"] <= 0.05) == rejected
     band = res.effects(simultaneous=True)

@@ -3,7 +3,7 @@
 Suppose that the switchers' outcomes are lastingly above the controls', and that their
 trends are parallel. The controls that resemble them are then those that had a lucky
 period, and their outcomes fall back afterwards. This regression to the mean looks like an
-effect (Chabé-Ferret 2015; Daw and Hatfield 2018).
+effect (Daw and Hatfield 2018).
 """
 
 from typing import NamedTuple
