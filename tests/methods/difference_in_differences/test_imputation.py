@@ -268,6 +268,14 @@ def test_what_does_not_apply_is_refused_with_a_remedy():
         fit(PLAIN, frame, "imputation").sensitivity()
 
 
+def test_too_many_period_effects_are_refused_before_they_fill_the_memory():
+    frame = adoption_panel(0, 1400).assign(region=lambda f: f.id // 2)
+    with pytest.raises(
+        pte.PanelDataError, match="5,605 period effects.*estimator='dr'"
+    ):
+        fit("y ~ d | id + region:t", frame, "imputation")
+
+
 def test_the_plot_marks_no_period_as_zero():
     with quiet():
         figure = fit(PLAIN, adoption_panel(0), "imputation").plot()

@@ -25,12 +25,15 @@ from ....linalg.absorb import generalised_inverse
 from ....linalg.groups import Groups
 from ....linalg.layers import Table, dense
 from ....panel.data import Panel
+from ....support.errors import PanelDataError
 from ....support.types import Array
 
 #: Makes `generalised_inverse` drop a column with less than 1e-9 of its sum of squares left.
 _ROUNDING = 100.0
 #: A row whose prediction moves by more than this between equally good fits has none.
 _UNDETERMINED = 1e-6
+#: G is held whole, so it may have at most this many rows.
+_MOST_COLUMNS = 5_000
 #: Sums by unit are held in an ordinary array if it is at most this much larger.
 _DENSE = 2
 
@@ -137,8 +140,14 @@ class UntreatedDesign:
             for column, varies in zip(x, self.varying, strict=True)
         ]
         terms = [*effects, *slopes, *([] if leads is None else [leads])]
-        self.z = _compressed(terms, len(panel))
         self._sizes = [term.size for term in terms]
+        if sum(self._sizes) > _MOST_COLUMNS:
+            raise PanelDataError(
+                f"The regression on untreated rows would have {sum(self._sizes):,} period "
+                f"effects and slopes, and the limit is {_MOST_COLUMNS:,}. Use fewer "
+                "regions, periods or covariates, or use estimator='dr'."
+            )
+        self.z = _compressed(terms, len(panel))
         sizes = [sum(term.size for term in effects), *(term.size for term in slopes)]
         self.effects, *self.slopes, self.leads = np.split(
             np.arange(self.z.shape[1]), np.cumsum(sizes)
