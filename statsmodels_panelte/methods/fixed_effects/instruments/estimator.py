@@ -50,7 +50,7 @@ def _combination(x: Array, y: Array, weights: Array) -> Array:
     """Return [x, y] times a vector of weights."""
     total = x @ weights[:-1]
     if weights[-1]:
-        total += weights[-1] * y
+        total += y if weights[-1] == 1 else weights[-1] * y
     return total
 
 
@@ -65,7 +65,9 @@ class BothStages:
     y: Array
 
     def __post_init__(self) -> None:
-        self.instruments = np.asfortranarray(self.x[:, self.stages.instruments])
+        on = self.stages.instruments
+        adjacent = on[-1] - on[0] < len(on)  # as usual, and then nothing need be copied
+        self.instruments = self.x[:, on[0] : on[-1] + 1] if adjacent else self.x[:, on]
 
     def _regression(
         self,
@@ -87,7 +89,7 @@ class BothStages:
         stages, data = self.stages, self.rows.data
         design = self.x[:, :width].copy(order="F")
         for j in stages.endogenous:
-            design[:, j] = self.instruments @ stages.coefficients[:, j]
+            np.dot(self.instruments, stages.coefficients[:, j], out=design[:, j])
         self.rows.resid = _combination(self.x, self.y, stages.residual)
         data = replace(data, names=data.names[:width])
         estimate = self._regression(data, design, self.rows.resid, stages.second)
@@ -109,7 +111,7 @@ class BothStages:
         solution = LeastSquaresSolution(params, stages.inverse, np.arange(len(on)))
         resid = _combination(self.x, self.y, left)
         estimate = self._regression(data, self.instruments, resid, solution)
-        estimate.causal = list(data.names[: len(stages.excluded)])
+        estimate.causal = list(data.names[-len(stages.excluded) :])
         estimate.shortcut = LeastSquaresShortcut()
         return estimate
 

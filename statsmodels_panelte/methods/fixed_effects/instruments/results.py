@@ -81,19 +81,35 @@ class TwoStageResults(FixedEffectsResults):
         self, model: Any, panel: Panel, estimate: Estimate, *rest: Any
     ) -> None:
         super().__init__(model, panel, estimate, *rest)
-        covariances = [
-            self._auxiliary_covariance(panel, j) for j in range(len(estimate.auxiliary))
-        ]
+        count = len(estimate.stats.endogenous)
+        covariances = [self._auxiliary_covariance(panel, j) for j in range(count)]
         self._strength = strength = instrument_strength(
             estimate, covariances, self.use_t
         )
+        # The summary prints the Anderson-Rubin set unless the instruments are strong, and a
+        # fit on a Dask frame is about to discard what the set is computed from.
+        weak = strength.f is not None and min(strength.f.values()) < cautions.STRONG_F
+        if weak or estimate.influence.per_unit:
+            self._add_anderson_rubin()
         if strength.f is None:
-            count = len(strength.instruments)
-            self._warnings.append(cautions.untestable_first_stage(count))
+            self._warnings.append(
+                cautions.untestable_first_stage(len(strength.instruments))
+            )
         for name, f in (strength.f or {}).items():
             if f < cautions.WEAK_F:
-                alone = strength.test is not None
-                self._warnings.append(cautions.weak_first_stage(name, f, alone))
+                self._warnings.append(cautions.weak_first_stage(name, f, count == 1))
+
+    def _add_anderson_rubin(self) -> None:
+        """Compute that test from the auxiliary regressions, if it applies and is not known."""
+        estimate, panel = self._estimate, self._held
+        count = len(estimate.auxiliary)
+        if (
+            self._strength.test is None
+            and panel
+            and count > len(self._stats.endogenous)
+        ):
+            covariances = [self._auxiliary_covariance(panel, j) for j in range(count)]
+            self._strength = instrument_strength(estimate, covariances, self.use_t)
 
     def _auxiliary_covariance(self, panel: Panel, position: int) -> Covariance:
         """Compute this fit's kind of covariance for one of its auxiliary regressions."""
@@ -139,6 +155,7 @@ class TwoStageResults(FixedEffectsResults):
 
     def remove_data(self) -> None:
         """Delete everything held per row or per unit. Tables and tests still work."""
+        self._add_anderson_rubin()
         super().remove_data()
         for name in ("first_stage", "reduced_form"):
             vars(self).pop(name, None)
@@ -163,7 +180,10 @@ class TwoStageResults(FixedEffectsResults):
                 f"has {len(names)}: {listing(names)}. To test that none has an effect, "
                 "test the instruments in reduced_form with wald_test()."
             )
-        assert self._strength.test is not None
+        self._add_anderson_rubin()
+        if self._strength.test is None:
+            count = len(self._strength.instruments)
+            raise NotAvailable(str(cautions.untestable_first_stage(count)))
         return self._strength.test
 
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:

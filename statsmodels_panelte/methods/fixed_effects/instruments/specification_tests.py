@@ -44,7 +44,7 @@ def hansen_moments(
     restricted = replace(
         estimate, regression=regression, influence=regression.influence(), shortcut=None
     )
-    slopes = stages.coefficients[: len(stages.excluded), stages.endogenous]
+    slopes = stages.coefficients[-len(stages.excluded) :, stages.endogenous]
     return restricted, slopes
 
 

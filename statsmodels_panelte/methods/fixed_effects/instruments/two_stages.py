@@ -51,7 +51,7 @@ class TwoStages:
         The positions of the endogenous regressors, and of the instruments in Z, that
         were kept.
     instruments : ndarray
-        `excluded`, followed by the exogenous regressors.
+        The exogenous regressors, followed by `excluded`.
     coefficients : ndarray
         Those of each column of [X, Z, y] (columns) on `instruments` (rows).
     inverse : ndarray
@@ -166,7 +166,7 @@ def solve_two_stages(rows: Array, noise: Array, columns: Columns) -> TwoStages:
             "effect, or use data in which it changes."
         )
     excluded = _excluded(rows, noise, columns, exogenous, endogenous)
-    instruments = np.r_[excluded, exogenous]
+    instruments = np.r_[exogenous, excluded]
     basis, root = np.linalg.qr(rows[:, instruments])
     fitted = basis.T @ rows
     floor = noise + _NO_PREDICTION * column_norms(rows)

@@ -87,7 +87,8 @@ class InstrumentStrength(Stored):
     f : dict or None
         Each endogenous regressor's first-stage F; None if the covariance is singular.
     test : ReducedFormTest or None
-        The Anderson-Rubin test, if there is one endogenous regressor.
+        The Anderson-Rubin test, if there is one endogenous regressor and it has been
+        computed.
     """
 
     instruments: list[str]
@@ -118,7 +119,8 @@ def instrument_strength(
 
     With q instruments and m endogenous regressors, a first-stage F is the instruments'
     Wald statistic over q - m + 1 (Sanderson and Windmeijer 2016). For one regressor that
-    is the usual robust F.
+    is the usual robust F. The Anderson-Rubin test is left out if only the first stages'
+    covariances are given.
     """
     names, first = estimate.stats.endogenous, estimate.auxiliary[0]
     picks = np.eye(len(first.params))[first.causal_positions]
@@ -133,7 +135,7 @@ def instrument_strength(
         else np.inf
         for name, mean, root in zip(names, means, roots, strict=False)
     }
-    if len(names) > 1:
+    if len(covs) == len(names):
         return InstrumentStrength(first.causal, f)
     # The three regressions are those of d, of e and of e - step * d. Their covariances
     # fix the quadratic V(t): its leading term, V(0) and V(1).
