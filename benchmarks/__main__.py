@@ -7,6 +7,7 @@ from pathlib import Path
 
 NAMES = [
     "peers",
+    "regressions",
     "dynamic",
     "did",
     "imputation_synthetic",

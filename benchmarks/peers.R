@@ -18,6 +18,10 @@ jobs <- list(
     model <- as.formula(paste("y ~", six, "| unit + time"))
     coef(fixest::feols(model, frame, cluster = ~unit, nthreads = 0, fixef.rm = "none"))
   },
+  iv = function() {
+    model <- y ~ x + x2 + x3 | unit + time | d ~ z1 + z2
+    coef(fixest::feols(model, frame, cluster = ~unit, nthreads = 0, fixef.rm = "none"))
+  },
   feglm = function() {
     model <- as.formula(paste("b ~", six, "| unit"))
     coef(fixest::feglm(model, frame, "logit", cluster = ~unit, nthreads = 0))

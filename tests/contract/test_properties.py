@@ -86,6 +86,10 @@ def test_integer_weights_equal_repeated_units(case, seed):
         # The variance components have degrees of freedom, which count the real units.
         assert ((weighted.params - copies.params).abs() < 0.2 * copies.bse).all()
         return
+    if case.name == "corrected":
+        # The noise in a period's effect, and so its bias, depends on the real units.
+        assert ((weighted.params - copies.params).abs() < 0.2 * copies.bse).all()
+        return
     if case.name == "synthetic":
         # The penalty on the weights counts the real units, so it ignores their scale.
         assert ((weighted.params - copies.params).abs() < copies.bse).all()

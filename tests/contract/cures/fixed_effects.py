@@ -12,8 +12,8 @@ DYNAMIC = "y ~ x + lag(y) | unit + time"
 
 
 def persistent():
-    frame, shocks = make_frame(units=300, periods=20), np.random.default_rng(0)
-    y = shocks.normal(size=(300, 20))
+    frame, shocks = make_frame(units=100, periods=20), np.random.default_rng(0)
+    y = shocks.normal(size=(100, 20))
     for t in range(1, 20):
         y[:, t] += 0.6 * y[:, t - 1]
     return frame.assign(y=y.ravel())

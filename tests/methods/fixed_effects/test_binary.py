@@ -10,6 +10,7 @@ from statsmodels_panelte.linalg.groups import Groups
 from statsmodels_panelte.solvers import binary, binary_likelihood
 from tests.methods.fixed_effects.binary_panels import bars, simulated, with_dummies
 
+pytestmark = pytest.mark.filterwarnings("ignore:Incidental-parameter bias")
 MODELS = {"logit": sm.Logit, "probit": sm.Probit}
 links = pytest.mark.parametrize("link", MODELS)
 

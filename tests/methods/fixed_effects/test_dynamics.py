@@ -85,13 +85,16 @@ def test_an_explosive_outcome_has_no_long_run_but_its_growth_has(data):
     assert len(pte.fe("diff(y) ~ d | unit + time", frame).fit().long_run()) == 1
 
 
-def test_a_lagged_outcome_warns_only_in_a_short_panel_with_unit_effects(data):
+def test_a_lagged_outcome_warns_beside_unit_effects_unless_its_bias_is_small(data):
     for terms in ("lag(y)", "lagsum(y, 1, 2)"):
         with warned(r"Nickell's bias.*only \d\.\d rows per unit"):
             pte.fe(f"y ~ d + {terms} | unit + time", data).fit()
     with warned("Nickell's bias"):
         pte.feglm("d ~ x + lag(d) | unit", data, time="time").fit()
-    long = random_panel(0, units=30, periods=32, gaps=0)
+    with warned(r"only 31\.0 rows"):  # the bias is still about one standard error
+        wide = random_panel(0, units=30, periods=32, gaps=0)
+        pte.fe("y ~ d + lag(y) | unit + time", wide).fit()
+    long = random_panel(0, units=22, periods=120, gaps=0)
     for res in (
         pte.fe("y ~ d + lag(y) | unit + time", long).fit(),
         pte.fe("y ~ d + lag(x) | unit + time", data).fit(),

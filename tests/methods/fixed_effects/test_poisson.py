@@ -8,6 +8,8 @@ import statsmodels_panelte as pte
 from tests.methods.fixed_effects.binary_panels import bars, simulated, with_dummies
 from tests.panels import RAW, flat, quiet
 
+pytestmark = pytest.mark.filterwarnings("ignore:Few effective clusters")
+
 
 @pytest.fixture(scope="module")
 def data():

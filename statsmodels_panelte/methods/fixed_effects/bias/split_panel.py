@@ -48,7 +48,7 @@ def split_panel_jackknife(
 ) -> tuple[Array, Influence]:
     """Return the corrected parameters of `whole`, and their influence.
 
-    The halves are averaged by their shares of the rows. The influence is the same
+    The halves are averaged by their shares of the rows' weight. The influence is the same
     combination of the fits' own. That is more accurate in short panels than the influence
     of `whole`, which the papers use and which it approaches as T grows.
     """
@@ -77,7 +77,7 @@ def split_panel_jackknife(
                 f"The split-panel jackknife cannot estimate {listing(lost)} in {half}. "
                 f"Move dummies for periods behind the bar. Otherwise: {_REMEDY}"
             )
-        share = weight * mask[scored].mean()
+        share = weight * np.average(mask[scored], weights=panel.mass[scored])
         own = rows if part.influence.rows is None else rows[part.influence.rows]
         params -= share * part.params
         terms[np.searchsorted(scored, own)] -= share * part.influence.values()
