@@ -1,4 +1,4 @@
-"""2SLS on a million rows beside fereg and fixest, and a corrected logit beside the plain one."""
+"""2SLS beside fereg and fixest, and the corrected logits beside the plain one."""
 
 from functools import partial
 
