@@ -42,6 +42,7 @@ def spanning(intervals: Array) -> Array:
 
     They are evenly spaced in arctan(gamma), so that an infinite end is like any other.
     """
-    angles = np.linspace(*np.arctan(intervals.T), _POINTS).ravel()
+    low, high = np.arctan(intervals.T)
+    angles = np.linspace(low, high, _POINTS).ravel()
     sizes = np.abs(np.tan(angles)).clip(1 / LARGEST_GAMMA**0.5, LARGEST_GAMMA**0.5)
     return np.copysign(sizes, angles)
