@@ -99,7 +99,8 @@ def test_every_model_goes_into_every_table_even_without_its_data():
         both = [res, type(res).load(io.BytesIO(file.getvalue()))]
         table = maketables.ETable(both).df.droplevel(0)
         assert list(table.loc["Observations"]) == [f"{res.nobs:,}"] * 2
-        assert rows(pte.stargazer(both).render_latex())["unit FE"] == ["Yes", "Yes"]
+        marked = rows(pte.stargazer(both).render_latex()).get("unit FE")
+        assert marked == (None if case.model is pte.RandomEffects else ["Yes", "Yes"])
 
 
 def test_no_table_package_is_imported_unasked():
