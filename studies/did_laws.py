@@ -18,7 +18,7 @@ import statsmodels_panelte as pte
 from .harness import repeat, stream
 
 PANELS = ("homicides", "traffic deaths")
-TREATED = (1, 2, 3, 5, 10, 15)
+TREATED = (1, 2, 3, 5, 15)
 #: For each row of the table: the covariates, the estimator and the cov_type.
 FITS = {
     "default": ("", "dr", "cluster"),

@@ -4,6 +4,7 @@
 Module             Job
 =================  ====================================================================
 ``samples``        List the rows of each comparison, in panels and in cross-sections.
+``covariates``     Choose the columns that are adjusted for.
 ``stacks``         Stack comparisons into arrays, so that many are fitted at once.
 ``first_stages``   Fit the outcome regressions and the logits.
 ``doubly_robust``  Compute a comparison's effect and influence function.

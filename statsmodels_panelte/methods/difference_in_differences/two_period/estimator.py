@@ -12,6 +12,7 @@ from .. import cautions
 from ..cells import CellEffects, DoseChanges, UnitTerms
 from ..cohorts import CohortSample
 from ..errors import no_comparison
+from .covariates import read_covariates
 from .doses import DosePaths, read_doses
 from .doubly_robust import TRIMMED
 from .passes import ComparisonFits, ComparisonPass, FirstPass, add_by_owner, no_terms
@@ -85,14 +86,6 @@ class TwoPeriodCells(CellEffects):
         clusters = Groups.of(units if self.clusters is None else self.clusters)
         parts = (self.comparisons, self.coefficients, self.combination)
         return clusters.expand(placebo_sums(*parts, clusters, weights))
-
-
-def _covariates(sample: CohortSample, doses: DosePaths | None) -> Array:
-    columns = sample.panel.x.values.T[1:]
-    if doses is not None and doses.degree:
-        first = sample.panel.unit.expand(doses.first - doses.first.mean())
-        columns = np.vstack([columns, *(first**k for k in range(1, doses.degree + 1))])
-    return np.ascontiguousarray(columns)
 
 
 def _whole_cohorts(samples: ComparisonSamples, groups: Array) -> sparse.sparray:
@@ -187,9 +180,10 @@ def two_period_cells(sample: CohortSample) -> TwoPeriodCells:
         check_eligible(sample)
     doses = read_doses(sample) if sample.doses or sample.options.normalized else None
     samples = ComparisonSamples(sample, doses)
-    return cells_of(
-        ComparisonPass(samples, _covariates(sample, doses), samples.asked[0])
-    )
+    covariates, warnings = read_covariates(sample, doses)
+    cells = cells_of(ComparisonPass(samples, covariates, samples.asked[0]))
+    cells.warnings += warnings
+    return cells
 
 
 def cells_of(comparisons: ComparisonPass) -> TwoPeriodCells:
