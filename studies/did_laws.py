@@ -18,7 +18,7 @@ import statsmodels_panelte as pte
 from .harness import repeat, stream
 
 PANELS = ("homicides", "traffic deaths")
-TREATED = (1, 2, 3, 5, 15)
+TREATED = (1, 2, 3, 15)
 #: For each row of the table: the covariates, the estimator and the cov_type.
 FITS = {
     "default": ("", "dr", "cluster"),
@@ -98,4 +98,9 @@ class Laws:
         return table.assign(samples=samples)
 
 
-CELLS = [Laws(treated, weighted) for weighted in (False, True) for treated in TREATED]
+# The last three estimators have a study of their own, which starts at three treated states.
+CELLS = [
+    Laws(treated, weighted, tuple(FITS)[: None if treated == 2 else -3])
+    for weighted in (False, True)
+    for treated in TREATED
+]

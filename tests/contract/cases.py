@@ -146,6 +146,14 @@ CASES = [
         needs_unique_periods=False,
     ),
     Case("did", pte.WeightedFE, BOTH, {"leads": 1}),
+    Case(
+        "cohorts",
+        pte.DifferenceInDifferences,
+        BOTH,
+        {"placebo": 0},
+        binary=False,
+        adoption=True,
+    ),
     *(
         Case(
             name,

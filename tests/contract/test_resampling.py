@@ -153,6 +153,20 @@ CALLS = [
         {"refine": "entropy", **WEIGHTS},
     ),
     *calls(
+        pte.DifferenceInDifferences,
+        "after ~ law + x | unit + time",
+        {},
+        {"estimator": "reg", "controls": "never", "placebo": 2, **WEIGHTS},
+        {"estimator": "ipw", "anticipation": 1, "leads": 2, "balanced": True},
+        {"panel": False, "moderator": "region"},
+        {"eligible": "region"},
+    ),
+    *calls(
+        pte.DifferenceInDifferences,
+        BOTH,
+        {"leads": 1, "placebo": 2, "normalized": True, "baseline_degree": 1},
+    ),
+    *calls(
         pte.HeterogeneousFE,
         BOTH + " | z",
         {},

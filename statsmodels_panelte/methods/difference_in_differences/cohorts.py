@@ -102,6 +102,10 @@ def unit_with_doses(panel: Panel) -> int | None:
     d, unit = panel.d, panel.unit.codes
     odd = (d != 0) & (d != 1)
     odd[1:] |= (d[1:] < d[:-1]) & (unit[1:] == unit[:-1])
+    if (
+        "spells" in panel.blocks
+    ):  # it may have started, and ended, in rows that were dropped
+        odd |= (d == 0) & (panel.periods.codes >= first_changes(panel)[unit])
     return int(unit[odd.argmax()]) if odd.any() else None
 
 
@@ -212,4 +216,4 @@ def with_rows_as_units(panel: Panel) -> Panel:
     """Make each row of repeated cross-sections a unit, with the cohort of its group."""
     rows = Factor("row", np.arange(len(panel)), pd.Index(panel.rows))
     x = replace(panel.x, cohorts=panel.unit.expand(first_treated(panel)))
-    return replace(panel, unit=rows, x=x, blocks={}, has_units=False)
+    return replace(panel, unit=rows, x=x, blocks={}, has_units=False, origin=None)

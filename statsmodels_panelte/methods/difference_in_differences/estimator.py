@@ -87,7 +87,12 @@ def _reported(cells: CellEffects, sample: CohortSample) -> Array:
     """Mark the cells that are asked for, and refuse if there is no effect among them."""
     options, times = sample.options, cells.event_times
     kept = options.reports(times)
-    if not (kept & (times >= 0)).any():
+    effects = kept & (times >= 0)
+    if cells.doses is not None:  # nothing can be divided by a dose of zero
+        current, cumulated = (np.ravel(part.sum(axis=0)) > 0 for part in cells.doses)
+        effects &= current
+        kept &= cumulated | (not options.normalized)
+    if not effects.any():
         raise errors.no_comparison(sample.panel, options)
     if options.balanced and options.leads is not None:
         after = np.unique(np.c_[cells.cohorts, times][kept & (times >= 0)], axis=0)

@@ -181,6 +181,15 @@ def test_first_doses_that_all_differ_are_adjusted_for(frame):
     assert_allclose(res.sensitivity([0]), res.average_effect()[["ci_low", "ci_high"]])
 
 
+def test_a_treatment_that_starts_and_ends_in_a_dropped_row_is_not_carried_on(frame):
+    unit = frame.id == frame.id[frame.g == 0].iloc[0]
+    brief = unit & (frame.t == 4)
+    data = frame.assign(d=frame.d + brief, y=frame.y.mask(brief))
+    res = pte.did(FORMULA, data, placebo=0).fit()
+    expected = pte.did(FORMULA, frame[~(unit & (frame.t >= 4))], placebo=0).fit()
+    assert_allclose(res.effects(), expected.effects())
+
+
 def test_a_triple_difference_removes_trends_of_states_and_of_the_eligible(frame):
     young = 1 * (
         frame.id % 6 < np.where(frame.g == 6, 5, 2)
@@ -193,7 +202,8 @@ def test_a_triple_difference_removes_trends_of_states_and_of_the_eligible(frame)
 def test_results_go_into_tables_and_comparisons(frame):
     res, two_way = pte.did(FORMULA, frame).fit(), pte.fe(FORMULA, frame).fit()
     table = str(summary_col([res, res.aggregate("cohort"), two_way]))
-    assert "d[0]" in table and "d[cohort=3]" in table
+    assert "d[0]" in table
+    assert "d[cohort=3]" in table
     differences = pte.compare({"did": res, "fe": two_way}).differences()
     gap = res.average_effect().estimate.item() - two_way.params["d"]
     assert_allclose(abs(differences.iloc[0, 0]), abs(gap))

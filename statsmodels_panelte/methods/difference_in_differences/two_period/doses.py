@@ -53,6 +53,10 @@ def read_doses(sample: CohortSample) -> DosePaths:
         np.minimum.reduceat(np.where(moved, periods, never), unit.first)
         for moved in (change > 0, change < 0)
     )
+    # A unit that changes and returns within dropped rows has moved in an unknown direction.
+    changed = np.where(periods >= unit.expand(sample.cohorts), periods, never)
+    seen = np.minimum(above, below) == np.minimum.reduceat(changed, unit.first)
+    seen &= np.minimum(above, below) < never
     current = np.abs(change)
     skipped = np.r_[0, current[:-1] * (np.diff(periods) - 1)]
     skipped[unit.first] = 0
@@ -70,7 +74,7 @@ def read_doses(sample: CohortSample) -> DosePaths:
         pools if degree is None else np.zeros_like(pools),
         degree or 0,
         below < above,
-        np.maximum(above, below),
+        np.where(seen, np.maximum(above, below), np.minimum(sample.cohorts, never)),
         current,
         running - unit.expand(running[unit.first]),
     )

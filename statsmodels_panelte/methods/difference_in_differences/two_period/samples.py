@@ -102,7 +102,11 @@ def _by_cohort(sample: CohortSample, pools: Array) -> tuple[Panel, Array, Groups
     units = Groups.of(cohorts * (int(pools.max()) + 1) + pools)
     factor = Factor("cohort", panel.unit.expand(units.codes), pd.RangeIndex(units.size))
     cells = factor.crossed(panel.periods)
-    return replace(panel, unit=factor).take(cells.first), units.first, cells
+    return (
+        replace(panel, unit=factor, origin=None).take(cells.first),
+        units.first,
+        cells,
+    )
 
 
 class ComparisonSamples:
