@@ -31,7 +31,7 @@ _NAMES = {
     "single date": "one adoption date",
     "staggered": "staggered adoption",
     "reversible": "reversible treatment",
-    "continuous": "a continuous treatment",
+    "continuous": "continuous treatment",
     "unordered": "a binary treatment with no order in time",
 }
 
@@ -99,12 +99,7 @@ class Adoption(FormerlyPlain):
             text += f" ({counted(self.mover_clusters, 'cluster')})"
         if self.kind == "staggered":
             text += f", on {self.dates:,} dates"
-        if never := self.never_treated:
-            text += f"; {never:,} {'are' if never > 1 else 'is'} never treated"
-        elif self.binary:
-            text += "; every unit is treated at some time"
-        seen = "rows" if self.unordered else "periods"
-        return f"{text}. The average unit has {round(self.length, 1):g} {seen}."
+        return f"{text}."
 
 
 def is_binary(panel: Panel) -> bool:

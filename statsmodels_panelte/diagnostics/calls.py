@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import copy
 import re
 import textwrap
@@ -15,6 +16,8 @@ from ..formula.parsing import parse_terms, quote, split
 from ..inference.cautions import effective_clusters
 from ..inference.clusters import Clustering, Request
 from ..inference.estimate import Estimate
+from ..methods.difference_in_differences.model import DifferenceInDifferences
+from ..methods.dynamic_panel.model import DynamicPanel
 from ..methods.fixed_effects.model import FixedEffects
 from ..methods.heterogeneous_fe.model import HeterogeneousFE
 from ..methods.marginal_structural.model import MarginalStructural
@@ -32,9 +35,12 @@ from .saved import FormerlyPlain
 REFUSALS = (IdentificationError, PanelDataError)
 #: With this many effective clusters, Bell and McCaffrey's correction hardly matters.
 MANY_CLUSTERS = 60
-_CODE_WIDTH = 74
+#: The width of a printed call, which fits beside the labels at the top of a summary.
+_CODE_WIDTH = 68
 _MODELS: dict[str, type[PanelModel]] = {
     "fe": FixedEffects,
+    "did": DifferenceInDifferences,
+    "dpd": DynamicPanel,
     "wfe": WeightedFE,
     "hfe": HeterogeneousFE,
     "crc": CorrelatedRandomCoefficients,
@@ -97,6 +103,8 @@ class FormulaParts(FormerlyPlain):
         The other terms that are built from the treatment, and from the outcome.
     simultaneous : tuple of str
         Those of `of_outcome` that use the outcome of the same period, or a later one.
+    instruments : str
+        The formula's third part, which is for `hfe`; or else empty.
     """
 
     outcome: str
@@ -110,6 +118,7 @@ class FormulaParts(FormerlyPlain):
     of_treatment: tuple[str, ...]
     of_outcome: tuple[str, ...]
     simultaneous: tuple[str, ...]
+    instruments: str = ""
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
@@ -118,7 +127,7 @@ class FormulaParts(FormerlyPlain):
         return state
 
     @classmethod
-    def read(cls, source: Source, panel: Panel) -> FormulaParts:
+    def read(cls, source: Source, panel: Panel, instruments: str = "") -> FormulaParts:
         """Sort the formula's terms by the variables that they depend on."""
         formula, x = source.formula, panel.x
         texts = {t.name: t.text for t in parse_terms(formula.regressors).terms}
@@ -155,6 +164,7 @@ class FormulaParts(FormerlyPlain):
             "".join(map(quote, absent)),
             absent == time and not (slopes or lists[1] or len(effects) > 1),
             *(tuple(texts[term] for term in terms) for terms in lists),
+            instruments=instruments,
         )
 
     def formula(self, *terms: str) -> str:
@@ -189,7 +199,8 @@ def count_effective_clusters(
     """Return the smallest effective number of clusters among a regression's effects."""
     given = Clustering(panel, estimate, request)
     found = (estimate.working_variances(given.used(each)) for each in given.requested())
-    return min(effective_clusters(parts).min() for parts in found if parts is not None)
+    counts = (effective_clusters(parts).min() for parts in found if parts is not None)
+    return min(counts, default=float("inf"))
 
 
 class Fitter(FormerlyPlain):
@@ -249,9 +260,9 @@ class Fitter(FormerlyPlain):
             raise copy.copy(found)
         return found
 
-    def regression(self, formula: str) -> Call:
+    def regression(self, formula: str, **options: object) -> Call:
         """Return a call of `fe`, with small-sample errors where they matter."""
-        plain = Call("fe", formula)
+        plain = Call("fe", formula, options)
         corrected = replace(plain, cov_type="cluster-crv2")
         try:
             fit = self.fit(plain)
@@ -271,26 +282,36 @@ class Fitter(FormerlyPlain):
         return corrected
 
 
+def _pieces(argument: str, width: int) -> list[str]:
+    """Split an argument that is a long string into adjacent literals, which Python joins."""
+    name, mark, text = argument.partition(argument[-1])
+    if len(argument) <= width or mark not in "'\"":
+        return [argument]
+    value = ast.literal_eval(mark + text)
+    room = max(width - len(name) - (len(text) - len(value)) - 1, 8)
+    parts = textwrap.wrap(value, room, drop_whitespace=False)
+    before, bar, after = value.partition("| ")
+    if bar and max(len(before), len(bar + after)) <= room:
+        parts = [before, bar + after]
+    return [name * (j == 0) + repr(part) for j, part in enumerate(parts)]
+
+
 def folded(call: str) -> str:
     """Indent a call and break it into lines that still run when pasted."""
-    if len(call) <= _CODE_WIDTH:
-        return f"    {call}"
     model, _, fitting = call.rpartition(").fit(")
     head, _, arguments = model.partition("(")
-    lines, width = [""], _CODE_WIDTH - 4
+    words = []
     for argument in split(arguments, ","):
-        name, mark, text = argument.partition(argument[-1])
-        literals = [argument]
-        if mark in "'\"" and "\\" not in text:  # adjacent string literals are joined
-            parts = textwrap.wrap(
-                text[:-1], width - 4 - len(name), drop_whitespace=False
-            )
-            literals = [
-                f"{name * (j == 0)}{mark}{part}{mark}" for j, part in enumerate(parts)
-            ]
-        if len(literals) == 1 and len(lines[-1]) + len(argument) + 2 <= width:
-            lines[-1] += f" {argument},"
+        *starts, last = _pieces(argument, _CODE_WIDTH - len(head) - 2)
+        words += [*starts, f"{last},"]
+    lines = [f"{head}({words[0]}"]
+    for word in words[1:]:
+        if len(lines[-1]) + len(word) < _CODE_WIDTH:
+            lines[-1] += f" {word}"
         else:
-            lines += [*literals[:-1], f"{literals[-1]},"]
-    body = (f"        {line.strip()}" for line in lines if line)
-    return "\n".join([f"    {head}(", *body, f"    ).fit({fitting}"])
+            lines.append(f"    {word}")
+    if len(closed := f"{lines[-1][:-1]}).fit({fitting}") <= _CODE_WIDTH:
+        lines[-1] = closed
+    else:
+        lines.append(f").fit({fitting}")
+    return textwrap.indent("\n".join(lines), "    ")

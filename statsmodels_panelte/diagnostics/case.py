@@ -1,12 +1,14 @@
 """The regression that is being diagnosed, and the alternatives written from it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..base.results import PanelResults
 from ..methods.fixed_effects.results import FixedEffectsResults
 from ..support.types import State
 from .adoption import Adoption
 from .calls import Call, Fitter, FormulaParts, needed_effects
+from .changes import Changes, read_changes
 from .saved import FormerlyPlain
 
 #: An event study looks no further back, and no further ahead, than this.
@@ -14,6 +16,8 @@ _MOST_BEFORE, _MOST_AFTER = 5, 20
 #: A regression cannot leave later periods out, so up to this many event times get a
 #: dummy of their own.
 _MOST_DUMMIES = 120
+#: A treatment counts as lasting if it moves one way in this share of the movers.
+_MOSTLY = 0.75
 
 
 @dataclass
@@ -46,6 +50,54 @@ class Case(FormerlyPlain):
             state["parts"] = state.pop("wording")
             state["carryover_lags"] = state.pop("memory")
         return state
+
+    @cached_property
+    def _changes(self) -> Changes:
+        return read_changes(self.fit._panel)
+
+    @property
+    def lasting(self) -> bool:
+        """Whether changes of treatment are seldom undone, as with most laws and taxes."""
+        return not self.adoption.unordered and self._changes.one_way >= _MOSTLY
+
+    def difference_in_differences(self) -> Call | None:
+        """Write a call of `did`, if the design is one of adoption or of doses.
+
+        A dose needs controls that keep their first dose for a while. If many movers share
+        their first dose with none of those, `did` adjusts for it linearly. It is not
+        offered for a variable such as income, which stays the same only by chance.
+        """
+        adoption, parts = self.adoption, self.parts.with_periods()
+        if adoption.unordered or (adoption.binary and not self.lasting):
+            return None
+        options: dict[str, object] = {}
+        if not adoption.binary:
+            changes = self._changes
+            seldom = changes.unchanged >= 0.5
+            if changes.matched < _MOSTLY:
+                options["baseline_degree"] = 1
+            if not seldom and (
+                options or not (self.lasting or changes.same_start >= 0.5)
+            ):
+                return None
+        if adoption.reach > _MOST_AFTER:
+            options["leads"] = _MOST_AFTER
+        return Call("did", parts.formula(parts.treatment), options)
+
+    def heterogeneous(self) -> Call:
+        """Write a call of `hfe`, with the user's instruments if there are any."""
+        parts = self.parts
+        formula = filter(None, [parts.formula(parts.treatment), parts.instruments])
+        return Call("hfe", " | ".join(formula))
+
+    def study_for_bounds(self) -> Call | None:
+        """Write the event study with placebos whose `sensitivity` can bound the effect."""
+        adoption = self.adoption
+        if adoption.absorbing and self.needs_regression:
+            return self.event_regression()
+        if adoption.kind == "reversible" and not self.lasting:
+            return self.matching(**self.event_study().options, placebo=3)
+        return self.difference_in_differences()
 
     def static(self) -> FixedEffectsResults:
         """Fit the user's regression without the terms that are built from the outcome."""

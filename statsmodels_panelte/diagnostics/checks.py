@@ -23,7 +23,7 @@ from ..support.errors import IdentificationError, PanelDataError, counted
 from ..support.parallel import progress
 from ..support.types import Array
 from . import contrasts
-from .calls import MANY_CLUSTERS, REFUSALS, count_effective_clusters
+from .calls import MANY_CLUSTERS, REFUSALS, Call, count_effective_clusters
 from .case import Case
 
 #: Below this many degrees of freedom a test has next to no power.
@@ -32,7 +32,7 @@ FEWEST_DF = 2.5
 #: the sum of the restrictions is tested instead.
 _DF_PER_RESTRICTION = 4
 #: An event study's standard errors are used only if this many clusters have a switcher.
-_FEWEST_SWITCHING = 4
+FEWEST_SWITCHING = 4
 #: A lag of the treatment is allowed for if it is significant at this lenient level.
 _LAG_LEVEL = 0.1
 #: The tests look at no more lags, or periods after a switch, than this.
@@ -112,9 +112,9 @@ def regression_test(
 
 def _require_switchers(case: Case) -> None:
     """Refuse a test if too few clusters contain a unit that switches."""
-    if (count := case.adoption.mover_clusters) < _FEWEST_SWITCHING:
+    if (count := case.adoption.mover_clusters) < FEWEST_SWITCHING:
         raise _TooFew(
-            f"It needs switchers in {_FEWEST_SWITCHING} or more clusters, and they are in "
+            f"It needs switchers in {FEWEST_SWITCHING} or more clusters, and they are in "
             f"{count}."
         )
 
@@ -127,7 +127,7 @@ def _flat_through(case: Case, leads: int) -> Finding:
         raise _TooFew("Too few switchers are seen for a second treated period.")
     names = list(fit.params.index)
     rows = _selector(names, later) - _selector(names, [first])
-    how = f"the effects up to {counted(len(later), 'period')} later, against the first"
+    how = f"whether the effect changes in the {counted(len(later), 'period')} after the first"
     return _test_zero(fit.params.to_numpy(), fit._covariance, rows, how)
 
 
@@ -146,7 +146,7 @@ def carryover(case: Case) -> Finding:
     """Test that the effect does not depend on earlier treatment."""
     if case.adoption.absorbing:
         return _flatness(case)
-    how = "earlier treatment, added to the regression"
+    how = "the coefficient of earlier treatment in the regression"
     estimator = partial(contrasts.carryover, carryover_lags=case.carryover_lags)
     return regression_test(case.static(), estimator, how)
 
@@ -163,9 +163,26 @@ def feedback(case: Case) -> Finding:
         raise IdentificationError(
             "Units switch only once, so feedback would show as a pretrend."
         )
-    how = "the next period's treatment, added to the regression"
+    how = "the coefficient of the next period's treatment"
     estimator = partial(contrasts.feedback, carryover_lags=case.carryover_lags)
     return regression_test(case.static(), estimator, how + _allowing(case))
+
+
+def _placebo_rows(fit: Any) -> tuple[list[str], Array, str]:
+    """Return an event study's placebos, the matrix that picks them, and words for them."""
+    study = fit._event_study
+    if not (placebos := [name for name in study.path("") if name in study.placebos]):
+        raise IdentificationError("The event study has no placebo to test.")
+    how = f"the event study's {counted(len(placebos), 'placebo')}"
+    return placebos, _selector(list(fit.params.index), placebos), how
+
+
+def own_placebos(case: Case, call: Call) -> Finding:
+    """Test that the placebos of the event study `call` are zero."""
+    _require_switchers(case)
+    fit = case.fitter.fit(call)
+    _, rows, how = _placebo_rows(fit)
+    return _test_zero(fit.params.to_numpy(), fit._covariance, rows, how)
 
 
 def _placebos(case: Case) -> Finding:
@@ -179,14 +196,7 @@ def _placebos(case: Case) -> Finding:
             "periods in a row."
         )
     fit = case.absorbing_study(case.event_study())
-    if not (
-        placebos := [
-            n for n in fit._event_study.path("") if n in fit._event_study.placebos
-        ]
-    ):
-        raise IdentificationError("The event study has no placebo to test.")
-    rows = _selector(list(fit.params.index), placebos)
-    how = f"the event study's {counted(len(placebos), 'placebo')}"
+    placebos, rows, how = _placebo_rows(fit)
     try:
         _require_switchers(case)
         return _test_zero(fit.params.to_numpy(), fit._covariance, rows, how)
@@ -195,7 +205,7 @@ def _placebos(case: Case) -> Finding:
             pvalue = fit.placebo_pvalues(_PLACEBO_DRAWS)[placebos[0]]
         except REFUSALS:
             raise few from None
-    how = f"the placebo {placebos[0]}, ranked among reassignments of the treatment"
+    how = f"how large the placebo {placebos[0]} is beside those of the other units"
     return Finding(fit.tvalues[placebos[0]] ** 2, 1, float(pvalue), how=how)
 
 
@@ -208,6 +218,8 @@ def _require_binary(case: Case) -> None:
 
 def pretrend(case: Case) -> Finding:
     """Test that switchers and controls moved alike before the switch."""
+    if not case.adoption.binary and (call := case.difference_in_differences()):
+        return own_placebos(case, call)
     _require_binary(case)
     if case.adoption.absorbing:
         return _placebos(case)
@@ -229,7 +241,8 @@ def pretrend(case: Case) -> Finding:
     if found.label == "placebo":
         raise IdentificationError("It would rest on a single cluster.")
     how = (
-        f"the outcome's last change before a switch, against stayers'{_allowing(case)}"
+        "whether the outcome changed alike for switchers and controls just before the "
+        f"switch{_allowing(case)}"
     )
     return _test_zero(
         estimate.params, found, _selector(estimate.names, estimate.causal), how
@@ -259,7 +272,7 @@ def heterogeneity(case: Case) -> Finding:
     estimate, request = estimator(fit._panel), Request("cluster", fit._request.ids)
     found = fit.model._covariance(fit._panel, estimate, request, estimator, own=False)
     found.df = min(found.df, adoption.mover_clusters - 1)
-    how = "the coefficient, against reweighted ones"
+    how = "whether reweighting the rows changes the coefficient"
     return _test_zero(estimate.params, found, np.eye(len(estimate.params)), how)
 
 

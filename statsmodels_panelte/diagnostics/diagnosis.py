@@ -12,16 +12,17 @@ import pandas as pd
 
 from ..base.results import PanelResults
 from ..formula.parsing import quote, split
+from ..methods.fixed_effects.cautions import nickell_bias
 from ..methods.fixed_effects.model import FixedEffects
 from ..panel.period_column import like_periods
 from ..panel.source import Source
 from ..reporting.tables import Grid, Report, figure, paired
 from ..support.cautions import Caution, from_sentences, held_warnings, warn
-from ..support.errors import PanelDataError, listing
+from ..support.errors import PanelDataError
 from ..support.options import choice, flag, known_options, number
 from ..support.parallel import progress
 from ..support.types import ColumnLike, FrameLike, State
-from . import advice, cautions, checks
+from . import advice, cautions, checks, wording
 from .adoption import LABELS, count_panel, read_adoption
 from .advice import Verdict
 from .calls import REFUSALS, Call, Fitter, FormulaParts, folded
@@ -60,6 +61,8 @@ class Diagnosis(FormerlyPlain):
 
     #: For a diagnosis pickled by release 0.1, the recommendations that it made.
     _former_advice: pd.DataFrame | None = None
+    #: For one that release 0.2 had given its advice, the methods in their order then.
+    _former_methods: tuple[str, ...] = ()
 
     def __init__(self, case: Case, alpha: float, warnings: list[Caution]) -> None:
         self._fit, self._alpha, self._warnings = case.fit, alpha, warnings
@@ -86,6 +89,7 @@ class Diagnosis(FormerlyPlain):
                 name: test.how for name, test in state["_findings"].items()
             },
             "_judged": state["_judged"],
+            "_former_methods": tuple(state.get("_candidates", ())),
         }
 
     @property
@@ -109,7 +113,13 @@ class Diagnosis(FormerlyPlain):
     def _candidates(self) -> dict[str, Candidate]:
         rejected = list(self.tests.index[self.tests["pvalue"] < self._alpha])
         skipped = list(self.tests.index[self.tests["note"] != ""])
-        return dict(Shortlist(self._case, rejected, skipped, self._alpha).in_order())
+        with held_warnings():
+            found = dict(
+                Shortlist(self._case, rejected, skipped, self._alpha).in_order()
+            )
+        return {
+            name: found[name] for name in self._former_methods or found if name in found
+        }
 
     def _verdicts(self) -> Iterator[tuple[str, Verdict]]:
         """Judge the candidates in order, fitting each the first time."""
@@ -136,7 +146,8 @@ class Diagnosis(FormerlyPlain):
         if self._former_advice is not None:
             return self._former_advice
         rows = {
-            k: (each.standing, each.reason, each.call) for k, each in self._verdicts()
+            k: (each.standing, f"{each.reason} {each.limits}".strip(), each.call)
+            for k, each in self._verdicts()
         }
         table = pd.DataFrame(rows.values(), list(rows), ["standing", "reason", "call"])
         return table.sort_values("standing", ascending=False, kind="stable")
@@ -186,13 +197,16 @@ class Diagnosis(FormerlyPlain):
 
     # The report
 
-    def _facts(self, fit: PanelResults) -> Grid:
+    def _facts(self, counts: pd.Series, fit: PanelResults | None) -> Grid:
+        """Lay out the panel's counts and, if it is given, the regression's estimate."""
         facts = {}
-        for name, value in self.panel.items():
+        for name, value in counts.items():
             spelled = f"{value:.1%}" if isinstance(value, float) else f"{value:,}"
             if isinstance(value, bool):
                 spelled = "yes" if value else "no"
             facts[LABELS[str(name)]] = spelled
+        if fit is None:
+            return paired(facts)
         own = fit.effects().iloc[0]
         error = "" if fit._covariance.warnings else f" ({figure(own.std_err)})"
         return paired({**facts, "FE estimate": figure(own.estimate) + error})
@@ -208,8 +222,8 @@ class Diagnosis(FormerlyPlain):
         headers = ["Wald", "df", "p", f"  Finding at the {100 * self._alpha:g}% level"]
         return Grid(rows, headers, list(self.tests.index), "rrrl")
 
-    def _estimates_table(self) -> Grid:
-        table, alpha = self.estimates, self._alpha
+    def _alternatives_table(self, names: list[str]) -> Grid:
+        table, alpha = self.estimates.loc[names], self._alpha
         rows = [
             [
                 row.effect,
@@ -224,19 +238,7 @@ class Diagnosis(FormerlyPlain):
             f"[{alpha / 2:g}",
             f"{1 - alpha / 2:g}]",
         ]
-        return Grid(rows, headers, list(table.index), "lrrrr", "Left standing")
-
-    def _test_notes(self) -> Iterator[str]:
-        for name, note in self.tests["note"].items():
-            yield f"{name}: {note or f'Tests {self._how_tested[name]}.'}"
-        parts = self._case.parts
-        if parts.of_outcome:
-            yield (
-                f"The tests and the other methods do not adjust for {listing(parts.of_outcome)}"
-                ", which a switch goes on to move."
-            )
-        if parts.covariates:
-            yield f"Treatment must not move the covariates: {listing(parts.covariates)}."
+        return Grid(rows, headers, list(table.index), "lrrrr", "Alternative")
 
     def summary(self) -> Report:
         """Report the design, the tests, the recommendation and its alternatives.
@@ -249,16 +251,23 @@ class Diagnosis(FormerlyPlain):
         if self._former_advice is not None:
             return self._former_summary(self._former_advice)
         case, verdicts = self._case, dict(self._verdicts())
+        pretrend = self.tests["pvalue"]["pretrend"] < self._alpha
+        text = wording.AdviceText(verdicts, case, self._alpha, self._warnings, pretrend)
+        design = case.adoption.sentence(case.fit._panel.treatment)
         with held_warnings():
-            methods = list(advice.notes(verdicts, case, self._alpha, self._warnings))
-        lead = [
-            ["Design:", case.adoption.sentence(case.fit._panel.treatment)],
-            ["Advice:", advice.headline(verdicts, self._alpha)],
-        ]
+            lead, notes = [["Design:", design], *text.lead()], list(text.notes())
+        notes += wording.check_notes(dict(self.tests["note"]), self._how_tested)
         regression = case.fitter.fit(self._candidates["fe"].call)
-        grids = [self._estimates_table(), self._tests_table(), self._facts(regression)]
-        notes = [*methods, *self._test_notes()]
-        return self._report([Grid(lead, aligns="ll"), *grids], notes)
+        grids = [
+            Grid(lead, aligns="ll"),
+            self._alternatives_table(list(text.distinct)[1:]),
+            self._tests_table(),
+            self._facts(
+                self.panel.drop(["units", "movers"]),
+                None if verdicts["fe"].standing else regression,
+            ),
+        ]
+        return self._report(grids, notes)
 
     def _former_summary(self, advised: pd.DataFrame) -> Report:
         """Report what release 0.1 found. It did not rank or fit the methods."""
@@ -268,13 +277,15 @@ class Diagnosis(FormerlyPlain):
         ]
         for name, row in advised[advised["standing"]].iterrows():
             notes += [f"Left standing: {name}. {row['reason']}", folded(row["call"])]
-        notes += advice.doubt_notes(dict(advised["reason"][~advised["standing"]]))
-        return self._report([self._tests_table(), self._facts(self._fit)], notes)
+        notes += wording.doubt_notes(dict(advised["reason"][~advised["standing"]]))
+        return self._report(
+            [self._tests_table(), self._facts(self.panel, self._fit)], notes
+        )
 
     def _report(self, grids: list[Grid], notes: list[str]) -> Report:
         """Add the title, and the notes with which every summary ends."""
         closing = [
-            advice.LIMITS,
+            wording.LIMITS,
             self._fit._covariance.description,
             *self._fit._notes,
             *(f"Warning: {message}" for message in self._warnings),
@@ -353,7 +364,8 @@ def diagnose(
     ----------
     formula : str
         The fixed-effects regression in question: ``"y ~ d + x | unit + time"``. Without a
-        bar, the unit and the period of the keywords or the MultiIndex get effects.
+        bar, the unit and the period of the keywords or the MultiIndex get effects. A third
+        part, as in ``"y ~ d + x | unit + time | z"``, holds instruments for `hfe`.
     data : DataFrame
         A pandas, polars or pyarrow frame.
     groups : str or array_like, optional
@@ -379,6 +391,11 @@ def diagnose(
     """
     alpha = number("alpha", alpha, 0, 1, strict=True)
     shared = ("unit", "time", "weights", "subset", "missing", "eval_env")
+    if "instruments" in common:
+        raise PanelDataError(
+            "Write the instruments for hfe as the formula's third part, as in "
+            "'y ~ d + x | id + year | z'."
+        )
     known_options(common, (*shared, "groups", "alpha"), "diagnose()")
     source = Source(formula, data, **common)
     if source.formula.endogenous:
@@ -389,6 +406,10 @@ def diagnose(
         )
     if "unit" not in source.roles:
         formula = _with_unit_effects(source)
+        source = Source(formula, data, **common)
+    whole, instruments = source, source.formula.third or ""
+    if instruments:
+        formula = " | ".join(split(formula, "|")[:2])
         source = Source(formula, data, **common)
     model = FixedEffects(source)
     if source.time_key is None and (period := _period_among_covariates(model)):
@@ -401,10 +422,16 @@ def diagnose(
         )
     with held_warnings():  # those about its errors are answered by the advice
         fit = model.fit(cov_kwds={"groups": groups})
-    fitter = Fitter(source, common, groups)
+    fitter = Fitter(whole, common, groups)
     fitter.keep(Call("fe", model.formula), fit)
-    case = Case(fit, read_adoption(fit), FormulaParts.read(source, fit._panel), fitter)
+    parts = FormulaParts.read(source, fit._panel, instruments)
+    case = Case(fit, read_adoption(fit), parts, fitter)
+    if instruments:  # refuse them now if they are misspelt, or if hfe does not apply
+        fitter.model(case.heterogeneous())
     said = [*fit._panel.warnings, *fit._estimate.about.warnings, *source.warnings]
+    said = [
+        each for each in said if not each.is_a(nickell_bias)
+    ]  # the advice answers it
     for message in (said := list(dict.fromkeys(said))):
         warn(message)
     return Diagnosis(case, alpha, said)

@@ -76,10 +76,10 @@ def test_the_design_is_named(paths, kind, dates):
 def test_castle_gets_the_event_study(castle):
     with warnings.catch_warnings(action="error"):
         found = pte.diagnose(CASTLE, castle)
-        assert list(found.fits) == ["wfe with leads", "wfe", "fe"]
-    assert found.recommended == found.recommendations.index[0] == "wfe with leads"
+        assert list(found.fits) == ["did", "wfe with leads", "wfe", "fe"]
+    assert found.recommended == found.recommendations.index[0] == "did"
     assert_allclose(
-        found.estimates.estimate, [0.017412, 0.010336, 0.0693984], atol=1e-6
+        found.estimates.estimate, [0.017412, 0.017412, 0.010336, 0.0693984], atol=1e-6
     )
     assert found.estimates.std_err["fe"] == pytest.approx(0.0560900, abs=1e-6)
     study = found.fits["wfe with leads"]
@@ -97,7 +97,7 @@ def test_carryover_under_staggered_adoption_is_a_flat_event_study():
     flat_path = study.wald_test(", ".join(f"d[{k}] = d[0]" for k in (1, 2, 3, 4)))
     assert found.tests.pvalue["carryover"] == pytest.approx(flat_path.pvalue)
     assert found.tests.pvalue["carryover"] < 0.001
-    assert list(found.fits) == ["wfe with leads", "wfe"]
+    assert list(found.fits) == ["did", "wfe with leads", "wfe"]
     truth = (1 + 0.3 * (data.groupby("unit").d.cumsum() - 1))[data.d == 1].mean()
     first = found.estimates.iloc[0]
     assert first.ci_low < truth < first.ci_high
@@ -113,6 +113,8 @@ def test_with_one_date_the_regression_survives_growing_effects():
 def test_few_treated_units_get_a_placebo_test(treated):
     data = laws(treated, dates=[4], controls=25)
     found = pte.diagnose(FORMULA, data)
+    assert found.recommended == "synthetic did"
+    assert found.estimates.std_err.iloc[0] < 1
     assert "4 or more clusters" in found.tests.note["carryover"]
     ranked = found.fits["wfe with leads"].placebo_pvalues()["d[-4]"]
     assert found.tests.pvalue["pretrend"] == ranked
@@ -130,7 +132,7 @@ def test_every_standing_call_keeps_the_effects_weights_and_clusters():
     data = laws()
     options = {"weights": "w", "subset": data.unit > 1}
     found = pte.diagnose("y ~ d | unit + region:time", data, groups="state", **options)
-    assert found.recommended == "wfe with leads"
+    assert found.recommended == "did"
     for fit in found.fits.values():
         assert fit.model.formula.endswith("| unit + region:time")
         assert {"Sampling weights: w", "Clusters: 39"} <= {
@@ -194,7 +196,7 @@ def test_when_nothing_stands_the_effect_is_bounded():
     found = pte.diagnose(FORMULA, data)
     assert found.recommended is None
     assert found.estimates.empty
-    call = found.recommendations.call["wfe with leads"]
+    call = found.recommendations.call["did"]
     low, high = eval(call, {"pte": pte, "data": data}).sensitivity(1).iloc[0]
     assert low < 1 < high
     assert f"from {low:.4f} to {high:.4f}" in flat(found.summary())
@@ -203,7 +205,7 @@ def test_when_nothing_stands_the_effect_is_bounded():
 
 def test_a_lasting_treatment_needs_period_effects():
     found = pte.diagnose("y ~ d | unit", laws(), time="time")
-    assert list(found.fits) == ["wfe with leads"]
+    assert list(found.fits) == ["did", "wfe with leads"]
     assert "common trend" in found.recommendations.reason["fe"]
 
 
@@ -235,19 +237,18 @@ def test_democracy_gets_a_dynamic_regression(replication):
         lagged = pte.diagnose("y ~ dem + lags(y, 1, 4) | wbcode2 + year", data)
     assert list(plain.fits) == ["fe with lags"]
     assert "fade quickly" in plain.recommendations.reason["msm"]
-    assert lagged.estimates.estimate.to_dict() == {
-        "fe": pytest.approx(0.7866, abs=5e-5)
-    }
+    assert lagged.recommended == "fe with bias correction"
+    assert lagged.estimates.estimate["fe"] == pytest.approx(0.7866, abs=5e-5)
     assert "(y" not in lagged.recommendations.call["wfe with leads"]
 
 
 @pytest.mark.parametrize(("term", "why"), [("lag(y)", "Nickell"), ("diff(y)", "moves")])
-def test_nothing_stands_that_conditions_on_the_outcome(term, why):
+def test_a_regression_on_the_outcome_is_in_doubt(term, why):
     with quiet():
         found = pte.diagnose(f"y ~ d + {term} | unit + time", laws())
     assert why in found.recommendations.reason["fe"]
-    assert found.recommended == "wfe with leads"
-    assert not any(term in fit.model.formula for fit in found.fits.values())
+    assert found.recommended == ("dpd" if term == "lag(y)" else "did")
+    assert term not in found.fits["did"].model.formula
 
 
 def test_later_fits_see_the_data_and_the_names_as_they_were():

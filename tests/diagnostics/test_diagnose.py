@@ -75,8 +75,8 @@ def test_nothing_is_found_where_fixed_effects_are_right():
     [
         ("heterogeneity", {"wfe", "wfe with leads", "hfe", "crc", "gme", "msm"}),
         ("carryover", {"wfe with leads", "msm"}),
-        ("feedback", {"msm"}),
-        ("pretrend", {"msm"}),
+        ("feedback", {"msm", "dpd"}),
+        ("pretrend", {"msm", "dpd"}),
     ],
 )
 def test_each_fault_is_found(fault, standing):

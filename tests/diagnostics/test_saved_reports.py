@@ -25,7 +25,7 @@ def saved(release, name):
 
 
 def figures(text):
-    return set(re.findall(r"-?\d+\.\d{3,}", text))
+    return set(re.findall(r"-?\d+\.\d{3,}", text)) - {"0.025", "0.975"}  # not headings
 
 
 class OnlyStored(pickle.Unpickler):
