@@ -14,6 +14,7 @@ from .harness import repeat, stream
 FORMULA = "y ~ d | unit + time"
 DESIGNS = ("single date", "staggered", "reversible", "continuous")
 LASTING = DESIGNS[:2]
+EVENT_STUDIES = ("did", "synthetic did", "wfe with leads")
 #: By fault, the share of the samples that its cells get. Sizes need the most.
 FAULTS = {"none": 1, "growing": 1 / 2, "feedback": 1 / 6, "pretrend": 1 / 6}
 #: Cells that get a larger share, since their first samples left the size in doubt.
@@ -101,10 +102,10 @@ class Diagnosed:
         """Return a method's own estimand, or NaN if the fault breaks its assumptions."""
         if self.fault == "none":
             return 1.0
-        dynamic = method == "msm" or "lags(y" in fit.model.formula
+        dynamic = method in ("msm", "dpd") or "lags(y" in fit.model.formula
         if self.fault == "feedback" and dynamic:
             return 1.0
-        if self.fault == "growing" and method == "wfe with leads":
+        if self.fault == "growing" and method in EVENT_STUDIES:
             after = fit._event_study.after("").values()
             times, switchers = np.array([(h.time, h.switchers) for h in after]).T
             growth = 0.3 if self.design in LASTING else 0.5

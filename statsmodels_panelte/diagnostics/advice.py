@@ -49,7 +49,7 @@ def main_weights(fit: PanelResults) -> tuple[str, pd.Series]:
         summed = fit.params.index.intersection(dynamics.treatment)
         return "long run", pd.Series(1.0, summed)
     label, weights = chosen_effect("", fit, None)
-    if dynamics and dynamics.outcome:
+    if dynamics and dynamics.outcome and label not in dynamics.outcome:
         label = "first period"
     elif len(weights) > 1:
         label = "mean of all periods"

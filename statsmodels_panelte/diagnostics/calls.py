@@ -7,6 +7,7 @@ import copy
 import re
 import textwrap
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..inference.clusters import Clustering, Request
 from ..inference.estimate import Estimate
 from ..methods.difference_in_differences.model import DifferenceInDifferences
 from ..methods.dynamic_panel.model import DynamicPanel
+from ..methods.dynamic_panel.specification import prelagged_outcomes
 from ..methods.fixed_effects.model import FixedEffects
 from ..methods.heterogeneous_fe.model import HeterogeneousFE
 from ..methods.marginal_structural.model import MarginalStructural
@@ -81,6 +83,17 @@ def _as_value(term: str) -> str:
     return factors[0] if len(factors) == 1 else f"I({' * '.join(factors)})"
 
 
+def _from_outcome(source: Source, panel: Panel) -> list[str]:
+    """Name the terms built from the outcome, and the columns that hold one of its lags."""
+    terms = panel.built_from_outcome(panel.x)
+    with suppress(PanelDataError):  # without one row for each period there are no lags
+        source.cells("A lag")
+        copies = prelagged_outcomes(panel)
+        pairs = zip(panel.x.names, panel.x.terms, strict=True)
+        terms = [*terms, *(term for name, term in pairs if name in copies)]
+    return list(dict.fromkeys(terms))
+
+
 @dataclass(frozen=True)
 class FormulaParts(FormerlyPlain):
     """The parts of the user's formula, as text from which to write other formulas.
@@ -135,7 +148,7 @@ class FormulaParts(FormerlyPlain):
         for term, lags in zip(x.terms, x.lags, strict=True):
             reads.setdefault(term, set()).update(lags)
         first, *others = reads
-        of_outcome = [t for t in panel.built_from_outcome(x) if t != first]
+        of_outcome = [t for t in _from_outcome(source, panel) if t != first]
         of_treatment = [t for t in panel.built_from_treatment(x) if t not in of_outcome]
         covariates = [t for t in others if t not in of_outcome + of_treatment]
         time, slopes = set(source.time_key or ()), dict(formula.slopes)

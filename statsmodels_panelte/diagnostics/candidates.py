@@ -1,6 +1,6 @@
 """The methods that a design allows, with the arguments for and against each."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -46,6 +46,11 @@ _DYNAMIC_LIMITS = (
     "anticipated, and that the units share one trend."
 )
 _NEVER_ENDS = "It needs a treatment that both starts and stops."
+
+
+def joined(names: Sequence[str]) -> str:
+    """Join names with commas and a final "and"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _warned(warnings: list[Caution], *kinds: Kind) -> str:
@@ -110,9 +115,11 @@ class Shortlist:
 
     def _biased(self, names: Collection[str]) -> str:
         """Object to a method if any of the tests in `names` rejected."""
-        found = " and the ".join(name for name in names if name in self.rejected)
+        found = [f"the {name}" for name in names if name in self.rejected]
         return (
-            f"It would be biased by the {found} that the tests found." if found else ""
+            f"It would be biased by {joined(found)} that the tests found."
+            if found
+            else ""
         )
 
     def _finds(self, names: Collection[str]) -> bool:
@@ -176,7 +183,7 @@ class Shortlist:
         if parts.simultaneous:
             merit, terms = "", listing(parts.simultaneous)
             objection = f"It conditions on {terms}, which treatment moves."
-        elif parts.of_outcome:
+        elif self._has_lagged_outcome:
             merit, objection = (
                 "It is your own regression, uncorrected.",
                 self._too_short(),
@@ -266,7 +273,11 @@ class Shortlist:
 
     @property
     def _has_lagged_outcome(self) -> bool:
-        return bool(self.case.parts.of_outcome) and not self.case.parts.simultaneous
+        parts = self.case.parts
+        return (
+            bool(parts.of_outcome or self.case.autoregression)
+            and not parts.simultaneous
+        )
 
     def _warns(self, call: Call, *kinds: Kind) -> bool:
         """Tell whether a call is refused, or gives a warning of one of these kinds."""
@@ -280,8 +291,10 @@ class Shortlist:
         if not self._has_lagged_outcome:
             return None
         case = self.case
+        # fe needs to be told of a column that was lagged beforehand.
+        lags = {} if case.fit._panel.outcome_lags else {"bias_lags": 1}
         call = case.fitter.regression(
-            case.fit.model.formula, bias_correction="analytical"
+            case.fit.model.formula, bias_correction="analytical", **lags
         )
         merit = (
             "It removes most of the bias that a lagged outcome causes (Nickell's bias)."
@@ -328,7 +341,12 @@ class Shortlist:
         limits = _DYNAMIC_LIMITS
         untested = "feedback" in self.skipped and not case.adoption.absorbing
         third = f" | lags({d}, 1)" if feedback or untested else ""
-        if not third:
+        if case.autoregression:
+            third, limits = (
+                "",
+                "It takes the other regressors to be strictly exogenous.",
+            )
+        elif not third:
             limits += " It takes the treatment to be strictly exogenous."
         call = Call("dpd", parts.formula(*terms) + third)
         further = f"lag({y}, {depth + 1})"
@@ -553,7 +571,8 @@ class Shortlist:
             "dpd": self.dpd,
         }
         adds_periods = ("did", "synthetic did", "wfe with leads", "fe with event")
-        for name in dict.fromkeys([*self._preferred(), *methods]):
+        others = ["fe"] if self.case.autoregression else methods
+        for name in dict.fromkeys([*self._preferred(), *others]):
             if (candidate := methods[name]()) is None:
                 continue
             yield (

@@ -56,6 +56,12 @@ class Case(FormerlyPlain):
         return read_changes(self.fit._panel)
 
     @property
+    def autoregression(self) -> bool:
+        """Whether the first term, which stands for the treatment, is a lag of the outcome."""
+        panel = self.fit._panel
+        return panel.outcome_lags.get(panel.treatment, 0) > 0
+
+    @property
     def lasting(self) -> bool:
         """Whether changes of treatment are seldom undone, as with most laws and taxes."""
         return not self.adoption.unordered and self._changes.one_way >= _MOSTLY
@@ -68,7 +74,9 @@ class Case(FormerlyPlain):
         offered for a variable such as income, which stays the same only by chance.
         """
         adoption, parts = self.adoption, self.parts.with_periods()
-        if adoption.unordered or (adoption.binary and not self.lasting):
+        if adoption.unordered or self.autoregression:
+            return None
+        if adoption.binary and not self.lasting:
             return None
         options: dict[str, object] = {}
         if not adoption.binary:

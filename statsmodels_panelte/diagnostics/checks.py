@@ -279,6 +279,11 @@ def heterogeneity(case: Case) -> Finding:
 def _run_or_skip(check: Callable[[Case], Finding], case: Case) -> Finding:
     """Run a test, or record the reason why the data do not allow it."""
     try:
+        if case.autoregression:
+            raise PanelDataError(
+                "The first term is taken as the treatment, and here it is a lag of the "
+                "outcome. If there is a treatment, write it first."
+            )
         if case.adoption.unordered and check is not heterogeneity:
             raise PanelDataError(case.adoption.unordered)
         with held_warnings():

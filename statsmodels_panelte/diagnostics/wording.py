@@ -1,6 +1,6 @@
 """The sentences of a diagnosis: the advice at its top, and the notes under its tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +15,7 @@ from ..support.cautions import Caution
 from ..support.errors import listing
 from .advice import Verdict
 from .calls import REFUSALS, folded
+from .candidates import joined
 from .case import Case
 from .disagreement import Disagreement, disagreements
 
@@ -38,11 +39,6 @@ _EFFECTS = {
     "first": "It is the effect in the {}.",
     "long": "It is the effect in the {}.",
 }
-
-
-def _joined(names: Sequence[str]) -> str:
-    """Join names with commas and a final "and"."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _grouped(texts: Mapping[str, str]) -> dict[str, list[str]]:
@@ -73,7 +69,7 @@ def doubt_notes(reasons: Mapping[str, str]) -> Iterator[str]:
     for reason, names in _grouped(reasons).items():
         if len(names) > 1 and reason.startswith("It "):
             reason = f"Each {reason.removeprefix('It ')}"
-        yield f"In doubt: {_joined(names)}. {reason}"
+        yield f"In doubt: {joined(names)}. {reason}"
 
 
 def check_notes(skipped: Mapping[str, str], how: Mapping[str, str]) -> Iterator[str]:
@@ -84,7 +80,7 @@ def check_notes(skipped: Mapping[str, str], how: Mapping[str, str]) -> Iterator[
     for note, names in _grouped(skipped).items():
         if note:
             tests = "tests were" if len(names) > 1 else "test was"
-            yield f"The {_joined(names)} {tests} skipped. {note.removeprefix('Skipped. ')}"
+            yield f"The {joined(names)} {tests} skipped. {note.removeprefix('Skipped. ')}"
 
 
 @dataclass
@@ -136,7 +132,7 @@ class AdviceText:
         for by_name in by_kind.values():
             first, *others = by_name
             also = (
-                f" There is a similar warning for {_joined(others)}." if others else ""
+                f" There is a similar warning for {joined(others)}." if others else ""
             )
             yield f"Warning for {first}: {' '.join(map(str, by_name[first]))}{also}"
 
@@ -242,7 +238,7 @@ class AdviceText:
         others = [
             f"{each.first} with {each.second}" for each in self._disagreements[1:]
         ]
-        also = f"These disagree too: {_joined(others)}. " if others else ""
+        also = f"These disagree too: {joined(others)}. " if others else ""
         yield (
             f"{also}Methods can disagree because they average over different units or "
             "periods, or because an assumption of one of them fails. Report both "
@@ -254,7 +250,7 @@ class AdviceText:
         if parts.of_outcome:
             names = ["The tests", *filter(self._left_out, self.distinct)]
             yield (
-                f"{_joined(names)} leave out {listing(parts.of_outcome)}. The treatment "
+                f"{joined(names)} leave out {listing(parts.of_outcome)}. The treatment "
                 "moves the outcome, so holding it fixed would hide part of the effect."
             )
         if parts.covariates:

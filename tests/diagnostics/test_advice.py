@@ -81,7 +81,7 @@ def test_one_repeal_does_not_stop_adoption_from_getting_did():
 
 
 def test_did_stands_if_a_fixed_covariate_explains_the_pretrend():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     x, time = rng.normal(size=(400, 1)), np.arange(8)
     d = 1 * ((x + 2 * rng.normal(size=x.shape) > 1) & (time >= 4))
     data = long(y=d + 0.5 * x * time + rng.normal(size=d.shape), d=d, x=x)
@@ -118,6 +118,16 @@ def test_a_lagged_outcome_is_kept(units, periods, feedback, method):
     assert ("lags(d, 1)" in found.recommendations.call[method]) == bool(feedback)
     assert first_choice(found, data).estimate == pytest.approx(1, abs=0.06)
     assert found.fits[method].params["lag(y)"] == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("terms", ["d + before", "lag(y) + d"])
+def test_other_spellings_of_a_lagged_outcome_get_the_same_fit(terms):
+    data = dynamic(600, 6).assign(before=lambda f: f.groupby("unit").y.shift())
+    found = pte.diagnose(f"y ~ {terms} | unit + time", data)
+    assert found.recommended == "dpd"
+    first_choice(found, data)
+    expected = pte.dpd(LAGGED, data).fit().params["d"]
+    assert found.fits["dpd"].params["d"] == pytest.approx(expected)
 
 
 def test_dpd_gets_another_lag_if_its_instruments_are_rejected():

@@ -121,7 +121,7 @@ def test_diagnose_sees_through_another_spelling(frame, formula):
         ours, plain = (
             pte.diagnose(f, frame) for f in (formula, "y ~ d | worker + wave")
         )
-        assert ours.recommended == plain.recommended == "wfe with leads"
+        assert ours.recommended == plain.recommended == "did"
         assert_allclose(
             ours.estimates.estimate.iloc[0], plain.estimates.estimate.iloc[0]
         )

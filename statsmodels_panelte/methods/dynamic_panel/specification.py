@@ -192,7 +192,7 @@ def read_instruments(
     own = any(panel.outcome_variables <= variable.columns for variable in lagged)
     own = own or any(map(panel.built_from_outcome, panel.blocks.values()))
     given = bool(windows or panel.blocks)
-    prelagged = _prelagged(panel)
+    prelagged = prelagged_outcomes(panel)
     dynamic = bool(prelagged or panel.built_from_outcome(panel.x))
     if not given or (dynamic and not own):
         lagged.insert(0, _read_variable(source, source.formula.outcome, 2, None))
@@ -200,7 +200,7 @@ def read_instruments(
     return InstrumentSet(lagged, cells.unit, cells.time, prelagged)
 
 
-def _prelagged(panel: Panel) -> list[str]:
+def prelagged_outcomes(panel: Panel) -> list[str]:
     """Find, by their values, the columns that were made by lagging the outcome."""
     found, known = [], panel.outcome_lags
     for k in range(1, _LONGEST_PRELAG + 1):
