@@ -98,9 +98,7 @@ def bias_remains(
         f"{rows_per_unit:.1f} rows per unit, what is left is likely to exceed half a standard "
         "error, so the intervals cover less often than they claim. "
     ) + (
-        f"Use {', or '.join(remedies)}."
-        if remedies
-        else "Only more periods can mend that."
+        f"Use {', or '.join(remedies)}." if remedies else "Compare the two corrections."
     )
 
 

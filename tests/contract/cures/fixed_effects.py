@@ -8,6 +8,7 @@ from tests.contract.cases import make_frame
 from tests.contract.cures import Example
 
 ANALYTICAL = {"bias_correction": "analytical"}
+JACKKNIFE = {"bias_correction": "jackknife"}
 DYNAMIC = "y ~ x + lag(y) | unit + time"
 
 
@@ -39,7 +40,7 @@ EXAMPLES = [
     ),
     Example(cautions.incidental_parameters, pte.feglm, "b ~ v | unit + time", choices),
     Example(
-        cautions.bias_remains, pte.feglm, "b ~ v | unit + time", choices, ANALYTICAL
+        cautions.bias_remains, pte.feglm, "b ~ v | unit + time", choices, JACKKNIFE
     ),
     Example(
         cautions.nothing_to_correct,

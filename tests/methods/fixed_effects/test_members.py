@@ -14,6 +14,8 @@ from tests.panels import RAW, quiet
 MODELS = {"logit": sm.Logit, "probit": sm.Probit, "poisson": sm.Poisson}
 models = pytest.mark.parametrize("model", MODELS)
 
+pytestmark = pytest.mark.filterwarnings("ignore:Incidental-parameter bias")
+
 
 @pytest.fixture(scope="module")
 def data():

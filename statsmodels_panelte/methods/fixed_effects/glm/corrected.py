@@ -27,10 +27,10 @@ from ..cautions import (
 from .estimator import FittedIndex, LikelihoodFit, glm_did_not_converge
 from .options import conditional_cure
 
-#: A correction leaves about this multiple of b / T^2 in a slope b, by simulation.
-_SECOND_ORDER = {"analytical": 1.0, "jackknife": 6.0}
-#: A lagged outcome leaves about as much as a slope of this size would, whatever its own.
-_LAGGED_SLOPE = {"analytical": 6.0, "jackknife": 1.5}
+#: In simulated logits, a correction leaves about this multiple of b / T^2 in a slope b.
+_LEFT_IN_SLOPE = {"analytical": 0.3, "jackknife": 5.0}
+#: In the coefficient of a lagged outcome, it leaves about this multiple of 1 / T^2.
+_LEFT_IN_LAG = {"analytical": 12.0, "jackknife": 6.0}
 
 
 def used_rows(panel: Panel, estimate: Estimate) -> tuple[Array, Array | None]:
@@ -85,11 +85,11 @@ def _remaining(
         return [nothing_to_correct(Cure(bias_lags=1))]
     regression, kind = estimate.fitted, correction.kind
     periods = len(regression) / max(effect.size for effect in regression.effects)
-    sizes = np.abs(estimate.params) * (link != "log")
+    sizes = _LEFT_IN_SLOPE[kind] * np.abs(estimate.params) * (link != "log")
     lagged = np.isin(estimate.names, list(panel.outcome_lags))
-    sizes[lagged] = _LAGGED_SLOPE[kind] * (1.0 if link == "logit" else 0.6)
+    sizes[lagged] = _LEFT_IN_LAG[kind] * (1.0 if link == "logit" else 0.6)
     errors = np.sqrt(regression.inverse.diagonal() * panel.mass.mean())
-    if (_SECOND_ORDER[kind] * sizes / periods**2 <= LARGE_BIAS * errors).all():
+    if (sizes / periods**2 <= LARGE_BIAS * errors).all():
         return []
     cure = conditional_cure(panel, link, bias_correction=None, bias_lags=None)
     return [bias_remains(kind, periods, cure, False)]
