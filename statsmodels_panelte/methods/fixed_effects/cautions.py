@@ -103,6 +103,16 @@ def bias_remains(
 
 
 @caution(IdentificationWarning)
+def corrected_to_unit_root(kind: str, persistence: float) -> str:
+    """The corrected outcome is not stationary, as the correction assumes it to be."""
+    return (
+        f"After the {kind} correction, the coefficients of the lagged outcome add up to "
+        f"{persistence:.3f}. The correction assumes a stationary outcome, so it cannot be "
+        "trusted at or above 1. Model the outcome's growth instead, with diff()."
+    )
+
+
+@caution(IdentificationWarning)
 def nothing_to_correct(cure: Cure) -> str:
     """The linear and Poisson models have no bias if the regressors are strictly exogenous."""
     return (

@@ -331,3 +331,9 @@ def test_the_warnings_name_the_remedies():
         pte.feglm("c ~ x | id", gappy()).fit()
     with pytest.warns(pte.IdentificationWarning, match="leading part.*pte.dpd"):
         pte.fe("y ~ lag(y) | id + t", gappy(600, 6), **ANALYTICAL).fit()
+
+
+def test_a_correction_that_passes_a_unit_root_warns():
+    frame = gappy().assign(y=lambda f: f.y + (f.id % 7) * 1.2**f.t)
+    with pytest.warns(pte.IdentificationWarning, match="assumes a stationary outcome"):
+        pte.fe(DYNAMIC, frame, **JACKKNIFE).fit()

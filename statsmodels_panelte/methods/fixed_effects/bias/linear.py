@@ -11,12 +11,21 @@ from ....linalg.least_squares import sum_of_squares
 from ....panel.data import Panel
 from ....support.cautions import Caution, Cure
 from ....support.types import Array
-from ..cautions import LARGE_BIAS, bias_remains, nickell_bias, nothing_to_correct
+from ..cautions import (
+    LARGE_BIAS,
+    bias_remains,
+    corrected_to_unit_root,
+    nickell_bias,
+    nothing_to_correct,
+)
 from ..estimator import LinearFit, fixed_effects_estimate
 from .analytical import past_scores
 from .nickell import bias_in_errors
 from .options import BiasCorrection
 from .split_panel import split_panel_jackknife
+
+#: Above this persistence the jackknife can overshoot one, so no warning recommends it.
+_NEAR_UNIT_ROOT = 0.95
 
 
 def _analytical(panel: Panel, plain: Estimate, lags: int) -> tuple[Array, Influence]:
@@ -45,11 +54,16 @@ def _remaining(
     """Warn if the correction leaves much of the bias, and name the other if it would not."""
     if correction.lags == 0:
         return [nothing_to_correct(Cure(bias_lags=1))]
+    lagged = [name for name, lag in panel.outcome_lags.items() if lag > 0]
+    persistence = float(estimate.params[np.isin(estimate.names, lagged)].sum())
+    if persistence >= 1:
+        return [corrected_to_unit_root(correction.kind, persistence)]
     given = panel, estimate, scale, (len(panel), panel.unit.size)
     if bias_in_errors(*given, correction) <= LARGE_BIAS:
         return []
     cure, jackknife = None, BiasCorrection("jackknife", None)
-    if panel.unit.counts.max() >= 4 and bias_in_errors(*given, jackknife) <= LARGE_BIAS:
+    can_split = panel.unit.counts.max() >= 4 and persistence < _NEAR_UNIT_ROOT
+    if can_split and bias_in_errors(*given, jackknife) <= LARGE_BIAS:
         cure = Cure(bias_correction="jackknife", bias_lags=None)
     return [bias_remains(correction.kind, len(panel) / panel.unit.size, cure, True)]
 
