@@ -40,7 +40,7 @@ def quantiles(values: Array, counts: Array, levels: Array) -> Array:
     return below + (places - ranks[0]) * (above - below)
 
 
-def _spread(values: Array, counts: Array, signed: bool) -> float:
+def spread(values: Array, counts: Array, signed: bool) -> float:
     """Return min(sd, IQR / 1.34), or the standard deviation if the IQR is zero.
 
     Unless the values are `signed`, their sign is arbitrary, and each is counted with
@@ -61,8 +61,8 @@ def rule_bandwidth(design: UnitMatrices) -> float:
     sign of det(X) depends on the order of a unit's rows, and so is ignored.
     """
     counts, signed = frequencies(design), design.panel.time is not None
-    spread = _spread(design.determinant, counts, signed or not design.square)
-    return 0.5 * spread * counts.sum() ** (-1 / 3)
+    scale = spread(design.determinant, counts, signed or not design.square)
+    return 0.5 * scale * counts.sum() ** (-1 / 3)
 
 
 def default_bandwidth(design: UnitMatrices) -> float:
@@ -77,8 +77,8 @@ def default_bandwidth(design: UnitMatrices) -> float:
     short, counts = design.panel.unit.counts == design.p, frequencies(design)
     if not short.any():
         return 0.0
-    spread = _spread(design.root_determinant[short], counts[short], signed=False)
-    bandwidth = (0.5 * spread * counts.sum() ** (-1 / 3)) ** 2
+    scale = spread(design.root_determinant[short], counts[short], signed=False)
+    bandwidth = (0.5 * scale * counts.sum() ** (-1 / 3)) ** 2
     trims = design.determinant[is_stayer(design, bandwidth)].any()
     return bandwidth if trims else 0.0
 
@@ -88,16 +88,16 @@ def wide_bandwidth(design: UnitMatrices) -> float:
 
     Their slope is the near stayers', whose variance is of order 1 / (N h^3). Under
     the rule's N^(-1/3) that does not fall with N. So the band grows until the near
-    stayers are as many as the exact ones, but not past Silverman's bandwidth for a
-    uniform kernel, 1.84 min(sd, IQR / 1.34) n^(-1/5) among the n units that move.
-    At that rate the bias vanishes faster than the standard error, if the mean slope
-    is smooth in the determinant.
+    stayers are as many as the exact ones, but not past 1.84 min(sd, IQR / 1.34) n^(-1/4)
+    among the n units that move. That is Silverman's bandwidth for a uniform kernel, at a
+    faster rate than his n^(-1/5). The bias is of order h if the mean slope has a corner
+    at a determinant of zero, and only a faster rate makes it small beside the error.
     """
     moving = design.determinant != 0
     if moving.all():
         return 0.0
     values, counts = design.determinant[moving], frequencies(design)[moving]
-    widest = 1.84 * _spread(values, counts, signed=False) * counts.sum() ** (-1 / 5)
+    widest = 1.84 * spread(values, counts, signed=False) * counts.sum() ** (-1 / 4)
     # At least half of the units that move remain movers.
     share = min(design.shares @ ~moving / (design.shares @ moving), 0.5)
     equal = quantiles(np.abs(values), counts, np.array([share]))[0]

@@ -13,7 +13,17 @@ from ...support.errors import (
 
 #: A period's shift should be estimated from at least this many units.
 FEW_IN_PERIOD = 5
-WIDEN = "Raise bandwidth= or trim=, so that more units count as stayers"
+
+
+def widen(cure: Cure | None, otherwise: str) -> str:
+    """Name the bandwidth that gives enough stayers, or say what to do if none does."""
+    if cure:
+        return f"Pass {cure}, so that more units count as stayers."
+    return f"No bandwidth gives enough stayers and keeps most movers. {otherwise}"
+
+
+def _or_common_controls(cure: Cure | None) -> str:
+    return f" To give the other terms common coefficients, pass {cure}." if cure else ""
 
 
 def first_step_units(square: bool) -> str:
@@ -21,11 +31,11 @@ def first_step_units(square: bool) -> str:
     return "stayers" if square else "units with more rows than coefficients"
 
 
-def first_step_remedy(square: bool, p: int) -> str:
+def first_step_remedy(square: bool, p: int, cure: Cure | None) -> str:
     """Say what to do when those units are too few."""
     simplify = "estimate fewer shifts and common coefficients"
     if square:
-        return f"{WIDEN}, or {simplify}."
+        return widen(cure, f"Add periods, or {simplify}.")
     return f"Use only {p} periods per unit, so that near stayers serve instead, or {simplify}."
 
 
@@ -39,21 +49,22 @@ def collinear_with_unit_coefficients(dropped: list[str], averages: list[str]) ->
 
 
 @caution(FewClustersWarning)
-def few_near_stayers(count: int) -> str:
+def few_near_stayers(count: int, cure: Cure | None) -> str:
     """Few stayers move at all, and the local linear slope of eq. 15 needs them."""
     return (
         f"The stayers' effect rests on {counted(count, 'stayer')} with a determinant "
-        f"other than zero, so its standard error is unreliable. {WIDEN}."
+        f"other than zero, so its standard error is unreliable. "
+        + widen(cure, "Report the movers' effect alone, which is the default estimand.")
     )
 
 
 @caution(FewClustersWarning)
-def few_units_in_first_step(count: int, square: bool, p: int) -> str:
+def few_units_in_first_step(count: int, square: bool, p: int, cure: Cure | None) -> str:
     """Few units contribute to the estimate of delta."""
     return (
         f"The shifts and common coefficients rest on only {count:,} "
         f"{first_step_units(square)}, so the standard errors may be too small. "
-        + first_step_remedy(square, p)
+        + first_step_remedy(square, p, cure)
     )
 
 
@@ -88,30 +99,60 @@ def outcome_far_from_zero(outcome: str, cure: Cure) -> str:
 
 
 @caution(IdentificationWarning)
-def dominant_movers(count: int, movers: int, share: float, term: str) -> str:
-    """A few movers account for most of the variance of the average."""
-    return (
-        f"A few units dominate the average: {count} of the {movers:,} movers, with a "
+def dominant_movers(
+    count: int,
+    movers: int,
+    share: float,
+    term: str,
+    trimmed: float,
+    wider: Cure | None,
+    common: Cure | None,
+) -> str:
+    """A few movers account for most of the variance of the average.
+
+    `trimmed` is the share of the units that move which the bandwidth `wider` sets aside.
+    """
+    text = (
+        f"A few units dominate the average: {count:,} of the {movers:,} movers, with a "
         f"determinant near zero or a large weight, carry {share:.0%} of the noise in the "
-        f"effect of {term!r}. Trim more, with trim= or bandwidth=, and see sensitivity()."
+        f"effect of {term!r}." + _or_common_controls(common)
     )
-
-
-@caution(PanelDataWarning)
-def trim_removes_no_mover(trim: float, share: float) -> str:
-    """The units that never move already exceed the share to be trimmed."""
-    return (
-        f"trim={trim:g} trims no mover: {share:.1%} of the units have a "
-        "determinant of zero, and count towards that share. Give a larger one."
+    if wider:
+        return text + (
+            f" To spread the noise, pass {wider}. That leaves out {trimmed:.0%} of the "
+            "units that move, and estimates the effect for the others."
+        )
+    return text + (
+        " Trimming cannot spread that noise. pte.fe gives a more precise average, in which "
+        "units count by how much they move."
     )
 
 
 @caution(IdentificationWarning)
-def many_movers_trimmed(share: float, cure: Cure | None) -> str:
+def movers_lost_to_controls(term: str, kept: int, varying: int, cure: Cure) -> str:
+    """Most units whose treatment varies are stayers, because other terms do not vary."""
+    return (
+        f"{term!r} varies in {varying:,} units, but the average can use only {kept:,} of "
+        "them, because every term before the bar must vary in a mover."
+        + _or_common_controls(cure)
+    )
+
+
+@caution(PanelDataWarning)
+def trim_removes_no_mover(trim: float, share: float, cure: Cure) -> str:
+    """The units that never move already exceed the share to be trimmed."""
+    return (
+        f"trim={trim:g} trims no mover: {share:.1%} of the units have a "
+        f"determinant of zero, and count towards that share. Pass {cure} instead."
+    )
+
+
+@caution(IdentificationWarning)
+def many_movers_trimmed(share: float, narrower: Cure, cure: Cure | None) -> str:
     """The movers' average leaves out many of the units whose regressors change."""
     return (
         f"The bandwidth trims {share:.1%} of the units whose regressors move, "
-        "so the movers may be far from typical. Lower it"
+        f"so the movers may be far from typical. Pass {narrower}"
         + (f", or use {cure}." if cure else ".")
     )
 
@@ -148,18 +189,19 @@ def few_units_for_error_cov(
 
 
 @caution(FewClustersWarning)
-def few_movers_in_table(count: int) -> str:
+def few_movers_in_table(count: int, cure: Cure | None) -> str:
     """The table of the movers' averages rests on few units."""
     return (
         f"The movers' table rests on {counted(count, 'unit')}, so its standard "
-        "errors may be far too small. Lower bandwidth= for more movers."
+        "errors may be far too small."
+        + (f" Pass {cure} for more movers." if cure else "")
     )
 
 
 @caution(FewClustersWarning)
-def few_stayers_for_test(stayers: int, restrictions: int) -> str:
+def few_stayers_for_test(stayers: int, restrictions: int, cure: Cure | None) -> str:
     """The test of the stayers' trends has little power."""
     return (
         f"The test has only {stayers:,} stayers for {counted(restrictions, 'restriction')}"
-        f", so it can detect little. {WIDEN}."
+        ", so it can detect little. " + widen(cure, "Do not rely on it.")
     )

@@ -13,11 +13,10 @@ from .cautions import FEW_IN_PERIOD, first_step_remedy, first_step_units
 from .common_step import CommonStep, adjugate_system
 from .matrices import UnitMatrices, moving_with_treatment
 from .options import SlopeOptions
+from .remedies import DOMINANT_SHARE, MANY_TRIMMED, Remedies, noisiest_movers
 
 #: An estimate from fewer stayers than this draws a warning.
 FEW_STAYERS = 20
-#: So does an average in which this many movers carry most of the variance.
-DOMINANT_UNITS = 5
 #: A common regressor that keeps less of its variance among stayers is suspect.
 LOW_VARIATION = 0.1
 
@@ -33,21 +32,28 @@ def require_movers(design: UnitMatrices, stayers: Array, bandwidth: float) -> No
     if stayers.all():
         raise IdentificationError(
             f"There are no movers: the bandwidth {bandwidth:.4g} is not below the largest "
-            f"determinant, {np.abs(design.determinant).max():.4g}. Lower bandwidth=."
+            f"determinant, {np.abs(design.determinant).max():.4g}. Lower bandwidth=, or "
+            "remove it to use the default."
         )
 
 
-def require_near_stayers(design: UnitMatrices, stayers: Array) -> list[Caution]:
+def require_near_stayers(stayers: Array, remedies: Remedies) -> list[Caution]:
     """Check that enough stayers move a little, since beta^S is their slope in eq. 15."""
-    near = int(np.count_nonzero(design.determinant[stayers]))
-    found = f"{counted(near, 'stayer')} with a determinant other than zero"
+    near = int(np.count_nonzero(remedies.design.determinant[stayers]))
+    if near >= FEW_STAYERS:
+        return []
+    cure = remedies.more_stayers(FEW_STAYERS)
     if near < 3:
-        raise IdentificationError(
-            f"The stayers' effect is not identified: there are {found}. With a continuous "
-            "regressor, raise bandwidth= or trim=. With a discrete one, use "
-            "estimand='movers', and bounds() for the whole population."
+        found = f"{counted(near, 'stayer')} with a determinant other than zero"
+        otherwise = (
+            "Use estimand='movers'; for a 0/1 regressor, bounds() then covers the whole "
+            "population."
         )
-    return [cautions.few_near_stayers(near)] if near < FEW_STAYERS else []
+        raise IdentificationError(
+            f"The stayers' effect is not identified: there are {found}. "
+            + cautions.widen(cure, otherwise)
+        )
+    return [cautions.few_near_stayers(near, cure)]
 
 
 def _affected_coefficients(design: UnitMatrices, direction: Array) -> list[int]:
@@ -63,7 +69,9 @@ def _affected_coefficients(design: UnitMatrices, direction: Array) -> list[int]:
     ]
 
 
-def require_identified(design: UnitMatrices, step: CommonStep) -> list[Caution]:
+def require_identified(
+    design: UnitMatrices, step: CommonStep, remedies: Remedies
+) -> list[Caution]:
     """Check that the treatment's effect does not depend on the collinear columns of W.
 
     If it does, raise an error. Otherwise those columns are dropped, with a warning.
@@ -78,7 +86,7 @@ def require_identified(design: UnitMatrices, step: CommonStep) -> list[Caution]:
         if moved & treatment or (
             j < design.n_shifts and design.time_effects == "slopes"
         ):
-            raise _unidentified(design, step, j)
+            raise _unidentified(design, step, j, remedies)
     if not moved:
         return dropped_warning(design.w_names, step.kept)
     dropped = [name for j, name in enumerate(design.w_names) if j not in step.kept]
@@ -87,12 +95,12 @@ def require_identified(design: UnitMatrices, step: CommonStep) -> list[Caution]:
 
 
 def _unidentified(
-    design: UnitMatrices, step: CommonStep, j: int
+    design: UnitMatrices, step: CommonStep, j: int, remedies: Remedies
 ) -> IdentificationError:
     """Build the error for column j of W, whose coefficient is needed and not identified."""
     name, count = design.w_names[j], int(step.contributing.sum())
     if count <= len(design.w_names):
-        return _too_few(design, count)
+        return _too_few(design, count, remedies)
     if j == design.n_shifts and not design.has_unit_intercept:
         remedy = "A common intercept needs regressors that change, or are zero, in some units."
     elif j >= design.n_shifts:
@@ -113,15 +121,26 @@ def _unidentified(
     )
 
 
-def _too_few(design: UnitMatrices, count: int) -> IdentificationError:
+def _enough_stayers(design: UnitMatrices, remedies: Remedies) -> Cure | None:
+    """Find the bandwidth at which the stayers suffice to estimate delta, if T = p."""
+    needed = max(FEW_STAYERS, 5 * len(design.w_names))
+    return remedies.more_stayers(needed) if design.square else None
+
+
+def _too_few(
+    design: UnitMatrices, count: int, remedies: Remedies
+) -> IdentificationError:
+    cure = _enough_stayers(design, remedies)
     return IdentificationError(
         f"There are too few stayers for the shifts and common coefficients "
         f"({listing(design.w_names, 3)}): the {first_step_units(design.square)} "
-        f"number {count:,}. " + first_step_remedy(design.square, design.p)
+        f"number {count:,}. " + first_step_remedy(design.square, design.p, cure)
     )
 
 
-def require_first_step_units(design: UnitMatrices, step: CommonStep) -> list[Caution]:
+def require_first_step_units(
+    design: UnitMatrices, step: CommonStep, remedies: Remedies
+) -> list[Caution]:
     """Check that the first step has enough residuals to estimate its own variance."""
     k, units = len(step.kept), design.panel.unit
     if not k:
@@ -129,9 +148,10 @@ def require_first_step_units(design: UnitMatrices, step: CommonStep) -> list[Cau
     count = int(step.contributing.sum())
     residual_df = count if design.square else (units.counts - design.qr.rank).sum()
     if residual_df <= k or count < 2:
-        raise _too_few(design, count)
+        raise _too_few(design, count, remedies)
     if count < FEW_STAYERS or residual_df < 5 * k:
-        return [cautions.few_units_in_first_step(count, design.square, design.p)]
+        cure = _enough_stayers(design, remedies)
+        return [cautions.few_units_in_first_step(count, design.square, design.p, cure)]
     if design.n_shifts:
         periods = design.panel.periods.compact()
         seen = periods.sum(units.expand(step.contributing))
@@ -198,29 +218,34 @@ def outcome_level(
     return [cautions.outcome_far_from_zero(design.panel.outcome, Cure(estimand="all"))]
 
 
-def dominant_movers(design: UnitMatrices, stayers: Array) -> list[Caution]:
+def dominant_movers(
+    stayers: Array, remedies: Remedies, chosen_by: str
+) -> list[Caution]:
     """Warn if a few movers account for most of the variance of the treatment's average.
 
-    A mover's contribution is proportional to its squared weight times the treatment's
-    element of (X'X)^-1, whose mean is infinite if eq. 19 fails.
+    Setting aside the worst five would only pass their place to the next ones, so a
+    hundredth of the movers counts as a few too. That does not hold for the rule when
+    T = p, which by design trims an ever smaller share as the sample grows.
     """
-    noise = (design.shares**2 * design.qr.variance_factor(design.first_slope))[~stayers]
-    top = min(DOMINANT_UNITS, len(noise) // 10)
-    if (
-        not top
-        or (share := np.partition(noise, -top)[-top:].sum() / noise.sum()) <= 0.5
-    ):
+    design, noise = remedies.design, remedies.noise[~stayers]
+    few, share = noisiest_movers(noise, not (design.square and chosen_by == "rule"))
+    if share <= DOMINANT_SHARE:
         return []
-    return [cautions.dominant_movers(top, len(noise), float(share), design.slopes[0])]
+    wider, trimmed = remedies.spread_noise(stayers) or (None, 0.0)
+    term, common = design.slopes[0], remedies.common_controls()
+    return [
+        cautions.dominant_movers(few, len(noise), share, term, trimmed, wider, common)
+    ]
 
 
 def check_options(design: UnitMatrices, options: SlopeOptions) -> None:
     """Raise an error for an option that needs T = p when T > p, or the reverse."""
-    if design.square and options.error_cov is not None:
-        raise PanelDataError(
-            f"`error_cov` does not apply when each unit has exactly as many rows as "
-            f"coefficients ({design.p}), which then fit it exactly. Remove it."
-        )
+    for name in ("error_cov", "error_variance"):
+        if design.square and getattr(options, name) is not None:
+            raise PanelDataError(
+                f"`{name}` does not apply when each unit has exactly as many rows as "
+                f"coefficients ({design.p}), which then fit it exactly. Remove it."
+            )
     given = {
         "estimand='all'": options.estimand == "all",
         "bandwidth='cv'": options.bandwidth == "cv",
@@ -235,9 +260,10 @@ def check_options(design: UnitMatrices, options: SlopeOptions) -> None:
 
 
 def notes_and_warnings(
-    design: UnitMatrices, options: SlopeOptions, stayers: Array, chosen_by: str
+    stayers: Array, remedies: Remedies, chosen_by: str
 ) -> tuple[list[str], list[Caution]]:
     """Return the summary's notes, and the warnings, about which units count as movers."""
+    design, options = remedies.design, remedies.options
     notes, warnings = [], []
     if not design.has_unit_intercept:
         notes.append(
@@ -257,24 +283,37 @@ def notes_and_warnings(
             f"In {counted(lost, 'stayer')} the treatment varies, but the terms do not all "
             "vary independently. Terms after a second bar need not."
         )
+        kept = int((~exact & design.panel.movers).sum())
+        if lost > kept and (common := remedies.common_controls()):
+            term = design.slopes[0]
+            warnings.append(
+                cautions.movers_lost_to_controls(term, kept, lost + kept, common)
+            )
     if mixed := moving_with_treatment(design.panel):
         notes.append(
             f"The treatment also enters through {listing(mixed)}, so its coefficient is "
             "not its whole effect. See partial_effects()."
         )
     if options.trim and options.trim < (share := design.shares @ exact) - 1e-9:
-        warnings.append(cautions.trim_removes_no_mover(options.trim, float(share)))
+        larger = remedies.larger_trim()
+        warnings.append(
+            cautions.trim_removes_no_mover(options.trim, float(share), larger)
+        )
     if near and chosen_by == "rule" and options.bandwidth is None and not design.square:
         notes.append(
             f"Some units have exactly {design.p} rows, so the bandwidth is the square of "
             "the rule for their det(X). bandwidth=0 trims on rank alone."
         )
     # Cross-validation weighs the fit among stayers, not the bias of leaving them out.
-    if near < moving * (0.1 if chosen_by == "cv" else 0.5):
-        warnings += dominant_movers(design, stayers)
-    elif options.estimand == "movers" and chosen_by != "trim":
-        cure = Cure(estimand="all") if design.square else None
-        warnings.append(cautions.many_movers_trimmed(float(near / moving), cure))
+    if near < moving * (0.1 if chosen_by == "cv" else MANY_TRIMMED):
+        if not any(w.is_a(cautions.movers_lost_to_controls) for w in warnings):
+            warnings += dominant_movers(stayers, remedies, chosen_by)
+    elif options.estimand == "movers":
+        cures = (
+            remedies.fewer_trimmed(),
+            Cure(estimand="all") if design.square else None,
+        )
+        warnings.append(cautions.many_movers_trimmed(float(near / moving), *cures))
     narrow = options.bandwidth == "rule" and design.shares @ exact > near
     if options.estimand == "all" and narrow:
         warnings.append(cautions.rule_bandwidth_too_narrow(Cure(bandwidth=None)))

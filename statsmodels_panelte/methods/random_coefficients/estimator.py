@@ -23,25 +23,36 @@ from .matrices import UnitMatrices, build_design, moving_with_treatment
 from .moments import StackedMoments
 from .options import SlopeOptions
 from .records import SlopeDetails, SlopeEstimate, SlopeStats
+from .remedies import Remedies
+from .unit_weights import UnitCovariances, estimate_variances
 
 
 def design_for(panel: Panel, options: SlopeOptions) -> UnitMatrices:
     """Build the matrices Y, X and W under the model's options.
 
     An estimated V weights the rows, but the determinants that decide which units are
-    movers are computed without it.
+    movers are computed without it. Estimated variances come first, and then the
+    covariance of the errors that are scaled by them.
     """
     shape = options.time_effects, options.intercept == "unit"
-    known = None if isinstance(options.error_cov, str) else options.error_cov
-    design = build_design(panel, *shape, known)
+    given, variances = options.error_cov, panel.columns.get("error_variance")
+    cov = given.of(panel) if isinstance(given, UnitCovariances) else given
+    known = None if isinstance(cov, str) else cov
+    design = first = build_design(panel, *shape, known, variances)
     checks.check_options(design, options)
-    if not isinstance(options.error_cov, str):
+    warnings: list[Caution] = []
+    if options.error_variance == "estimate":
+        plain = design if known is None else build_design(panel, *shape, None, None)
+        variances = estimate_variances(plain)
+        design = build_design(panel, *shape, known, variances)
+    if isinstance(cov, str):
+        estimated, warnings = estimate_error_cov(design)
+        design = build_design(panel, *shape, estimated, variances)
+    if design is first:
         return design
-    cov, warnings = estimate_error_cov(design)
-    weighted = build_design(panel, *shape, cov)
-    root_determinant = design.root_determinant * (weighted.root_determinant > 0)
+    root_determinant = first.root_determinant * (design.root_determinant > 0)
     return replace(
-        weighted, root_determinant=root_determinant, warnings=design.warnings + warnings
+        design, root_determinant=root_determinant, warnings=first.warnings + warnings
     )
 
 
@@ -68,7 +79,7 @@ def choose_bandwidth(
 
 
 def stacked_moments(
-    design: UnitMatrices, stayers: Array, local_linear: bool
+    design: UnitMatrices, stayers: Array, local_linear: bool, remedies: Remedies
 ) -> tuple[StackedMoments, list[Caution]]:
     """Estimate delta, check that it is identified, and stack both steps' moments.
 
@@ -76,7 +87,7 @@ def stacked_moments(
     Other cases with T = p use eq. 18, or the local linear fit of eq. 15 and section 5.3.
     With T > p, delta comes from section 4.2.
     """
-    warnings = checks.require_near_stayers(design, stayers) if local_linear else []
+    warnings = checks.require_near_stayers(stayers, remedies) if local_linear else []
     if design.square:
         changes = (
             design.has_unit_intercept
@@ -90,8 +101,8 @@ def stacked_moments(
             warnings += checks.outcome_level(design, step, stayers)
     else:
         step = within_step(design)
-    warnings += checks.require_identified(design, step)
-    warnings += checks.require_first_step_units(design, step)
+    warnings += checks.require_identified(design, step, remedies)
+    warnings += checks.require_first_step_units(design, step, remedies)
     warnings += checks.low_variation(design, step, stayers)
     return StackedMoments(design, step, stayers), warnings
 
@@ -145,13 +156,15 @@ def solve(panel: Panel, options: SlopeOptions, population: str) -> SolvedMoments
     stayers = bandwidths.is_stayer(design, chosen[0])
     checks.require_movers(design, stayers, chosen[0])
     local_linear = options.estimand == "all" or population != "movers"
-    system, warnings = stacked_moments(design, stayers, local_linear)
+    system, warnings = stacked_moments(
+        design, stayers, local_linear, Remedies(design, options)
+    )
     return SolvedMoments(system, system.solve(), chosen, warnings)
 
 
 def _error_cov(design: UnitMatrices) -> pd.DataFrame | None:
-    """Label V by the periods in use."""
-    if design.error_cov is None:
+    """Label V by the periods in use, if all units share it."""
+    if design.error_cov is None or design.error_cov.ndim > 2:
         return None
     periods = design.panel.periods
     seen = np.flatnonzero(periods.counts)
@@ -181,7 +194,9 @@ def average_effects(
     )
     design, stayers, kept = system.design, system.stayers, system.step.kept
     params, gradient = system.reported(solved.params, population)
-    notes, more = checks.notes_and_warnings(design, options, stayers, chosen_by)
+    notes, more = checks.notes_and_warnings(
+        stayers, Remedies(design, options), chosen_by
+    )
     rows, share = unit_rows(design), float(system.closed_form[-1])
     moving = ~stayers if population == "movers" else design.determinant != 0
     facts = {
@@ -192,6 +207,12 @@ def average_effects(
     }
     if isinstance(options.error_cov, str):
         facts["Error covariance"] = "estimated"
+    elif isinstance(options.error_cov, UnitCovariances):
+        facts["Error covariance"] = "by unit"
+    if options.error_variance is not None:
+        facts["Error variance"] = {"estimate": "estimated", "given": "given"}[
+            options.error_variance
+        ]
     common = kept[kept >= design.n_shifts] - design.n_shifts
     # The averages rest on the units that move, and delta on those of the first step.
     averaged = moving & stayers if population == "stayers" else moving

@@ -50,7 +50,9 @@ class UnitMatrices:
         What is subtracted from the regressors before they multiply the period dummies.
         It is their mean if T > p, which reduces rounding error, and otherwise zero.
     error_cov : ndarray or None
-        V, with a row for every period of the calendar.
+        V, with a row for every period of the calendar; or one such matrix for each unit.
+    root : sparse array or None
+        The block-diagonal V^(-1/2), which includes any variances of the rows.
     root_determinant : ndarray
         The square root of each unit's det(X'V^-1 X).
     warnings : list of Caution
@@ -70,6 +72,7 @@ class UnitMatrices:
     time_effects: str | None
     origin: Array
     error_cov: Array | None
+    root: sparse.csr_array | None
     root_determinant: Array
     warnings: list[Caution]
 
@@ -202,14 +205,28 @@ def shift_names(periods: Factor, terms: list[str]) -> list[str]:
 
 
 def build_design(
-    panel: Panel, time_effects: str | None, own_intercept: bool, error_cov: Array | None
+    panel: Panel,
+    time_effects: str | None,
+    own_intercept: bool,
+    error_cov: Array | None,
+    variances: Array | None,
 ) -> UnitMatrices:
-    """Choose the columns and the units, and factor each unit's X."""
+    """Choose the columns and the units, and factor each unit's X.
+
+    A unit's V_i is S_i V S_i, where V is `error_cov` and the diagonal S_i holds the square
+    roots of its rows' `variances`. Either may be None, which stands for the identity.
+    """
     columns, common_columns, warnings = _varying_columns(panel, own_intercept)
     intercept, slopes = str(panel.x.intercept), [panel.x.names[j] for j in columns]
     names = [intercept, *slopes] if own_intercept else slopes
     used = _long_enough(panel, names)
-    panel = panel if used is None else panel.take(used)
+    if used is not None:
+        if error_cov is not None and error_cov.ndim > 2:
+            error_cov = error_cov[used[panel.unit.first]]
+        panel, variances = (
+            panel.take(used),
+            None if variances is None else variances[used],
+        )
     y, x = panel.y, [np.ones(len(panel)), *(panel.x.values[:, j] for j in columns)]
 
     shifts, w_names, origin = sparse.csr_array((len(y), 0)), [], np.zeros(0)
@@ -230,8 +247,11 @@ def build_design(
         common, common_names = np.c_[x.pop(0), common], [intercept, *common_names]
         common_columns = np.r_[-1, common_columns]
 
-    if error_cov is not None:
-        root = whitener(error_cov, panel.unit, panel.periods)
+    root = None if error_cov is None else whitener(error_cov, panel.unit, panel.periods)
+    if variances is not None:
+        scale = sparse.diags_array(variances**-0.5, format="csr")
+        root = scale if root is None else root @ scale
+    if root is not None:
         y, shifts, common = root @ y, root @ shifts, root @ common
         x = [root @ column for column in x]
     qr = UnitQR(x, panel.unit)
@@ -249,6 +269,7 @@ def build_design(
         time_effects=time_effects,
         origin=origin,
         error_cov=error_cov,
+        root=root,
         root_determinant=qr.root_determinant,
         warnings=warnings,
     )

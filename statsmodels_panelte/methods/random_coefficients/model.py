@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
@@ -13,10 +15,16 @@ from ...panel.arrays import as_source
 from ...panel.read import Needs
 from ...support.errors import PanelDataError
 from ...support.options import choice
-from ...support.types import Array
+from ...support.types import Array, ColumnLike
 from .estimator import average_effects
 from .options import SlopeOptions, over_calendar, read_bandwidth, read_time_effects
 from .results import CorrelatedRandomCoefficientsResults
+from .unit_weights import (
+    UnitCovariances,
+    check_variances,
+    is_by_unit,
+    read_unit_covariances,
+)
 
 
 class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResults]):
@@ -51,7 +59,12 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
     error_cov : array_like or "estimate", optional
         For T > p, the errors' covariance over the periods: an array in their order,
         or a DataFrame labelled by them. "estimate" finds one for all units from the
-        residuals of a first fit.
+        residuals of a first fit. For a matrix of each unit's own, pass a DataFrame whose
+        index is the unit and the period, or an array of units by periods by periods.
+    error_variance : str, array_like or "estimate", optional
+        For T > p, each row's error variance, up to a factor: a column's name or an
+        array, such as one over the number of people behind a mean. "estimate" fits it
+        as a function of the terms. `error_cov` is then that of the standardised errors.
     intercept : {"unit", "common"}
         "common" moves the intercept among the common coefficients (section 4.2), so
         that p is one less. Units' levels must then be unrelated to their regressors.
@@ -104,6 +117,7 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
         trim: float | None = None,
         error_cov: ArrayLike | str | None = None,
         intercept: str = "unit",
+        error_variance: ColumnLike = None,
         **common: Any,
     ) -> None:
         choice("estimand", estimand, ("movers", "all"))
@@ -116,6 +130,8 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
         order = "unique" if source.time_key or estimated else None
         if time_effects == "slopes" or not (error_cov is None or estimated):
             order = "ordered"
+        fitted = isinstance(error_variance, str) and error_variance == "estimate"
+        column = None if fitted else source.adopt(error_variance, "error_variance")
         super().__init__(
             source,
             Needs(
@@ -124,6 +140,7 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
                 time=order,
                 third=True,
                 period_columns="time" in source.roles or estimated,
+                columns=() if column is None else (("error_variance", column),),
             ),
         )
         if self._panel.x.intercept is None:
@@ -131,14 +148,26 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
                 "crc always has an intercept. Remove the '0 +' or '- 1' from the "
                 "formula; intercept='common' gives all units the same one."
             )
-        cov: Array | str | None = None
+        if column is not None:
+            check_variances(self._panel, column)
+        cov: Array | UnitCovariances | str | None = None
         if isinstance(error_cov, str):
             cov = choice("error_cov", error_cov, ("estimate",))
+        elif is_by_unit(error_cov):
+            cov = read_unit_covariances(error_cov, self._panel)
         elif error_cov is not None:
             cov = over_calendar(error_cov, self._panel.periods)
+        variance = "estimate" if fitted else None if column is None else "given"
         self._settings = SlopeOptions(
-            estimand, bandwidth, trim, time_effects, cov, intercept
+            estimand, bandwidth, trim, time_effects, cov, intercept, variance
         )
+
+    def _without_data(self) -> Self:
+        model = super()._without_data()
+        if isinstance(self._settings.error_cov, UnitCovariances):
+            none = UnitCovariances(np.zeros((0, 0, 0)), np.zeros(0, dtype=np.intp))
+            model._settings = replace(self._settings, error_cov=none)
+        return model
 
     def _estimator(self, **options: Any) -> Estimator:
         return partial(average_effects, options=self._settings)

@@ -11,18 +11,23 @@ from ...support.errors import PanelDataError, listing
 from ...support.options import choice, inapplicable, number
 from ...support.storage import Stored
 from ...support.types import Array, State
+from .unit_weights import UnitCovariances
 
 
 @dataclass(eq=False)
 class SlopeOptions(Stored):
-    """The model's options. A known `error_cov` spans the whole calendar."""
+    """The model's options. A known `error_cov` spans the whole calendar.
+
+    `error_variance` is "estimate", or "given" if the panel has a column for it.
+    """
 
     estimand: str
     bandwidth: float | str | None
     trim: float | None
     time_effects: str | None
-    error_cov: Array | str | None
+    error_cov: Array | UnitCovariances | str | None
     intercept: str = "unit"
+    error_variance: str | None = None
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:

@@ -22,15 +22,17 @@ from ...support.cautions import warn
 from ...support.errors import IdentificationError, PanelDataError
 from ...support.options import choice, inapplicable, interval
 from ...support.parallel import counting
-from . import cautions, plots
+from . import cautions, local_linear, plots
 from .bandwidths import further_bandwidths
 from .cross_validation import cv_curve
 from .derivatives import At, TermDerivatives
 from .estimator import average_effects, design_for, reported_moments
 from .options import SlopeOptions, read_grid
 from .records import SlopeDetails, SlopeStats, from_version_1
+from .remedies import Remedies
 from .stayers import check_bounded, effect_bounds, stayer_trends
 from .treated import check_binary, effect_in_arm
+from .unit_weights import UnitCovariances
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,12 +71,17 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         An estimate leaves out whatever a unit's own coefficients absorb, such as an
         error that it has in every period.
         """
+        if isinstance(self._settings.error_cov, UnitCovariances):
+            raise NotAvailable(
+                "Each unit has the matrix that was given as `error_cov`."
+            )
         cov = self._stats.error_cov
         if cov is None and self._settings.error_cov is not None:  # in an old file
             cov = self._current()._stats.error_cov
         if cov is None:
             raise NotAvailable(
-                "The fit weights all rows alike. Build the model with error_cov='estimate'."
+                "The fit has no covariance over the periods. Build the model with "
+                "error_cov='estimate'."
             )
         return cov.copy()
 
@@ -155,7 +162,11 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         """The movers' average coefficients, with the columns of `effects`."""
         count = self._stats.movers
         if count < _FEW_MOVERS and self._settings.estimand == "all":
-            warn(cautions.few_movers_in_table(count))
+            cure = None
+            if self._held is not None:
+                design = design_for(self._panel, self._settings)
+                cure = Remedies(design, self._settings).more_movers(_FEW_MOVERS)
+            warn(cautions.few_movers_in_table(count, cure))
         return self._averages("movers")
 
     @cached_property
@@ -227,6 +238,43 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         index = labels.set_index(list(labels)).index if labels.shape[1] else [variable]
         gradient = np.array(gradients)[which, when]
         return self._delta(gradient @ self.params.to_numpy(), gradient, index, alpha)
+
+    def local_linear(
+        self,
+        at: ArrayLike | None = None,
+        *,
+        bandwidth: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the slopes of each period's local linear regression, as in Table 5.
+
+        These regress the outcome on the treatment alone, across units. They are a
+        benchmark for `partial_effects`: they assume no functional form, but they are
+        biased if the units' own coefficients are related to the treatment.
+
+        Parameters
+        ----------
+        at : float or list of float, optional
+            The treatment's values; by default its quartiles in the first period.
+        bandwidth : float, optional
+            The standard deviation of the Gaussian kernel, in the treatment's units. The
+            default is 1.06 min(sd, IQR / 1.34) n^(-1/7), with n rows in a period.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`, indexed by the value and the period. The intervals
+            are for the slope as smoothed over the bandwidth.
+        """
+        panel = self._panel
+        points, width = local_linear.read_settings(panel, at, bandwidth)
+        fit, cov = self._derived(
+            partial(local_linear.local_slopes, points=points, bandwidth=width)
+        )
+        index = local_linear.slope_index(panel, points)
+        return self._table_of(fit, cov, fit.names, alpha, index=index)
 
     def sensitivity(
         self,

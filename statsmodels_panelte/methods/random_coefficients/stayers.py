@@ -22,7 +22,7 @@ from .common_step import stayer_step, within_step
 from .estimator import average_effects, choose_bandwidth, design_for, unit_rows
 from .matrices import UnitMatrices, moving_with_treatment, shift_columns, shift_names
 from .options import SlopeOptions
-from .unit_algebra import whitener
+from .remedies import Remedies
 
 
 def _with_richer_shifts(design: UnitMatrices) -> tuple[UnitMatrices, int]:
@@ -38,9 +38,8 @@ def _with_richer_shifts(design: UnitMatrices) -> tuple[UnitMatrices, int]:
     if design.time_effects == "slopes":
         factors, names = [*factors, x[0] ** 2], [*names, f"{names[0]} squared"]
     shifts = shift_columns(periods, factors)
-    if design.error_cov is not None:
-        root = whitener(design.error_cov, panel.unit, panel.periods)
-        shifts = sparse.csr_array(root @ shifts)
+    if design.root is not None:
+        shifts = sparse.csr_array(design.root @ shifts)
     w_names = shift_names(periods, names) + design.w_names[start:]
     return replace(design, shifts=shifts, w_names=w_names), start
 
@@ -77,9 +76,13 @@ def stayer_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         step = within_step(design, among=stayers)
     count = int(step.contributing.sum())
     tested = step.kept[(step.kept >= start) & (step.kept < design.n_shifts)]
+    needed = max(FEW_STAYERS, 5 * len(tested))
+    wanted = max(needed, len(design.w_names) + design.p + 1)
+    cure = Remedies(design, options).more_stayers(wanted) if count < wanted else None
     if count <= len(step.coords):
         raise IdentificationError(
-            f"There are too few stayers for this test: {count:,}. {cautions.WIDEN}."
+            f"There are too few stayers for this test: {count:,}. "
+            + cautions.widen(cure, "Use time_effects_test().")
         )
     if not len(tested):
         raise IdentificationError(
@@ -104,9 +107,9 @@ def stayer_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         ),
         correction=TreatedShareCorrection((design.shares * step.contributing)[:, None]),
     )
-    if count < max(FEW_STAYERS, 5 * len(tested)):
+    if count < needed:
         estimate.about.warnings.append(
-            cautions.few_stayers_for_test(count, len(tested))
+            cautions.few_stayers_for_test(count, len(tested), cure)
         )
     return estimate
 

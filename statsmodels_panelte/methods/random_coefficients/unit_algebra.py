@@ -119,13 +119,22 @@ def check_whitening(units: Groups) -> None:
 
 
 def whitener(cov: Array, units: Groups, time: Factor) -> sparse.csr_array:
-    """Return the block-diagonal L with L_i'L_i = V_i^-1, where V_i is V in unit i's periods."""
+    """Return the block-diagonal L with L_i'L_i = V_i^-1, where V_i is V in unit i's periods.
+
+    `cov` is one V for all the units, or has one for each along its first axis.
+    """
     check_whitening(units)
     counts, values, rows, columns = units.counts, [], [], []
     for length in np.unique(counts):
         places = units.first[counts == length, None] + np.arange(length)
-        seen, pattern = np.unique(time.codes[places], axis=0, return_inverse=True)
-        roots = np.linalg.inv(np.linalg.cholesky(cov[seen[..., None], seen[:, None]]))
+        seen = time.codes[places]
+        if cov.ndim == 2:  # units with the same periods share a matrix
+            seen, pattern = np.unique(seen, axis=0, return_inverse=True)
+            own = cov[seen[..., None], seen[:, None]]
+        else:
+            which, pattern = np.flatnonzero(counts == length), np.arange(len(seen))
+            own = cov[which[:, None, None], seen[..., None], seen[:, None]]
+        roots = np.linalg.inv(np.linalg.cholesky(own))
         below, left = np.tril_indices(length)
         values.append(roots[:, below, left][pattern.ravel()].ravel())
         rows.append(places[:, below].ravel())

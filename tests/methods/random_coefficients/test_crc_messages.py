@@ -1,5 +1,7 @@
 """Hopeless and fragile designs get a message that says what to change."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.simulate import graham_powell
+from statsmodels_panelte.support.cautions import held_warnings
 
 FORMULA = "y ~ x | unit + time"
 
@@ -29,7 +32,7 @@ SLOPES = {"time_effects": "slopes"}
         ("y ~ odd | unit", LONG, {}, "no movers: 'odd' never changes"),
         ("y ~ x:odd + z:I(1 - odd) | unit", LONG, {}, "no movers.*independently"),
         (FORMULA, SHORT, {"bandwidth": 99}, "no movers.*Lower bandwidth="),
-        (FORMULA, SHORT, {"bandwidth": 0}, "too few stayers.*Raise bandwidth="),
+        (FORMULA, SHORT, {"bandwidth": 0}, "too few stayers.*Pass bandwidth=0"),
         (FORMULA, SHORT, {"trim": 0.001}, "too few stayers"),
         (FORMULA, SHORT, {"trim": 0.002, **SLOPES}, "too few stayers"),
         ("y ~ late | unit + time", SHORT, {}, "too few stayers"),
@@ -154,3 +157,31 @@ def test_noise_varies_enough_among_stayers_in_a_discrete_term():
     frame["noise"] = np.random.default_rng(1).normal(size=len(frame))
     res = pte.crc("y ~ x + d | unit + time | noise", frame).fit()
     assert abs(res.tvalues["noise"]) < 3
+
+
+def test_trimming_the_worst_few_does_not_silence_the_warning():
+    frame = graham_powell(4000)
+    with held_warnings() as found:
+        noisy = pte.crc("y ~ x | unit", frame, trim=0.004).fit()
+    (caution,) = found
+    assert caution.values["count"] == 39
+    cured = pte.crc("y ~ x | unit", frame, **caution.cures[0].options).fit()
+    assert cured.bse["x"] < 0.5 * noisy.bse["x"]
+    assert cured.stayer_share == pytest.approx(caution.values["trimmed"])
+
+
+def test_the_bandwidth_that_a_refusal_names_works():
+    with pytest.raises(pte.IdentificationError) as error:
+        pte.crc(FORMULA, SHORT, bandwidth=0, **SLOPES).fit()
+    bandwidth = float(re.search(r"bandwidth=([\d.]+),", str(error.value))[1])
+    res = pte.crc(FORMULA, SHORT, bandwidth=bandwidth, **SLOPES).fit()
+    assert abs(res.params["x"] - 1) < 3 * res.bse["x"]
+
+
+def test_a_recommended_formula_quotes_its_columns():
+    frame = LONG.assign(rare=LONG.z * (LONG.unit % 5 == 0))
+    frame = frame.rename(columns={"y": "my y", "rare": "a b", "unit": "the unit"})
+    with held_warnings() as found:
+        pte.crc("`my y` ~ x + `a b` | `the unit` + time", frame).fit()
+    formula = found[0].cures[0].options["formula"]
+    assert formula == "`my y` ~ x | `the unit` + time | `a b`"

@@ -144,3 +144,14 @@ def test_table_4(calories):
 def test_binary_regressor_gives_imai_and_kims_eq_10(wagepan):
     res = pte.crc("lwage ~ union | nr", wagepan).fit()
     assert res.params["union"] == pytest.approx(0.066975, abs=5e-7)
+
+
+def test_table_5s_local_linear_elasticities(calories):
+    """The paper chose its bandwidth by eye and does not print it; 0.35 gives all nine."""
+    printed = [0.6683, 0.6842, 0.6640, 0.6548, 0.5938, 0.5110, 0.6377, 0.4971, 0.4378]
+    low = [0.5770, 0.5831, 0.5653, 0.5812, 0.5190, 0.4507, 0.5704, 0.4326, 0.3709]
+    high = [0.7640, 0.8012, 0.7641, 0.7213, 0.6687, 0.5736, 0.6968, 0.5701, 0.5074]
+    table = column(calories, 4).local_linear(bandwidth=0.35)
+    assert_allclose(table.estimate, printed, atol=1e-4, rtol=0)
+    # The printed intervals are from 1,000 bootstrap draws of the villages.
+    assert_allclose(table[["ci_low", "ci_high"]].T, [low, high], atol=0.02, rtol=0)
