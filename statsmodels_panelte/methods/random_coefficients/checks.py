@@ -219,16 +219,26 @@ def outcome_level(
 
 
 def dominant_movers(
-    stayers: Array, remedies: Remedies, chosen_by: str
+    stayers: Array, coefficients: Array, remedies: Remedies, chosen_by: str
 ) -> list[Caution]:
     """Warn if a few movers account for most of the variance of the treatment's average.
 
-    Setting aside the worst five would only pass their place to the next ones, so a
-    hundredth of the movers counts as a few too. That does not hold for the rule when
-    T = p, which by design trims an ever smaller share as the sample grows.
+    Setting aside the worst five would only pass their place to the next ones. So a
+    hundredth of the movers counts as a few too, if their own `coefficients` bear that out.
+    The rule for T = p is exempt, since by design it trims ever less as the sample grows.
     """
     design, noise = remedies.design, remedies.noise[~stayers]
-    few, share = noisiest_movers(noise, not (design.square and chosen_by == "rule"))
+    few, share = noisiest_movers(noise, percent=False)
+    if share <= DOMINANT_SHARE and not (design.square and chosen_by == "rule"):
+        few, share = noisiest_movers(noise, percent=True)
+        if share > DOMINANT_SHARE:
+            own, mass = (
+                coefficients[~stayers, design.first_slope],
+                design.shares[~stayers],
+            )
+            squares = (mass * (own - np.average(own, weights=mass))) ** 2
+            worst = squares[np.argpartition(noise, -few)[-few:]].sum()
+            share = min(share, float(worst / squares.sum())) if worst else 0.0
     if share <= DOMINANT_SHARE:
         return []
     wider, trimmed = remedies.spread_noise(stayers) or (None, 0.0)
@@ -260,7 +270,7 @@ def check_options(design: UnitMatrices, options: SlopeOptions) -> None:
 
 
 def notes_and_warnings(
-    stayers: Array, remedies: Remedies, chosen_by: str
+    stayers: Array, coefficients: Array, remedies: Remedies, chosen_by: str
 ) -> tuple[list[str], list[Caution]]:
     """Return the summary's notes, and the warnings, about which units count as movers."""
     design, options = remedies.design, remedies.options
@@ -307,7 +317,7 @@ def notes_and_warnings(
     # Cross-validation weighs the fit among stayers, not the bias of leaving them out.
     if near < moving * (0.1 if chosen_by == "cv" else MANY_TRIMMED):
         if not any(w.is_a(cautions.movers_lost_to_controls) for w in warnings):
-            warnings += dominant_movers(stayers, remedies, chosen_by)
+            warnings += dominant_movers(stayers, coefficients, remedies, chosen_by)
     elif options.estimand == "movers":
         cures = (
             remedies.fewer_trimmed(),

@@ -79,7 +79,7 @@ def choose_bandwidth(
 
 
 def stacked_moments(
-    design: UnitMatrices, stayers: Array, local_linear: bool, remedies: Remedies
+    design: UnitMatrices, stayers: Array, local_linear: bool, options: SlopeOptions
 ) -> tuple[StackedMoments, list[Caution]]:
     """Estimate delta, check that it is identified, and stack both steps' moments.
 
@@ -87,6 +87,7 @@ def stacked_moments(
     Other cases with T = p use eq. 18, or the local linear fit of eq. 15 and section 5.3.
     With T > p, delta comes from section 4.2.
     """
+    remedies = Remedies(design, options)
     warnings = checks.require_near_stayers(stayers, remedies) if local_linear else []
     if design.square:
         changes = (
@@ -156,9 +157,7 @@ def solve(panel: Panel, options: SlopeOptions, population: str) -> SolvedMoments
     stayers = bandwidths.is_stayer(design, chosen[0])
     checks.require_movers(design, stayers, chosen[0])
     local_linear = options.estimand == "all" or population != "movers"
-    system, warnings = stacked_moments(
-        design, stayers, local_linear, Remedies(design, options)
-    )
+    system, warnings = stacked_moments(design, stayers, local_linear, options)
     return SolvedMoments(system, system.solve(), chosen, warnings)
 
 
@@ -195,7 +194,7 @@ def average_effects(
     design, stayers, kept = system.design, system.stayers, system.step.kept
     params, gradient = system.reported(solved.params, population)
     notes, more = checks.notes_and_warnings(
-        stayers, Remedies(design, options), chosen_by
+        stayers, system.unit_coefficients, Remedies(design, options), chosen_by
     )
     rows, share = unit_rows(design), float(system.closed_form[-1])
     moving = ~stayers if population == "movers" else design.determinant != 0

@@ -150,7 +150,7 @@ def test_jacobian_is_the_moments_derivative(periods, local):
         "y ~ x | unit + time | z", frame, weights="w", time_effects="slopes"
     )
     design = design_for(model._panel, model._settings)
-    system, _ = stacked_moments(design, is_stayer(design, 0.5), local)
+    system, _ = stacked_moments(design, is_stayer(design, 0.5), local, model._settings)
 
     def mean(theta):
         return design.shares @ system.moments(theta)

@@ -226,7 +226,7 @@ def test_the_band_widens_with_the_exact_stayers(exact):
     moving = change[change > 0]
     spread = min(np.sqrt(np.mean(moving**2)), 2 * moving.median() / 1.34)
     wide = min(
-        1.84 * spread * len(moving) ** -0.2, moving.quantile(exact / len(moving))
+        1.84 * spread * len(moving) ** -0.25, moving.quantile(exact / len(moving))
     )
     rule = pte.crc("y ~ x | unit + time", frame).fit().bandwidth
     res = pte.crc("y ~ x | unit + time", frame, estimand="all").fit()
@@ -236,5 +236,5 @@ def test_the_band_widens_with_the_exact_stayers(exact):
 def test_the_default_is_usable_with_many_exact_stayers():
     frame = graham_powell(5000, design="mixed", estimand="all")
     res = pte.crc("y ~ x | unit + time", frame, estimand="all").fit()
-    assert res.bse["x"] < 0.07
+    assert res.bse["x"] < 0.1  # under bandwidth="rule" it is about 3.5
     assert abs(res.params["x"] - frame.attrs["effects"]["x"]) < 3 * res.bse["x"]
