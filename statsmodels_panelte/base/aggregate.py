@@ -121,7 +121,30 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
         groups = {name: tuple(found.groups[name]) for name in names}
         grouping = Grouping(by, groups, fit._panel.periods.levels)
         estimate, covariance = selected(estimate, covariance, names)
+        covariance = fit._ranked_for(estimate, study) or covariance
         return AggregateResults(fit, grouping, estimate, covariance, found)
+
+    def _ranked_for(self, aggregate: Estimate, study: EventStudy) -> Covariance | None:
+        """Carry this fit's placebos over to an aggregate, if tests rank among them.
+
+        With a single switch, the periods are the horizons and the cohort is their mean.
+        """
+        if not self._covariance.ranked:
+            return None
+        after = self.params.index.get_indexer(list(study.after(study.levels[0])))
+        picks = np.eye(len(self.params))[after]
+        if len(aggregate.params) == 1:
+            picks = picks.mean(axis=0, keepdims=True)
+        values = picks @ self.params.to_numpy()
+        if len(values) != len(aggregate.params) or not np.allclose(
+            values, aggregate.params, atol=0
+        ):
+            return None
+        return replace(
+            self._covariance,
+            matrix=picks @ self.cov_params_default @ picks.T,
+            draws=self._covariance.placebos_of(picks),
+        )
 
 
 @dataclass(eq=False)
@@ -271,6 +294,7 @@ class AggregateResults(EventStudyResults[None, None]):
                 ones,
                 joint,
                 self._contrast_df,
+                placebos=self._covariance.placebos_of(),
             )
         return averages
 

@@ -224,6 +224,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
                 np.array([h.time + h.beyond - study.reference for h in after.values()]),
                 self._joint_influence(study).get(level),
                 self._contrast_df,
+                placebos=self._covariance.placebos_of(),
             )
         if not found or study.reference >= 0:
             raise PanelDataError(
@@ -277,8 +278,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
             label = [f"average[{level}]" if level else "average"]
             values, cov = np.array([estimate]), np.array([[error**2]])
             row = effect_table(values, cov, label, alpha, df)
-            contrast = np.bincount(average.after, average.shares, len(self.params))
-            if (draws := self._covariance.placebos_of(contrast[None])) is not None:
+            if average.placebos is not None:
+                draws = average.placebos[:, average.after] @ average.shares[:, None]
                 row = ranked_table(row, draws, alpha)
             rows.append(row)
         return pd.concat(rows)

@@ -90,11 +90,11 @@ class Covariance(Stored):
     effective_df: DegreesOfFreedom | None = None
     ranked: bool = False
 
-    def placebos_of(self, contrasts: Array) -> Array | None:
-        """Return the placebos of these linear combinations, if tests rank among them."""
+    def placebos_of(self, contrasts: Array | None = None) -> Array | None:
+        """Return the placebos of the parameters, or of `contrasts`, if tests rank them."""
         if not self.ranked or self.draws is None:
             return None
-        return self.draws @ contrasts.T
+        return self.draws if contrasts is None else self.draws @ contrasts.T
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:

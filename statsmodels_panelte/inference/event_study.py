@@ -275,6 +275,8 @@ class Average:
         None if the shares cannot vary.
     df : callable
         Gives a contrast's degrees of freedom.
+    placebos : ndarray or None
+        The parameters' placebos, if tests rank among them.
     """
 
     params: Array
@@ -284,6 +286,7 @@ class Average:
     distances: Array
     joint: Array | None
     df: Callable[[Array], float | None]
+    placebos: Array | None = field(default=None, kw_only=True)
 
     def over(self, chosen: Array) -> "Average":
         """Average over only the horizons in the mask `chosen`."""

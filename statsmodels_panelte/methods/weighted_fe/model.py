@@ -240,6 +240,8 @@ class WeightedFE(PanelModel[WeightedFEResults]):
             remedy = (
                 "Raise `neighbors`" if self._design.picks_neighbors else "Remove terms"
             )
+            if self._design.refine == "synthetic":  # more neighbours add few donors
+                remedy = "Move the covariates behind a second bar, to match on them"
             raise IdentificationError(
                 f"The {counted(rows, 'row')} of the regression leave no degrees of freedom "
                 f"for a standard error. {remedy}, or add data."

@@ -125,3 +125,12 @@ def test_advice_on_placebos_stays_within_the_data():
     with pytest.raises(pte.PanelDataError, match="lags=3, placebo=6"):
         res.pretrend_test()
     assert synthetic(frame, lags=3, placebo=6).pretrend_test().pvalue >= 1 / 41
+
+
+@pytest.mark.parametrize("by", ["event", "calendar", "cell", "cohort"])
+def test_aggregates_rank_among_the_same_placebos(by):
+    res = synthetic(one_treated(effect=2), lags=3, placebo=5)
+    grouped = res.aggregate(by)
+    assert_allclose(grouped.average_effect(), res.average_effect())
+    own = res.average_effect() if by == "cohort" else res.effects().tail(4)
+    assert_allclose(grouped.effects().tail(4), own)

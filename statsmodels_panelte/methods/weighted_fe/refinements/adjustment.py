@@ -45,10 +45,12 @@ def adjusted(sample: MatchingSample, arms: Arms) -> Arms:
     """
     fit, x, matched = _regression(sample, arms)
     if _too_few(sample, fit):
+        # A synthetic control gives weight to only a few donors, however many it is offered.
+        more = "Raise `neighbors`, match on fewer variables, or remove"
+        remedy = "Remove" if sample.design.refine == "synthetic" else more
         raise IdentificationError(
             f"adjust=True regresses the matched controls on {counted(x.shape[1], 'variable')}"
-            f", and {len(fit.rows):,} controls are too few for that. Raise `neighbors`, "
-            "match on fewer variables, or remove adjust=True."
+            f", and {len(fit.rows):,} controls are too few for that. {remedy} adjust=True."
         )
     change = arms.y[sample.rows]
     slopes = fit.slopes(change)
