@@ -5,6 +5,8 @@ from ...panel.source import Source
 from .refusals import refused
 from .results import FixedEffectsResults
 
+#: With no coefficients there is nothing to resample or to correct.
+COVARIANCES = ("cluster", "nonrobust")
 NO_TREATMENT = (
     "The model has the fixed effects alone, and no treatment. Use fixed_effects(), resid or "
     "predict(), or add a term before the bar."

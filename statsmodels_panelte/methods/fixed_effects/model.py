@@ -18,7 +18,7 @@ from ...support.types import ColumnLike
 from .bias.linear import corrected_estimate
 from .bias.options import BiasCorrection
 from .bias.results import BiasCorrectedResults
-from .effects_alone import EffectsAloneResults, has_effects_alone
+from .effects_alone import COVARIANCES, EffectsAloneResults, has_effects_alone
 from .estimator import fixed_effects_estimate
 from .instruments.estimator import TwoStageEstimator
 from .instruments.results import TwoStageResults
@@ -113,6 +113,8 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
             instruments=True,
         )
         super().__init__(source, correction.needing(needs) if correction else needs)
+        if alone:
+            self._cov_types = COVARIANCES
         if correction is not None:
             self._correction = correction.for_panel(self._panel, False)
             self._needs = self._correction.needing(needs)

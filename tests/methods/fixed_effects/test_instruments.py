@@ -314,3 +314,16 @@ def test_the_tests_of_strength_outlive_the_data():
     assert str(res.summary()) == text
     pd.testing.assert_frame_equal(res.anderson_rubin(), intervals)
     assert res.plot(kind="anderson_rubin").axes[0].get_ylabel() == "p-value"
+
+
+def test_an_instrumented_event_study_has_a_first_stage_for_each_horizon():
+    frame = gappy().sort_index().assign(law=lambda f: (f.t >= 3) & (f.id % 2 == 0))
+    frame = frame[frame.groupby("id").t.transform("size") == 6]
+    frame = frame.assign(took=frame.law & (frame.id % 6 > 0))
+    formula = "y ~ 1 | id + t | event(took, -2, 2) ~ event(law, -2, 2)"
+    res = pte.fe(formula, frame).fit()
+    share = frame.took.sum() / frame.law.sum()
+    assert res.first_stage["took[1]"].params["law[1]"] == pytest.approx(share)
+    assert res.params["took[1]"] == pytest.approx(
+        res.reduced_form.params["law[1]"] / share
+    )

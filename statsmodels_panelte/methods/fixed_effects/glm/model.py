@@ -22,7 +22,7 @@ from ....support.errors import PanelDataError
 from ....support.options import choice, flag, inapplicable
 from ....support.types import ColumnLike
 from ..bias.options import BiasCorrection
-from ..effects_alone import has_effects_alone
+from ..effects_alone import COVARIANCES, has_effects_alone
 from .conditional import conditional_estimate
 from .corrected import corrected_glm_estimate
 from .estimator import glm_estimate
@@ -137,6 +137,8 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
         )
         super().__init__(source, correction.needing(needs) if correction else needs)
         panel = self._panel
+        if alone:
+            self._cov_types = COVARIANCES
         if correction is not None:
             self._correction = correction.for_panel(panel, self.link != "log")
             self._needs = self._correction.needing(needs)

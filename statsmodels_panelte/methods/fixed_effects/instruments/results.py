@@ -138,7 +138,17 @@ class TwoStageResults(FixedEffectsResults):
         estimate.causal = [
             n for n in estimate.names if n in instruments
         ] or estimate.causal
-        return model._assembled(own, estimate, self._request, self.use_t, {})
+        try:
+            return model._assembled(own, estimate, self._request, self.use_t, {})
+        except IdentificationError:
+            # An instrument's coefficient may be exactly zero by design, as a later event
+            # time's is for an earlier one. Its error of zero is then no fault.
+            request, refit = self._request, model._estimator()
+            covariance = model._covariance(own, estimate, request, refit, False)
+            model._names = list(estimate.names)
+            return FixedEffectsResults(
+                model, own, estimate, request, covariance, self.use_t, {}
+            )
 
     @cached_property
     def first_stage(self) -> dict[str, FixedEffectsResults]:
@@ -158,7 +168,7 @@ class TwoStageResults(FixedEffectsResults):
         self._add_anderson_rubin()
         super().remove_data()
         for name in ("first_stage", "reduced_form"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     @property
     def first_stage_f(self) -> pd.Series:

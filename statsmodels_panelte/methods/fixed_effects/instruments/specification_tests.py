@@ -1,6 +1,7 @@
 """The regressions behind Hansen's test and the control-function test."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def hansen_moments(
     second = both.second_stage(len(panel.x.names)).fitted
     # The degrees of freedom are those of the second stage, whose residuals these are.
     surplus = len(stages.excluded) - len(stages.endogenous)
-    own = {
+    own: dict[str, Any] = {
         "weighted_resid": second.weighted_resid,
         "absorbed": second.absorbed - surplus,
     }
