@@ -109,7 +109,12 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
             names = [name for level in study.levels for name in study.path(level)]
             estimate, covariance = selected(fit._fitted, fit._covariance, names)
             return AggregateResults(fit, Grouping(by, {}), estimate, covariance)
-        estimate, covariance = fit._derived(fit._grouped_estimator(by))
+        estimator = fit._grouped_estimator(by)
+        own = estimator(fit._panel) if fit._covariance.ranked else None
+        if own is not None and (ranked := fit._ranked_for(own, study)) is not None:
+            estimate, covariance = own, ranked
+        else:
+            estimate, covariance = fit._derived(estimator, own)
         found: GroupedEffects = estimate.details
         names = sorted(
             estimate.causal,
@@ -121,16 +126,13 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
         groups = {name: tuple(found.groups[name]) for name in names}
         grouping = Grouping(by, groups, fit._panel.periods.levels)
         estimate, covariance = selected(estimate, covariance, names)
-        covariance = fit._ranked_for(estimate, study) or covariance
         return AggregateResults(fit, grouping, estimate, covariance, found)
 
     def _ranked_for(self, aggregate: Estimate, study: EventStudy) -> Covariance | None:
-        """Carry this fit's placebos over to an aggregate, if tests rank among them.
+        """Carry this fit's placebos over to an aggregate of a single switch.
 
-        With a single switch, the periods are the horizons and the cohort is their mean.
+        Its periods are the horizons, and its cohort is their mean. Otherwise return None.
         """
-        if not self._covariance.ranked:
-            return None
         after = self.params.index.get_indexer(list(study.after(study.levels[0])))
         picks = np.eye(len(self.params))[after]
         if len(aggregate.params) == 1:
