@@ -9,8 +9,7 @@ import statsmodels_panelte as pte
 
 castle = causaldata.castle.load_pandas().data
 castle["law"] = castle.groupby("sid")["lag0"].cumsum()
-options = {"controls": "not_yet", "leads": 4, "placebo": 4, "balanced": False}
-study = pte.wfe("l_homicide ~ law | sid + year", castle, **options).fit()
+study = pte.did("l_homicide ~ law | sid + year", castle).fit()
 figure, axes = plt.subplots(figsize=(6.4, 3), layout="constrained")
 study.plot(ax=axes)
 figure.savefig(Path(__file__).with_name("event_study.png"), dpi=110)
