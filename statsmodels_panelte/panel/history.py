@@ -28,9 +28,11 @@ def _by_cell(cells: Cells, d: Array) -> Array:
 
 
 def _spells(cells: Cells, d: Array) -> Array:
-    """Return two columns: the periods until `d` next changes, and whether it ever changes.
+    """Return three columns that say when `d` changes.
 
-    The first is infinite in a unit's last spell. The second is constant within a unit.
+    The first has the periods until its next change, and is infinite in a unit's last
+    spell. The second says whether it ever changes in the unit. The third has the periods
+    until the last one in which it is seen to have this row's value, before that change.
     """
     rows = np.arange(len(d)) if cells.order is None else cells.order
     rows = rows[~np.isnan(d[rows]) & (cells.keys[rows] >= 0)]
@@ -39,8 +41,9 @@ def _spells(cells: Cells, d: Array) -> Array:
     changes = np.r_[False, np.diff(d[rows]) != 0] & ~fresh
     starts = np.flatnonzero(fresh | changes)
     ends = np.append(np.where(changes[starts], time[starts], np.inf)[1:], np.inf)
-    spells = np.full((len(d), 2), np.nan)
-    spells[rows, 0] = np.repeat(ends, np.diff(starts, append=len(rows))) - time
+    spells, lengths = np.full((len(d), 3), np.nan), np.diff(starts, append=len(rows))
+    spells[rows, 0] = np.repeat(ends, lengths) - time
+    spells[rows, 2] = np.repeat(time[starts + lengths - 1], lengths) - time
     spells[rows, 1] = cells.unit.any(rows[changes])[unit]
     return spells
 
@@ -64,5 +67,6 @@ def treatment_history(
         blocks["history"] = replace(whole, values=values, names=list(map(str, lags)))
     if needs.treatment_spells:
         values = np.asfortranarray(_spells(cells, d)[rows])
-        blocks["spells"] = replace(whole, values=values, names=["lasts", "changes"])
+        names = ["lasts", "changes", "seen"]
+        blocks["spells"] = replace(whole, values=values, names=names)
     return blocks

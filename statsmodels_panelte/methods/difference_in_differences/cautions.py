@@ -29,3 +29,27 @@ def duplicates_in_a_panel(count: int, unit: str, time: str, cure: Cure) -> str:
         "the data are taken as repeated cross-sections, although most pairs have one row. "
         f"If they are a panel, drop the duplicates, or average them with {cure}."
     )
+
+
+@caution(PanelDataWarning)
+def adoption_dates_unknown(count: int, treatment: str, example: str) -> str:
+    """Some treated units are not seen in the period before their first treated one."""
+    return (
+        f"For {counted(count, 'treated unit')}, such as {example}, {treatment!r} is not seen "
+        "in the period before it first changes, so the change may have come earlier. It is "
+        "dated by the period in which it is first seen, and the event times may be too "
+        "low. If you know the dates, write the treatment as adopted(first)."
+    )
+
+
+@caution(IdentificationWarning)
+def groups_absent_in_some_periods(
+    count: int, unit: str, example: str, cure: Cure
+) -> str:
+    """The groups in repeated cross-sections are not the same in every period."""
+    return (
+        f"Some periods have no rows for {counted(count, 'value')} of {unit!r}, such as "
+        f"{example}. Repeated cross-sections pool the groups of a cohort, so a group that "
+        "enters or leaves moves their mean, and that is taken for an effect. With "
+        f"{cure}, each comparison uses the groups that are seen in both of its periods."
+    )

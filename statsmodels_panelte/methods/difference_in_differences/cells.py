@@ -10,7 +10,7 @@ An estimator is a function from a `CohortSample` to a subclass of `CellEffects`.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -80,6 +80,9 @@ class CellEffects(ABC):
         Whatever else the estimator's own results show, such as synthetic weights. It is
         kept in ``results._details.records`` by level of the moderator.
     """
+
+    #: Whether the placebos are common to all cohorts, so that leaving one out changes none.
+    common_placebos: ClassVar[bool] = False
 
     cohorts: Array
     periods: Array

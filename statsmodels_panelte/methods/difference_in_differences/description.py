@@ -4,13 +4,16 @@ import numpy as np
 
 from ...inference.estimate import Description
 from ...inference.event_study import EventStudy
+from ...linalg.groups import Groups
 from ...panel.data import Panel
+from ...stages.switchers.comparisons import first_changes_follow_gap
 from ...stages.switchers.repeats import repeated_rows
 from ...support.cautions import Caution, Cure
 from . import cautions
 from .cells import CellEffects
 from .cohorts import CohortSample
-from .options import SYNTHETIC, DidOptions
+from .errors import unit_label
+from .options import SYNTHETIC, TWO_PERIOD, DidOptions
 
 ESTIMATOR_NAMES = {
     "dr": "doubly robust",
@@ -59,6 +62,34 @@ def _estimand(panel: Panel, sample: CohortSample, last: int) -> str:
     )
 
 
+def _absent_groups(panel: Panel, cells: Groups) -> list[Caution]:
+    """Warn if groups that are followed over time lack some of the periods."""
+    seen = np.bincount(panel.unit.codes[cells.first], minlength=panel.unit.size)
+    absent = seen < np.count_nonzero(panel.periods.counts)
+    if seen.max() == 1 or not absent.any():
+        return []
+    example, cure = unit_label(panel, absent.argmax()), Cure(panel=True)
+    count, unit = int(absent.sum()), panel.unit.name
+    return [cautions.groups_absent_in_some_periods(count, unit, example, cure)]
+
+
+def _unknown_dates(
+    panel: Panel, levels: list[tuple[CohortSample, CellEffects]]
+) -> list[Caution]:
+    """Warn of treated units that are used although a gap hides their date of adoption."""
+    balanced = len(panel) == panel.unit.size * panel.periods.size
+    if panel.x.cohorts is not None or (balanced and repeated_rows(panel) is None):
+        return []
+    used = np.zeros(panel.unit.size, dtype=bool)
+    for sample, cells in levels:
+        own = np.flatnonzero(cells.treated.sum(axis=1))
+        used[own if sample.units is None else sample.units[own]] = True
+    if not (unknown := used & first_changes_follow_gap(panel)).any():
+        return []
+    count, example = int(unknown.sum()), unit_label(panel, unknown.argmax())
+    return [cautions.adoption_dates_unknown(count, panel.treatment, example)]
+
+
 def _how_rows_were_read(
     panel: Panel, sample: CohortSample
 ) -> tuple[list[str], list[Caution]]:
@@ -73,6 +104,8 @@ def _how_rows_were_read(
         if 2 * repeated < cells.size and cells.size > 1.5 * panel.unit.size:
             cure = Cure(panel=True)
             warnings.append(cautions.duplicates_in_a_panel(repeated, unit, time, cure))
+        elif sample.options.estimator in TWO_PERIOD and not sample.options.eligible:
+            warnings += _absent_groups(panel, cells)
     note = (
         "The rows are taken as repeated cross-sections, so each cohort is assumed to be "
         "sampled from the same population in every period."
@@ -104,11 +137,13 @@ def describe(
         values = [cells.facts[label] for cells in every if label in cells.facts]
         facts[label] = values[0] if len(set(values)) == 1 else "; ".join(values)
     notes, warnings = _how_rows_were_read(panel, sample)
+    warnings += _unknown_dates(panel, levels)
     notes += dict.fromkeys(note for cells in every for note in cells.notes)
     if doses:
         notes.append(
-            "The average effect is per unit of dose: the sum of the switchers' effects, "
-            "over the sum of their changes from the first dose."
+            "The average over event times or cells is per unit of dose: the sum of the "
+            "switchers' effects, over the sum of their changes from the first dose. The "
+            "averages over cohorts and over periods are plain means of their rows."
         )
     return Description(
         estimand=_estimand(panel, sample, max(h.time for h in after.values())),

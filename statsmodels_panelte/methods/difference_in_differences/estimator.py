@@ -97,9 +97,10 @@ def _reported(cells: CellEffects, sample: CohortSample) -> Array:
     if options.balanced and options.leads is not None:
         after = np.unique(np.c_[cells.cohorts, times][kept & (times >= 0)], axis=0)
         horizons = np.bincount(after[:, 0], minlength=sample.panel.periods.size)
-        kept &= horizons[cells.cohorts] > options.leads
-        if not kept.any():
+        complete = horizons[cells.cohorts] > options.leads
+        if not (kept & complete).any():
             raise errors.none_balanced(options.leads)
+        kept &= complete | (cells.common_placebos & (times <= options.reference))
     return kept
 
 

@@ -180,6 +180,17 @@ def first_changes(panel: Panel) -> Array:
     return panel.periods.codes[first] + _periods_to_next_switch(panel)[first]
 
 
+def first_changes_follow_gap(panel: Panel) -> Array:
+    """Tell for each unit whether its treatment is unknown just before it first changes."""
+    unit, periods, changes = panel.unit, panel.periods.codes, first_changes(panel)
+    if "spells" in panel.blocks:
+        last = periods[unit.first] + panel.blocks["spells"].values[unit.first, 2]
+    else:
+        earlier = np.where(periods < unit.expand(changes), periods, -1)
+        last = np.maximum.reduceat(earlier, unit.first)
+    return np.isfinite(changes) & (last < changes - 1)
+
+
 def check_strata(panel: Panel) -> None:
     """Refuse a unit that lies in more than one stratum."""
     strata = panel.strata

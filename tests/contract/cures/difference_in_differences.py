@@ -15,7 +15,12 @@ def with_a_duplicate():
     return pd.concat([staggered(), staggered().head(1)])
 
 
+def without_a_group():
+    return staggered(units=30, rows=2).query("id != 0 or t > 2")
+
+
 EXAMPLES = [
+    Example(cautions.groups_absent_in_some_periods, pte.did, FORMULA, without_a_group),
     Example(cautions.duplicates_in_a_panel, pte.did, FORMULA, with_a_duplicate),
     Example(
         placebo_errors.placebos_with_many_treated,

@@ -79,6 +79,8 @@ class ImputedCells(CellEffects):
         Each unit's cluster, for `placebos`; None if each is its own.
     """
 
+    common_placebos = True
+
     sample: CohortSample
     design: UntreatedDesign
     imputation: _FittedRows
