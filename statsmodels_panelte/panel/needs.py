@@ -63,8 +63,9 @@ class Needs(Stored):
         row was dropped, since the panel then has the whole history.
     treatment_spells : bool
         Read from the whole frame, into ``blocks["spells"]``, the periods until each
-        row's unit is next seen with another treatment (infinite if it never is), and
-        whether the unit's treatment ever changes.
+        row's unit is next seen with another treatment (infinite if it never is),
+        whether the unit's treatment ever changes, and the periods until it is last seen
+        with this row's treatment before that change.
     period_columns : bool
         Whether the method has a column or a parameter for each period.
     keep_incomplete : bool

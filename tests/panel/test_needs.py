@@ -59,5 +59,7 @@ def test_spells_see_rows_outside_the_subset(frame):
     expected = []
     for row in data.loc[panel.rows].itertuples():
         other = data[(data.unit == row.unit) & (data.d == 1 - row.d)].time - row.time
-        expected.append([min(other[other > 0], default=np.inf), len(other) > 0])
+        same = data[(data.unit == row.unit) & (data.d == row.d)].time - row.time
+        lasts = min(other[other > 0], default=np.inf)
+        expected.append([lasts, len(other) > 0, max(same[same < lasts])])
     assert_array_equal(panel.blocks["spells"].values, expected)
