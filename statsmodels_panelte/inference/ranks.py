@@ -68,7 +68,7 @@ class RankedContrasts(ContrastResults):
     """statsmodels' results of a t test, with the p-values and intervals of ranks."""
 
     def __init__(self, test: ContrastResults, gaps: Array, draws: Array) -> None:
-        vars(self).update(vars(test))
+        self.__dict__.update(vars(test))
         self.pvalue, self._draws = np.squeeze(rank_pvalues(gaps, draws)), draws
 
     def conf_int(self, alpha: float = 0.05) -> Array:

@@ -109,7 +109,7 @@ def estimate_variances(design: UnitMatrices) -> Array:
     """
     panel, qr, step = design.panel, design.qr, within_step(design)
     resid = qr.resid(qr.resid(design.y - design.w_times(step.to_delta @ step.coords)))
-    left = 1 - sum(q**2 for q in qr.q)
+    left = 1 - np.square(qr.q).sum(axis=0)
     rows = (left > 1e-6) & (np.abs(resid) > PRECISION * np.abs(design.y).max())
     z = np.hstack([panel.x.values[:, design.columns], design.common])
     if rows.sum() < 10 * (z.shape[1] + 1):
