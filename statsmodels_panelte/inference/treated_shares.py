@@ -32,6 +32,8 @@ from .estimate import Estimate
 
 #: A cluster whose share is this close to one is the only treated cluster.
 WHOLE = 1 - 1e-10
+#: From this share on there is one degree of freedom, and their formula loses its digits.
+DOMINANT = 0.999
 
 
 def satterthwaite_df(shares: Array) -> Array:
@@ -43,7 +45,7 @@ def satterthwaite_df(shares: Array) -> Array:
 
     and at least one.
     """
-    alone = shares.max(axis=0) >= WHOLE
+    alone = shares.max(axis=0) >= DOMINANT
     h = np.where(alone, 0.5, shares)
     c, u = h**2 / (1 - h), np.sum(h**2, axis=0) / 2 - h
     mean = np.sum(c * (1 + 2 * u), axis=0)

@@ -15,7 +15,7 @@ from ...inference.cautions import FEW_CLUSTERS
 from ...inference.covariance import Covariance, OverlappingDegreesOfFreedom
 from ...inference.estimate import Estimate
 from ...inference.placebo import PlaceboVariance, placebo_variance
-from ...inference.treated_shares import WHOLE, satterthwaite_df
+from ...inference.treated_shares import DOMINANT, WHOLE, satterthwaite_df
 from ...linalg.groups import Groups
 from ...stages.switchers.clustering import (
     borrow_variance,
@@ -40,7 +40,7 @@ def _degrees_of_freedom(treated: Array, controls: Array) -> float:
     The arguments are the clusters' shares. A single control adds no degrees of freedom.
     """
     own = satterthwaite_df(treated[treated > 0, None])[0]
-    if not 0 < controls.max() < WHOLE:
+    if not 0 < controls.max() < DOMINANT:
         return own
     each = np.array([own, satterthwaite_df(controls[controls > 0, None])[0]])
     variances = np.array([treated @ treated, controls @ controls])
@@ -90,10 +90,10 @@ class CohortCorrection(Stored):
         for j, column in enumerate(scaled.T):
             h = _shares(clusters, self.treated[:, j])
             controls = _shares(clusters, self.controls[:, j])
-            leverage = np.maximum(h * (h < WHOLE), controls * (controls < WHOLE))
+            leverage = np.maximum(h * (h < WHOLE), controls * (controls < DOMINANT))
             column /= np.sqrt(1 - leverage)
             spread[j], largest[j] = np.sqrt(h @ h + controls @ controls), h.max()
-            if controls.max() >= WHOLE > largest[j]:
+            if controls.max() >= DOMINANT and largest[j] < WHOLE:
                 # A single control is taken to be as noisy as the treated clusters.
                 column *= spread[j] / np.sqrt(h @ h)
             df[j], profiles[:, j] = _degrees_of_freedom(h, controls), h**2

@@ -168,3 +168,11 @@ def test_the_wild_test_agrees_with_the_formula_in_a_large_sample():
     assert_allclose(
         res.wild_test(reps=1999).pvalue, res.average_effect().pvalue, atol=0.03
     )
+
+
+def test_a_control_with_nearly_all_the_weight_counts_as_a_single_one():
+    frame = one_date(20).assign(w=lambda f: np.where(f.id == 29, 1e8, 1.0))
+    alone = pte.did(FORMULA, frame[(frame.id < 20) | (frame.id == 29)]).fit()
+    assert_allclose(
+        pte.did(FORMULA, frame, weights="w").fit().effects(), alone.effects(), rtol=1e-4
+    )
