@@ -380,7 +380,8 @@ class PanelModel(Stored, Model, Generic[R]):
                 results = frame.fit(cov_type, cov_kwds, use_t, options)
                 # The example units show every level, and so which dummies are collinear.
                 examples = frame.on_examples._panel
-                require_identified(examples, _dropped_columns(results._estimate))
+                dropped = _dropped_columns(results._estimate)
+                results._warnings += require_identified(examples, dropped)
                 return _warned(results)
             except NeedsRows as why:
                 model = frame.collected(why, cov_kwds)
@@ -396,7 +397,8 @@ class PanelModel(Stored, Model, Generic[R]):
         ):
             with iteration_limit(maxiter) as cautions:
                 estimate = self._estimator(**options)(panel)
-            require_identified(panel, _dropped_columns(estimate), estimate.sample.used)
+            dropped, used = _dropped_columns(estimate), estimate.sample.used
+            estimate.about.warnings += require_identified(panel, dropped, used)
             estimate.about.warnings += cautions
             return self._results(panel, estimate, request, use_t, options)
 

@@ -3,10 +3,12 @@
 A regression drops the later of two collinear columns, and the treatment comes first. If
 all units are treated from 2006 on, ``y ~ d + C(year)`` therefore loses a year's dummy, and
 the coefficient of d is that year's effect. With the years after the bar, the same model
-is refused. This check refuses it wherever the effects are written.
+is refused. This check refuses it wherever the effects are written. It protects the first
+term and every ``event()``. Any other term that only stands in for a dummy draws a warning.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,8 @@ from ..formula.events import Event
 from ..linalg.absorb import Absorber
 from ..linalg.groups import Groups, take_rows
 from ..linalg.least_squares import column_norms, independent_columns
-from ..support.errors import IdentificationError, listing
+from ..support.cautions import Caution, caution
+from ..support.errors import IdentificationError, IdentificationWarning, listing
 from ..support.types import Array
 from .data import Panel
 from .products import highest_product, is_binary
@@ -24,29 +27,39 @@ from .products import highest_product, is_binary
 _NOISE = 1e-8
 
 
-def _stands_for_an_effect(panel: Panel, block: Block, j: int) -> bool:
-    """Tell whether a column of the other terms is like the dummy of a fixed effect.
+@caution(IdentificationWarning)
+def covariate_stands_in_for_dummy(names: list[str], term: str) -> str:
+    """A covariate has a coefficient only because a dummy after it was dropped."""
+    return (
+        f"The coefficient of {listing(names)} is not identified: it only stands in for a "
+        f"dropped dummy of {term!r}, and is no effect. Remove that covariate, or write "
+        "the effect after the bar."
+    )
+
+
+def _stands_for_an_effect(panel: Panel, protected: str, block: Block, j: int) -> bool:
+    """Tell whether a column beside the `protected` term is like a fixed effect's dummy.
 
     The dummies of a categorical term are, and so are dummies made by hand. Beside an event
     study any covariate counts, since a trend is collinear with the event times. A mere
     copy of the treatment, or a term built from it, may be dropped without harm.
     """
     x, term, column = panel.x, block.terms[j], block.values[:, j]
-    if {*x.atoms(x.terms[0])} <= {*block.atoms(term)}:
+    if {*x.atoms(protected)} <= {*block.atoms(term)}:
         return False
     binary, period = is_binary(column), panel.time
     if block.levels(term) or (binary and period and not period.varies(column).any()):
         return True
     copied = np.array_equal(column, panel.d) or np.array_equal(1 - column, panel.d)
-    if copied or term in panel.built_from_treatment(block):
+    if copied or term in block.built_from(x.variables(x.terms.index(protected))):
         return False
-    return binary or x.terms[0] in x.events
+    return binary or protected in x.events
 
 
-def _has_reference(x: Block) -> bool:
-    """Tell whether the first term has a dummy for all levels of one factor but one."""
-    width = x.terms.count(x.terms[0])
-    return [len(levels) for levels in x.levels(x.terms[0])] == [width + 1]
+def _has_reference(x: Block, term: str) -> bool:
+    """Tell whether a term's dummies are each compared with a level that has none."""
+    sizes = [len(levels) for levels in x.levels(term)]
+    return term in x.events or sizes == [x.terms.count(term) + 1]
 
 
 def unidentified_event_study(
@@ -102,8 +115,13 @@ def _refusal(
 ) -> IdentificationError:
     """Build the error for `lost` columns that stand in for a `dummy` of some `term`."""
     x = panel.x
-    if event := x.events.get(x.terms[0]):
-        earliest = x.event_times[x.names[0]]
+    protected = x.terms[x.names.index(lost[0])]
+    if event := x.events.get(protected):
+        earliest = x.event_times[x.names[x.terms.index(protected)]]
+        if term == protected:
+            return unidentified_event_study(
+                event, [dummy], earliest, "effects or terms"
+            )
         return unidentified_event_study(event, lost, earliest, repr(term))
     if term == x.terms[0]:
         return IdentificationError(
@@ -123,27 +141,31 @@ def _refusal(
     )
 
 
-def require_identified(
-    panel: Panel, dropped: Collection[str], used: Array | None = None
-) -> None:
-    """Refuse a fit whose first term is identified only because a dummy was `dropped`.
+def _stand_ins(
+    panel: Panel,
+    dropped: Collection[str],
+    used: Array | None,
+    suspects: Collection[str],
+    is_dummy: Callable[[Block, int], bool],
+) -> tuple[list[str], str, str] | None:
+    """Find the columns of the terms in `suspects` that stand in for a dropped dummy.
 
-    The check is made on the rows that were `used`. It is also made on all rows, since a
-    method that takes differences reads more rows than it reports as used.
+    Return their names, that dummy's name and its term; None if there are none. The check
+    is made on the rows that were `used`. It is also made on all rows, since a method that
+    takes differences reads more rows than it reports as used.
     """
     x, blocks = panel.x, [panel.x]
     if panel.third and ({*panel.third.names} - {*x.names}) & {*dropped}:
         blocks.append(panel.third)  # they are regressors too, as in crc
     columns = [(block, j) for block in blocks for j in range(len(block.names))]
     first, others, dummies = roles = list[int](), list[int](), list[int]()
-    for place, (block, j) in enumerate(columns if dropped else ()):
-        own = block is x and x.terms[j] == x.terms[0]
+    for place, (block, j) in enumerate(columns):
         if block.names[j] not in dropped:
-            (first if own else others).append(place)
-        elif _has_reference(x) if own else _stands_for_an_effect(panel, block, j):
+            (first if block is x and x.terms[j] in suspects else others).append(place)
+        elif is_dummy(block, j):
             dummies.append(place)
     if not first or not dummies:
-        return
+        return None
     values = np.hstack([block.values for block in blocks]) if blocks[1:] else x.values
     samples = [np.arange(len(panel))]
     if used is not None and not used.all():
@@ -152,5 +174,38 @@ def require_identified(
         lost, culprits = _lost(panel, values, rows, roles)
         if lost:
             block, j = columns[culprits[-1]]
-            names = [x.names[place] for place in lost]
-            raise _refusal(panel, names, block.names[j], block.terms[j])
+            return [x.names[place] for place in lost], block.names[j], block.terms[j]
+    return None
+
+
+def _could_identify(panel: Panel, protected: str, block: Block, j: int) -> bool:
+    """Tell whether dropping this column could be what identifies the `protected` term."""
+    if block is panel.x and block.terms[j] == protected:
+        return _has_reference(block, protected)
+    return _stands_for_an_effect(panel, protected, block, j)
+
+
+def require_identified(
+    panel: Panel, dropped: Collection[str], used: Array | None = None
+) -> list[Caution]:
+    """Refuse a first term or an event study that a `dropped` dummy identifies.
+
+    Return a warning if that is so of a numeric covariate. `used` marks the fit's rows.
+    """
+    x = panel.x
+    if not dropped:
+        return []
+    protected = dict.fromkeys([*x.terms[:1], *(t for t in x.terms if t in x.events)])
+    for term in protected:
+        is_dummy = partial(_could_identify, panel, term)
+        if found := _stand_ins(panel, dropped, used, [term], is_dummy):
+            raise _refusal(panel, *found)
+    numeric = {t for t in x.terms if t not in protected and not x.levels(t)}
+    found = _stand_ins(
+        panel,
+        dropped,
+        used,
+        numeric,
+        lambda block, j: bool(block.levels(block.terms[j])),
+    )
+    return [covariate_stands_in_for_dummy(found[0], found[2])] if found else []
