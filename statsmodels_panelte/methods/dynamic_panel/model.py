@@ -26,7 +26,12 @@ from ...support.types import ColumnLike, CovKwds
 from .estimator import dynamic_estimate, resampled_estimate
 from .results import DynamicPanelResults
 from .solution import METHODS, DynamicOptions, DynamicSolution, solve
-from .specification import formula_for_arrays, read_instruments, split_third_part
+from .specification import (
+    check_ordinary,
+    formula_for_arrays,
+    read_instruments,
+    split_third_part,
+)
 from .transforms import TRANSFORMS
 
 _ASSUMPTIONS = (
@@ -139,6 +144,8 @@ class DynamicPanel(PanelModel[DynamicPanelResults]):
                 "The equations in levels always have an intercept. Remove the formula's "
                 "'0 +' or '- 1'."
             )
+        differences_only = self.transform == "difference" and not self.system
+        check_ordinary(source, ordinary, differences_only)
         self._instruments = read_instruments(source, self._panel, windows)
 
     def _options(self, method: str) -> DynamicOptions:

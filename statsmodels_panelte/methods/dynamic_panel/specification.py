@@ -36,8 +36,6 @@ class LaggedInstrument(Stored):
         The variable in every row of the user's frame, NaN where it is missing.
     columns : frozenset of str
         The frame's columns that it is built from.
-    shift : (str, int) or None
-        The variable that it is itself a lag of, and that lag.
     """
 
     name: str
@@ -45,7 +43,6 @@ class LaggedInstrument(Stored):
     last: int
     values: Array
     columns: frozenset[str]
-    shift: tuple[str, int] | None
 
     @property
     def level_lag(self) -> int:
@@ -174,7 +171,6 @@ def _read_variable(
         last=max(first, longest if last is None else min(last, longest)),
         values=block.values[:, 0],
         columns=frozenset(block.variables(0)),
-        shift=block.shifts.get(block.names[0]),
     )
 
 
@@ -187,8 +183,8 @@ def read_instruments(
     if it has instruments built from the outcome, or if no regressor is built from it.
     """
     lagged = [_read_variable(source, *window) for window in windows]
-    for variable in lagged:
-        _check_predetermined(panel, variable)
+    for (text, *_), variable in zip(windows, lagged, strict=True):
+        _check_predetermined(source, text, variable)
     own = any(panel.outcome_variables <= variable.columns for variable in lagged)
     own = own or any(map(panel.built_from_outcome, panel.blocks.values()))
     given = bool(windows or panel.blocks)
@@ -215,16 +211,45 @@ def prelagged_outcomes(panel: Panel) -> list[str]:
     return found
 
 
-def _check_predetermined(panel: Panel, variable: LaggedInstrument) -> None:
+def _lag_behind_outcome(source: Source, text: str) -> int | None:
+    """Return how many periods a term lies behind the outcome, if it is built from it."""
+
+    def latest(term: str) -> dict[str, int]:
+        """Return the shortest lag at which a term reads each of its columns."""
+        expressions = Part(source, term).expressions.values()
+        reads = sorted(pair for expression in expressions for pair in expression.lags)
+        return dict(reversed(reads))
+
+    own, outcome = latest(text), latest(source.formula.outcome)
+    if not outcome or not outcome.keys() <= own.keys():
+        return None
+    return max(own[name] - lag for name, lag in outcome.items())
+
+
+def _check_predetermined(source: Source, text: str, variable: LaggedInstrument) -> None:
     """Refuse the outcome's first lag as an instrument, which no assumption makes valid."""
-    own, outcome = variable.shift, panel.outcome_shift
-    if own and outcome and own[0] == outcome[0]:
-        earliest = 2 + outcome[1] - own[1]
-        if variable.first < earliest:
+    behind = _lag_behind_outcome(source, text)
+    if behind is not None and variable.first + behind < 2:
+        raise PanelDataError(
+            f"{variable} cannot be instruments: last period's outcome holds last "
+            "period's error, which is part of the differenced error. Start at "
+            f"lags({variable.name}, {2 - behind})."
+        )
+
+
+def check_ordinary(source: Source, terms: list[str], differences_only: bool) -> None:
+    """Refuse an ordinary instrument that is built from the outcome and cannot be valid.
+
+    It is transformed as the equation is. Its difference is valid from the second lag on.
+    Its forward deviation holds later outcomes, and its level holds the unit effect.
+    """
+    for term in terms:
+        behind = _lag_behind_outcome(source, term)
+        if behind is not None and (behind < 2 or not differences_only):
             raise PanelDataError(
-                f"{variable} cannot be instruments: last period's outcome holds last "
-                "period's error, which is part of the differenced error. Start at "
-                f"lags({variable.name}, {earliest})."
+                f"{term!r} cannot be an ordinary instrument: it is built from the outcome, "
+                "and once it is transformed as the equations are, it holds their errors. "
+                f"Write GMM-style instruments, such as lags({source.formula.outcome}, 2, 4)."
             )
 
 
