@@ -141,5 +141,11 @@ def read_adoption(first: pd.Series, calendar: Calendar, fitted: Timeline) -> Ado
             steps = steps_of_new_periods(fitted, alike[early], pd.Series(alike))
             known = fitted.even & ~np.isnan(steps)
             places[np.flatnonzero(dated)[early]] = np.where(known, steps, -np.inf)
+        late = np.isinf(places[:-1][dated]) & ~early
+        if late.any() and fitted.even:
+            steps = steps_of_new_periods(fitted, alike[late], pd.Series(alike))
+            places[np.flatnonzero(dated)[late]] = np.where(
+                np.isnan(steps), np.inf, steps
+            )
     unknown = np.isnan(calendar.elapsed())
     return Adoption(np.where(unknown, np.nan, treated), places[codes])

@@ -85,9 +85,9 @@ class Block(Stored):
     cohorts : ndarray or None
         If the first term is ``adopted(first)``, each row's first treated period, as a
         position in the calendar that ``Panel.time.codes`` counts. It is known even if
-        the unit has no row in that period. It is infinite for a unit that is not treated
-        by the last period. For one treated before the first period it is negative: the
-        number of steps where the calendar tells it, and otherwise minus infinity.
+        the unit has no row in that period. It is infinite for a unit that is never
+        treated. Before the first period or after the last, it continues the count of steps
+        where the calendar tells it, and is otherwise minus or plus infinity.
         Methods read ``Panel.cohorts``, which has one value for each unit and also
         serves a treatment that is a column of 0s and 1s.
     """

@@ -53,6 +53,7 @@ def recoding_of_first_periods(source: Context, column: pd.Series) -> str | None:
         cohorts = source.adoption(column, "adopted()").cohorts
     except PanelDataError:
         return None
+    cohorts = np.where(cohorts < source.calendar.periods.size, cohorts, np.inf)
     inside = np.count_nonzero(np.isfinite(cohorts) & (cohorts > 0))
     fractions = is_numeric(column) and np.nansum(
         floats(column)[np.isfinite(cohorts)] % 1

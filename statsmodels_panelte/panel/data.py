@@ -152,7 +152,8 @@ class Panel(Stored):
     def cohorts(self) -> Array:
         """Each unit's first treated period, as a position in the calendar of `time`.
 
-        It is infinite for the never treated. With ``adopted(first)`` it comes from
+        It is infinite for a unit that is not treated by the last period. With
+        ``adopted(first)`` it comes from
         `first`, so the unit need not have a row in that period, and it is negative if
         treatment began before the calendar does (see ``Block.cohorts``). Otherwise it is
         the first period of the rows in use in which the treatment is not 0.
@@ -162,7 +163,7 @@ class Panel(Stored):
             starts = np.where(self.d != 0, self.periods.codes, np.inf)
         cohorts = np.full(self.unit.size, np.inf)
         np.minimum.at(cohorts, self.unit.codes, starts)
-        return cohorts
+        return np.where(cohorts < self.periods.size, cohorts, np.inf)
 
     @property
     def mass(self) -> Array:

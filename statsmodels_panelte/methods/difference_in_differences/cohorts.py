@@ -112,6 +112,7 @@ def unit_with_doses(panel: Panel) -> int | None:
 def first_treated(panel: Panel, doses: bool = False) -> Array:
     """Return each unit's cohort; minus infinity if it is treated since an unknown date."""
     if (given := panel.x.cohorts) is not None:
+        given = np.where(given < panel.periods.size, given, np.inf)
         if (varies := panel.unit.varies(given)).any():
             raise errors.cohort_varies(panel, varies.argmax())
         return given[panel.unit.first]
@@ -119,6 +120,24 @@ def first_treated(panel: Panel, doses: bool = False) -> Array:
     return (
         changes if doses else np.where(panel.d[panel.unit.first] == 1, -np.inf, changes)
     )
+
+
+def without_anticipating_controls(panel: Panel, options: DidOptions) -> Panel:
+    """Drop the rows that may anticipate a treatment which starts after the last period.
+
+    Such units are controls until then. If only the never treated are to be controls,
+    all their rows go.
+    """
+    if (dates := panel.x.cohorts) is None or not options.anticipation:
+        return panel
+    size, starts = panel.periods.size, dates - options.anticipation
+    lost = (dates >= size) & (starts < size)
+    if options.controls != "never":
+        lost &= panel.periods.codes >= starts
+    if not lost.any() or lost.all():
+        return panel
+    reason = "may anticipate a treatment after the last period"
+    return replace(panel.take(~lost), dropped=panel.dropped | {reason: int(lost.sum())})
 
 
 def _check_moderator(panel: Panel) -> None:

@@ -13,7 +13,7 @@ from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
 from ...support.types import ColumnLike
-from .cohorts import read_cohorts, with_rows_as_units
+from .cohorts import read_cohorts, with_rows_as_units, without_anticipating_controls
 from .description import assumptions
 from .estimator import DidEstimator
 from .options import DEFAULT_PLACEBO, TWO_PERIOD, read_options
@@ -154,8 +154,11 @@ class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
         )
 
     def _panel_for(self, request: Request) -> Panel:
-        """Let the rows of cross-sections be the units, if the clusters need that."""
-        panel = super()._panel_for(request)
+        """Drop the controls' rows that anticipate a treatment.
+
+        The rows of cross-sections become the units, if the clusters need that.
+        """
+        panel = without_anticipating_controls(super()._panel_for(request), self._design)
         return (
             with_rows_as_units(panel) if self._splits_groups(panel, request) else panel
         )

@@ -17,6 +17,7 @@ from ...support.errors import PanelDataError, counted, listing, show
 from ...support.types import Array
 from .cautions import propensity_terms_after_treatment, time_varying_structural_terms
 from .options import StructuralPlan
+from .switching import require_reversals
 from .windows import candidates, complete, scored_rows, treatment, unbroken, window_rows
 
 #: Lags past this stand for unit_mean(), which reads every period.
@@ -97,6 +98,7 @@ def check_treatment(source: Source, panel: Panel) -> None:
         values = _comparable(source, panel, treatment_column(panel))
         plain = determined(values, Groups((d == 1).astype(np.intp), 2))
     if not plain:
+        require_reversals(source, panel)  # adopted(first) would fail as a column too
         raise PanelDataError(
             f"The treatment {text!r} must be a column, or a recoding of one that has two "
             "values. Make it a column first, and use that in both formulas."
