@@ -1,6 +1,5 @@
-"""`diagnose` on each design and fault: its tests, its calls, and its first choice."""
+"""`diagnose` on each design and fault: how often its tests reject."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +13,10 @@ from .harness import repeat, stream
 FORMULA = "y ~ d | unit + time"
 DESIGNS = ("single date", "staggered", "reversible", "continuous")
 LASTING = DESIGNS[:2]
-EVENT_STUDIES = ("did", "synthetic did", "wfe with leads")
 #: By fault, the share of the samples that its cells get. Sizes need the most.
 FAULTS = {"none": 1, "growing": 1 / 2, "feedback": 1 / 6, "pretrend": 1 / 6}
 #: Cells that get a larger share, since their first samples left the size in doubt.
 CLOSER = {("reversible", 200, "none"): 4}
-#: In one sample of this many, every standing call is run as it is printed.
-RUN_EVERY = 25
 #: Periods drawn before the panel starts.
 BURN_IN = 3
 
@@ -98,68 +94,27 @@ class Diagnosed:
         columns = {"y": y[unit, time], "d": d[unit, time]}
         return pd.DataFrame({"unit": unit, "time": time, **columns})
 
-    def truth(self, method, fit):
-        """Return a method's own estimand, or NaN if the fault breaks its assumptions."""
-        if self.fault == "none":
-            return 1.0
-        dynamic = method in ("msm", "dpd") or "lags(y" in fit.model.formula
-        if self.fault == "feedback" and dynamic:
-            return 1.0
-        if self.fault == "growing" and method in EVENT_STUDIES:
-            after = fit._event_study.after("").values()
-            times, switchers = np.array([(h.time, h.switchers) for h in after]).T
-            growth = 0.3 if self.design in LASTING else 0.5
-            return 1 + growth * np.average(times, weights=switchers)
-        if self.fault == "growing" and method == "fe with lags":
-            return 2.0
-        return np.nan
-
     def sample(self, number):
-        data = self.draw(stream(self.label, number))
-        found = pte.diagnose(FORMULA, data)
-        pvalues = found.tests["pvalue"]
-        row = (pvalues < 0.05).astype(float).mask(pvalues.isna()).to_dict()
-        row["first"] = (first := found.recommended) or "none"
-        row["covered"] = row["calls"] = row["failed"] = np.nan
-        if first:
-            verdict = found._judged[first]  # `estimates` would fit the others too
-            if not np.isnan(truth := self.truth(first, verdict.fit)):
-                low, high = verdict.effect[["ci_low", "ci_high"]]
-                row["covered"] = float(low <= truth <= high)
-        if number % RUN_EVERY == 0:
-            calls = found.recommendations.query("standing")["call"]
-            row["calls"], row["failed"] = len(calls), sum(fails(c, data) for c in calls)
-        return row
+        pvalues = pte.diagnose(
+            FORMULA, self.draw(stream(self.label, number))
+        ).tests.pvalue
+        return (pvalues < 0.05).astype(float).mask(pvalues.isna()).to_dict()
+
+    def scores(self, table):
+        return {**table.mean(), **table.count().add_suffix(" runs")}
 
     def run(self, samples, n_jobs):
         samples = max(round(samples * (self.share or FAULTS[self.fault])), 1)
         table = pd.DataFrame(repeat(self.sample, samples, n_jobs, self.label))
-        tests, first = table.iloc[:, :4], table["first"].value_counts(normalize=True)
         row = {
             "design": self.design,
             "treated": self.treated,
             "periods": self.periods,
             "fault": self.fault,
             "samples": samples,
-            **tests.mean(),
-            "first": first.index[0],
-            "chosen": first.iloc[0],
-            "valid": table["covered"].count(),
-            "coverage": table["covered"].mean(),
-            "calls": int(table["calls"].sum()),
-            "failed": int(table["failed"].sum()),
-            **tests.count().add_suffix(" runs"),
+            **self.scores(table),
         }
         return pd.DataFrame([row])
-
-
-def fails(call, data):
-    with warnings.catch_warnings(action="ignore", category=pte.PanelWarning):
-        try:
-            effects = eval(call, {"pte": pte, "data": data}).effects()
-        except ValueError:
-            return True
-    return not np.isfinite(effects.to_numpy()).all()
 
 
 CELLS = [
