@@ -1,6 +1,7 @@
 """The handouts follow from the solutions, which CI executes."""
 
 import importlib.util
+import re
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,14 @@ def test_handouts_and_solutions_come_in_pairs():
     handouts = sorted(path.name for path in build.FOLDER.glob("*.ipynb"))
     assert handouts
     assert handouts == [path.name for path in build.SOLUTIONS]
+
+
+def test_the_course_lists_every_lab_in_the_order_of_its_number():
+    readme = (build.FOLDER / "README.md").read_text(encoding="utf-8")
+    listed = re.findall(r"\[(\d+)\. [^]]+\]\((\S+\.ipynb)\)", readme)
+    assert listed == [(str(j), path.name) for j, path in enumerate(build.SOLUTIONS, 1)]
+    for number, path in enumerate(build.SOLUTIONS, 1):
+        assert build.text(build.read(path)[0]).startswith(f"# Lab {number}:")
 
 
 @each_lab
