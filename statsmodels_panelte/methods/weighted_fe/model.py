@@ -18,6 +18,7 @@ from ...inference.design_matrix import Regression
 from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
+from ...stages.switchers.repeats import require_constant
 from ...support.errors import IdentificationError, PanelDataError, counted
 from ...support.types import Array, ColumnLike
 from . import cautions
@@ -25,7 +26,7 @@ from .did.placebo_effects import placebo_source
 from .estimator import MatchingEstimator, matching_estimate
 from .one_way.sets import OwnSets
 from .options import choose_design
-from .repeats import repeats, require_constant
+from .repeats import repeats
 from .results import WeightedFEResults
 from .row_regressions import row_regressions
 from .wording import ASSUMPTIONS

@@ -3,15 +3,10 @@
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...stages.switchers.repeats import (
-    averaged,
-    known_means,
     repeated_rows,
-    require_constant,
 )
 from ...support.types import Array
 from .options import MatchingDesign
-
-__all__ = ["averaged", "known_means", "repeats", "require_constant", "shared_out"]
 
 
 def repeats(panel: Panel, design: MatchingDesign) -> Groups | None:

@@ -26,6 +26,7 @@ from ...panel.data import Panel
 from ...reporting.drawing import figure_axes
 from ...stages.switchers.clustering import LeverageCorrection
 from ...stages.switchers.effects import EffectCounts
+from ...stages.switchers.repeats import averaged, known_means
 from ...support.errors import PanelDataError
 from ...support.options import choice, inapplicable
 from ...support.types import Array, Seed, State
@@ -43,7 +44,7 @@ from .inspection.matched_set import find_row, members
 from .inspection.plots import draw_balance, draw_balance_by_lag, draw_paths
 from .inspection.specification import weighted_less_plain
 from .inspection.switcher_effects import switcher_table
-from .repeats import averaged, known_means, repeats, shared_out
+from .repeats import repeats, shared_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

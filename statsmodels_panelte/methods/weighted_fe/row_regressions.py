@@ -12,6 +12,7 @@ from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...stages.switchers.arms import Arms, ArmSums, row_regression
 from ...stages.switchers.effects import moderator_levels
+from ...stages.switchers.repeats import averaged
 from ...stages.switchers.resampling import CellSums, JoinedSums
 from ...support.storage import Stored
 from .did.changes import comparisons_by_level, matched_changes
@@ -20,7 +21,7 @@ from .one_way.sets import OwnSets
 from .one_way.within_periods import period_arms
 from .one_way.within_units import unit_regression
 from .options import MatchingDesign
-from .repeats import averaged, repeats
+from .repeats import repeats
 from .wording import named
 
 

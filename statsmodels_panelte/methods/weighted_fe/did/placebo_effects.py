@@ -17,10 +17,11 @@ from ....inference.placebo import (
 from ....linalg.groups import Groups
 from ....panel.data import Panel
 from ....stages.switchers.pooling import cohort_effects
+from ....stages.switchers.repeats import averaged
 from ....stages.switchers.small_sample import ZERO_SHARE
 from ....support.types import Array
 from ..options import MatchingDesign
-from ..repeats import averaged, repeats
+from ..repeats import repeats
 from ..wording import named
 from .changes import comparisons_by_level, matched_changes
 

@@ -14,8 +14,9 @@ from ....stages.switchers.earlier_steps import (
 )
 from ....stages.switchers.effects import EffectFit
 from ....stages.switchers.pooling import cohort_effects, grouped_estimate
+from ....stages.switchers.repeats import averaged
 from ..options import MatchingDesign
-from ..repeats import averaged, repeats
+from ..repeats import repeats
 from ..row_regressions import on_all_rows
 from .changes import RefinedSteps, comparisons_by_level, matched_changes
 
