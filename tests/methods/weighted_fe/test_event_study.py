@@ -318,7 +318,11 @@ def test_a_design_past_the_limits_is_refused(shape, options, message):
 
 @pytest.mark.parametrize(
     ("lags", "placebo", "ending"),
-    [(2, 2, "placebo=4 to look"), (2, 3, "them out.$"), (4, 4, "placebo=5 to look")],
+    [
+        (2, 2, "go back to -5"),
+        (2, 3, "them out.$"),
+        (4, 4, "lags=1, placebo=4.*back to -5"),
+    ],
 )
 def test_further_placebos_are_named_only_if_they_help(lags, placebo, ending):
     data = random_panel(0, units=40, gaps=0).eval("d = (unit < 9) & (time > 4)")
