@@ -88,7 +88,7 @@ _TRANSLATIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     rf"relevel\((?:factor\()?{_V}\)?\s*,\s*(?:ref\s*=\s*)?([^()]+)\)": lambda m: (
         _dummies(m[1], m[2])
     ),
-    r"sunab\(": "There is none. wfe with leads= gives an event study of clean comparisons.",
+    r"sunab\(": "There is none. pte.did with controls='never' gives the same estimates.",
     r"c?sw0?\(|c\([^()]*\)\s*~": "Fit one model at a time, and join them with pte.compare.",
     r"offset\(": "Pass offset= to feglm; in a linear model, subtract it from the outcome.",
     r"(?:vce|cluster)\(": "Pass the clusters to fit(cov_kwds={'groups': 'state'}).",

@@ -77,8 +77,8 @@ class TreatedShareCorrection(Stored):
     """
 
     explanation = (
-        "Each cluster's influence is scaled for its share of the treated units, and tests "
-        "use Satterthwaite's degrees of freedom."
+        "They are corrected for having few or unequal treated clusters, and tests use "
+        "Satterthwaite's degrees of freedom (df)."
     )
 
     mass: Array

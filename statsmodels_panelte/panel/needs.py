@@ -308,5 +308,6 @@ def check_cell_treatment(panel: Panel, method: str) -> None:
             f"{method} averages the rows of one unit and period, but the duplicate rows "
             f"for {panel.unit.name!r} = {show(panel.unit.label(row))} and "
             f"{panel.periods.name!r} = {show(panel.periods.label(row))} differ in "
-            f"{panel.treatment!r}. Name as the unit the level at which treatment is set."
+            f"{panel.treatment!r}. Name as the unit the level at which treatment is set. "
+            "In a triple difference, give the unit's treatment to its ineligible rows too."
         )

@@ -75,8 +75,8 @@ class CohortCorrection(Stored):
     """
 
     explanation = (
-        "They are scaled for each cluster's share of the treated or of the controls, "
-        "with Satterthwaite's degrees of freedom."
+        "They are corrected for having few or unequal clusters among the treated or the "
+        "controls, and tests use Satterthwaite's degrees of freedom (df)."
     )
 
     treated: Array

@@ -54,8 +54,14 @@ def _estimand(panel: Panel, sample: CohortSample, last: int) -> str:
             f"first value, {when} it first changes{scale}{by}, against units{within} with "
             f"the same first value that {'never change' if never else 'have not changed yet'}."
         )
-    whom = f"the treated with {options.eligible}" if options.eligible else "the treated"
-    less = ", less the same difference among the others" if options.eligible else ""
+    whom = (
+        f"the eligible ({options.eligible}) in treated units"
+        if options.eligible
+        else "the treated"
+    )
+    less = (
+        ", minus the same comparison among the ineligible" if options.eligible else ""
+    )
     return (
         f"The average effect of {d} on {y} among {whom} (ATT), {when} treatment starts"
         f"{by}, against the {'never' if never else 'not yet'} treated{within}{less}."

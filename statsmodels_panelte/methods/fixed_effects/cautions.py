@@ -125,6 +125,6 @@ def nothing_to_correct(cure: Cure) -> str:
 def incidental_note(rows: int, levels: int) -> str:
     """Say how few rows each effect of a logit or probit is estimated from."""
     return (
-        "With few rows per effect the coefficients are biased away from zero "
-        f"(incidental parameters); here there are {rows / levels:.1f}."
+        f"There are {rows / levels:.1f} rows for each fixed effect. With few rows per effect "
+        "the coefficients are biased away from zero (the incidental parameters problem)."
     )

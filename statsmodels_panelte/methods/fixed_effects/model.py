@@ -68,7 +68,7 @@ class FixedEffects(PanelModel[FixedEffectsResults]):
     _title = "Fixed Effects Regression Results"
     _assumptions = (
         "Confounders are the covariates or are absorbed by the effects; past outcomes "
-        "do not move treatment; treatment has no carryover beyond the terms shown."
+        "do not move treatment; earlier treatment matters only through lags in the formula."
     )
     _cov_types = LINEAR
     _use_t = True

@@ -58,7 +58,8 @@ def notes(
     weighting = clusters if by_cluster else panel.unit
     found = [
         line,
-        f"The weight matrix is clustered by {weighting.name}, and J by {clusters.name}.",
+        f"The GMM weight matrix is clustered by {weighting.name}, and Hansen's J test by "
+        f"{clusters.name}.",
     ]
     if rejects(stats.j, stats.j_df):
         found.append(

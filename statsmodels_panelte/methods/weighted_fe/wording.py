@@ -15,7 +15,7 @@ ASSUMPTIONS = {
     "twoway": f"Confounders are additive unit and period effects, or are covariates; {_STATIC}",
     "did": (
         "Without the switch, switchers would have followed their controls' trend; treatment "
-        "is not anticipated, and an earlier spell's effects end within the history matched."
+        "is not anticipated; treatment from before the matched periods has no remaining effect."
     ),
 }
 _MOVES = {"att": "entering {}", "art": "leaving {}", "ate": "{}"}

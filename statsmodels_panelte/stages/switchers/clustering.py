@@ -34,10 +34,10 @@ def few_clusters_corrected(count: int, column: str) -> str:
 def lone_switcher(effects: list[str], column: str) -> str:
     """Some effects rest on one switching cluster, and take their errors from placebos."""
     return (
-        f"Only one {column} switches behind {listing(effects)}. "
-        "There the standard error is the spread of placebo effects, each treating one "
-        "control as the switcher, and holds if the switcher is no noisier than controls "
-        "of its size."
+        f"Only one {column} switches in the comparisons for {listing(effects)}. "
+        "The standard error of such an effect is the spread of placebo effects, which "
+        "pretend that each control switched in turn. It is valid if the one that did "
+        "switch is no noisier than controls of its size."
     )
 
 
@@ -45,8 +45,9 @@ def lone_switcher(effects: list[str], column: str) -> str:
 def lone_switcher_without_placebos(effects: list[str], cure: Cure) -> str:
     """Some effects rest on one switching cluster, and other errors were asked for."""
     return (
-        f"Only one cluster switches behind {listing(effects)}, and these standard errors "
-        f"can miss its own noise. The default, {cure}, takes that from placebos."
+        f"Only one cluster switches in the comparisons for {listing(effects)}, and these "
+        f"standard errors can miss that cluster's own noise. The default, {cure}, "
+        "estimates that noise from placebos on the controls."
     )
 
 
@@ -158,7 +159,8 @@ class LeverageCorrection(Stored):
 
     _former_names = ("Leverages",)
     explanation = (
-        "They are scaled for leverage, with Satterthwaite's degrees of freedom."
+        "They have a small-sample correction for leverage, and tests use Satterthwaite's "
+        "degrees of freedom (df)."
     )
 
     terms: list[CoefficientTerms]

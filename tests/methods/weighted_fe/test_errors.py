@@ -166,7 +166,7 @@ def test_clusters_of_identical_units_are_one_unit():
 
 def test_one_switcher_gets_the_spread_of_placebo_effects():
     frame, y = laws([3])
-    with warned("Only one unit switches behind 'd.0.', 'd.1.'"):
+    with warned("Only one unit switches in the comparisons for 'd.0.', 'd.1.'"):
         res = pte.wfe(TWO, frame, leads=1).fit()
     changes = y[1:, 3:5] - y[1:, 2:3]
     placebos = np.array(

@@ -105,7 +105,7 @@ def assert_float32(actual, expected):
 
 @pytest.mark.parametrize("leads", [4, "all"])
 def test_castle_is_callaway_and_santanna(castle, leads):
-    with warned(r"one cluster switches behind 'post\[4\]'"):
+    with warned(r"one cluster switches in the comparisons for 'post\[4\]'"):
         res = pte.wfe(CASTLE, castle, leads=leads, placebo=5, **CLEAN).fit(cov_kwds=RAW)
     assert list(res.params.index) == [f"post[{f}]" for f in (-5, -4, -3, -2, *range(5))]
     assert_float32(res.params[4:], [0.010336, 0.014900, 0.030655, -0.000755, 0.232219])

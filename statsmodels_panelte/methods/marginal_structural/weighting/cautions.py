@@ -66,7 +66,7 @@ def short_panel_for_weights(
     """The unit effects are estimated from too few periods. `did` is named if pairs fail."""
     return (
         f"The panel is short: the median unit's effect rests on {periods:g} periods, "
-        f"where {outcomes:,} outcomes call for about {wanted:,} periods. The bias shrinks "
+        f"but with {outcomes:,} outcomes it needs about {wanted:,} periods. The bias shrinks "
         "with the periods, but may not be small beside the standard error. In our "
         "simulation with 10 periods, effects of 1 and 0.3 were overstated by about 0.1."
     ) + (f" {did_advice(did_formula)}" if did_formula else _pairs_advice(cure))
