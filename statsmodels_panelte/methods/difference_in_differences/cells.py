@@ -117,6 +117,14 @@ class CellEffects(ABC):
         an estimate of its own of e, it is (m / M) (e - effect).
         """
 
+    def hidden_influence(self, weights: Array) -> Array | None:
+        """Return what the small-sample correction adds to `influence`, if anything.
+
+        It is the part of a unit's noise that is missing from its residual, because the
+        estimator's weights were fitted to that unit.
+        """
+        return None
+
     def clustered_by(self, clusters: Array) -> "CellEffects":
         """Return the cells whose `placebos` treat whole clusters, given each unit's code.
 

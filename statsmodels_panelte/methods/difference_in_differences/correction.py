@@ -72,6 +72,8 @@ class CohortCorrection(Stored):
     treated, controls : ndarray
         Each score's (rows) weight among the treated, and among the controls, behind each
         parameter (columns). A column of `controls` is zero if that is not known.
+    hidden : ndarray or None
+        What is added to the scores first; see `CellEffects.hidden_influence`.
     """
 
     explanation = (
@@ -81,10 +83,13 @@ class CohortCorrection(Stored):
 
     treated: Array
     controls: Array
+    hidden: Array | None = None
 
     def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
         """Return the covariance, given the clusters of the estimate's scores."""
         scaled = estimate.influence.by(clusters)
+        if self.hidden is not None:
+            scaled = scaled + clusters.sum(self.hidden)
         profiles = np.empty_like(scaled)
         df, spread, largest = np.ones((3, len(estimate.params)))
         for j, column in enumerate(scaled.T):

@@ -183,6 +183,12 @@ class ScoredUnits:
                     by_cluster(clusters, self.placed(sample, effects, np.nan), mass),
                 )
 
+    def _hidden_influence(self) -> Array | None:
+        """Join the parts' `CellEffects.hidden_influence`, if their estimator has it."""
+        each = [part.cells.hidden_influence(part.weights) for part in self.parts]
+        known = [own for own in each if own is not None]
+        return self.joined(known) if known else None
+
     def estimate(self, names: list[str]) -> Estimate:
         """Return the parameters with their influence, correction and placebos."""
         panel = self.panel
@@ -195,7 +201,7 @@ class ScoredUnits:
             causal=names,
             influence=Influence(influence, rows=self.rows, per_unit=True),
             sample=Sample(self.used, treated=self.rows[treated.any(axis=1)]),
-            correction=CohortCorrection(treated, controls),
+            correction=CohortCorrection(treated, controls, self._hidden_influence()),
             placebos=PlaceboSource(partial(self._placebos, mass), mass),
         )
 

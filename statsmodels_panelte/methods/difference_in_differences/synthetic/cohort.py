@@ -19,6 +19,8 @@ from . import weights
 
 #: With more controls than this, only so many are given a placebo treatment.
 MOST_PLACEBOS = 1_000
+#: With up to this many controls, the time weights fit a part of their noise that matters.
+FEW_CONTROLS = 25
 #: Placebos are solved in stacks of at most this many outcomes.
 _STACK = 500_000
 
@@ -122,6 +124,20 @@ class SyntheticCohort:
         treated = (self.y_treated - self.path) @ contrasts
         controls = (self.y_controls - omega @ self.y_controls) @ contrasts
         return self.shares[:, None] * treated, -omega[:, None] * controls
+
+    @cached_property
+    def hidden_noise(self) -> Array:
+        """The change in each control's influence if lambda is fitted without that control.
+
+        The time weights are chosen to make the controls' d[j] alike, so with few controls
+        their spread understates the noise. It is zero beyond `FEW_CONTROLS`.
+        """
+        count, omega = len(self.controls), self.unit_weights
+        if not 1 < count <= FEW_CONTROLS:
+            return np.zeros(count)
+        without = self._time_weights(self.control_mass * (1 - np.eye(count)))
+        earlier = (self.y_controls - omega @ self.y_controls)[:, : self.before]
+        return omega * np.sum((without - self.time_weights) * earlier, axis=1)
 
     def placebos(self, clusters: Groups) -> Array:
         """Return the `gaps` of each cluster of controls, if it were treated.

@@ -110,6 +110,15 @@ class SyntheticCells(CellEffects):
             influence += adjustment.influence(gradient)
         return UnitTerms(influence, shares)
 
+    def hidden_influence(self, weights: Array) -> Array:
+        """Return the controls' noise that the time weights have fitted."""
+        hidden = np.zeros((self.treated.shape[0], weights.shape[1]))
+        for fit, _, columns, own in self._by_cohort(weights):
+            hidden[np.ix_(fit.controls, columns)] += np.outer(
+                fit.hidden_noise, own.sum(axis=0)
+            )
+        return hidden
+
     def clustered_by(self, clusters: Array) -> "SyntheticCells":
         """Return the cells whose placebos treat these clusters of units as wholes."""
         return replace(self, clusters=clusters)
