@@ -91,7 +91,7 @@ def fails(call, data):
 
 
 CELLS = [
-    replace(cell, share=1)
+    replace(cell, share=cell.share or 1)
     for cell in (
         Advised("single date", 1, "none"),
         Advised("single date", 2, "none"),
@@ -100,10 +100,10 @@ CELLS = [
         Advised("staggered", 20, "none"),
         Advised("staggered", 200, "growing"),
         Advised("staggered", 20, "none", variant="dose"),
-        Advised("reversible", 20, "none"),
+        Advised("reversible", 20, "none", share=3),
         Advised("reversible", 200, "growing"),
         Advised("reversible", 200, "feedback"),
-        Advised("continuous", 200, "none"),
+        Advised("continuous", 200, "none", share=3),
         Advised("continuous", 200, "feedback"),
         Advised("reversible", 200, "feedback", variant="lagged outcome"),
         Advised("continuous", 40, "feedback", 40, variant="lagged outcome"),
