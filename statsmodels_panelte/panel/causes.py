@@ -32,6 +32,17 @@ def _index_fault(source: Source) -> Caution | None:
     return None
 
 
+def merged_cells(source: Source, dropped: Mapping[str, int]) -> Iterator[str]:
+    """Suggest merged cells as the cause, if most rows lack their unit or period."""
+    for name in (*(source.unit_key or ()), *(source.time_key or ())):
+        missing = dropped.get(f"missing {name}", 0)
+        if not source.partial and missing < len(source.frame) <= 2 * missing:
+            yield (
+                f"If the file names each {name!r} only once, as merged cells do, fill "
+                "that column down with .ffill()."
+            )
+
+
 def _lost_rows(source: Source, dropped: Mapping[str, int]) -> Iterator[str]:
     """Count the rows that were dropped, if they are many."""
     rows = len(source.frame)
@@ -39,12 +50,7 @@ def _lost_rows(source: Source, dropped: Mapping[str, int]) -> Iterator[str]:
         return
     reasons = "; ".join(f"{count:,} {why}" for why, count in dropped.items())
     yield f"Of the data's {rows:,} rows, these had been dropped: {reasons}."
-    for name in (*(source.unit_key or ()), *(source.time_key or ())):
-        if 2 * dropped.get(f"missing {name}", 0) >= rows:
-            yield (
-                f"If the file names each {name!r} only once, as merged cells do, fill "
-                "that column down with .ffill()."
-            )
+    yield from merged_cells(source, dropped)
 
 
 def _coding(source: Source, x: Block, warnings: list[Caution]) -> Iterator[str]:

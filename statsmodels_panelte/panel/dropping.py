@@ -8,6 +8,7 @@ import numpy as np
 from ..formula.blocks import Part, check_settles
 from ..support.errors import PanelDataError, counted, error_with_counts, show
 from ..support.types import Array
+from .causes import merged_cells
 from .source import Source
 
 
@@ -31,6 +32,9 @@ class RowFilter:
             raise error_with_counts(
                 f"No rows are left ({causes}). Check those columns and subset=, "
                 "and that no lag is longer than the panel."
+                + "".join(
+                    f" {hint}" for hint in merged_cells(self.source, self.dropped)
+                )
                 + "".join(f" {w}" for w in dict.fromkeys(self.source.warnings))
             )
 

@@ -118,10 +118,14 @@ def _refusal(
     protected = x.terms[x.names.index(lost[0])]
     if event := x.events.get(protected):
         earliest = x.event_times[x.names[x.terms.index(protected)]]
-        if term == protected:
-            return unidentified_event_study(
-                event, [dummy], earliest, "effects or terms"
+        if term == protected and event.variable in x.terms[: x.terms.index(term)]:
+            return IdentificationError(
+                f"The event study is not identified beside {event.variable!r}, which is the "
+                f"sum of its dummies from event time 0 on. Remove {event.variable!r}."
             )
+        if term == protected:
+            others = "the fixed effects or covariates"
+            return unidentified_event_study(event, [dummy], earliest, others)
         return unidentified_event_study(event, lost, earliest, repr(term))
     if term == x.terms[0]:
         return IdentificationError(

@@ -48,3 +48,19 @@ def test_a_covariate_that_stands_in_for_a_dummy_is_named(data):
         res = pte.fe("y ~ x + post + C(year) | id", data, time="year").fit()
     absorbed = pte.fe("y ~ x | id + year", data).fit()
     assert_allclose(res.params["x"], absorbed.params["x"])
+
+
+def test_the_treatment_beside_its_own_event_study_is_named(data):
+    never = data.assign(d=data["d"] * (data["id"] % 5 > 0))
+    with pytest.raises(pte.IdentificationError, match="Remove 'd'"):
+        pte.fe("y ~ d + event(d, -3, 3) | id + year", never).fit()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_2sls_names_the_spelling_that_makes_an_event_study(data):
+    res = pte.fe("y ~ event(d, -3, 3) | id + year | p ~ z", data).fit()
+    with pytest.raises(pte.PanelDataError, match="in brackets"):
+        res.pretrend_test()
+    cured = pte.fe("y ~ event(d, -3, 3) + [p ~ z] | id + year", data).fit()
+    assert cured.pretrend_test().df_num == 2
+    assert_allclose(cured.params[res.params.index], res.params)

@@ -62,6 +62,11 @@ class TwoStageResults(FixedEffectsResults):
     least squares are refused.
     """
 
+    _event_cure = (
+        "Write event() first, and the instrumented term after it in brackets: "
+        "'y ~ event(d, -4, 4) + [x ~ z] | id + year'."
+    )
+
     implicit_weights = refused(_STAGES)
     negative_weight_share = refused(_STAGES)
     decomposition = refused(_STAGES)
