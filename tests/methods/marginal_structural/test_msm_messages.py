@@ -129,7 +129,7 @@ def test_each_lost_outcome_is_counted_by_its_cause(data):
     res = msm(frame, "y ~ d + lag(d) + z | unit").fit()
     assert res.nobs == res.sample.sum() == 94
     assert res.dropped == {
-        "before the last period, so used only for the weights": len(frame) - 100,
+        "before the last period, so serving the weights only": len(frame) - 100,
         "missing y in the last period": 1,
         "history shorter than the window of 2 periods, or with a gap in it": 2,
         "missing d or a propensity term within the window": 1,
