@@ -11,8 +11,6 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.doctest",
     "matplotlib.sphinxext.plot_directive",
-    "IPython.sphinxext.ipython_console_highlighting",
-    "IPython.sphinxext.ipython_directive",
     "numpydoc",
 ]
 exclude_patterns = ["_build"]
@@ -25,4 +23,3 @@ doctest_global_setup = "import matplotlib; matplotlib.use('agg')"
 plot_formats = [("png", 110)]
 plot_include_source = True
 plot_html_show_formats = plot_html_show_source_link = False
-ipython_savefig_dir = "_build/savefig"

@@ -64,8 +64,7 @@ def candidates(panel: Panel, plan: StructuralPlan) -> tuple[Array, dict[str, int
     ends = rows[np.diff(units, append=-1) != 0]
     purpose = "pairs" if plan.estimator == "pairs" else "weights"
     return ends, {
-        f"before the last period, so serving the {purpose} only": len(rows)
-        - len(ends),
+        f"before the last period, so serving the {purpose} only": len(rows) - len(ends),
         f"missing {panel.outcome} and {name}": len(panel) - len(rows),
     }
 
