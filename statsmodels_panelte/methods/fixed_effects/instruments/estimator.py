@@ -22,7 +22,7 @@ from ....support.errors import listing
 from ....support.types import Array
 from ..estimator import FixedEffectsEstimator, LinearFit
 from .cautions import collinear_instruments, exogenous_but_derived
-from .two_stages import Columns, TwoStages, compressed_rows, solve_two_stages
+from .two_stages import InstrumentColumns, TwoStages, compressed_rows, solve_two_stages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class TwoStageFit(LinearFit):
 class InstrumentedData(RegressionData):
     """The rows of a 2SLS regression. `x` holds the regressors and then the instruments."""
 
-    columns: Columns
+    columns: InstrumentColumns
 
 
 def _side_by_side(*parts: Array) -> Array:
@@ -196,7 +196,7 @@ class TwoStageEstimator(FixedEffectsEstimator):
         x, z = panel.x, panel.third
         assert z is not None
         marks = np.array([term in self.endogenous for term in x.terms])
-        columns = Columns([*x.names, *z.names], [*x.terms, *z.terms], marks)
+        columns = InstrumentColumns([*x.names, *z.names], [*x.terms, *z.terms], marks)
         own: dict[str, Any] = {
             "y": panel.y.copy(),
             "x": _side_by_side(x.values, z.values),

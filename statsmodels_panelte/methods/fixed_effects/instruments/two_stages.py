@@ -27,7 +27,7 @@ _NO_PREDICTION = 1e-9
 
 
 @dataclass(frozen=True)
-class Columns:
+class InstrumentColumns:
     """The names and terms of the columns [X, Z], and which of X's are endogenous."""
 
     names: Sequence[str]
@@ -111,7 +111,7 @@ def _independent(rows: Array, noise: Array, among: Array) -> Array:
     return among[independent_columns(rows[:, among], noise[among])]
 
 
-def _refuse_absorbed(rows: Array, noise: Array, columns: Columns) -> None:
+def _refuse_absorbed(rows: Array, noise: Array, columns: InstrumentColumns) -> None:
     """Refuse an instrument of which the fixed effects leave nothing."""
     width = len(columns.endogenous)
     terms = np.array(columns.terms[width:], dtype=object)
@@ -125,7 +125,11 @@ def _refuse_absorbed(rows: Array, noise: Array, columns: Columns) -> None:
 
 
 def _excluded(
-    rows: Array, noise: Array, columns: Columns, exogenous: Array, endogenous: Array
+    rows: Array,
+    noise: Array,
+    columns: InstrumentColumns,
+    exogenous: Array,
+    endogenous: Array,
 ) -> Array:
     """Return the instruments that add to the exogenous regressors, if there are enough."""
     _refuse_absorbed(rows, noise, columns)
@@ -144,7 +148,9 @@ def _excluded(
     return excluded
 
 
-def solve_two_stages(rows: Array, noise: Array, columns: Columns) -> TwoStages:
+def solve_two_stages(
+    rows: Array, noise: Array, columns: InstrumentColumns
+) -> TwoStages:
     """Solve 2SLS on `compressed_rows`, dropping the columns that are collinear.
 
     ::
