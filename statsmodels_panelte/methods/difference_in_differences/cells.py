@@ -18,6 +18,9 @@ from scipy import sparse
 from ...support.cautions import Caution
 from ...support.types import Array
 
+#: With up to this many controls, a first stage fits a part of their noise that matters.
+FEW_CONTROLS = 25
+
 
 class UnitTerms(NamedTuple):
     """Each unit's (rows) part in some weighted sums of cells (columns).
@@ -121,7 +124,7 @@ class CellEffects(ABC):
         """Return what the small-sample correction adds to `influence`, if anything.
 
         It is the part of a unit's noise that is missing from its residual, because the
-        estimator's weights were fitted to that unit.
+        estimator's weights or slopes were fitted to that unit.
         """
         return None
 

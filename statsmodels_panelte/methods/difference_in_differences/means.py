@@ -186,8 +186,14 @@ class ScoredUnits:
     def _hidden_influence(self) -> Array | None:
         """Join the parts' `CellEffects.hidden_influence`, if their estimator has it."""
         each = [part.cells.hidden_influence(part.weights) for part in self.parts]
-        known = [own for own in each if own is not None]
-        return self.joined(known) if known else None
+        if all(own is None for own in each):
+            return None
+        return self.joined(
+            [
+                np.zeros((len(p.sample.cohorts), len(p.values))) if own is None else own
+                for p, own in zip(self.parts, each, strict=True)
+            ]
+        )
 
     def estimate(self, names: list[str]) -> Estimate:
         """Return the parameters with their influence, correction and placebos."""

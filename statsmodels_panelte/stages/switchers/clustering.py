@@ -52,8 +52,9 @@ def lone_switcher_without_placebos(effects: list[str], cure: Cure) -> str:
 
 
 def _why_no_variance(effects: list[str], column: str) -> str:
+    each = "Each of " if len(effects) > 1 else ""
     return (
-        f"{listing(effects)} rests on one switching cluster in {column!r} "
+        f"{each}{listing(effects)} rests on one switching cluster in {column!r} "
         "and has too few controls for placebos, or else is fitted exactly"
     )
 

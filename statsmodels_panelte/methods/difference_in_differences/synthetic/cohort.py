@@ -15,12 +15,11 @@ import numpy as np
 
 from ....linalg.groups import Groups
 from ....support.types import Array
+from ..cells import FEW_CONTROLS
 from . import weights
 
 #: With more controls than this, only so many are given a placebo treatment.
 MOST_PLACEBOS = 1_000
-#: With up to this many controls, the time weights fit a part of their noise that matters.
-FEW_CONTROLS = 25
 #: Placebos are solved in stacks of at most this many outcomes.
 _STACK = 500_000
 

@@ -206,6 +206,19 @@ class TwoPeriodFit:
             return self.gaps[0].controls.weights
         return np.mean([gap.controls.weights for gap in self.gaps], axis=0)
 
+    def hidden_influence(self) -> Array:
+        """Return what scales a control's influence for its leverage h, in a panel.
+
+        The regression shrinks its residual by sqrt(1 - h). The small-sample correction
+        makes up for sqrt(1 - s), where s is its share of the controls, and this for the rest.
+        """
+        (gap,) = self.gaps
+        if gap.m0 is None:
+            return np.zeros(self.stack.y.shape)
+        free = 1 - gap.m0.leverage
+        ratio = (1 - gap.controls.weights) / np.where(free > 1e-8, free, np.inf)
+        return self.influence() * (np.sqrt(ratio.clip(1)) - 1)
+
     def influence(self) -> Array:
         """Return each observation's influence: on the means, then through each first stage."""
         each = []

@@ -9,7 +9,7 @@ from ....linalg.groups import Groups
 from ....support.errors import IdentificationError, counted
 from ....support.types import Array
 from .. import cautions
-from ..cells import CellEffects, DoseChanges, UnitTerms
+from ..cells import FEW_CONTROLS, CellEffects, DoseChanges, UnitTerms
 from ..cohorts import CohortSample
 from ..errors import no_comparison
 from .covariates import read_covariates
@@ -75,6 +75,21 @@ class TwoPeriodCells(CellEffects):
             add_by_owner(influence, owners, terms, factors[at])
             add_by_owner(controls, owners, fit.control_shares, shares[at])
         return UnitTerms(influence, controls)
+
+    def hidden_influence(self, weights: Array) -> Array | None:
+        """Return the noise that the outcome regression has fitted, where controls are few."""
+        if self.controls is None or not len(self.comparisons.covariates):
+            return None
+        panel, parts = self.comparisons.samples.sample.panel, self.combination
+        factors = weights[parts.cells] * parts.factors[:, None]
+        few = factors.any(axis=1) & (self.controls[parts.cells] <= FEW_CONTROLS)
+        if not few.any():
+            return None
+        hidden = np.zeros((panel.unit.size, weights.shape[1]), order="F")
+        for at, fit in self.comparisons.refits(few, self.coefficients):
+            owners = panel.unit.codes.take(fit.stack.rows)
+            add_by_owner(hidden, owners, fit.hidden_influence(), factors[at])
+        return hidden
 
     def clustered_by(self, clusters: Array) -> "TwoPeriodCells":
         """Return the cells whose placebos treat these clusters of units as wholes."""
