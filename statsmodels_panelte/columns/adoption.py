@@ -10,7 +10,7 @@ from ..support.types import Array
 from .calendar import Calendar, Timeline, read_calendar, steps_of_new_periods
 
 
-class Adoption(NamedTuple):
+class AdoptedRows(NamedTuple):
     """What ``adopted(first)`` finds for each row of a frame.
 
     Attributes
@@ -94,14 +94,16 @@ def _periods_before(labels: pd.Index, periods: pd.Index) -> Array | None:
     return counts
 
 
-def read_adoption(first: pd.Series, calendar: Calendar, fitted: Timeline) -> Adoption:
+def read_adoption(
+    first: pd.Series, calendar: Calendar, fitted: Timeline
+) -> AdoptedRows:
     """Compare each row's period with its first treated period.
 
     `calendar` holds the rows' periods. `fitted` is the same calendar, except for the new
     rows of a prediction. A date between two periods counts from the later one.
     """
     if not len(fitted.levels):  # every row will be dropped for its missing period
-        return Adoption(np.full(len(first), np.nan), np.full(len(first), np.inf))
+        return AdoptedRows(np.full(len(first), np.nan), np.full(len(first), np.inf))
     codes, labels = pd.factorize(first)
     labels = pd.Index(labels.tolist())
     dated = ~_means_never(labels, fitted.levels)
@@ -148,4 +150,4 @@ def read_adoption(first: pd.Series, calendar: Calendar, fitted: Timeline) -> Ado
                 np.isnan(steps), np.inf, steps
             )
     unknown = np.isnan(calendar.elapsed())
-    return Adoption(np.where(unknown, np.nan, treated), places[codes])
+    return AdoptedRows(np.where(unknown, np.nan, treated), places[codes])

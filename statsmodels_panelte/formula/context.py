@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from ..columns.adoption import Adoption
+from ..columns.adoption import AdoptedRows
 from ..columns.calendar import Calendar, Timeline
 from ..columns.frame import Frame
 from ..columns.ids import Factor
@@ -41,7 +41,7 @@ class Context(Protocol):
     def cells(self, purpose: str, unique: bool = True) -> Cells:
         """Return the grid of units and periods, or raise an error that names `purpose`."""
 
-    def adoption(self, first: pd.Series, purpose: str) -> Adoption:
+    def adoption(self, first: pd.Series, purpose: str) -> AdoptedRows:
         """Place a column of first treated periods on the calendar."""
 
     def ordered_periods(self, given: ColumnLike, purpose: str) -> Factor:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..columns.adoption import Adoption, read_adoption
+from ..columns.adoption import AdoptedRows, read_adoption
 from ..columns.calendar import Calendar, Timeline, place_on, read_calendar
 from ..columns.collected import read_frame
 from ..columns.foreign import native_array
@@ -359,7 +359,7 @@ class Source(Stored):
             self.warnings.extend(filter(None, [self.calendar.spacing_warning()]))
         return self.calendar.counted
 
-    def adoption(self, first: pd.Series, purpose: str) -> Adoption:
+    def adoption(self, first: pd.Series, purpose: str) -> AdoptedRows:
         """Place a column of first treated periods on the calendar, for ``adopted()``."""
         self.ordered_periods(None, purpose)
         timeline = self.timeline or self.calendar.timeline
