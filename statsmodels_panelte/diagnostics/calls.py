@@ -131,7 +131,7 @@ class FormulaParts(FormerlyPlain):
     of_treatment: tuple[str, ...]
     of_outcome: tuple[str, ...]
     simultaneous: tuple[str, ...]
-    instruments: str = ""
+    instruments: str = field(default="", kw_only=True)
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
@@ -169,7 +169,7 @@ class FormulaParts(FormerlyPlain):
                 if any(k < 1 for name, k in reads[t] if name in panel.outcome_variables)
             ],
         )
-        parts = cls(
+        return cls(
             formula.outcome,
             texts[first],
             _as_value(texts[first]),
@@ -177,8 +177,8 @@ class FormulaParts(FormerlyPlain):
             "".join(map(quote, absent)),
             absent == time and not (slopes or lists[1] or len(effects) > 1),
             *(tuple(texts[term] for term in terms) for terms in lists),
+            instruments=instruments,
         )
-        return replace(parts, instruments=instruments)
 
     def formula(self, *terms: str) -> str:
         """Write a formula of `terms` and the covariates, with the user's effects."""
