@@ -1,13 +1,15 @@
 """The refusals that all the estimators share."""
 
+from typing import SupportsInt
+
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, counted, show
 from .options import SYNTHETIC, DidOptions
 
 
-def unit_label(panel: Panel, unit: int) -> str:
+def unit_label(panel: Panel, unit: SupportsInt) -> str:
     """Name a unit for a message, as in ``'state' = 'Ohio'``."""
-    return f"{panel.unit.name!r} = {show(panel.unit.levels[unit])}"
+    return f"{panel.unit.name!r} = {show(panel.unit.levels[int(unit)])}"
 
 
 def period_name(panel: Panel, period: int) -> str:
@@ -15,7 +17,7 @@ def period_name(panel: Panel, period: int) -> str:
     return f"{panel.periods.name!r} = {show(panel.periods.levels[period])}"
 
 
-def cohort_varies(panel: Panel, unit: int) -> PanelDataError:
+def cohort_varies(panel: Panel, unit: SupportsInt) -> PanelDataError:
     """A unit's rows disagree on its first treated period."""
     return PanelDataError(
         f"The first treated period in {panel.treatment!r} varies within "

@@ -141,7 +141,8 @@ class DidEstimator:
 
     def parameters(self, panel: Panel) -> Estimate:
         """Estimate the event study without its influence, which resampling does not need."""
-        names, values = [], []
+        names: list[str] = []
+        values = []
         for fit in self.levels(panel)[0]:
             times, means = fit.by_event_time()
             names += map(fit.name, times)

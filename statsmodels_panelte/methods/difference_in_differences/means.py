@@ -169,7 +169,7 @@ class ScoredUnits:
             columns, weights = columns[wanted], weights[:, wanted]
             codes = np.append(clusters.codes, clusters.size)[self._scores_of(sample)]
             cells = cells.clustered_by(codes)
-            for cohort in _cohorts_of(sample, cells, weights.any(axis=1)):
+            for cohort in _cohorts_of(sample, cells, np.asarray(weights.any(axis=1))):
                 own = (weights * cohort[:, None]).any(axis=0)
                 mine, totals = (
                     weights[:, own] * cohort[:, None],

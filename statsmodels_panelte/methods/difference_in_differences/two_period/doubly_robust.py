@@ -102,7 +102,8 @@ class TwoPeriodFit:
     """
 
     def __init__(self, stack: Stack, estimator: str, start: Array) -> None:
-        self.stack, self.logit = stack, None
+        self.stack = stack
+        self.logit: PropensityScore | None = None
         self._on_treated = stack.weights * stack.treated
         self._on_controls = self._by_odds = stack.weights - self._on_treated
         self._weighted, self.separated, self.trimmed = np.zeros((3, len(stack.y)), bool)

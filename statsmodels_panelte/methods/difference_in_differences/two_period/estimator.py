@@ -67,7 +67,8 @@ class TwoPeriodCells(CellEffects):
         factors = on_cell * parts.factors[:, None]
         shares = on_cell * parts.control_shares[:, None]
         influence, controls = no_terms(panel, weights.shape[1])
-        for at, fit in self.comparisons.refits(factors.any(axis=1), self.coefficients):
+        wanted = np.asarray(factors.any(axis=1))
+        for at, fit in self.comparisons.refits(wanted, self.coefficients):
             stack, terms = fit.stack, fit.influence()
             if parts.through_sizes[at].any():
                 terms += parts.through_sizes[at, None] * stack.weights * ~stack.treated

@@ -86,9 +86,8 @@ class ComparedRows:
         if len(parts) == 1:
             return parts[0]
         fields = zip(*(vars(part).values() for part in parts), strict=True)
-        return ComparedRows(
-            *(None if f[0] is None else np.concatenate(f) for f in fields)
-        )  # type: ignore[arg-type]
+        arrays = [None if f[0] is None else np.concatenate(f) for f in fields]
+        return ComparedRows(*arrays)  # type: ignore[arg-type]
 
 
 def _by_cohort(sample: CohortSample, pools: Array) -> tuple[Panel, Array, Groups]:
