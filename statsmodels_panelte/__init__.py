@@ -41,7 +41,7 @@ from .support.errors import (
     PanelWarning,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 fe = FixedEffects.from_formula
 feglm = FixedEffectsGLM.from_formula

@@ -62,6 +62,15 @@ def few_clusters(count: int, column: str, cure: Cure) -> str:
 
 
 @caution(FewClustersWarning)
+def few_clusters_corrected(count: int, column: str) -> str:
+    """There are few clusters, for which the errors have been corrected."""
+    return (
+        f"There are only {count} clusters in {column!r}. The intervals allow "
+        "for that, but assume that the clusters are about equally noisy."
+    )
+
+
+@caution(FewClustersWarning)
 def few_treated_clusters(
     count: int, column: str, cure: Cure, df: tuple[int, float] | None = None
 ) -> str:

@@ -142,6 +142,9 @@ def _with_correction(
             result.label = "cluster-crv3"
             result.description = _JACKKNIFE.format(used[0].name) + _SATTERTHWAITE
         result.warnings += _one_cluster_warnings(given, correction, clusters[0])
+        size, name = min((groups.size, groups.name) for groups in used)
+        if size < cautions.FEW_CLUSTERS and given.request.kind == "cluster":
+            result.warnings.append(cautions.few_clusters_corrected(size, name))
     if not result.label:
         names = " and ".join(groups.name for groups in used)
         how = result.description or f"Standard errors are clustered by {names}."

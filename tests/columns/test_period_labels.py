@@ -18,6 +18,7 @@ def verdict(column):
     return "right" if right else "wrong"
 
 
+@pytest.mark.slow
 def test_any_spelling_gives_the_right_order_or_says_that_it_cannot():
     rng, counts = np.random.default_rng(0), Counter()
     for _ in range(400):

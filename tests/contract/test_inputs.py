@@ -285,7 +285,8 @@ def test_refused_at_once(case, frame, name):
 def test_a_treatment_that_is_not_binary(case, frame, change):
     if case.binary:
         refusal = (
-            "'d'.*holds.*Recode" + "|binary.*'d'.*default estimator" * case.adoption
+            "'d'.*holds.*(Recode|write it as)"
+            + "|binary.*'d'.*default estimator" * case.adoption
         )
         with pytest.raises(pte.PanelDataError, match=refusal):
             case.fit(change(frame))

@@ -151,6 +151,7 @@ def test_other_covariances_keep_the_estimate(res):
     assert_allclose(by_region.cov_params(), sums.T @ sums, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "kwds"), [("bootstrap", {"reps": 99}), ("cluster-crv3", {})]
 )
@@ -161,6 +162,7 @@ def test_resampled_errors_are_near_the_sandwich(res, kind, kwds):
     assert kind in flat(other.summary())
 
 
+@pytest.mark.slow
 def test_the_bootstrap_ignores_row_order_and_workers(case, frame):
     def draws(data, **kwds):
         return case.fit(

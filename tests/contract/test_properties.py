@@ -99,6 +99,7 @@ def test_integer_weights_equal_repeated_units(case, seed):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds, st.integers(2, 12), st.integers(2, 5), st.sampled_from([0.5, 0.8, 1.0]))
 def test_a_tiny_panel_gives_finite_numbers_or_our_error(

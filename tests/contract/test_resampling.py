@@ -91,7 +91,14 @@ CALLS = [
         pte.FixedEffects,
         "y ~ d + x + lag(y) | unit + time",
         {"bias_correction": "analytical"},
+        {"bias_correction": "analytical", "bias_lags": 2},
         {"bias_correction": "jackknife"},
+    ),
+    *calls(
+        pte.FixedEffectsGLM,
+        "b ~ d + x | unit + time",
+        {"bias_correction": "analytical", "bias_lags": 0},
+        shape=(1200, 18),
     ),
     *calls(pte.FixedEffectsGLM, "b ~ d + x | unit + time", {"conditional": True}),
     *calls(pte.FixedEffectsGLM, "b ~ d + x | unit", {}, {"link": "probit"}),
@@ -99,7 +106,7 @@ CALLS = [
         pte.FixedEffectsGLM,
         "count ~ d + x | unit + time",
         {},
-        {"offset": "v", "exposure": "w"},
+        {"offset": "v", "exposure": "w", "separation": "drop"},
         family="poisson",
     ),
     *calls(pte.RandomEffects, BOTH, {}, WEIGHTS, {"mundlak": True}),
@@ -184,6 +191,7 @@ CALLS = [
         {"time_effects": "slopes"},
         {"error_cov": np.eye(PERIODS) + 0.5},
         {"error_cov": "estimate"},
+        {"error_variance": "w"},
         {"intercept": "common"},
     ),
     *calls(CRC, "y ~ d | unit + time | x"),
@@ -254,6 +262,7 @@ def conservative(call):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS, ids=str)
 def test_the_analytic_error_is_the_jackknifes(call):
     with quiet():
@@ -269,6 +278,7 @@ def test_the_analytic_error_is_the_jackknifes(call):
     assert ratio.max() < (1.5 if conservative(call) else 1.05), ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

@@ -59,6 +59,7 @@ pickle.dump(out, open(sys.argv[1], "wb"))
 """
 
 
+@pytest.mark.slow
 def test_results_load_whole_in_another_process(tmp_path):
     scale = 3.0
     options = {"eval_env": {"mine": lambda values: np.tanh(values / scale)}}

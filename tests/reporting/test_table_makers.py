@@ -103,6 +103,7 @@ def test_every_model_goes_into_every_table_even_without_its_data():
         assert marked == (None if case.model is pte.RandomEffects else ["Yes", "Yes"])
 
 
+@pytest.mark.slow
 def test_no_table_package_is_imported_unasked():
     code = (
         "import sys, statsmodels_panelte\n"

@@ -56,7 +56,7 @@ def test_the_estimate_comes_out_of_fititer(make, monkeypatch):
 @pytest.mark.parametrize("clusters", [{}, {"groups": "site"}])
 def test_statsmodels_own_formulas_give_our_numbers(make, options, clusters):
     classical = {"sandwich": "classical"} if make is hfe else {}
-    res = make(**options).fit(cov_kwds=RAW | clusters, **classical)
+    res = make(**options).fit(cov_kwds=RAW | clusters, use_t=False, **classical)
     theirs, params = res.gmm_results, res.params.to_numpy()
     model = theirs.model
     assert isinstance(theirs, GMMResults)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...inference.cautions import FEW_CLUSTERS
+from ...inference.cautions import FEW_CLUSTERS, few_clusters_corrected
 from ...inference.covariance import Covariance, OverlappingDegreesOfFreedom
 from ...inference.estimate import Estimate
 from ...inference.placebo import PlaceboVariance, placebo_variance
@@ -19,7 +19,6 @@ from ...inference.treated_shares import DOMINANT, WHOLE, satterthwaite_df
 from ...linalg.groups import Groups
 from ...stages.switchers.clustering import (
     borrow_variance,
-    few_clusters_corrected,
     lone_switcher_without_placebos,
     say_placebos_were_used,
 )

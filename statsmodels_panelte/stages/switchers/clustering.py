@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...inference.cautions import FEW_CLUSTERS
+from ...inference.cautions import FEW_CLUSTERS, few_clusters_corrected
 from ...inference.covariance import Covariance, OverlappingDegreesOfFreedom
 from ...inference.estimate import Estimate
 from ...inference.placebo import FITTED_DF, relative_variances
@@ -19,15 +19,6 @@ from .small_sample import (
     ArmTerms,
     CoefficientTerms,
 )
-
-
-@caution(FewClustersWarning)
-def few_clusters_corrected(count: int, column: str) -> str:
-    """There are few clusters, for which the errors have been corrected."""
-    return (
-        f"There are only {count} clusters in {column!r}. The intervals allow "
-        "for that, but assume that the clusters are about equally noisy."
-    )
 
 
 @caution(FewClustersWarning)

@@ -44,6 +44,7 @@ def test_hopeless_designs(data, formula, change, message):
         pte.hfe(formula, data.assign(**change)).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
 @pytest.mark.parametrize("method", ["two-step", "iterated", "cue"])
 def test_tiny_samples_end_in_our_error_or_a_warning(method):

@@ -161,12 +161,14 @@ def test_derived_tables_follow_the_covariance(res):
     assert_allclose(res.heterogeneity_test().pvalue, res.t_test("gamma = 1").pvalue)
 
 
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_the_bootstrap(res):
     drawn = res.get_robustcov_results("bootstrap", reps=200)
     assert_allclose(drawn.bse, res.bse, 0.2)
     assert_allclose(drawn.gamma_confidence_set(), res.gamma_confidence_set(), 0.1)
 
 
+@pytest.mark.slow
 @lenient
 def test_populations_follow_the_jackknife(data):
     def treated(frame, kind):
@@ -192,6 +194,7 @@ def test_a_large_samples_set_is_the_wald_interval():
     )
 
 
+@pytest.mark.slow
 @lenient
 def test_the_set_holds_its_level_with_useless_instruments():
     pvalues, unbounded = [], 0

@@ -275,6 +275,7 @@ def test_resampling_estimates_the_weights_again(data):
     assert_allclose(drawn.bse, res.bse, rtol=0.5)
 
 
+@pytest.mark.slow
 def test_removes_most_of_the_bias_of_ordinary_weighting():
     errors = []
     for seed in range(120):

@@ -133,6 +133,7 @@ def test_the_forest_shorthand(frame, monkeypatch):
         pte.gme(FORMULA, frame, folds=1, **named).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("models", [{}, forests()], ids=["default", "forest"])
 @pytest.mark.filterwarnings("ignore:The learner for")
 def test_a_dask_cluster_gives_the_serial_numbers(frame, models):
@@ -189,6 +190,7 @@ def test_unsuitable_learners(frame, options, message):
         pte.gme(FORMULA, frame.assign(w=1 + frame.unit % 2), **options).fit()
 
 
+@pytest.mark.slow
 def test_the_defaults_need_no_scikit_learn():
     script = """
 import sys

@@ -59,6 +59,7 @@ def test_within(seed, estimand, effect):
     assert_theorem_1(fitted(f"y ~ d + x | {effect}", frame, **options), frame, effect)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from(list(ARMS)))
 def test_nearest_shares_ties(seed, estimand):
     frame = random_panel(seed, periods=9).round({"x": 0, "z": 0})
