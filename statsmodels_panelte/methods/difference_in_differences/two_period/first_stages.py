@@ -6,16 +6,17 @@ a quantity that has this gradient in them.
 """
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....solvers.newton import NewtonProblem, newton
 from ....support.types import Array
 
 #: A direction with less than this share of the variance is collinear with the others.
 _COLLINEAR = 1e-11
 #: R's did refuses a comparison in which a probability of treatment reaches this.
 _CERTAIN = 0.999
-_MAX_STEPS = 60
 #: Newton's method stops when it would gain less log-likelihood per unit of treated weight.
 _TOLERANCE = 1e-15
 _MAX_INDEX = 20.0
@@ -126,28 +127,123 @@ class OutcomeRegression:
         return unknown & (np.abs(missed) > 1e-6 * sizes).any(axis=1)
 
 
-def _log_likelihood(index: Array, treated: Array, weights: Array) -> Array:
-    softplus = np.maximum(index, 0) + np.log1p(np.exp(-np.abs(index)))
-    return total(weights, treated * index - softplus)
+@dataclass
+class _CohortLogitPoint:
+    """The coefficients b and the index Zb.
 
-
-def _step_lengths(index: Array, move: Array, treated: Array, weights: Array) -> Array:
-    """Halve each Newton step until it raises the likelihood.
-
-    A step that moves no index by more than one always does.
+    `reach` is the largest change of an index in the move that led here. The
+    `log_likelihood` is computed only if a step has to be checked.
     """
-    lengths, reach = (
-        np.ones(len(index)),
-        np.maximum(move.max(axis=1), -move.min(axis=1)),
-    )
-    if (reach > 1).any():
-        before = _log_likelihood(index, treated, weights)
-        while True:
-            after = _log_likelihood(index + lengths[:, None] * move, treated, weights)
-            if not (worse := (after < before) & (lengths * reach > 1)).any():
-                break
-            lengths[worse] /= 2
-    return lengths
+
+    coefficients: Array
+    index: Array
+    reach: Array | float = 0.0
+    log_likelihood: Array | None = None
+
+
+class _CohortLogitStep(NamedTuple):
+    """A Newton step, and what was computed on the way to it.
+
+    Attributes
+    ----------
+    coefficients, index : ndarray
+        The changes in b and in Zb.
+    inverse : ndarray
+        The inverse of the information matrix.
+    largest : ndarray
+        Each comparison's largest index before the step.
+    moving : ndarray
+        Whether each comparison has yet to converge.
+    """
+
+    coefficients: Array
+    index: Array
+    inverse: Array
+    largest: Array
+    moving: Array
+
+
+class _CohortLogits(NewtonProblem[_CohortLogitPoint, _CohortLogitStep]):
+    """The logits of a stack of comparisons, as one batch for `newton`.
+
+    `latest`, `odds` and `scores` belong to the last point from which a step was computed.
+    The arrays are overwritten at each step, which is faster than making new ones.
+    """
+
+    max_steps = 60
+    max_halvings = 1024  # enough to bring the reach of any finite step down to one
+    latest: _CohortLogitStep
+
+    def __init__(self, design: Array, treated: Array, weights: Array) -> None:
+        self.design, self.treated, self.weights = design, treated, weights
+        self.on_treated = weights * treated
+        self.mass = self.on_treated.sum(axis=1)
+        self.odds, self.scores, self._expected, self._spread = np.empty(
+            (4, *weights.shape)
+        )
+
+    def starting_point(self, start: Array) -> _CohortLogitPoint:
+        """Start from `start`, or where it is NaN from the fit of a constant alone."""
+        constant = np.zeros_like(start)
+        on_controls = self.weights - self.on_treated
+        constant[:, 0] = np.log(self.mass / on_controls.sum(axis=1))
+        coefficients = np.where(np.isnan(start), constant, start)
+        return _CohortLogitPoint(coefficients, linear_index(self.design, coefficients))
+
+    def step(self, point: _CohortLogitPoint) -> _CohortLogitStep:
+        """Return H^-1 Z'w(D - p); a comparison that is separated stays where it is."""
+        index, expected, spread = point.index, self._expected, self._spread
+        largest = index.max(axis=1)
+        np.exp(index if largest.max() < 40 else index.clip(max=40), out=self.odds)
+        np.add(self.odds, 1, out=spread)
+        np.divide(self.odds, spread, out=expected)
+        expected *= self.weights  # w p
+        np.divide(expected, spread, out=spread)  # w p (1 - p)
+        np.subtract(self.on_treated, expected, out=self.scores)
+        inverse = _inverse(_gram(self.design, spread))[0]
+        gradient = moments(self.design, self.scores)
+        change = np.einsum("cij,cj->ci", inverse, gradient)
+        change *= (largest < _MAX_INDEX)[:, None]
+        moving = total(change, gradient) > _TOLERANCE * self.mass
+        self.latest = _CohortLogitStep(
+            change, linear_index(self.design, change), inverse, largest, moving
+        )
+        return self.latest
+
+    def solution(
+        self, point: _CohortLogitPoint, step: _CohortLogitStep
+    ) -> _CohortLogitPoint | None:
+        """Stop when no comparison would gain from its step."""
+        return None if step.moving.any() else point
+
+    def move(
+        self, point: _CohortLogitPoint, step: _CohortLogitStep, length: Any
+    ) -> _CohortLogitPoint:
+        """Move the coefficients and the index."""
+        lengths = np.reshape(length, (-1, 1))
+        return _CohortLogitPoint(
+            point.coefficients + lengths * step.coefficients,
+            point.index + (step.index if lengths.min() == 1 else lengths * step.index),
+            length * np.maximum(step.index.max(axis=1), -step.index.min(axis=1)),
+        )
+
+    def accepts(
+        self, point: _CohortLogitPoint, step: _CohortLogitStep, trial: _CohortLogitPoint
+    ) -> bool | Array:
+        """Accept a step that raises the likelihood.
+
+        A step that moves no index by more than one always does.
+        """
+        if not np.any(far := trial.reach > 1):
+            return True
+        return ~(far & (self._log_likelihood(trial) < self._log_likelihood(point)))
+
+    def _log_likelihood(self, point: _CohortLogitPoint) -> Array:
+        if point.log_likelihood is None:
+            index = point.index
+            softplus = np.maximum(index, 0) + np.log1p(np.exp(-np.abs(index)))
+            point.log_likelihood = total(self.weights, self.treated * index - softplus)
+        return point.log_likelihood
 
 
 @dataclass
@@ -182,40 +278,15 @@ class PropensityScore:
         cls, design: Array, treated: Array, weights: Array, start: Array
     ) -> "PropensityScore":
         """Maximise the likelihoods by Newton's method, from `start` where it is not NaN."""
-        mass = (on_treated := weights * treated).sum(axis=1)
-        constant = np.zeros_like(start)
-        constant[:, 0] = np.log(mass / (weights - on_treated).sum(axis=1))
-        coefficients = np.where(np.isnan(start), constant, start)
-        index = linear_index(design, coefficients)
-        odds, expected, spread, scores = np.empty(
-            (4, *index.shape)
-        )  # reused, for speed
-        for _ in range(_MAX_STEPS):
-            largest = index.max(axis=1)
-            np.exp(index if largest.max() < 40 else index.clip(max=40), out=odds)
-            np.add(odds, 1, out=spread)
-            np.divide(odds, spread, out=expected)
-            expected *= weights  # w p
-            np.divide(expected, spread, out=spread)  # w p (1 - p)
-            np.subtract(on_treated, expected, out=scores)
-            inverse, gradient = (
-                _inverse(_gram(design, spread))[0],
-                moments(design, scores),
-            )
-            step = (
-                np.einsum("cij,cj->ci", inverse, gradient)
-                * (largest < _MAX_INDEX)[:, None]
-            )
-            move = linear_index(design, step)
-            if not (moving := total(step, gradient) > _TOLERANCE * mass).any():
-                break
-            lengths = _step_lengths(index, move, treated, weights)[:, None]
-            coefficients += lengths * step
-            index += move if lengths.min() == 1 else lengths * move
+        logits = _CohortLogits(design, treated, weights)
+        point, _ = newton(logits, logits.starting_point(start))
+        last, odds = logits.latest, logits.odds
         # The last step is too small to change the errors, and doubles the digits of the odds.
-        odds *= np.exp(move.clip(-1, 1, out=move), out=move)
-        separated = moving | (largest >= np.log(_CERTAIN / (1 - _CERTAIN)))
-        return cls(design, coefficients, odds, scores, inverse, separated)
+        odds *= np.exp(last.index.clip(-1, 1, out=last.index), out=last.index)
+        separated = last.moving | (last.largest >= np.log(_CERTAIN / (1 - _CERTAIN)))
+        return cls(
+            design, point.coefficients, odds, logits.scores, last.inverse, separated
+        )
 
     def influence(self, gradient: Array) -> Array:
         """Return w (D - p) z' H^-1 g, for the gradient g."""
