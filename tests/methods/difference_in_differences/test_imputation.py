@@ -294,3 +294,16 @@ def test_the_analytic_errors_are_near_the_jackknifes(estimator, within):
     with quiet():
         refitted = res.get_robustcov_results("cluster-crv3", groups="block")
     assert_allclose(res.bse, refitted.bse, rtol=within)
+
+
+@pytest.mark.parametrize("cure", [{"estimator": "dr"}, {"leads": 0}])
+def test_cohorts_of_one_without_never_treated_are_told_what_works(cure):
+    frame = adoption_panel(0, units=6, dates=range(2, 8))
+    ((name, value),) = cure.items()
+    with quiet():
+        with pytest.raises(pte.IdentificationError, match=f"{name}={value!r}"):
+            fit(PLAIN, frame, "imputation").aggregate("cohort")
+        options = {"estimator": "imputation"} | cure
+        cohorts = fit(PLAIN, frame, **options).aggregate("cohort")
+    assert len(cohorts.bse) == 5
+    assert (cohorts.bse > 0).all()
