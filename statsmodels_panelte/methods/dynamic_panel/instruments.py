@@ -66,9 +66,10 @@ def count_instruments(
     ordinary = max(own, 0) + sum(len(block.names) for block in panel.blocks.values())
     count = ordinary * (1 + equations.system) + equations.constants.shape[1]
     for variable in given.lagged:
-        shortest = np.maximum(variable.first, dates - periods.size + 1)
-        longest = np.minimum(variable.last, dates)
-        in_levels = int(np.sum(level_dates > variable.level_lag)) * equations.system
+        shortest = np.maximum(variable.first, dates + variable.lead - periods.size + 1)
+        longest = np.minimum(variable.last, dates + variable.lead)
+        with_change = level_dates + variable.lead > variable.level_lag
+        in_levels = int(with_change.sum()) * equations.system
         if collapse:
             count += max(longest.max() - shortest.min() + 1, 0) + min(in_levels, 1)
         else:

@@ -33,9 +33,12 @@ class LaggedInstrument(Stored):
     first, last : int
         The lags, cut off at the length of the calendar.
     values : ndarray
-        The variable in every row of the user's frame, NaN where it is missing.
+        The variable in every row of the user's frame, NaN where it is missing. For
+        ``lead(v)`` they are those of v, since no row holds a unit's first v as a lead.
     columns : frozenset of str
         The frame's columns that it is built from.
+    lead : int
+        How many periods the variable is ahead of `values`.
     """
 
     name: str
@@ -43,6 +46,7 @@ class LaggedInstrument(Stored):
     last: int
     values: Array
     columns: frozenset[str]
+    lead: int = 0
 
     @property
     def level_lag(self) -> int:
@@ -76,7 +80,8 @@ class InstrumentSet(Stored):
 
     def lag(self, variable: LaggedInstrument, k: int, frame_rows: Array) -> Array:
         """Return a variable `k` periods before some rows of the frame, or else NaN."""
-        return shifted(variable.values, self._cells.shift(k)[frame_rows])
+        rows = self._cells.shift(k - variable.lead)[frame_rows]
+        return shifted(variable.values, rows)
 
     def instrumented(self, panel: Panel) -> list[str]:
         """Name the regressors that do not instrument themselves.
@@ -137,6 +142,11 @@ def _constant(source: Source, node: ast.expr) -> object:
     return ast.literal_eval(node)
 
 
+def _as_term(code: str) -> str:
+    """Write a function's argument as a term of a formula."""
+    return code if code.isidentifier() else Atom(code, False).written
+
+
 def split_third_part(
     source: Source,
 ) -> tuple[list[tuple[str, int, int | None]], list[str]]:
@@ -147,11 +157,33 @@ def split_third_part(
             ordinary.append(term.text)
         else:
             variable, first, last = _window(source, call, term.name)
-            text = (
-                variable if variable.isidentifier() else Atom(variable, False).written
-            )
-            windows.append((text, first, last))
+            windows.append((_as_term(variable), first, last))
     return windows, ordinary
+
+
+def _without_lead(source: Source, text: str) -> tuple[str, int]:
+    """Split ``lead(v, k)`` into v and k. A term that reads no lead is returned with 0."""
+
+    def longest_lag(term: str) -> int:
+        expressions = Part(source, term).expressions.values()
+        return max((k for own in expressions for _, k in own.lags), default=0)
+
+    if (own := longest_lag(text)) >= 0:
+        return text, 0
+    atoms = [atom for term in parse_terms(text).terms for atom in term.atoms]
+    call = syntax_tree(atoms[0]) if len(atoms) == 1 else None
+    if not (
+        isinstance(call, ast.Call) and getattr(call.func, "id", None) in ("lead", "lag")
+    ):
+        raise PanelDataError(
+            f"The lags of {text!r} are GMM-style instruments, and with a lead inside it "
+            "they would lack each unit's first period. Put lead() outermost, as in "
+            "lead(np.log(y)), or write the model with lags, as in "
+            "np.log(y) ~ lag(x) + lag(np.log(y))."
+        )
+    inner = _as_term(ast.unparse(call.args[0]))
+    variable, further = _without_lead(source, inner)
+    return variable, longest_lag(inner) - own + further
 
 
 def _read_variable(
@@ -164,13 +196,18 @@ def _read_variable(
             f"GMM-style instruments take one column of numbers, but {text!r} gives "
             f"{listing(block.names, 3)}. Make it one."
         )
+    variable, lead = _without_lead(source, text)
+    values = block.values
+    if variable != text:
+        values = Part(source, variable, numeric=True).block_with_gaps(every_row).values
     longest = source.periods("dpd").size - 1
     return LaggedInstrument(
         name=block.names[0],
         first=max(first, -longest),
-        last=max(first, longest if last is None else min(last, longest)),
-        values=block.values[:, 0],
+        last=max(first, longest + lead if last is None else min(last, longest + lead)),
+        values=values[:, 0],
         columns=frozenset(block.variables(0)),
+        lead=lead,
     )
 
 

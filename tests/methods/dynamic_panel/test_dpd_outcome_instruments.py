@@ -41,3 +41,34 @@ def test_the_outcome_is_recognised_under_a_logarithm(data):
 def test_those_from_the_second_lag_on_find_the_truth(data, third):
     res = pte.dpd(f"y ~ lag(y) | id + year | {third}", data).fit()
     assert abs(res.params["lag(y)"] - 0.3) < 3 * res.bse["lag(y)"] < 0.25
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
+@pytest.mark.parametrize(
+    "options", [{}, {"system": True}, {"transform": "orthogonal"}, {"collapse": True}]
+)
+@pytest.mark.parametrize(
+    ("with_leads", "with_lags"),
+    [
+        ("lead(y) ~ x + y | id + year", "y ~ lag(x) + lag(y) | id + year"),
+        (
+            "lead(lead(y)) ~ x + lead(y) | id + year",
+            "y ~ lag(x, 2) + lag(y) | id + year",
+        ),
+        (
+            "lead(np.log(level)) ~ np.log(level) | id + year | lags(lead(np.log(level)), 2, 3)",
+            "y ~ lag(y) | id + year | lags(y, 2, 3)",
+        ),
+    ],
+)
+def test_a_model_with_leads_equals_that_with_lags(data, with_leads, with_lags, options):
+    frame = data[:1400].assign(x=np.random.default_rng(1).normal(size=1400))
+    led, lagged = (pte.dpd(f, frame, **options).fit() for f in (with_leads, with_lags))
+    assert led.n_instruments == lagged.n_instruments
+    np.testing.assert_allclose(led.params, lagged.params, rtol=1e-7)
+    np.testing.assert_allclose(led.bse, lagged.bse, rtol=1e-7)
+
+
+def test_a_lead_inside_the_outcome_is_refused(data):
+    with pytest.raises(pte.PanelDataError, match=r"Put lead\(\) outermost"):
+        pte.dpd("np.log(lead(level)) ~ np.log(level) | id + year", data)
