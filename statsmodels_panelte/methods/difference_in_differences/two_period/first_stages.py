@@ -6,7 +6,7 @@ a quantity that has this gradient in them.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -141,7 +141,8 @@ class _CohortLogitPoint:
     log_likelihood: Array | None = None
 
 
-class _CohortLogitStep(NamedTuple):
+@dataclass
+class _CohortLogitStep:
     """A Newton step, and what was computed on the way to it.
 
     Attributes
