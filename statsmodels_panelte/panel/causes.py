@@ -9,7 +9,7 @@ from ..formula.cautions import ABOUT_ADOPTION
 from ..formula.recoding import recoding_of_first_periods
 from ..support.cautions import Caution
 from ..support.errors import IdentificationError, PanelDataError, reworded
-from .cautions import offset_not_logged, units_lack_a_term
+from .cautions import offset_not_logged, treatment_not_first, units_lack_a_term
 from .data import Panel
 from .mistakes import swapped_index
 from .source import Source
@@ -76,7 +76,8 @@ def with_causes(
     try:
         yield
     except (IdentificationError, PanelDataError) as error:
-        causes = [str(own) for own in warnings if own.is_a(offset_not_logged)]
+        slips = (offset_not_logged, treatment_not_first)
+        causes = [str(own) for own in warnings if own.is_a(*slips)]
         if isinstance(error, IdentificationError):
             causes += map(str, filter(None, [_index_fault(source)]))
             causes += _lost_rows(source, dropped)

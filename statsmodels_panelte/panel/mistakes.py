@@ -83,6 +83,23 @@ def misplaced_treatment(
     return DeferredCheck(caution, IdentificationError if absorbed or refuse else None)
 
 
+def misplaced_adoption(part: Part, formula: PanelFormula) -> DeferredCheck | None:
+    """Check whether a later term is ``adopted(first)``, and the first term has none.
+
+    It is for the methods that report the effect of the first term alone.
+    """
+    terms = part.terms.terms
+    dated = {atom: own for atom, own in part.expressions.items() if own.cohorts}
+    later = [term for term in terms if term.atoms and dated.keys() >= {*term.atoms}]
+    if not later or dated.keys() & {*terms[0].atoms}:
+        return None
+    order = dict.fromkeys([later[0], *terms])
+    cure = Cure(formula=_with_regressors(formula, (term.text for term in order)))
+    return DeferredCheck(
+        treatment_not_first(terms[0].name, later[0].name, cure, False, False)
+    )
+
+
 def _group_and_period(panel: Panel, j: int) -> bool:
     """Tell whether column `j` multiplies a group's dummy by something that marks periods."""
     x, index = panel.x, [panel.unit if panel.has_units else None, panel.time]
@@ -139,6 +156,12 @@ def _with_first(panel: Panel, part: Part, formula: PanelFormula, first: str) -> 
         for j, term in enumerate(x.terms)
         if all(effect.varies(x.values[:, j]).any() for effect in panel.effects)
     )
-    regressors = " + ".join(terms[name] for name in dict.fromkeys([first, *kept]))
+    order = dict.fromkeys([first, *kept])
+    return _with_regressors(formula, (terms[name] for name in order))
+
+
+def _with_regressors(formula: PanelFormula, terms: Iterable[str]) -> str:
+    """Rewrite a formula with these terms before the bar."""
+    regressors = " + ".join(terms)
     rest = split(split(formula.text, "~")[1], "|")[1:]
     return " | ".join([f"{formula.outcome} ~ {regressors}", *rest])

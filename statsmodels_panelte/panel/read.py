@@ -19,7 +19,12 @@ from .counts import SampleCounts
 from .data import Panel
 from .dropping import RowFilter, drop_by_numbers, drop_by_weight, evaluate_complete
 from .history import treatment_history
-from .mistakes import misplaced_treatment, swapped_index, unlogged_offset
+from .mistakes import (
+    misplaced_adoption,
+    misplaced_treatment,
+    swapped_index,
+    unlogged_offset,
+)
 from .needs import (
     Needs,
     check_cell_treatment,
@@ -194,6 +199,7 @@ def read_with_counts(
                 misplaced.settle()  # in a partition too, as the next check would refuse
             source.report(misplaced)
     if needs.lone_treatment:
+        source.report(misplaced_adoption(parts[1], formula))
         check_lone_treatment(x, needs.method)
     lenient = [part for part in parts if part not in complete]
     lenient += others.values() if needs.keep_incomplete else ()

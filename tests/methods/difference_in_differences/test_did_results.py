@@ -1,5 +1,7 @@
 """What did refuses, what it counts and says, and its results in tables and plots."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,9 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
 import statsmodels_panelte as pte
+from statsmodels_panelte.panel.cautions import treatment_not_first
 from tests.methods.difference_in_differences import literal_comparisons as literal
+from tests.methods.difference_in_differences.adoption_panels import adoption_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
 
@@ -224,3 +228,33 @@ def test_plots(frame, kind):
     figure = pte.did(FORMULA, frame).fit().plot(kind=kind)
     assert "y" in figure.axes[0].get_ylabel()
     pyplot.close(figure)
+
+
+@pytest.mark.parametrize("estimator", ["dr", "imputation", "synthetic"])
+def test_the_plot_has_a_band_only_on_request(estimator):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    res = pte.did(FORMULA, adoption_panel(0), estimator=estimator).fit()
+    for options in ({}, {"band": True}):
+        figure = res.plot(**options)
+        labels = [text.get_text() for text in figure.findobj(pyplot.Text)]
+        pyplot.close(figure)
+        assert ("Simultaneous band" in labels) == bool(options)
+
+
+def test_a_later_adopted_term_is_pointed_out_with_the_formula_to_use():
+    data = adoption_panel(0, units=60).assign(mw=lambda f: 1 * (f.t > f.id % 9))
+    cure = "y ~ adopted(g) + mw + fixed | id + t"
+    with pytest.warns(pte.PanelDataWarning, match=re.escape(f"put it first: {cure!r}")):
+        pte.did("y ~ mw + adopted(g) + fixed | id + t", data).fit()
+    for formula in (cure, "y ~ adopted(g) + adopted(g + 1) | id + t"):
+        found = pte.did(formula, data).fit()._warnings
+        assert not any(caution.is_a(treatment_not_first) for caution in found)
+
+
+@pytest.mark.parametrize("estimator", ["dr", "imputation"])
+def test_a_refusal_points_out_a_later_adopted_term(estimator):
+    cure = "put it first: 'y ~ adopted(g) + x | id + t'"
+    with pytest.raises(ValueError, match=re.escape(cure)):
+        pte.did(
+            "y ~ x + adopted(g) | id + t", adoption_panel(0), estimator=estimator
+        ).fit()
