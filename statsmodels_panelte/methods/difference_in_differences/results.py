@@ -18,7 +18,7 @@ from ...inference.event_study import Average, EventStudy, StepRequest
 from ...inference.histories import TreatmentHistories
 from ...stages.switchers.repeats import repeated_rows
 from ...support.errors import PanelDataError
-from ...support.options import choice, inapplicable
+from ...support.options import choice, flag, inapplicable
 from ...support.types import Array
 from .correction import CohortCorrection
 from .dose_average import DoseAverage
@@ -145,7 +145,7 @@ class DifferenceInDifferencesResults(
         *,
         kind: str = "effects",
         alpha: float = 0.05,
-        band: bool | None = None,
+        band: bool = False,
     ) -> Figure:
         """Draw the event study, or its sensitivity to departures from parallel trends.
 
@@ -156,16 +156,15 @@ class DifferenceInDifferencesResults(
         kind : {"effects", "sensitivity", "smoothness"}
             The last two draw `sensitivity`, with relative bounds or bounds on smoothness.
         alpha : float
-            One minus the coverage. Bars are pointwise intervals, and the shaded band
-            covers all the effects at once.
-        band : bool, optional
-            Pass False to leave the band out.
+            One minus the coverage.
+        band : bool
+            Besides the pointwise intervals, shade a band that covers all the effects at once.
 
         Returns
         -------
         Figure
         """
         if choice("kind", kind, ("effects", *SENSITIVITY_PLOTS)) == "effects":
-            return self._plot_effects(ax, alpha, band)
-        inapplicable(f"to kind={kind!r}", band=band)
+            return self._plot_effects(ax, alpha, flag("band", band))
+        inapplicable(f"to kind={kind!r}", band=band or None)
         return self._plot_sensitivity(ax, alpha, kind=SENSITIVITY_PLOTS[kind])

@@ -15,7 +15,7 @@ from ....inference.event_study import EventStudy
 from ....linalg.groups import Groups
 from ....reporting.drawing import figure_axes
 from ....support.errors import IdentificationError, PanelDataError, listing, show
-from ....support.options import choice, inapplicable
+from ....support.options import choice, flag, inapplicable
 from ..results import DifferenceInDifferencesResults
 from . import plots
 from .estimator import SyntheticCells
@@ -160,7 +160,7 @@ class SyntheticResults(DifferenceInDifferencesResults):
         *,
         kind: str = "effects",
         alpha: float = 0.05,
-        band: bool | None = None,
+        band: bool = False,
         cohort: object = None,
     ) -> Figure:
         """Draw the effects, the fit of the synthetic control, its weights, or its placebos.
@@ -176,8 +176,8 @@ class SyntheticResults(DifferenceInDifferencesResults):
             been treated.
         alpha : float
             One minus the coverage of the effects' intervals.
-        band : bool, optional
-            Pass False to leave out the shaded band that covers all the effects at once.
+        band : bool
+            Besides the pointwise intervals, shade a band that covers all the effects at once.
         cohort : optional
             For the last three kinds, draw only the units first treated in this period.
             By default the cohorts are averaged by event time, weighted as in the effects,
@@ -194,8 +194,8 @@ class SyntheticResults(DifferenceInDifferencesResults):
             == "effects"
         ):
             inapplicable("to kind='effects'", cohort=cohort)
-            return self._plot_effects(ax, alpha, band)
-        inapplicable(f"to kind={kind!r}", band=band)
+            return self._plot_effects(ax, alpha, flag("band", band))
+        inapplicable(f"to kind={kind!r}", band=band or None)
         records, panel = self._chosen(cohort), self._panel
         every = [own for record in records.values() for own in record.cohorts]
         placebos = self._placebo_gaps(records) if kind == "placebos" else []
