@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..base.results import PanelResults
 from ..formula.parsing import quote, split
+from ..inference.request import with_groups
 from ..methods.fixed_effects.cautions import nickell_bias
 from ..methods.fixed_effects.model import FixedEffects
 from ..panel.period_column import like_periods
@@ -356,6 +357,7 @@ def diagnose(
     *,
     groups: ColumnLike = None,
     alpha: float = 0.05,
+    cluster: ColumnLike = None,
     **common: Any,
 ) -> Diagnosis:
     """Name a panel's design, test what fixed effects assume, and recommend a method.
@@ -372,6 +374,8 @@ def diagnose(
         The clusters, if not the units.
     alpha : float
         The level at which a test counts as a finding.
+    cluster : str or array_like, optional
+        Another name for `groups`, as in ``fit``.
     **common
         ``unit``, ``time``, ``weights``, ``subset``, ``missing`` and ``eval_env``, as
         for the models.
@@ -396,7 +400,8 @@ def diagnose(
             "Write the instruments for hfe as the formula's third part, as in "
             "'y ~ d + x | id + year | z'."
         )
-    known_options(common, (*shared, "groups", "alpha"), "diagnose()")
+    known_options(common, (*shared, "groups", "cluster", "alpha"), "diagnose()")
+    groups = (with_groups({"groups": groups}, cluster) or {})["groups"]
     source = Source(formula, data, **common)
     if source.formula.endogenous:
         raise PanelDataError(

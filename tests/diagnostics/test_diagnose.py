@@ -125,3 +125,14 @@ def test_carryover_that_the_formula_models_is_not_held_against_it():
     assert found.recommendations.call["fe"].endswith(
         ".fit(cov_kwds={'groups': 'team'})"
     )
+
+
+def test_cluster_is_another_name_for_groups():
+    frame, formula = random_panel(0, units=80, gaps=0), "y ~ d | unit + time"
+    with quiet():
+        short, long, plain = (
+            pte.diagnose(formula, frame, **given).tests
+            for given in ({"cluster": "region"}, {"groups": "region"}, {})
+        )
+    assert short.equals(long)
+    assert not short.equals(plain)
