@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import statsmodels_panelte as pte
 from tests.panels import repeated
 
+pytestmark = pytest.mark.slow
+
 few = settings(max_examples=5)
 seeds = st.integers(0, 10**6)
 
@@ -99,7 +101,6 @@ def test_integer_weights_equal_repeated_units(case, seed):
     )
 
 
-@pytest.mark.slow
 @settings(max_examples=60)
 @given(seeds, st.integers(2, 12), st.integers(2, 5), st.sampled_from([0.5, 0.8, 1.0]))
 def test_a_tiny_panel_gives_finite_numbers_or_our_error(

@@ -119,6 +119,7 @@ def test_an_old_file_keeps_its_numbers(stem):
     assert not try_every_name(loaded).keys() & {*SHARED, "influence", "sample"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stem", FILES)
 def test_new_numbers_from_an_old_file_are_the_old_ones_or_say_why_not(stem):
     loaded, then = opened(stem)

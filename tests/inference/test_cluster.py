@@ -10,6 +10,8 @@ import statsmodels_panelte as pte
 from studies.harness import Cell
 from tests.panels import quiet
 
+pytestmark = pytest.mark.slow
+
 
 def everything(n_jobs):
     frame = pte.simulate.imai_kim(120, 6)

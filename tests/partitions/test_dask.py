@@ -15,6 +15,8 @@ from tests.contract.members import use
 from tests.panels import flat, quiet
 from tests.partitions.files import CUTS, assert_same, fitted, in_files
 
+pytestmark = pytest.mark.slow
+
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 
@@ -210,7 +212,6 @@ def test_bad_input_is_named_wherever_it_is(frame, never_collected):
         pte.fe("y ~ d | unit", data(frame).query("unit < 0"))
 
 
-@pytest.mark.slow
 def test_a_cluster_of_workers_reads_parquet(frame, tmp_path, never_collected):
     distributed = pytest.importorskip("distributed")
     CUTS["by year"](frame).to_parquet(tmp_path, write_index=False)
@@ -233,7 +234,6 @@ def test_a_cluster_of_workers_reads_parquet(frame, tmp_path, never_collected):
         assert_same(res, fitted(*call, frame))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("column", ["unit", "time", "region"])
 def test_files_with_categories_of_their_own(frame, column, never_collected):
     def own_categories(part, ordered=False):

@@ -9,6 +9,8 @@ import statsmodels_panelte as pte
 from tests.panels import flat
 from tests.partitions.files import CUTS, assert_same, dd, fitted, in_parquet
 
+pytestmark = pytest.mark.slow
+
 
 def halves(frame):
     return frame[frame.unit < 120], frame[frame.unit >= 120]

@@ -189,7 +189,8 @@ def test_tall_tiles_match_a_literal_loop(stagger, monkeypatch):
     monkeypatch.setattr(partners, "BLOCK", 100)
     frame = ragged(12, 60, 2)
     frame["time"] += stagger * (frame["unit"] % 6)
-    res = by_pairs(frame, gap=3, outcomes="all").fit()
+    with pytest.warns(pte.FewClustersWarning, match="only 12 clusters"):
+        res = by_pairs(frame, gap=3, outcomes="all").fit()
     plain = dict.fromkeys(["period_effects", "control", "weighted"], False)
     g, influence, *_ = literal(frame, lambda d, _: d[::-1], 2, 3, every=True, **plain)
     assert_allclose(res.params, g, rtol=1e-6)

@@ -222,7 +222,8 @@ def test_an_interacted_coefficient_is_not_called_the_effect(long):
 @pytest.mark.parametrize("test", ["time_effects_test", "stayer_test"])
 def test_joint_tests_need_more_clusters_than_restrictions(long, test):
     model = pte.crc(FORMULA, long.assign(region=long.unit % 3), trim=0.3)
-    res = model.fit(cov_kwds={"groups": "region"})
+    with pytest.warns(pte.FewClustersWarning, match="only 3 clusters"):
+        res = model.fit(cov_kwds={"groups": "region"})
     with pytest.raises(pte.IdentificationError, match="too few clusters"):
         getattr(res, test)()
 

@@ -14,7 +14,10 @@ import statsmodels_panelte as pte
 from statsmodels_panelte.solvers.simplex import RIDGE, simplex_weights
 from tests.panels import RAW, random_panel, repeated
 
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning"),
+]
 seeds = st.integers(0, 10**6)
 TWO = "y ~ d | unit + time"
 ARMS = {"ate": (0, 1), "att": (1,), "atc": (0,)}
@@ -59,7 +62,6 @@ def test_within(seed, estimand, effect):
     assert_theorem_1(fitted(f"y ~ d + x | {effect}", frame, **options), frame, effect)
 
 
-@pytest.mark.slow
 @given(seeds, st.sampled_from(list(ARMS)))
 def test_nearest_shares_ties(seed, estimand):
     frame = random_panel(seed, periods=9).round({"x": 0, "z": 0})
