@@ -257,6 +257,8 @@ def conservative(call):
         return (
             "Windmeijer's formula takes the moments as valid, and here J rejects them"
         )
+    if call.model is pte.FixedEffectsGLM and "bias_correction" in call.options:
+        return "the correction shrinks the estimate's noise, which alpaca's formula ignores"
     if "unit[" in call.formula:
         return "the small-sample factor counts the units' slopes, as fixest's does"
     return None
