@@ -1,4 +1,4 @@
-"""The doubly robust difference in differences beside diff-diff, and its memory."""
+"""The doubly robust difference in differences beside diff-diff and R's did, and its memory."""
 
 import tracemalloc
 from functools import partial
@@ -8,7 +8,7 @@ import pandas as pd
 
 import statsmodels_panelte as pte
 
-from .peers import in_python, take_turns
+from .peers import in_python, in_r, take_turns
 
 
 def cohorts(units=100_000, periods=10):
@@ -42,14 +42,18 @@ def diff_diff(module, frame):
 
 def run():
     frame, ratios = cohorts(), {}
-    outcome = take_turns(ours, partial(in_python, "diff_diff", diff_diff), frame)
-    if outcome is None:
-        ratios["diff-diff (skipped: not installed)"] = np.nan
-    else:
+    peers = {
+        "diff-diff": partial(in_python, "diff_diff", diff_diff),
+        "R did": partial(in_r, "did", "callaway"),
+    }
+    for name, peer in peers.items():
+        if (outcome := take_turns(ours, peer, frame)) is None:
+            ratios[f"{name} (skipped: not installed)"] = np.nan
+            continue
         own, seconds, theirs = outcome
         if not np.allclose(theirs, ours(frame), rtol=1e-5):
-            raise SystemExit(f"diff-diff gives {theirs}, and we give {ours(frame)}")
-        ratios["our time over diff-diff's"] = own / seconds
+            raise SystemExit(f"{name} gives {theirs}, and we give {ours(frame)}")
+        ratios[f"our time over {name}'s"] = own / seconds
     tracemalloc.start()
     ours(frame)
     peak = tracemalloc.get_traced_memory()[1]

@@ -32,6 +32,14 @@ jobs <- list(
     fit <- pgmm(model, frame, index = c("unit", "time"), effect = "twoways", model = "twosteps")
     summary(fit, robust = TRUE)$coefficients[1:2, 1:2]
   },
+  callaway = function() {
+    frame$first <- as.numeric(frame$first)
+    cells <- did::att_gt(
+      "y", "time", "unit", "first", xformla = ~ x1 + x2, data = frame, bstrap = FALSE,
+      cband = FALSE, control_group = "notyettreated", base_period = "universal"
+    )
+    did::aggte(cells, type = "simple")$overall.att
+  },
   within = function() matching(six, qoi = "ate"),
   did = function() matching(six, qoi = "att", estimator = "did"),
   event = function() {
