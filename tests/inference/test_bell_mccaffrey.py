@@ -107,6 +107,7 @@ def test_many_nested_levels_with_weights_by_row_stay_unbiased(frame, monkeypatch
     ],
 )
 def test_castle_equals_clubsandwich(castle, weights, estimate, error, df, pvalue):
+    """From clubSandwich 0.5.8: the CR2 test of this regression, clustered by sid."""
     res = pte.fe(CASTLE, castle, weights=weights).fit("cluster-crv2")
     assert_allclose(res.effects().iloc[0, :3], [estimate, error, pvalue], atol=1e-6)
     assert res.df_inference["post"] == pytest.approx(df, abs=5e-4)

@@ -33,6 +33,7 @@ def ours(frame, bar, link, **options):
 
 
 def test_matches_fixest(wagepan):
+    """From fixest 0.14.2: feglm(union ~ married + lwage | nr, 'logit', cluster = ~nr)."""
     res = pte.feglm("union ~ married + lwage | nr", wagepan).fit()
     assert res.nobs == 1968
     assert res.dropped == {"union never varies within nr": 4360 - 1968}

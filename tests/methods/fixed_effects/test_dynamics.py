@@ -104,6 +104,7 @@ def test_a_lagged_outcome_warns_beside_unit_effects_unless_its_bias_is_small(dat
 
 
 def test_castle_with_state_trends_matches_fixest(castle):
+    """From fixest 0.14.2: feols(l_homicide ~ post | sid[year] + year, cluster = ~sid)."""
     with quiet():
         res = pte.fe("l_homicide ~ post | sid[year] + year", castle).fit()
     assert_allclose(

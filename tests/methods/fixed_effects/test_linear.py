@@ -17,6 +17,7 @@ seeds = st.integers(0, 10**6)
 
 
 def test_wagepan_matches_fixest(wagepan):
+    """From fixest 0.14.2: feols(lwage ~ union + married | nr + year, cluster = ~nr)."""
     res = pte.fe("lwage ~ union + married | nr + year", wagepan).fit()
     assert_allclose(res.params, [0.08336968, 0.05833719], atol=5e-9, rtol=0)
     assert_allclose(res.bse, [0.02306033, 0.02133740], atol=5e-9, rtol=0)

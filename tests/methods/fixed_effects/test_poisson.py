@@ -29,6 +29,7 @@ def ours(frame, bar="| unit + time", **options):
 
 
 def test_castle_matches_fixest(castle):
+    """From fixest 0.14.2: fepois(homicide ~ post | sid + year, cluster = ~sid)."""
     with quiet():
         res = pte.feglm("homicide ~ post | sid + year", castle, family="poisson").fit()
     assert_allclose(res.params, 0.0404917, atol=1e-6)
