@@ -86,9 +86,9 @@ class SavedResults(Stored, RegressionMembers):
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:
-        if version == 1 and cls._from_version_1 is not None:
-            state["_estimate"] = cls._from_version_1(state["_estimate"])
         if version == 1:
+            if cls._from_version_1 is not None:
+                state["_estimate"] = cls._from_version_1(state["_estimate"])
             held = state["_held"]
             units = [] if held is None else [held.unit]
             state["_clusters"] = [ids.name for ids in state["_request"].ids or units]

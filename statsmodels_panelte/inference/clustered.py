@@ -1,7 +1,7 @@
 """Covariances that let the rows of a cluster correlate: sandwiches and resampling."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -109,9 +109,8 @@ def cluster(given: Inference) -> Covariance:
         return _with_correction(given, given.correction, clusters)
     corrected = given.request.options.get("use_correction", True)
     influence = given.estimate.influence
-    if corrected and (factor := influence.leverage_factor) is not None:
-        own = 1 if influence.multiplier is None else influence.multiplier
-        influence = replace(influence, multiplier=own * factor)
+    if corrected:
+        influence = influence.with_leverage_factor()
     compute = partial(sandwich.clustered, influence.by, used)
     ending = "." if corrected else ", with no small-sample factor."
     description = "Standard errors are clustered by {}" + ending

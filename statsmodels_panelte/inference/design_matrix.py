@@ -71,7 +71,7 @@ class Regression(Stored):
 
     @property
     def resid(self) -> Array:
-        """The residuals e."""
+        """The residuals e, without their weights."""
         if self.weights is None:
             return self.weighted_resid
         return self.weighted_resid / self.weights

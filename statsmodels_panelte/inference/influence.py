@@ -1,6 +1,6 @@
 """The influence function of an estimate, from which every analytic error is computed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
 import numpy as np
@@ -58,6 +58,15 @@ class Influence(Stored):
     def on_scores(self, groups: G) -> G:
         """Restrict a grouping of the panel's rows to the rows that have a score."""
         return groups if self.rows is None else cast("G", groups.select(self.rows))
+
+    def with_leverage_factor(self) -> "Influence":
+        """Return the influence with each score scaled by its small-sample factor, if any."""
+        if self.leverage_factor is None:
+            return self
+        own = 1 if self.multiplier is None else self.multiplier
+        return replace(
+            self, multiplier=own * self.leverage_factor, leverage_factor=None
+        )
 
     def by(self, groups: Groups) -> Array:
         """Sum the terms over a grouping of the scores, with a column for each parameter."""

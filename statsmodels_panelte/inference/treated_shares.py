@@ -99,10 +99,7 @@ class TreatedShareCorrection(Stored):
 
     def scaled_influence(self, estimate: Estimate, clusters: Groups, h: Array) -> Array:
         """Return psi[g] / sqrt(1 - h[g]), with a row for each cluster."""
-        influence = estimate.influence
-        if (factor := influence.leverage_factor) is not None:
-            own = 1 if influence.multiplier is None else influence.multiplier
-            influence = replace(influence, multiplier=own * factor)
+        influence = estimate.influence.with_leverage_factor()
         root = np.sqrt(np.where(h < WHOLE, 1 - h, 1))
         if self.columns is not None:
             root = root[:, self.columns]

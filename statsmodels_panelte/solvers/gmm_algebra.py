@@ -55,7 +55,7 @@ class MomentCovariance:
 
     @cached_property
     def matrix(self) -> Array:
-        """The matrix S."""
+        """S, the covariance matrix of the moments, computed on first use."""
         matrix = self._compute()
         del self._compute  # it holds every unit's moments
         return matrix

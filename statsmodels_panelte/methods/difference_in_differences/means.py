@@ -92,7 +92,7 @@ class CellMeans:
 
     @property
     def values(self) -> Array:
-        """The parameters."""
+        """The reported effects, each a weighted mean of the cells' effects."""
         return self.cells.effects @ self.weights
 
     def totals(self, by_cell: sparse.sparray) -> Array:

@@ -87,7 +87,7 @@ class SyntheticCohort:
 
     @cached_property
     def unit_weights(self) -> Array:
-        """The weights omega."""
+        """Each control unit's weight in the synthetic control, the paper's omega."""
         return self._unit_weights(self.path[None], self.control_mass[None])[0]
 
     @cached_property

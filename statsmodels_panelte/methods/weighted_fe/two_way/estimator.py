@@ -114,12 +114,12 @@ class TwoWayMatching(OnePass[Panel]):
     """The two-way design. It needs the whole panel in memory, so it sums nothing."""
 
     def prepare(self, data: Panel, whole: bool) -> Panel:
-        """Return the panel."""
+        """Return the panel as it is; this design cannot be given a partition."""
         assert whole
         return data
 
     def sums(self, rows: Panel, state: None) -> tuple[()]:
-        """Return no sums."""
+        """Return nothing, since this design is estimated from the rows themselves."""
         return ()
 
     def estimate(self, rows: Panel, state: tuple[()]) -> tuple[DesignFit, tuple[()]]:
