@@ -39,7 +39,7 @@ class Factor(Groups):
         vars(factor).update(vars(groups) | vars(factor))
         return factor
 
-    def take(self, rows: Array) -> "Factor":
+    def take(self, rows: Array | slice) -> "Factor":
         """Keep some rows and every level."""
         taken = Factor(self.name, take_rows(self.codes, rows), self.levels)
         return taken.sloped_as(self, rows)
@@ -60,10 +60,10 @@ class Factor(Groups):
         """Drop the levels that no row has."""
         if self.starts is not None or self.counts.all():
             return self
-        present, codes = distinct(self.codes)
-        return Factor(self.name, codes, self.levels[present]).sloped_as(self)
+        present, groups = grouped(self.codes)
+        return Factor.labelled(self.name, groups, self.levels[present]).sloped_as(self)
 
-    def select(self, rows: Array) -> "Factor":
+    def select(self, rows: Array | slice) -> "Factor":
         """Keep some rows, and the levels that remain."""
         return self.take(rows).compact()
 

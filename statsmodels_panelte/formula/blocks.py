@@ -134,7 +134,7 @@ class Block(Stored):
         )
         return list(dict.fromkeys(reading))
 
-    def take(self, rows: Array) -> "Block":
+    def take(self, rows: Array | slice) -> "Block":
         """Keep some rows."""
         cohorts = None if self.cohorts is None else self.cohorts[rows]
         return replace(self, values=take_rows(self.values, rows), cohorts=cohorts)

@@ -74,8 +74,10 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
 
 
-def take_rows(values: Array, rows: Array) -> Array:
-    """Return ``values[rows]``, with each column contiguous."""
+def take_rows(values: Array, rows: Array | slice) -> Array:
+    """Return ``values[rows]``, with each column contiguous. A slice is not copied."""
+    if isinstance(rows, slice):
+        return values[rows]
     rows = np.flatnonzero(rows) if rows.dtype == bool else rows
     if values.ndim == 1:
         return values.take(rows)

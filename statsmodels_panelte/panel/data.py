@@ -189,12 +189,13 @@ class Panel(Stored):
         """The grid of units and periods; ``cells.shift(k)`` finds lagged rows."""
         return Cells(self.unit, self.periods)
 
-    def take(self, rows: Array, copies: Array | None = None) -> "Panel":
-        """Keep some rows, given as a mask or as increasing positions.
+    def take(self, rows: Array | slice, copies: Array | None = None) -> "Panel":
+        """Keep some rows, given as a mask, a slice or increasing positions.
 
         For a bootstrap sample, `copies` numbers the draw that each row is from.
         """
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)
         unit, origin = self.unit.take(rows), self.origin
         clusters = self.clusters and self.clusters.select(rows)
         if copies is None:

@@ -11,7 +11,9 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
+from operator import and_
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -21,6 +23,7 @@ from ..columns.collect import stacked
 from ..columns.ids import Factor
 from ..formula.blocks import Block, Part
 from ..formula.limits import MAX_COLUMNS
+from ..linalg.groups import BLOCK, Groups
 from ..panel.data import Panel
 from ..panel.source import Source
 from ..support.types import Array
@@ -38,16 +41,29 @@ _FEW_VALUES = 12
 _FIRST_ROWS = 1_000
 
 
-def _is_discrete(column: pd.Series) -> bool:
-    """Tell whether a column's values may be levels.
+def _most_levels(column: pd.Series) -> int:
+    """Return how many values a column may have if they are to count as levels.
 
-    A wrong "no" is harmless: the level is noticed later, at the cost of a further pass.
+    Too low a number is harmless: the level is noticed later, at the cost of a further pass.
     """
     if not pd.api.types.is_numeric_dtype(column):
-        return column.nunique() <= MAX_COLUMNS
+        return MAX_COLUMNS
     seen = column.iloc[:_FIRST_ROWS].dropna().unique()
     few = len(seen) <= _FEW_VALUES and not np.mod(seen.astype(float), 1).any()
-    return few and column.nunique() <= _FEW_VALUES
+    return _FEW_VALUES if few else 0
+
+
+def _first_of_each_value(columns: pd.DataFrame) -> Array:
+    """Find the first row with each combination of the columns' values."""
+    kind = columns.dtypes.iloc[0]
+    if columns.shape[1] == 1 and isinstance(kind, np.dtype) and kind.kind in "iu":
+        return Groups.of(columns.iloc[:, 0].to_numpy()).first
+    return np.flatnonzero(~columns.duplicated().to_numpy())
+
+
+def _complete(frame: pd.DataFrame) -> Array:
+    """Tell which rows have no missing value. This is faster than pandas' ``all(axis=1)``."""
+    return reduce(and_, (column.notna().to_numpy() for _, column in frame.items()))
 
 
 @dataclass(frozen=True)
@@ -102,15 +118,27 @@ class IdColumns:
 
     def _first_of_each_level(self, frame: pd.DataFrame) -> Array:
         """Find a row for each period and level, without missing values if there is one."""
-        others = frame.columns.difference([*self.unit, *self.time], sort=False)
-        keys = [self.time, *self.effects]
-        keys += [[name] for name in others if _is_discrete(frame[name])]
-        complete = frame.notna().all(axis=1).to_numpy()
+        complete = _complete(frame)
         order = np.argsort(~complete, kind="stable")
-        found = [order[:1], order[complete.sum() - 1 :][:1]]
-        for key in filter(None, keys):
-            values = frame[key] if complete.all() else frame[key].take(order)
-            found.append(order[~values.duplicated().to_numpy()])
+
+        def first(key: list[Hashable]) -> Array:
+            columns = frame[key] if complete.all() else frame[key].take(order)
+            return order[_first_of_each_value(columns)]
+
+        # Two units are the fewest that most models can be built on. Early ones are chosen,
+        # because a partition that comes after the examples need not be sorted again.
+        units = self.units(frame).take(order[: complete.sum()][:BLOCK])
+        others = np.flatnonzero(~units.isin(units[:1]))
+        found = [
+            order[:1],
+            order[others[0] if len(others) else complete.sum() - 1 :][:1],
+        ]
+        found += map(first, filter(None, [self.time, *self.effects]))
+        for name in frame.columns.difference([*self.unit, *self.time], sort=False):
+            if most := _most_levels(frame[name]):
+                rows = first([name])
+                if frame[name].take(rows).count() <= most:
+                    found.append(rows)
         return np.concatenate(found)
 
     def around(self, frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
@@ -134,7 +162,7 @@ class IdColumns:
 
         With `every_unit`, no unit is left out. The result is None if no row has a unit.
         """
-        if not (named := frame[self.unit].notna().all(axis=1)).all():
+        if not (named := _complete(frame[self.unit])).all():
             frame = frame[named]
         if not len(frame):
             return None
@@ -176,7 +204,9 @@ class IdColumns:
 
     def joined(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         """Return `second`, preceded by the units of `first` that it does not have."""
-        return stacked([first[~self.units(first).isin(self.units(second))], second])
+        before, after = self.units(first), self.units(second)
+        shared = after[after.isin(before)]  # so that only the few ids are hashed
+        return stacked([first[~before.isin(shared)], second])
 
     def united(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         """Return the rows that are in either of two sets of examples."""

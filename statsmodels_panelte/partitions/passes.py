@@ -15,7 +15,7 @@ from ..support.stepwise import added
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
-    from distributed import Client
+    from distributed import Client, Future
 
 T = TypeVar("T")
 _BRANCHES = 8
@@ -64,22 +64,38 @@ def over(
             callbacks = [(None, None, None, count, None)]
             first, *others = dask.compute(*tasks, callbacks=callbacks)
         else:
-            from distributed import as_completed
-
-            futures = client.compute(tasks)
-            for _ in as_completed(futures[1:]):
-                bar.update()
-            first, *others = client.gather(futures)
+            first, *others = _gathered(client.compute(tasks), bar.update)
     return first, others
+
+
+def _gathered(futures: list[Future], done: Callable[[], object]) -> list[Any]:
+    """Fetch each result when it is ready, and let the workers forget it.
+
+    Fetching them all at once would hold a second copy of them all in transit.
+    """
+    from distributed import as_completed
+
+    places = {future.key: place for place, future in enumerate(futures)}
+    results: list[Any] = [None] * len(futures)
+    for future in as_completed(futures):
+        results[places[future.key]] = future.result()
+        future.release()
+        if places[future.key]:
+            done()
+    return results
 
 
 def checksum(part: pd.DataFrame) -> tuple[int, ...]:
     """Summarise a partition by its length and its numbers, whatever the rows' order."""
-    numbers = (column for _, column in part.items() if column.dtype.kind in "biuf")
-    values = (column.to_numpy(float, na_value=np.nan) for column in numbers)
-    return len(part), *(
-        int(np.ascontiguousarray(own).view(np.uint64).sum()) for own in values
-    )
+    sums = []
+    for _, column in part.items():
+        if column.dtype.kind in "biuf":
+            plain = isinstance(column.dtype, np.dtype)
+            own = (
+                column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
+            )
+            sums.append(int(own.view(f"u{own.itemsize}").sum(dtype=np.uint64)))
+    return len(part), *sums
 
 
 class _Shared:

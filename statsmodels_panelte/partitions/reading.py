@@ -37,16 +37,18 @@ class PartitionReading(NamedTuple):
 
     def own(self) -> Panel:
         """Return the partition's own rows, with the whole frame's codes."""
+        own = np.flatnonzero(self.panel.rows >= self.example_rows)
+        # The rows are usually consecutive, and a slice of them is not copied.
+        consecutive = len(own) and own[-1] - own[0] == len(own) - 1
+        rows = slice(own[0], own[-1] + 1) if consecutive else own
         panel = self.panel
-        rows = np.flatnonzero(panel.rows >= self.example_rows)
-        bare = replace(panel, effects=(), roles=(), strata=None)
-        own = bare.take(rows) if self.example_rows else bare
+        bare = replace(panel, effects=(), roles=(), strata=None).take(rows)
         effects = tuple(
-            own.unit.sloped_as(effect, rows) if role == "unit" else effect.take(rows)
+            bare.unit.sloped_as(effect, rows) if role == "unit" else effect.take(rows)
             for effect, role in zip(panel.effects, panel.roles, strict=True)
         )
         strata = panel.strata and panel.strata.take(rows)
-        return replace(own, effects=effects, roles=panel.roles, strata=strata)
+        return replace(bare, effects=effects, roles=panel.roles, strata=strata)
 
 
 @dataclass
