@@ -12,14 +12,14 @@ from bisect import bisect_left
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
+from itertools import compress, pairwise
 from operator import and_
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..columns.collect import stacked
+from ..columns.collect import partitions_of, stacked
 from ..columns.ids import Factor
 from ..formula.blocks import Block, Part
 from ..formula.limits import MAX_COLUMNS
@@ -32,6 +32,7 @@ from .passes import over
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+    from dask.delayed import Delayed
 
 #: The lowest and the highest id, of whatever type ids have.
 _Span: TypeAlias = tuple[Any, Any]
@@ -171,17 +172,18 @@ class IdColumns:
             rows = np.r_[rows, np.flatnonzero(~self.units(frame).duplicated())]
         return self.around(frame, rows)
 
-    def survey(self, frame: dd.DataFrame) -> Survey:
-        """Read a Dask frame once, to choose its example units and count its rows."""
+    def survey(self, frame: dd.DataFrame, parts: list[Delayed]) -> Survey:
+        """Read a frame's partitions once, to choose its example units and count its rows."""
 
         def step(
             part: pd.DataFrame,
         ) -> tuple[pd.DataFrame | None, tuple[int, _Span | None]]:
             return self.examples_in(part), (len(part), _span(part[self.unit[0]]))
 
-        examples, found = over(
-            frame, step, "Surveying", lambda *two: self.examples_in(stacked(two))
-        )
+        def merge(*two: pd.DataFrame) -> pd.DataFrame:
+            return self.examples_in(stacked(two))
+
+        examples, found = over(frame, step, "Surveying", merge, parts)
         lengths, spans = zip(*found, strict=True)
         return Survey(examples, sum(lengths), list(spans))
 
@@ -200,7 +202,8 @@ class IdColumns:
         def merge(*two: pd.DataFrame) -> pd.DataFrame:
             return self.examples_in(stacked(two), True)
 
-        return over(frame, step, "Surveying", merge, chosen)[0]
+        parts = None if chosen is None else list(compress(partitions_of(frame), chosen))
+        return over(frame, step, "Surveying", merge, parts)[0]
 
     def joined(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         """Return `second`, preceded by the units of `first` that it does not have."""

@@ -25,6 +25,7 @@ from .passes import client_of, over
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+    from dask.delayed import Delayed
 
 T = TypeVar("T")
 _HEAD = 100_000
@@ -49,12 +50,17 @@ def named(
     return data.assign(**{f"({role})": given}), f"({role})"
 
 
-def _first_rows(frame: dd.DataFrame) -> pd.DataFrame:
-    """Return the first rows of the first partition that has any."""
-    for part in partitions_of(frame):
-        if len(head := part.head(_HEAD).compute()):
-            return head
-    return head
+def _first_rows(frame: dd.DataFrame) -> tuple[pd.DataFrame, list[Delayed]]:
+    """Return the first rows of the first partition that has any, and all the partitions.
+
+    Those that had to be read are kept in memory, so that the survey need not read them again.
+    """
+    parts = partitions_of(frame)
+    for number, part in enumerate(parts):
+        parts[number] = part.persist()
+        if len(head := parts[number].head(_HEAD).compute()):
+            break
+    return head, parts
 
 
 def _levels(data: dd.DataFrame) -> list[str | None]:
@@ -136,7 +142,7 @@ class Partitioned:
         pair = levels if len(levels) == 2 else []  # which may be the unit and period
         self.texts += pair
         self.frame = self._columns()
-        rows = _first_rows(self.frame)
+        rows, parts = _first_rows(self.frame)
         head = Frame(rows.set_index(pair, drop=False) if pair else rows)
         head.unread = [*map(str, data.columns), *filter(None, levels)]
         source = Source(formula, head, **arguments)
@@ -155,7 +161,7 @@ class Partitioned:
             for key in (source.unit_key, source.time_key, *source.formula.effects)
         )
         self.keys = IdColumns(unit, time, [key for key in effects if key != unit])
-        self.survey = survey = self.keys.survey(self.frame)
+        self.survey = survey = self.keys.survey(self.frame, parts)
         if survey.examples is None:
             raise PanelDataError(f"{unit[0]!r} is missing in every row. Check it.")
         self.examples = survey.examples

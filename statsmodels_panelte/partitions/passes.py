@@ -12,9 +12,11 @@ import pandas as pd
 from ..columns.collect import partitions_of
 from ..support.parallel import progress
 from ..support.stepwise import added
+from .allocator import reusing_memory
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+    from dask.delayed import Delayed
     from distributed import Client, Future
 
 T = TypeVar("T")
@@ -33,9 +35,9 @@ def over(
     step: Callable[[pd.DataFrame], tuple[Any, T]],
     label: str,
     merge: Callable[[Any, Any], Any] = added,
-    chosen: Sequence[bool] | None = None,
+    parts: Sequence[Delayed] | None = None,
 ) -> tuple[Any, list[T]]:
-    """Run `step` on every partition, or on the `chosen` ones. It must return a pair.
+    """Run `step` on every partition, or on the given `parts`. It must return a pair.
 
     The first items are merged on the workers, in the partitions' order, leaving out any
     that is None. The second items come back as a list. `label` names the progress bar.
@@ -43,9 +45,7 @@ def over(
     import dask
 
     shared = dask.delayed(_Shared(step), traverse=False)
-    parts = partitions_of(frame)
-    if chosen is not None:
-        parts = [part for part, wanted in zip(parts, chosen, strict=True) if wanted]
+    parts = partitions_of(frame) if parts is None else parts
     pairs = [dask.delayed(_call, nout=2)(shared, part) for part in parts]
     merged = [pair[0] for pair in pairs]
     fold = dask.delayed(functools.partial(_fold, merge))
@@ -106,7 +106,8 @@ class _Shared:
 
 
 def _call(shared: _Shared, part: pd.DataFrame) -> Any:
-    return shared.step(part)
+    with reusing_memory():
+        return shared.step(part)
 
 
 def _fold(merge: Callable[[T, T], T], items: Sequence[T | None]) -> T | None:

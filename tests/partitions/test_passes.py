@@ -47,6 +47,7 @@ def complete():
         ("y ~ d + x | unit + time", {"weights": "w", "groups": "state"}, 3),
         ("y ~ d + x | unit[time] + trade", {}, 3),
         ("y ~ 1 | unit + time | d ~ x + w", {"groups": "state"}, 3),
+        ("y ~ d + x + state | unit + time", {}, 3),
         ("y ~ d + x + I(2 * x) | unit + time", {}, 4),
     ],
 )
@@ -55,7 +56,9 @@ def test_fe_reads_a_file_three_times_unless_it_needs_qr(
 ):
     data, reads = counted(complete)
     ours = fitted(pte.fe, formula, data, **options)
-    assert reads[1] == expected  # the example units are in the first and the last
+    assert reads[1] == reads[2] == expected
+    # The example units are in the first file, and their clusters must be looked up.
+    assert reads[0] == expected + ("groups" in options)
     assert_allclose(ours.bse, fitted(pte.fe, formula, complete, **options).bse, 1e-11)
 
 
