@@ -5,18 +5,22 @@ reported is a weighted mean of cells, so an estimator only has to give the cells
 and each unit's influence on any weighted sum of them. It is asked for the sums that are
 needed, and so never has to hold an array of units by cells.
 
-An estimator is a function from a `CohortSample` to a subclass of `CellEffects`.
+An estimator is a `CellEstimator`: a `Stepwise` from a `CohortSample` to a subclass of
+`CellEffects`.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from ...support.cautions import Caution
+from ...support.stepwise import Stepwise
 from ...support.types import Array
+from .cohorts import CohortSample
 
 #: With up to this many controls, a first stage fits a part of their noise that matters.
 FEW_CONTROLS = 25
@@ -57,6 +61,9 @@ class CellEffects(ABC):
     ``options.reports``. Cells before treatment are placebos. A cell that is zero by
     construction is left out. With strata, a cohort and period may have a cell in each.
 
+    On a partition, the cells are those of the whole frame, in the same order. Only
+    `treated`, `used`, `dropped` and the influence are those of the partition's own units.
+
     Attributes
     ----------
     cohorts, periods : ndarray of int
@@ -64,8 +71,10 @@ class CellEffects(ABC):
     effects : ndarray
         Each cell's effect, which is never NaN.
     treated : sparse array, units by cells
-        The sampling weight with which each treated unit is behind each cell. Its column
-        totals are the weights of the cells in every mean.
+        The sampling weight with which each treated unit is behind each cell.
+    total_mass : ndarray or None
+        The column totals of `treated` over all partitions. They are the weights of the
+        cells in every mean. None says that there are no other partitions.
     used : ndarray
         A mask of the panel's rows that enter.
     dropped : dict
@@ -92,6 +101,7 @@ class CellEffects(ABC):
     effects: Array
     treated: sparse.sparray
     used: Array
+    total_mass: Array | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     impossible: int = 0
     controls: Array | None = None
@@ -109,6 +119,8 @@ class CellEffects(ABC):
     @property
     def mass(self) -> Array:
         """The total sampling weight of the treated units behind each cell."""
+        if self.total_mass is not None:
+            return self.total_mass
         return np.asarray(self.treated.sum(axis=0)).ravel()
 
     @abstractmethod
@@ -148,3 +160,52 @@ class CellEffects(ABC):
         This is called only for ``cov_type="placebo"``, and for parameters that rest on
         one treated cluster.
         """
+
+
+#: The steps that estimate the cells of one level of the moderator. On a partition:
+#:
+#: - the sample is a panel with a binary treatment, and may lack treated units or controls;
+#: - it may have no rows at all. It is then given to `prepare` and `estimate`, not to `sums`;
+#: - an `IdentificationError` must follow from the totals, and so be raised in `update` or,
+#:   from the state, in `estimate`;
+#: - `describe` may add the `impossible` cells, and the facts, notes and warnings.
+CellEstimator: TypeAlias = Stepwise[CohortSample, Any, Any, CellEffects]
+
+
+@dataclass
+class CellsInMemory(Stepwise[CohortSample, CohortSample, None, CellEffects]):
+    """A `CellEstimator` that needs all the rows at once, for the reason `why`."""
+
+    function: Callable[[CohortSample], CellEffects]
+    why: str
+
+    def why_not_partitioned(self, data: CohortSample) -> str:
+        """Give the reason."""
+        return self.why
+
+    def prepare(self, data: CohortSample, whole: bool) -> CohortSample:
+        """Return the sample."""
+        return data
+
+    def start(self) -> None:
+        """Return no state."""
+
+    def finished(self, state: None) -> bool:
+        """Say that no sums are needed."""
+        return True
+
+    def sums(self, rows: CohortSample, state: None) -> None:
+        """Return no sums."""
+
+    def update(self, state: None, total: None) -> None:
+        """Return no state."""
+
+    def estimate(self, rows: CohortSample, state: None) -> tuple[CellEffects, None]:
+        """Call the function."""
+        return self.function(rows), None
+
+    def describe(
+        self, rows: CohortSample, state: None, result: CellEffects, total: None
+    ) -> CellEffects:
+        """Return the cells, which are already described."""
+        return result

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from ...columns.ids import Factor
 from ...linalg.groups import Groups
 from ...panel.data import Panel
+from ...partitions.errors import NeedsRows
 from ...stages.switchers.comparisons import check_strata, first_changes
 from ...stages.switchers.effects import moderator_levels
 from ...stages.switchers.repeats import averaged, repeated_rows, require_constant
@@ -18,6 +20,12 @@ from ...support.options import inapplicable
 from ...support.types import Array
 from . import errors
 from .options import SYNTHETIC, TWO_PERIOD, DidOptions
+
+_ANTICIPATING = "may anticipate a treatment after the last period"
+CROSS_SECTIONS_NEED_ROWS = (
+    "the rows are taken as repeated cross-sections (panel=True would average those of "
+    "a unit and period)"
+)
 
 
 @dataclass
@@ -91,10 +99,41 @@ class CohortSample:
         return mask
 
     def by_level(self) -> Iterator[tuple[str, "CohortSample"]]:
-        """Yield the sample of each level of the moderator; without one, "" and itself."""
+        """Yield the sample of each level of the moderator; without one, "" and itself.
+
+        A level's sample may have no rows.
+        """
         for level, rows in moderator_levels(self.panel):
-            if rows.any():
-                yield level, self.take(rows)
+            yield level, self.take(rows)
+
+
+class CohortCensus(NamedTuple):
+    """The counts of units that tell whether there is anything to estimate.
+
+    They add over partitions.
+
+    Attributes
+    ----------
+    followed, never, ever : int
+        The units that are seen in two periods, that are never treated, and that are.
+    cohorts : ndarray
+        By first treated period, the units that are seen before their treatment.
+    """
+
+    followed: int
+    never: int
+    ever: int
+    cohorts: Array
+
+    def check(self, panel: Panel, options: DidOptions, doses: bool = False) -> None:
+        """Refuse data that lack treated units or controls. `panel` gives the names."""
+        dates = np.count_nonzero(self.cohorts)
+        if not self.ever and not doses:
+            raise errors.nobody_treated(panel)
+        if not dates:
+            raise errors.no_period_before(panel, options)
+        if not self.never and (options.controls == "never" or dates == 1):
+            raise errors.no_controls(panel, options, staggered=dates > 1)
 
 
 def unit_with_doses(panel: Panel) -> int | None:
@@ -122,22 +161,27 @@ def first_treated(panel: Panel, doses: bool = False) -> Array:
     )
 
 
-def without_anticipating_controls(panel: Panel, options: DidOptions) -> Panel:
-    """Drop the rows that may anticipate a treatment which starts after the last period.
+def _anticipating_controls(panel: Panel, options: DidOptions) -> Array | None:
+    """Mark the rows that may anticipate a treatment which starts after the last period.
 
     Such units are controls until then. If only the never treated are to be controls,
-    all their rows go.
+    all their rows are marked. Return None if there are no such rows.
     """
     if (dates := panel.x.cohorts) is None or not options.anticipation:
-        return panel
+        return None
     size, starts = panel.periods.size, dates - options.anticipation
     lost = (dates >= size) & (starts < size)
     if options.controls != "never":
         lost &= panel.periods.codes >= starts
-    if not lost.any() or lost.all():
+    return lost if lost.any() else None
+
+
+def without_anticipating_controls(panel: Panel, options: DidOptions) -> Panel:
+    """Drop the rows of `_anticipating_controls`, unless there are no others."""
+    if (lost := _anticipating_controls(panel, options)) is None or lost.all():
         return panel
-    reason = "may anticipate a treatment after the last period"
-    return replace(panel.take(~lost), dropped=panel.dropped | {reason: int(lost.sum())})
+    dropped = panel.dropped | {_ANTICIPATING: int(lost.sum())}
+    return replace(panel.take(~lost), dropped=dropped)
 
 
 def _check_moderator(panel: Panel) -> None:
@@ -172,63 +216,77 @@ def _averaged(sample: CohortSample, cells: Groups) -> CohortSample:
     return replace(sample, panel=averaged(panel, cells), steps=[*sample.steps, cells])
 
 
+def _are_cross_sections(
+    panel: Panel, options: DidOptions, followed: bool, repeated: bool
+) -> bool:
+    """Decide whether a whole frame's rows are repeated cross-sections."""
+    if not followed and panel.x.cohorts is None:
+        raise errors.cohorts_unknown(panel)
+    if options.panel or options.estimator in SYNTHETIC:
+        if not followed or options.panel is False:
+            raise errors.not_a_panel(panel, options)
+        return False
+    return options.panel is False or not followed or repeated
+
+
 def read_cohorts(
-    panel: Panel, options: DidOptions
-) -> tuple[CohortSample, dict[str, int]]:
-    """Find the cohorts; also return the numbers of rows that are dropped, by reason."""
+    panel: Panel, options: DidOptions, whole: bool = True
+) -> tuple[CohortSample, dict[str, int], CohortCensus]:
+    """Find the cohorts; also return the numbers of rows dropped by reason, and the census.
+
+    Unless `whole`, these are the rows of one partition. They are then taken to be a panel
+    with a binary treatment, and the caller must check the census of all partitions.
+    """
     check_strata(panel)
     periods, cells = panel.periods.codes, repeated_rows(panel)
     first = periods[panel.unit.first]
-    followed = (periods[panel.unit.first + panel.unit.counts - 1] > first).any()
-    needs_series = options.estimator in SYNTHETIC
-    if not followed and panel.x.cohorts is None:
-        raise errors.cohorts_unknown(panel)
-    if options.panel or needs_series:
-        if not followed or options.panel is False:
-            raise errors.not_a_panel(panel, options)
-        cross_sections = False
-    else:
-        cross_sections = options.panel is False or not followed or cells is not None
+    last = periods[panel.unit.first + panel.unit.counts - 1]
+    followed, repeated = int(np.count_nonzero(last > first)), cells is not None
+    cross_sections = whole and _are_cross_sections(
+        panel, options, followed > 0, repeated
+    )
 
     odd = None if panel.x.cohorts is not None else unit_with_doses(panel)
     if odd is not None and options.estimator not in TWO_PERIOD:
         raise errors.not_absorbing(panel, options, odd)
     doses = odd is not None
     _check_dose_options(panel, options, doses)
-    if (
-        doses or options.normalized
-    ):  # these follow each unit's dose, so its rows are averaged
+    # These follow each unit's dose, so its rows are averaged.
+    if doses or options.normalized:
+        if not whole:
+            raise NeedsRows("did follows doses, and treatments that end, in memory")
         if not followed or options.panel is False:
             raise errors.doses_in_cross_sections(panel)
         cross_sections = False
+    if not whole and (options.panel is False or (repeated and not options.panel)):
+        raise NeedsRows(CROSS_SECTIONS_NEED_ROWS)
     if not cross_sections:
         _check_moderator(panel)
     cohorts = first_treated(panel, doses)
-    sample = CohortSample(panel, options, cohorts, bool(cross_sections), doses)
-    if (cohorts == np.inf).all():
-        raise (
-            errors.no_period_before(panel, options)
-            if doses
-            else errors.nobody_treated(panel)
-        )
+    sample = CohortSample(panel, options, cohorts, cross_sections, doses)
 
     # In cross-sections it is the cohort, and not each unit, that needs an earlier period.
     early = sample.starts <= (periods.min() if cross_sections else first)
-    dates = np.unique(cohorts[~early & np.isfinite(cohorts)])
-    if not len(dates):
-        raise errors.no_period_before(panel, options)
-    if not (cohorts == np.inf).any() and (
-        options.controls == "never" or len(dates) == 1
-    ):
-        raise errors.no_controls(panel, options, staggered=len(dates) > 1)
-    dropped = {}
-    if early.any():
-        dropped["never seen before treatment"] = int(panel.unit.counts[early].sum())
-        sample = sample.take(panel.unit.expand(~early))
+    lost = {"never seen before treatment": panel.unit.expand(early)}
+    if not whole and (rows := _anticipating_controls(panel, options)) is not None:
+        lost = {_ANTICIPATING: rows, **lost}  # in memory the model has dropped these
+    dropped = {why: int(np.count_nonzero(rows)) for why, rows in lost.items()}
+    dropped = {why: count for why, count in dropped.items() if count}
+    if dropped:
+        sample = sample.take(~np.logical_or.reduce(list(lost.values())))
         cells = cells and repeated_rows(sample.panel)
+    dates = sample.cohorts[np.isfinite(sample.cohorts)].astype(np.intp)
+    census = CohortCensus(
+        followed,
+        len(sample.cohorts) - len(dates),
+        int(np.count_nonzero(cohorts < np.inf)),
+        np.bincount(dates, minlength=panel.periods.size),
+    )
+    if whole:
+        census.check(panel, options, doses)
     if cells is not None and not cross_sections:
         sample = _averaged(sample, cells)
-    return sample, dropped
+    return sample, dropped, census
 
 
 def with_rows_as_units(panel: Panel) -> Panel:

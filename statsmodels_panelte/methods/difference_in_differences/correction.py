@@ -17,6 +17,7 @@ from ...inference.estimate import Estimate
 from ...inference.placebo import PlaceboVariance, placebo_variance
 from ...inference.treated_shares import DOMINANT, WHOLE, satterthwaite_df
 from ...linalg.groups import Groups
+from ...partitions.errors import NeedsRows
 from ...stages.switchers.clustering import (
     borrow_variance,
     lone_switcher_without_placebos,
@@ -106,7 +107,11 @@ class CohortCorrection(Stored):
         if clusters.size < FEW_CLUSTERS:
             result.warnings.append(few_clusters_corrected(clusters.size, name))
         if len(lone := np.flatnonzero(largest >= WHOLE)):
-            assert estimate.placebos is not None
+            if estimate.placebos is None:
+                raise NeedsRows(
+                    f"{estimate.names[lone[0]]} rests on one treated {name}, and takes "
+                    "its standard error from placebos on the controls"
+                )
             found = placebo_variance(estimate.placebos, clusters, lone)
             if len(own := found.parameters):
                 _add_own_noise(result.matrix, found)
@@ -131,7 +136,12 @@ class CohortCorrection(Stored):
 
     def joined(self, parts: Sequence["CohortCorrection"]) -> "CohortCorrection":
         """Return the correction of a frame, given those of its partitions in order."""
+        hidden = None
+        if any(part.hidden is not None for part in parts):
+            each = [0 * p.treated if p.hidden is None else p.hidden for p in parts]
+            hidden = np.vstack(each)
         return CohortCorrection(
             np.vstack([part.treated for part in parts]),
             np.vstack([part.controls for part in parts]),
+            hidden,
         )

@@ -1,14 +1,19 @@
 """What the summary says of a difference in differences."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
+import pandas as pd
 
 from ...inference.estimate import Description
 from ...inference.event_study import EventStudy
 from ...linalg.groups import Groups
 from ...panel.data import Panel
+from ...partitions.by_unit import coded
 from ...stages.switchers.comparisons import first_changes_follow_gap
 from ...stages.switchers.repeats import repeated_rows
 from ...support.cautions import Caution, Cure
+from ...support.errors import show
 from . import cautions
 from .cells import CellEffects
 from .cohorts import CohortSample
@@ -79,31 +84,58 @@ def _absent_groups(panel: Panel, cells: Groups) -> list[Caution]:
     return [cautions.groups_absent_in_some_periods(count, unit, example, cure)]
 
 
-def _unknown_dates(
-    panel: Panel, levels: list[tuple[CohortSample, CellEffects]]
-) -> list[Caution]:
-    """Warn of treated units that are used although a gap hides their date of adoption."""
-    balanced = len(panel) == panel.unit.size * panel.periods.size
-    if panel.x.cohorts is not None or (balanced and repeated_rows(panel) is None):
+class SampleFacts(NamedTuple):
+    """What the description needs from the rows. It adds over partitions.
+
+    Attributes
+    ----------
+    repeated : bool
+        Whether a unit has several rows in a period.
+    undated : dict
+        The number of treated units that are used although a gap hides their date of
+        adoption, under the label of the first of them.
+    """
+
+    repeated: bool
+    undated: dict[Any, int]
+
+    @classmethod
+    def of(
+        cls, panel: Panel, levels: list[tuple[CohortSample, CellEffects]]
+    ) -> "SampleFacts":
+        """Read one partition, given each level's sample and cells."""
+        repeated = repeated_rows(panel) is not None
+        balanced = len(panel) == panel.unit.size * panel.periods.size
+        if panel.x.cohorts is not None or (balanced and not repeated):
+            return cls(repeated, {})
+        used = np.zeros(panel.unit.size, dtype=bool)
+        for sample, cells in levels:
+            own = np.flatnonzero(cells.treated.sum(axis=1))
+            used[own if sample.units is None else sample.units[own]] = True
+        if not (unknown := used & first_changes_follow_gap(panel)).any():
+            return cls(repeated, {})
+        return cls(repeated, {panel.unit.levels[unknown.argmax()]: int(unknown.sum())})
+
+
+def _unknown_dates(panel: Panel, undated: dict[Any, int]) -> list[Caution]:
+    """Warn of the units in `SampleFacts.undated`."""
+    if not undated:
         return []
-    used = np.zeros(panel.unit.size, dtype=bool)
-    for sample, cells in levels:
-        own = np.flatnonzero(cells.treated.sum(axis=1))
-        used[own if sample.units is None else sample.units[own]] = True
-    if not (unknown := used & first_changes_follow_gap(panel)).any():
-        return []
-    count, example = int(unknown.sum()), unit_label(panel, unknown.argmax())
+    labels, count = list(undated), sum(undated.values())
+    first = labels[coded("", pd.Index(labels)).codes.argmin()]
+    example = f"{panel.unit.name!r} = {show(first)}"
     return [cautions.adoption_dates_unknown(count, panel.treatment, example)]
 
 
 def _how_rows_were_read(
-    panel: Panel, sample: CohortSample
+    panel: Panel, sample: CohortSample, repeats: bool
 ) -> tuple[list[str], list[Caution]]:
     """Say what became of several rows in a unit and period, or of units seen once."""
-    unit, time, cells = panel.unit.name, panel.periods.name, repeated_rows(panel)
+    unit, time = panel.unit.name, panel.periods.name
     if not sample.cross_sections:
         averaged = f"The rows of each {unit} and {time} are averaged."
-        return [] if cells is None else [averaged], []
+        return [averaged] if repeats else [], []
+    cells = repeated_rows(panel)
     warnings = []
     if cells is not None and sample.options.panel is None:
         repeated = int(np.count_nonzero(cells.counts > 1))
@@ -124,6 +156,7 @@ def describe(
     levels: list[tuple[CohortSample, CellEffects]],
     study: EventStudy,
     doses: dict[str, float],
+    found: SampleFacts,
 ) -> Description:
     """Describe the fit, given each level's sample and cells, and `DidCounts.doses`."""
     sample, every = levels[0][0], [cells for _, cells in levels]
@@ -142,8 +175,8 @@ def describe(
     for label in dict.fromkeys(label for cells in every for label in cells.facts):
         values = [cells.facts[label] for cells in every if label in cells.facts]
         facts[label] = values[0] if len(set(values)) == 1 else "; ".join(values)
-    notes, warnings = _how_rows_were_read(panel, sample)
-    warnings += _unknown_dates(panel, levels)
+    notes, warnings = _how_rows_were_read(panel, sample, found.repeated)
+    warnings += _unknown_dates(panel, found.undated)
     notes += dict.fromkeys(note for cells in every for note in cells.notes)
     if doses:
         notes.append(

@@ -1,8 +1,7 @@
 """Running an estimator for each level of the moderator, and averaging its cells."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,18 +11,18 @@ from ...inference.estimate import Estimate
 from ...inference.event_study import EventStudy, Horizon
 from ...inference.influence import Influence
 from ...panel.data import Panel
+from ...partitions.errors import NeedsRows
 from ...support.cautions import Caution
 from ...support.errors import IdentificationError
+from ...support.stepwise import Stepwise
 from ...support.storage import Stored
 from ...support.types import Array
 from . import cautions, errors
-from .cells import CellEffects
-from .cohorts import CohortSample, read_cohorts
-from .description import describe
+from .cells import CellEffects, CellEstimator
+from .cohorts import CROSS_SECTIONS_NEED_ROWS, CohortCensus, CohortSample, read_cohorts
+from .description import SampleFacts, describe
 from .means import CellMeans, ScoredUnits
 from .options import DidOptions
-
-CellEstimator: TypeAlias = Callable[[CohortSample], CellEffects]
 
 
 @dataclass(eq=False)
@@ -105,45 +104,183 @@ def _reported(cells: CellEffects, sample: CohortSample) -> Array:
 
 
 @dataclass
-class DidEstimator:
-    """The estimator of the effects by event time, and of their other averages.
+class DidRows:
+    """One partition's cohorts, by level of the moderator.
+
+    Attributes
+    ----------
+    panel, whole
+        The rows that the model read, and whether there are no other partitions.
+    samples, dropped, census
+        The sample of each level, and what else `read_cohorts` found.
+    prepared : dict
+        By level, what the `CellEstimator` has prepared so far.
+    fits : list of LevelFit
+        The levels' cells, once they have been estimated.
+    """
+
+    panel: Panel
+    whole: bool
+    samples: dict[str, CohortSample]
+    dropped: dict[str, int]
+    census: CohortCensus
+    prepared: dict[str, Any] = field(default_factory=dict)
+    fits: list[LevelFit] = field(default_factory=list)
+
+
+class DidState(NamedTuple):
+    """What the passes have found.
+
+    Attributes
+    ----------
+    census : CohortCensus or None
+        That of the whole frame; None before the first pass.
+    treated : dict
+        The number of treated units in each level that has rows.
+    levels : dict
+        For each level with treated units, the state of the `CellEstimator`, or else the
+        `IdentificationError` that it raised.
+    """
+
+    census: CohortCensus | None
+    treated: dict[str, int]
+    levels: dict[str, Any]
+
+
+@dataclass
+class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
+    """The estimator of the effects by event time.
+
+    It takes the steps of `estimate_cells` for all levels of the moderator together, and
+    averages the cells.
 
     Attributes
     ----------
     options : DidOptions
         The user's choices.
-    estimate_cells : callable
+    estimate_cells : CellEstimator
         The estimator of the cells.
     """
 
     options: DidOptions
     estimate_cells: CellEstimator
 
-    def levels(
-        self, panel: Panel
-    ) -> tuple[list[LevelFit], dict[str, int], list[Caution]]:
-        """Estimate each level's cells; also return the rows dropped, and the cautions."""
-        whole, dropped = read_cohorts(panel, self.options)
-        fits, warnings = [], []
-        for level, sample in whole.by_level():
+    def why_not_partitioned(self, data: Panel) -> str | None:
+        """Give the reason of the estimator of the cells, or of the example units' rows."""
+        sample = CohortSample(data, self.options, data.cohorts)
+        if why := self.estimate_cells.why_not_partitioned(sample):
+            return why
+        try:
+            read_cohorts(data, self.options, whole=False)
+        except NeedsRows as reason:
+            return str(reason)
+        return None
+
+    def prepare(self, data: Panel, whole: bool) -> DidRows:
+        """Find the cohorts."""
+        sample, dropped, census = read_cohorts(data, self.options, whole)
+        return DidRows(data, whole, dict(sample.by_level()), dropped, census)
+
+    def _prepared(self, rows: DidRows, level: str) -> Any:
+        if level not in rows.prepared:
+            sample = rows.samples[level]
+            rows.prepared[level] = self.estimate_cells.prepare(sample, rows.whole)
+        return rows.prepared[level]
+
+    def start(self) -> DidState:
+        """Return the state before any data have been seen."""
+        return DidState(None, {}, {})
+
+    def _unfinished(self, own: Any) -> bool:
+        """Tell whether a level with this state needs another pass."""
+        failed = isinstance(own, IdentificationError)
+        return not (failed or self.estimate_cells.finished(own))
+
+    def finished(self, state: DidState) -> bool:
+        """Tell whether every level has its effects, or has failed."""
+        running = any(map(self._unfinished, state.levels.values()))
+        return state.census is not None and not running
+
+    def sums(self, rows: DidRows, state: DidState) -> Any:
+        """Return the census, the levels' treated units and sums, and if there are more."""
+        steps, found = self.estimate_cells, {}
+        treated = {
+            level: int(np.isfinite(sample.cohorts).sum())
+            for level, sample in rows.samples.items()
+            if len(sample.panel)
+        }
+        levels = state.levels
+        if state.census is None:
+            wanted = (level for level in treated if treated[level] or not rows.whole)
+            levels = dict.fromkeys(wanted, steps.start())
+        for level, own in levels.items():
+            if level in treated and self._unfinished(own):
+                try:
+                    found[level] = steps.sums(self._prepared(rows, level), own)
+                except IdentificationError as error:
+                    if not rows.whole:
+                        raise
+                    found[level] = error
+        return rows.census, treated, found, not rows.whole
+
+    def update(self, state: DidState, total: Any) -> DidState:
+        """Take a step in each level that is not finished."""
+        census, treated, found, partitioned = total
+        if partitioned and not census.followed:
+            raise NeedsRows(CROSS_SECTIONS_NEED_ROWS)
+        steps, levels = self.estimate_cells, {}
+        for level in filter(treated.get, treated):
+            own = state.levels.get(level, steps.start())
+            if isinstance(found.get(level), IdentificationError):
+                own = found[level]
+            elif self._unfinished(own):
+                try:
+                    own = steps.update(own, found.get(level))
+                except IdentificationError as error:
+                    own = error
+            levels[level] = own
+        return DidState(census, treated, levels)
+
+    def _fit_levels(
+        self, rows: DidRows, state: DidState
+    ) -> tuple[dict[str, Any], list[Caution]]:
+        """Set ``rows.fits``; return the levels' sums for `describe`, and the cautions."""
+        if state.census is not None and not rows.whole:
+            state.census.check(rows.panel, self.options)
+        rows.fits, sums, warnings = [], {}, []
+        for level, sample in rows.samples.items():
+            if level not in state.treated:
+                continue
             try:
-                if not np.isfinite(sample.cohorts).any():
-                    raise errors.nobody_treated(panel)
-                cells = self.estimate_cells(sample)
-                fits.append(LevelFit(level, sample, cells, _reported(cells, sample)))
+                if not state.treated[level]:
+                    raise errors.nobody_treated(rows.panel)
+                if isinstance(own := state.levels[level], IdentificationError):
+                    raise own
+                prepared = self._prepared(rows, level)
+                cells, sums[level] = self.estimate_cells.estimate(prepared, own)
+                kept = _reported(cells, sample)
+                rows.fits.append(LevelFit(level, sample, cells, kept))
             except IdentificationError as error:
                 if not level:
                     raise
                 warnings.append(cautions.level_without_effects(level, str(error)))
-        if not fits:
+        if not rows.fits:
             raise IdentificationError(str(warnings[0]))
-        return fits, dropped, warnings
+        return sums, warnings
+
+    def levels(self, panel: Panel) -> list[LevelFit]:
+        """Estimate each level's cells from data in memory."""
+        rows, state = self.prepare(panel, True), self.start()
+        while not self.finished(state):
+            state = self.update(state, self.sums(rows, state))
+        self._fit_levels(rows, state)
+        return rows.fits
 
     def parameters(self, panel: Panel) -> Estimate:
         """Estimate the event study without its influence, which resampling does not need."""
         names: list[str] = []
         values = []
-        for fit in self.levels(panel)[0]:
+        for fit in self.levels(panel):
             times, means = fit.by_event_time()
             names += map(fit.name, times)
             values.append(means.values)
@@ -151,9 +288,12 @@ class DidEstimator:
             np.concatenate(values), names, names, Influence(np.zeros((0, 0)))
         )
 
-    def __call__(self, panel: Panel) -> Estimate[DidCounts, DidDetails]:
-        """Estimate the event study."""
-        fits, dropped, warnings = self.levels(panel)
+    def estimate(
+        self, rows: DidRows, state: DidState
+    ) -> tuple[Estimate[DidCounts, DidDetails], Any]:
+        """Estimate the event study, with the influence of a partition's units."""
+        sums, warnings = self._fit_levels(rows, state)
+        panel, fits, dropped = rows.panel, rows.fits, dict(rows.dropped)
         study = EventStudy(panel.treatment, {}, self.options.reference)
         stats, parts = DidCounts(study, {}), []
         for fit in fits:
@@ -166,21 +306,43 @@ class DidEstimator:
         estimate = units.estimate(list(study.horizons))
         unused = len(panel) - int(units.used.sum()) - sum(dropped.values())
         estimate.sample.dropped = dropped | {"in no comparison": max(unused, 0)}
-        levels = [(fit.sample, fit.cells) for fit in fits]
-        estimate.about = describe(panel, levels, study, stats.doses)
-        estimate.about.warnings += warnings
+        estimate.about.warnings = warnings
         details = DidDetails({fit.level: fit.cells.record for fit in fits})
         if stats.doses:
             details.divisors = units.joined([p.totals(p.divisors) for p in parts])
             details.doses = units.joined(
                 [p.totals(p.cells.doses.current) for p in parts if p.cells.doses]
             )
-        return estimate.with_record(stats, details)
+        facts = SampleFacts.of(panel, [(fit.sample, fit.cells) for fit in fits])
+        return estimate.with_record(stats, details), (sums, stats.treated, facts)
 
-    def grouped(self, panel: Panel, by: str) -> Estimate:
-        """Estimate the effects by "cohort", by "calendar" period or by "cell"."""
+    def describe(
+        self, rows: DidRows, state: DidState, result: Estimate, total: Any
+    ) -> Estimate:
+        """Add the numbers of treated units, and the summary's lines."""
+        sums, result.stats.treated, facts = total
+        steps, stats, levels = self.estimate_cells, result.stats, []
+        for level, sample, cells, _ in rows.fits:
+            own = rows.prepared[level], state.levels[level]
+            levels.append((sample, steps.describe(*own, cells, sums[level])))
+        about = describe(rows.panel, levels, stats.study, stats.doses, facts)
+        about.warnings += result.about.warnings
+        result.about = about
+        return result
+
+
+@dataclass
+class GroupedEstimator(DidEstimator):
+    """The estimator of the effects `by` "cohort", by "calendar" period or by "cell"."""
+
+    by: str
+
+    def estimate(self, rows: DidRows, state: DidState) -> tuple[Estimate, None]:
+        """Estimate the groups' effects, with the influence of a partition's units."""
+        self._fit_levels(rows, state)
+        panel, by = rows.panel, self.by
         found, parts = GroupedEffects({}, {}, {} if by == "cohort" else None), []
-        for level, sample, cells, kept in self.levels(panel)[0]:
+        for level, sample, cells, kept in rows.fits:
             keys = [
                 EffectGroup.of(by, cohort, time, level)
                 if wanted and time >= 0
@@ -195,18 +357,24 @@ class DidEstimator:
                 name = group.name(panel)
                 found.groups[name], found.switchers[name] = group, cells.mass @ own
                 if found.cohort_sizes is not None:
-                    found.cohort_sizes[name] = self._cohort_sizes(panel, means, own)
+                    found.cohort_sizes[name] = _cohort_sizes(panel, means, own)
         estimate = ScoredUnits(panel, parts).estimate(list(found.groups))
-        return estimate.with_record(None, found)
+        return estimate.with_record(None, found), None
 
-    def _cohort_sizes(self, panel: Panel, means: CellMeans, own: Array) -> Array:
-        """Return the weight of each of the model's units in the cohort of some cells."""
-        treated = sparse.csc_array(means.cells.treated)[:, np.flatnonzero(own)]
-        sizes = treated.max(axis=1).toarray().ravel()
-        units = (
-            np.arange(len(sizes)) if means.sample.units is None else means.sample.units
-        )
-        return np.bincount(units, sizes, panel.unit.size)
+    def describe(
+        self, rows: DidRows, state: DidState, result: Estimate, total: None
+    ) -> Estimate:
+        """Add nothing, since an aggregate has the description of its fit."""
+        return result
+
+
+def _cohort_sizes(panel: Panel, means: CellMeans, own: Array) -> Array:
+    """Return the weight of each of the model's units in the cohort of some cells."""
+    treated = sparse.csc_array(means.cells.treated)[:, np.flatnonzero(own)].tocoo()
+    units, sizes = means.sample.units, np.zeros(panel.unit.size)
+    owners = treated.row if units is None else units[treated.row]
+    np.maximum.at(sizes, owners, treated.data)
+    return sizes
 
 
 def _count(stats: DidCounts, fit: LevelFit, times: list[int], means: CellMeans) -> None:

@@ -72,8 +72,10 @@ class CellMeans:
             len(distinct)
         )
         means = cls(sample, cells, members, members)
-        totals = np.asarray(means.divisors.sum(axis=0)).ravel() @ members
-        return distinct, replace(means, factors=members / totals)
+        mass = cells.mass
+        if means.divisors is not cells.treated:
+            mass = np.asarray(means.divisors.sum(axis=0)).ravel()
+        return distinct, replace(means, factors=members / (mass @ members))
 
     @property
     def divisors(self) -> sparse.sparray:

@@ -7,11 +7,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
+from ...columns.collect import is_dask
 from ...inference.clusters import Request
 from ...inference.covariance_types import CLUSTERED
 from ...inference.estimate import Estimate, Estimator
 from ...panel.arrays import as_source
 from ...panel.data import Panel
+from ...partitions.by_unit import UnitPanel
 from ...support.types import ColumnLike
 from .cohorts import read_cohorts, with_rows_as_units, without_anticipating_controls
 from .description import assumptions
@@ -134,6 +136,11 @@ class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
     def _results_class(self) -> type[DifferenceInDifferencesResults]:  # type: ignore[override]
         return VARIANTS[self._design.estimator].results
 
+    @classmethod
+    def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
+        columns = (options.get(name) for name in ("moderator", "eligible"))
+        return all(isinstance(c, str | None) or is_dask(c, "Series") for c in columns)
+
     def _estimator(self, **options: Any) -> DidEstimator:
         variant = VARIANTS[self._design.estimator]
         return DidEstimator(self._design, variant.estimate_cells)
@@ -158,7 +165,9 @@ class DifferenceInDifferences(PanelModel[DifferenceInDifferencesResults]):
 
         The rows of cross-sections become the units, if the clusters need that.
         """
-        panel = without_anticipating_controls(super()._panel_for(request), self._design)
+        if isinstance(panel := super()._panel_for(request), UnitPanel):
+            return panel  # each partition has dropped its own
+        panel = without_anticipating_controls(panel, self._design)
         return (
             with_rows_as_units(panel) if self._splits_groups(panel, request) else panel
         )

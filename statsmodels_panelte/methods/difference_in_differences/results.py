@@ -22,7 +22,7 @@ from ...support.options import choice, flag, inapplicable
 from ...support.types import Array
 from .correction import CohortCorrection
 from .dose_average import DoseAverage
-from .estimator import DidCounts, DidDetails
+from .estimator import DidCounts, DidDetails, GroupedEstimator
 from .options import TWO_PERIOD
 from .permutation import AdoptionDates, by_sums, read_dates
 from .two_period.earlier_steps import step_estimates
@@ -55,7 +55,8 @@ class DifferenceInDifferencesResults(
         return self._stats.study
 
     def _grouped_estimator(self, by: str) -> Estimator:
-        return partial(self.model._estimator().grouped, by=by)
+        fit = self.model._estimator()
+        return GroupedEstimator(fit.options, fit.estimate_cells, by)
 
     def _steps_estimator(self, request: StepRequest) -> Estimator | None:
         if self.model._design.estimator not in TWO_PERIOD:

@@ -1,8 +1,8 @@
-"""The table of the values of ``estimator=``: each one's function and results class."""
+"""The table of the values of ``estimator=``: each one's steps and results class."""
 
 from typing import NamedTuple
 
-from .estimator import CellEstimator
+from .cells import CellEstimator, CellsInMemory
 from .imputation.estimator import imputed_cells
 from .imputation.results import ImputationResults
 from .options import TWO_PERIOD
@@ -19,9 +19,15 @@ class Variant(NamedTuple):
     results: type[DifferenceInDifferencesResults] = DifferenceInDifferencesResults
 
 
+_SYNTHETIC = CellsInMemory(
+    synthetic_cells, "synthetic weights are fitted to all the controls' series at once"
+)
+_TWO_PERIOD = CellsInMemory(two_period_cells, "its comparisons are fitted in memory")
+_IMPUTATION = CellsInMemory(imputed_cells, "the imputation is fitted in memory")
+
 VARIANTS: dict[str, Variant] = {
-    **dict.fromkeys(TWO_PERIOD, Variant(two_period_cells)),
-    "imputation": Variant(imputed_cells, ImputationResults),
-    "synthetic": Variant(synthetic_cells, SyntheticResults),
-    "synthetic_control": Variant(synthetic_cells, SyntheticResults),
+    **dict.fromkeys(TWO_PERIOD, Variant(_TWO_PERIOD)),
+    "imputation": Variant(_IMPUTATION, ImputationResults),
+    "synthetic": Variant(_SYNTHETIC, SyntheticResults),
+    "synthetic_control": Variant(_SYNTHETIC, SyntheticResults),
 }

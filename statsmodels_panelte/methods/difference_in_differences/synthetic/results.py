@@ -136,7 +136,7 @@ class SyntheticResults(DifferenceInDifferencesResults):
     def _placebo_gaps(self, records: dict[str, SyntheticRecord]) -> list[pd.DataFrame]:
         """Return each level's placebo gaps, as event times by controls."""
         tables = []
-        for fit in self.model._estimator(**self._options).levels(self._panel)[0]:
+        for fit in self.model._estimator(**self._options).levels(self._panel):
             if (record := records.get(fit.level)) is None:
                 continue
             shown, gaps = {own.cohort for own in record.cohorts}, []

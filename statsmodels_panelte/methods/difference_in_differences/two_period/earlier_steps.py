@@ -18,7 +18,7 @@ def step_estimates(
     panel: Panel, estimator: DidEstimator, request: StepRequest
 ) -> Estimate:
     """Estimate the steps that ``sensitivity`` asks for. See `StepRequest`."""
-    (fit,) = (own for own in estimator.levels(panel)[0] if own.level == request.level)
+    (fit,) = (own for own in estimator.levels(panel) if own.level == request.level)
     assert isinstance(fit.cells, TwoPeriodCells)
     horizons = np.array(list(request.weights))
     behind = fit.kept & np.isin(fit.cells.event_times, horizons)
