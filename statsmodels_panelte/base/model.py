@@ -248,6 +248,10 @@ class PanelModel(Stored, Model, Generic[R]):
         """Return the method, with its options and those of ``fit`` fixed."""
         raise TypeError(f"{type(self).__name__} must define _estimator.")
 
+    def _estimator_for(self, request: Request, options: dict[str, Any]) -> Estimator:
+        """Return the method as a fit runs it, which may prepare for the errors requested."""
+        return self._estimator(**options)
+
     def _resampling_estimator(
         self, estimate: Estimate, request: Request, options: dict[str, Any]
     ) -> Estimator:
@@ -396,7 +400,7 @@ class PanelModel(Stored, Model, Generic[R]):
             with_causes_in(self._source, panel),
         ):
             with iteration_limit(maxiter) as cautions:
-                estimate = self._estimator(**options)(panel)
+                estimate = self._estimator_for(request, options)(panel)
             dropped, used = _dropped_columns(estimate), estimate.sample.used
             estimate.about.warnings += require_identified(panel, dropped, used)
             estimate.about.warnings += cautions

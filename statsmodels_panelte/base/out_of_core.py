@@ -64,7 +64,9 @@ class _Model(Protocol[R_co]):
 
     def _panel_for(self, request: Request) -> Panel: ...
 
-    def _estimator(self, **options: Any) -> Estimator: ...
+    def _estimator_for(
+        self, request: Request, options: dict[str, Any]
+    ) -> Estimator: ...
 
     def _fit(
         self,
@@ -141,7 +143,7 @@ class OutOfCore(Generic[R]):
         groups = {"groups": list(self.clusters) or None}
         request = model._request("cluster", results._request.options | groups)
         panel, options = model._panel_for(request), results._options
-        estimate = model._estimator(**options)(panel)
+        estimate = model._estimator_for(request, options)(panel)
         fit = model._assembled(panel, estimate, request, results.use_t, options)
         if fit.nobs != results.nobs or not _agree(fit, results):
             raise PanelDataError(
@@ -166,7 +168,7 @@ class OutOfCore(Generic[R]):
             raise NeedsRows(f"cov_type={kind!r} is computed from the rows")
         request = model._request(kind, rest)
         data, names = self.data.with_clusters(groups)
-        estimator = model._estimator(**options)
+        estimator = model._estimator_for(request, options)
         fitted = fit_partitions(data, model._needs, estimator, names)
         model._held, request = fitted.panel, replace(request, ids=fitted.clusters)
         panel = model._panel_for(request)

@@ -19,13 +19,9 @@ from .clusters import Clustering
 from .covariance import Covariance
 from .design_matrix import LeastSquares, Regression
 from .estimate import Correction, Replicator
-from .treated_shares import TreatedShareCorrection, correction_for
+from .treated_shares import TreatedShareCorrection, correction_for, worth_refitting
 
 DEFAULT_REPS = 999
-#: A default jackknife refits without every cluster if there are at most this many. With
-#: more, it refits for those that hold at least `_LARGE_SHARE` of the treated weight.
-_REFIT_ALL = 60
-_LARGE_SHARE = 0.005
 _JACKKNIFE = "Standard errors are from a jackknife that leaves out one {} at a time."
 _SATTERTHWAITE = (
     " Tests use Satterthwaite's degrees of freedom, from the clusters' shares of the "
@@ -254,6 +250,23 @@ def jackknife(given: Inference) -> Covariance:
     return result
 
 
+def _without_each(
+    given: Inference,
+    correction: TreatedShareCorrection,
+    clusters: Factor,
+    left_out: Array,
+) -> list[Array | str]:
+    """Refit without each listed cluster, unless the estimator has done so already."""
+    known, own = correction.left_out, given.panel.clusters or given.panel.unit
+    if known is not None and own.size == clusters.size and own.nested_in(clusters):
+        places = known.index.get_indexer(
+            own.levels[own.codes[clusters.first[left_out]]]
+        )
+        if (places >= 0).all():
+            return list(known.to_numpy()[places])
+    return resampling.without_each(given.replicator(clusters), clusters.size, left_out)
+
+
 def _jackknife_of_large_shares(
     given: Inference, correction: TreatedShareCorrection, clusters: Factor
 ) -> Array:
@@ -265,15 +278,11 @@ def _jackknife_of_large_shares(
     estimate, used = given.estimate, given.used(clusters)
     shares = correction.shares(used)
     changes = correction.scaled_influence(estimate, used, shares)
-    large = (shares.max(axis=1) >= _LARGE_SHARE) | (used.size <= _REFIT_ALL)
-    replicator, refitted = given.replicator(clusters), np.flatnonzero(large)
+    refitted = worth_refitting(shares)
     left_out = clusters.levels.get_indexer(used.levels[refitted])
-    for g, params in zip(
-        refitted,
-        resampling.without_each(replicator, clusters.size, left_out),
-        strict=True,
-    ):
-        if not isinstance(params, str):
+    refits = _without_each(given, correction, clusters, left_out)
+    for g, params in zip(refitted, refits, strict=True):
+        if not isinstance(params, str) and np.isfinite(params).all():
             changes[g] = params - estimate.params
     return sandwich.outer_sum(changes) * (1 - 1 / used.size)
 

@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..linalg.groups import Groups
 from ..panel.data import Panel
@@ -34,6 +35,17 @@ from .estimate import Estimate
 WHOLE = 1 - 1e-10
 #: From this share on there is one degree of freedom, and their formula loses its digits.
 DOMINANT = 0.999
+#: A default jackknife refits without every cluster if there are at most this many. With
+#: more, it refits for those that hold at least `_LARGE_SHARE` of the treated weight.
+_REFIT_ALL = 60
+_LARGE_SHARE = 0.005
+
+
+def worth_refitting(shares: Array) -> Array:
+    """List the clusters that a default jackknife leaves out, given their shares h."""
+    return np.flatnonzero(
+        (shares.max(axis=1) >= _LARGE_SHARE) | (len(shares) <= _REFIT_ALL)
+    )
 
 
 def satterthwaite_df(shares: Array) -> Array:
@@ -74,6 +86,10 @@ class TreatedShareCorrection(Stored):
         for an estimator which fits so much to its treated units that V is too small.
     factor : float
         Multiplies V. A regression with n rows and K parameters gives (n - 1) / (n - K).
+    left_out : DataFrame or None
+        The parameters without each cluster that is `worth_refitting`, if the estimator
+        found them along the way; NaN where there are none. The index has labels of
+        `Panel.clusters`, or else of the units.
     """
 
     explanation = (
@@ -85,6 +101,7 @@ class TreatedShareCorrection(Stored):
     columns: Array | None = None
     jackknife_below: float = 0.0
     factor: float = 1.0
+    left_out: pd.DataFrame | None = None
 
     def shares(self, clusters: Groups) -> Array:
         """Return each cluster's share h, with a column for each column of `mass`."""

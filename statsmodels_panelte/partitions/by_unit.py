@@ -29,6 +29,10 @@ class UnitPanel(Panel):
         """Whether the treatment of each unit changes, as its partition found."""
         return self.moves
 
+    def resample(self, clusters: Groups, counts: Array) -> Panel:
+        """Refuse, since no model can be fitted again without the rows."""
+        raise NeedsRows("these standard errors refit the model without some clusters")
+
 
 @dataclass(eq=False)
 class UnitEstimate(Estimate):
@@ -63,6 +67,12 @@ class UnitEstimate(Estimate):
         return self.nested
 
 
+def require_whole_units(panel: Panel, clusters: Factor) -> None:
+    """Give up on partitions if a unit is in more than one cluster."""
+    if not panel.unit.nested_in(clusters):
+        raise NeedsRows(f"the clusters {clusters.name!r} cut across units")
+
+
 @dataclass
 class UnitSums:
     """One partition's estimate, summed by unit.
@@ -71,7 +81,8 @@ class UnitSums:
     ----------
     flags : DataFrame
         Indexed by the units' labels: whether each has a score, has a row that is used,
-        counts as treated, and changes treatment.
+        counts as treated, and changes treatment. If the estimate has one score for each
+        unit, its sampling weight and its `Influence.leverage_factor` are here too.
     nonzero : ndarray
         The weight of each unit's rows that are not zero, in each column of the design.
     influence : ndarray
@@ -106,8 +117,7 @@ class UnitSums:
         """Sum a partition's rows; `clusters` are coded on them."""
         unit = panel.unit
         for each in clusters:
-            if not unit.nested_in(each):
-                raise NeedsRows(f"the clusters {each.name!r} cut across units")
+            require_whole_units(panel, each)
         everything, nothing = np.ones(len(panel), dtype=bool), np.zeros(0, dtype=int)
         used = everything if estimate.sample.used is None else estimate.sample.used
         scored, treated = estimate.influence.rows, estimate.sample.treated
@@ -116,6 +126,11 @@ class UnitSums:
             "used": unit.any(used),
             "treated": unit.any(nothing if treated is None else treated),
         }
+        if estimate.influence.per_unit and panel.weights is not None:
+            flags["weight"] = panel.unit_weights
+        if estimate.influence.leverage_factor is not None:
+            assert len(estimate.influence) == unit.size
+            flags["leverage"] = estimate.influence.leverage_factor
         owners = estimate.influence.on_scores(unit)
         return cls(
             estimate.params,
@@ -178,7 +193,7 @@ def joined(
         blocks={},
         strata=None,
         by=None,
-        weights=None,
+        weights=flags["weight"].to_numpy() if "weight" in flags else None,
         rows=unit.codes,
     )
     about, working, correction = estimate.about, None, estimate.correction
@@ -204,6 +219,9 @@ def joined(
             scores=np.concatenate([part.influence.T for part in parts], axis=1).T,
             rows=None if scored.all() else np.flatnonzero(scored),
             per_unit=True,
+            leverage_factor=flags["leverage"].to_numpy()
+            if "leverage" in flags
+            else None,
         ),
         sample=Sample(
             used=flags["used"].to_numpy(),

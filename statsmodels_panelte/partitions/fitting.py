@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -19,7 +20,7 @@ from ..panel.data import Panel
 from ..panel.deferred import settle_common
 from ..panel.read import Needs
 from ..support.stepwise import Stepwise, added
-from .by_unit import UnitSums, joined, united
+from .by_unit import UnitSums, joined, require_whole_units, united
 from .errors import FrameChanged, NeedsRows
 from .learned_terms import learn_terms
 from .messages import PartitionMessages, merge_messages
@@ -55,6 +56,16 @@ class _PartitionFit(NamedTuple):
     messages: PartitionMessages
     units: UnitSums | None = None
     nesting: ClustersOfLevels | None = None
+
+
+def _prepared(estimator: Stepwise, reading: PartitionReading, panel: Panel) -> Any:
+    """Prepare some rows of a reading, with their clusters if the estimator uses those."""
+    ids = reading.clusters[0] if reading.clusters else panel.unit
+    if estimator.uses_clusters and ids.name != panel.unit.name:
+        clusters = ids.select(panel.rows)
+        require_whole_units(panel, clusters)
+        panel = replace(panel, clusters=clusters)
+    return estimator.prepare(panel, False)
 
 
 @dataclass
@@ -118,13 +129,13 @@ class _Passes:
         check, self.terms_checked = not self.terms_checked, True
         return self.each(step, "Summing", check)
 
-    def sums(self, estimator: Stepwise, state: Any) -> Any:
-        """Return the total of the partitions' `sums`."""
+    def total(self, estimator: Stepwise, sums: Callable[[Any], Any]) -> Any:
+        """Return the total of a function of each partition's prepared rows."""
 
         def step(reading: PartitionReading) -> tuple[Any, None]:
             if not len(panel := reading.own()):
                 return None, None
-            return estimator.sums(estimator.prepare(panel, False), state), None
+            return sums(_prepared(estimator, reading, panel)), None
 
         return self._fitting(step)[0]
 
@@ -136,7 +147,8 @@ class _Passes:
         def step(reading: PartitionReading) -> tuple[Any, _PartitionFit]:
             if not len(panel := reading.own()):
                 return None, _PartitionFit(reading.messages)
-            estimate, sums = estimator.estimate(estimator.prepare(panel, False), state)
+            rows = _prepared(estimator, reading, panel)
+            estimate, sums = estimator.estimate(rows, state)
             clusters = [ids.take(panel.rows) for ids in reading.clusters]
             units, ranks, nesting = UnitSums.of(panel, estimate, clusters), None, None
             if estimate.regression is not None and estimate.regression.effects:
@@ -158,11 +170,10 @@ def _surveyed(passes: _Passes, length: int) -> _Passes:
 
 def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
     """Run the estimator's steps, and put the partitions' results together."""
-    state, alone = estimator.start(), passes.reader.alone
-    while not estimator.finished(state):
-        state = estimator.update(state, passes.sums(estimator, state))
+    alone = passes.reader.alone
+    rows = _prepared(estimator, alone, alone.panel)
+    state = estimator.solve(rows, partial(passes.total, estimator))
     # The examples go first, so that a model that is not identified costs no last pass.
-    rows = estimator.prepare(alone.panel, False)
     estimate, _ = estimator.estimate(rows, state)
     (sums, ranks), fits = passes.estimates(estimator, state)
     estimate = estimator.describe(rows, state, estimate, sums)

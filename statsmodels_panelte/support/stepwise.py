@@ -7,7 +7,8 @@ round of sums is one pass over the data. A frame in memory is the case of one pa
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -15,6 +16,9 @@ Data = TypeVar("Data")
 Rows = TypeVar("Rows")
 Progress = TypeVar("Progress")
 Result = TypeVar("Result")
+
+#: Makes one pass: it calls a function on each partition's rows, and adds what they return.
+Total: TypeAlias = Callable[[Callable[[Rows], Any]], Any]
 
 
 def added(first: Any, second: Any) -> Any:
@@ -45,7 +49,13 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
     numbered as in the whole frame, so some of their levels may have no rows in it.
     Whatever depends on the whole sample, such as which columns to drop or whether there
     are enough switchers, must be decided from totals, and never from one partition.
+
+    An estimator defines `start`, `finished`, `sums` and `update`. If its solver has a
+    loop of its own, as statsmodels' GMM does, it overrides `solve` instead.
     """
+
+    #: Whether the estimate depends on the clusters. A partition then has `Panel.clusters`.
+    uses_clusters = False
 
     def why_not_partitioned(self, data: Data) -> str | None:
         """Say why these data cannot be fitted partition by partition; None if they can.
@@ -63,21 +73,34 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
         result may cache work from one step to the next. On Dask it is called in every pass.
         """
 
-    @abstractmethod
     def start(self) -> Progress:
         """Return the state before any data have been seen."""
+        raise NotImplementedError
 
-    @abstractmethod
     def finished(self, state: Progress) -> bool:
         """Tell whether the state holds the final parameters."""
+        raise NotImplementedError
 
-    @abstractmethod
     def sums(self, rows: Rows, state: Progress) -> Any:
         """Return the sums that the next update needs from a partition. See `added`."""
+        raise NotImplementedError
 
-    @abstractmethod
     def update(self, state: Progress, total: Any) -> Progress:
         """Return the next state, given the total of all partitions' `sums`."""
+        raise NotImplementedError
+
+    def solve(self, rows: Rows, total: Total[Rows]) -> Progress:
+        """Return the final state. Each call of `total` is one pass over the data.
+
+        On Dask, `rows` are those of a few units, and serve only for names and labels.
+        """
+        state = self.start()
+        while not self.finished(state):
+            state = self.update(state, total(self._sums_in(state)))
+        return state
+
+    def _sums_in(self, state: Progress) -> Callable[[Rows], Any]:
+        return lambda rows: self.sums(rows, state)
 
     @abstractmethod
     def estimate(self, rows: Rows, state: Progress) -> tuple[Result, Any]:
@@ -96,8 +119,7 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
 
     def __call__(self, data: Data) -> Result:
         """Fit data that are in memory, as a single partition."""
-        rows, state = self.prepare(data, True), self.start()
-        while not self.finished(state):
-            state = self.update(state, self.sums(rows, state))
+        rows = self.prepare(data, True)
+        state = self.solve(rows, lambda sums: sums(rows))
         result, sums = self.estimate(rows, state)
         return self.describe(rows, state, result, sums)
