@@ -111,7 +111,11 @@ class Correction(Protocol):
         """List what is wrong with standard errors that do not use this correction."""
 
     def joined(self, parts: Sequence[Any]) -> "Correction":
-        """Return the correction of a frame, given those of its partitions in order."""
+        """Return the correction of a frame, given those of its partitions in order.
+
+        `parts` may fetch an item from the workers each time that it is asked for. A large
+        correction can keep `parts` and go through them one at a time.
+        """
 
 
 @dataclass(eq=False)

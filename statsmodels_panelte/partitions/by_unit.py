@@ -166,11 +166,16 @@ def united(factors: Sequence[Factor]) -> Factor:
 
 
 def joined(
-    parts: Sequence[UnitSums], examples: Panel, estimate: Estimate, nested: int
+    parts: Sequence[UnitSums],
+    examples: Panel,
+    estimate: Estimate,
+    nested: int,
+    corrections: Sequence[Correction | None] | None = None,
 ) -> tuple[Panel, UnitEstimate]:
     """Return a panel with a row for each unit of the frame, and the estimate on it.
 
     `estimate` has the whole frame's parameters and description, on the example units.
+    `corrections` are those of the `parts`, if these do not hold their own.
     """
     flags = pd.concat([part.flags for part in parts])
     if not flags.index.is_unique:
@@ -205,7 +210,9 @@ def joined(
             [part.working for part in parts if part.working is not None]
         )
     if correction is not None:
-        correction = correction.joined([part.correction for part in parts])
+        correction = correction.joined(
+            corrections or [part.correction for part in parts]
+        )
     regression_size = estimate.sample.regression_size
     if estimate.regression is not None:
         regression_size = rows, len(estimate.influence) - estimate.df_resid

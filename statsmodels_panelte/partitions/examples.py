@@ -183,7 +183,7 @@ class IdColumns:
         def merge(*two: pd.DataFrame) -> pd.DataFrame:
             return self.examples_in(stacked(two))
 
-        examples, found = over(frame, step, "Surveying", merge, parts)
+        examples, found, _ = over(frame, step, "Surveying", merge, parts)
         lengths, spans = zip(*found, strict=True)
         return Survey(examples, sum(lengths), list(spans))
 
@@ -203,7 +203,7 @@ class IdColumns:
             return self.examples_in(stacked(two), True)
 
         parts = None if chosen is None else list(compress(partitions_of(frame), chosen))
-        return over(frame, step, "Surveying", merge, parts)[0]
+        return over(frame, step, "Surveying", merge, parts).total
 
     def joined(self, first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
         """Return `second`, preceded by the units of `first` that it does not have."""

@@ -26,7 +26,7 @@ from .learned_terms import learn_terms
 from .messages import PartitionMessages, merge_messages
 from .nesting import ClustersOfLevels, nested_parameters, nesting_of
 from .partitioned import Partitioned
-from .passes import checksum, over
+from .passes import Pass, checksum, chosen_of, over
 from .reading import PartitionReader, PartitionReading
 from .terms import check_terms
 
@@ -79,26 +79,26 @@ class _Passes:
 
     def each(
         self,
-        step: Callable[[PartitionReading], tuple[Any, T]],
+        step: Callable[[PartitionReading], tuple[Any, ...]],
         label: str,
         check: bool = False,
-    ) -> tuple[Any, list[T]]:
+    ) -> Pass:
         """Do what `over` does, on the readings of the partitions that have rows.
 
         With `check`, the pass also makes sure that no term depends on other partitions.
         """
         reader = self.reader
 
-        def read(part: pd.DataFrame) -> tuple[Any, list[T]]:
+        def read(part: pd.DataFrame) -> tuple[Any, ...]:
             if not len(part):
-                return None, []
+                return None, (checksum(part), [])
             reading = reader(part)
             if (rows := reader.unseen(reading)) is not None:
-                return (rows, None), []
+                return (rows, None), (checksum(part), [])
             if check:
                 check_terms(reader, reading, part)
-            sums, rest = step(reading)
-            return (None, sums), [rest]
+            sums, result, *kept = step(reading)
+            return (None, sums), (checksum(part), [result]), *kept
 
         def merge(first: Any, second: Any) -> Any:
             rows = [own for own, _ in (first, second) if own is not None]
@@ -106,25 +106,20 @@ class _Passes:
                 return reader.keys.united(rows[0], rows[-1]), None
             return None, added(first[1], second[1])
 
-        def read_and_check(part: pd.DataFrame) -> tuple[Any, Any]:
-            sums, items = read(part)
-            return sums, (items, checksum(part))
-
-        (rows, sums), found = over(self.frame, read_and_check, label, merge)
-        earlier, self.checksums = self.checksums, [own for _, own in found]
+        (rows, sums), found, kept = over(self.frame, read, label, merge)
+        earlier, self.checksums = self.checksums, [own for own, _ in found]
         if earlier not in (None, self.checksums):
             raise FrameChanged("its rows differ from one reading to the next")
         if rows is not None:
             raise _UnseenLevel(rows)
-        return sums, [item for items, _ in found for item in items]
+        results = [result for _, own in found for result in own]
+        return Pass(sums, results, chosen_of(kept, (bool(own) for _, own in found)))
 
     def survey(self, step: Callable[[PartitionReading], T]) -> list[T]:
         """List what a function makes of each partition."""
-        return self.each(lambda reading: (None, step(reading)), "Surveying")[1]
+        return self.each(lambda reading: (None, step(reading)), "Surveying").results
 
-    def _fitting(
-        self, step: Callable[[PartitionReading], tuple[Any, T]]
-    ) -> tuple[Any, list[T]]:
+    def _fitting(self, step: Callable[[PartitionReading], tuple[Any, ...]]) -> Pass:
         """Make a pass of the fit. The first one also checks the terms."""
         check, self.terms_checked = not self.terms_checked, True
         return self.each(step, "Summing", check)
@@ -137,14 +132,15 @@ class _Passes:
                 return None, None
             return sums(_prepared(estimator, reading, panel)), None
 
-        return self._fitting(step)[0]
+        return self._fitting(step).total
 
-    def estimates(
-        self, estimator: Stepwise, state: Any
-    ) -> tuple[Any, list[_PartitionFit]]:
-        """Return the totals for `describe` and for `nested_parameters`, and each fit."""
+    def estimates(self, estimator: Stepwise, state: Any) -> Pass:
+        """Return the totals for `describe` and for `nested_parameters`, and each fit.
 
-        def step(reading: PartitionReading) -> tuple[Any, _PartitionFit]:
+        The fits' small-sample corrections, which can be large, are kept by the workers.
+        """
+
+        def step(reading: PartitionReading) -> tuple[Any, ...]:
             if not len(panel := reading.own()):
                 return None, _PartitionFit(reading.messages)
             rows = _prepared(estimator, reading, panel)
@@ -153,7 +149,9 @@ class _Passes:
             units, ranks, nesting = UnitSums.of(panel, estimate, clusters), None, None
             if estimate.regression is not None and estimate.regression.effects:
                 ranks, nesting = nesting_of(panel, clusters)
-            return (sums, ranks), _PartitionFit(reading.messages, units, nesting)
+            correction, units.correction = units.correction, None
+            fit = _PartitionFit(reading.messages, units, nesting)
+            return (sums, ranks), fit, correction
 
         return self._fitting(step)
 
@@ -175,7 +173,7 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
     state = estimator.solve(rows, partial(passes.total, estimator))
     # The examples go first, so that a model that is not identified costs no last pass.
     estimate, _ = estimator.estimate(rows, state)
-    (sums, ranks), fits = passes.estimates(estimator, state)
+    (sums, ranks), fits, kept = passes.estimates(estimator, state)
     estimate = estimator.describe(rows, state, estimate, sums)
     parts, nested = [fit.units for fit in fits if fit.units is not None], 0
     if estimate.regression is not None and estimate.regression.effects:
@@ -186,7 +184,8 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
             units=sum(len(part.flags) for part in parts),
             absorbed=estimate.regression.absorbed,
         )
-    panel, estimate = joined(parts, alone.panel, estimate, nested)
+    corrections = chosen_of(kept, (fit.units is not None for fit in fits))
+    panel, estimate = joined(parts, alone.panel, estimate, nested, corrections)
     messages = [fit.messages for fit in fits]
     merge_messages(panel, alone.messages, alone.panel.time, messages)
     others = map(united, zip(*(part.clusters for part in parts), strict=True))

@@ -248,7 +248,7 @@ class Partitioned:
         except (PanelDataError, IdentificationError) as error:
             if is_unknown_name(error):  # no other rows would cure it
                 raise
-            better = over(self.by_unit(), step, "Surveying", keys.united)[0]
+            better = over(self.by_unit(), step, "Surveying", keys.united).total
             if better is None:
                 raise
         self.examples = keys.united(examples, better)

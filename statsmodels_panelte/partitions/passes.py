@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,42 +31,71 @@ def client_of(frame: dd.DataFrame) -> Client | None:
     return getattr(get_scheduler(collections=[frame]), "__self__", None)
 
 
+class OnWorkers(Sequence[T]):
+    """Results that stay with the workers. One is fetched each time that it is asked for."""
+
+    def __init__(self, futures: Sequence[Future]) -> None:
+        self.futures = futures
+
+    def __len__(self) -> int:
+        return len(self.futures)
+
+    def __getitem__(self, place: Any) -> Any:
+        found = self.futures[place]
+        return OnWorkers(found) if isinstance(place, slice) else found.result()
+
+
+def chosen_of(results: Sequence[T], wanted: Iterable[bool]) -> Sequence[T]:
+    """Keep some results, without fetching those that are with the workers."""
+    if isinstance(results, OnWorkers):
+        return OnWorkers(list(compress(results.futures, wanted)))
+    return list(compress(results, wanted))
+
+
+class Pass(NamedTuple):
+    """What the partitions returned: their `total`, and each one's `results` and `kept`."""
+
+    total: Any
+    results: list[Any]
+    kept: Sequence[Any]
+
+
 def over(
     frame: dd.DataFrame,
-    step: Callable[[pd.DataFrame], tuple[Any, T]],
+    step: Callable[[pd.DataFrame], tuple[Any, ...]],
     label: str,
     merge: Callable[[Any, Any], Any] = added,
     parts: Sequence[Delayed] | None = None,
-) -> tuple[Any, list[T]]:
-    """Run `step` on every partition, or on the given `parts`. It must return a pair.
+) -> Pass:
+    """Run `step` on every partition, or on the given `parts`. It returns two or three items.
 
     The first items are merged on the workers, in the partitions' order, leaving out any
-    that is None. The second items come back as a list. `label` names the progress bar.
+    that is None. The second items come back as a list. The third stay with the workers,
+    if there is a client. `label` names the progress bar.
     """
     import dask
 
     shared = dask.delayed(_Shared(step), traverse=False)
     parts = partitions_of(frame) if parts is None else parts
-    pairs = [dask.delayed(_call, nout=2)(shared, part) for part in parts]
-    merged = [pair[0] for pair in pairs]
+    calls = [dask.delayed(_call, nout=3)(shared, part) for part in parts]
+    merged, results, kept = map(list, zip(*calls, strict=True))
     fold = dask.delayed(functools.partial(_fold, merge))
     while len(merged) > 1:
         starts = range(0, len(merged), _BRANCHES)
         merged = [fold(merged[start : start + _BRANCHES]) for start in starts]
-    tasks = [*merged, *(pair[1] for pair in pairs)]
-    with progress(len(pairs), label) as bar:
+    with progress(len(calls), label) as bar:
         if (client := client_of(frame)) is None:
-            steps = {pair.key for pair in pairs}
+            steps = {call.key for call in calls}
 
             def count(key: object, *_: object) -> None:
                 bar.update(key in steps)
 
             # Passed as an argument, a callback does not touch Dask's global list.
             callbacks = [(None, None, None, count, None)]
-            first, *others = dask.compute(*tasks, callbacks=callbacks)
-        else:
-            first, *others = _gathered(client.compute(tasks), bar.update)
-    return first, others
+            return Pass(*dask.compute(*merged, results, kept, callbacks=callbacks))
+        total, *futures = client.compute([*merged, *results, *kept])
+        results = _gathered(futures[: len(calls)], bar.update)
+        return Pass(total.result(), results, OnWorkers(futures[len(calls) :]))
 
 
 def _gathered(futures: list[Future], done: Callable[[], object]) -> list[Any]:
@@ -80,8 +110,7 @@ def _gathered(futures: list[Future], done: Callable[[], object]) -> list[Any]:
     for future in as_completed(futures):
         results[places[future.key]] = future.result()
         future.release()
-        if places[future.key]:
-            done()
+        done()
     return results
 
 
@@ -105,9 +134,9 @@ class _Shared:
         self.step = step
 
 
-def _call(shared: _Shared, part: pd.DataFrame) -> Any:
+def _call(shared: _Shared, part: pd.DataFrame) -> tuple[Any, ...]:
     with reusing_memory():
-        return shared.step(part)
+        return (*shared.step(part), None)[:3]
 
 
 def _fold(merge: Callable[[T, T], T], items: Sequence[T | None]) -> T | None:
