@@ -401,6 +401,7 @@ class Part:
 
     def block_with_gaps(self, rows: Array) -> Block:
         """Encode the frame's `rows`, in that order, with NaN where one is incomplete."""
+        rows = rows.astype(np.intp, copy=False)  # other integers index slowly
         present = np.zeros(self.length, dtype=bool)
         present[rows] = True
         for _, mask in self.missing_inputs():
@@ -420,7 +421,9 @@ class Part:
             check_settles(attempt, undefined[0][0])
             present[present] = ~np.any([mask for _, mask in undefined], axis=0)
         block = self.block(rows if present.all() else (np.cumsum(present) - 1)[rows])
-        block.values[~present[rows]] = np.nan
+        gaps = np.flatnonzero(~present[rows])
+        for column in block.values.T:
+            column[gaps] = np.nan
         self.values = {a: v for a, v in self.values.items() if not is_vector(v)}
         return block
 

@@ -119,7 +119,7 @@ def shifted(values: Array, rows: Array) -> Array:
 def lag(cells: Cells, x: pd.Series, k: int = 1, fill: Hashable = None) -> pd.Series:
     """Return `x` as it was `k` periods earlier; `fill` where there is no such row."""
     rows = cells.shift(integer("k", k))
-    return pd.Series(x.array.take(rows, allow_fill=True, fill_value=fill))
+    return pd.Series(x.array.take(rows, allow_fill=True, fill_value=fill), copy=False)
 
 
 def lead(cells: Cells, x: pd.Series, k: int = 1, fill: Hashable = None) -> pd.Series:

@@ -61,7 +61,7 @@ def candidates(panel: Panel, plan: StructuralPlan) -> tuple[Array, dict[str, int
     d, name = treatment(panel)
     rows = np.flatnonzero(~(np.isnan(d) & np.isnan(panel.y)))
     units = panel.unit.codes[rows]
-    ends = rows[np.diff(units, append=-1) != 0]
+    ends = np.append(rows[:-1][units[:-1] != units[1:]], rows[-1:])
     purpose = "pairs" if plan.estimator == "pairs" else "weights"
     return ends, {
         f"before the last period, so serving the {purpose} only": len(rows) - len(ends),

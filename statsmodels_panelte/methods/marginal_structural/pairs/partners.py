@@ -138,12 +138,18 @@ class Pairing:
             return np.maximum(rows - back, self.unit_start(rows))
         keys = self.panel.cells.keys
         wanted = keys[rows] - np.minimum(back, self.panel.periods.codes[rows])
+        before = self._rows_before_cells
+        return np.searchsorted(keys, wanted) if before is None else before[wanted]
+
+    @cached_property
+    def _rows_before_cells(self) -> Array | None:
+        """The number of rows before each unit and period, unless that grid is too large."""
         cells = self.panel.unit.size * self.panel.periods.size
-        if cells > min(4 * len(rows), 2**31 - 1):
-            return np.searchsorted(keys, wanted)
-        before = np.zeros(cells + 1, dtype=np.int32)  # the rows before each cell
-        before[1:][keys] = 1
-        return np.cumsum(before, out=before)[wanted]
+        if cells > min(4 * len(self.panel), 2**31 - 1):
+            return None
+        before = np.zeros(cells + 1, dtype=np.int32)
+        before[1:][self.panel.cells.keys] = 1
+        return np.cumsum(before, out=before)
 
     def arms_through(self, rows: Array) -> tuple[Array, Array]:
         """Count the unit's untreated and treated usable periods up to each row."""

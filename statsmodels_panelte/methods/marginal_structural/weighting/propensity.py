@@ -79,10 +79,10 @@ class PropensityScores:
 
 
 def _informative_rows(panel: Panel, scored: Array) -> Array:
-    """Return the complete rows whose treatment varies within every fixed effect."""
+    """Mask the complete rows whose treatment varies within every fixed effect."""
     d, name = treatment(panel)
-    rows = np.flatnonzero(varying_rows(d, panel.effects, scored)[0])
-    if not len(rows) or np.ptp(d[rows]) == 0:
+    rows = varying_rows(d, panel.effects, scored)[0]
+    if not ((rows & (d == 0)).any() and (rows & (d == 1)).any()):
         names = listing(effect.name for effect in panel.effects)
         raise IdentificationError(
             f"The treatment {name!r} never varies{' within ' + names if names else ''} "
@@ -104,7 +104,9 @@ def propensity_scores(
     to impute their propensity, or to bound the effects.
     """
     (d, name), block = treatment(panel), panel.blocks["propensity"]
-    rows = _informative_rows(panel, scored)
+    informative = _informative_rows(panel, scored)
+    rows = np.flatnonzero(informative)
+    treated = (d == 1)[rows]
     effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
     if not effects and block.intercept:
         effects = [Groups(np.zeros(len(rows), dtype=np.intp), 1)]
@@ -112,7 +114,7 @@ def propensity_scores(
     x = take_rows(block.values, rows)
     try:
         fit = fit_binary(
-            d[rows] == 1,
+            treated,
             x,
             block.names,
             name,
@@ -131,19 +133,16 @@ def propensity_scores(
 
     del x
     margin = np.where(scored, np.inf, np.nan)
-    margin[rows] = fit.index
-    np.negative(margin, out=margin, where=(d == 0) & np.isfinite(margin))
-    scores = PropensityScores(
-        margin,
-        stayers=panel.unit.any(scored)
-        & ~panel.unit.any(rows)
-        & ("unit" in panel.roles),
-        uniform=~panel.periods.any(rows) & ("time" in panel.roles),
-        fitted=rows,
-        fit=fit,
-        effects=effects,
-        warnings=warnings,
+    margin[rows] = fit.index * (2 * treated.astype(np.int8) - 1)
+    stayers, uniform = (
+        np.zeros(panel.unit.size, bool),
+        np.zeros(panel.periods.size, bool),
     )
+    if "unit" in panel.roles:
+        stayers = panel.unit.any(scored) & ~panel.unit.any(informative)
+    if "time" in panel.roles:
+        uniform = ~panel.periods.any(rows)
+    scores = PropensityScores(margin, stayers, uniform, rows, fit, effects, warnings)
     if plan.no_variation != "drop":
         eligible = scored & ~panel.periods.expand(scores.uniform)
         if plan.no_variation == "impute":
