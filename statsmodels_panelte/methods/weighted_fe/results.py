@@ -24,7 +24,7 @@ from ...inference.ranks import rank_pvalues
 from ...linalg.groups import Groups
 from ...panel.data import Panel
 from ...reporting.drawing import figure_axes
-from ...stages.switchers.clustering import LeverageCorrection
+from ...stages.switchers.clustering import LeverageCorrection, LeveragesInParts
 from ...stages.switchers.effects import EffectCounts
 from ...stages.switchers.repeats import averaged, known_means
 from ...support.errors import PanelDataError
@@ -131,19 +131,15 @@ class WeightedFEResults(
 
     def _switchers_by_unit(self, names: list[str]) -> Array | None:
         estimate = self._fitted
-        if not isinstance(estimate.correction, LeverageCorrection):
+        if not isinstance(estimate.correction, LeverageCorrection | LeveragesInParts):
             return None
-        mass = np.zeros((self._panel.unit.size, len(names)), order="F")
-        rows = (
-            np.arange(len(mass))
-            if estimate.influence.per_unit
-            else self._averaged()[0].unit.codes
+        mass = estimate.correction.switcher_shares(
+            list(map(estimate.names.index, names))
         )
-        for column, name in zip(mass.T, names, strict=True):
-            side = estimate.correction.terms[estimate.names.index(name)].sides[0]
-            column[:] = np.bincount(rows[side.owners], side.shares, len(mass))
-            column *= EffectCounts(*self._stats.tallies[name]).mass
-        return mass
+        mass *= [EffectCounts(*self._stats.tallies[name]).mass for name in names]
+        return (
+            mass if estimate.influence.per_unit else self._averaged()[0].unit.sum(mass)
+        )
 
     def _summary_tables(self, alpha: float) -> list[pd.DataFrame]:
         if self._event_study is None or not self._stats.tallies:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from ...inference.placebo import FITTED_DF, relative_variances
 from ...linalg.groups import Groups
 from ...support.cautions import Caution, Cure, caution
 from ...support.errors import FewClustersWarning, IdentificationError, listing
+from ...support.stepwise import added
 from ...support.storage import Stored
 from ...support.types import Array
 from .small_sample import (
     ZERO_SHARE,
     ArmTerms,
+    ArmTotals,
     CoefficientTerms,
+    both_arms,
 )
 
 
@@ -130,6 +134,22 @@ def _for_size(placebos: ArmTerms, sizes: Array, switcher: int) -> float:
     return float(np.sqrt(variances[switcher] / variances[placebos.owners].mean()))
 
 
+def _covariance(
+    matrix: Array, overlap: Array, df: Array, spread: Array, clusters: Groups
+) -> Covariance:
+    """Attach to a covariance matrix its degrees of freedom, and a warning if they are few.
+
+    `overlap` is the cross-product of the clusters' working variances for the parameters.
+    """
+    overlap = overlap / np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
+    effective_df = OverlappingDegreesOfFreedom(df.round(8), overlap, spread)
+    result = Covariance(matrix, clusters.size - 1, "", "", effective_df=effective_df)
+    if clusters.size < FEW_CLUSTERS:
+        name = getattr(clusters, "name", "cluster")
+        result.warnings.append(few_clusters_corrected(clusters.size, name))
+    return result
+
+
 @dataclass(eq=False)
 class LeverageCorrection(Stored):
     """The small-sample correction of the clustered errors. See `small_sample`.
@@ -161,20 +181,17 @@ class LeverageCorrection(Stored):
     exact: list[int] = field(default_factory=list)
     sizes: Array | None = None
 
-    def joined(self, parts: Sequence["LeverageCorrection"]) -> "LeverageCorrection":
+    def joined(self, parts: Sequence["LeverageCorrection"]) -> "LeveragesInParts":
         """Return the correction of a whole frame, given those of its partitions in order."""
-        starts = np.cumsum([0, *(len(part.pools) for part in parts[:-1])]).tolist()
-        by_parameter = zip(*(part.terms for part in parts), strict=True)
-        scored = (part.scored + at for part, at in zip(parts, starts, strict=True))
-        return LeverageCorrection(
-            [CoefficientTerms.joined(terms, starts) for terms in by_parameter],
-            np.concatenate(list(scored)),
-            np.concatenate([part.pools for part in parts]),
-            self.exact,
-            None
-            if self.sizes is None
-            else np.concatenate([np.asarray(p.sizes) for p in parts]),
-        )
+        return LeveragesInParts(parts, self)
+
+    def switcher_shares(self, parameters: list[int]) -> Array:
+        """Return each owner's leverage as a switcher, with a column for each parameter."""
+        shares = np.zeros((len(self.pools), len(parameters)), order="F")
+        for column, j in zip(shares.T, parameters, strict=True):
+            switchers = self.terms[j].sides[0]
+            column[switchers.owners] = switchers.shares
+        return shares
 
     def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[Caution]:
         """Warn of effects that rest on one cluster, when this correction is not used."""
@@ -200,33 +217,31 @@ class LeverageCorrection(Stored):
         self, terms: CoefficientTerms, codes: Array, apart: bool, effect: bool
     ) -> _ScaledCoefficient:
         """Scale one coefficient's terms; `apart` says that each owner is a cluster."""
-        sides, groups = [], None
+        sides, totals, groups = [], [], None
         for side in terms.sides:
             owners = codes[side.owners]
-            groups = None if apart else Groups.of(owners)
-            owners = owners if groups is None else owners[groups.first]
-            sides.append(replace(side.clustered(groups, self.pools), owners=owners))
-        totals = np.array([side.variances.sum() for side in sides])
-        many = np.array(
-            [s.shares.max(initial=0) < (1 - ZERO_SHARE) * s.shares.sum() for s in sides]
-        )
-        spread = float(np.sqrt(totals.sum()))
-        if not many[0] and effect:
+            if not apart:
+                groups = Groups.of(owners)
+                side, owners = side.clustered(groups, self.pools), owners[groups.first]
+            totals.append(side.totals())
+            scaled = side.scaled(totals[-1].variance)
+            sides.append(replace(side, owners=owners, influence=scaled))
+        spread = float(np.sqrt(sum(arm.variance for arm in totals)))
+        if not totals[0].has_several and effect:
             placebos = _placebos(terms, sides, groups)
             df = len(placebos.owners) - 1 if placebos else 1
             return _ScaledCoefficient(
                 sides[1:], spread, df, lone=True, placebos=placebos
             )
-        if not many[0]:
+        if not totals[0].has_several:
             return _ScaledCoefficient(sides, spread)
-        each = np.array([sides[j].degrees_of_freedom() for j in np.flatnonzero(many)])
-        welch = totals[many].sum() ** 2 / (totals[many] ** 2 / each).sum()
-        # Rows whose residual is zero by construction are taken to be as noisy as the rest.
-        seen = max(
-            min(totals.sum() - terms.missed_variance, totals[many].sum()), totals.min()
-        )
-        inflation = np.sqrt(totals.sum() / seen) if seen > 0 else 1.0
-        return _ScaledCoefficient(sides, spread, min(each[0], welch), inflation)
+        sums = [
+            side.covariance_sums(arm.variance)
+            for side, arm in zip(sides, totals, strict=True)
+            if arm.has_several
+        ]
+        df, inflation = both_arms(totals, sums, terms.missed_variance)
+        return _ScaledCoefficient(sides, spread, df, inflation)
 
     def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
         """Return the covariance, given the clusters of the estimate's scores."""
@@ -256,15 +271,9 @@ class LeverageCorrection(Stored):
                     ]
                     draws[j] *= _for_size(first, sizes, switcher)
                     each[j] = min(each[j], FITTED_DF)
-        overlap = profiles @ profiles.T
-        overlap /= np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal()))
-        df = OverlappingDegreesOfFreedom(each.round(8), overlap, spread)
-        result = Covariance(
-            scaled @ scaled.T, clusters.size - 1, "", "", effective_df=df
-        )
+        products = scaled @ scaled.T, profiles @ profiles.T
+        result = _covariance(*products, each, spread, clusters)
         name = getattr(clusters, "name", "cluster")
-        if clusters.size < FEW_CLUSTERS:
-            result.warnings.append(few_clusters_corrected(clusters.size, name))
         if draws:
             _use_placebos(result, draws, estimate, name)
         if no_variance:
@@ -272,6 +281,83 @@ class LeverageCorrection(Stored):
                 result, no_variance, spread[:effects], estimate.causal, name
             )
         return result
+
+
+def _sums_of_part(
+    part: LeverageCorrection, totals: list[list[ArmTotals]]
+) -> tuple[Array, Array, list[list[Array]]]:
+    """Return what a partition's units add to the covariance and its degrees of freedom."""
+    scaled, profiles = np.zeros((2, len(totals), len(part.pools)))
+    sums: list[list[Array]] = [[] for _ in totals]
+    for j, (terms, arms) in enumerate(zip(part.terms, totals, strict=True)):
+        for side, arm in zip(terms.sides, arms, strict=True):
+            scaled[j, side.owners] += side.scaled(arm.variance)
+            if arm.has_several:
+                sums[j].append(side.covariance_sums(arm.variance))
+        profiles[j, terms.sides[0].owners] = terms.sides[0].variances / arms[0].variance
+    return scaled @ scaled.T, profiles @ profiles.T, sums
+
+
+@dataclass(eq=False)
+class LeveragesInParts:
+    """The `LeverageCorrection` of a Dask frame, as the `parts` that the workers hold.
+
+    Together they are about five times the size of the influence. If each unit is a cluster
+    and several switch, the correction is a sum over units, and one part is fetched at a time.
+    `examples` is the correction of the example units, and gives what all parts share.
+    """
+
+    explanation = LeverageCorrection.explanation
+
+    parts: Sequence[LeverageCorrection]
+    examples: LeverageCorrection
+
+    def _whole(self) -> LeverageCorrection:
+        """Fetch all the parts, and number their units from first to last."""
+        parts = list(self.parts)
+        starts = np.cumsum([0, *(len(part.pools) for part in parts[:-1])]).tolist()
+        by_parameter = zip(*(part.terms for part in parts), strict=True)
+        scored = (part.scored + at for part, at in zip(parts, starts, strict=True))
+        sizes = [part.sizes for part in parts if part.sizes is not None]
+        return LeverageCorrection(
+            [CoefficientTerms.joined(terms, starts) for terms in by_parameter],
+            np.concatenate(list(scored)),
+            np.concatenate([part.pools for part in parts]),
+            self.examples.exact,
+            np.concatenate(sizes) if sizes else None,
+        )
+
+    def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
+        """Return the covariance, given the clusters of the estimate's scores."""
+        if clusters.size < len(estimate.influence) or self.examples.exact:
+            return self._whole().clustered(estimate, clusters)
+        by_part = (
+            [[side.totals() for side in terms.sides] for terms in part.terms]
+            for part in self.parts
+        )
+        totals = reduce(added, by_part)
+        if not all(arms[0].has_several for arms in totals):
+            return self._whole().clustered(estimate, clusters)
+        matrix, overlap, sums = reduce(
+            added, (_sums_of_part(part, totals) for part in self.parts)
+        )
+        missed = (terms.missed_variance for terms in self.examples.terms)
+        df, inflation = np.transpose(list(map(both_arms, totals, sums, missed)))
+        spread = np.sqrt([sum(arm.variance for arm in arms) for arms in totals])
+        matrix *= np.outer(inflation, inflation)
+        return _covariance(matrix, overlap, df, spread, clusters)
+
+    def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[Caution]:
+        """Warn of effects that rest on one cluster, when this correction is not used."""
+        return self._whole().warnings_without(estimate, clusters)
+
+    def joined(self, parts: Sequence[LeverageCorrection]) -> "LeveragesInParts":
+        """Return the correction of other partitions of the same fit."""
+        return self.examples.joined(parts)
+
+    def switcher_shares(self, parameters: list[int]) -> Array:
+        """Return each unit's leverage as a switcher, with a column for each parameter."""
+        return np.hstack([part.switcher_shares(parameters).T for part in self.parts]).T
 
 
 def _use_placebos(

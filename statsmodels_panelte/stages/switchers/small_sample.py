@@ -9,7 +9,7 @@ equally weighted switchers the factor is 1 / sqrt(1 - 1 / M), on M - 1 degrees o
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -82,39 +82,89 @@ class ArmTerms(Stored):
         joint = _scaling(groups.sum(shares), groups.sum(variances), total[groups.first])
         return groups.expand(np.sqrt(joint / np.where(apart > 0, apart, 1)).clip(1))
 
-    def clustered(self, clusters: Groups | None, pools: Array) -> "ArmTerms":
-        """Sum the owners' terms within `clusters`, if there are any, and scale them."""
-        side = self
-        if clusters is not None:
-            influence = self.influence
-            if self.by_cell:
-                own = Groups.of(pools[self.owners])
-                influence = influence * self._pooled_scaling(clusters, own)
-            side = ArmTerms(
-                np.arange(clusters.size),
-                clusters.sum(influence),
-                clusters.sum(self.shares),
-                clusters.sum(self.variances),
-                self.by_cell,
-            )
+    def clustered(self, clusters: Groups, pools: Array) -> "ArmTerms":
+        """Sum the owners' terms within `clusters`."""
+        influence = self.influence
         if self.by_cell:
-            return side
-        scaling = _scaling(side.shares, side.variances, side.variances.sum())
-        return replace(side, influence=side.influence * np.sqrt(scaling))
+            own = Groups.of(pools[self.owners])
+            influence = influence * self._pooled_scaling(clusters, own)
+        return ArmTerms(
+            np.arange(clusters.size),
+            clusters.sum(influence),
+            clusters.sum(self.shares),
+            clusters.sum(self.variances),
+            self.by_cell,
+        )
 
-    def degrees_of_freedom(self) -> float:
-        """Return Satterthwaite's degrees of freedom for the scaled terms' sum of squares.
+    def totals(self) -> "ArmTotals":
+        """Add up these terms."""
+        return ArmTotals(
+            self.variances.sum(), self.shares.sum(), self.shares.max(initial=0)
+        )
 
-        They are tr(C)^2 / tr(C^2), where C is the covariance of the scaled terms under
-        the working model.
-        """
-        shares, variances = self.shares, self.variances / self.variances.sum()
-        # Off the diagonal, the terms' covariance is a b' + b a'.
+    def scaled(self, variance: float) -> Array:
+        """Return the terms scaled for leverage, given the total `variance` V of the arm."""
+        if self.by_cell:
+            return self.influence
+        return self.influence * np.sqrt(_scaling(self.shares, self.variances, variance))
+
+    def covariance_sums(self, variance: float) -> Array:
+        """Return the sums over these terms that `degrees_of_freedom` needs, given V."""
+        shares, variances = self.shares, self.variances / variance
         root = np.sqrt(_scaling(shares, variances, 1.0))
         a, b = root * shares, root * (shares / 2 - variances)
         both = a * b
-        cross = 2 * (a @ a) * (b @ b) + 2 * both.sum() ** 2 - 4 * both @ both
-        return max(1 / (variances @ variances + max(cross, 0)), 1.0)
+        return np.array([variances @ variances, a @ a, b @ b, both.sum(), both @ both])
+
+
+@dataclass(frozen=True)
+class ArmTotals:
+    """The total working variance V of an arm, and its total and largest leverage."""
+
+    variance: float
+    share: float
+    largest_share: float
+
+    def __add__(self, other: "ArmTotals") -> "ArmTotals":
+        return ArmTotals(
+            self.variance + other.variance,
+            self.share + other.share,
+            max(self.largest_share, other.largest_share),
+        )
+
+    @property
+    def has_several(self) -> bool:
+        """Whether the arm has more than one cluster, so that its variance can be measured."""
+        return self.largest_share < (1 - ZERO_SHARE) * self.share
+
+
+def degrees_of_freedom(sums: Array) -> float:
+    """Return Satterthwaite's degrees of freedom for an arm's sum of squared scaled terms.
+
+    They are tr(C)^2 / tr(C^2), where C is the covariance of the scaled terms under the
+    working model, with a trace of one. Its diagonal is v, and the rest is a b' + b a'.
+    `sums` comes from `ArmTerms.covariance_sums`.
+    """
+    vv, aa, bb, ab, squares_of_ab = sums
+    off_diagonal = 2 * aa * bb + 2 * ab**2 - 4 * squares_of_ab
+    return max(1 / (vv + max(off_diagonal, 0)), 1.0)
+
+
+def both_arms(
+    totals: Sequence[ArmTotals], sums: Sequence[Array], missed_variance: float
+) -> tuple[float, float]:
+    """Return a coefficient's degrees of freedom, and a factor for its standard error.
+
+    `sums` has the `covariance_sums` of the arms that have several clusters. The degrees of
+    freedom are Welch's, but no more than the switchers'. The factor takes the rows whose
+    residual is zero by construction to be as noisy as the rest.
+    """
+    variances = np.array([arm.variance for arm in totals])
+    measured = variances[[arm.has_several for arm in totals]]
+    each = np.array([degrees_of_freedom(own) for own in sums])
+    welch = measured.sum() ** 2 / (measured**2 / each).sum()
+    seen = max(min(variances.sum() - missed_variance, measured.sum()), variances.min())
+    return min(each[0], welch), np.sqrt(variances.sum() / seen) if seen > 0 else 1.0
 
 
 @dataclass(eq=False)

@@ -9,7 +9,10 @@ from scipy import sparse
 import statsmodels_panelte as pte
 from statsmodels_panelte.methods.weighted_fe.did import changes
 from statsmodels_panelte.stages.switchers import arms
-from statsmodels_panelte.stages.switchers.small_sample import ArmTerms
+from statsmodels_panelte.stages.switchers.small_sample import (
+    ArmTerms,
+    degrees_of_freedom,
+)
 from tests.panels import RAW, random_panel, warned
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
@@ -148,10 +151,11 @@ def test_satterthwaite_against_the_full_matrix():
     scaled = centre * (shares / np.linalg.norm(centre, axis=1))[:, None]
     omega = scaled @ scaled.T
     side = ArmTerms(np.arange(9), np.ones(9), shares, shares**2)
-    assert side.degrees_of_freedom() == pytest.approx(
+    total = shares @ shares
+    assert degrees_of_freedom(side.covariance_sums(total)) == pytest.approx(
         omega.trace() ** 2 / (omega**2).sum()
     )
-    assert_allclose(side.clustered(None, None).influence, scaled[:, 0] / centre[:, 0])
+    assert_allclose(side.scaled(total), scaled[:, 0] / centre[:, 0])
 
 
 def test_clusters_of_identical_units_are_one_unit():
