@@ -2,177 +2,98 @@
 
 This is Theorem 2 of Borusyak, Jaravel and Spiess (2024). In the notation of `untreated`,
 a treated row's effect is r = y~ - z~' b, and a cell's effect is the weighted mean of r
-over its rows, whose weights total M. The derivative of that mean with respect to the
-logarithm of unit i's weight is ::
-
-    sum of w (r - effect) / M  over its rows in the cell  -  c' G^-1 s[i],
-
-where c is the cell's mean of z~, and s[i] the sum of w z~ r over the unit's untreated rows.
+over its rows, whose weights total M.
 
 The placebos are the paper's Test 1: the coefficients of dummies for the last periods
 before treatment, in a second regression on the untreated rows. Each cell before treatment
 is given the coefficient of its event time, which is common to all cohorts.
+
+It takes two rounds of sums. The first solves both regressions. Only then is it known
+which treated rows can be imputed, and the second round sums those by cell.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from ....inference.treated_shares import WHOLE
 from ....linalg.groups import Groups, grouped
 from ....stages.switchers.repeats import repeated_rows
 from ....support.errors import IdentificationError, PanelDataError, listing
+from ....support.stepwise import Stepwise
 from ....support.types import Array
-from ..cells import CellEffects, UnitTerms
+from ..cells import CellEffects
 from ..cohorts import CohortSample
+from .cells import FittedRows, ImputedCells
+from .columns import DesignColumns, NormalSums
 from .covariates import covariate_cautions, covariate_notes, without_slope
 from .untreated import (
+    MOST_COLUMNS,
     DesignTerm,
     UntreatedDesign,
     UntreatedFit,
-    can_be_imputed,
-    sums_by_unit,
+    period_cells,
+    summed,
+    unit_table,
 )
 
 
-def _period_cells(sample: CohortSample) -> Groups:
-    """Group the rows by period, within each stratum."""
-    periods, strata = sample.panel.periods, sample.panel.strata
-    if strata is None:
-        return periods
-    return Groups(strata.pair_keys(periods), strata.size * periods.size)
-
-
 @dataclass
-class _FittedRows:
-    """A fit, with the residual of every row, and a mask of the rows that act as controls."""
-
-    fit: UntreatedFit
-    residuals: Array
-    controls: Array
-
-    @classmethod
-    def of(
-        cls, design: UntreatedDesign, fit: UntreatedFit, controls: Array
-    ) -> "_FittedRows":
-        return cls(fit, design.y - design.predicted(fit.params), controls)
-
-
-@dataclass(kw_only=True)
-class ImputedCells(CellEffects):
-    """The cells of the imputation estimator.
+class _Regressions:
+    """What the first round finds: the two fits, and the cells that are asked for.
 
     Attributes
     ----------
-    sample, design
-        The data, and the regression on their untreated rows.
-    imputation, pretrend : _FittedRows
-        That regression without the dummies before treatment, and with them.
-    places : ndarray
-        Each cell's group among `_period_cells`.
-    own : sparse array, units by cells
-        The first term of the influence.
-    gradients : sparse array, cells by coefficients
-        The derivative of each cell's effect with respect to the coefficients.
-    clusters : ndarray or None
-        Each unit's cluster, for `placebos`; None if each is its own.
+    fit, with_leads : UntreatedFit
+        The regression without the dummies before treatment, and with them.
+    change : ndarray
+        The `UntreatedFit.unseen_change` of the first.
+    starts, places, times : ndarray
+        Each cell's `CohortSample.starts`, its group among `period_cells`, and its periods
+        since that start. Without anticipation, these are its cohort and its event time.
+    leads : ndarray
+        The column of the dummy that gives each cell's placebo; -1 if there is none.
     """
 
-    common_placebos = True
-
-    sample: CohortSample
-    design: UntreatedDesign
-    imputation: _FittedRows
-    pretrend: _FittedRows
+    columns: DesignColumns
+    fit: UntreatedFit
+    with_leads: UntreatedFit
+    change: Array
+    starts: Array
     places: Array
-    own: sparse.csr_array
-    gradients: sparse.csr_array
-    clusters: Array | None = None
+    times: Array
+    leads: Array
 
-    def _parts(self, weights: Array) -> list[tuple[_FittedRows, Array, Array]]:
-        """Split the sums by the regression behind their cells: its columns and weights."""
-        early = (self.event_times < -self.sample.options.anticipation)[:, None]
-        parts = [(self.imputation, weights * ~early), (self.pretrend, weights * early)]
-        return [
-            (fitted, columns, own[:, columns])
-            for fitted, own in parts
-            if len(columns := np.flatnonzero(own.any(axis=0)))
-        ]
 
-    def _control_shares(self, controls: Array) -> sparse.csr_array:
-        """Return each unit's share of the weight of the rows `controls`, in each period."""
-        rows, periods = np.flatnonzero(controls), _period_cells(self.sample)
-        periods = Groups(periods.codes[rows], periods.size)
-        mass = self.design.weights[rows]
-        shares = mass / periods.expand(periods.sum(mass))
-        return sums_by_unit(self.sample.panel, rows, periods, shares)
+class _CellSums(NamedTuple):
+    """The sums of the second round. All but the last have a row for each cell.
 
-    def _by_period(self, weights: Array) -> Array:
-        """Add up the cells' weights by period."""
-        return Groups(self.places, _period_cells(self.sample).size).sum(weights)
+    Attributes
+    ----------
+    mass, residuals, design
+        The sums of w, of w r and of w z~ over the rows that are imputed.
+    tested, with_reference : ndarray
+        The weight of the rows that have a placebo's dummy, and of those among them whose
+        unit has a row before every placebo.
+    controls : list of ndarray
+        `FittedRows.control_mass` for the two regressions.
+    """
 
-    def influence(self, weights: Array) -> UnitTerms:
-        """Return each unit's influence on the sums ``effects @ weights``."""
-        influence = self.own @ weights
-        shares = np.zeros(influence.shape)
-        for fitted, columns, own in self._parts(weights):
-            through_fit = fitted.fit.inverse @ (self.gradients.T @ own)
-            influence[:, columns] += self.design.scores(fitted.residuals) @ through_fit
-            controls = self._control_shares(fitted.controls)
-            shares[:, columns] += controls @ self._by_period(own)
-        return UnitTerms(influence, shares)
+    mass: Array
+    residuals: Array
+    design: sparse.csr_array
+    tested: Array
+    with_reference: Array
+    controls: list[Array]
 
-    def clustered_by(self, clusters: Array) -> "ImputedCells":
-        """Return the cells whose placebos treat these clusters of units as wholes."""
-        return replace(self, clusters=clusters)
 
-    def _by_cluster(
-        self, clusters: Groups, others: Array, residuals: Array
-    ) -> list[sparse.csr_array]:
-        """Sum by cluster and period the weights and weighted residuals of untreated rows.
+class _ImputationState(NamedTuple):
+    """The findings of the two rounds, once they are made."""
 
-        Only the units in the mask `others` count.
-        """
-        panel, periods = self.sample.panel, _period_cells(self.sample)
-        rows = np.flatnonzero(self.sample.untreated & panel.unit.expand(others))
-        places = clusters.codes[panel.unit.codes[rows]], periods.codes[rows]
-        mass, shape = self.design.weights[rows], (clusters.size, periods.size)
-        return [
-            sparse.csr_array((values, places), shape=shape)
-            for values in (mass, mass * residuals[rows])
-        ]
-
-    def placebos(self, weights: Array) -> Array:
-        """Return the sums that come out if an untreated cluster stands in for one cohort.
-
-        A cell's effect is then the cluster's mean residual in that period, less that over
-        the cohort's untreated periods or, for a placebo, over its reference periods. The
-        cluster helped to fit the period effects, so with a share h of the controls, this
-        is divided by 1 - h.
-        """
-        unit, periods = self.sample.panel.unit, _period_cells(self.sample)
-        clusters = Groups.of(
-            np.arange(unit.size) if self.clusters is None else self.clusters
-        )
-        cohort = self.treated @ weights.any(axis=1).astype(float) > 0
-        found = np.zeros((clusters.size, weights.shape[1]))
-        for fitted, columns, own in self._parts(weights):
-            mass, totals = self._by_cluster(clusters, ~cohort, fitted.residuals)
-            means, shares = totals.copy(), mass.copy()
-            means.data /= mass.data
-            shares.data /= mass.sum(axis=0)[mass.indices]
-            base = periods.any(fitted.controls & unit.expand(cohort)).astype(float)
-            contrast = self._by_period(own)
-            needed = (contrast != 0).astype(float)
-            share = shares @ np.abs(contrast) / np.abs(contrast).sum(axis=0)
-            able = ((mass > 0) @ needed == needed.sum(axis=0)) & (share < WHOLE)
-            able &= (~clusters.any(cohort) & (mass @ base > 0))[:, None]
-            with np.errstate(invalid="ignore", divide="ignore"):
-                level = totals @ base / (mass @ base)
-                gaps = means @ contrast - np.outer(level, contrast.sum(axis=0))
-                found[:, columns] += np.where(able, gaps / (1 - share), np.nan)
-        return clusters.expand(found)
+    regressions: _Regressions | None = None
+    totals: _CellSums | None = None
 
 
 def _cohort_effects(sample: CohortSample) -> Groups | None:
@@ -188,31 +109,96 @@ def _cohort_effects(sample: CohortSample) -> Groups | None:
     return groups if panel.strata is None else groups.crossed(panel.strata)
 
 
-def _lead_dummies(sample: CohortSample, times: Array) -> DesignTerm:
-    """Return a dummy for each event time of a placebo, the latest first."""
-    options = sample.options
-    inside = sample.untreated & options.reports(times) & np.isfinite(times)
-    codes = np.where(inside, options.reference - times, 0).astype(np.intp)
-    return DesignTerm(int(codes.max()) + 1, codes, inside.astype(float))
+class _ImputationRows:
+    """A partition's rows, and the work on them that a fit in memory does only once.
 
-
-def _placebo_rows(
-    units: Groups, times: Array, tested: Array, reference: Array
-) -> Array:
-    """Choose among the rows `tested` those that count as the treated behind the placebos.
-
-    A placebo is measured from the `reference` rows, which are earlier than every placebo.
-    Its noise is mostly that of the `units` that have such a row, however many have none.
+    Attributes
+    ----------
+    asked : ndarray
+        The rows of treated units at the event times that are reported.
+    keys, cells : ndarray, Groups
+        The cells of those rows in this partition. A key numbers the start and the place.
+    leads : DesignTerm
+        A dummy for each event time of a placebo, the latest first.
     """
-    chosen = tested & units.expand(units.any(reference))
-    return chosen | (
-        tested & np.isin(times, np.setdiff1d(times[tested], times[chosen]))
-    )
+
+    def __init__(self, sample: CohortSample) -> None:
+        self.sample, panel, options = sample, sample.panel, sample.options
+        self.groups, self.periods = _cohort_effects(sample), period_cells(panel)
+        starts = panel.unit.expand(sample.starts)
+        times = panel.periods.codes - starts
+        reported = options.reports(times - options.anticipation)
+        self.asked = np.flatnonzero(reported & np.isfinite(times))
+        keys = starts[self.asked].astype(np.intp) * self.periods.size
+        self.keys, self.cells = grouped(keys + self.periods.codes[self.asked])
+        self.late = ~sample.untreated[self.asked]
+        early, codes = self.asked[~self.late], np.zeros(len(panel), dtype=np.intp)
+        codes[early], values = -1 - times[early], np.zeros(len(panel))
+        values[early] = 1
+        self.leads = DesignTerm(Groups(codes, codes.max(initial=0) + 1), values)
+        self._design: UntreatedDesign | None = None
+        self._imputed: _ImputedRows | None = None
+
+    def design(self, columns: DesignColumns | None = None) -> UntreatedDesign:
+        """Return the design with the whole frame's columns, or else with its own."""
+        if self._design is None or self._design.columns is not columns:
+            panel, untreated = self.sample.panel, self.sample.untreated
+            self._design = UntreatedDesign(
+                panel, untreated, self.groups, self.leads, columns
+            )
+        return self._design
+
+    def imputed(self, found: _Regressions) -> "_ImputedRows":
+        """Apply the regressions to these rows."""
+        if self._imputed is None:
+            self._imputed = _ImputedRows(self, found)
+        return self._imputed
 
 
-def _nothing_to_impute(design: UntreatedDesign, fit: UntreatedFit) -> None:
+class _ImputedRows:
+    """A partition's rows, given the regressions.
+
+    Attributes
+    ----------
+    residuals : ndarray
+        The residual r of every row.
+    controls : ndarray
+        A mask of the untreated rows without a placebo's dummy.
+    cells : Groups
+        The cell of each of the rows that are asked for, as the whole frame numbers them.
+    mass, imputed, tested, with_reference : ndarray
+        For each of those rows, its weight, and whether it counts in those `_CellSums`.
+    """
+
+    def __init__(self, rows: _ImputationRows, found: _Regressions) -> None:
+        sample, asked, design = rows.sample, rows.asked, rows.design(found.columns)
+        self.residuals = design.y - design.predicted(found.fit.params)
+        keys = found.starts * rows.periods.size + found.places
+        codes = rows.cells.expand(np.searchsorted(keys, rows.keys))
+        self.cells, self.mass = Groups(codes, len(keys)), sample.panel.mass[asked]
+        self.imputed = rows.late & design.can_be_imputed(found.change)[asked]
+        self.tested = self.cells.expand(found.leads >= 0)
+        self.controls = sample.untreated.copy()
+        self.controls[asked] &= ~self.tested
+        units = rows.groups or sample.panel.unit
+        self.with_reference = self.tested & units.any(self.controls)[units.codes[asked]]
+
+
+def _solved(sums: NormalSums, keys: Array) -> _Regressions:
+    """Solve both regressions, and find the dummy of each cell before treatment."""
+    columns, fit = sums.columns, UntreatedFit.of(sums)
+    with_leads = fit.with_leads(sums)
+    starts, places = np.divmod(keys, columns.strata * columns.periods)
+    times = places % columns.periods - starts
+    leads = columns.leads[(-1 - times).clip(0)]
+    leads[(times >= 0) | ~with_leads.kept[leads]] = -1
+    change = fit.unseen_change(sums)
+    return _Regressions(columns, fit, with_leads, change, starts, places, times, leads)
+
+
+def _nothing_to_impute(found: _Regressions) -> None:
     """Raise an error if covariates without a slope are why no row can be imputed."""
-    if lost := without_slope(design, fit):
+    if lost := without_slope(found.columns, found.fit):
         raise IdentificationError(
             "No treated row can be imputed. The untreated rows do not determine the slope "
             f"of {listing(lost)}, so remove that from the formula; and check that some unit "
@@ -220,77 +206,161 @@ def _nothing_to_impute(design: UntreatedDesign, fit: UntreatedFit) -> None:
         )
 
 
-def imputed_cells(sample: CohortSample) -> ImputedCells:
-    """Estimate the effect on each cohort in each period, and the placebos."""
-    panel, options, untreated = sample.panel, sample.options, sample.untreated
-    if options.controls == "never":
-        raise PanelDataError(
-            "estimator='imputation' is fitted to every untreated row, so controls='never' "
-            "does not apply. Remove it, or use estimator='dr'."
-        )
-    times = panel.periods.codes - panel.unit.expand(sample.cohorts)
-    leads = _lead_dummies(sample, times)
-    groups = _cohort_effects(sample)
-    design = UntreatedDesign(panel, untreated, groups, leads)
-    sums = design.sums()
-    fit = UntreatedFit.of(sums, [design.effects, *design.slopes])
-    imputation = _FittedRows.of(design, fit, untreated)
-    wanted = ~untreated & options.reports(times)
-    imputed = wanted & can_be_imputed(design, sums, fit)
-    if not imputed.any():
-        _nothing_to_impute(design, fit)
-
-    with_leads = fit.with_leads(sums, design.leads)
-    tested = (leads.values != 0) & with_leads.kept[design.leads][leads.codes]
-    pretrend = _FittedRows.of(design, with_leads, untreated & ~tested)
-
-    placebos = _placebo_rows(groups or panel.unit, times, tested, pretrend.controls)
-    rows = np.flatnonzero(imputed | placebos)
-    places, cohorts, cells = _cells_of(sample, rows)
-    mass, late = panel.mass[rows], imputed[rows]
-    shares = late * mass / cells.expand(cells.sum(mass))
-    effects = cells.sum(imputation.residuals[rows], shares)
-    deviations = shares * (imputation.residuals[rows] - cells.expand(effects))
-    late_cells = Groups(cells.codes[late], cells.size)
-    gradients = -sparse.csr_array(design.totals(rows[late], late_cells, shares[late]))
-    early = np.flatnonzero(~late[cells.first])
-    columns = design.leads[np.asarray(leads.codes)[rows[cells.first[early]]]]
-    effects[early] = with_leads.params[columns]
-    gradients += sparse.csr_array(
-        (np.ones(len(early)), (early, columns)), gradients.shape
+def _effects(found: _Regressions, totals: _CellSums) -> tuple[Array, sparse.csr_array]:
+    """Return each cell's effect, and its derivative with respect to the coefficients."""
+    reciprocals = 1 / np.where(totals.mass > 0, totals.mass, np.inf)
+    effects, early = totals.residuals * reciprocals, np.flatnonzero(found.leads >= 0)
+    effects[early] = found.with_leads.params[found.leads[early]]
+    dummies = sparse.csr_array(
+        (np.ones(len(early)), (early, found.leads[early])), totals.design.shape
     )
+    return effects, dummies - sparse.diags_array(reciprocals) @ totals.design
 
-    lost = int(sample.on_model_rows(wanted & ~imputed).sum())
-    asked = _cells_of(sample, np.flatnonzero(wanted))[2].size if lost else 0
-    notes = covariate_notes(design, fit)
-    if tested.any():
-        notes.append(
-            "The placebos come from a regression on the untreated rows, and are measured "
-            f"from the periods before event time {int(times[tested].min())}."
+
+def _without_reference(found: _Regressions, totals: _CellSums) -> Array:
+    """Mark the cells of the placebos in which no unit has a row before every placebo.
+
+    A placebo is measured from such earlier rows. Its noise is mostly that of the units
+    that have one, however many have none. So those alone count as the treated behind it,
+    unless there are none.
+    """
+    return ~np.isin(found.times, found.times[totals.with_reference > 0])
+
+
+class ImputationEstimator(
+    Stepwise[CohortSample, _ImputationRows, _ImputationState, CellEffects]
+):
+    """The steps that estimate the effect on each cohort in each period, and the placebos."""
+
+    def why_not_partitioned(self, data: CohortSample) -> str | None:
+        """Refuse a regression that may be too large in some partition."""
+        panel = data.panel
+        most = period_cells(panel).size + panel.periods.size * len(panel.x.names)
+        if most > MOST_COLUMNS:
+            return f"there may be over {MOST_COLUMNS:,} period effects and slopes"
+        return None
+
+    def prepare(self, data: CohortSample, whole: bool) -> _ImputationRows:
+        """Find each row's cell."""
+        if data.options.controls == "never":
+            raise PanelDataError(
+                "estimator='imputation' is fitted to every untreated row, so controls='never' "
+                "does not apply. Remove it, or use estimator='dr'."
+            )
+        return _ImputationRows(data)
+
+    def start(self) -> _ImputationState:
+        """Return the state in which nothing is known."""
+        return _ImputationState()
+
+    def finished(self, state: _ImputationState) -> bool:
+        """Tell whether the cells have been summed."""
+        return state.totals is not None
+
+    def sums(
+        self, rows: _ImputationRows, state: _ImputationState
+    ) -> tuple[NormalSums, pd.Series] | _CellSums:
+        """Return the normal equations and the cells that occur, and then the cells' sums."""
+        if (found := state.regressions) is None:
+            return rows.design().sums(), pd.Series(rows.cells.counts, rows.keys)
+        design, own = rows.design(found.columns), rows.imputed(found)
+        imputed, mass = rows.asked[own.imputed], own.mass[own.imputed]
+        cells = Groups(own.cells.codes[own.imputed], own.cells.size)
+        return _CellSums(
+            mass=cells.sum(mass),
+            residuals=cells.sum(own.residuals[imputed], mass),
+            design=sparse.csr_array(design.totals(imputed, cells, mass)),
+            tested=own.cells.sum(own.tested, own.mass),
+            with_reference=own.cells.sum(own.with_reference, own.mass),
+            controls=[
+                rows.periods.sum(design.weights),
+                rows.periods.sum(own.controls, design.weights),
+            ],
         )
-    return ImputedCells(
-        cohorts=cohorts,
-        periods=places % panel.periods.size,
-        effects=effects,
-        treated=sums_by_unit(sample.panel, rows, cells, mass),
-        used=untreated | imputed,
-        dropped={"treated, and cannot be imputed": lost} if lost else {},
-        impossible=max(asked - (cells.size - len(early)), 0),
-        notes=notes,
-        warnings=covariate_cautions(design, fit),
-        sample=sample,
-        design=design,
-        imputation=imputation,
-        pretrend=pretrend,
-        places=places,
-        own=sums_by_unit(sample.panel, rows, cells, deviations),
-        gradients=gradients,
-    )
 
+    def update(
+        self, state: _ImputationState, total: tuple[NormalSums, pd.Series] | _CellSums
+    ) -> _ImputationState:
+        """Solve the regressions, or keep the cells' sums."""
+        if not isinstance(total, _CellSums):
+            sums, cells = total
+            return _ImputationState(_solved(sums, np.sort(cells.index)))
+        assert state.regressions is not None
+        if not total.mass.any():
+            _nothing_to_impute(state.regressions)
+        return state._replace(totals=total)
 
-def _cells_of(sample: CohortSample, rows: Array) -> tuple[Array, Array, Groups]:
-    """Group some rows of treated units into cells; return each cell's place and cohort too."""
-    periods = _period_cells(sample)
-    cohorts = sample.cohorts[sample.panel.unit.codes[rows]].astype(np.intp)
-    keys, cells = grouped(cohorts * periods.size + periods.codes[rows])
-    return keys % periods.size, keys // periods.size, cells
+    def estimate(
+        self, rows: _ImputationRows, state: _ImputationState
+    ) -> tuple[ImputedCells, None]:
+        """Return the cells that could be estimated, with this partition's part in them."""
+        found, totals = state
+        assert found is not None
+        assert totals is not None
+        sample, panel = rows.sample, rows.sample.panel
+        design, own = rows.design(found.columns), rows.imputed(found)
+        everyone = _without_reference(found, totals)
+        mass = totals.mass + np.where(everyone, totals.tested, totals.with_reference)
+        made = np.flatnonzero(mass)
+        effects, gradients = _effects(found, totals)
+
+        chosen = own.imputed | own.with_reference
+        chosen |= own.tested & own.cells.expand(everyone)
+        behind, codes = rows.asked[chosen], own.cells.codes[chosen]
+        cells = Groups((np.cumsum(mass > 0) - 1)[codes], len(made))
+        counts = np.bincount(panel.unit.codes[behind], minlength=panel.unit.size)
+        weights = own.mass[chosen]
+        deviations = (own.residuals[behind] - effects[codes]) * weights
+        deviations *= cells.expand((totals.mass > 0)[made] / mass[made])
+
+        used = sample.untreated.copy()
+        used[rows.asked] |= own.imputed
+        lost = np.zeros(len(panel), dtype=bool)
+        lost[rows.asked] = rows.late & ~own.imputed
+        count = int(np.count_nonzero(sample.on_model_rows(lost)))
+        before = design.y - design.predicted(found.with_leads.params)
+        return ImputedCells(
+            cohorts=found.starts[made] + sample.options.anticipation,
+            periods=found.places[made] % panel.periods.size,
+            effects=effects[made],
+            treated=summed(unit_table(counts, cells, weights)),
+            total_mass=mass[made],
+            used=used,
+            dropped={"treated, and cannot be imputed": count} if count else {},
+            sample=sample,
+            design=design,
+            imputation=FittedRows(
+                found.fit, own.residuals, sample.untreated, totals.controls[0]
+            ),
+            pretrend=FittedRows(
+                found.with_leads, before, own.controls, totals.controls[1]
+            ),
+            places=found.places[made],
+            own=unit_table(counts, cells, deviations),
+            gradients=gradients[made],
+        ), None
+
+    def describe(
+        self,
+        rows: _ImputationRows,
+        state: _ImputationState,
+        result: CellEffects,
+        total: None,
+    ) -> CellEffects:
+        """Count the cells that cannot be imputed, and say how covariates and placebos enter."""
+        found, totals = state
+        assert found is not None
+        assert totals is not None
+        notes, tested = covariate_notes(found.columns, found.fit), found.leads >= 0
+        if tested.any():
+            first = found.times[tested].min() - rows.sample.options.anticipation
+            notes.append(
+                "The placebos come from a regression on the untreated rows, and are measured "
+                f"from the periods before event time {first}."
+            )
+        return replace(
+            result,
+            impossible=int(np.count_nonzero((found.times >= 0) & (totals.mass == 0))),
+            notes=notes,
+            warnings=covariate_cautions(rows.sample.panel, found.columns, found.fit),
+        )

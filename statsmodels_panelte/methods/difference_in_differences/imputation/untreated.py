@@ -23,66 +23,68 @@ from scipy import sparse
 
 from ....linalg.absorb import generalised_inverse
 from ....linalg.groups import Groups
-from ....linalg.layers import Table, dense
+from ....linalg.layers import Table, crosstab, dense, joined
 from ....panel.data import Panel
 from ....support.errors import PanelDataError
 from ....support.types import Array
+from .columns import DesignColumns, NormalSums
 
 #: Makes `generalised_inverse` drop a column with less than 1e-9 of its sum of squares left.
 _ROUNDING = 100.0
 #: A row whose prediction moves by more than this between equally good fits has none.
 _UNDETERMINED = 1e-6
 #: G is held whole, so it may have at most this many rows.
-_MOST_COLUMNS = 5_000
+MOST_COLUMNS = 5_000
 #: Sums by unit are held in an ordinary array if it is at most this much larger.
 _DENSE = 2
 
 
 class DesignTerm(NamedTuple):
-    """Some columns of z. In each row, the column `codes` holds `values` and the rest zero."""
+    """Some columns of z: a dummy for each of the `groups`, times `values` if given."""
 
-    size: int
-    codes: Array | int
-    values: Array | float
+    groups: Groups
+    values: Array | None = None
 
+    def times(self, column: Array) -> Array:
+        """Multiply a column by the term's values."""
+        return column if self.values is None else column * self.values
 
-def _compressed(terms: list[DesignTerm], rows: int) -> sparse.csr_array:
-    """Put terms side by side, storing one code and one value for each row and term."""
-    integers = np.int32 if rows * len(terms) < 2**31 else np.int64
-    codes = np.empty((rows, len(terms)), dtype=integers)
-    values, start = np.empty((rows, len(terms))), 0
-    for j, term in enumerate(terms):
-        codes[:, j], values[:, j] = term.codes + start, term.values
-        start += term.size
-    edges = np.arange(0, codes.size + 1, len(terms), dtype=integers)
-    return sparse.csr_array((values.ravel(), codes.ravel(), edges), shape=(rows, start))
+    def take(self, rows: Array) -> "DesignTerm":
+        """Keep some rows, and all the columns."""
+        groups = Groups(self.groups.codes[rows], self.groups.size)
+        return DesignTerm(groups, None if self.values is None else self.values[rows])
 
 
-def sums_by_unit(
-    panel: Panel, rows: Array, groups: Groups, values: Array
-) -> sparse.csr_array:
-    """Sum `values` over some increasing `rows`, by unit and by a grouping of those rows."""
-    edges = np.searchsorted(rows, np.append(panel.unit.first, len(panel)))
-    shape = (panel.unit.size, groups.size)
-    sums = sparse.csr_array((values, groups.codes, edges), shape=shape, copy=True)
-    sums.sum_duplicates()
-    return sums
+def _products(first: DesignTerm, second: DesignTerm, weights: Array) -> Array:
+    """Return the weighted products of two terms' columns."""
+    values = first.times(second.times(weights))
+    if first.groups is second.groups:
+        return np.diag(first.groups.sum(values))
+    return dense(crosstab(first.groups, second.groups, values))
 
 
-class NormalSums(NamedTuple):
-    """The sums from which `UntreatedFit` solves for b.
+def period_cells(panel: Panel) -> Groups:
+    """Group the rows by period, within each stratum."""
+    periods, strata = panel.periods, panel.strata
+    if strata is None:
+        return periods
+    return Groups(strata.pair_keys(periods), strata.size * periods.size)
 
-    Attributes
-    ----------
-    gram, moments : ndarray
-        G and the sum of w z~ y~.
-    squares : ndarray
-        The sum of w z^2 over the untreated rows, which sets the rounding error of G.
+
+def unit_table(counts: Array, groups: Groups, values: Array) -> sparse.csr_array:
+    """Arrange `values` as units by groups, given the number of rows of each unit.
+
+    Nothing is copied. Rows of one unit and group stay apart, and any product adds them.
     """
+    edges = np.append(0, np.cumsum(counts))
+    return sparse.csr_array((values, groups.codes, edges), (len(counts), groups.size))
 
-    gram: Array
-    moments: Array
-    squares: Array
+
+def summed(table: sparse.csr_array) -> sparse.csr_array:
+    """Return a copy of a `unit_table` with one entry for each unit and group."""
+    table = table.copy()
+    table.sum_duplicates()
+    return table
 
 
 class UntreatedDesign:
@@ -98,13 +100,13 @@ class UntreatedDesign:
         Groups whose effects replace those of the units, in repeated cross-sections.
     leads : DesignTerm, optional
         Dummies for the periods before treatment, which come last among the columns.
+    columns : DesignColumns, optional
+        Those of the whole frame, if the panel is a partition. By default, the panel's own.
 
     Attributes
     ----------
-    effects, slopes, leads : ndarray, list of ndarray, ndarray
-        The positions of the effects, of each covariate's slopes, and of the leads.
-    varying : list of bool
-        Whether each covariate varies within some unit, and so has a single slope.
+    terms : list of DesignTerm
+        The columns of z, before the units' means are subtracted.
     has_effect : ndarray
         Whether each unit's alpha can be estimated.
     """
@@ -115,70 +117,58 @@ class UntreatedDesign:
         untreated: Array,
         groups: Groups | None = None,
         leads: DesignTerm | None = None,
+        columns: DesignColumns | None = None,
     ) -> None:
-        self.panel, x = panel, panel.x.values.T[1:]
-        self.varying = [bool(panel.unit.varies(column).any()) for column in x]
-        self.weights = panel.mass * untreated
-        totals = panel.unit.sum(self.weights)
+        self.panel = panel
+        self.columns = columns = columns or _columns_of(panel, groups, leads)
+        if columns.size > MOST_COLUMNS:
+            raise PanelDataError(
+                f"The regression on untreated rows would have {columns.size:,} period "
+                f"effects and slopes, and the limit is {MOST_COLUMNS:,}. Use fewer "
+                "regions, periods or covariates, or use estimator='dr'."
+            )
+        self.weights = untreated * (1.0 if panel.weights is None else panel.weights)
+        self._totals = totals = panel.unit.sum(self.weights)
         self.has_effect = (totals > 0) | (groups is not None)
         self._reciprocals = np.zeros(len(totals))
         if groups is None:
             np.divide(1, totals, out=self._reciprocals, where=totals > 0)
-        self.y = self._centred(panel.y)
-        periods = panel.periods
-        effects = [DesignTerm(periods.size, periods.codes, 1.0)]
-        if (strata := panel.strata) is not None:
-            cells = strata.pair_keys(periods)
-            effects = [DesignTerm(strata.size * periods.size, cells, 1.0)]
-        effects += (
-            [] if groups is None else [DesignTerm(groups.size, groups.codes, 1.0)]
-        )
-        slopes = [
-            DesignTerm(1, 0, self._centred(column))
-            if varies
-            else DesignTerm(periods.size, periods.codes, self.deviations(column))
-            for column, varies in zip(x, self.varying, strict=True)
-        ]
-        terms = [*effects, *slopes, *([] if leads is None else [leads])]
-        self._sizes = [term.size for term in terms]
-        if sum(self._sizes) > _MOST_COLUMNS:
-            raise PanelDataError(
-                f"The regression on untreated rows would have {sum(self._sizes):,} period "
-                f"effects and slopes, and the limit is {_MOST_COLUMNS:,}. Use fewer "
-                "regions, periods or covariates, or use estimator='dr'."
+        self.y = self._within(panel.y)
+        self.terms = [DesignTerm(period_cells(panel))]
+        if groups is not None:
+            self.terms.append(DesignTerm(groups))
+        every_row = Groups(np.zeros(len(panel), dtype=np.intp), 1)
+        for x, varies, mean in zip(
+            panel.x.values.T[1:], columns.varying, columns.means, strict=True
+        ):
+            self.terms.append(
+                DesignTerm(every_row, self._within(x))
+                if varies
+                else DesignTerm(panel.periods, x - mean)
             )
-        self.z = _compressed(terms, len(panel))
-        sizes = [sum(term.size for term in effects), *(term.size for term in slopes)]
-        self.effects, *self.slopes, self.leads = np.split(
-            np.arange(self.z.shape[1]), np.cumsum(sizes)
-        )
-
-    def deviations(self, values: Array) -> Array:
-        """Subtract the mean over all rows."""
-        values = values - values[0]
-        return values - np.average(values, weights=self.panel.weights)
+        if leads is not None:
+            codes = Groups(leads.groups.codes, columns.lead_count)
+            self.terms.append(DesignTerm(codes, leads.values))
 
     def _centred(self, values: Array) -> Array:
         """Subtract each unit's mean over its untreated rows."""
         unit = self.panel.unit
-        if (
-            self._reciprocals.any()
-        ):  # this leaves exact zeros if a unit's values are equal
-            values = values - unit.expand(values[unit.first])
         return values - unit.expand(unit.sum(values, self.weights) * self._reciprocals)
+
+    def _within(self, values: Array) -> Array:
+        """Centre a variable so that a unit whose values are equal gets exact zeros."""
+        unit = self.panel.unit
+        if not self._reciprocals.any():
+            return values
+        return self._centred(values - unit.expand(values[unit.first]))
 
     def _by_unit(self, values: Array) -> Table:
         """Return each unit's sum of `values` times z."""
-        z = self.z
-        products = (z.data.reshape(len(values), -1) * values[:, None]).ravel()
-        edges = np.append(z.indptr[self.panel.unit.first], z.indptr[-1:])
-        shape = (self.panel.unit.size, z.shape[1])
-        sums = sparse.csr_array((products, z.indices, edges), shape=shape)
-        if shape[0] * shape[1] <= _DENSE * len(products):
-            return sums.toarray()
-        sums = sums.copy()
-        sums.sum_duplicates()
-        return sums
+        counts = self.panel.unit.counts
+        tables = [unit_table(counts, z.groups, z.times(values)) for z in self.terms]
+        if len(counts) * self.columns.size <= _DENSE * len(values) * len(tables):
+            return np.hstack([table.toarray() for table in tables])
+        return summed(sparse.hstack(tables, format="csr"))
 
     @cached_property
     def _means(self) -> Table:
@@ -187,15 +177,19 @@ class UntreatedDesign:
 
     def predicted(self, params: Array) -> Array:
         """Return z~' b in every row."""
-        return self.z @ params - self.panel.unit.expand(self._means @ params)
+        total, start = np.zeros(len(self.y)), 0
+        for term in self.terms:
+            own = params[start : (start := start + term.groups.size)]
+            if own.any():
+                total += term.times(term.groups.expand(own))
+        return self._centred(total)
 
     def totals(self, rows: Array, groups: Groups, values: Array) -> Table:
         """Sum `values` times z~ over some increasing `rows`, by a grouping of those rows."""
-        edges = np.arange(len(rows) + 1)
-        shape = (len(rows), groups.size)
-        by_row = sparse.csr_array((values, groups.codes, edges), shape=shape)
-        by_unit = sums_by_unit(self.panel, rows, groups, values)
-        return by_row.T @ self.z[rows] - by_unit.T @ self._means
+        terms, unit = (term.take(rows) for term in self.terms), self.panel.unit
+        raw = joined([[crosstab(groups, z.groups, z.times(values)) for z in terms]])
+        counts = np.bincount(unit.codes[rows], minlength=unit.size)
+        return raw - unit_table(counts, groups, values).T @ self._means
 
     def scores(self, residuals: Array) -> Table:
         """Return each unit's sum of w z~ e over its untreated rows.
@@ -206,26 +200,43 @@ class UntreatedDesign:
 
     def sums(self) -> NormalSums:
         """Sum the normal equations, a pair of terms at a time."""
-        size, count = self.z.shape[1], len(self._sizes)
-        rows = np.flatnonzero(self.weights)
-        z, weights = self.z[rows], self.weights[rows]
-        codes, values = z.indices.reshape(-1, count).T, z.data.reshape(-1, count).T
-        raw = np.zeros(size * size)
-        for j in range(count):
-            places, weighted = codes[j] * np.intp(size), values[j] * weights
-            for k in range(j + 1):
-                np.add.at(raw, places + codes[k], weighted * values[k])
-        raw = raw.reshape(size, size)
+        terms, weighted = self.terms, self.weights * self.y
+        sizes = [term.groups.size for term in terms]
+        edges = np.append(0, np.cumsum(sizes))
+        raw = np.zeros((edges[-1], edges[-1]))
+        for j, k in zip(*np.tril_indices(len(terms)), strict=True):
+            block = slice(*edges[j : j + 2]), slice(*edges[k : k + 2])
+            raw[block] = _products(terms[j], terms[k], self.weights)
         raw += np.tril(raw, -1).T
-        totals = sparse.diags_array(self.panel.unit.sum(self.weights))
-        between = dense(self._means.T @ (totals @ self._means))
-        moments = z.T @ (weights * self.y[rows])
-        return NormalSums(raw - between, moments, raw.diagonal())
+        totals = sparse.diags_array(self._totals)
+        gram = raw - dense(self._means.T @ (totals @ self._means))
+        moments = np.concatenate([z.groups.sum(z.times(weighted)) for z in terms])
+        scales = [1.0 if z.values is None else np.abs(z.values).max() for z in terms]
+        return NormalSums(
+            self.columns, gram, moments, raw.diagonal().copy(), np.repeat(scales, sizes)
+        )
 
-    def scales(self) -> Array:
-        """Return for each column the largest absolute value of its term, or else one."""
-        columns = self.z.data.reshape(len(self.y), -1).T
-        return np.repeat([np.abs(each).max() or 1.0 for each in columns], self._sizes)
+    def can_be_imputed(self, change: Array) -> Array:
+        """Mark the rows whose untreated outcome is determined, given an `unseen_change`."""
+        determined = np.abs(self.predicted(change)) < _UNDETERMINED
+        return determined & self.panel.unit.expand(self.has_effect)
+
+
+def _columns_of(
+    panel: Panel, groups: Groups | None, leads: DesignTerm | None
+) -> DesignColumns:
+    """Choose the columns from a panel's own rows."""
+    x, weights = panel.x.values.T[1:], panel.weights
+    return DesignColumns(
+        periods=panel.periods.size,
+        strata=1 if panel.strata is None else panel.strata.size,
+        groups=0 if groups is None else groups.size,
+        lead_count=0 if leads is None else leads.groups.size,
+        names=list(panel.x.names[1:]),
+        varying=np.array([panel.unit.varies(own).any() for own in x], dtype=bool),
+        means=np.array([own[0] + np.average(own - own[0], None, weights) for own in x]),
+        mass=len(panel) if weights is None else weights.sum(),
+    )
 
 
 def _extended(inverse: Array, sums: NormalSums, new: Array) -> Array:
@@ -256,16 +267,16 @@ class UntreatedFit:
     inverse: Array
 
     @classmethod
-    def of(cls, sums: NormalSums, blocks: list[Array]) -> "UntreatedFit":
-        """Fit these blocks of columns. Of two that are collinear, the later is dropped."""
+    def of(cls, sums: NormalSums) -> "UntreatedFit":
+        """Fit the effects and the slopes. Of two collinear terms, the later is dropped."""
         inverse = np.zeros_like(sums.gram)
-        for block in blocks:
+        for block in [sums.columns.effects, *sums.columns.slopes]:
             inverse = _extended(inverse, sums, block)
         return cls(inverse @ sums.moments, inverse)
 
-    def with_leads(self, sums: NormalSums, leads: Array) -> "UntreatedFit":
+    def with_leads(self, sums: NormalSums) -> "UntreatedFit":
         """Add the leads in order, until one leaves no earlier period to compare with."""
-        inverse = self.inverse
+        inverse, leads = self.inverse, sums.columns.leads
         for lead in leads[sums.squares[leads] > 0]:
             wider = _extended(inverse, sums, np.array([lead]))
             if not wider[lead, lead]:
@@ -278,18 +289,13 @@ class UntreatedFit:
         """Whether each column was kept."""
         return self.inverse.diagonal() > 0
 
+    def unseen_change(self, sums: NormalSums) -> Array:
+        """Return a change in the coefficients that no untreated row would show.
 
-def can_be_imputed(
-    design: UntreatedDesign, sums: NormalSums, fit: UntreatedFit
-) -> Array:
-    """Mark the rows whose untreated outcome the untreated rows determine.
-
-    Take a change in the coefficients that no untreated row would show. If it mixes all such
-    changes with arbitrary weights, a row's prediction is determined if, and only if, this
-    change leaves it alone.
-    """
-    change = np.random.default_rng(0).normal(size=len(fit.params)) / design.scales()
-    change[design.leads] = 0
-    change -= fit.inverse @ (sums.gram @ change)
-    determined = np.abs(design.predicted(change)) < _UNDETERMINED
-    return determined & design.panel.unit.expand(design.has_effect)
+        It mixes all such changes with arbitrary weights. So the untreated rows determine
+        a row's prediction if, and only if, this change leaves it alone.
+        """
+        change = np.random.default_rng(0).normal(size=len(self.params))
+        change /= np.where(sums.scales > 0, sums.scales, 1)
+        change[sums.columns.leads] = 0
+        return change - self.inverse @ (sums.gram @ change)

@@ -1,0 +1,149 @@
+"""Each unit's influence on the imputed effects, and the effects of false treatments.
+
+In the notation of `estimator`, the derivative of a cell's effect with respect to the
+logarithm of unit i's weight is ::
+
+    sum of w (r - effect) / M  over its rows in the cell  -  c' G^-1 s[i],
+
+where c is the cell's mean of z~, and s[i] the sum of w z~ r over the unit's untreated rows.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ....inference.treated_shares import WHOLE
+from ....linalg.groups import Groups
+from ....support.types import Array
+from ..cells import CellEffects, UnitTerms
+from ..cohorts import CohortSample
+from .untreated import UntreatedDesign, UntreatedFit, period_cells, unit_table
+
+
+class FittedRows(NamedTuple):
+    """A regression on the untreated rows, as one partition sees it.
+
+    Attributes
+    ----------
+    fit : UntreatedFit
+        The whole frame's solution.
+    residuals, controls : ndarray
+        The residual of every row, and a mask of the rows that act as controls.
+    control_mass : ndarray
+        The weight of the whole frame's controls in each of the `period_cells`.
+    """
+
+    fit: UntreatedFit
+    residuals: Array
+    controls: Array
+    control_mass: Array
+
+
+@dataclass(kw_only=True)
+class ImputedCells(CellEffects):
+    """The cells of the imputation estimator.
+
+    Attributes
+    ----------
+    sample, design
+        The data, and the regression on their untreated rows.
+    imputation, pretrend : FittedRows
+        That regression without the dummies before treatment, and with them.
+    places : ndarray
+        Each cell's group among `period_cells`.
+    own : sparse array, units by cells
+        The first term of the influence.
+    gradients : sparse array, cells by coefficients
+        The derivative of each cell's effect with respect to the coefficients.
+    clusters : ndarray or None
+        Each unit's cluster, for `placebos`; None if each is its own.
+    """
+
+    common_placebos = True
+
+    sample: CohortSample
+    design: UntreatedDesign
+    imputation: FittedRows
+    pretrend: FittedRows
+    places: Array
+    own: sparse.csr_array
+    gradients: sparse.csr_array
+    clusters: Array | None = None
+
+    def _parts(self, weights: Array) -> list[tuple[FittedRows, Array]]:
+        """Split the weights by the regression behind their cells."""
+        early = (self.event_times < -self.sample.options.anticipation)[:, None]
+        parts = [(self.imputation, weights * ~early), (self.pretrend, weights * early)]
+        return [(fitted, own) for fitted, own in parts if own.any()]
+
+    def _by_period(self, weights: Array) -> Array:
+        """Add up the cells' weights by period."""
+        return Groups(self.places, len(self.imputation.control_mass)).sum(weights)
+
+    def influence(self, weights: Array) -> UnitTerms:
+        """Return each unit's influence on the sums ``effects @ weights``."""
+        design, panel = self.design, self.sample.panel
+        influence, periods = self.own @ weights, period_cells(panel)
+        shares = np.zeros(influence.shape)
+        for fitted, own in self._parts(weights):
+            through_fit = fitted.fit.inverse @ (self.gradients.T @ own)
+            influence += design.scores(fitted.residuals) @ through_fit
+            mass = design.weights * fitted.controls
+            totals = np.where(fitted.control_mass > 0, fitted.control_mass, np.inf)
+            controls = unit_table(panel.unit.counts, periods, mass)
+            shares += controls @ (self._by_period(own) / totals[:, None])
+        return UnitTerms(influence, shares)
+
+    def clustered_by(self, clusters: Array) -> "ImputedCells":
+        """Return the cells whose placebos treat these clusters of units as wholes."""
+        return replace(self, clusters=clusters)
+
+    def _by_cluster(
+        self, clusters: Groups, others: Array, residuals: Array
+    ) -> list[sparse.csr_array]:
+        """Sum by cluster and period the weights and weighted residuals of untreated rows.
+
+        Only the units in the mask `others` count.
+        """
+        panel, periods = self.sample.panel, period_cells(self.sample.panel)
+        rows = np.flatnonzero(self.sample.untreated & panel.unit.expand(others))
+        places = clusters.codes[panel.unit.codes[rows]], periods.codes[rows]
+        mass, shape = self.design.weights[rows], (clusters.size, periods.size)
+        return [
+            sparse.csr_array((values, places), shape=shape)
+            for values in (mass, mass * residuals[rows])
+        ]
+
+    def placebos(self, weights: Array) -> Array:
+        """Return the sums that come out if an untreated cluster stands in for one cohort.
+
+        A cell's effect is then the cluster's mean residual in that period, less that over
+        the cohort's untreated periods or, for a placebo, over its reference periods. The
+        cluster helped to fit the period effects, so with a share h of the controls, this
+        is divided by 1 - h.
+        """
+        unit, periods = self.sample.panel.unit, period_cells(self.sample.panel)
+        clusters = Groups.of(
+            np.arange(unit.size) if self.clusters is None else self.clusters
+        )
+        cohort = self.treated @ weights.any(axis=1).astype(float) > 0
+        found = np.zeros((clusters.size, weights.shape[1]))
+        for fitted, own in self._parts(weights):
+            own = own[:, columns := np.flatnonzero(own.any(axis=0))]
+            mass, totals = self._by_cluster(clusters, ~cohort, fitted.residuals)
+            means, shares = totals.copy(), mass.copy()
+            means.data /= mass.data
+            shares.data /= mass.sum(axis=0)[mass.indices]
+            base = periods.any(fitted.controls & unit.expand(cohort)).astype(float)
+            contrast = self._by_period(own)
+            needed = (contrast != 0).astype(float)
+            share = shares @ np.abs(contrast) / np.abs(contrast).sum(axis=0)
+            able = ((mass > 0) @ needed == needed.sum(axis=0)) & (share < WHOLE)
+            able &= (~clusters.any(cohort) & (mass @ base > 0))[:, None]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                level = totals @ base / (mass @ base)
+                gaps = means @ contrast - np.outer(level, contrast.sum(axis=0))
+                found[:, columns] += np.where(able, gaps / (1 - share), np.nan)
+        return clusters.expand(found)
