@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .cells import CellEstimator, CellsInMemory
-from .imputation.estimator import imputed_cells
+from .imputation.estimator import ImputationEstimator
 from .imputation.results import ImputationResults
 from .options import TWO_PERIOD
 from .results import DifferenceInDifferencesResults
@@ -23,11 +23,10 @@ _SYNTHETIC = CellsInMemory(
     synthetic_cells, "synthetic weights are fitted to all the controls' series at once"
 )
 _TWO_PERIOD = CellsInMemory(two_period_cells, "its comparisons are fitted in memory")
-_IMPUTATION = CellsInMemory(imputed_cells, "the imputation is fitted in memory")
 
 VARIANTS: dict[str, Variant] = {
     **dict.fromkeys(TWO_PERIOD, Variant(_TWO_PERIOD)),
-    "imputation": Variant(_IMPUTATION, ImputationResults),
+    "imputation": Variant(ImputationEstimator(), ImputationResults),
     "synthetic": Variant(_SYNTHETIC, SyntheticResults),
     "synthetic_control": Variant(_SYNTHETIC, SyntheticResults),
 }

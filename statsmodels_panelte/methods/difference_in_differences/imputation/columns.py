@@ -128,7 +128,10 @@ class NormalSums:
     def _converted(self, columns: DesignColumns) -> "NormalSums":
         a = self.columns.conversion(columns).T
         gram = a @ (a @ self.gram).T
-        squares, scales = (a * a) @ self.squares, abs(a).multiply(self.scales).max(axis=1)
+        squares, scales = (
+            (a * a) @ self.squares,
+            abs(a).multiply(self.scales).max(axis=1),
+        )
         return NormalSums(
             columns, gram, a @ self.moments, squares, scales.toarray().ravel()
         )

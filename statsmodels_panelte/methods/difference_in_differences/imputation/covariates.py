@@ -36,7 +36,9 @@ def covariates_follow_treatment(terms: list[str]) -> str:
     )
 
 
-def covariate_cautions(panel: Panel, columns: DesignColumns, fit: UntreatedFit) -> list[Caution]:
+def covariate_cautions(
+    panel: Panel, columns: DesignColumns, fit: UntreatedFit
+) -> list[Caution]:
     """Warn of covariates that were dropped, or that the treatment can change."""
     found = []
     if dropped := without_slope(columns, fit):

@@ -41,16 +41,18 @@ class _CovariateAdjustment:
     def __init__(self, sample: CohortSample, used: Array) -> None:
         panel = sample.panel
         self.design = design = UntreatedDesign(panel, sample.untreated & used)
-        self.fit = UntreatedFit.of(design.sums(), [design.effects, *design.slopes])
+        self.fit = UntreatedFit.of(design.sums())
         self.y, periods = panel.y.copy(), panel.periods.any(design.weights > 0)
-        columns = zip(panel.x.values.T[1:], design.varying, design.slopes, strict=True)
-        for column, varies, own in columns:
+        x, columns = panel.x.values.T[1:], design.columns
+        for column, mean, varies, own in zip(
+            x, columns.means, columns.varying, columns.slopes, strict=True
+        ):
             slopes = self.fit.params[own]
             if (
                 not varies
             ):  # the unit effects absorb the mean slope, so it is set to zero
                 slopes = panel.periods.expand(slopes - slopes[periods].mean())
-            self.y -= design.deviations(column) * slopes
+            self.y -= (column - mean) * slopes
 
     def gradient(self, rows: Array, unit_weights: Array, contrasts: Array) -> Array:
         """Return the derivative in the coefficients of some contrasts of weighted outcomes."""
@@ -221,8 +223,9 @@ def synthetic_cells(sample: CohortSample) -> SyntheticCells:
     y, adjustment, notes, warnings = panel.y, None, [], []
     if len(panel.x.names) > 1:
         adjustment = _CovariateAdjustment(sample, used)
-        y, notes = adjustment.y, covariate_notes(adjustment.design, adjustment.fit)
-        warnings = covariate_cautions(adjustment.design, adjustment.fit)
+        y, columns = adjustment.y, adjustment.design.columns
+        notes = covariate_notes(columns, adjustment.fit)
+        warnings = covariate_cautions(panel, columns, adjustment.fit)
     fits = [_fitted(sample, layout, y) for layout in layouts]
     lengths = [len(fit.periods) - fit.before for fit in fits]
     members = sparse.csc_array(
