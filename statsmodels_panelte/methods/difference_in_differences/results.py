@@ -67,7 +67,8 @@ class DifferenceInDifferencesResults(
 
     def _by_unit_of(self, by_score: Array, names: list[str]) -> Array:
         """Sum some parameters' columns of an array with a row for each score, by unit."""
-        units = self._panel.unit.take(np.asarray(self._estimate.influence.rows))
+        rows, units = self._estimate.influence.rows, self._panel.unit
+        units = units if rows is None else units.take(rows)
         return units.sum(by_score[:, self.params.index.get_indexer(names)])
 
     def _switchers_by_unit(self, names: list[str]) -> Array:

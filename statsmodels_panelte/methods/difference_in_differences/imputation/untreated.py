@@ -133,7 +133,7 @@ class UntreatedDesign:
         self._reciprocals = np.zeros(len(totals))
         if groups is None:
             np.divide(1, totals, out=self._reciprocals, where=totals > 0)
-        self.y = self._within(panel.y)
+        self.y = self._within(panel.y) if groups is None else panel.y
         self.terms = [DesignTerm(period_cells(panel))]
         if groups is not None:
             self.terms.append(DesignTerm(groups))
@@ -141,10 +141,9 @@ class UntreatedDesign:
         for x, varies, mean in zip(
             panel.x.values.T[1:], columns.varying, columns.means, strict=True
         ):
+            values = self._within(x) if varies and groups is None else x - mean
             self.terms.append(
-                DesignTerm(every_row, self._within(x))
-                if varies
-                else DesignTerm(panel.periods, x - mean)
+                DesignTerm(every_row if varies else panel.periods, values)
             )
         if leads is not None:
             codes = Groups(leads.groups.codes, columns.lead_count)
@@ -158,8 +157,6 @@ class UntreatedDesign:
     def _within(self, values: Array) -> Array:
         """Centre a variable so that a unit whose values are equal gets exact zeros."""
         unit = self.panel.unit
-        if not self._reciprocals.any():
-            return values
         return self._centred(values - unit.expand(values[unit.first]))
 
     def _by_unit(self, values: Array) -> Table:
