@@ -8,9 +8,13 @@ round of sums is one pass over the data. A frame in memory is the case of one pa
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
+
+from .types import Array
 
 Data = TypeVar("Data")
 Rows = TypeVar("Rows")
@@ -37,6 +41,26 @@ def added(first: Any, second: Any) -> Any:
     if isinstance(first, pd.Series | pd.DataFrame):
         return first.add(second, fill_value=0)
     return first + second
+
+
+@dataclass
+class Largest:
+    """Maxima over some rows. Adding two gives the maxima over all their rows."""
+
+    values: Array
+
+    def __add__(self, other: "Largest") -> "Largest":
+        return Largest(np.maximum(self.values, other.values))
+
+
+@dataclass
+class Concatenated:
+    """A value for each unit, as a quantile needs. Adding two puts one after the other."""
+
+    values: Array
+
+    def __add__(self, other: "Concatenated") -> "Concatenated":
+        return Concatenated(np.concatenate([self.values, other.values]))
 
 
 class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
