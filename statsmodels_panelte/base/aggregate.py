@@ -221,7 +221,7 @@ class AggregateResults(EventStudyResults[None, None]):
         """Find the cohorts' shares in each level, and the influence on those shares."""
         for level, groups in self._grouping.by_level.items():
             sizes = np.column_stack([cohort_sizes[name] for name in groups])
-            noise = share_influence(self._clusters_of_units().sum(sizes))
+            noise = share_influence(self._by_cluster(sizes))
             noise *= self._request.kind != "placebo"  # that takes the cohorts as given
             joint = self._cross_product([self._estimate], [noise])
             self._cohort_shares[level] = sizes.sum(axis=0) / sizes.sum(), joint

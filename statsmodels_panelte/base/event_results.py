@@ -28,7 +28,6 @@ from ..inference.event_study import (
 from ..inference.hypotheses import effect_table
 from ..inference.ranks import ranked_table
 from ..inference.sensitivity import RelativeMagnitudes, Restriction, Smoothness
-from ..linalg.groups import Groups
 from ..linalg.least_squares import inverse_root
 from ..reporting.drawing import figure_axes
 from ..reporting.event_plots import Curve, draw_event_study, draw_sensitivity
@@ -174,14 +173,13 @@ class EventStudyResults(PanelResults[Stats, Details]):
             return []
         if len(names) < 2 or (mass := self._switchers_by_unit(names)) is None:
             return []
-        return [share_influence(self._clusters_of_units().sum(mass))]
+        return [share_influence(self._by_cluster(mass))]
 
     def _cross_product(self, estimates: list[Estimate], shares: list[Array]) -> Array:
         """Return the cross-product of the clusters' influence on all of these."""
-        clusters = self._clusters_of_units()
-        columns = [clusters.sum(self._influence_by_unit(each)) for each in estimates]
-        both = np.hstack([*columns, *shares])
-        return both.T @ both
+        parts = [self._by_cluster(self._influence_by_unit(own)) for own in estimates]
+        parts += shares
+        return np.block([[first.T @ second for second in parts] for first in parts])
 
     def _joint_influence(self, study: EventStudy) -> dict[str, Array]:
         if self._joint is None:
@@ -192,14 +190,14 @@ class EventStudyResults(PanelResults[Stats, Details]):
             }
         return self._joint
 
-    def _clusters_of_units(self) -> Groups:
-        """Group the units by this covariance's clusters, if those hold whole units."""
+    def _by_cluster(self, by_unit: Array) -> Array:
+        """Sum the units' rows by this covariance's clusters, if those hold whole units."""
         panel, request = self._panel, self._request
         if request.kind in BY_CLUSTER and request.ids:
             clusters = request.ids[0].select(panel.rows)
             if panel.unit.nested_in(clusters):
-                return clusters.select(panel.unit.first)
-        return Groups(np.arange(panel.unit.size), panel.unit.size)
+                return clusters.select(panel.unit.first).sum(by_unit)
+        return by_unit
 
     def _influence_by_unit(self, estimate: Estimate) -> Array:
         """Return each unit's influence, with zeros for a unit that was not used."""

@@ -239,7 +239,10 @@ def share_influence(switchers: Array) -> Array:
     """
     total = switchers.sum()
     shares = switchers.sum(axis=0) / total
-    return (switchers - np.outer(switchers.sum(axis=1), shares)) / total
+    influence = np.outer(switchers.sum(axis=1), -shares)
+    influence += switchers
+    influence /= total
+    return influence
 
 
 class Interval(NamedTuple):

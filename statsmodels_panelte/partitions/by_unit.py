@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -165,6 +166,15 @@ def united(factors: Sequence[Factor]) -> Factor:
     return coded(factors[0].name, labels).take(np.concatenate(own))
 
 
+def _moved_influence(parts: Sequence[UnitSums]) -> Array:
+    """Stack the parts' influence, and take it from them so that it is not held twice."""
+    edges = np.cumsum([0, *(len(part.influence) for part in parts)])
+    stacked = np.empty((edges[-1], len(parts[0].params)), order="F")
+    for part, (start, end) in zip(parts, pairwise(edges), strict=True):
+        stacked[start:end], part.influence = part.influence, np.zeros(0)
+    return stacked
+
+
 def joined(
     parts: Sequence[UnitSums],
     examples: Panel,
@@ -184,6 +194,7 @@ def joined(
         raise NeedsRows("the estimate is not a sum over units")
     size, rows = len(flags), sum(part.rows for part in parts)
     unit = Factor(examples.unit.name, np.arange(size), flags.index)
+    unit.starts, unit.counts = unit.codes, np.broadcast_to(1, size)  # to save memory
     zeros = np.broadcast_to(0, size)
     panel = replace(
         UnitPanel(
@@ -223,7 +234,7 @@ def joined(
         names=estimate.names,
         causal=estimate.causal,
         influence=Influence(
-            scores=np.concatenate([part.influence.T for part in parts], axis=1).T,
+            scores=_moved_influence(parts),
             rows=None if scored.all() else np.flatnonzero(scored),
             per_unit=True,
             leverage_factor=flags["leverage"].to_numpy()

@@ -83,7 +83,7 @@ class DifferenceInDifferencesResults(
         names, details = list(study.after(level)), self._details
         total = sum(self._stats.doses[name] for name in names)
         return [
-            self._clusters_of_units().sum(self._by_unit_of(part, names)) / total
+            self._by_cluster(self._by_unit_of(part, names)) / total
             for part in (details.divisors, details.doses)
             if part is not None
         ]
