@@ -18,7 +18,15 @@ from ..support.errors import IdentificationError
 from ..support.parallel import in_threads
 from ..support.types import Array
 from .groups import Groups, blocks
-from .layers import Layer, Table, crosstab, dense, in_original_units, joined, layers
+from .layers import (
+    Layer,
+    Table,
+    crosstab,
+    dense,
+    in_original_units,
+    layer_products,
+    layers,
+)
 from .least_squares import sum_of_squares
 
 DIRECT_LEVELS = 1_500
@@ -126,7 +134,7 @@ class Absorber:
         self.direct = bool(self.edges[-1] <= DIRECT_LEVELS)
         self.swept_rank = sum(layer.rank for layer in self.swept)
         if self.small:
-            self.cross = self._products(self.swept)
+            self.cross = layer_products(self.swept, self.solved, weights)
             self.small_mass = np.concatenate([layer.mass for layer in self.solved])
 
     @cached_property
@@ -166,18 +174,12 @@ class Absorber:
                 "the others. Cap the largest weights, or leave out the lightest rows."
             )
 
-    def _products(self, rows: list[Layer]) -> Table:
-        """Cross-tabulate some layers with those of the small effects."""
-        return joined(
-            [[a.crosstab(b, self.weights) for b in self.solved] for a in rows]
-        )
-
     @cached_property
     def _small_gram(self) -> Table:
         """D'WD for the small effects."""
         if len(self.solved) == 1:
             return sparse.diags_array(self.small_mass)
-        return self._products(self.solved)
+        return layer_products(self.solved, self.solved, self.weights)
 
     def complement(self) -> Array:
         """Return the Schur complement S."""

@@ -120,3 +120,10 @@ def joined(tables: list[list[Table]]) -> Table:
         return tables[0][0]
     parts = [[sparse.csr_array(table) for table in row] for row in tables]
     return sparse.block_array(parts, format="csr")
+
+
+def layer_products(
+    rows: Sequence[Layer], columns: Sequence[Layer], weights: Array | None
+) -> Table:
+    """Cross-tabulate some layers with others."""
+    return joined([[a.crosstab(b, weights) for b in columns] for a in rows])

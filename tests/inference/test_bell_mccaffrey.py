@@ -52,6 +52,15 @@ def freedom(loadings, contrasts):
     return q * (q + 1) / (np.einsum("ghst,ghts", o, o) + np.einsum("ghss,ghtt", o, o))
 
 
+@pytest.fixture(params=["formed", "lanczos"])
+def method(request, monkeypatch):
+    """Treat the small panel as it stands, and as a long one would be."""
+    if request.param == "lanczos":
+        monkeypatch.setattr(bell_mccaffrey, "_SMALL", 0)
+        monkeypatch.setattr(bell_mccaffrey, "_SMALL_PER_REGRESSOR", 0)
+
+
+@pytest.mark.usefixtures("method")
 @pytest.mark.parametrize("weights", [None, "w", "v"])
 @pytest.mark.parametrize(
     ("effects", "groups"),
@@ -86,6 +95,45 @@ def test_equals_the_regression_with_dummies(frame, effects, groups, weights):
         assert_allclose(joint.df_denom, freedom(loadings, np.eye(2)) - 1, rtol=1e-7)
 
 
+@pytest.mark.parametrize("weights", [None, "w", "v", "wild"])
+@pytest.mark.parametrize("groups", ["unit", "pair"])
+@pytest.mark.parametrize("treated", [1, 2, 8])
+def test_a_long_panel_equals_the_regression_with_dummies(treated, groups, weights):
+    """The last periods have one unit, so its residuals there are zero by construction."""
+    rng = np.random.default_rng(1)
+    frame = random_panel(4, units=8, periods=45).query("time < 41 or unit == 5")
+    first = frame.unit - frame.unit.min()
+    frame = frame.assign(
+        d=frame.d * (first < treated),
+        pair=first // 2,
+        v=rng.uniform(0.3, 4, len(frame)),
+        wild=rng.lognormal(0, 2, len(frame)),
+    )
+    with quiet():
+        model = pte.fe("y ~ d + x | unit + time", frame, weights=weights)
+        res = model.fit("cluster-crv2", {"groups": groups})
+    cov, loadings = literal(frame, [["unit"], ["time"]], groups, weights)
+    assert_allclose(res.cov_params(), cov, rtol=1e-9)
+    each = [freedom(loadings, row[None]) for row in np.eye(2)]
+    assert_allclose(res.df_inference, each, rtol=1e-9)
+
+
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize("heavy", [1, 1e5])
+def test_clusters_that_each_touch_few_of_many_levels(heavy):
+    """One heavy row would cost the cross-tabulations ten digits."""
+    rng = np.random.default_rng(2)
+    frame = random_panel(5, units=60, periods=4)
+    frame["firm"] = rng.integers(40, size=len(frame))
+    frame["v"] = np.r_[heavy, rng.uniform(1, 2, len(frame) - 1)]
+    with quiet():
+        res = pte.fe("y ~ d + x | unit + firm", frame, weights="v").fit("cluster-crv2")
+    cov, loadings = literal(frame, [["unit"], ["firm"]], "unit", "v")
+    assert_allclose(res.cov_params(), cov, rtol=1e-8)
+    assert_allclose(res.df_inference["d"], freedom(loadings, np.eye(2)[:1]), rtol=1e-8)
+
+
+@pytest.mark.usefixtures("method")
 def test_many_nested_levels_with_weights_by_row_stay_unbiased(frame, monkeypatch):
     monkeypatch.setattr(bell_mccaffrey, "MOST_NESTED", 2)
     model = pte.fe("y ~ d + x | unit + time", frame, weights="v")
@@ -113,6 +161,7 @@ def test_castle_equals_clubsandwich(castle, weights, estimate, error, df, pvalue
     assert res.df_inference["post"] == pytest.approx(df, abs=5e-4)
 
 
+@pytest.mark.usefixtures("method")
 @pytest.mark.parametrize("weights", [None, "w", "v"])
 @pytest.mark.parametrize("groups", ["unit", "kind"])
 def test_absorbed_slopes_equal_explicit_ones(frame, weights, groups):
