@@ -14,6 +14,7 @@ NAMES = [
     "forest",
     "models",
     "corners",
+    "few_clusters",
     "scaling",
     "everyday",
     "partitions",
