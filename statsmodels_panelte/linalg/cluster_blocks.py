@@ -132,7 +132,7 @@ class BatchDesign:
         return fitted
 
     def multiplier(self, matrix: Array) -> Callable[[Array], Array]:
-        """Return a function that multiplies `sums` by a symmetric matrix for the whole design."""
+        """Return a function that multiplies `sums` by a matrix for the whole design."""
         if self._whole:
             return lambda sums: (sums.reshape(-1, len(matrix)) @ matrix).reshape(
                 sums.shape
