@@ -43,6 +43,8 @@ def grouped(keys: Array) -> tuple[Array, "Groups"]:
     if not len(keys):
         return keys, Groups(np.zeros(0, dtype=np.intp), 0)
     if (starts := _run_starts(keys)) is not None:
+        if len(starts) == len(keys):
+            return keys, Groups.of_one_row(len(keys))
         lengths = np.diff(starts, append=len(keys))
         runs = Groups(np.repeat(np.arange(len(starts)), lengths), len(starts))
         runs.starts, runs.counts = starts, lengths
@@ -107,6 +109,13 @@ class Groups(Stored):
     def of(keys: Array) -> "Groups":
         """Group rows by an integer key, leaving no group empty."""
         return grouped(keys)[1]
+
+    @staticmethod
+    def of_one_row(size: int) -> "Groups":
+        """Make each of `size` rows a group, in the memory of a single array."""
+        groups = Groups(np.arange(size), size)
+        groups.starts, groups.counts = groups.codes, np.broadcast_to(1, size)
+        return groups
 
     def pair_keys(self, other: "Groups") -> Array:
         """Number each row's pair of codes, this grouping's first."""

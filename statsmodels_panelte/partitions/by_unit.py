@@ -166,12 +166,14 @@ def united(factors: Sequence[Factor]) -> Factor:
     return coded(factors[0].name, labels).take(np.concatenate(own))
 
 
-def _moved_influence(parts: Sequence[UnitSums]) -> Array:
-    """Stack the parts' influence, and take it from them so that it is not held twice."""
-    edges = np.cumsum([0, *(len(part.influence) for part in parts)])
-    stacked = np.empty((edges[-1], len(parts[0].params)), order="F")
+def _moved(parts: Sequence[UnitSums], name: str) -> Array:
+    """Stack one array of the parts, and take it from them so that it is not held twice."""
+    shapes = [getattr(part, name).shape for part in parts]
+    edges = np.cumsum([0, *(rows for rows, _ in shapes)])
+    stacked = np.empty((edges[-1], shapes[0][1]), order="F")
     for part, (start, end) in zip(parts, pairwise(edges), strict=True):
-        stacked[start:end], part.influence = part.influence, np.zeros(0)
+        stacked[start:end] = getattr(part, name)
+        setattr(part, name, None)
     return stacked
 
 
@@ -193,8 +195,7 @@ def joined(
     if not all(np.allclose(part.params, estimate.params, 1e-9, 0) for part in parts):
         raise NeedsRows("the estimate is not a sum over units")
     size, rows = len(flags), sum(part.rows for part in parts)
-    unit = Factor(examples.unit.name, np.arange(size), flags.index)
-    unit.starts, unit.counts = unit.codes, np.broadcast_to(1, size)  # to save memory
+    unit = Factor.labelled(examples.unit.name, Groups.of_one_row(size), flags.index)
     zeros = np.broadcast_to(0, size)
     panel = replace(
         UnitPanel(
@@ -202,7 +203,7 @@ def joined(
         ),
         moves=flags["mover"].to_numpy(),
         y=zeros,
-        x=replace(examples.x, values=np.vstack([part.nonzero for part in parts])),
+        x=replace(examples.x, values=_moved(parts, "nonzero")),
         unit=unit,
         time=examples.time
         and Factor(examples.time.name, zeros, examples.time.levels[:1]),
@@ -217,9 +218,7 @@ def joined(
         periods = np.any([part.periods for part in parts], axis=0).sum()
         about = replace(about, facts={"Periods": f"{periods:,}", **about.facts})
     if parts[0].working is not None:
-        working = np.vstack(
-            [part.working for part in parts if part.working is not None]
-        )
+        working = _moved(parts, "working")
     if correction is not None:
         correction = correction.joined(
             corrections or [part.correction for part in parts]
@@ -227,14 +226,14 @@ def joined(
     regression_size = estimate.sample.regression_size
     if estimate.regression is not None:
         regression_size = rows, len(estimate.influence) - estimate.df_resid
-    scored, treated = flags["scored"].to_numpy(), np.flatnonzero(flags["treated"])
+    scored, treated = flags["scored"].to_numpy(), flags["treated"].to_numpy()
     dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
     return panel, UnitEstimate(
         params=estimate.params,
         names=estimate.names,
         causal=estimate.causal,
         influence=Influence(
-            scores=_moved_influence(parts),
+            scores=_moved(parts, "influence"),
             rows=None if scored.all() else np.flatnonzero(scored),
             per_unit=True,
             leverage_factor=flags["leverage"].to_numpy()
@@ -244,7 +243,7 @@ def joined(
         sample=Sample(
             used=flags["used"].to_numpy(),
             dropped=dropped.to_dict(),
-            treated=treated if len(treated) else None,
+            treated=treated if treated.any() else None,
             regression_size=regression_size,
         ),
         correction=correction,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -39,6 +39,10 @@ class OnWorkers(Sequence[T]):
 
     def __len__(self) -> int:
         return len(self.futures)
+
+    def __iter__(self) -> Iterator[T]:
+        # The inherited method would hold each result while it fetches the next.
+        return (future.result() for future in self.futures)
 
     def __getitem__(self, place: Any) -> Any:
         found = self.futures[place]

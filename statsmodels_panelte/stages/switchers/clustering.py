@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -283,6 +283,11 @@ class LeverageCorrection(Stored):
         return result
 
 
+def _totals_of_part(part: LeverageCorrection) -> list[list[ArmTotals]]:
+    """Add up a partition's terms for each parameter and arm."""
+    return [[side.totals() for side in terms.sides] for terms in part.terms]
+
+
 def _sums_of_part(
     part: LeverageCorrection, totals: list[list[ArmTotals]]
 ) -> tuple[Array, Array, list[list[Array]]]:
@@ -331,15 +336,11 @@ class LeveragesInParts:
         """Return the covariance, given the clusters of the estimate's scores."""
         if clusters.size < len(estimate.influence) or self.examples.exact:
             return self._whole().clustered(estimate, clusters)
-        by_part = (
-            [[side.totals() for side in terms.sides] for terms in part.terms]
-            for part in self.parts
-        )
-        totals = reduce(added, by_part)
+        totals = reduce(added, map(_totals_of_part, self.parts))
         if not all(arms[0].has_several for arms in totals):
             return self._whole().clustered(estimate, clusters)
         matrix, overlap, sums = reduce(
-            added, (_sums_of_part(part, totals) for part in self.parts)
+            added, map(partial(_sums_of_part, totals=totals), self.parts)
         )
         missed = (terms.missed_variance for terms in self.examples.terms)
         df, inflation = np.transpose(list(map(both_arms, totals, sums, missed)))
