@@ -93,6 +93,15 @@ def iteration_limit(maxiter: int | None) -> Iterator[list[Caution]]:
         _LIMIT.reset(token)
 
 
+def out_of_steps(taken: int, most: int) -> bool:
+    """Tell whether a search must stop unconverged, and record it if `maxiter` says so."""
+    if (limit := _LIMIT.get()) is None:
+        return taken >= most
+    if taken >= limit[0]:
+        limit[1].append(maxiter_reached(limit[0]))
+    return taken >= limit[0]
+
+
 def newton(problem: NewtonProblem[Point, Step], point: Point) -> tuple[Point, bool]:
     """Solve a problem by Newton's method, halving each step until it is accepted.
 
@@ -110,8 +119,8 @@ def newton(problem: NewtonProblem[Point, Step], point: Point) -> tuple[Point, bo
     converged : bool
         Whether the search converged.
     """
-    limit = _LIMIT.get()
-    for _ in range(problem.max_steps if limit is None else limit[0]):
+    taken = 0
+    while not out_of_steps(taken, problem.max_steps):
         step = problem.step(point)
         if step is None:
             return point, False
@@ -126,9 +135,7 @@ def newton(problem: NewtonProblem[Point, Step], point: Point) -> tuple[Point, bo
                 break
             length = length * np.where(accepted, 1.0, 0.5)
         problem.check(point, step, trial)
-        point = trial
-    if limit is not None:
-        limit[1].append(maxiter_reached(limit[0]))
+        point, taken = trial, taken + 1
     return point, False
 
 

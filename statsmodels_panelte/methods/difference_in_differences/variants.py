@@ -9,7 +9,7 @@ from .options import TWO_PERIOD
 from .results import DifferenceInDifferencesResults
 from .synthetic.estimator import synthetic_cells
 from .synthetic.results import SyntheticResults
-from .two_period.estimator import two_period_cells
+from .two_period.steps import TwoPeriodSteps
 
 
 class Variant(NamedTuple):
@@ -22,10 +22,9 @@ class Variant(NamedTuple):
 _SYNTHETIC = CellsInMemory(
     synthetic_cells, "synthetic weights are fitted to all the controls' series at once"
 )
-_TWO_PERIOD = CellsInMemory(two_period_cells, "its comparisons are fitted in memory")
 
 VARIANTS: dict[str, Variant] = {
-    **dict.fromkeys(TWO_PERIOD, Variant(_TWO_PERIOD)),
+    **{name: Variant(TwoPeriodSteps(name)) for name in TWO_PERIOD},
     "imputation": Variant(ImputationEstimator(), ImputationResults),
     "synthetic": Variant(_SYNTHETIC, SyntheticResults),
     "synthetic_control": Variant(_SYNTHETIC, SyntheticResults),

@@ -14,7 +14,12 @@ from .comparisons import ComparisonRules, Comparisons
 
 
 def cohort_comparisons(
-    panel: Panel, starts: Array, pools: Array, falls: Array, controls: str
+    panel: Panel,
+    starts: Array,
+    pools: Array,
+    falls: Array,
+    controls: str,
+    cohorts: Array | None = None,
 ) -> Comparisons:
     """Pair each cohort with its controls. The candidates are sorted by cell.
 
@@ -31,12 +36,17 @@ def cohort_comparisons(
         own, with the same controls, and their `Comparisons.signs` are negative.
     controls : {"not_yet", "never"}
         As in `ComparisonRules`.
+    cohorts : ndarray, optional
+        For one partition: a row with the start and the pool of each cohort of the whole
+        frame, in order. Its controls are found even if it has no switcher here.
     """
     size, periods = panel.periods.size, panel.periods.codes
-    count = int(pools.max()) + 1
     start = np.minimum(starts, size + 1).astype(np.intp)
     switching = (start > 0) & (start < size)
-    cells = np.unique((2 * ((start - 1) * count + pools) + falls)[switching])
+    own = start[switching], pools[switching], falls[switching]
+    first, pool, fall = own if cohorts is None else (*cohorts.T, 0)
+    count = int(max(pools.max(initial=0), pool.max(initial=0))) + 1
+    cells = np.unique(2 * ((first - 1) * count + pool) + fall)
     places, cell_falls = np.divmod(cells, 2)  # a place is a base period and a pool
 
     # The periods from each row to its unit's switch: 1 in a switcher's base period.
@@ -56,8 +66,8 @@ def cohort_comparisons(
     chosen = order[ranges(low, high - low)]
     before, codes = rows[chosen], np.repeat(np.arange(len(cells)), high - low)
     if falls.any():
-        own = (ahead[before] > 1) | (falls[units[chosen]] == cell_falls[codes])
-        before, codes = before[own], codes[own]
+        kept = (ahead[before] > 1) | (falls[units[chosen]] == cell_falls[codes])
+        before, codes = before[kept], codes[kept]
     ahead = ahead[before]
     return Comparisons(
         panel,

@@ -7,8 +7,11 @@ from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.methods.difference_in_differences.two_period.first_stages import (
-    PropensityScore,
+    ArmMoments,
+    CohortLogits,
+    LogitSums,
     centred_design,
+    linear_index,
 )
 from statsmodels_panelte.support.errors import ConvergenceWarning
 from tests.methods.difference_in_differences.adoption_panels import adoption_panel
@@ -20,8 +23,15 @@ def test_each_logit_is_solved_beside_one_that_is_separated(start):
     x, weights = rng.normal(size=(3, 2, 200)), rng.uniform(1, 2, (3, 200))
     treated = rng.logistic(size=(3, 200)) > x[:, 0]
     treated[2] = x[2, 0] > 0
-    design = centred_design(x, weights)
-    found = PropensityScore.fit(design, treated, weights, np.full((3, 3), start))
+    arms = [
+        ArmMoments.of(x, x[:, 0], weights * own, False) for own in (treated, ~treated)
+    ]
+    found = CohortLogits.starting(*arms, start)
+    design = centred_design(x, found.centre)
+    while found.running.any():
+        sums = LogitSums.of(design, weights, weights * treated, found.coefficients)
+        found = found.advanced(sums)
+    odds = np.exp(linear_index(design[:2], found.coefficients[:2]))
     assert found.separated.tolist() == [False, False, True]
     for c in (0, 1):
         logit = sm.GLM(
@@ -30,7 +40,7 @@ def test_each_logit_is_solved_beside_one_that_is_separated(start):
             sm.families.Binomial(),
             var_weights=weights[c],
         ).fit(tol=1e-12)
-        assert_allclose(found.odds[c], logit.mu / (1 - logit.mu), rtol=1e-8)
+        assert_allclose(odds[c], logit.mu / (1 - logit.mu), rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")

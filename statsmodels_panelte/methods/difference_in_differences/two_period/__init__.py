@@ -3,6 +3,8 @@
 =================  ====================================================================
 Module             Job
 =================  ====================================================================
+``steps``          Take the estimator's steps, in memory or on partitions.
+``listing``        Find the comparisons of a partitioned frame.
 ``samples``        List the rows of each comparison, in panels and in cross-sections.
 ``covariates``     Choose the columns that are adjusted for.
 ``stacks``         Stack comparisons into arrays, so that many are fitted at once.

@@ -14,198 +14,312 @@ the gap in the later period less that in the base period, where (their eq. 3.4):
     gap = mean_Ts(y - m1) + mean_T(m1 - m0) - mean_Cs(y - m0)
 
 "ipw" sets the regressions to zero. "reg" sets the odds to one, and m1 to zero.
+
+So the effect follows from the moments of three *arms* in each period: the cohort, the
+controls, and the controls weighted by their odds. `StackSums` gives those moments,
+`TwoPeriodEffects` the effects, and `TwoPeriodFit` each observation's influence.
 """
 
+import operator
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ....support.types import Array
 from .first_stages import (
+    ArmMoments,
+    CohortLogits,
+    LogitSums,
     OutcomeRegression,
-    PropensityScore,
     centred_design,
-    moments,
-    shares,
+    linear_index,
+    odds_of,
+    reciprocal,
+    times,
     total,
 )
-from .stacks import Stack
+from .stacks import Stack, by_comparison
 
 #: As in R's did, a control whose probability of treatment reaches this has no weight.
 TRIMMED = 0.995
+_TRIMMED_ODDS = TRIMMED / (1 - TRIMMED)
+#: The sign of each period's gap in the effect. A panel has only the first.
+_SIGNS = (1, -1)
+
+
+def _pooled(periods: list[ArmMoments]) -> ArmMoments:
+    return reduce(operator.add, periods)
+
+
+class PlainArms(NamedTuple):
+    """The moments of the cohort and of the controls, and the number of controls.
+
+    Each is a list, with one item in a panel and one for each period in cross-sections.
+    """
+
+    treated: list[ArmMoments]
+    controls: list[ArmMoments]
+    counts: list[Array]
+
+    def logits(self, start: Array | float = np.nan) -> CohortLogits:
+        """Start the logits of belonging to the cohort."""
+        treated, controls = _pooled(self.treated), _pooled(self.controls)
+        return CohortLogits.starting(treated, controls, start)
+
+
+class ReweightedArm(NamedTuple):
+    """The controls' moments under their odds, by period, and whether any is trimmed."""
+
+    controls: list[ArmMoments]
+    trimmed: Array
+
+
+class GapFits(NamedTuple):
+    """One period's `ArmMoments` of the reweighted controls, and its regressions."""
+
+    reweighted: ArmMoments
+    m0: OutcomeRegression
+    m1: OutcomeRegression
 
 
 @dataclass
-class WeightedMean:
-    """The mean of `values` in each comparison, under `weights` that sum to one."""
-
-    weights: Array
-    values: Array
-
-    def __post_init__(self) -> None:
-        self.value = total(self.weights, self.values)
-
-    @property
-    def deviations(self) -> Array:
-        """The values less their mean."""
-        return self.values - self.value[:, None]
-
-    @property
-    def influence(self) -> Array:
-        """Each observation's influence, if the values and the odds were known."""
-        terms = self.deviations
-        terms *= self.weights
-        return terms
-
-
-class Gap(NamedTuple):
-    """The cohort's mean less the controls', with the sign that it has in the effect.
-
-    `target` weights the observations whose covariates the regressions are averaged over.
-    `predicted` is mean_T(m1 - m0). In a panel it is None, and part of `treated`.
-    """
-
-    sign: int
-    treated: WeightedMean
-    controls: WeightedMean
-    target: Array
-    m0: OutcomeRegression | None
-    m1: OutcomeRegression | None = None
-    predicted: WeightedMean | None = None
-
-    @property
-    def value(self) -> Array:
-        """The gap in each comparison."""
-        gap = self.treated.value - self.controls.value
-        return gap if self.predicted is None else gap + self.predicted.value
-
-
-class TwoPeriodFit:
-    """The effects of a stack of comparisons.
-
-    Parameters
-    ----------
-    stack : Stack
-        The data.
-    estimator : {"dr", "reg", "ipw"}
-        A comparison whose logit is separated uses "reg", whatever this is.
-    start : ndarray
-        The logits' starting values, or NaN.
+class TwoPeriodEffects:
+    """Some comparisons' effects, and all else that they take from their totals.
 
     Attributes
     ----------
+    arms, logits, gaps
+        The moments, the logits if there are any, and each period's other fits.
+    target : ArmMoments
+        The cohort in all periods, whose covariates the regressions are averaged over.
     separated : ndarray
         Whether each comparison fell back to "reg".
     trimmed : ndarray
         Whether some of its controls were too likely to be treated to have a weight.
     """
 
-    def __init__(self, stack: Stack, estimator: str, start: Array) -> None:
-        self.stack = stack
-        self.logit: PropensityScore | None = None
-        self._on_treated = stack.weights * stack.treated
-        self._on_controls = self._by_odds = stack.weights - self._on_treated
-        self._weighted, self.separated, self.trimmed = np.zeros((3, len(stack.y)), bool)
-        design = None
-        if stack.x.shape[1]:
-            design = centred_design(stack.x, self._on_controls)
-            if estimator != "reg":
-                self._weight_controls(design, start)
-        # The comparisons that fit the outcome among the controls.
-        self._regressed = self.separated | (design is not None and estimator != "ipw")
-        target = shares(self._on_treated)
-        if stack.later is None:
-            self.gaps = [self._panel_gap(design, target)]
-        else:
-            self.gaps = [
-                self._period_gap(1, stack.later, target),
-                self._period_gap(-1, ~stack.later, target),
-            ]
+    arms: PlainArms
+    logits: CohortLogits | None
+    gaps: list[GapFits]
+    target: ArmMoments
+    separated: Array
+    trimmed: Array
 
-    def _weight_controls(self, design: Array, start: Array) -> None:
-        stack, controls = self.stack, self._on_controls
-        self.logit = logit = PropensityScore.fit(
-            design, stack.treated, stack.weights, start
-        )
-        self.separated, by_odds = logit.separated, controls * logit.odds
-        if (likely := logit.odds >= TRIMMED / (1 - TRIMMED)).any():
-            self.trimmed = total(by_odds, likely) > 0
-            by_odds[likely] = 0
-            periods = [True] if stack.later is None else [stack.later, ~stack.later]
-            for period in periods:
-                self.separated = self.separated | ~(by_odds * period).any(axis=1)
-        by_odds[self.separated] = controls[self.separated]
-        self._by_odds, self._weighted = by_odds, ~self.separated
-        self.trimmed = self.trimmed & self._weighted
-
-    def _panel_gap(self, design: Array | None, target: Array) -> Gap:
-        m0, resid = None, self.stack.y
-        if design is not None and self._regressed.any():
-            weights = self._on_controls * self._regressed[:, None]
-            m0 = OutcomeRegression(design, resid, weights)
-            resid = m0.resid
-        controls = WeightedMean(shares(self._by_odds), resid)
-        return Gap(1, WeightedMean(target, resid), controls, target, m0)
-
-    def _period_gap(self, sign: int, period: Array, target: Array) -> Gap:
-        x, y = self.stack.x, self.stack.y
-        on_treated, by_odds = (
-            shares(self._on_treated * period),
-            shares(self._by_odds * period),
-        )
-        y = y - total(by_odds, y)[:, None]  # this leaves the gap, and keeps digits
-        if not self._regressed.any():
-            return Gap(
-                sign,
-                WeightedMean(on_treated, y),
-                WeightedMean(by_odds, y),
-                target,
-                None,
+    @classmethod
+    def of(
+        cls,
+        arms: PlainArms,
+        estimator: str,
+        logits: CohortLogits | None = None,
+        by_odds: ReweightedArm | None = None,
+    ) -> "TwoPeriodEffects":
+        """Solve the regressions. One whose logit is separated uses "reg"."""
+        target, reweighted = _pooled(arms.treated), arms.controls
+        separated = trimmed = weighted = np.zeros(len(target.mass), dtype=bool)
+        if logits is not None and by_odds is not None:
+            empty = np.any([arm.mass == 0 for arm in by_odds.controls], axis=0)
+            separated = logits.separated | empty
+            weighted, reweighted = ~separated, by_odds.controls
+            trimmed = by_odds.trimmed & weighted
+            if separated.any():
+                reweighted = by_comparison(
+                    lambda new, old: np.where(weighted, new.T, old.T).T,
+                    reweighted,
+                    arms.controls,
+                )
+        regressed = separated | (target.x.shape[1] > 0 and estimator != "ipw")
+        in_cohort = regressed & weighted & (len(reweighted) > 1)
+        gaps = [
+            GapFits(
+                own,
+                OutcomeRegression.of(controls, regressed),
+                OutcomeRegression.of(treated, in_cohort),
             )
-        m0, m1 = (
-            OutcomeRegression(centred_design(x, weights), y, weights)
-            for weights in (
-                self._on_controls * period * self._regressed[:, None],
-                on_treated * (self._regressed & self._weighted)[:, None],
+            for own, controls, treated in zip(
+                reweighted, arms.controls, arms.treated, strict=True
             )
-        )
-        treated, controls = (
-            WeightedMean(on_treated, m1.resid),
-            WeightedMean(by_odds, m0.resid),
-        )
-        predicted = WeightedMean(target, m1.fitted - m0.fitted)
-        return Gap(sign, treated, controls, target, m0, m1, predicted)
+        ]
+        return cls(arms, logits, gaps, target, separated, trimmed)
 
     @property
     def effects(self) -> Array:
-        """Each comparison's estimate."""
-        return np.sum([gap.sign * gap.value for gap in self.gaps], axis=0)
+        """Each comparison's estimate.
+
+        mean_Ts(y - m1) + mean_T(m1 - m0) is the mean residual from m0 in Ts, plus the
+        difference of the slopes times that of the covariates between T and Ts.
+        """
+        effects = np.zeros(len(self.separated))
+        for sign, (reweighted, m0, m1) in zip(_SIGNS, self.gaps, strict=False):
+            gap = m0.mean_residual(m1.arm) - m0.mean_residual(reweighted)
+            effects += sign * gap
+            effects += sign * total(m1.slopes - m0.slopes, self.target.x - m1.arm.x)
+        return effects
 
     @property
     def exact(self) -> Array:
         """Whether a comparison has no more controls than its regression has coefficients."""
-        none = np.zeros_like(self.separated)
-        return np.any([gap.m0.exact if gap.m0 else none for gap in self.gaps], axis=0)
+        periods = zip(self.gaps, self.arms.counts, strict=True)
+        return np.any([g.m0.fitted & (n <= g.m0.rank + 1) for g, n in periods], axis=0)
 
     @property
     def unadjusted(self) -> Array:
         """Whether the cohort differs in a covariate that the controls cannot adjust for."""
-        none = np.zeros_like(self.separated)
-        return np.any(
-            [
-                gap.m0.cannot_predict(gap.target) if gap.m0 else none
-                for gap in self.gaps
-            ],
-            axis=0,
+        return np.any([g.m0.cannot_predict(self.target.x) for g in self.gaps], axis=0)
+
+    @property
+    def control_mass(self) -> Array:
+        """The total sampling weight of each comparison's controls."""
+        return np.sum([arm.mass for arm in self.arms.controls], axis=0)
+
+
+class StackSums:
+    """The sums over a stack's observations that the `TwoPeriodEffects` are found from."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
+        self.on_treated = stack.weights * stack.treated
+        self.on_controls = stack.weights - self.on_treated
+        self._design: Array | None = None
+        self._odds: Array | None = None
+
+    def by_period(self, weights: Array) -> list[Array]:
+        """Split weights between the later and the base period, in cross-sections."""
+        later = self.stack.later
+        return [weights] if later is None else [weights * later, weights * ~later]
+
+    def design(self, centre: Array) -> Array:
+        """Return `centred_design`, where `centre` has the means of all the controls."""
+        if self._design is None:
+            self._design = centred_design(self.stack.x, centre)
+        return self._design
+
+    def odds(self, logits: CohortLogits) -> Array:
+        """Return each observation's p / (1 - p), given logits that have stopped."""
+        if self._odds is None:
+            index = linear_index(self.design(logits.centre), logits.coefficients)
+            self._odds = odds_of(index)
+        return self._odds
+
+    def by_odds(self, logits: CohortLogits) -> tuple[Array, Array]:
+        """Return the controls' weights times their odds, and whether any is trimmed."""
+        odds = self.odds(logits)
+        weights, trimmed = self.on_controls * odds, np.zeros(len(odds), dtype=bool)
+        if (likely := odds >= _TRIMMED_ODDS).any():
+            trimmed = total(weights, likely) > 0
+            weights[likely] = 0
+        return weights, trimmed
+
+    def _moments(self, weights: Array, products: bool) -> list[ArmMoments]:
+        x, y = self.stack.x, self.stack.y
+        return [ArmMoments.of(x, y, own, products) for own in self.by_period(weights)]
+
+    def arms(self) -> PlainArms:
+        """Sum the cohort and the controls."""
+        twice, covariates = self.stack.later is not None, self.stack.x.shape[1] > 0
+        return PlainArms(
+            self._moments(self.on_treated, twice),
+            self._moments(self.on_controls, twice or covariates),
+            [own.sum(axis=1) for own in self.by_period(self.on_controls > 0)],
         )
+
+    def logit(self, logits: CohortLogits) -> LogitSums:
+        """Evaluate the logits at their next coefficients."""
+        design, weights = self.design(logits.centre), self.stack.weights
+        return LogitSums.of(design, weights, self.on_treated, logits.coefficients)
+
+    def reweighted(self, logits: CohortLogits) -> ReweightedArm:
+        """Sum the controls under their odds."""
+        weights, trimmed = self.by_odds(logits)
+        return ReweightedArm(self._moments(weights, True), trimmed)
+
+    def solved(self, estimator: str, start: Array) -> TwoPeriodEffects:
+        """Take all the steps, if the stack has all of its comparisons' observations."""
+        arms = self.arms()
+        if estimator == "reg" or not self.stack.x.shape[1]:
+            return TwoPeriodEffects.of(arms, estimator)
+        logits = arms.logits(start)
+        while logits.running.any():
+            logits = logits.advanced(self.logit(logits))
+        return TwoPeriodEffects.of(arms, estimator, logits, self.reweighted(logits))
+
+
+class Gap(NamedTuple):
+    """The observations of one period's gap, which has this `sign` in the effect.
+
+    Attributes
+    ----------
+    fits : GapFits
+        The totals.
+    on_treated, on_controls : ndarray
+        The sampling weights of the period's observations in each arm.
+    shares : ndarray
+        Each control's weight in mean_C.
+    x, resid : ndarray
+        Each observation's covariates less the controls' means, and its y - m0.
+    """
+
+    sign: int
+    fits: GapFits
+    on_treated: Array
+    on_controls: Array
+    shares: Array
+    x: Array
+    resid: Array
+
+    @property
+    def deviations(self) -> Array:
+        """The residuals less their mean_C."""
+        return self.resid - self.fits.m0.mean_residual(self.fits.reweighted)[:, None]
+
+    @property
+    def leverage(self) -> Array:
+        """Each control's weight in its own prediction by m0."""
+        return self.fits.m0.leverage(self.x, self.on_controls)
+
+
+def _influence_on_mean(
+    weights: Array, arm: ArmMoments, values: Array, mean: Array
+) -> Array:
+    """Return each observation's influence on the weighted `mean` of `values` in an arm."""
+    terms = values - mean[:, None]
+    terms *= weights
+    terms *= reciprocal(arm.mass)[:, None]
+    return terms
+
+
+class TwoPeriodFit:
+    """The observations of a stack, given the `TwoPeriodEffects` of its comparisons."""
+
+    def __init__(self, rows: StackSums, found: TwoPeriodEffects) -> None:
+        self.rows, self.stack, self.found = rows, rows.stack, found
+
+    @cached_property
+    def gaps(self) -> list[Gap]:
+        """The observations' weights and residuals in each period."""
+        rows, found, stack, gaps = self.rows, self.found, self.stack, []
+        by_odds = rows.on_controls
+        if found.logits is not None:
+            by_odds = rows.by_odds(found.logits)[0]
+            by_odds[found.separated] = rows.on_controls[found.separated]
+        weights = map(rows.by_period, (rows.on_treated, rows.on_controls, by_odds))
+        for sign, fits, *arms, own in zip(_SIGNS, found.gaps, *weights, strict=False):
+            if found.logits is not None and stack.later is None:
+                x = rows.design(found.logits.centre)[:, 1:]
+            else:
+                x = stack.x - fits.m0.arm.x[:, :, None]
+            shares = own * reciprocal(fits.reweighted.mass)[:, None]
+            resid = fits.m0.residuals(x, stack.y)
+            gaps.append(Gap(sign, fits, arms[0], arms[1], shares, x, resid))
+        return gaps
 
     @property
     def control_shares(self) -> Array:
         """Each observation's share of its comparison's controls."""
         if len(self.gaps) == 1:
-            return self.gaps[0].controls.weights
-        return np.mean([gap.controls.weights for gap in self.gaps], axis=0)
+            return self.gaps[0].shares
+        return np.mean([gap.shares for gap in self.gaps], axis=0)
 
     def hidden_influence(self) -> Array:
         """Return what scales a control's influence for its leverage h, in a panel.
@@ -214,30 +328,51 @@ class TwoPeriodFit:
         makes up for sqrt(1 - s), where s is its share of the controls, and this for the rest.
         """
         (gap,) = self.gaps
-        if gap.m0 is None:
-            return np.zeros(self.stack.y.shape)
-        free = 1 - gap.m0.leverage
-        ratio = (1 - gap.controls.weights) / np.where(free > 1e-8, free, np.inf)
+        free = 1 - gap.leverage
+        ratio = (1 - gap.shares) / np.where(free > 1e-8, free, np.inf)
         return self.influence() * (np.sqrt(ratio.clip(1)) - 1)
 
+    def _through_cohort(self, gap: Gap) -> Array:
+        """Return the influence on mean_Ts(y - m1) + mean_T(m1 - m0), if m0 were known."""
+        (_, m0, m1), target = gap.fits, self.found.target
+        if self.stack.later is None:
+            mean = m0.mean_residual(target)
+            return _influence_on_mean(gap.on_treated, target, gap.resid, mean)
+        x = self.stack.x - m1.arm.x[:, :, None]
+        resid, apart = m1.residuals(x, self.stack.y), target.x - m1.arm.x
+        own = linear_index(x, times(m1.inverse, apart))
+        own += reciprocal(m1.arm.mass)[:, None]
+        own *= gap.on_treated * resid
+        predicted = linear_index(x, m1.slopes - m0.slopes)
+        mean = total(apart, m1.slopes - m0.slopes)
+        return own + _influence_on_mean(self.rows.on_treated, target, predicted, mean)
+
     def influence(self) -> Array:
-        """Return each observation's influence: on the means, then through each first stage."""
-        each = []
+        """Return each observation's influence: on the means, then through each first stage.
+
+        On a quantity with the gradient g in its coefficients, that through the regression
+        is w e x' (X'WX)^-1 g, and that through the logit is w (D - p) z' H^-1 g.
+        """
+        found, each = self.found, []
         for gap in self.gaps:
-            on_controls = gap.controls.influence
-            own = gap.treated.influence - on_controls
-            if gap.predicted is not None:
-                own += gap.predicted.influence
-            if (m0 := gap.m0) is not None:
-                own += m0.influence(
-                    moments(m0.design, gap.controls.weights - gap.target)
-                )
-            if (m1 := gap.m1) is not None:
-                own += m1.influence(
-                    moments(m1.design, gap.target - gap.treated.weights)
-                )
-            if (logit := self.logit) is not None:
-                gradient = moments(logit.design, on_controls)
-                own -= logit.influence(gradient * self._weighted[:, None])
+            reweighted, m0, _ = gap.fits
+            own, on_mean = self._through_cohort(gap), gap.deviations
+            on_mean *= gap.shares
+            own -= on_mean
+            if m0.fitted.any():
+                direction = times(m0.inverse, reweighted.x - found.target.x)
+                own += linear_index(gap.x, direction) * gap.on_controls * gap.resid
             each.append(own)
-        return each[0] if len(each) == 1 else each[0] - each[1]
+        influence = each[0] if len(each) == 1 else each[0] - each[1]
+        if (logits := found.logits) is not None:
+            gradient = ~found.separated[:, None] * sum(
+                gap.sign * gap.fits.reweighted.covariances(gap.fits.m0.slopes)
+                for gap in self.gaps
+            )
+            direction = times(logits.inverse[:, :, 1:], gradient)
+            odds = self.rows.odds(logits)
+            scores = self.rows.on_treated - self.rows.on_controls * odds
+            scores /= 1 + odds
+            scores *= linear_index(self.rows.design(logits.centre), direction)
+            influence -= scores
+        return influence

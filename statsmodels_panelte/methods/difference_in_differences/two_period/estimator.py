@@ -12,25 +12,24 @@ from .. import cautions
 from ..cells import FEW_CONTROLS, CellEffects, DoseChanges, UnitTerms
 from ..cohorts import CohortSample
 from ..errors import no_comparison
-from .covariates import read_covariates
-from .doses import DosePaths, read_doses
-from .doubly_robust import TRIMMED
-from .passes import ComparisonFits, ComparisonPass, FirstPass, add_by_owner, no_terms
+from .doses import DosePaths
+from .doubly_robust import TRIMMED, TwoPeriodEffects
+from .passes import ComparisonPass, FirstPass, add_by_owner, no_terms
 from .placebos import placebo_sums
 from .samples import ComparisonSamples
-from .triple import Combination, check_eligible
+from .triple import Combination
 
 
 @dataclass(kw_only=True)
 class TwoPeriodCells(CellEffects):
-    """The cells' effects. Their influence is computed by fitting the comparisons again.
+    """The cells' effects. Their influence is computed by going through the comparisons again.
 
     Attributes
     ----------
     comparisons : ComparisonPass
         The way to go through them.
-    coefficients : ndarray
-        Their logits' coefficients.
+    found : TwoPeriodEffects
+        Their estimates.
     combination : Combination
         How they make up the cells.
     by_event_time : (ndarray, ndarray) or None
@@ -40,7 +39,7 @@ class TwoPeriodCells(CellEffects):
     """
 
     comparisons: ComparisonPass
-    coefficients: Array
+    found: TwoPeriodEffects
     combination: Combination
     by_event_time: tuple[Array, Array] | None = None
     clusters: Array | None = None
@@ -68,7 +67,7 @@ class TwoPeriodCells(CellEffects):
         shares = on_cell * parts.control_shares[:, None]
         influence, controls = no_terms(panel, weights.shape[1])
         wanted = np.asarray(factors.any(axis=1))
-        for at, fit in self.comparisons.refits(wanted, self.coefficients):
+        for at, fit in self.comparisons.fits(wanted, self.found):
             stack, terms = fit.stack, fit.influence()
             if parts.through_sizes[at].any():
                 terms += parts.through_sizes[at, None] * stack.weights * ~stack.treated
@@ -87,7 +86,7 @@ class TwoPeriodCells(CellEffects):
         if not few.any():
             return None
         hidden = np.zeros((panel.unit.size, weights.shape[1]), order="F")
-        for at, fit in self.comparisons.refits(few, self.coefficients):
+        for at, fit in self.comparisons.fits(few, self.found):
             owners = panel.unit.codes.take(fit.stack.rows)
             add_by_owner(hidden, owners, fit.hidden_influence(), factors[at])
         return hidden
@@ -100,7 +99,7 @@ class TwoPeriodCells(CellEffects):
         """Return the sums of each control cluster's residual changes, for all its units."""
         units = np.arange(self.treated.shape[0])
         clusters = Groups.of(units if self.clusters is None else self.clusters)
-        parts = (self.comparisons, self.coefficients, self.combination)
+        parts = (self.comparisons, self.found, self.combination)
         return clusters.expand(placebo_sums(*parts, clusters, weights))
 
 
@@ -141,7 +140,7 @@ def _treated_weights(
     last = (panel.unit.first + panel.unit.counts - 1)[units]
     ahead = np.abs(rows - base) + sample.options.anticipation
     scaled = np.where(
-        first.fits.event_times[places] < 0, np.minimum(base + ahead, last), rows
+        first.event_times[places] < 0, np.minimum(base + ahead, last), rows
     )
     changes = DoseChanges(
         by_cell(mass * doses.current[rows]), by_cell(mass * doses.cumulated[scaled])
@@ -152,11 +151,10 @@ def _treated_weights(
 def _report(
     cells: TwoPeriodCells,
     sample: CohortSample,
-    fits: ComparisonFits,
     doses: DosePaths | None,
 ) -> None:
     """Say how the covariates were used, and count the comparisons that departed from it."""
-    parts = cells.combination
+    parts, fits = cells.combination, cells.found
 
     def count(mask: Array) -> int:
         return len(np.unique(parts.cells[mask & (parts.factors != 0)]))
@@ -190,53 +188,44 @@ def _report(
         )
 
 
-def two_period_cells(sample: CohortSample) -> TwoPeriodCells:
-    """Estimate ATT(g, t) as Callaway and Sant'Anna (2021, section 4) do."""
-    if sample.options.eligible:
-        check_eligible(sample)
-    doses = read_doses(sample) if sample.doses or sample.options.normalized else None
-    samples = ComparisonSamples(sample, doses)
-    covariates, warnings = read_covariates(sample, doses)
-    cells = cells_of(ComparisonPass(samples, covariates, samples.asked[0]))
-    cells.warnings += warnings
-    return cells
-
-
-def cells_of(comparisons: ComparisonPass) -> TwoPeriodCells:
-    """Fit the comparisons, and combine them into cells."""
+def cells_of(
+    comparisons: ComparisonPass, known: TwoPeriodEffects | None = None
+) -> TwoPeriodCells:
+    """Fit the comparisons, unless their estimates are `known`, and combine them into cells."""
     samples = comparisons.samples
     sample, doses = samples.sample, samples.doses
-    first = FirstPass(comparisons)
-    fits, parts = first.fits, first.combination
-    if not (fits.event_times[parts.leading] >= 0).any() and fits.exact.any():
+    first = FirstPass(comparisons, known)
+    fits, parts = first.found, first.combination
+    if not (first.event_times[parts.leading] >= 0).any() and fits.exact.any():
         raise IdentificationError(
             "No comparison is left: there are no more controls than the covariates have "
             "coefficients. Remove some covariates, or add controls."
         )
     if not len(parts.leading):
         raise no_comparison(sample.panel, sample.options)
-    groups = fits.groups[parts.leading]
+    groups = first.groups[parts.leading]
     if sample.cross_sections:
         treated, changes = _whole_cohorts(samples, groups), None
     else:
         treated, changes = _treated_weights(sample, first, doses)
     cohorts = samples.cohorts[groups]
     controls = np.bincount(
-        parts.cells, fits.controls * (parts.sides * parts.factors != 0)
+        parts.cells, fits.arms.counts[0] * (parts.sides * parts.factors != 0)
     )
     cells = TwoPeriodCells(
         cohorts=cohorts,
-        periods=cohorts + fits.event_times[parts.leading],
+        periods=cohorts + first.event_times[parts.leading],
         effects=np.bincount(parts.cells, parts.factors * fits.effects, len(groups)),
         treated=treated,
+        total_mass=known and known.target.mass[parts.leading],
         doses=changes,
         used=first.used,
         controls=None if sample.cross_sections else controls,
         impossible=int(samples.asked[1].sum()) - len(groups),
         comparisons=comparisons,
-        coefficients=fits.coefficients,
+        found=fits,
         combination=parts,
         by_event_time=first.by_event_time,
     )
-    _report(cells, sample, fits, doses)
+    _report(cells, sample, doses)
     return cells

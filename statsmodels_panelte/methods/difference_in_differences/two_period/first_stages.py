@@ -1,16 +1,14 @@
-"""The outcome regression and the propensity score, for a stack of comparisons.
+"""The outcome regression and the propensity score, for many comparisons at once.
 
-Arrays have the comparisons first and the observations last. Each fit has a method
-``influence(gradient)``: each observation's influence, through the fit's coefficients, on
-a quantity that has this gradient in them.
+Both are fitted from sums over observations, which add over partitions. Arrays have the
+comparisons first and the observations last.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ....solvers.newton import NewtonProblem, newton
+from ....solvers.newton import out_of_steps
 from ....support.types import Array
 
 #: A direction with less than this share of the variance is collinear with the others.
@@ -20,6 +18,9 @@ _CERTAIN = 0.999
 #: Newton's method stops when it would gain less log-likelihood per unit of treated weight.
 _TOLERANCE = 1e-15
 _MAX_INDEX = 20.0
+_MAX_STEPS = 60
+#: The odds are computed from an index of at most this, so that they cannot overflow.
+_CAPPED = 40.0
 
 
 def total(weights: Array, values: Array) -> Array:
@@ -27,10 +28,9 @@ def total(weights: Array, values: Array) -> Array:
     return np.einsum("cn,cn->c", weights, values)
 
 
-def shares(weights: Array) -> Array:
-    """Scale each comparison's weights to sum to one; zeros stay zeros."""
-    sums = weights.sum(axis=1, keepdims=True)
-    return weights * (1 / np.where(sums > 0, sums, 1))
+def reciprocal(mass: Array) -> Array:
+    """Return one over each total weight, and zero if there is none."""
+    return 1 / np.where(mass > 0, mass, np.inf)
 
 
 def moments(design: Array, values: Array) -> Array:
@@ -41,6 +41,11 @@ def moments(design: Array, values: Array) -> Array:
 def linear_index(design: Array, coefficients: Array) -> Array:
     """Return Zb for each comparison."""
     return (coefficients[:, None, :] @ design)[:, 0]
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each comparison's matrix and vector."""
+    return np.einsum("cij,cj->ci", matrices, vectors)
 
 
 def _gram(design: Array, weights: Array) -> Array:
@@ -55,6 +60,8 @@ def _gram(design: Array, weights: Array) -> Array:
 
 def _inverse(gram: Array) -> tuple[Array, Array]:
     """Return a generalised inverse that does not depend on the scales, and the rank."""
+    if not gram.size:
+        return gram, np.zeros(len(gram), dtype=np.intp)
     diagonal = np.einsum("cii->ci", gram)
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     values, vectors = np.linalg.eigh(gram * scale[:, :, None] * scale[:, None, :])
@@ -63,233 +70,270 @@ def _inverse(gram: Array) -> tuple[Array, Array]:
     return inverse, kept.sum(axis=1)
 
 
-def centred_design(x: Array, weights: Array) -> Array:
-    """Return a constant, and the covariates less their means under these weights.
-
-    A covariate that is constant among the observations with a weight is exactly zero there.
-    """
+def centred_design(x: Array, centre: Array) -> Array:
+    """Return a constant, and the covariates less each comparison's `centre`."""
     design = np.empty((len(x), x.shape[1] + 1, x.shape[2]))
     design[:, 0] = 1
-    one_observation = x[np.arange(len(x)), :, weights.argmax(axis=1)]
-    np.subtract(x, one_observation[:, :, None], out=design[:, 1:])
-    design[:, 1:] -= moments(design[:, 1:], shares(weights))[:, :, None]
+    np.subtract(x, centre[:, :, None], out=design[:, 1:])
     return design
 
 
-class OutcomeRegression:
-    """Weighted least squares of the outcome on the covariates.
+@dataclass
+class ArmMoments:
+    """The weighted moments of some of each comparison's observations. They add with ``+``.
 
     Attributes
     ----------
-    design : ndarray
-        From `centred_design`, under the same weights.
-    weights : ndarray
-        Positive for the observations that are fitted. A comparison whose weights are all
-        zero predicts zero.
-    fitted, resid : ndarray
-        The predictions and residuals of all the observations.
+    mass : ndarray
+        The total weight.
+    means : ndarray
+        The means of the covariates and, last, of the outcome; zeros if there is no weight.
+    products : ndarray or None
+        Their cross-products about those means, if they are needed. Those of a covariate
+        that is constant are exactly zero.
     """
 
-    def __init__(self, design: Array, y: Array, weights: Array) -> None:
-        self.design, self.weights = design, weights
-        self._gram = _gram(design, weights)
-        self._inverse, self._rank = _inverse(self._gram)
-        self.fitted = linear_index(design, self._solve(moments(design, weights * y)))
-        self.resid = y - self.fitted
-
-    def _solve(self, vectors: Array) -> Array:
-        return np.einsum("cij,cj->ci", self._inverse, vectors)
-
-    def influence(self, gradient: Array) -> Array:
-        """Return w e z' (Z'WZ)^-1 g, for the gradient g."""
-        return (
-            self.weights * self.resid * linear_index(self.design, self._solve(gradient))
-        )
-
-    @property
-    def leverage(self) -> Array:
-        """Each observation's weight in its own prediction."""
-        return self.weights * ((self._inverse @ self.design) * self.design).sum(axis=1)
-
-    @property
-    def exact(self) -> Array:
-        """Whether there are too few observations to leave a residual."""
-        return (self._rank > 0) & (np.count_nonzero(self.weights, axis=1) <= self._rank)
-
-    def cannot_predict(self, weights: Array) -> Array:
-        """Tell where the mean prediction under `weights` needs a slope that is unknown."""
-        unknown = (self._rank > 0) & (self._rank < self.design.shape[1])
-        if not unknown.any():
-            return unknown
-        mean = moments(self.design, weights)
-        missed = mean - np.einsum("cij,cj->ci", self._gram, self._solve(mean))
-        sizes = np.abs(self.design).max(axis=2)
-        return unknown & (np.abs(missed) > 1e-6 * sizes).any(axis=1)
-
-
-@dataclass
-class _CohortLogitPoint:
-    """The coefficients b and the index Zb.
-
-    `reach` is the largest change of an index in the move that led here. The
-    `log_likelihood` is computed only if a step has to be checked.
-    """
-
-    coefficients: Array
-    index: Array
-    reach: Array | float = 0.0
-    log_likelihood: Array | None = None
-
-
-@dataclass
-class _CohortLogitStep:
-    """A Newton step, and what was computed on the way to it.
-
-    Attributes
-    ----------
-    coefficients, index : ndarray
-        The changes in b and in Zb.
-    inverse : ndarray
-        The inverse of the information matrix.
-    largest : ndarray
-        Each comparison's largest index before the step.
-    moving : ndarray
-        Whether each comparison has yet to converge.
-    """
-
-    coefficients: Array
-    index: Array
-    inverse: Array
-    largest: Array
-    moving: Array
-
-
-class _CohortLogits(NewtonProblem[_CohortLogitPoint, _CohortLogitStep]):
-    """The logits of a stack of comparisons, as one batch for `newton`.
-
-    `latest`, `odds` and `scores` belong to the last point from which a step was computed.
-    The arrays are overwritten at each step, which is faster than making new ones.
-    """
-
-    max_steps = 60
-    max_halvings = 1024  # enough to bring the reach of any finite step down to one
-    latest: _CohortLogitStep
-
-    def __init__(self, design: Array, treated: Array, weights: Array) -> None:
-        self.design, self.treated, self.weights = design, treated, weights
-        self.on_treated = weights * treated
-        self.mass = self.on_treated.sum(axis=1)
-        self.odds, self.scores, self._expected, self._spread = np.empty(
-            (4, *weights.shape)
-        )
-
-    def starting_point(self, start: Array) -> _CohortLogitPoint:
-        """Start from `start`, or where it is NaN from the fit of a constant alone."""
-        constant = np.zeros_like(start)
-        on_controls = self.weights - self.on_treated
-        constant[:, 0] = np.log(self.mass / on_controls.sum(axis=1))
-        coefficients = np.where(np.isnan(start), constant, start)
-        return _CohortLogitPoint(coefficients, linear_index(self.design, coefficients))
-
-    def step(self, point: _CohortLogitPoint) -> _CohortLogitStep:
-        """Return H^-1 Z'w(D - p); a comparison that is separated stays where it is."""
-        index, expected, spread = point.index, self._expected, self._spread
-        largest = index.max(axis=1)
-        np.exp(index if largest.max() < 40 else index.clip(max=40), out=self.odds)
-        np.add(self.odds, 1, out=spread)
-        np.divide(self.odds, spread, out=expected)
-        expected *= self.weights  # w p
-        np.divide(expected, spread, out=spread)  # w p (1 - p)
-        np.subtract(self.on_treated, expected, out=self.scores)
-        inverse = _inverse(_gram(self.design, spread))[0]
-        gradient = moments(self.design, self.scores)
-        change = np.einsum("cij,cj->ci", inverse, gradient)
-        change *= (largest < _MAX_INDEX)[:, None]
-        moving = total(change, gradient) > _TOLERANCE * self.mass
-        self.latest = _CohortLogitStep(
-            change, linear_index(self.design, change), inverse, largest, moving
-        )
-        return self.latest
-
-    def solution(
-        self, point: _CohortLogitPoint, step: _CohortLogitStep
-    ) -> _CohortLogitPoint | None:
-        """Stop when no comparison would gain from its step."""
-        return None if step.moving.any() else point
-
-    def move(
-        self, point: _CohortLogitPoint, step: _CohortLogitStep, length: Any
-    ) -> _CohortLogitPoint:
-        """Move the coefficients and the index."""
-        lengths = np.reshape(length, (-1, 1))
-        return _CohortLogitPoint(
-            point.coefficients + lengths * step.coefficients,
-            point.index + (step.index if lengths.min() == 1 else lengths * step.index),
-            length * np.maximum(step.index.max(axis=1), -step.index.min(axis=1)),
-        )
-
-    def accepts(
-        self, point: _CohortLogitPoint, step: _CohortLogitStep, trial: _CohortLogitPoint
-    ) -> bool | Array:
-        """Accept a step that raises the likelihood.
-
-        A step that moves no index by more than one always does.
-        """
-        if not np.any(far := trial.reach > 1):
-            return True
-        return ~(far & (self._log_likelihood(trial) < self._log_likelihood(point)))
-
-    def _log_likelihood(self, point: _CohortLogitPoint) -> Array:
-        if point.log_likelihood is None:
-            index = point.index
-            softplus = np.maximum(index, 0) + np.log1p(np.exp(-np.abs(index)))
-            point.log_likelihood = total(self.weights, self.treated * index - softplus)
-        return point.log_likelihood
-
-
-@dataclass
-class PropensityScore:
-    """A weighted logit of belonging to the cohort on the covariates.
-
-    Attributes
-    ----------
-    design, coefficients : ndarray
-        Z and b.
-    odds : ndarray
-        Each observation's p / (1 - p).
-    scores : ndarray
-        Each observation's w (D - p).
-    inverse : ndarray
-        The inverse of the information matrix.
-    separated : ndarray
-        Whether the covariates tell some treated observations from all the controls, so
-        that no weighting can balance them. Controls that are unlike all the treated do
-        no harm, and get odds of zero.
-    """
-
-    design: Array
-    coefficients: Array
-    odds: Array
-    scores: Array
-    inverse: Array
-    separated: Array
+    mass: Array
+    means: Array
+    products: Array | None = None
 
     @classmethod
-    def fit(
-        cls, design: Array, treated: Array, weights: Array, start: Array
-    ) -> "PropensityScore":
-        """Maximise the likelihoods by Newton's method, from `start` where it is not NaN."""
-        logits = _CohortLogits(design, treated, weights)
-        point, _ = newton(logits, logits.starting_point(start))
-        last, odds = logits.latest, logits.odds
-        # The last step is too small to change the errors, and doubles the digits of the odds.
-        odds *= np.exp(last.index.clip(-1, 1, out=last.index), out=last.index)
-        separated = last.moving | (last.largest >= np.log(_CERTAIN / (1 - _CERTAIN)))
-        return cls(
-            design, point.coefficients, odds, logits.scores, last.inverse, separated
+    def of(cls, x: Array, y: Array, weights: Array, products: bool) -> "ArmMoments":
+        """Sum the observations of a stack."""
+        mass = weights.sum(axis=1)
+        scale = reciprocal(mass)[:, None]
+        if not products:
+            sums = np.column_stack([moments(x, weights), total(weights, y)])
+            return cls(mass, sums * scale)
+        # Measuring from one observation that has a weight keeps the digits.
+        each, one = np.arange(len(y)), weights.argmax(axis=1)
+        origin = np.column_stack([x[each, :, one], y[each, one]])
+        columns = np.empty((*origin.shape, y.shape[1]))
+        np.subtract(x, origin[:, :-1, None], out=columns[:, :-1])
+        np.subtract(y, origin[:, -1:], out=columns[:, -1])
+        means = moments(columns, weights) * scale
+        columns -= means[:, :, None]
+        return cls(mass, (origin + means) * (scale > 0), _gram(columns, weights))
+
+    def __add__(self, other: "ArmMoments") -> "ArmMoments":
+        mass, apart = self.mass + other.mass, other.means - self.means
+        share = other.mass / np.where(mass > 0, mass, 1)
+        products = None
+        if self.products is not None and other.products is not None:
+            between = np.einsum("c,ci,cj->cij", self.mass * share, apart, apart)
+            products = self.products + other.products + between
+        return ArmMoments(mass, self.means + share[:, None] * apart, products)
+
+    @property
+    def x(self) -> Array:
+        """The means of the covariates."""
+        return self.means[:, :-1]
+
+    def covariances(self, slopes: Array) -> Array:
+        """Return the covariates' covariances with y - x'b, for the slopes b."""
+        assert self.products is not None
+        sums = self.products[:, :-1, -1] - times(self.products[:, :-1, :-1], slopes)
+        return sums * reciprocal(self.mass)[:, None]
+
+
+@dataclass
+class OutcomeRegression:
+    """Weighted least squares of the outcome on a constant and the covariates.
+
+    Attributes
+    ----------
+    arm : ArmMoments
+        The observations that are fitted.
+    fitted : ndarray
+        Whether each comparison has the regression. The others have slopes of zero.
+    slopes, inverse, rank : ndarray
+        The slopes, the inverse of the covariates' cross-products, and its rank.
+    """
+
+    arm: ArmMoments
+    fitted: Array
+    slopes: Array
+    inverse: Array
+    rank: Array
+
+    @classmethod
+    def of(cls, arm: ArmMoments, fitted: Array) -> "OutcomeRegression":
+        """Solve the normal equations of the comparisons in the mask `fitted`."""
+        products = arm.products
+        if products is None:
+            products = np.zeros((*arm.means.shape, arm.means.shape[1]))
+        inverse, rank = _inverse(products[:, :-1, :-1] * fitted[:, None, None])
+        return cls(arm, fitted, times(inverse, products[:, :-1, -1]), inverse, rank)
+
+    def mean_residual(self, arm: ArmMoments) -> Array:
+        """Return the mean of the residuals of some observations."""
+        apart = arm.means - self.arm.means
+        return apart[:, -1] - total(apart[:, :-1], self.slopes)
+
+    def residuals(self, deviations: Array, y: Array) -> Array:
+        """Return each observation's residual, given its covariates less ``arm.x``."""
+        resid = y - self.arm.means[:, -1:]
+        if self.slopes.any():
+            resid -= linear_index(deviations, self.slopes)
+        return resid
+
+    def leverage(self, deviations: Array, weights: Array) -> Array:
+        """Return each observation's weight in its own prediction."""
+        constant = (self.fitted * reciprocal(self.arm.mass))[:, None]
+        slopes = (self.inverse @ deviations * deviations).sum(axis=1)
+        return weights * (constant + slopes)
+
+    def cannot_predict(self, x: Array) -> Array:
+        """Tell where the prediction at the covariates `x` needs a slope that is unknown."""
+        unknown = self.fitted & (self.rank < x.shape[1])
+        if not unknown.any() or self.arm.products is None:
+            return unknown
+        gram, apart = self.arm.products[:, :-1, :-1], x - self.arm.x
+        missed = apart - times(gram, times(self.inverse, apart))
+        variances = np.einsum("cii->ci", gram) * reciprocal(self.arm.mass)[:, None]
+        noise = 1e-6 * np.sqrt(variances + apart**2) + 1e-12 * np.abs(x)
+        return unknown & (np.abs(missed) > noise).any(axis=1)
+
+
+def odds_of(index: Array) -> Array:
+    """Return p / (1 - p), given the logit's index Zb, which is overwritten."""
+    return np.exp(np.minimum(index, _CAPPED, out=index), out=index)
+
+
+@dataclass
+class LogitSums:
+    """The logits of belonging to the cohort, at some coefficients. They add with ``+``.
+
+    Attributes
+    ----------
+    log_likelihood, gradient, information : ndarray
+        The sums of w (D Zb - log(1 + exp(Zb))), of w (D - p) z, and of w p (1 - p) zz'.
+    largest : ndarray
+        The largest index Zb.
+    """
+
+    log_likelihood: Array
+    gradient: Array
+    information: Array
+    largest: Array
+
+    @classmethod
+    def of(
+        cls, design: Array, weights: Array, on_treated: Array, coefficients: Array
+    ) -> "LogitSums":
+        """Sum the observations of a stack. `on_treated` is w D."""
+        index = linear_index(design, coefficients)
+        largest, log_likelihood = index.max(axis=1), total(on_treated, index)
+        if largest.max() > _CAPPED:
+            log_likelihood -= total(weights, (index - _CAPPED).clip(0))
+            index = np.minimum(index, _CAPPED, out=index)
+        # The arrays are overwritten, which is faster than making new ones.
+        expected = np.exp(index, out=index)
+        spread = expected + 1
+        expected /= spread
+        expected *= weights  # w p
+        information = _gram(design, expected / spread)
+        log_likelihood -= total(weights, np.log(spread, out=spread))
+        gradient = moments(design, np.subtract(on_treated, expected, out=expected))
+        return cls(log_likelihood, gradient, information, largest)
+
+    def __add__(self, other: "LogitSums") -> "LogitSums":
+        return LogitSums(
+            self.log_likelihood + other.log_likelihood,
+            self.gradient + other.gradient,
+            self.information + other.information,
+            np.maximum(self.largest, other.largest),
         )
 
-    def influence(self, gradient: Array) -> Array:
-        """Return w (D - p) z' H^-1 g, for the gradient g."""
-        direction = np.einsum("cij,cj->ci", self.inverse, gradient)
-        return self.scores * linear_index(self.design, direction)
+
+@dataclass
+class CohortLogits:
+    """Newton's method for the logits of many comparisons, each at its own pace.
+
+    `advanced` takes the `LogitSums` at the `coefficients`, so one pass over the data moves
+    every logit. A step that lowers the likelihood is halved.
+
+    Attributes
+    ----------
+    centre, mass : ndarray
+        What is subtracted from the covariates, and the weight of the cohort.
+    point, step : ndarray
+        The last coefficients that were accepted, and the step from them.
+    log_likelihood, largest, inverse : ndarray
+        As in `LogitSums` at that point, and the inverse of its information matrix.
+    steps : ndarray
+        The number of points that were accepted.
+    converged, running : ndarray
+        Whether a further step would gain nothing, and whether the search goes on.
+    """
+
+    centre: Array
+    mass: Array
+    point: Array
+    step: Array
+    log_likelihood: Array
+    largest: Array
+    inverse: Array
+    steps: Array
+    converged: Array
+    running: Array
+
+    @classmethod
+    def starting(
+        cls, treated: ArmMoments, controls: ArmMoments, start: Array | float = np.nan
+    ) -> "CohortLogits":
+        """Start from `start`, or where it is NaN from the fit of a constant alone."""
+        count, width = controls.means.shape
+        constant = np.zeros((count, width))
+        constant[:, 0] = np.log(treated.mass / controls.mass)
+        return cls(
+            controls.x,
+            treated.mass,
+            point=np.where(np.isnan(start), constant, start),
+            step=np.zeros((count, width)),
+            log_likelihood=np.full(count, -np.inf),
+            largest=np.zeros(count),
+            inverse=np.zeros((count, width, width)),
+            steps=np.zeros(count, dtype=int),
+            converged=np.zeros(count, dtype=bool),
+            running=np.ones(count, dtype=bool),
+        )
+
+    @property
+    def coefficients(self) -> Array:
+        """The next to be tried. After convergence, the last step doubles the digits."""
+        return self.point + self.step
+
+    @property
+    def separated(self) -> Array:
+        """Whether the covariates tell some treated observations from all the controls.
+
+        No weighting can balance those. Controls that are unlike all the treated do no
+        harm, and get odds of zero.
+        """
+        return ~self.converged | (self.largest >= np.log(_CERTAIN / (1 - _CERTAIN)))
+
+    def advanced(self, sums: LogitSums) -> "CohortLogits":
+        """Take the step H^-1 Z'w(D - p). A logit that is separated stays where it is."""
+        floor = self.log_likelihood - 1e-9 * np.abs(self.log_likelihood)
+        accepted = self.running & (sums.log_likelihood >= floor)
+        inverse = _inverse(sums.information)[0]
+        step = times(inverse, sums.gradient) * (sums.largest < _MAX_INDEX)[:, None]
+        gains = total(step, sums.gradient) > _TOLERANCE * self.mass
+        converged, steps = self.converged | (accepted & ~gains), self.steps + accepted
+        running = self.running & ~converged
+        if running.any() and out_of_steps(most := steps[running].max(), _MAX_STEPS):
+            running &= steps < most
+        halved = self.step / (1 + self.running)[:, None]
+        return CohortLogits(
+            self.centre,
+            self.mass,
+            np.where(accepted[:, None], self.coefficients, self.point),
+            np.where(accepted[:, None], step, halved),
+            np.where(accepted, sums.log_likelihood, self.log_likelihood),
+            np.where(accepted, sums.largest, self.largest),
+            np.where(accepted[:, None, None], inverse, self.inverse),
+            steps,
+            converged,
+            running,
+        )

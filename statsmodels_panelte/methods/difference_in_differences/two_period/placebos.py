@@ -4,7 +4,7 @@ import numpy as np
 
 from ....linalg.groups import Groups
 from ....support.types import Array
-from .doubly_robust import TwoPeriodFit
+from .doubly_robust import TwoPeriodEffects, TwoPeriodFit
 from .passes import ComparisonPass, add_by_owner
 from .triple import Combination
 
@@ -17,19 +17,16 @@ def _placebo_changes(fit: TwoPeriodFit, owners: Array) -> tuple[Array, Array]:
 
     The second array sums to one over the rows of a control that has such a change.
     """
-    stack, count = fit.stack, int(owners.max()) + 1
+    count = int(owners.max()) + 1
     pairs = Groups.of((np.arange(len(owners))[:, None] * count + owners).ravel())
     changes, seen = np.zeros(pairs.size), np.ones(pairs.size, dtype=bool)
     for gap in fit.gaps:
-        weights = stack.weights * ~stack.treated
-        if stack.later is not None:
-            weights = weights * (stack.later == (gap.sign > 0))
-        leverage = pairs.sum(gap.controls.weights.ravel())
-        if gap.m0 is not None:
-            own = pairs.mean(gap.m0.leverage.ravel(), weights.ravel())
+        weights, leverage = gap.on_controls, pairs.sum(gap.shares.ravel())
+        if gap.fits.m0.fitted.any():
+            own = pairs.mean(gap.leverage.ravel(), weights.ravel())
             leverage = np.maximum(leverage, own)
         seen &= (pairs.sum(weights.ravel()) > 0) & (leverage < 1 - 1e-8)
-        deviation = pairs.mean(gap.controls.deviations.ravel(), weights.ravel())
+        deviation = pairs.mean(gap.deviations.ravel(), weights.ravel())
         changes += gap.sign * deviation / np.where(seen, 1 - leverage, 1)
     present = pairs.expand(seen / pairs.counts).reshape(owners.shape)
     return pairs.expand(changes).reshape(owners.shape) * present, present
@@ -37,7 +34,7 @@ def _placebo_changes(fit: TwoPeriodFit, owners: Array) -> tuple[Array, Array]:
 
 def placebo_sums(
     comparisons: ComparisonPass,
-    coefficients: Array,
+    found: TwoPeriodEffects,
     parts: Combination,
     clusters: Groups,
     weights: Array,
@@ -52,7 +49,7 @@ def placebo_sums(
         own = on_cell * (parts.sides == side)[:, None]
         signed = own * np.sign(parts.factors)[:, None]
         sums, seen = np.zeros((2, clusters.size, weights.shape[1]))
-        for at, fit in comparisons.refits(own.any(axis=1), coefficients):
+        for at, fit in comparisons.fits(own.any(axis=1), found):
             owners = clusters.codes[panel.unit.codes[fit.stack.rows]]
             changes, present = _placebo_changes(fit, owners)
             add_by_owner(sums, owners, changes, signed[at])

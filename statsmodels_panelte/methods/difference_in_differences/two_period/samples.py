@@ -20,6 +20,7 @@ from ....stages.switchers.cohorts import cohort_comparisons
 from ....support.types import Array
 from ..cohorts import CohortSample
 from .doses import DosePaths
+from .listing import ListedComparisons
 
 
 @dataclass
@@ -117,6 +118,8 @@ class ComparisonSamples:
         The data.
     doses : DosePaths or None
         For a treatment that is a dose.
+    listed : ListedComparisons, optional
+        The whole frame's comparisons, if the sample is that of one partition.
 
     Attributes
     ----------
@@ -125,9 +128,14 @@ class ComparisonSamples:
         whole cohort in one period.
     """
 
-    def __init__(self, sample: CohortSample, doses: DosePaths | None) -> None:
+    def __init__(
+        self,
+        sample: CohortSample,
+        doses: DosePaths | None,
+        listed: ListedComparisons | None = None,
+    ) -> None:
         self.sample, panel, starts = sample, sample.panel, sample.starts
-        self.doses = doses
+        self.doses, self.listed = doses, listed
         pools = np.zeros(panel.unit.size, dtype=np.intp)
         if panel.strata is not None:
             pools = panel.strata.codes[panel.unit.first]
@@ -140,7 +148,12 @@ class ComparisonSamples:
             panel, units, self._cells = _by_cohort(sample, pools)
             starts, pools, falls = starts[units], pools[units], falls[units]
         self.found = found = cohort_comparisons(
-            panel, starts, pools, falls, sample.options.controls
+            panel,
+            starts,
+            pools,
+            falls,
+            sample.options.controls,
+            listed and listed.cohorts,
         )
         if doses is not None:
             left = doses.ends[panel.unit.codes[found.before]] - found.periods - 1
@@ -155,7 +168,8 @@ class ComparisonSamples:
     def asked(self) -> tuple[Array, Array]:
         """The event times that are asked for, and for each the number of comparisons."""
         options, periods = self.sample.options, self.sample.panel.periods
-        times = (np.flatnonzero(periods.counts) - self.cohorts[:, None]).ravel()
+        seen = periods.counts if self.listed is None else self.listed.periods
+        times = (np.flatnonzero(seen) - self.cohorts[:, None]).ravel()
         times = times[options.reports(times) & (times != options.reference)]
         return np.unique(times, return_counts=True)
 
@@ -190,16 +204,20 @@ class ComparisonSamples:
         counts = np.diff(edges)
         switchers = np.diff(np.searchsorted(np.flatnonzero(treated), edges))
         placebo = event_time < self.sample.options.reference
+        groups, times = np.arange(len(counts)), np.full(len(counts), event_time)
+        made = (switchers > 0) & (switchers < counts)
+        if self.listed is not None:  # the other arm may be in another partition
+            made = (counts > 0) & (self.listed.places(times, groups) >= 0)
         compared = ComparedRows(
-            np.arange(len(counts)),
-            np.full(len(counts), event_time),
+            groups,
+            times,
             counts,
             treated,
             base,
             last if placebo else base,
             first,
             last,
-        ).take((switchers > 0) & (switchers < counts))
+        ).take(made)
         return (
             compared if self._cells is None else self._on_people(compared, self._cells)
         )
@@ -229,7 +247,7 @@ class ComparisonSamples:
     ) -> Iterator[ComparedRows]:
         """Yield the comparisons of these event times, joined until they have `size` rows."""
         held: list[ComparedRows] = []
-        for time in event_times:
+        for time in event_times if len(self.found.before) else ():
             if len(compared := self.at(int(time), step)):
                 held.append(compared)
             if sum(len(part.rows) for part in held) >= size:

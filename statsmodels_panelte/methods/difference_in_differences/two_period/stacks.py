@@ -5,8 +5,9 @@ comparison repeats its last observation with a weight of zero. A large compariso
 stack of its own, so no stack grows with the number of comparisons.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,33 @@ class Stack:
     y: Array
     x: Array
     later: Array | None
+
+
+def by_comparison(function: Callable[..., Array], *records: Any) -> Any:
+    """Apply a function to the matching arrays of some records, and return one like them.
+
+    A record is None, an array with a row for each comparison, or a list, a named tuple or
+    a dataclass of records.
+    """
+    first = records[0]
+    if first is None or isinstance(first, np.ndarray):
+        return None if first is None else function(*records)
+    if not isinstance(first, list | tuple):
+        records = tuple(vars(record).values() for record in records)
+    fields = [by_comparison(function, *same) for same in zip(*records, strict=True)]
+    return fields if isinstance(first, list) else type(first)(*fields)
+
+
+def at_comparisons(record: Any, places: Array) -> Any:
+    """Keep some comparisons of a record; see `by_comparison`."""
+    return by_comparison(lambda values: values[places], record)
+
+
+def joined_comparisons(records: list[Any]) -> Any:
+    """Put the comparisons of several records one after another."""
+    if len(records) == 1:
+        return records[0]
+    return by_comparison(lambda *parts: np.concatenate(parts), *records)
 
 
 def _spans(counts: Array) -> Iterator[slice]:
