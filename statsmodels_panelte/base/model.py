@@ -23,7 +23,6 @@ from ..inference.covariance_types import BY_CLUSTER, CLUSTERED, compute_covarian
 from ..inference.design_matrix import Regression
 from ..inference.estimate import Estimate, Estimator, Replicator
 from ..inference.hypotheses import NotAvailable
-from ..inference.regression import collinear_terms
 from ..inference.request import read_request, with_groups
 from ..inference.resampling import Refit
 from ..inference.spellings import refuse_foreign_arguments
@@ -31,7 +30,6 @@ from ..linalg.groups import Groups
 from ..panel.arrays import COMMON_OPTIONS
 from ..panel.causes import with_causes_in
 from ..panel.data import Panel
-from ..panel.identification import require_identified
 from ..panel.mistakes import crossed_clusters
 from ..panel.read import Needs, read_panel
 from ..panel.source import Source
@@ -47,6 +45,7 @@ from ..support.storage import Foreign, Stored
 from ..support.types import Array, ColumnLike, CovKwds, EvalEnv, FrameLike, State
 from .out_of_core import OutOfCore
 from .results import PanelResults
+from .review import review
 
 R = TypeVar("R", bound=PanelResults)
 
@@ -61,16 +60,6 @@ def _terms_of(panel: Panel | None) -> dict[str, str]:
         for name, term in zip(block.names, block.terms, strict=True)
         if name != term
     }
-
-
-def _dropped_columns(estimate: Estimate) -> list[str]:
-    """Name the formula's columns that an estimate dropped as collinear."""
-    return [
-        name
-        for caution in estimate.about.warnings
-        if caution.is_a(collinear_terms) and caution.values["model"] is None
-        for name in caution.values["names"]
-    ]
 
 
 def _warned(results: R) -> R:
@@ -381,12 +370,7 @@ class PanelModel(Stored, Model, Generic[R]):
         )
         if (frame := self._out_of_core) is not None:
             try:
-                results = frame.fit(cov_type, cov_kwds, use_t, options)
-                # The example units show every level, and so which dummies are collinear.
-                examples = frame.on_examples._panel
-                dropped = _dropped_columns(results._estimate)
-                results._warnings += require_identified(examples, dropped)
-                return _warned(results)
+                return _warned(frame.fit(cov_type, cov_kwds, use_t, options, maxiter))
             except NeedsRows as why:
                 model = frame.collected(why, cov_kwds)
             return model._fit(
@@ -399,11 +383,9 @@ class PanelModel(Stored, Model, Generic[R]):
             cores_for(*panel.x.values.shape),
             with_causes_in(self._source, panel),
         ):
-            with iteration_limit(maxiter) as cautions:
+            with iteration_limit(maxiter) as stopped:
                 estimate = self._estimator_for(request, options)(panel)
-            dropped, used = _dropped_columns(estimate), estimate.sample.used
-            estimate.about.warnings += require_identified(panel, dropped, used)
-            estimate.about.warnings += cautions
+            review(panel, estimate, stopped)
             return self._results(panel, estimate, request, use_t, options)
 
     def _results(

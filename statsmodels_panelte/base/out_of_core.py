@@ -22,8 +22,10 @@ from ..partitions.cautions import frame_changed_between_reads
 from ..partitions.errors import FrameChanged, NeedsRows
 from ..partitions.fitting import fit_partitions
 from ..partitions.partitioned import Partitioned, named
+from ..solvers.newton import iteration_limit
 from ..support.errors import PanelDataError
 from ..support.types import CovKwds
+from .review import review
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -106,8 +108,9 @@ class OutOfCore(Generic[R]):
     data: Partitioned
     build: Callable[[Source], _Model[R]]
     on_examples: _Model[R]
-    #: For results: the columns that they are clustered by.
+    #: For results: the columns that they are clustered by, and the `maxiter` of their fit.
     clusters: Sequence[str] = ()
+    maxiter: int | None = None
 
     @classmethod
     def model(
@@ -143,7 +146,8 @@ class OutOfCore(Generic[R]):
         groups = {"groups": list(self.clusters) or None}
         request = model._request("cluster", results._request.options | groups)
         panel, options = model._panel_for(request), results._options
-        estimate = model._estimator_for(request, options)(panel)
+        with iteration_limit(self.maxiter):
+            estimate = model._estimator_for(request, options)(panel)
         fit = model._assembled(panel, estimate, request, results.use_t, options)
         if fit.nobs != results.nobs or not _agree(fit, results):
             raise PanelDataError(
@@ -158,6 +162,7 @@ class OutOfCore(Generic[R]):
         cov_kwds: CovKwds,
         use_t: bool | None,
         options: dict[str, Any],
+        maxiter: int | None = None,
     ) -> R:
         """Return results that hold a row for each unit, or raise `NeedsRows`."""
         groups, rest = cluster_columns(cov_kwds)
@@ -169,10 +174,12 @@ class OutOfCore(Generic[R]):
         request = model._request(kind, rest)
         data, names = self.data.with_clusters(groups)
         estimator = model._estimator_for(request, options)
-        fitted = fit_partitions(data, model._needs, estimator, names)
+        with iteration_limit(maxiter) as stopped:
+            fitted = fit_partitions(data, model._needs, estimator, names)
+        review(self.on_examples._panel, fitted.estimate, stopped)
         model._held, request = fitted.panel, replace(request, ids=fitted.clusters)
         panel = model._panel_for(request)
         results = model._assembled(panel, fitted.estimate, request, use_t, options)
         results.nobs = fitted.nobs
-        results._without_rows(replace(self, data=data, clusters=names))
+        results._without_rows(replace(self, data=data, clusters=names, maxiter=maxiter))
         return results

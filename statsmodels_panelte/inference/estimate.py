@@ -8,6 +8,7 @@ import numpy as np
 
 from ..linalg.groups import Groups
 from ..panel.data import Panel
+from ..panel.identification import WithinColumns
 from ..support.cautions import Caution, from_sentences
 from ..support.storage import Stored
 from ..support.types import Array, State
@@ -123,8 +124,8 @@ class Estimate(Stored, Generic[Stats, Details]):
     """A method's output on one panel.
 
     Parameters and their influence are all that clustering, bands and tests between
-    methods need. The last five attributes are optional, and a method gives one only if
-    it really has it. A covariance that needs one is refused without it.
+    methods need. The attributes from `regression` on are optional, and a method gives
+    one only if it really has it. A covariance that needs one is refused without it.
 
     Attributes
     ----------
@@ -151,6 +152,9 @@ class Estimate(Stored, Generic[Stats, Details]):
         The only valid covariance, for a design that rules out all the others.
     placebos : PlaceboSource or None
         The effects that come out if a control is treated instead. It is not saved.
+    within : WithinColumns or None
+        On a Dask frame, what stands for the rows that were used, if those are not all.
+        It shows which terms a dropped column depends on, and is not saved.
     auxiliary : tuple of Estimate
         Further regressions on the same rows and effects, such as first stages, whose
         covariances the results report. On a Dask frame they are summed by unit too.
@@ -171,9 +175,11 @@ class Estimate(Stored, Generic[Stats, Details]):
     auxiliary: tuple["Estimate", ...] = ()
 
     placebos: PlaceboSource | None = None
+    within: WithinColumns | None = None
 
     def _stored_state(self) -> State:
-        return {k: v for k, v in super()._stored_state().items() if k != "placebos"}
+        state = super()._stored_state()
+        return {k: v for k, v in state.items() if k not in ("placebos", "within")}
 
     @classmethod
     def _upgraded(cls, version: int, state: State) -> State:

@@ -9,6 +9,7 @@ term and every ``event()``. Any other term that only stands in for a dummy draws
 
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,8 +80,30 @@ def unidentified_event_study(
     )
 
 
+class WithinColumns(NamedTuple):
+    """The formula's columns less the fixed effects, and their norms before that.
+
+    `values` may be any matrix with the same linear dependences, such as R of their QR.
+    """
+
+    values: Array
+    norms: Array
+
+    @classmethod
+    def of(cls, panel: Panel, values: Array, rows: Array) -> "WithinColumns":
+        """Take the effects out of some rows of these columns."""
+        values = take_rows(values, rows)
+        norms = column_norms(values)
+        effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
+        if not effects and panel.x.intercept:
+            effects = [Groups(np.zeros(len(rows), dtype=np.intp), 1)]
+        if effects:
+            (values,) = Absorber(effects).residualize(values)
+        return cls(values, norms)
+
+
 def _lost(
-    panel: Panel, values: Array, rows: Array, roles: tuple[list[int], ...]
+    within: WithinColumns, roles: tuple[list[int], ...]
 ) -> tuple[list[int], list[int]]:
     """Find the treatment's columns that the dropped dummies explain in some rows.
 
@@ -91,13 +114,7 @@ def _lost(
     such columns, and the dummies that the fixed effects do not absorb.
     """
     first, others, dummies = roles
-    values = take_rows(values, rows)
-    noise = _NOISE * column_norms(values)
-    effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
-    if not effects and panel.x.intercept:
-        effects = [Groups(np.zeros(len(rows), dtype=np.intp), 1)]
-    if effects:
-        (values,) = Absorber(effects).residualize(values)
+    values, noise = within.values, _NOISE * within.norms
 
     def identified(before: list[int]) -> set[int]:
         order = np.array([*before, *first])
@@ -148,7 +165,7 @@ def _refusal(
 def _stand_ins(
     panel: Panel,
     dropped: Collection[str],
-    used: Array | None,
+    used: Array | WithinColumns | None,
     suspects: Collection[str],
     is_dummy: Callable[[Block, int], bool],
 ) -> tuple[list[str], str, str] | None:
@@ -171,11 +188,15 @@ def _stand_ins(
     if not first or not dummies:
         return None
     values = np.hstack([block.values for block in blocks]) if blocks[1:] else x.values
-    samples = [np.arange(len(panel))]
-    if used is not None and not used.all():
+    samples: list[Array | WithinColumns] = [np.arange(len(panel))]
+    if isinstance(used, WithinColumns):
+        samples = [used]
+    elif used is not None and not used.all():
         samples.append(np.flatnonzero(used))
-    for rows in samples:
-        lost, culprits = _lost(panel, values, rows, roles)
+    for sample in samples:
+        if not isinstance(sample, WithinColumns):
+            sample = WithinColumns.of(panel, values, sample)
+        lost, culprits = _lost(sample, roles)
         if lost:
             block, j = columns[culprits[-1]]
             return [x.names[place] for place in lost], block.names[j], block.terms[j]
@@ -190,11 +211,12 @@ def _could_identify(panel: Panel, protected: str, block: Block, j: int) -> bool:
 
 
 def require_identified(
-    panel: Panel, dropped: Collection[str], used: Array | None = None
+    panel: Panel, dropped: Collection[str], used: Array | WithinColumns | None = None
 ) -> list[Caution]:
     """Refuse a first term or an event study that a `dropped` dummy identifies.
 
-    Return a warning if that is so of a numeric covariate. `used` marks the fit's rows.
+    Return a warning if that is so of a numeric covariate. `used` marks the fit's rows,
+    or stands for them.
     """
     x = panel.x
     if not dropped:

@@ -85,7 +85,7 @@ class UnitSums:
         counts as treated, and changes treatment. If the estimate has one score for each
         unit, its sampling weight and its `Influence.leverage_factor` are here too.
     nonzero : ndarray
-        The weight of each unit's rows that are not zero, in each column of the design.
+        The weight of each unit's rows that are used and not zero, in each column of the design.
     influence : ndarray
         The influence of each unit that has a score.
     working, squares
@@ -137,7 +137,10 @@ class UnitSums:
             estimate.params,
             pd.DataFrame({**flags, "mover": panel.movers}, unit.levels),
             np.column_stack(
-                [unit.sum(1.0 * (x != 0), panel.weights) for x in panel.x.values.T]
+                [
+                    unit.sum(1.0 * (used & (x != 0)), panel.weights)
+                    for x in panel.x.values.T
+                ]
             ),
             estimate.influence.by(owners),
             estimate.working_variances(owners),
@@ -249,6 +252,7 @@ def joined(
         correction=correction,
         about=about,
         stats=estimate.stats,
+        within=estimate.within,
         auxiliary=tuple(
             joined([part.auxiliary[j] for part in parts], examples, other, nested)[1]
             for j, other in enumerate(estimate.auxiliary)

@@ -147,8 +147,8 @@ class _Passes:
             estimate, sums = estimator.estimate(rows, state)
             clusters = [ids.take(panel.rows) for ids in reading.clusters]
             units, ranks, nesting = UnitSums.of(panel, estimate, clusters), None, None
-            if estimate.regression is not None and estimate.regression.effects:
-                ranks, nesting = nesting_of(panel, clusters)
+            if (fitted := estimate.regression) and fitted.effects:  # and it has rows
+                ranks, nesting = nesting_of(panel, clusters, fitted.rows)
             correction, units.correction = units.correction, None
             fit = _PartitionFit(reading.messages, units, nesting)
             return (sums, ranks), fit, correction
@@ -181,7 +181,7 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
             alone.panel,
             [fit.nesting for fit in fits if fit.nesting is not None],
             ranks,
-            units=sum(len(part.flags) for part in parts),
+            units=sum(len(part.influence) for part in parts),
             absorbed=estimate.regression.absorbed,
         )
     corrections = chosen_of(kept, (fit.units is not None for fit in fits))

@@ -54,17 +54,18 @@ def _clusters_of(effect: Factor, clusters: Factor) -> pd.Series | None:
 
 
 def nesting_of(
-    panel: Panel, clusters: list[Factor]
+    panel: Panel, clusters: list[Factor], rows: Array | None
 ) -> tuple[RankSums | None, ClustersOfLevels]:
-    """Return what `nested_parameters` needs from a partition.
+    """Return what `nested_parameters` needs from the `rows` of a partition's regression.
 
     The sums are left out where this partition alone shows that they will not be used.
     """
     unit, others = _split(panel)
-    found = [
-        [_clusters_of(effect, each) for each in clusters or [panel.unit]]
-        for effect in others
-    ]
+    clusters = clusters or [panel.unit]
+    if rows is not None:
+        unit, others = unit.select(rows), [effect.take(rows) for effect in others]
+        clusters = [each.take(rows) for each in clusters]
+    found = [[_clusters_of(effect, each) for each in clusters] for effect in others]
     some_nested = any(labels is not None for effect in found for labels in effect)
     if unit.slopes is None and not (some_nested and len(others) > 1):
         return None, found

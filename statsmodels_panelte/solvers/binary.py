@@ -7,30 +7,43 @@ import numpy as np
 
 from ..linalg.groups import Groups
 from ..support.types import Array
-from .binary_likelihood import LINKS, likelihood, quick_start
+from .binary_likelihood import LINKS, best_effects, likelihood, quick_start
 from .single_index import Maximum, maximise
 
 
 @dataclass
-class _BinaryLikelihood:
+class BinaryLikelihood:
     """The sum of log F(sign * index), with `sign` 1 for a success and -1 for a failure."""
 
     sign: Array
     weights: Array | None
     link: str
 
+    @classmethod
+    def of(cls, y: Array, weights: Array | None, link: str) -> "BinaryLikelihood":
+        """Build the likelihood of an outcome of zeros and ones."""
+        return cls(2 * y.astype(np.int8) - 1, weights, link)
+
     def at(self, index: Array) -> tuple[float, Array, Array]:
+        """Return the log-likelihood, the working residuals and the curvature."""
         return likelihood(self.sign, index, self.weights, self.link)
 
     def negligible_rise(self, llf: float) -> float:
+        """Return a rise that is no more than rounding error."""
         mean_weight = 1 if self.weights is None else self.weights.mean()
         return 1e-12 * max(abs(llf), 1e-3 * mean_weight)
 
     def improvement(self, change: Array) -> Array:
+        """Sign a change: a success gains as its index rises, and a failure loses."""
         return self.sign * change
 
     def is_perfect(self, index: Array) -> bool:
+        """Tell whether the index has the outcome's sign in every row."""
         return bool((self.sign * index).min() > 0)
+
+    def concentrated(self, index: Array, effect: Groups) -> Array | None:
+        """Add to the index the best effect for each group."""
+        return best_effects(self.sign, index, effect, self.weights, self.link)
 
 
 def _start(
@@ -59,54 +72,9 @@ def fit_binary(
 ) -> Maximum:
     """Maximise the likelihood of ``P(y = 1) = F(x'b + effects)``.
 
-    `y` must vary in every group; see `varying_rows`. The other arguments, and the error
+    `y` must vary in every group; see `informative_rows`. The other arguments, and the error
     under separation, are those of `maximise`.
     """
-    sign = 2 * y.astype(np.int8) - 1
-    start = _start(sign, x, effects, weights, link)
-    return maximise(
-        _BinaryLikelihood(sign, weights, link),
-        start,
-        x,
-        names,
-        outcome,
-        effects,
-        overwrite,
-    )
-
-
-def varying_rows(
-    y: Array, effects: Sequence[Groups], among: Array | None = None
-) -> tuple[Array, list[int]]:
-    """Mask the rows whose outcome varies within every effect, and count the rest.
-
-    Dropping for one effect can leave a level of another without variation, so
-    this repeats until nothing changes. The counts are by effect. Only the rows in
-    the mask `among` are considered.
-    """
-    kept = np.ones(len(y), dtype=bool) if among is None else among.copy()
-    lost, settled, turn = [0] * len(effects), 0, 0
-    while settled < len(effects):
-        effect = effects[turn]
-        successes, trials = effect.sum(kept & (y == 1)), effect.sum(kept)
-        varies = (successes > 0) & (successes < trials)
-        count = int(trials[~varies].sum())
-        kept &= effect.expand(varies)
-        lost[turn] += count
-        settled, turn = 1 if count else settled + 1, (turn + 1) % len(effects)
-    return kept, lost
-
-
-def refit_binary_effects(
-    y: Array,
-    index: Array,
-    outcome: str,
-    effects: Sequence[Groups],
-    weights: Array | None,
-    link: str,
-) -> Maximum:
-    """Maximise the likelihood over the effects alone, with `index` as an offset."""
-    own = _BinaryLikelihood(2 * y.astype(np.int8) - 1, weights, link)
-    return maximise(
-        own, (np.zeros(0), index), np.zeros((len(y), 0)), [], outcome, effects
-    )
+    own = BinaryLikelihood.of(y, weights, link)
+    start = _start(own.sign, x, effects, weights, link)
+    return maximise(own, start, x, names, outcome, effects, overwrite)

@@ -1,6 +1,8 @@
-"""The logit and probit likelihoods, and fast starting values for one fixed effect."""
+"""The logit and probit likelihoods, and fast searches for one fixed effect."""
 
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,6 +11,7 @@ from ..linalg.groups import BLOCK, Groups, blocks
 from ..linalg.least_squares import column_norms
 from ..support.parallel import in_threads
 from ..support.types import Array
+from .newton import NewtonProblem, iteration_limit, newton
 
 #: For each link, the distribution function and its inverse.
 LINKS = {
@@ -20,6 +23,7 @@ LINKS = {
 _LEAST_CURVATURE = 1e-30
 _QUICK_STEPS = 20
 _QUICK_TOLERANCE = 2e-4  # the error left after such a step is about its square
+_EFFECT_TOLERANCE = 1e-6  # and so it is after this one
 _LONGEST_EFFECT_STEP = 2.0
 _SMALLEST_EIGENVALUE = 1e-8
 
@@ -65,6 +69,84 @@ def likelihood(
     return llf, step, curvature
 
 
+def _group_blocks(groups: Groups) -> Iterator[tuple[slice, slice]]:
+    """Cut sorted rows into blocks of whole groups; yield each one's groups and rows."""
+    edges = np.unique(np.r_[groups.codes[::BLOCK], groups.size])
+    bounds = np.r_[groups.first, len(groups.codes)]
+    for a, b in pairwise(edges):
+        yield slice(a, b), slice(bounds[a], bounds[b])
+
+
+class _EffectsPoint(NamedTuple):
+    """Each group's effect, with the g of `_EffectsProblem` and minus its derivative."""
+
+    effects: Array
+    gap: Array
+    slope: Array
+
+
+class _EffectsProblem(NewtonProblem[_EffectsPoint, Array]):
+    """A batch of equations, one for each group's effect.
+
+    The effect is best where the successes' scores balance the failures'. With S1 and S0
+    for the sizes of those two sums, the equation is ``g = log S1 - log S0 = 0``. That is
+    nearly linear in the effect, so it takes fewer steps than ``S1 - S0 = 0`` does.
+    """
+
+    def __init__(
+        self, sign: Array, index: Array, codes: Array, weights: Array | None, link: str
+    ) -> None:
+        self.sign, self.margin, self.weights = sign, sign * index, weights
+        self.cells, self.link = 2 * codes + (sign > 0), link
+
+    def at(self, effects: Array) -> _EffectsPoint:
+        shifts = np.outer(effects, (-1, 1)).take(self.cells)
+        score, curvature = _derivatives(self.margin + shifts, self.link)
+        terms = np.maximum(score, _LEAST_CURVATURE), curvature
+        if self.weights is not None:
+            terms = terms[0] * self.weights, curvature * self.weights
+        scores, curvatures = (np.bincount(self.cells, own) for own in terms)
+        ratios, gap = curvatures / scores, np.log(scores[1::2] / scores[::2])
+        return _EffectsPoint(effects, gap, ratios[::2] + ratios[1::2])
+
+    def step(self, point: _EffectsPoint) -> Array:
+        # Where every row is badly fitted, g is flat and a full step would go too far.
+        longest = _LONGEST_EFFECT_STEP + np.abs(point.gap)
+        return (point.gap / point.slope).clip(-longest, longest)
+
+    def solution(self, point: _EffectsPoint, step: Array) -> _EffectsPoint | None:
+        if not np.abs(step).max() < _EFFECT_TOLERANCE:
+            return None
+        return point._replace(effects=point.effects + step)
+
+    def move(self, point: _EffectsPoint, step: Array, length: Array) -> _EffectsPoint:
+        return self.at(point.effects + length * step)
+
+    def accepts(self, point: _EffectsPoint, step: Array, trial: _EffectsPoint) -> Array:
+        return np.abs(trial.gap) <= np.abs(point.gap) + 1e-12
+
+
+def best_effects(
+    sign: Array, index: Array, groups: Groups, weights: Array | None, link: str
+) -> Array | None:
+    """Add to an index the effect that maximises each group's likelihood.
+
+    The rows are sorted by group, and each group has a success and a failure. The result
+    is None if the search fails, as it can where the index fits very badly.
+    """
+    effects = LINKS[link][1](groups.mean(sign > 0, weights)) - groups.mean(index)
+    with iteration_limit(None):
+        for levels, rows in _group_blocks(groups):
+            codes = groups.codes[rows] - levels.start
+            own = None if weights is None else weights[rows]
+            problem = _EffectsProblem(sign[rows], index[rows], codes, own, link)
+            point, converged = newton(problem, problem.at(effects[levels]))
+            if not converged:
+                return None
+            effects[levels] = point.effects
+    return index + groups.expand(effects)
+
+
 def _solve(hessian: Array, gradient: Array, norms: Array) -> Array | None:
     """Solve normal equations, or return None if the columns are nearly collinear."""
     if not len(norms):
@@ -93,11 +175,7 @@ def quick_start(
     starts, width = groups.starts, x.shape[1]
     if starts is None:
         return None
-    edges = np.unique(np.r_[groups.codes[::BLOCK], groups.size])
-    bounds, counts = np.r_[starts, len(sign)], groups.counts
-    group_blocks = [
-        (slice(a, b), slice(bounds[a], bounds[b])) for a, b in pairwise(edges)
-    ]
+    group_blocks, counts = list(_group_blocks(groups)), groups.counts
     centred, largest = np.empty((width, len(sign))), np.zeros(width)
     for j, means in enumerate(groups.mean(x).T):
         np.subtract(x[:, j], np.repeat(means, counts), out=centred[j])

@@ -9,6 +9,7 @@ from scipy import special
 from ..linalg.groups import Groups
 from ..support.errors import PanelDataError
 from ..support.types import Array
+from .newton import iteration_limit
 from .single_index import Maximum, maximise
 
 # With several effects, the starting values rescale each of them this many times.
@@ -24,16 +25,6 @@ def require_not_negative(y: Array, name: str) -> None:
             f"family='poisson' needs {name!r} to be zero or more, but it holds {lowest:g}. "
             "Pass the outcome itself and not its logarithm, or use fe."
         )
-
-
-def positive_levels(y: Array, effects: Sequence[Groups]) -> tuple[Array, list[int]]:
-    """Mask the rows whose every level has a positive outcome; count the rest by effect."""
-    kept, lost = np.ones(len(y), dtype=bool), []
-    for effect in effects:
-        empty = kept & ~effect.expand(effect.any(y > 0))
-        lost.append(int(empty.sum()))
-        kept &= ~empty
-    return kept, lost
 
 
 def log_likelihood(y: Array, index: Array, weights: Array | None) -> float:
@@ -58,7 +49,7 @@ def scaled_index(
 
 
 @dataclass
-class _PoissonLikelihood:
+class PoissonLikelihood:
     """The sum of ``y (index - log y) - exp(index)``.
 
     This is the log-likelihood up to a constant. The constant is chosen so that the tests
@@ -74,6 +65,7 @@ class _PoissonLikelihood:
         self.centre = np.log(self.y.mean())
 
     def at(self, index: Array) -> tuple[float, Array, Array]:
+        """Return the objective, the working residuals and the curvature."""
         index = index.clip(self.centre - _INDEX_BOUND, self.centre + _INDEX_BOUND)
         mean = np.exp(index)
         terms = self.y * (index - self.logs) - mean
@@ -82,14 +74,27 @@ class _PoissonLikelihood:
         return float(self.weights @ terms), self.y / mean - 1, self.weights * mean
 
     def negligible_rise(self, llf: float) -> float:
+        """Return a rise that is too small to matter."""
         return 1e-9 * abs(llf)
 
     def improvement(self, change: Array) -> Array:
-        # A zero gains as its mean falls; any other row loses by a move either way.
+        """Sign a change: a zero gains as its mean falls, and others lose either way."""
         return np.where(self.zero, -change, -np.abs(change))
 
     def is_perfect(self, index: Array) -> bool:
+        """Say no, since a positive outcome is never fitted better in the limit."""
         return False
+
+    def concentrated(self, index: Array, effect: Groups) -> Array | None:
+        """Add to the index the best effect for each group, whose rows are consecutive."""
+        index = index - effect.expand(np.maximum.reduceat(index, effect.first))
+        index = scaled_index(self.y, index, [effect], self.weights)
+        if effect.slopes is None:
+            return index
+        start, x = (np.zeros(0), index), np.zeros((len(index), 0))
+        with iteration_limit(None):
+            fit = maximise(self, start, x, [], "", [effect])
+        return fit.index if fit.converged else None
 
 
 def fit_poisson(
@@ -103,17 +108,4 @@ def fit_poisson(
 ) -> Maximum:
     """Maximise the pseudo-likelihood of ``E(y) = exp(x'b + effects + offset)``."""
     start = np.zeros(x.shape[1]), scaled_index(y, offset, effects, weights)
-    fit = maximise(_PoissonLikelihood(y, weights), start, x, names, outcome, effects)
-    fit.llf = log_likelihood(y, fit.index, weights)
-    return fit
-
-
-def refit_poisson_effects(
-    y: Array,
-    index: Array,
-    outcome: str,
-    effects: Sequence[Groups],
-    weights: Array | None,
-) -> Maximum:
-    """Maximise the pseudo-likelihood over the effects alone, with `index` as an offset."""
-    return fit_poisson(y, np.zeros((len(y), 0)), [], outcome, effects, weights, index)
+    return maximise(PoissonLikelihood(y, weights), start, x, names, outcome, effects)

@@ -8,7 +8,7 @@ weighted by w. The effects are absorbed in that regression, so no dummies are bu
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -20,13 +20,28 @@ from ..support.types import Array
 from .newton import NewtonProblem, is_no_lower, newton
 
 #: The search has converged when a step moves no row's index by more than this.
-_TOLERANCE = 1e-7
+TOLERANCE = 1e-7
+#: A row counts as separated if a step gains it this share of the most that any row gains.
+SEPARATED_SHARE = 1e-2
 
 
 class Separation(IdentificationError):
     """The likelihood has no maximum. `rows` lists those that it can fit ever better."""
 
     rows: Array = np.zeros(0, dtype=np.intp)
+
+    @classmethod
+    def by(cls, outcome: str, names: Array, contributions: Array) -> Self:
+        """Build the error, naming the columns that contribute most to the last step."""
+        large = contributions > max(0.05 * contributions.max(initial=0), 1e-3)
+        cause = "the fixed effects together"
+        if large.any():
+            cause = listing(names[large].tolist())
+        return cls(
+            f"Perfect separation: {outcome!r} is predicted without error in some rows "
+            f"by {cause}, so the likelihood has no maximum. Remove or coarsen those terms, "
+            "or drop the rows that they predict."
+        )
 
 
 class IndexLikelihood(Protocol):
@@ -43,6 +58,9 @@ class IndexLikelihood(Protocol):
 
     def is_perfect(self, index: Array) -> bool:
         """Tell whether a multiple of this index would fit every row exactly."""
+
+    def concentrated(self, index: Array, effect: Groups) -> Array | None:
+        """Maximise over one effect alone, and return the new index; None if that fails."""
 
 
 @dataclass
@@ -149,7 +167,7 @@ class _IndexProblem(NewtonProblem[_IndexPoint, _IndexStep]):
         return _IndexStep(params, change)
 
     def solution(self, point: _IndexPoint, step: _IndexStep) -> _IndexPoint | None:
-        if not np.abs(step.eta).max() < _TOLERANCE:
+        if not np.abs(step.eta).max() < TOLERANCE:
             return None
         return point._replace(
             params=point.params + step.params, eta=point.eta + step.eta
@@ -167,31 +185,23 @@ class _IndexProblem(NewtonProblem[_IndexPoint, _IndexStep]):
     def check(self, point: _IndexPoint, step: _IndexStep, reached: _IndexPoint) -> None:
         likelihood = self.likelihood
         flat = reached.llf - point.llf <= likelihood.negligible_rise(point.llf)
-        if likelihood.is_perfect(reached.eta) or (
-            flat and _is_separating(likelihood.improvement(reached.eta - point.eta))
-        ):
+        perfect = likelihood.is_perfect(reached.eta)
+        if not (flat or perfect):
+            return
+        gain = likelihood.improvement(reached.eta - point.eta)
+        if perfect or is_separating(gain.max(), -gain.min()):
             moved = np.abs(reached.params - point.params)[self.kept]
             error = self._separation(moved * np.abs(self.within).max(axis=0, initial=0))
-            gain = likelihood.improvement(reached.eta - point.eta)
-            error.rows = np.flatnonzero(gain > 1e-2 * gain.max())
+            error.rows = np.flatnonzero(gain > SEPARATED_SHARE * gain.max())
             raise error
 
     def _separation(self, contributions: Array) -> Separation:
-        """Build the error, naming the columns that contribute most to the last step."""
-        large = contributions > max(0.05 * contributions.max(initial=0), 1e-3)
-        names = self.names[self.kept][large].tolist()
-        cause = listing(names) if names else "the fixed effects together"
-        return Separation(
-            f"Perfect separation: {self.outcome!r} is predicted without error in some rows "
-            f"by {cause}, so the likelihood has no maximum. Remove or coarsen those terms, "
-            "or drop the rows that they predict."
-        )
+        return Separation.by(self.outcome, self.names[self.kept], contributions)
 
 
-def _is_separating(improvement: Array) -> bool:
+def is_separating(most_gained: float, most_lost: float) -> bool:
     """Tell whether a direction improves the fit of some rows by much, and harms none."""
-    best = improvement.max()
-    return bool(best > 1e-2 and improvement.min() > -1e-6 * best)
+    return bool(most_gained > 1e-2 and most_lost < 1e-6 * most_gained)
 
 
 def maximise(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,18 @@ CUTS = {
 }
 
 
+def counted(frame):
+    """Divide a frame into three files of whole units, and count the reads of each."""
+    reads = Counter()
+
+    def read(number, _):
+        reads[number] += 1
+        return frame[frame.unit // 80 == number]
+
+    # Dask would reuse an earlier frame that looked the same, and with it its counter.
+    return dd.from_map(read, range(3), args=[uuid4().hex], meta=frame.iloc[:0]), reads
+
+
 def fitted(model, formula, data, groups=None, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -36,12 +49,14 @@ def fitted(model, formula, data, groups=None, **options):
     return res
 
 
-def assert_same(ours, theirs):
+def assert_same(ours, theirs, tolerance=1e-9):
     assert list(ours.params.index) == list(theirs.params.index)
-    assert_allclose(ours.params, theirs.params, rtol=1e-9)
-    assert_allclose(ours.bse, theirs.bse, rtol=1e-9)
-    assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-8)
-    pd.testing.assert_frame_equal(ours.influence, theirs.influence, atol=1e-11)
+    assert_allclose(ours.params, theirs.params, rtol=tolerance)
+    assert_allclose(ours.bse, theirs.bse, rtol=tolerance)
+    assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=10 * tolerance)
+    pd.testing.assert_frame_equal(
+        ours.influence, theirs.influence, atol=tolerance / 100
+    )
     assert ours.dropped == theirs.dropped
     assert ours.df_resid == theirs.df_resid
     # The reasons for dropping rows may come in another order.

@@ -1,8 +1,5 @@
 """How often a Dask frame is read, and that few reads cost no digits."""
 
-from collections import Counter
-from uuid import uuid4
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,19 +9,7 @@ from statsmodels_panelte.inference.estimate import Estimate
 from statsmodels_panelte.inference.influence import Influence
 from statsmodels_panelte.partitions.fitting import fit_partitions
 from statsmodels_panelte.support.stepwise import Stepwise
-from tests.partitions.files import dd, fitted
-
-
-def counted(frame):
-    """Divide a frame into three files of whole units, and count the reads of each."""
-    reads = Counter()
-
-    def read(number, _):
-        reads[number] += 1
-        return frame[frame.unit // 80 == number]
-
-    # Dask would reuse an earlier frame that looked the same, and with it its counter.
-    return dd.from_map(read, range(3), args=[uuid4().hex], meta=frame.iloc[:0]), reads
+from tests.partitions.files import counted, fitted
 
 
 @pytest.fixture(scope="module")

@@ -94,6 +94,7 @@ class AbsorbedResults(EventStudyResults):
         return labelled_effects(effects, self._effects_sum()) if effects else {}
 
     def _new_rows(self, exog: FrameLike) -> NewRows:
+        self._collect()  # which replaces the model
         source = self.model._source
         if self._held is None and not source.formula.effects:  # after remove_data()
             new = source.with_frame(exog)

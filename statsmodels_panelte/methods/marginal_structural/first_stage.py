@@ -12,7 +12,7 @@ from ...inference.estimate import Estimator
 from ...panel.data import Panel
 from ...panel.read import Needs
 from ...panel.source import Source
-from ..fixed_effects.glm.estimator import glm_estimate
+from ..fixed_effects.glm.estimator import GLMEstimator
 from ..fixed_effects.glm.model import FixedEffectsGLM
 from .options import StructuralPlan
 from .pairs.logit import pair_logit_estimate
@@ -28,7 +28,7 @@ class PropensityModel(FixedEffectsGLM):
         PanelModel.__init__(self, source, Needs("msm", "optional"))
 
     def _estimator(self, **options: Any) -> Estimator:
-        return partial(glm_estimate, link=self.link, causal=False)
+        return GLMEstimator(self.link, causal=False)
 
 
 class PairLogitModel(PanelModel[PanelResults]):

@@ -56,15 +56,31 @@ def score_terms(y: Array, index: Array, link: str) -> ScoreTerms:
     )
 
 
-def effect_variances(effect: Groups, terms: ScoreTerms, a: Array | None) -> Array:
-    """Return the variance of each row's estimated effect, sum(a^2 w) / sum(a w)^2."""
-    total = effect.sum(terms.information, a)
-    spread = total if a is None else effect.sum(terms.information, a**2)
-    return effect.expand(spread / total**2)
+class LevelInformation(NamedTuple):
+    """The sums of a w and of a^2 w at each level of an effect. Partitions' sums add up."""
+
+    total: Array
+    spread: Array
+
+    @classmethod
+    def of(
+        cls, effect: Groups, terms: ScoreTerms, a: Array | None
+    ) -> "LevelInformation":
+        """Sum the rows of a panel, or of one partition."""
+        total = effect.sum(terms.information, a)
+        return cls(total, total if a is None else effect.sum(terms.information, a**2))
+
+    @property
+    def variances(self) -> Array:
+        """The variance of each estimated effect, sum(a^2 w) / sum(a w)^2, or else zero."""
+        return self.spread / np.where(self.total > 0, self.total, 1) ** 2
 
 
 def curvature_multiplier(
-    effects: Sequence[Groups], terms: ScoreTerms, a: Array | None
+    effects: Sequence[Groups],
+    terms: ScoreTerms,
+    a: Array | None,
+    shared: Sequence[LevelInformation] = (),
 ) -> Array:
     """Return the multiplier for the bias from the likelihood's curvature.
 
@@ -73,14 +89,17 @@ def curvature_multiplier(
     effect's variance V and its covariance with a row's score no longer cancel c::
 
         a [V z / 2 + c (V - a / sum(a w))]
+
+    In a partition, `shared` has the whole frame's sums for the last of the effects.
     """
+    own = effects[: len(effects) - len(shared)]
+    levels = [*(LevelInformation.of(effect, terms, a) for effect in own), *shared]
     total = np.zeros(len(terms.z))
-    for effect in effects:
-        variance = effect_variances(effect, terms, a)
+    for effect, sums in zip(effects, levels, strict=True):
+        variance = effect.expand(sums.variances)
         total += variance * terms.z / 2
         if a is not None and terms.c is not None:
-            mass = effect.expand(effect.sum(terms.information, a))
-            total += terms.c * (variance - a / mass)
+            total += terms.c * (variance - a / effect.expand(sums.total))
     return total if a is None else a * total
 
 

@@ -14,7 +14,7 @@ from ....solvers.conditional_logit import fit_conditional
 from ....solvers.newton import NewtonProblem
 from ....support.types import Array
 from ..cautions import incidental_parameters
-from .estimator import LikelihoodFit, glm_did_not_converge, glm_estimate
+from .estimator import GLMEstimator, LikelihoodFit, glm_did_not_converge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ def conditional_estimate(panel: Panel) -> Estimate[ConditionalFit, None]:
     the same samples, and gives the starting values once it is scaled by (T - 1) / T. Other
     effects than the unit's are estimated as dummies, and are not reported.
     """
-    plain = glm_estimate(panel, "logit")
+    plain = GLMEstimator("logit")(panel)
     rows, slopes = plain.influence.rows, len(plain.names)
     assert rows is not None
     units, y = panel.unit.select(rows), panel.y[rows]

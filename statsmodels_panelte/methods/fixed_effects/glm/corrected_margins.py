@@ -11,14 +11,15 @@ from ....linalg.absorb import Absorber
 from ....panel.data import Panel
 from ....support.types import Array
 from ..bias.analytical import (
+    LevelInformation,
     curvature_multiplier,
-    effect_variances,
     past_scores,
     score_terms,
 )
 from ..bias.options import BiasCorrection
 from ..bias.split_panel import split_panel_jackknife
-from .corrected import corrected_glm_estimate, used_rows
+from .corrected import CorrectedGLMEstimator, used_rows
+from .estimator import GLMEstimator
 from .margins import MarginsRequest, margins_estimate, row_effects
 
 
@@ -54,7 +55,10 @@ def _analytical_bias(
     )
     terms, effects = score_terms(y, index, link), regression.effects
     a = np.ones(len(y)) if weights is None else weights
-    variance = sum(effect_variances(effect, terms, weights) for effect in effects)
+    variance = sum(
+        effect.expand(LevelInformation.of(effect, terms, weights).variances)
+        for effect in effects
+    )
     curved = curvature_multiplier(effects, terms, weights)
     past = a * past_scores(
         panel, regression.rows, regression.weighted_resid, regression.weights, lags
@@ -97,7 +101,7 @@ def corrected_margins_estimate(
     panel: Panel,
     link: str,
     margins: MarginsRequest,
-    uncorrected: Estimator,
+    uncorrected: GLMEstimator,
     correction: BiasCorrection,
     fitted: Estimate | None = None,
 ) -> Estimate:
@@ -106,7 +110,7 @@ def corrected_margins_estimate(
     Half of a panel drops more units than the whole does. So the jackknife works on averages
     over all rows, and divides by the share of the rows used at the end.
     """
-    fitted = fitted or corrected_glm_estimate(panel, uncorrected, link, correction)
+    fitted = fitted or CorrectedGLMEstimator(uncorrected, correction)(panel)
     estimate = margins_estimate(panel, link, margins, uncorrected, fitted)
     if correction.kind == "analytical":
         bias = _analytical_bias(panel, fitted, link, margins, correction.lags or 0)

@@ -1,6 +1,8 @@
 """The estimator of `feglm`: a logit, a probit or a Poisson regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,14 +11,15 @@ from ....inference.design_matrix import Regression
 from ....inference.estimate import Description, Estimate, Sample
 from ....inference.event_study import EventStudy
 from ....inference.regression import absorbed_treatment, dropped_warning
-from ....linalg.groups import Groups, take_rows
 from ....panel.data import Panel
+from ....partitions.errors import NeedsRows
 from ....solvers import poisson
-from ....solvers.binary import fit_binary, varying_rows
+from ....solvers.informative import next_judgement
 from ....solvers.newton import NewtonProblem
 from ....solvers.single_index import Maximum, Separation
 from ....support.cautions import Caution, Cure, caution
-from ....support.errors import ConvergenceWarning, IdentificationError, listing
+from ....support.errors import ConvergenceWarning, IdentificationError
+from ....support.stepwise import Stepwise, Total
 from ....support.storage import Stored
 from ....support.types import Array
 from ..bias.options import BiasCorrection
@@ -26,13 +29,21 @@ from ..cautions import (
     incidental_parameters,
     nickell_warning,
 )
-from ..estimator import causal_columns
-from ..horizons import event_study, first_effect
-from .options import conditional_cure, total_offset
+from ..estimator import causal_columns, fixed_effects_estimate
+from ..horizons import event_study, first_effect, horizon_sums
+from .concentrated import (
+    CommonMaximum,
+    Direction,
+    SeparatingDirection,
+    find_maximum,
+    starting_sums,
+)
+from .likelihood import IndexModel
+from .options import PanelExtent, check_values, conditional_cure
+from .sample import Exclusions, Partition, RowCounts
 
 #: For each link, the scale on which the coefficients measure the outcome.
 SCALES = {"logit": "log-odds", "probit": "probit index", "log": "log of the mean"}
-_SEPARATED = "separated: a zero that the model predicts without error"
 
 
 @dataclass(frozen=True)
@@ -64,27 +75,50 @@ def glm_did_not_converge(model: str, outcome: str, steps: int) -> str:
     )
 
 
-def _one_group(rows: int) -> list[Groups]:
-    """Return a fixed effect with a single level, which absorbs an intercept."""
-    return [Groups(np.zeros(rows, dtype=np.intp), 1)]
+@dataclass(frozen=True)
+class _LogOfSum:
+    """The logarithm of a sum, whose terms could overflow."""
+
+    value: float
+
+    def __add__(self, other: "_LogOfSum") -> "_LogOfSum":
+        return _LogOfSum(np.logaddexp(self.value, other.value))
 
 
-def _offset(panel: Panel, rows: Array) -> Array:
-    offset = total_offset(panel.columns, {})
-    return np.zeros(len(rows)) if offset is None else offset[rows]
+class NullSums(NamedTuple):
+    """The sums behind the likelihood with only an intercept, and any offset.
 
+    They are of the weights a, and of a y. For Poisson there are also those of
+    a exp(offset), and of the terms a (y offset - log y!) that lack the intercept.
+    """
 
-def null_likelihood(panel: Panel, rows: Array, link: str) -> float:
-    """Return the log-likelihood of these rows with an intercept, and any offset."""
-    if link == "log":
-        weights, y = panel.mass[rows], panel.y[rows]
-        index = poisson.scaled_index(
-            y, _offset(panel, rows), _one_group(len(y)), weights
-        )
-        return poisson.log_likelihood(y, index, weights)
-    mass = None if panel.weights is None else panel.weights[rows]
-    counts = np.bincount((panel.y == 1)[rows], mass, 2)
-    return float(special.xlogy(counts, counts / counts.sum()).sum())
+    weight: float
+    outcome: float
+    exposure: _LogOfSum | None = None
+    rest: float = 0.0
+
+    @classmethod
+    def of(
+        cls, y: Array, weights: Array | None, link: str, offset: Array | None = None
+    ) -> "NullSums":
+        """Sum some rows."""
+        a = np.ones(len(y)) if weights is None else weights
+        weight, outcome = float(a.sum()), float(a @ y)
+        if link != "log" or not len(y):
+            return cls(weight, outcome)
+        exposure, rest = np.log(weight), -a @ special.gammaln(y + 1)
+        if offset is not None:
+            exposure, rest = special.logsumexp(offset, b=a), rest + a @ (y * offset)
+        return cls(weight, outcome, _LogOfSum(exposure), rest)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the best intercept."""
+        if self.exposure is None:
+            counts = np.array([self.outcome, self.weight - self.outcome])
+            return float(special.xlogy(counts, counts / self.weight).sum())
+        intercept = np.log(self.outcome) - self.exposure.value
+        return float(self.rest + self.outcome * (intercept - 1))
 
 
 def _with_intercept(
@@ -122,31 +156,32 @@ def _estimand(panel: Panel, link: str, causal: bool) -> str:
     )
 
 
-def _informative(panel: Panel, link: str) -> tuple[Array, dict[str, int]]:
-    """Mask the rows whose effects are finite, and count the others by reason."""
-    if link == "log":
-        used, lost = poisson.positive_levels(panel.y, panel.effects)
-        fault, no_rows_left = "is always zero", not panel.y.any()
-    else:
-        used, lost = varying_rows(panel.y, panel.effects)
-        fault, no_rows_left = "never varies", not used.any() or np.ptp(panel.y) == 0
-    names = [effect.name for effect in panel.effects]
-    if no_rows_left and (link == "log" or np.ptp(panel.y) == 0):
-        raise IdentificationError(
-            f"{panel.outcome!r} {fault}: there are no movers to learn from. Use data in "
-            "which it changes."
-        )
-    if no_rows_left:
-        raise IdentificationError(
-            f"{panel.outcome!r} {fault} within {listing(names)}: there are no movers to "
-            "learn from. Remove an effect, or use data in which it changes."
-        )
-    reasons = (f"{panel.outcome} {fault} within {name}" for name in names)
-    return used, dict(zip(reasons, lost, strict=True))
+class GLMState(NamedTuple):
+    """The rows to drop, the counts that result, and the maximum on the other rows."""
+
+    exclusions: Exclusions
+    counts: RowCounts
+    maximum: CommonMaximum
+
+
+class GLMSums(NamedTuple):
+    """The sums behind the likelihoods, the summary's counts and the warnings.
+
+    `units` counts those that are used. For each effect that partitions share, `levels`
+    has the rows used at each level. `own_levels` counts the levels of each other effect.
+    """
+
+    llf: float
+    null: NullSums
+    extent: PanelExtent
+    units: int
+    levels: list[Array]
+    own_levels: list[int]
+    horizons: Array
 
 
 def _incidental_warning(
-    panel: Panel, rows: Array, fit: Maximum, link: str
+    panel: Panel, state: GLMState, total: GLMSums, link: str
 ) -> list[Caution]:
     """Warn if a logit's or probit's slope is likely to be biased by half a standard error.
 
@@ -154,129 +189,195 @@ def _incidental_warning(
     """
     if link == "log":
         return []
-    each = len(rows) / fit.absorbed
-    mean_weight = 1.0 if panel.weights is None else panel.weights[rows].mean()
-    errors = np.sqrt(fit.inverse.diagonal() * mean_weight)
+    fit, rows = state.maximum, state.counts.used
+    each = rows / fit.absorbed
+    errors = np.sqrt(fit.inverse.diagonal() * total.null.weight / rows)
     if not len(biased := fit.kept[np.abs(fit.params) / each > LARGE_BIAS * errors]):
         return []
     correctable = not BiasCorrection("analytical", 0).obstacle(panel, True)
     cure = Cure(bias_correction="analytical") if correctable else None
     names = [panel.x.names[j] for j in biased]
-    return [incidental_parameters(names, each, cure, conditional_cure(panel, link))]
+    exact = conditional_cure(panel, total.extent, link)
+    return [incidental_parameters(names, each, cure, exact)]
 
 
 def _description(
-    panel: Panel, rows: Array, fit: Maximum, link: str, causal: bool
+    panel: Panel, state: GLMState, total: GLMSums, link: str, causal: bool
 ) -> Description:
     model, population = ("Poisson", "not all 0") if link == "log" else (link, "varying")
+    fit, rows = state.maximum, state.counts.used
     about = Description(
         estimand=_estimand(panel, link, causal),
         label=(f"{model} slope", population if panel.effects else "all units"),
-        facts={"Link": link, "Log-Likelihood": f"{fit.llf:,.2f}"},
+        facts={"Link": link, "Log-Likelihood": f"{total.llf:,.2f}"},
         warnings=dropped_warning(panel.x.names, fit.kept),
     )
     if panel.effects:
-        units = np.count_nonzero(panel.unit.any(rows))
-        about.facts["Units dropped"] = f"{panel.unit.size - units:,}"
+        about.facts["Units dropped"] = f"{total.extent.units - total.units:,}"
         if link != "log":
-            about.notes.append(incidental_note(len(rows), fit.absorbed))
+            about.notes.append(incidental_note(rows, fit.absorbed))
         if causal:
-            terms, size = panel.built_from_outcome(panel.x), (len(rows), int(units))
+            terms, size = panel.built_from_outcome(panel.x), (rows, total.units)
             dynamic = nickell_warning(panel, terms, size, link)
-            about.warnings += dynamic or _incidental_warning(panel, rows, fit, link)
+            about.warnings += dynamic or _incidental_warning(panel, state, total, link)
     if not fit.converged:
         steps = NewtonProblem.max_steps
         about.warnings.append(glm_did_not_converge(model, panel.outcome, steps))
     return about
 
 
-def glm_estimate(
-    panel: Panel, link: str, causal: bool = True, separation: str = "raise"
-) -> Estimate[LikelihoodFit, FittedIndex]:
-    """Maximise the likelihood of ``E(y) = F(x'b + effects + offset)``.
+def over_models(total: Total[Partition], exclusions: Exclusions) -> Total[IndexModel]:
+    """Turn passes over partitions into passes over their models, of those that have rows."""
+
+    def on_model(sums: Any, part: Partition) -> Any:
+        return sums(model) if len(model := part.without(exclusions).model) else None
+
+    return lambda sums: total(partial(on_model, sums))
+
+
+@dataclass(frozen=True)
+class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
+    """Maximum likelihood for ``E(y) = F(x'b + effects + offset)``.
 
     F is the inverse of `link`. Rows in a level whose fixed effect would be infinite carry no
     information on b, and are dropped and counted. If `causal` is false, the model serves
-    only to predict, and its first term is not taken as a treatment.
+    only to predict, and its first term is not taken as a treatment. `columns` names the
+    offset and the exposure, for error messages.
 
     With ``separation="drop"``, the zeros that a Poisson model can fit exactly are dropped
     too. Their means go to zero as the likelihood rises, so they say nothing about the
     coefficients that remain (Correia, Guimaraes and Zylkin 2019).
     """
-    used, dropped = _informative(panel, link)
-    while True:
-        try:
-            return _fit_rows(panel, used, dropped, link, causal and bool(panel.x.names))
-        except Separation as error:
-            if link != "log" or not len(error.rows):
-                raise
-            if separation != "drop":
-                advice = f"{error} Pass separation='drop' to drop and count them."
-                raise IdentificationError(advice) from None
-            used[np.flatnonzero(used)[error.rows]] = False
-            dropped[_SEPARATED] = dropped.get(_SEPARATED, 0) + len(error.rows)
 
+    link: str
+    causal: bool = True
+    separation: str = "raise"
+    columns: tuple[tuple[str, str], ...] = ()
 
-def _fit_rows(
-    panel: Panel, used: Array, dropped: dict[str, int], link: str, causal: bool
-) -> Estimate[LikelihoodFit, FittedIndex]:
-    """Fit the model of `glm_estimate` on the rows in the mask `used`."""
-    x = panel.x
-    rows = np.flatnonzero(used)
-    effects: list[Groups] = [effect.select(rows) for effect in panel.effects]
-    intercept = None if effects else x.intercept
-    absorbed = _one_group(len(rows)) if intercept else effects
-    values = x.values if len(rows) == len(panel) else take_rows(x.values, rows)
-    weights = None if panel.weights is None else panel.weights[rows]
-    given = (values, x.names, panel.outcome, absorbed, weights)
-    offset: Array | float = 0.0
-    if link == "log":
-        offset = _offset(panel, rows)
-        fit = poisson.fit_poisson(panel.y[rows], *given, offset)
-    else:
-        fit = fit_binary(panel.y[rows] == 1, *given, link)
-    if causal and 0 not in fit.kept and _SEPARATED in dropped:
+    def why_not_partitioned(self, data: Panel) -> str | None:
+        """Require what the linear model does, whose regression makes each step."""
+        return fixed_effects_estimate.why_not_partitioned(data)
+
+    def prepare(self, data: Panel, whole: bool) -> Partition:
+        """Check a partition's values, which the model has not seen."""
+        if not whole:
+            check_values(data, self.link, dict(self.columns))
+        return Partition(data, self.link, whole)
+
+    def solve(self, rows: Partition, total: Total[Partition]) -> GLMState:
+        """Settle which rows are used, and maximise their likelihood."""
+        exclusions = Exclusions()
+        while True:
+            counts, first = total(partial(_counts_and_start, exclusions))
+            while judged := next_judgement(counts.tallies, self.link != "log"):
+                exclusions = replace(exclusions, judged={**exclusions.judged, **judged})
+                counts = total(partial(_counts, exclusions))
+            counts.require_movers(rows.panel, self.link)
+            model, each = rows.without(exclusions).model, over_models(total, exclusions)
+            try:
+                return GLMState(exclusions, counts, find_maximum(model, each, first))
+            except Separation as error:
+                separated = *exclusions.separated, self._separated(error, model)
+                exclusions = replace(exclusions, separated=separated)
+
+    def _separated(self, error: Separation, model: IndexModel) -> Array | Direction:
+        """Return the rows to drop for a separation, or raise it if they may not be."""
+        found: Array | Direction = error.rows
+        if isinstance(error, SeparatingDirection):
+            found = error.direction
+        if self.link != "log" or (model.whole and not len(found)):
+            raise error
+        if self.separation != "drop":
+            advice = f"{error} Pass separation='drop' to drop and count them."
+            raise IdentificationError(advice) from None
+        if not model.whole and (not len(found) or model.effects[0].slopes is not None):
+            raise NeedsRows("the separated rows cannot be found partition by partition")
+        return found
+
+    def _is_causal(self, panel: Panel) -> bool:
+        return self.causal and bool(panel.x.names)
+
+    def require_treatment(self, panel: Panel, state: GLMState) -> None:
+        """Refuse a fit that has dropped the treatment as collinear."""
+        if not self._is_causal(panel) or 0 in state.maximum.kept:
+            return
+        if not (separated := state.counts.separated):
+            raise absorbed_treatment(panel.treatment, panel.effects)
         raise IdentificationError(
-            f"The treatment {x.names[0]!r} has no variation left once the "
-            f"{dropped[_SEPARATED]:,} separated rows are dropped: it predicts zeros without "
+            f"The treatment {panel.treatment!r} has no variation left once the "
+            f"{separated:,} separated rows are dropped: it predicts zeros without "
             "error, so its coefficient is infinite. Use fe, or coarsen the treatment."
         )
-    if causal and 0 not in fit.kept:
-        raise absorbed_treatment(x.names[0], effects)
 
-    names = [x.names[j] for j in fit.kept]
-    params, scores, inverse = fit.params, fit.within, fit.inverse
-    transform, levels = np.eye(len(names)), fit.absorbed
-    if intercept:
-        params, scores, inverse, transform = _with_intercept(fit, values, offset)
-        names, levels = [intercept, *names], 0
-    regression = Regression(
-        design=scores,
-        weighted_resid=fit.score,
-        weights=fit.curvature,
-        inverse=inverse,
-        transform=transform,
-        bread=transform @ inverse,
-        rows=rows,
-        effects=tuple(effects),
-        absorbed=levels,
-        errors="likelihood",
-        kept=fit.kept,
-    )
-    estimate: Estimate = Estimate(
-        params=params,
-        names=names,
-        causal=[],
-        influence=regression.influence(),
-        sample=Sample(used, dropped, treated=None if causal else rows),
-        about=_description(panel, rows, fit, link, causal),
-        regression=regression,
-    )
-    events = None
-    if causal:
-        estimate.causal = causal_columns(panel, estimate)
-        events = event_study(panel, estimate)
-        estimate.about.headline = first_effect(events)
-    llnull = null_likelihood(panel, rows, link)
-    record = LikelihoodFit(fit.llf, fit.converged, llnull, events)
-    return estimate.with_record(record, FittedIndex(fit.index))
+    def estimate(self, rows: Partition, state: GLMState) -> tuple[Estimate, GLMSums]:
+        """Return the estimate with a partition's scores, and that partition's sums."""
+        panel, causal = rows.panel, self._is_causal(rows.panel)
+        self.require_treatment(panel, state)
+        model, used, positions, dropped, _ = rows.without(state.exclusions)
+        fit = state.maximum.at(model)
+        names = [model.names[j] for j in fit.kept]
+        params, scores, inverse = fit.params, fit.within, fit.inverse
+        transform, absorbed, effects = np.eye(len(names)), fit.absorbed, model.effects
+        if panel.x.intercept and not panel.effects:
+            offset = 0.0 if model.offset is None else model.offset
+            params, scores, inverse, transform = _with_intercept(fit, model.x, offset)
+            names, absorbed, effects = [panel.x.intercept, *names], 0, []
+        regression = Regression(
+            design=scores,
+            weighted_resid=fit.score,
+            weights=fit.curvature,
+            inverse=inverse,
+            transform=transform,
+            bread=transform @ inverse,
+            rows=positions,
+            effects=tuple(effects),
+            absorbed=absorbed,
+            errors="likelihood",
+            kept=fit.kept,
+        )
+        estimate: Estimate = Estimate(
+            params=params,
+            names=names,
+            causal=[],
+            influence=regression.influence(),
+            sample=Sample(used, dropped, treated=None if causal else positions),
+            details=FittedIndex(fit.index),
+            regression=regression,
+            within=state.maximum.within,
+        )
+        if causal:
+            estimate.causal = causal_columns(panel, estimate)
+        llf, own = fit.llf, len(effects) - len(model.shared)
+        if self.link == "log":
+            llf = poisson.log_likelihood(model.y, fit.index, model.weights)
+        return estimate, GLMSums(
+            llf=llf,
+            null=NullSums.of(model.y, model.weights, self.link, model.offset),
+            extent=PanelExtent.of(panel),
+            units=int(np.count_nonzero(panel.unit.any(used))),
+            levels=[effect.counts for effect in model.shared],
+            own_levels=[effect.size for effect in effects[:own]],
+            horizons=horizon_sums(panel, estimate) if causal else np.zeros(0),
+        )
+
+    def describe(
+        self, rows: Partition, state: GLMState, result: Estimate, total: GLMSums
+    ) -> Estimate[LikelihoodFit, FittedIndex]:
+        """Add the likelihoods, the event study and the warnings."""
+        panel, causal = rows.panel, self._is_causal(rows.panel)
+        result.about = _description(panel, state, total, self.link, causal)
+        events = event_study(panel, result, total.horizons) if causal else None
+        result.about.headline = first_effect(events)
+        llf, converged = float(total.llf), state.maximum.converged
+        fit = LikelihoodFit(llf, converged, total.null.llf, events)
+        return result.with_record(fit, result.details)
+
+
+def _counts(exclusions: Exclusions, part: Partition) -> RowCounts:
+    return part.without(exclusions).counts
+
+
+def _counts_and_start(exclusions: Exclusions, part: Partition) -> tuple[RowCounts, Any]:
+    """Count a partition's rows. Its own fit uses none that the others could drop."""
+    found = part.without(exclusions)
+    return found.counts, starting_sums(found.model) if len(found.model) else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -16,17 +15,22 @@ from ....inference.estimate import Estimate, Estimator
 from ....panel.arrays import as_source
 from ....panel.data import Panel
 from ....panel.needs import check_unit_weights
-from ....panel.read import Needs, require_binary
-from ....solvers.poisson import require_not_negative
+from ....panel.read import Needs
 from ....support.errors import PanelDataError
 from ....support.options import choice, flag, inapplicable
 from ....support.types import ColumnLike
 from ..bias.options import BiasCorrection
 from ..effects_alone import COVARIANCES, has_effects_alone
 from .conditional import conditional_estimate
-from .corrected import corrected_glm_estimate
-from .estimator import glm_estimate
-from .options import conditional_obstacle, offset_columns, read_link, total_offset
+from .corrected import CorrectedGLMEstimator
+from .estimator import GLMEstimator
+from .options import (
+    PanelExtent,
+    check_values,
+    conditional_obstacle,
+    offset_columns,
+    read_link,
+)
 from .results import (
     BiasCorrectedGLMResults,
     ConditionalLogitResults,
@@ -145,7 +149,9 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
         if self._conditional:
             if source.weights is not None and panel.has_units:
                 check_unit_weights(panel, source.weights[0], "conditional=True")
-            if obstacle := conditional_obstacle(panel, self.link):
+            if obstacle := conditional_obstacle(
+                panel, PanelExtent.of(panel), self.link
+            ):
                 raise PanelDataError(f"conditional=True {obstacle}")
             self._title = "Conditional Logit Regression Results"
             self._assumptions = (
@@ -159,17 +165,12 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
                 "The log of the mean is linear; confounders are the covariates or are "
                 "absorbed by the effects; past outcomes do not move treatment."
             )
-            require_not_negative(panel.y, panel.outcome)
-            total_offset(panel.columns, dict(columns))
-            return
-        try:
-            require_binary(panel.y, panel.outcome, "feglm")
-        except PanelDataError as error:
-            if panel.y.min() < 0:
-                raise
-            raise PanelDataError(
-                f"{error} For counts, pass family='poisson'."
-            ) from None
+        check_values(panel, self.link, dict(columns))
+
+    @classmethod
+    def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
+        correction, conditional = map(options.get, ("bias_correction", "conditional"))
+        return correction != "jackknife" and not conditional
 
     @property
     def _results_class(self) -> type[FixedEffectsGLMResults]:  # type: ignore[override]
@@ -179,22 +180,15 @@ class FixedEffectsGLM(PanelModel[FixedEffectsGLMResults]):
             return EffectsAloneGLMResults
         return BiasCorrectedGLMResults if self._correction else FixedEffectsGLMResults
 
-    def _uncorrected(self, causal: bool = True) -> Estimator:
-        return partial(
-            glm_estimate, link=self.link, causal=causal, separation=self._separation
-        )
+    def _uncorrected(self, causal: bool = True) -> GLMEstimator:
+        return GLMEstimator(self.link, causal, self._separation, self._needs.columns)
 
     def _estimator(self, **options: Any) -> Estimator:
         if self._conditional:
             return conditional_estimate
         if self._correction is None:
             return self._uncorrected()
-        return partial(
-            corrected_glm_estimate,
-            uncorrected=self._uncorrected(),
-            link=self.link,
-            correction=self._correction,
-        )
+        return CorrectedGLMEstimator(self._uncorrected(), self._correction)
 
     def _covariance(
         self,

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
 
 from ....panel.data import Panel
+from ....panel.needs import require_binary
 from ....panel.source import Source
 from ....solvers.binary_likelihood import LINKS
+from ....solvers.poisson import require_not_negative
 from ....support.cautions import Cure
-from ....support.errors import PanelDataError
+from ....support.errors import PanelDataError, error_with_counts
 from ....support.options import choice, inapplicable
+from ....support.stepwise import Largest
 from ....support.types import Array, ColumnLike
 
 #: The links of each family; the first is the default.
@@ -64,7 +68,7 @@ def total_offset(
     if exposure is None:
         return offset
     if (odd := exposure <= 0).any():
-        raise PanelDataError(
+        raise error_with_counts(
             f"`exposure` must be positive, but {names.get('exposure', 'it')!r} is "
             f"{exposure[odd].max():g} or less in {odd.sum():,} of the rows. Leave them out "
             "with subset=; or, if it is a logarithm already, pass it as offset=."
@@ -72,7 +76,42 @@ def total_offset(
     return np.log(exposure) if offset is None else offset + np.log(exposure)
 
 
-def conditional_obstacle(panel: Panel, link: str) -> str:
+def check_values(panel: Panel, link: str, names: Mapping[str, str]) -> None:
+    """Refuse an outcome or an exposure that the family does not allow."""
+    if link == "log":
+        require_not_negative(panel.y, panel.outcome)
+        total_offset(panel.columns, names)
+        return
+    try:
+        require_binary(panel.y, panel.outcome, "feglm")
+    except PanelDataError as error:
+        if panel.y.min() < 0:
+            raise
+        raise PanelDataError(f"{error} For counts, pass family='poisson'.") from None
+
+
+class PanelExtent(NamedTuple):
+    """A panel's rows and their weight, its units, and the longest unit's rows.
+
+    `uneven` counts the units whose weights vary. The extents of partitions add up.
+    """
+
+    rows: int
+    weight: float
+    units: int
+    longest: Largest
+    uneven: int
+
+    @classmethod
+    def of(cls, panel: Panel) -> PanelExtent:
+        """Measure a panel, or one partition."""
+        unit, weights = panel.unit, panel.weights
+        weight = len(panel) if weights is None else weights.sum()
+        uneven = 0 if weights is None else int(unit.varies(weights).sum())
+        return cls(len(panel), weight, unit.size, Largest(unit.counts.max()), uneven)
+
+
+def conditional_obstacle(panel: Panel, extent: PanelExtent, link: str) -> str:
     """Say why the conditional logit cannot fit this model; empty if it can."""
     if link == "log":
         return "is not needed for Poisson, whose plain fit is the conditional one. Remove it."
@@ -85,13 +124,13 @@ def conditional_obstacle(panel: Panel, link: str) -> str:
             f"needs strictly exogenous regressors, and {terms[0]!r} is built from the "
             "outcome. Use bias_correction='analytical'."
         )
-    if panel.weights is not None and panel.unit.varies(panel.weights).any():
+    if extent.uneven:
         return (
             "needs weights that are constant within a unit. Give each unit one weight."
         )
     dummies = sum(effect.size for effect in panel.effects) - panel.unit.size
-    columns, longest = dummies + len(panel.x.names), int(panel.unit.counts.max())
-    cells = len(panel) * columns
+    columns, longest = dummies + len(panel.x.names), int(extent.longest.values)
+    cells = extent.rows * columns
     if (
         longest > MOST_CONDITIONAL_ROWS
         or cells * max(longest, 20) > MOST_CONDITIONAL_WORK
@@ -99,14 +138,15 @@ def conditional_obstacle(panel: Panel, link: str) -> str:
         return (
             f"takes up to {MOST_CONDITIONAL_ROWS:,} rows a unit, and up to "
             f"{MOST_CONDITIONAL_WORK:,} for the rows times the columns times the longest "
-            f"unit's rows (at least 20). Here those are {len(panel):,}, {columns:,} (with the "
+            f"unit's rows (at least 20). Here those are {extent.rows:,}, {columns:,} (with the "
             f"other effects' dummies) and {longest:,}. Use bias_correction='analytical'."
         )
     return ""
 
 
-def conditional_cure(panel: Panel, link: str, **removed: None) -> Cure | None:
+def conditional_cure(
+    panel: Panel, extent: PanelExtent, link: str, **removed: None
+) -> Cure | None:
     """Return the options for the conditional logit, if it can fit this model."""
-    return (
-        None if conditional_obstacle(panel, link) else Cure(conditional=True, **removed)
-    )
+    possible = not conditional_obstacle(panel, extent, link)
+    return Cure(conditional=True, **removed) if possible else None

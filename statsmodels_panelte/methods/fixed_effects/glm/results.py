@@ -16,8 +16,9 @@ from ..absorbed_results import AbsorbedResults
 from ..effects_alone import NO_TREATMENT
 from ..prediction import NewRows
 from ..refusals import refused
+from .corrected import used_rows
 from .corrected_margins import corrected_margins_estimate
-from .estimator import SCALES, FittedIndex, LikelihoodFit, null_likelihood
+from .estimator import SCALES, FittedIndex, LikelihoodFit, NullSums
 from .margins import MarginalEffects, MarginsRequest, margins_estimate
 from .options import total_offset
 
@@ -43,7 +44,7 @@ class FixedEffectsGLMResults(AbsorbedResults, RandomizationResults):
             old, panel, llnull, details = state["_estimate"], state["_held"], None, None
             if panel is not None:
                 # The null likelihood is the same for the logit and the probit.
-                llnull = null_likelihood(panel, old.influence.rows, "logit")
+                llnull = NullSums.of(*used_rows(panel, old), "logit").llf
                 details = FittedIndex(old.details["index"])
             fit = LikelihoodFit(old.stats["llf"], old.stats["converged"], llnull)
             state["_estimate"] = old.with_record(fit, details)
@@ -51,9 +52,7 @@ class FixedEffectsGLMResults(AbsorbedResults, RandomizationResults):
 
     def _index(self) -> Array:
         offset, index = total_offset(self._panel.columns, {}), self._details.index
-        return (
-            index if offset is None else index - offset[self._estimate.influence.rows]
-        )
+        return index if offset is None else index - offset[self._fitted.influence.rows]
 
     def _mean(self, index: Array) -> Array:
         link = self.model.link
@@ -95,7 +94,7 @@ class FixedEffectsGLMResults(AbsorbedResults, RandomizationResults):
     @property
     def resid(self) -> pd.Series:
         """The outcome less its fitted value, in the rows used."""
-        rows, fitted = self._estimate.influence.rows, self._mean(self._details.index)
+        rows, fitted = self._fitted.influence.rows, self._mean(self._details.index)
         return self._on_sample(self._panel.y[rows] - fitted, "resid", rows)
 
     def _new_offset(self, new: NewRows, given: dict[str, ColumnLike]) -> Array | None:
@@ -146,7 +145,7 @@ class FixedEffectsGLMResults(AbsorbedResults, RandomizationResults):
         linear = choice("which", which, ("mean", "linear")) == "linear"
         if exog is None:
             inapplicable("without `exog`", **given)
-            rows = self._estimate.influence.rows
+            rows = self._fitted.influence.rows
             index = self._on_sample(self._details.index, "predicted", rows)
         else:
             new = self._new_rows(exog)

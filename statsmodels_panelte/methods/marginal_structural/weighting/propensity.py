@@ -8,8 +8,9 @@ from ....inference.regression import dropped_warning
 from ....linalg.absorb import Absorber
 from ....linalg.groups import Groups, take_rows
 from ....panel.data import Panel
-from ....solvers.binary import fit_binary, varying_rows
+from ....solvers.binary import fit_binary
 from ....solvers.binary_likelihood import LINKS
+from ....solvers.informative import informative_rows
 from ....solvers.single_index import Maximum
 from ....support.cautions import Caution, caution
 from ....support.errors import ConvergenceWarning, IdentificationError, listing
@@ -81,7 +82,7 @@ class PropensityScores:
 def _informative_rows(panel: Panel, scored: Array) -> Array:
     """Mask the complete rows whose treatment varies within every fixed effect."""
     d, name = treatment(panel)
-    rows = varying_rows(d, panel.effects, scored)[0]
+    rows = informative_rows(d, panel.effects, scored).used
     if not ((rows & (d == 0)).any() and (rows & (d == 1)).any()):
         names = listing(effect.name for effect in panel.effects)
         raise IdentificationError(
