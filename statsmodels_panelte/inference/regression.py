@@ -258,15 +258,18 @@ class AbsorbedRegression(
         if absorber is None:
             return ProjectedRows(data, None, y, x, PRECISION**2 * squares, 0)
         overwrite = data.overwrite and not data.centred
-        noise_squares = PRECISION**2 * squares + absorber.solver_noise(x, y)
-        if whole or not absorber.small:
-            absorber.require_precision()
-            x, y = absorber.residualize(x, y, overwrite=overwrite)
-            absorbed, level_sums = absorber.rank if data.effects else 0, None
-        else:
-            (x, y), level_sums = absorber.sweep(x, y, overwrite=overwrite)
-            absorbed = absorber.swept_rank
-        return ProjectedRows(data, absorber, y, x, noise_squares, absorbed, level_sums)
+        (x, y), sums = absorber.sweep(x, y, overwrite=overwrite)
+        noise_squares = PRECISION**2 * squares + absorber.swept_noise(x, y)
+        if absorber.small and not whole:
+            rank = absorber.swept_rank
+            return ProjectedRows(data, absorber, y, x, noise_squares, rank, sums)
+        absorber.require_precision()
+        _, rank = side_by_side(
+            lambda: absorber.finish([x, y], sums),
+            lambda: absorber.rank if data.effects else 0,
+            0 if absorber.direct else len(y),  # the direct solver gives the rank too
+        )
+        return ProjectedRows(data, absorber, y, x, noise_squares, rank)
 
     def start(self) -> RegressionState:
         """Return the state in which nothing is known."""

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..support.errors import IdentificationError
-from ..support.parallel import in_threads
+from ..support.parallel import in_threads, side_by_side
 from ..support.types import Array
 from .groups import Groups, blocks
 from .layers import (
@@ -72,6 +72,33 @@ def _stayer_factors(large: Groups, small: Sequence[Groups], weights: Array) -> A
     mass = large.total(weights)
     lightest = mass[moves].min(initial=np.inf)
     return np.where(moves, 1.0, np.minimum(lightest / mass, 1.0))
+
+
+class _SparseComplement:
+    """The Schur complement as S = G - A'A, for products with vectors.
+
+    A is diag(1/n)^(1/2) C. A row with one entry, such as that of a worker who never changes
+    firm, adds only to the diagonal of A'A. It is taken out of A, and subtracted from G = D'WD.
+    """
+
+    def __init__(self, gram: Table, cross: Table, mass: Array) -> None:
+        # The coordinate format multiplies twice as fast as CSR when the rows are short.
+        cells, size = sparse.coo_array(cross), cross.shape[1]
+        values = cells.data * np.sqrt(1 / mass).take(cells.row)
+        self.diagonal = gram.diagonal() - np.bincount(cells.col, values**2, size)
+        moves = np.bincount(cells.row) > 1
+        moving = moves.take(cells.row)
+        alone, kept = np.flatnonzero(~moving), np.flatnonzero(moving)
+        stayers = np.bincount(cells.col[alone], values[alone] ** 2, size).astype(float)
+        self._gram = sparse.csr_array(gram) - sparse.diags_array(stayers)
+        rows = (np.cumsum(moves) - 1).take(cells.row.take(kept))
+        entries = (values.take(kept), (rows, cells.col.take(kept)))
+        self._movers = sparse.coo_array(entries, shape=(moves.sum(), size))
+        self._transposed = self._movers.T
+
+    def times(self, vector: Array) -> Array:
+        """Return S times a vector."""
+        return self._gram @ vector - self._transposed @ (self._movers @ vector)
 
 
 class Absorber:
@@ -153,14 +180,13 @@ class Absorber:
         This is beyond the rounding error of the column itself, and is zero for the direct
         solver. Call it before projecting.
         """
+        return self.swept_noise(*(arrays if self.direct else self.sweep(*arrays)[0]))
+
+    def swept_noise(self, *swept: Array) -> Array:
+        """Return `solver_noise` for less work, from the arrays that `sweep` returned."""
         if self.direct:
-            return np.zeros(len(_columns(arrays)))
-        squares = []
-        for column in _columns(arrays):
-            means = self.large.mean(column, self.weights)
-            squares.append(
-                sum_of_squares(column - self.large.expand(means), self.weights)
-            )
+            return np.zeros(len(_columns(swept)))
+        squares = [sum_of_squares(column, self.weights) for column in _columns(swept)]
         return _CG_PRECISION**2 * np.array(squares)
 
     def require_precision(self) -> None:
@@ -191,41 +217,30 @@ class Absorber:
         return swept
 
     @cached_property
-    def _listed(self) -> tuple[sparse.coo_array, sparse.coo_array]:
-        """C' and diag(1/n) C in coordinate format, which multiplies twice as fast as CSR."""
-        cells = sparse.coo_array(self.cross)
-        shares = (cells.data / self.mass.take(cells.row), (cells.row, cells.col))
-        return cells.T, sparse.coo_array(shares, shape=cells.shape)
-
-    @cached_property
-    def _scale(self) -> Array:
-        """The preconditioner: the diagonal of S, with a floor for levels without movers."""
-        transposed, shares = self._listed
-        explained = np.bincount(
-            shares.col, transposed.data * shares.data, shares.shape[1]
-        )
-        return np.maximum(self.small_mass - explained, 1e-4 * self.small_mass)
+    def _complement(self) -> "_SparseComplement":
+        return _SparseComplement(self._small_gram, self.cross, self.mass)
 
     def _iterate(self, column: Array, sums: Array) -> Array:
         """Solve S g = sums for a swept column, by preconditioned conjugate gradients."""
-        transposed, shares = self._listed
         # Rounding leaves a trace of the large effect's means in the column. That part is
         # outside the range of S and would make the iteration diverge, so it is removed.
-        residual = sums - transposed @ self._means(column).ravel()
+        residual = sums - self.cross.T @ self._means(column).ravel()
         enough = _CG_TOLERANCE**2 * sum_of_squares(column, self.weights)
-        solution, direction = np.zeros_like(sums), residual / self._scale
+        complement = self._complement
+        # The preconditioner is the diagonal of S, with a floor for levels without movers.
+        scale = np.maximum(complement.diagonal, 1e-4 * self.small_mass)
+        solution, direction = np.zeros_like(sums), residual / scale
         size = residual @ direction
         for _ in range(_CG_STEPS):
             if residual @ (residual / self.small_mass) <= enough:
                 return solution
-            image = self._small_gram @ direction
-            image -= transposed @ (shares @ direction)
+            image = complement.times(direction)
             curvature = direction @ image
             if curvature <= 1e-14 * (direction**2 @ self.small_mass):
                 return solution  # only rounding error, outside the range of S, is left
             solution += size / curvature * direction
             residual -= size / curvature * image
-            scaled = residual / self._scale
+            scaled = residual / scale
             size, previous = residual @ scaled, size
             direction = scaled + size / previous * direction
         raise IdentificationError(
@@ -262,7 +277,12 @@ class Absorber:
         """
         outs = [a if overwrite else np.empty(a.shape, order="F") for a in arrays]
         pairs = zip(_columns(arrays), _columns(outs), strict=True)
-        sums = in_threads(lambda p: self._sweep_column(*p)[1], pairs, len(arrays[0]))
+        rows = len(arrays[0])
+        sums, _ = side_by_side(
+            lambda: in_threads(lambda p: self._sweep_column(*p)[1], pairs, rows),
+            lambda: self.direct or self._complement,  # ready for the iterations
+            0 if self.direct else rows,
+        )
         return outs, np.array(sums)
 
     def _solve(self, swept: Sequence[Array], sums: Array) -> Array:
@@ -299,11 +319,15 @@ class Absorber:
         in_threads(subtract_block, blocks(len(swept[0])), len(swept[0]))
         return changes
 
+    def finish(self, swept: Sequence[Array], sums: Array) -> None:
+        """Turn what `sweep` returned into the residuals on all the effects, in place."""
+        if sums.size:
+            self.subtract(swept, self._solve(swept, sums))
+
     def residualize(self, *arrays: Array, overwrite: bool = False) -> list[Array]:
         """Return the residuals on the effects of each vector or matrix."""
         outs, sums = self.sweep(*arrays, overwrite=overwrite)
-        if sums.size:
-            self.subtract(outs, self._solve(outs, sums))
+        self.finish(outs, sums)
         return outs
 
     def coefficients(self, column: Array) -> list[Array]:
@@ -332,10 +356,13 @@ class Absorber:
         table = sparse.csr_array(
             self.cross if alone else crosstab(self.large, other, None)
         )
-        nodes = self.large.size + other.size
-        ends = np.r_[table.indptr, np.full(other.size, table.nnz)]
-        links = (table.data, table.indices + self.large.size, ends)
-        graph = sparse.csr_array(links, shape=(nodes, nodes))
+        # Each large group links every level that it has to the one before.
+        later = np.ones(table.nnz + 1, dtype=bool)
+        later[table.indptr] = False
+        at = np.flatnonzero(later)
+        links = (table.indices[at - 1], table.indices[at])
+        graph = sparse.coo_array((np.ones(len(at)), links), shape=(other.size,) * 2)
+        graph.has_canonical_format = True  # spares a sort; a repeated link does no harm
         return connected_components(graph, directed=False, return_labels=False)
 
     @cached_property

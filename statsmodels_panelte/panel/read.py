@@ -155,6 +155,8 @@ def read_with_counts(
     ids = list(dict.fromkeys(filter(None, [unit, time, *effects])))
     taken = dict(zip(ids, ids, strict=True))
     if kept is not None or order is not None:
+        if kept is None and unit and unit.starts is not None:
+            ids.remove(unit)  # rows move only within their unit
         taken.update(
             zip(ids, in_threads(lambda f: f.take(rows), ids, len(rows)), strict=True)
         )

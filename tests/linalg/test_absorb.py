@@ -67,3 +67,18 @@ def test_iterating_is_not_led_astray_by_a_large_mean(weighted, monkeypatch):
     monkeypatch.setattr(absorb, "DIRECT_LEVELS", 0)
     (shifted,) = absorb.Absorber(effects, weights).residualize(y + 1e6)
     assert_allclose(shifted, direct, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("moving", [0, 0.02, 0.5])
+def test_iterating_counts_the_connected_sets(moving, monkeypatch):
+    rng = np.random.default_rng(3)
+    workers = np.repeat(np.arange(150), 4)
+    spells = np.cumsum((rng.random(600) < moving) | (np.arange(600) % 4 == 0))
+    firms = workers % 3 * 10 + rng.integers(10, size=spells[-1] + 1)[spells]
+    effects, y = [Groups.of(workers), Groups.of(firms)], rng.normal(size=600)
+    design = np.hstack([dummies(effect) for effect in effects])
+    coefficients, _, rank, _ = np.linalg.lstsq(design, y, rcond=1e-10)
+    monkeypatch.setattr(absorb, "DIRECT_LEVELS", 0)
+    absorber = absorb.Absorber(effects)
+    assert absorber.rank == rank
+    assert_allclose(absorber.residualize(y)[0], y - design @ coefficients, atol=1e-10)
