@@ -1,94 +1,102 @@
-"""Fits from Parquet on two workers of 2 GB each, with one of them killed midway."""
+"""Each model on Parquet files and in memory: reads, time, and the client's memory."""
 
-import os
-import signal
+import re
 import tempfile
-import threading
-import time
+import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster
 
 import statsmodels_panelte as pte
 
-PERIODS, FILE_ROWS = 40, 2_000_000
-FILES = (25, 50, 100)
+from .common import best
+from .registers import register, timed, two_workers, with_a_worker_killed
+
+FILES, UNITS, PERIODS = 12, 100_000, 10
 FITS = {
-    "fe": lambda f: pte.fe("y ~ d + x | unit + time", f).fit(),
-    "wfe DiD": lambda f: pte.wfe("y ~ d | unit + time", f).fit(),
+    "fe": (pte.fe, "y ~ d + x", {}),
+    "2SLS": (pte.fe, "y ~ x | unit + time | d ~ z", {}),
+    "re": (pte.re, "y ~ d + x | unit", {}),
+    "wfe, two leads": (pte.wfe, "y ~ d", {"leads": 2}),
+    "did": (pte.did, "wage ~ law", {}),
+    "did, doubly robust": (pte.did, "wage ~ law + x", {}),
+    "did, regression": (pte.did, "wage ~ law + x", {"estimator": "reg"}),
+    "did, weighting": (pte.did, "wage ~ law + x", {"estimator": "ipw"}),
+    "did, imputation": (pte.did, "wage ~ law", {"estimator": "imputation"}),
+    "Poisson": (pte.feglm, "count ~ d + x", {"family": "poisson"}),
+    "logit": (pte.feglm, "binary ~ d + x", {"family": "logit"}),
+    "probit": (pte.feglm, "binary ~ d + x", {"family": "probit"}),
+    "crc": (pte.crc, "y ~ d + x", {}),
+    "hfe": (pte.hfe, "y ~ d + x", {}),
 }
+KILLED = ("fe", "did")
 
 
 def write(folder, number):
-    """Write one file of whole units, whose treatment has an effect of 1."""
-    rng, units = np.random.default_rng(number), FILE_ROWS // PERIODS
-    unit, period = np.divmod(np.arange(FILE_ROWS), PERIODS)
-    level = rng.standard_normal(units)[unit]
-    x, noise = rng.standard_normal((2, FILE_ROWS))
-    d = (level + rng.standard_normal(FILE_ROWS) > 1).astype("int8")
-    columns = {
-        "unit": unit + number * units,
-        "time": period.astype("int16"),
-        "d": d,
-        "x": x.astype("float32"),
-        "y": (d + x + level + np.sin(period) + noise).astype("float32"),
-    }
-    path = Path(folder) / f"{number:03}.parquet"
-    pd.DataFrame(columns).to_parquet(path)
+    path = folder / f"{number:03}.parquet"
+    register(number, UNITS, PERIODS).to_parquet(path)
     return str(path)
 
 
-def timed(name, files, workers="both"):
-    start = time.perf_counter()
-    fit = FITS[name](dd.read_parquet(files))
-    seconds, millions = time.perf_counter() - start, len(files) * FILE_ROWS / 1e6
-    if abs(fit.params["d"] - 1) > 5 * fit.bse["d"]:
-        raise SystemExit(f"{name} gives {fit.params['d']} for an effect of 1")
-    row = {
-        "model": name,
-        "million rows": millions,
-        "workers": workers,
-        "seconds": seconds,
-        "seconds per million": seconds / millions,
-    }
-    return row, np.r_[fit.params, fit.bse]
+def read_and_count(path, columns=None):
+    """Read a file, and add a byte to a tally beside it."""
+    with (Path(path).parent / "tally").open("a") as tally:
+        tally.write(".")
+    return pd.read_parquet(path, columns=columns)
 
 
-def with_a_worker_killed(client, name, files, after):
-    """Kill one of this cluster's own workers during a fit; its nanny starts another."""
-    victim = min(client.run(os.getpid).values())
-    killer = threading.Timer(after, os.kill, (victim, signal.SIGKILL))
-    killer.start()
-    try:
-        outcome = timed(name, files, "one killed")
-    finally:
-        killer.cancel()
-    if victim in client.run(os.getpid).values():
-        raise SystemExit("The fit ended before the worker was killed")
-    return outcome
+def reads_and_peak(call, files, meta):
+    """Return the average number of reads of a file, and the most that the client allocates."""
+    tally = Path(files[0]).parent / "tally"
+    tally.write_text("")
+    tracemalloc.start()
+    call(dd.from_map(read_and_count, files, meta=meta))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return len(tally.read_text()) / len(files), peak
 
 
-def run():
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, memory_limit="2GB", dashboard_address=None
-    )
+def require_same(name, fit, other):
+    gap = np.abs(np.r_[fit.params - other.params, fit.bse - other.bse])
+    if not (gap <= 1e-6 * np.r_[fit.bse, fit.bse]).all():
+        raise SystemExit(f"{name} differs by {gap.max()} between two fits")
+
+
+def fitted(model, formula, options, frame):
+    return model(formula, frame, **options).fit()
+
+
+def run(names=FITS):
     rows = []
-    with cluster, Client(cluster) as client, tempfile.TemporaryDirectory() as folder:
-        files = client.gather(
-            [client.submit(write, folder, j) for j in range(FILES[-1])]
-        )
-        for name in FITS:
-            FITS[name](dd.read_parquet(files[:2]))  # the workers import the package
-            for count in FILES:
-                row, answer = timed(name, files[:count])
-                rows.append(row)
-            if name == "fe":
-                row, again = with_a_worker_killed(
-                    client, name, files, row["seconds"] / 2
-                )
-                np.testing.assert_allclose(again, answer, rtol=1e-12)
-                rows.append(row)
+    with two_workers() as client, tempfile.TemporaryDirectory() as folder:
+        files = client.gather(client.map(partial(write, Path(folder)), range(FILES)))
+        for name in names:
+            model, formula, options = FITS[name]
+            formula += "" if "|" in formula else " | unit + time"
+            call = partial(fitted, model, formula, options)
+            columns = re.findall(r"\w+", formula)
+            frame = pd.read_parquet(files, columns=columns)
+            in_memory, expected = best(call, frame, most=3)
+            # This fit goes first, so that the workers have imported what they need.
+            meta = register(0, 1, PERIODS).iloc[:0]
+            reads, peak = reads_and_peak(call, files, meta)
+            seconds, fit = timed(call, dd.read_parquet(files))
+            require_same(name, fit, expected)
+            if name in KILLED:
+                again = dd.read_parquet(files)
+                fit = with_a_worker_killed(client, call, again, 0.7 * seconds)
+                require_same(name, fit, expected)
+            rows.append(
+                {
+                    "model": name,
+                    "reads": reads,
+                    "in memory (s)": in_memory,
+                    "on Dask (s)": seconds,
+                    "ratio": seconds / in_memory,
+                    "client / data": peak / frame.memory_usage(index=False).sum(),
+                }
+            )
     return pd.DataFrame(rows)
