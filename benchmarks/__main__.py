@@ -19,6 +19,8 @@ NAMES = [
     "everyday",
     "partitions",
 ]
+#: These take too long to be run unless they are named.
+ON_REQUEST = ["billion"]
 
 
 def figure(value):
@@ -34,13 +36,13 @@ def figure(value):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"any of {', '.join(NAMES)}; default all"
+        "names", nargs="*", help=f"any of {', '.join(NAMES)} (default all), or billion"
     )
     parser.add_argument(
         "--out", type=Path, default=Path(__file__).parents[1] / "docs" / "results"
     )
     args = parser.parse_args()
-    if unknown := set(args.names) - set(NAMES):
+    if unknown := set(args.names) - {*NAMES, *ON_REQUEST}:
         parser.error(f"no benchmark named {', '.join(unknown)}")
     warnings.simplefilter("ignore")
     args.out.mkdir(parents=True, exist_ok=True)
