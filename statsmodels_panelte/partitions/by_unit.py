@@ -75,82 +75,105 @@ def require_whole_units(panel: Panel, clusters: Factor) -> None:
 
 
 @dataclass
-class UnitSums:
+class EstimateSums:
     """One partition's estimate, summed by unit.
 
     Attributes
     ----------
     flags : DataFrame
-        Indexed by the units' labels: whether each has a score, has a row that is used,
-        counts as treated, and changes treatment. If the estimate has one score for each
-        unit, its sampling weight and its `Influence.leverage_factor` are here too.
-    nonzero : ndarray
-        The weight of each unit's rows that are used and not zero, in each column of the design.
+        Whether each unit has a score, has a row that is used, and counts as treated. Its
+        `Influence.leverage_factor` is here too, if the estimate has one.
     influence : ndarray
         The influence of each unit that has a score.
     working, squares
         As in `UnitEstimate`.
-    clusters : list of Factor
-        Each unit's clusters, for every clustering but that by unit.
-    periods : ndarray
+    periods : ndarray or None
         Whether each period has a row that is used.
     rows, dropped
         The number of rows that are used, and of the others by reason.
-    auxiliary : list of UnitSums
+    auxiliary : list of EstimateSums
         The same sums for each of `Estimate.auxiliary`.
     """
 
     params: Array
     flags: pd.DataFrame
-    nonzero: Array
     influence: Array
     working: Array | None
     squares: Array
     correction: Correction | None
-    clusters: list[Factor]
-    periods: Array
+    periods: Array | None
     rows: int
     dropped: dict[str, int]
-    auxiliary: list["UnitSums"]
+    auxiliary: list["EstimateSums"]
 
     @classmethod
-    def of(cls, panel: Panel, estimate: Estimate, clusters: list[Factor]) -> "UnitSums":
-        """Sum a partition's rows; `clusters` are coded on them."""
-        unit = panel.unit
-        for each in clusters:
-            require_whole_units(panel, each)
-        everything, nothing = np.ones(len(panel), dtype=bool), np.zeros(0, dtype=int)
-        used = everything if estimate.sample.used is None else estimate.sample.used
+    def of(cls, panel: Panel, estimate: Estimate) -> "EstimateSums":
+        """Sum a partition's rows."""
+        unit, used = panel.unit, _used(panel, estimate)
         scored, treated = estimate.influence.rows, estimate.sample.treated
         flags = {
-            "scored": unit.any(everything if scored is None else scored),
+            "scored": unit.counts > 0 if scored is None else unit.any(scored),
             "used": unit.any(used),
-            "treated": unit.any(nothing if treated is None else treated),
+            "treated": unit.any(slice(0) if treated is None else treated),
         }
-        if estimate.influence.per_unit and panel.weights is not None:
-            flags["weight"] = panel.unit_weights
         if estimate.influence.leverage_factor is not None:
             assert len(estimate.influence) == unit.size
             flags["leverage"] = estimate.influence.leverage_factor
         owners = estimate.influence.on_scores(unit)
         return cls(
             estimate.params,
-            pd.DataFrame({**flags, "mover": panel.movers}, unit.levels),
-            np.column_stack(
-                [
-                    unit.sum(1.0 * (used & (x != 0)), panel.weights)
-                    for x in panel.x.values.T
-                ]
-            ),
+            pd.DataFrame(flags),
             estimate.influence.by(owners),
             estimate.working_variances(owners),
             estimate.unclustered_variances(),
             estimate.correction,
-            [each.select(unit.first) for each in clusters if each.name != unit.name],
-            nothing if panel.time is None else panel.time.any(used),
+            None if panel.time is None else panel.time.any(used),
             int(np.count_nonzero(used)),
             estimate.sample.dropped,
-            [cls.of(panel, other, []) for other in estimate.auxiliary],
+            [cls.of(panel, other) for other in estimate.auxiliary],
+        )
+
+
+def _used(panel: Panel, estimate: Estimate) -> Array:
+    used = estimate.sample.used
+    return np.ones(len(panel), dtype=bool) if used is None else used
+
+
+@dataclass
+class UnitSums:
+    """One partition's units, and its `estimate` on them.
+
+    Attributes
+    ----------
+    units : DataFrame
+        Indexed by the units' labels: whether each changes treatment. If the estimate has
+        one score for each unit, its sampling weight is here too.
+    nonzero : ndarray
+        The weight of each unit's rows that are used and not zero, in each column of the design.
+    clusters : list of Factor
+        Each unit's clusters, for every clustering but that by unit.
+    """
+
+    units: pd.DataFrame
+    nonzero: Array
+    clusters: list[Factor]
+    estimate: EstimateSums
+
+    @classmethod
+    def of(cls, panel: Panel, estimate: Estimate, clusters: list[Factor]) -> "UnitSums":
+        """Sum a partition's rows; `clusters` are coded on them."""
+        unit, used = panel.unit, _used(panel, estimate)
+        for each in clusters:
+            require_whole_units(panel, each)
+        units = pd.DataFrame({"mover": panel.movers}, unit.levels)
+        if estimate.influence.per_unit and panel.weights is not None:
+            units["weight"] = panel.unit_weights
+        nonzero = (1.0 * (used & (x != 0)) for x in panel.x.values.T)
+        return cls(
+            units,
+            np.column_stack([unit.sum(own, panel.weights) for own in nonzero]),
+            [each.select(unit.first) for each in clusters if each.name != unit.name],
+            EstimateSums.of(panel, estimate),
         )
 
 
@@ -169,7 +192,7 @@ def united(factors: Sequence[Factor]) -> Factor:
     return coded(factors[0].name, labels).take(np.concatenate(own))
 
 
-def _moved(parts: Sequence[UnitSums], name: str) -> Array:
+def _moved(parts: Sequence[UnitSums | EstimateSums], name: str) -> Array:
     """Stack one array of the parts, and take it from them so that it is not held twice."""
     shapes = [getattr(part, name).shape for part in parts]
     edges = np.cumsum([0, *(rows for rows, _ in shapes)])
@@ -180,31 +203,19 @@ def _moved(parts: Sequence[UnitSums], name: str) -> Array:
     return stacked
 
 
-def joined(
-    parts: Sequence[UnitSums],
-    examples: Panel,
-    estimate: Estimate,
-    nested: int,
-    corrections: Sequence[Correction | None] | None = None,
-) -> tuple[Panel, UnitEstimate]:
-    """Return a panel with a row for each unit of the frame, and the estimate on it.
-
-    `estimate` has the whole frame's parameters and description, on the example units.
-    `corrections` are those of the `parts`, if these do not hold their own.
-    """
-    flags = pd.concat([part.flags for part in parts])
-    if not flags.index.is_unique:
+def joined_panel(parts: Sequence[UnitSums], examples: Panel) -> Panel:
+    """Return a panel with a row for each unit of the frame."""
+    units = pd.concat([part.units for part in parts])
+    if not units.index.is_unique:
         raise NeedsRows(f"{examples.unit.name!r} differs in type between partitions")
-    if not all(np.allclose(part.params, estimate.params, 1e-9, 0) for part in parts):
-        raise NeedsRows("the estimate is not a sum over units")
-    size, rows = len(flags), sum(part.rows for part in parts)
-    unit = Factor.labelled(examples.unit.name, Groups.of_one_row(size), flags.index)
+    size = len(units)
+    unit = Factor.labelled(examples.unit.name, Groups.of_one_row(size), units.index)
     zeros = np.broadcast_to(0, size)
-    panel = replace(
+    return replace(
         UnitPanel(
             **{own.name: getattr(examples, own.name) for own in fields(examples)}
         ),
-        moves=flags["mover"].to_numpy(),
+        moves=units["mover"].to_numpy(),
         y=zeros,
         x=replace(examples.x, values=_moved(parts, "nonzero")),
         unit=unit,
@@ -213,12 +224,29 @@ def joined(
         blocks={},
         strata=None,
         by=None,
-        weights=flags["weight"].to_numpy() if "weight" in flags else None,
+        weights=units["weight"].to_numpy() if "weight" in units else None,
         rows=unit.codes,
     )
+
+
+def joined_estimate(
+    parts: Sequence[EstimateSums],
+    estimate: Estimate,
+    nested: int,
+    corrections: Sequence[Correction | None] | None = None,
+) -> UnitEstimate:
+    """Return the estimate on the `joined_panel`.
+
+    `estimate` has the whole frame's parameters and description, on the example units.
+    `corrections` are those of the `parts`, if these do not hold their own.
+    """
+    if not all(np.allclose(part.params, estimate.params, 1e-9, 0) for part in parts):
+        raise NeedsRows("the estimate is not a sum over units")
+    flags = pd.concat([part.flags for part in parts], ignore_index=True)
+    rows = sum(part.rows for part in parts)
     about, working, correction = estimate.about, None, estimate.correction
-    if examples.time is not None:
-        periods = np.any([part.periods for part in parts], axis=0).sum()
+    if seen := [part.periods for part in parts if part.periods is not None]:
+        periods = np.any(seen, axis=0).sum()
         about = replace(about, facts={"Periods": f"{periods:,}", **about.facts})
     if parts[0].working is not None:
         working = _moved(parts, "working")
@@ -231,7 +259,7 @@ def joined(
         regression_size = rows, len(estimate.influence) - estimate.df_resid
     scored, treated = flags["scored"].to_numpy(), flags["treated"].to_numpy()
     dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
-    return panel, UnitEstimate(
+    return UnitEstimate(
         params=estimate.params,
         names=estimate.names,
         causal=estimate.causal,
@@ -254,7 +282,7 @@ def joined(
         stats=estimate.stats,
         within=estimate.within,
         auxiliary=tuple(
-            joined([part.auxiliary[j] for part in parts], examples, other, nested)[1]
+            joined_estimate([part.auxiliary[j] for part in parts], other, nested)
             for j, other in enumerate(estimate.auxiliary)
         ),
         working=working,

@@ -20,7 +20,13 @@ from ..panel.data import Panel
 from ..panel.deferred import settle_common
 from ..panel.read import Needs
 from ..support.stepwise import Stepwise, added
-from .by_unit import UnitSums, joined, require_whole_units, united
+from .by_unit import (
+    UnitSums,
+    joined_estimate,
+    joined_panel,
+    require_whole_units,
+    united,
+)
 from .errors import FrameChanged, NeedsRows
 from .learned_terms import learn_terms
 from .messages import PartitionMessages, merge_messages
@@ -149,7 +155,7 @@ class _Passes:
             units, ranks, nesting = UnitSums.of(panel, estimate, clusters), None, None
             if (fitted := estimate.regression) and fitted.effects:  # and it has rows
                 ranks, nesting = nesting_of(panel, clusters, fitted.rows)
-            correction, units.correction = units.correction, None
+            correction, units.estimate.correction = units.estimate.correction, None
             fit = _PartitionFit(reading.messages, units, nesting)
             return (sums, ranks), fit, correction
 
@@ -181,11 +187,12 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
             alone.panel,
             [fit.nesting for fit in fits if fit.nesting is not None],
             ranks,
-            units=sum(len(part.influence) for part in parts),
+            units=sum(len(part.estimate.influence) for part in parts),
             absorbed=estimate.regression.absorbed,
         )
     corrections = chosen_of(kept, (fit.units is not None for fit in fits))
-    panel, estimate = joined(parts, alone.panel, estimate, nested, corrections)
+    panel, own = joined_panel(parts, alone.panel), [part.estimate for part in parts]
+    estimate = joined_estimate(own, estimate, nested, corrections)
     messages = [fit.messages for fit in fits]
     merge_messages(panel, alone.messages, alone.panel.time, messages)
     others = map(united, zip(*(part.clusters for part in parts), strict=True))
@@ -193,7 +200,7 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
         panel.unit if ids.name == panel.unit.name else next(others)
         for ids in alone.clusters
     ]
-    return Fitted(panel, estimate, clusters, sum(part.rows for part in parts))
+    return Fitted(panel, estimate, clusters, sum(part.rows for part in own))
 
 
 def _require_partitionable(estimator: Stepwise, reader: PartitionReader) -> None:

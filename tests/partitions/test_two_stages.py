@@ -47,3 +47,11 @@ def test_an_instrument_that_reads_other_rows_is_not_built_by_partition(instrumen
     formula = "y ~ x | unit | d ~ I(z.rank())"
     ours = fitted(pte.fe, formula, CUTS["whole units"](instrumented))
     assert_allclose(ours.params, fitted(pte.fe, formula, instrumented).params)
+
+
+def test_only_units_whose_instrument_varies_count_as_treated(frame, never_collected):
+    frame = frame.assign(z=np.where(frame.unit == 200, frame.d + frame.w, 0))
+    call = (pte.fe, "y ~ x | unit + time | d ~ z")
+    ours = fitted(*call, CUTS["whole units"](frame))
+    assert_same(ours, fitted(*call, frame))
+    assert "one_treated_cluster" in [caution.kind for caution in ours._warnings]

@@ -224,6 +224,14 @@ class TwoStageEstimator(FixedEffectsEstimator):
             state = steps.update(state, steps.sums(rows, state))
         return steps.both_stages(rows, state)
 
+    def estimate(self, rows: Any, state: Any) -> tuple[Estimate, Any]:
+        """Count as treated the units whose instruments vary, as only they inform the effect."""
+        (estimate, sums), panel = super().estimate(rows, state), rows[0]
+        if "unit" in panel.roles:
+            varies = [panel.unit.varies(z) for z in panel.third.values.T]
+            estimate.sample.treated = panel.unit.first[np.any(varies, axis=0)]
+        return estimate, sums
+
     def describe(self, rows: Any, state: Any, result: Estimate, total: Any) -> Estimate:
         """Add the measures of fit, and check the terms that are taken as exogenous."""
         estimate, panel = super().describe(rows, state, result, total), rows[0]
@@ -241,11 +249,6 @@ class TwoStageEstimator(FixedEffectsEstimator):
         if derived:
             found = exogenous_but_derived(list(dict.fromkeys(derived)))
             estimate.about.warnings.append(found)
-        if "unit" in panel.roles:  # only units whose instruments vary inform the effect
-            varies = np.any(
-                [panel.unit.varies(z) for z in panel.third.values.T], axis=0
-            )
-            estimate.sample.treated = panel.unit.first[varies]
         stages = self.regression.solved(rows[1].data, state.regression)
         names = rows[1].data.columns.named(stages.endogenous)
         record = TwoStageFit(**vars(estimate.stats), endogenous=names, step=stages.step)
