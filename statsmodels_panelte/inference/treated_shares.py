@@ -16,6 +16,7 @@ The functions at the end find the weights behind h for each kind of estimate.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -58,14 +59,12 @@ def satterthwaite_df(shares: Array) -> Array:
     and at least one.
     """
     alone = shares.max(axis=0) >= DOMINANT
-    h = np.where(alone, 0.5, shares)
-    c, u = h**2 / (1 - h), np.sum(h**2, axis=0) / 2 - h
-    mean = np.sum(c * (1 + 2 * u), axis=0)
-    variance = (
-        np.sum(c**2 * (1 + 4 * u), axis=0)
-        + 2 * c.sum(axis=0) * np.sum(c * u**2, axis=0)
-        + 2 * np.sum(c * u, axis=0) ** 2
-    )
+    h, dot = np.where(alone, 0.5, shares), partial(np.einsum, "ij,ij->j")
+    c, u = h**2 / (1 - h), dot(h, h) / 2 - h
+    cu = c * u
+    sum_c, sum_cu = c.sum(axis=0), cu.sum(axis=0)
+    mean = sum_c + 2 * sum_cu
+    variance = dot(c, c) + 4 * dot(c, cu) + 2 * sum_c * dot(cu, u) + 2 * sum_cu**2
     return np.where(alone, 1.0, np.maximum(mean**2 / variance, 1.0))
 
 

@@ -307,3 +307,12 @@ def test_cohorts_of_one_without_never_treated_are_told_what_works(cure):
         cohorts = fit(PLAIN, frame, **options).aggregate("cohort")
     assert len(cohorts.bse) == 5
     assert (cohorts.bse > 0).all()
+
+
+def test_a_large_offset_in_a_covariate_of_cross_sections_changes_nothing():
+    frame, formula = adoption_panel(2, holes=0.1), "y ~ d + x + fixed | id + t"
+    first, second = (
+        fit(formula, each, "imputation", panel=False)
+        for each in (frame, frame.assign(x=frame.x + 1e7))
+    )
+    assert_allclose(second.params, first.params, atol=1e-6)

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from ....inference.treated_shares import WHOLE
 from ....linalg.groups import Groups
+from ....linalg.layers import Table
 from ....support.types import Array
 from ..cells import CellEffects, UnitTerms
 from ..cohorts import CohortSample
@@ -33,12 +34,21 @@ class FittedRows(NamedTuple):
         The residual of every row, and a mask of the rows that act as controls.
     control_mass : ndarray
         The weight of the whole frame's controls in each of the `period_cells`.
+    gradients : array, cells by coefficients
+        The derivative of each cell's effect with respect to the coefficients.
     """
 
     fit: UntreatedFit
     residuals: Array
     controls: Array
     control_mass: Array
+    gradients: Table
+
+
+def _add(table: Array, columns: Array, values: Array) -> None:
+    """Do ``table[:, columns] += values`` without copying those columns."""
+    for j, own in zip(columns, values.T, strict=True):
+        table[:, j] += own
 
 
 @dataclass(kw_only=True)
@@ -55,8 +65,6 @@ class ImputedCells(CellEffects):
         Each cell's group among `period_cells`.
     own : sparse array, units by cells
         The first term of the influence.
-    gradients : sparse array, cells by coefficients
-        The derivative of each cell's effect with respect to the coefficients.
     clusters : ndarray or None
         Each unit's cluster, for `placebos`; None if each is its own.
     """
@@ -69,14 +77,17 @@ class ImputedCells(CellEffects):
     pretrend: FittedRows
     places: Array
     own: sparse.csr_array
-    gradients: sparse.csr_array
     clusters: Array | None = None
 
-    def _parts(self, weights: Array) -> list[tuple[FittedRows, Array]]:
-        """Split the weights by the regression behind their cells."""
+    def _parts(self, weights: Array) -> list[tuple[FittedRows, Array, Array]]:
+        """Split the sums by the regression behind their cells: its columns and weights."""
         early = (self.event_times < -self.sample.options.anticipation)[:, None]
         parts = [(self.imputation, weights * ~early), (self.pretrend, weights * early)]
-        return [(fitted, own) for fitted, own in parts if own.any()]
+        return [
+            (fitted, columns, own[:, columns])
+            for fitted, own in parts
+            if len(columns := np.flatnonzero(own.any(axis=0)))
+        ]
 
     def _by_period(self, weights: Array) -> Array:
         """Add up the cells' weights by period."""
@@ -85,15 +96,15 @@ class ImputedCells(CellEffects):
     def influence(self, weights: Array) -> UnitTerms:
         """Return each unit's influence on the sums ``effects @ weights``."""
         design, panel = self.design, self.sample.panel
-        influence, periods = self.own @ weights, period_cells(panel)
-        shares = np.zeros(influence.shape)
-        for fitted, own in self._parts(weights):
-            through_fit = fitted.fit.inverse @ (self.gradients.T @ own)
-            influence += design.scores(fitted.residuals) @ through_fit
+        influence = np.asfortranarray(self.own @ weights)
+        shares, periods = np.zeros_like(influence), period_cells(panel)
+        for fitted, columns, own in self._parts(weights):
+            directions = fitted.fit.inverse @ (fitted.gradients.T @ own)
+            _add(influence, columns, design.influence(fitted.residuals, directions))
             mass = design.weights * fitted.controls
             totals = np.where(fitted.control_mass > 0, fitted.control_mass, np.inf)
             controls = unit_table(panel.unit.counts, periods, mass)
-            shares += controls @ (self._by_period(own) / totals[:, None])
+            _add(shares, columns, controls @ (self._by_period(own) / totals[:, None]))
         return UnitTerms(influence, shares)
 
     def clustered_by(self, clusters: Array) -> "ImputedCells":
@@ -130,8 +141,7 @@ class ImputedCells(CellEffects):
         )
         cohort = self.treated @ weights.any(axis=1).astype(float) > 0
         found = np.zeros((clusters.size, weights.shape[1]))
-        for fitted, own in self._parts(weights):
-            own = own[:, columns := np.flatnonzero(own.any(axis=0))]
+        for fitted, columns, own in self._parts(weights):
             mass, totals = self._by_cluster(clusters, ~cohort, fitted.residuals)
             means, shares = totals.copy(), mass.copy()
             means.data /= mass.data

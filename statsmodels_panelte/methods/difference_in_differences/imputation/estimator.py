@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ....linalg.groups import Groups, grouped
+from ....linalg.layers import Table
 from ....stages.switchers.repeats import repeated_rows
 from ....support.errors import IdentificationError, PanelDataError, listing
 from ....support.stepwise import Stepwise
@@ -83,7 +83,7 @@ class _CellSums(NamedTuple):
 
     mass: Array
     residuals: Array
-    design: sparse.csr_array
+    design: Table
     tested: Array
     with_reference: Array
     controls: list[Array]
@@ -125,17 +125,18 @@ class _ImputationRows:
     def __init__(self, sample: CohortSample) -> None:
         self.sample, panel, options = sample, sample.panel, sample.options
         self.groups, self.periods = _cohort_effects(sample), period_cells(panel)
-        starts = panel.unit.expand(sample.starts)
+        # The never treated get the start 0, which no other unit has: it is seen earlier.
+        treated = np.isfinite(sample.starts)
+        starts = panel.unit.expand(np.where(treated, sample.starts, 0).astype(np.intp))
         times = panel.periods.codes - starts
-        reported = options.reports(times - options.anticipation)
-        self.asked = np.flatnonzero(reported & np.isfinite(times))
-        keys = starts[self.asked].astype(np.intp) * self.periods.size
-        self.keys, self.cells = grouped(keys + self.periods.codes[self.asked])
+        reported = (starts > 0) & options.reports(times - options.anticipation)
+        self.asked = np.flatnonzero(reported)
+        keys = starts[self.asked] * self.periods.size + self.periods.codes[self.asked]
+        self.keys, self.cells = grouped(keys)
         self.late = ~sample.untreated[self.asked]
-        early, codes = self.asked[~self.late], np.zeros(len(panel), dtype=np.intp)
-        codes[early], values = -1 - times[early], np.zeros(len(panel))
-        values[early] = 1
-        self.leads = DesignTerm(Groups(codes, codes.max(initial=0) + 1), values)
+        early = reported & sample.untreated
+        codes = (-1 - times) * early
+        self.leads = DesignTerm(Groups(codes, codes.max(initial=0) + 1), early)
         self._design: UntreatedDesign | None = None
         self._imputed: _ImputedRows | None = None
 
@@ -206,15 +207,19 @@ def _nothing_to_impute(found: _Regressions) -> None:
         )
 
 
-def _effects(found: _Regressions, totals: _CellSums) -> tuple[Array, sparse.csr_array]:
-    """Return each cell's effect, and its derivative with respect to the coefficients."""
-    reciprocals = 1 / np.where(totals.mass > 0, totals.mass, np.inf)
-    effects, early = totals.residuals * reciprocals, np.flatnonzero(found.leads >= 0)
-    effects[early] = found.with_leads.params[found.leads[early]]
-    dummies = sparse.csr_array(
-        (np.ones(len(early)), (early, found.leads[early])), totals.design.shape
+def _effects(
+    found: _Regressions, totals: _CellSums, made: Array
+) -> tuple[Array, Table, Table]:
+    """Return the effects of the cells `made`, and the `FittedRows.gradients` of each fit."""
+    mass, leads = totals.mass[made], found.leads[made]
+    reciprocals, early = 1 / np.where(mass > 0, mass, np.inf), leads >= 0
+    imputed = totals.residuals[made] * reciprocals
+    dummies = Groups(leads[early], found.columns.size)
+    return (
+        np.where(early, found.with_leads.params[leads], imputed),
+        totals.design[made] * -reciprocals[:, None],
+        unit_table(early, dummies, np.ones(len(dummies.codes))),
     )
-    return effects, dummies - sparse.diags_array(reciprocals) @ totals.design
 
 
 def _without_reference(found: _Regressions, totals: _CellSums) -> Array:
@@ -264,12 +269,13 @@ class ImputationEstimator(
         if (found := state.regressions) is None:
             return rows.design().sums(), pd.Series(rows.cells.counts, rows.keys)
         design, own = rows.design(found.columns), rows.imputed(found)
-        imputed, mass = rows.asked[own.imputed], own.mass[own.imputed]
-        cells = Groups(own.cells.codes[own.imputed], own.cells.size)
+        chosen = np.flatnonzero(own.imputed)
+        imputed, mass = rows.asked[chosen], own.mass[chosen]
+        cells = Groups(own.cells.codes[chosen], own.cells.size)
         return _CellSums(
             mass=cells.sum(mass),
             residuals=cells.sum(own.residuals[imputed], mass),
-            design=sparse.csr_array(design.totals(imputed, cells, mass)),
+            design=design.totals(imputed, cells, mass),
             tested=own.cells.sum(own.tested, own.mass),
             with_reference=own.cells.sum(own.with_reference, own.mass),
             controls=[
@@ -302,15 +308,15 @@ class ImputationEstimator(
         everyone = _without_reference(found, totals)
         mass = totals.mass + np.where(everyone, totals.tested, totals.with_reference)
         made = np.flatnonzero(mass)
-        effects, gradients = _effects(found, totals)
+        effects, of_imputed, of_placebos = _effects(found, totals, made)
 
-        chosen = own.imputed | own.with_reference
-        chosen |= own.tested & own.cells.expand(everyone)
+        placebos = own.with_reference | (own.tested & own.cells.expand(everyone))
+        chosen = np.flatnonzero(own.imputed | placebos)
         behind, codes = rows.asked[chosen], own.cells.codes[chosen]
         cells = Groups((np.cumsum(mass > 0) - 1)[codes], len(made))
         counts = np.bincount(panel.unit.codes[behind], minlength=panel.unit.size)
         weights = own.mass[chosen]
-        deviations = (own.residuals[behind] - effects[codes]) * weights
+        deviations = (own.residuals[behind] - cells.expand(effects)) * weights
         deviations *= cells.expand((totals.mass > 0)[made] / mass[made])
 
         used = sample.untreated.copy()
@@ -322,7 +328,7 @@ class ImputationEstimator(
         return ImputedCells(
             cohorts=found.starts[made] + sample.options.anticipation,
             periods=found.places[made] % panel.periods.size,
-            effects=effects[made],
+            effects=effects,
             treated=summed(unit_table(counts, cells, weights)),
             total_mass=mass[made],
             used=used,
@@ -330,14 +336,17 @@ class ImputationEstimator(
             sample=sample,
             design=design,
             imputation=FittedRows(
-                found.fit, own.residuals, sample.untreated, totals.controls[0]
+                found.fit,
+                own.residuals,
+                sample.untreated,
+                totals.controls[0],
+                of_imputed,
             ),
             pretrend=FittedRows(
-                found.with_leads, before, own.controls, totals.controls[1]
+                found.with_leads, before, own.controls, totals.controls[1], of_placebos
             ),
             places=found.places[made],
             own=unit_table(counts, cells, deviations),
-            gradients=gradients[made],
         ), None
 
     def describe(

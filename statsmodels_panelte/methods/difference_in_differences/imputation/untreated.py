@@ -14,6 +14,7 @@ with sums over the untreated rows and sampling weights w. An effect is held as i
 codes, so nothing grows with the number of rows times the number of periods.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -55,12 +56,14 @@ class DesignTerm(NamedTuple):
         return DesignTerm(groups, None if self.values is None else self.values[rows])
 
 
-def _products(first: DesignTerm, second: DesignTerm, weights: Array) -> Array:
-    """Return the weighted products of two terms' columns."""
-    values = first.times(second.times(weights))
+def _products(first: DesignTerm, second: DesignTerm) -> Array:
+    """Return the products of two terms' columns. The first has values."""
+    assert first.values is not None
+    if first.groups.size == 1:
+        return second.groups.sum(first.values, second.values)[None]
     if first.groups is second.groups:
-        return np.diag(first.groups.sum(values))
-    return dense(crosstab(first.groups, second.groups, values))
+        return np.diag(second.groups.sum(first.values, second.values))
+    return dense(crosstab(first.groups, second.groups, second.times(first.values)))
 
 
 def period_cells(panel: Panel) -> Groups:
@@ -149,68 +152,88 @@ class UntreatedDesign:
             codes = Groups(leads.groups.codes, columns.lead_count)
             self.terms.append(DesignTerm(codes, leads.values))
 
-    def _centred(self, values: Array) -> Array:
+    def _within(self, values: Array) -> Array:
         """Subtract each unit's mean over its untreated rows."""
         unit = self.panel.unit
-        return values - unit.expand(unit.sum(values, self.weights) * self._reciprocals)
+        # This leaves exact zeros if a unit's values are equal.
+        values = values - unit.expand(values[unit.first])
+        values -= unit.expand(unit.sum(values, self.weights) * self._reciprocals)
+        return values
 
-    def _within(self, values: Array) -> Array:
-        """Centre a variable so that a unit whose values are equal gets exact zeros."""
-        unit = self.panel.unit
-        return self._centred(values - unit.expand(values[unit.first]))
-
-    def _by_unit(self, values: Array) -> Table:
-        """Return each unit's sum of `values` times z."""
-        counts = self.panel.unit.counts
-        tables = [unit_table(counts, z.groups, z.times(values)) for z in self.terms]
-        if len(counts) * self.columns.size <= _DENSE * len(values) * len(tables):
-            return np.hstack([table.toarray() for table in tables])
-        return summed(sparse.hstack(tables, format="csr"))
+    def _by_unit(self, term: DesignTerm, values: Array) -> sparse.csr_array:
+        """Return each unit's sum of `values` times some columns of z."""
+        return unit_table(self.panel.unit.counts, term.groups, term.times(values))
 
     @cached_property
     def _means(self) -> Table:
         """Each unit's mean of z over its untreated rows."""
-        return self._by_unit(self.weights * self.panel.unit.expand(self._reciprocals))
+        shares = self.panel.unit.expand(self._reciprocals)
+        shares *= self.weights
+        return self._side_by_side([self._by_unit(term, shares) for term in self.terms])
+
+    def _side_by_side(self, tables: list[Table]) -> Table:
+        """Join a table for each term: in an ordinary array if sums by unit fit in one."""
+        if self.panel.unit.size * self.columns.size <= _DENSE * len(self.y) * len(
+            tables
+        ):
+            return np.hstack([dense(table) for table in tables])
+        return summed(sparse.csr_array(joined([tables])))
+
+    def _by_term(self, params: Array) -> Iterator[tuple[DesignTerm, Array]]:
+        """Yield each term with its rows of `params`, unless those are all zero."""
+        start = 0
+        for term in self.terms:
+            if (own := params[start : (start := start + term.groups.size)]).any():
+                yield term, own
 
     def predicted(self, params: Array) -> Array:
         """Return z~' b in every row."""
-        total, start = np.zeros(len(self.y)), 0
-        for term in self.terms:
-            own = params[start : (start := start + term.groups.size)]
-            if own.any():
-                total += term.times(term.groups.expand(own))
-        return self._centred(total)
+        total = self.panel.unit.expand(self._means @ -params)
+        for term, own in self._by_term(params):
+            total += term.times(term.groups.expand(own))
+        return total
 
     def totals(self, rows: Array, groups: Groups, values: Array) -> Table:
         """Sum `values` times z~ over some increasing `rows`, by a grouping of those rows."""
         terms, unit = (term.take(rows) for term in self.terms), self.panel.unit
-        raw = joined([[crosstab(groups, z.groups, z.times(values)) for z in terms]])
+        raw = self._side_by_side(
+            [crosstab(groups, z.groups, z.times(values)) for z in terms]
+        )
         counts = np.bincount(unit.codes[rows], minlength=unit.size)
         return raw - unit_table(counts, groups, values).T @ self._means
 
-    def scores(self, residuals: Array) -> Table:
-        """Return each unit's sum of w z~ e over its untreated rows.
+    def influence(self, residuals: Array, directions: Array) -> Array:
+        """Return s[i]' directions, where s[i] sums w z~ e over unit i's untreated rows.
 
         The residuals e sum to zero in each unit, so z serves as well as z~.
         """
-        return self._by_unit(self.weights * residuals)
+        weighted = self.weights * residuals
+        total = np.zeros((self.panel.unit.size, directions.shape[1]))
+        for term, own in self._by_term(directions):
+            sums = self._by_unit(term, weighted)
+            total += (sums.toarray() if len(own) == 1 else sums) @ own
+        return total
 
     def sums(self) -> NormalSums:
         """Sum the normal equations, a pair of terms at a time."""
-        terms, weighted = self.terms, self.weights * self.y
+        terms, moments = self.terms, []
         sizes = [term.groups.size for term in terms]
         edges = np.append(0, np.cumsum(sizes))
         raw = np.zeros((edges[-1], edges[-1]))
-        for j, k in zip(*np.tril_indices(len(terms)), strict=True):
-            block = slice(*edges[j : j + 2]), slice(*edges[k : k + 2])
-            raw[block] = _products(terms[j], terms[k], self.weights)
+        for j, term in enumerate(terms):
+            weighted = DesignTerm(term.groups, term.times(self.weights))
+            products = [_products(weighted, other) for other in terms[: j + 1]]
+            raw[edges[j] : edges[j + 1], : edges[j + 1]] = np.hstack(products)
+            moments.append(term.groups.sum(self.y, weighted.values))
         raw += np.tril(raw, -1).T
-        totals = sparse.diags_array(self._totals)
-        gram = raw - dense(self._means.T @ (totals @ self._means))
-        moments = np.concatenate([z.groups.sum(z.times(weighted)) for z in terms])
+        gram = raw - dense(self._means.T @ (self._means * self._totals[:, None]))
         scales = [1.0 if z.values is None else np.abs(z.values).max() for z in terms]
         return NormalSums(
-            self.columns, gram, moments, raw.diagonal().copy(), np.repeat(scales, sizes)
+            self.columns,
+            gram,
+            np.concatenate(moments),
+            raw.diagonal().copy(),
+            np.repeat(scales, sizes),
         )
 
     def can_be_imputed(self, change: Array) -> Array:

@@ -66,7 +66,7 @@ class _CovariateAdjustment:
     def influence(self, gradient: Array) -> Array:
         """Return each unit's influence through the coefficients, given their `gradient`."""
         residuals = self.design.y - self.design.predicted(self.fit.params)
-        return self.design.scores(residuals) @ (self.fit.inverse @ gradient)
+        return self.design.influence(residuals, self.fit.inverse @ gradient)
 
 
 @dataclass(kw_only=True)
