@@ -7,7 +7,12 @@ import numpy as np
 
 from ...formula.blocks import Block
 from ...linalg.groups import take_rows
-from ...linalg.least_squares import PRECISION, column_norms, least_squares, orthonormal
+from ...linalg.least_squares import (
+    PRECISION,
+    column_norms,
+    independent_columns,
+    orthonormal,
+)
 from ...support.types import Array
 
 
@@ -66,7 +71,7 @@ def independent(centred: Array, norms: Array) -> Array:
     `norms` has the norms of the columns before they were centred, which set the size of
     their rounding error.
     """
-    return least_squares(centred, np.zeros(len(centred)), PRECISION * norms).kept
+    return independent_columns(centred, PRECISION * norms)
 
 
 def uncorrelated(values: Array) -> tuple[Array, Array, Array]:

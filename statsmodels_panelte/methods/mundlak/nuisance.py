@@ -164,7 +164,7 @@ class FirstStage:
     @property
     def y(self) -> Array:
         """A copy of the sample's outcomes."""
-        return self.panel.y[self.sample.rows]
+        return self.panel.y.take(self.sample.rows)
 
     @cached_property
     def inside(self) -> Array:

@@ -1,6 +1,7 @@
 """Signs that a fit's models are too simple, which can be read without a further estimate."""
 
 import numpy as np
+from numpy.linalg import norm
 
 from ...support.types import Array
 from .nuisance import FirstStage
@@ -15,7 +16,7 @@ _WORSE = 2
 def _t_ratio(stage: FirstStage, terms: Array) -> float:
     """Test that the mean of `terms` is zero, with errors clustered by group."""
     totals = stage.sample.group_totals(terms)
-    error = np.linalg.norm(totals - totals.sum() * stage.sample.group_weights)
+    error = norm(totals - totals.sum() * stage.sample.group_weights)
     return float(totals.sum() / error) if error > 0 else 0.0
 
 
@@ -29,13 +30,14 @@ def curved_covariates(stage: FirstStage, outcome: CentredOutcome) -> list[str]:
     if outcome.within is None:
         return []
     resid, x = outcome.within.resid, stage.features.covariates
-    if resid.std() <= 1e-6 * outcome.values.std():  # only rounding error is left
+    if norm(resid) <= 1e-6 * norm(outcome.values):  # only rounding error is left
         return []
     crossed, found = resid * (stage.sample.d - stage.design.midpoint), []
     for name, column in zip(x.names, x.values.T, strict=True):
         square = (column - column.mean()) ** 2
-        square -= square.mean()
-        if square.std() > 1e-6 * column.var() and any(
+        variance = square.mean()
+        square -= variance
+        if norm(square) > 1e-6 * variance * len(square) ** 0.5 and any(
             abs(_t_ratio(stage, square * u)) > _CURVED for u in (resid, crossed)
         ):
             found.append(name)
