@@ -31,8 +31,10 @@ class NormalEquations:
         spread = np.sqrt(metric.diagonal().clip(0))
         self._scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         scaled = gram * self._scale * self._scale[:, None]
-        root, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=_ZERO)
-        rank *= bool(scaled.diagonal().max() > _ZERO)
+        is_zero = not scaled.diagonal().max() > _ZERO
+        # LAPACK can work on the transpose in place.
+        root, pivots, rank, _ = linalg.lapack.dpstrf(scaled.T, _ZERO, overwrite_a=True)
+        rank = 0 if is_zero else rank
         self.kept, free = pivots[:rank] - 1, pivots[rank:] - 1
         self._root = np.asfortranarray(root[:rank, :rank])
         # Find a basis of the null space of `gram`, and make it orthonormal in the metric.

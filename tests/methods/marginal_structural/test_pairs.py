@@ -197,6 +197,14 @@ def test_tall_tiles_match_a_literal_loop(stagger, monkeypatch):
     assert_allclose(res.influence, influence, atol=1e-7)
 
 
+def test_units_far_apart_on_the_calendar_find_the_same_partners(data):
+    """Their grid of units and periods is too large to store, so it is searched."""
+    apart = data.assign(time=data["time"] + 5 * data["unit"])
+    fit, same = by_pairs(data).fit(), by_pairs(apart).fit()
+    assert_allclose(same.params, fit.params, rtol=1e-9)
+    assert_allclose(same.bse, fit.bse, rtol=1e-9)
+
+
 def test_the_start_from_a_sample_of_pairs_changes_nothing(data, monkeypatch):
     want = by_pairs(data, "y ~ d | unit + time", gap=3, weights="s").fit()
     monkeypatch.setattr(pair_logit, "BLOCK", 100)
