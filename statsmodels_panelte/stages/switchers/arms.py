@@ -21,6 +21,7 @@ from ...linalg.groups import BLOCK, Groups, take_rows
 from ...linalg.least_squares import PRECISION
 from ...panel.data import Panel
 from ...solvers.wls import ScaledWLS
+from ...support.parallel import in_threads
 from ...support.types import Array
 
 
@@ -199,7 +200,8 @@ class ArmSums:
     @classmethod
     def of(cls, arms: Arms) -> "ArmSums":
         """Sum the rows by cell and arm."""
-        return reduce(operator.add, (cls._of_block(part) for _, part in arms.blocks()))
+        parts = (part for _, part in arms.blocks())
+        return reduce(operator.add, in_threads(cls._of_block, parts, len(arms.y)))
 
     @classmethod
     def _of_block(cls, arms: Arms) -> "ArmSums":
@@ -336,7 +338,7 @@ def row_weights(arms: Arms, sums: ArmSums) -> Array:
 
     W = the row's mass * the mass of its cell's targets / the mass of its arm in the cell.
     """
-    rates = sums.rates.ravel()[arms.groups.codes]
+    rates = sums.rates.take(arms.groups.codes)
     return rates if arms.mass is None else rates * arms.mass
 
 

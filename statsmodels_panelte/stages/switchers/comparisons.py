@@ -150,7 +150,9 @@ class Comparisons:
             return chosen, after[chosen]
         first, last = self._window
         chosen = np.flatnonzero(first <= horizon if horizon < 0 else last >= horizon)
-        return chosen, self.before[chosen] + (horizon + 1)
+        after = self.before.take(chosen)
+        after += horizon + 1
+        return chosen, after
 
     @cached_property
     def sizes(self) -> Array:

@@ -120,7 +120,7 @@ def owners_of(panel: Panel, rows: Array, by_row: bool) -> Groups:
     """
     if by_row:
         return Groups(rows, len(panel))
-    return Groups(panel.unit.codes[rows], panel.unit.size)
+    return Groups(panel.unit.codes.take(rows), panel.unit.size)
 
 
 def arm_effect(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ...linalg.groups import Groups, take_rows
+from ...support.parallel import side_by_side
 from ...support.types import Array
 from .arms import Arms, ArmSums, ControlWeights, solve
 from .comparisons import Comparisons
@@ -52,12 +53,12 @@ class HorizonRows:
             later, after = after, found.before.copy()
             after[chosen] = later
         own = slice(None) if len(after) == len(found.rows) else chosen
-        return cls(found, horizon, own, found.before[own], after, weighting)
+        return cls(found, horizon, own, take_rows(found.before, own), after, weighting)
 
     @property
     def switches(self) -> Array:
         """Whether each row is a switcher's."""
-        return self.found.switches[self.chosen]
+        return take_rows(self.found.switches, self.chosen)
 
     def arms(self) -> Arms:
         """Return the changes in the outcome and the covariates, by cell and arm."""
@@ -66,17 +67,25 @@ class HorizonRows:
             mass = self.weighting.weights
         elif panel.weights is not None:
             mass = found.mass[self.chosen]
-        x = panel.x.values[:, 1:]
+
+        def change(values: Array) -> Array:
+            return take_rows(values, self.after) - take_rows(values, self.before)
+
+        (y, x), (codes, rows) = side_by_side(
+            lambda: [change(panel.y), change(panel.x.values[:, 1:])],
+            lambda: [take_rows(v, self.chosen) for v in (found.codes, found.rows)],
+            len(self.after),
+        )
         return Arms(
-            y=panel.y[self.after] - panel.y[self.before],
-            x=take_rows(x, self.after) - take_rows(x, self.before),
+            y=y,
+            x=x,
             mass=mass,
-            groups=Groups(found.codes[self.chosen], 2 * found.cells.size),
+            groups=Groups(codes, 2 * found.cells.size),
             keys=found.keys,
             signs=found.signs,
             targets=(1,),
             sizes=found.sizes,
-            rows=found.rows[self.chosen],
+            rows=rows,
             weighting=self.weighting,
         )
 
