@@ -3,27 +3,40 @@
 With T = p this is a regression among the stayers (Graham and Powell's eq. 13, 15 and
 18). With T > p it is a regression of Y on W, after each unit's own X has been
 partialled out of both (section 4.2).
+
+The triangular factor R of a regression's rows has the same cross-products as they do.
+So each partition returns its R, and the regression is solved on the few rows of their sum.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from ...formula.blocks import check_size
-from ...linalg.groups import blocks
 from ...linalg.least_squares import (
     PRECISION,
+    TriangularFactor,
     column_norms,
-    least_squares,
+    independent_columns,
     orthonormal_fit,
+    triangular_factor,
 )
 from ...support.types import Array
+from .layout import Layout
 from .matrices import UnitMatrices
 
 # Below this share of its sum of squares, what is left of a shift is rounding error.
 _GRAM_PRECISION = 1e-10
+
+
+class FirstStepSums(NamedTuple):
+    """R for the regressors and the response, and the regressors' squared rounding errors."""
+
+    factor: TriangularFactor
+    noise: Array
 
 
 @dataclass(eq=False)
@@ -40,24 +53,49 @@ class CommonStep:
     to_delta : ndarray
         Maps coordinates to delta, with zeros for the collinear columns of W.
     to_stayers : ndarray
-        Maps coordinates to beta^S. It has no rows unless the step is local linear.
-    moments : callable
-        Maps coordinates to each unit's moments, before the sampling weights.
+        Maps coordinates to beta^S. It has no rows if T > p, and is zero unless the step
+        is local linear.
     kept : ndarray
         The positions of the independent columns of W.
     aliases : dict
         For each collinear column, a change in delta that leaves the fit the same.
-    contributing : ndarray
-        A mask of the units that contribute to the estimate.
     """
 
     coords: Array
     to_delta: Array
     to_stayers: Array
-    moments: Callable[[Array], Array]
     kept: Array
     aliases: dict[int, Array]
-    contributing: Array
+
+
+def solve_first_step(
+    sums: FirstStepSums, layout: Layout, local_linear: bool = False
+) -> CommonStep:
+    """Solve the regression of a `StayerStep` or a `WithinStep`.
+
+    With T = p, `local_linear` keeps the regressors det(X) I, whose coefficients are beta^S
+    (eq. 15, section 5.3). A column of W that is collinear with them counts as not
+    identified even without it, since its variation would vanish as the bandwidth shrinks.
+    """
+    x, y = sums.factor.values[:, :-1], sums.factor.values[:, -1]
+    size, p = x.shape[1], layout.p * layout.square
+    if layout.square:
+        free = independent_columns(x, np.sqrt(sums.noise))
+    else:
+        free = _independent_within(x, sums.noise, layout.n_shifts)
+
+    aliases = {}
+    if len(lost := np.setdiff1d(np.arange(p, size), free)):
+        basis = orthonormal_fit(x[:, free], y)[0]
+        directions = np.eye(size)[lost]
+        directions[:, free] = -x[:, lost].T @ (x[:, free] @ basis) @ basis.T
+        aliases = dict(zip((lost - p).tolist(), directions[:, p:], strict=True))
+
+    fitted = free if local_linear else free[free >= p]
+    basis, coords = orthonormal_fit(x[:, fitted], y)
+    mapping = np.zeros((size, len(fitted)))
+    mapping[fitted] = basis
+    return CommonStep(coords, mapping[p:], mapping[:p], free[free >= p] - p, aliases)
 
 
 # T = p
@@ -76,7 +114,7 @@ def adjugate_system(design: UnitMatrices, units: Array) -> tuple[Array, Array, A
     p, (adjugates, determinants) = design.p, design.cofactors
     adjugates, rows = adjugates[units], np.flatnonzero(np.repeat(units, p))
     check_size(len(rows), p + len(design.w_names), "the time effects")
-    w = np.hstack([design.shifts[rows].toarray(), design.common[rows]])
+    w = np.hstack([design.shifts.matrix[rows].toarray(), design.common[rows]])
     w = w.reshape(len(adjugates), p, len(design.w_names))
     y = np.einsum("ikt,it->ik", adjugates, design.y[rows].reshape(-1, p))
     own = determinants[units, None, None] * np.eye(p)
@@ -84,10 +122,8 @@ def adjugate_system(design: UnitMatrices, units: Array) -> tuple[Array, Array, A
     return y, np.concatenate([own, adjugates @ w], axis=2), PRECISION * noise
 
 
-def stayer_step(
-    design: UnitMatrices, stayers: Array, local_linear: bool, row_scale: Array
-) -> CommonStep:
-    """Estimate delta by least squares among the stayers (eq. 18).
+class StayerStep:
+    """The regression that estimates delta among the stayers (eq. 18).
 
     With X* the adjugate of X, and sums over the units with abs(det(X)) <= h::
 
@@ -99,154 +135,156 @@ def stayer_step(
         The data, with T = p.
     stayers : ndarray
         A mask of the units within the bandwidth.
-    local_linear : bool
-        Add the regressors det(X) I, whose coefficients are beta^S (eq. 15, section 5.3).
     row_scale : ndarray
         Multiplies a unit's p equations; it has shape (p,) or (stayers, p). Ones give
         eq. 18. For p = 2, (0, 1) keeps only the change in Y, which gives eq. 13.
 
-    Notes
-    -----
-    A column of W that is collinear with det(X) I counts as not identified even without
-    `local_linear`, since its variation would vanish as the bandwidth shrinks.
+    Attributes
+    ----------
+    contributing : ndarray
+        A mask of the units that contribute to the estimate.
     """
-    p, q = design.p, len(design.w_names)
-    y, z, noise = adjugate_system(design, stayers)
-    y, z, noise = y * row_scale, z * row_scale[..., None], noise * row_scale[..., None]
-    root = np.sqrt(design.shares[stayers]).repeat(y.shape[1])
-    stacked, target = z.reshape(y.size, p + q) * root[:, None], y.ravel() * root
-    floor = column_norms(noise.reshape(y.size, p + q), root**2)
-    free = least_squares(stacked, target, floor).kept
 
-    aliases = {}
-    for j in np.setdiff1d(np.arange(p, p + q), free):
-        direction = np.eye(p + q)[j]
-        basis, coords = orthonormal_fit(stacked[:, free], stacked[:, j])
-        direction[free] = -basis @ coords
-        aliases[int(j - p)] = direction[p:]
+    def __init__(self, design: UnitMatrices, stayers: Array, row_scale: Array) -> None:
+        self.design, self.stayers = design, stayers
+        self.contributing = stayers & (design.qr.rank >= design.p - 1)
+        y, z, noise = adjugate_system(design, stayers)
+        self.y, self.z = y * row_scale, z * row_scale[..., None]
+        self.noise = noise * row_scale[..., None]
 
-    fitted = free if local_linear else free[free >= p]
-    basis, coords = orthonormal_fit(stacked[:, fitted], target)
-    mapping = np.zeros((p + q, len(fitted)))
-    mapping[fitted] = basis
-    rotated = z @ mapping
+    def sums(self) -> FirstStepSums:
+        """Sum the regression of X* Y on [det(X) I, X* W]."""
+        shape = self.y.size, self.z.shape[2]
+        weights = self.design.shares[self.stayers].repeat(self.design.p)
+        return FirstStepSums(
+            triangular_factor(self.z.reshape(shape), self.y.ravel(), weights),
+            column_norms(self.noise.reshape(shape), weights) ** 2,
+        )
 
-    def moments(coords: Array) -> Array:
-        values = np.zeros((len(stayers), len(coords)))
-        values[stayers] = np.einsum("itk,it->ik", rotated, y - rotated @ coords)
+    def moments(self, step: CommonStep, coords: Array, resid: Array) -> Array:
+        """Return each unit's moments at some coordinates, before the sampling weights."""
+        rotated = self.z @ np.vstack([step.to_stayers, step.to_delta])
+        values = np.zeros((len(self.stayers), len(coords)))
+        values[self.stayers] = np.einsum(
+            "itk,it->ik", rotated, self.y - rotated @ coords
+        )
         return values
-
-    own, kept = mapping[: p * local_linear], free[free >= p] - p
-    contributing = stayers & (design.qr.rank >= p - 1)
-    return CommonStep(coords, mapping[p:], own, moments, kept, aliases, contributing)
 
 
 # T > p
 
 
-def _independent(gram: Array, floor: Array) -> tuple[Array, Array]:
-    """Return F with F'AF = I for a Gram matrix A, and the independent columns of A.
+def _pivoted_cholesky(gram: Array, squares: Array) -> tuple[Array, Array]:
+    """Return L of full column rank with L L' = `gram`, and the rows that make a triangle.
 
-    This is a Cholesky decomposition that skips a column whose pivot is below `floor`.
+    A partition may have so few units that `gram` is singular. It is a difference of larger
+    sums, whose diagonal `squares` sets its rounding error.
     """
-    lower, kept = np.zeros_like(gram), []
-    for j in range(len(gram)):
+    if not len(gram):
+        return gram, np.zeros(0, dtype=np.intp)
+    scale, least = np.sqrt(np.where(squares > 0, squares, 1)), 1e-2 * _GRAM_PRECISION
+    factor, order, rank, _ = linalg.lapack.dpstrf(gram / np.outer(scale, scale), least)
+    rank = np.count_nonzero(factor.diagonal()[:rank] ** 2 > least)
+    lower = np.triu(factor[:rank]).T[np.argsort(order)] * scale[:, None]
+    return lower, order[:rank] - 1
+
+
+def _independent_within(x: Array, noise: Array, s: int) -> Array:
+    """List the independent columns of M W, of which the first `s` are the shifts.
+
+    The shifts' part of R comes from cross-products. So it has fewer digits than the
+    rest, and is judged apart.
+    """
+    gram, lower = x[:, :s].T @ x[:, :s], np.zeros((s, s))
+    for j in range(s):  # a Cholesky decomposition that skips the collinear columns
         rest = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
-        if rest[0] > floor[j]:
+        if rest[0] > noise[j]:
             lower[j:, j] = rest / np.sqrt(rest[0])
-            kept.append(j)
-    basis = np.zeros((len(gram), len(kept)))
-    if kept:
-        triangle = lower[np.ix_(kept, kept)].T
-        basis[kept] = linalg.solve_triangular(triangle, np.eye(len(kept)))
-    return basis, np.array(kept, dtype=np.intp)
+    kept = np.flatnonzero(lower.diagonal())
+    if x.shape[1] == s:
+        return kept
+    triangle = np.asarray(np.linalg.qr(np.c_[x[:, kept], x[:, s:]], "r"))
+    rest = triangle[len(kept) :, len(kept) :]
+    return np.r_[kept, s + independent_columns(rest, np.sqrt(noise[s:]))]
 
 
-def _shifts_by_unit(design: UnitMatrices, values: Array) -> Array:
-    """Return v_i'W_i for the shifts, units by shifts."""
-    units, rows = design.panel.unit, len(values)
-    layout = np.arange(rows, dtype=np.int32), np.r_[units.first, rows].astype(np.int32)
-    summing = sparse.csr_array((values, *layout), shape=(units.size, rows))
-    sums = np.empty((units.size, design.n_shifts))
-    for own in blocks(units.size):
-        sums[own] = (summing[own] @ design.shifts).toarray()
-    return sums
-
-
-def _shift_gram(design: UnitMatrices, shares: Array) -> tuple[Array, Array]:
-    """Return the mean of W'MW = W'W - W'QQ'W for the shifts, and the diagonal of W'W."""
-    if not design.n_shifts:
-        return np.zeros((0, 0)), np.zeros(0)
-    gram, units = np.zeros((design.n_shifts,) * 2), design.panel.unit
-    for rows in blocks(len(units.codes)):
-        part = design.shifts[rows]
-        part.data = part.data * np.sqrt(shares[units.codes[rows]]).repeat(
-            np.diff(part.indptr)
-        )
-        gram += (part.T @ part).toarray()
-    raw = gram.diagonal().copy()
-    for q in design.qr.q:
-        loadings = _shifts_by_unit(design, q)
-        loadings *= np.sqrt(shares)[:, None]
-        gram -= loadings.T @ loadings
-        del loadings
-    return gram, raw
-
-
-def within_step(design: UnitMatrices, among: Array | None = None) -> CommonStep:
-    """Estimate delta when T > p (section 4.2).
+class WithinStep:
+    """The regression that estimates delta when T > p (section 4.2).
 
     The paper's condition is E[Z'(Y - W delta) | W, X] = 0 for any Z with Z'X = 0. We
     take Z = M W, where M = I - X (X'X)^-1 X', which gives::
 
         delta = [sum W'MW]^-1 sum W'MY
 
-    The sums are over the units with more rows than the rank of their X, and only over
-    those in the mask `among` if it is given. The time shifts are sparse, so they are
-    solved for from cross-products and then partialled out of the other columns of W.
+    Attributes
+    ----------
+    contributing : ndarray
+        A mask of the units in the sums. They have more rows than the rank of their X, and
+        are in the mask `among` if it is given.
     """
-    units, qr, shifts = design.panel.unit, design.qr, design.shifts
-    contributing = (units.counts > qr.rank) & (True if among is None else among)
-    shares = design.shares * contributing
-    weights, q, s = units.expand(shares), len(design.w_names), design.n_shifts
-    gram, raw = _shift_gram(design, shares)
-    shift_basis, kept = _independent(gram, _GRAM_PRECISION * raw)
 
-    def on_shifts(resid: Array) -> Array:
-        return shift_basis.T @ (shifts.T @ (weights * resid))
+    def __init__(self, design: UnitMatrices, among: Array | None = None) -> None:
+        self.design = design
+        self.contributing = design.panel.unit.counts > design.qr.rank
+        if among is not None:
+            self.contributing &= among
 
-    # Each row of `directions` is a delta; `rest` holds M W delta for the regressors'.
-    directions, rest = np.eye(q), np.empty((len(weights), q - s), order="F")
-    directions[:s, :s] -= gram @ shift_basis @ shift_basis.T
-    for j in range(s, q):
-        directions[j, :s] = -shift_basis @ on_shifts(qr.resid(design.common[:, j - s]))
-        rest[:, j - s] = qr.resid(design.w_times(directions[j]))
-    aliases = {int(j): directions[j] for j in np.setdiff1d(np.arange(s), kept)}
+    @cached_property
+    def _common(self) -> Array:
+        """M times the columns of W that are not shifts."""
+        values = np.empty(self.design.common.shape, order="F")
+        for j, column in enumerate(self.design.common.T):
+            values[:, j] = self.design.qr.fit(column)[0]
+        return values
 
-    y = qr.resid(qr.resid(design.y)) if q else design.y  # twice, for a large level
-    free, basis, coords = np.zeros(0, dtype=np.intp), np.zeros((0, 0)), np.zeros(0)
-    if q > s:
+    def sums(self) -> FirstStepSums:
+        """Sum the regression of M Y on M W.
+
+        The shifts S are sparse, and M S is not. So their rows of R come from
+        S'MS = S'S - S'QQ'S. The last rows come from what the shifts leave of the others.
+        """
+        design, qr, shifts = self.design, self.design.qr, self.design.shifts
+        shares, s = design.shares * self.contributing, design.n_shifts
+        weights = design.panel.unit.expand(shares)
+        gram = shifts.gram(weights)
+        squares = gram.diagonal().copy()
         root = np.sqrt(weights)
-        stacked, floor = rest * root[:, None], column_norms(design.common, weights)
-        free = least_squares(stacked, y * root, PRECISION * floor).kept
-        basis, coords = orthonormal_fit(stacked[:, free], y * root)
-        for j in np.setdiff1d(np.arange(q - s), free):
-            slopes = basis @ (basis.T @ (stacked[:, j] @ stacked[:, free]))
-            aliases[int(s + j)] = directions[s + j] - slopes @ directions[s + free]
-        rest = rest[:, free] @ basis
-    to_delta = np.hstack(
-        [np.eye(q, s) @ shift_basis, directions[s + free].T @ basis],
-    )
+        for q in qr.q if s else ():
+            loadings = shifts.by_unit(q * root)
+            gram -= loadings.T @ loadings
+        lower, kept = _pivoted_cholesky(gram, squares)
 
-    def moments(coords: Array) -> Array:
-        if not len(coords):
-            return np.zeros((units.size, 0))
-        resid = qr.resid(design.w_times(to_delta @ coords))
-        np.subtract(y, resid, out=resid)
-        values = _shifts_by_unit(design, resid) @ shift_basis
-        values = np.hstack([values, units.sum(rest, resid)])
-        return np.multiply(values, contributing[:, None], out=values)
+        factor = np.zeros((len(design.w_names) + 1,) * 2)
+        rest, y = self._common.copy(order="F"), design.outcome_fit[0]
+        if k := len(kept):
+            totals = [shifts.total(weights * own)[kept] for own in (*rest.T, y)]
+            factor[:k, :s] = lower.T
+            factor[:k, s:] = linalg.solve_triangular(
+                lower[kept], np.transpose(totals), lower=True
+            )
+            slopes = np.zeros((s, rest.shape[1] + 1))
+            slopes[kept] = linalg.solve_triangular(lower[kept].T, factor[:k, s:])
+            for j, column in enumerate(design.common.T):
+                rest[:, j] = qr.fit(column - shifts.times(slopes[:, j]))[0]
+        if rest.shape[1]:
+            factor[s:, s:] = triangular_factor(rest, y, weights).values
+        noise = PRECISION * column_norms(design.common, weights)
+        floor = np.r_[_GRAM_PRECISION * squares, noise**2]
+        return FirstStepSums(TriangularFactor(factor), floor)
 
-    coords, kept = np.r_[on_shifts(y), coords], np.r_[kept, s + free]
-    own = np.zeros((0, len(coords)))
-    return CommonStep(coords, to_delta, own, moments, kept, aliases, contributing)
+    def moments(self, step: CommonStep, coords: Array, resid: Array) -> Array:
+        """Return each unit's moments, given M (Y - W delta) at these coordinates."""
+        design, s = self.design, self.design.n_shifts
+        values = design.shifts.by_unit(resid) @ step.to_delta[:s]
+        if len(design.common_columns):
+            values += design.panel.unit.sum(self._common, resid) @ step.to_delta[s:]
+        values[~self.contributing] = 0
+        return values
+
+
+def within_residuals(design: UnitMatrices) -> tuple[Array, int]:
+    """Return M (Y - W delta) for a whole panel, and the number of units that have any."""
+    within = WithinStep(design)
+    step = solve_first_step(within.sums(), design)
+    resid = design.net_fit(step.to_delta @ step.coords)[0]
+    return resid, int(within.contributing.sum())

@@ -9,7 +9,7 @@ from ...linalg.least_squares import column_norms, least_squares, orthonormal_fit
 from ...support.errors import IdentificationError, PanelDataError
 from ...support.parallel import progress
 from ...support.types import Array
-from .bandwidths import frequencies, is_stayer, quantiles
+from .bandwidths import Determinants, frequencies, is_stayer, quantiles
 from .common_step import adjugate_system
 from .matrices import UnitMatrices
 
@@ -71,7 +71,7 @@ class CrossValidationCriterion:
     def __call__(self, bandwidth: float) -> float:
         """Return CV(h), or infinity if leaving out some cluster loses identification."""
         p, shares, folds = self.design.p, self.design.shares, self.folds
-        stayers = is_stayer(self.design, bandwidth)
+        stayers = is_stayer(self.design.determinant, bandwidth)
         movers = ~stayers
         if folds.any(movers).sum() < 2 or (fits := self._stayer_fits(stayers)) is None:
             return np.inf
@@ -100,7 +100,7 @@ def cv_curve(design: UnitMatrices) -> pd.Series:
             "coefficients. Use kind='sensitivity'."
         )
     sizes = np.abs(design.determinant)
-    counts = frequencies(design)[sizes > 0]
+    counts = frequencies(Determinants.of(design))[sizes > 0]
     ends = quantiles(sizes[sizes > 0], counts / counts.mean(), np.array(GRID_SHARES))
     grid = pd.Index(
         np.unique(np.geomspace(ends[0], ends[1], GRID_POINTS)), name="bandwidth"

@@ -20,7 +20,7 @@ from ...support.errors import IdentificationError, counted
 from ...support.parallel import progress
 from ...support.types import Array
 from . import cautions
-from .common_step import within_step
+from .common_step import within_residuals
 from .matrices import UnitMatrices
 from .unit_algebra import check_whitening
 
@@ -33,7 +33,7 @@ class ExpectedProducts:
     """The map from V to the weighted mean of M V M, with M = I - QQ' on a unit's periods."""
 
     def __init__(self, design: UnitMatrices) -> None:
-        self.design, self.periods = design, design.panel.periods.compact()
+        self.design, self.periods = design, design.shifts.periods
         self.seen = self.spread(np.ones(len(design.panel)))
         self.q = np.array([self.spread(column) for column in design.qr.q])
         self.together = (self.seen.T * design.shares) @ self.seen
@@ -88,18 +88,17 @@ def estimate_error_cov(design: UnitMatrices) -> tuple[Array, list[Caution]]:
 
     The matrix has a row for every period of the calendar, including those not in use.
     """
-    panel, step = design.panel, within_step(design)
+    panel, seen = design.panel, np.flatnonzero(design.in_use)
     check_whitening(panel.unit)
-    count, seen = int(step.contributing.sum()), np.flatnonzero(panel.periods.counts)
+    resid, count = within_residuals(design)
     if count <= len(seen):
         sizes = f"{counted(count, 'unit')} with residuals for {len(seen):,} periods"
         raise IdentificationError(
             f"error_cov='estimate' needs more units than periods, and there are {sizes}. "
             "Remove it: the estimator is consistent without."
         )
-    net = design.y - design.w_times(step.to_delta @ step.coords)
     expected = ExpectedProducts(design)
-    resid = expected.spread(design.qr.resid(design.qr.resid(net)))
+    resid = expected.spread(resid)
     if np.abs(resid).max() <= PRECISION * np.abs(design.y).max():
         raise IdentificationError(
             f"The model fits {panel.outcome!r} exactly, so there is no error covariance "

@@ -1,53 +1,58 @@
-"""Graham and Powell's (2008) estimator of average partial effects, from a panel."""
+"""Graham and Powell's (2008) estimator of average partial effects, as sums over units."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...inference.estimate import Description, Estimate, Sample
+from ...inference.estimate import Estimate, Sample
 from ...inference.influence import Influence
 from ...inference.treated_shares import TreatedShareCorrection
 from ...panel.data import Panel
-from ...reporting.drawing import period_label
-from ...solvers.gmm import GMMSolution
 from ...solvers.gmm_results import ReportedMoments
 from ...support.cautions import Caution
+from ...support.errors import IdentificationError
+from ...support.stepwise import Stepwise, Total
 from ...support.types import Array
-from . import bandwidths, cautions, checks
-from .common_step import stayer_step, within_step
+from . import checks
+from .bandwidths import Bandwidth, Determinants, bandwidth_by_rule, is_stayer
+from .check_sums import CheckSums
 from .cross_validation import cv_curve
+from .description import description
+from .early_determinants import EarlyDeterminants, early_determinants, settled
 from .error_covariance import estimate_error_cov
-from .matrices import UnitMatrices, build_design, moving_with_treatment
-from .moments import StackedMoments
+from .layout import Layout, LayoutSums
+from .matrices import UnitMatrices, build_design
+from .moments import StackedMoments, StackedSums, TrimmedUnits
 from .options import SlopeOptions
 from .records import SlopeDetails, SlopeEstimate, SlopeStats
 from .remedies import Remedies
-from .unit_weights import UnitCovariances, estimate_variances
+from .unit_weights import UnitCovariances, check_variances, estimate_variances
 
 
-def design_for(panel: Panel, options: SlopeOptions) -> UnitMatrices:
+def _weighted_design(
+    panel: Panel, layout: Layout, options: SlopeOptions
+) -> UnitMatrices:
     """Build the matrices Y, X and W under the model's options.
 
     An estimated V weights the rows, but the determinants that decide which units are
     movers are computed without it. Estimated variances come first, and then the
     covariance of the errors that are scaled by them.
     """
-    shape = options.time_effects, options.intercept == "unit"
     given, variances = options.error_cov, panel.columns.get("error_variance")
     cov = given.of(panel) if isinstance(given, UnitCovariances) else given
     known = None if isinstance(cov, str) else cov
-    design = first = build_design(panel, *shape, known, variances)
-    checks.check_options(design, options)
+    design = first = build_design(panel, layout, known, variances)
     warnings: list[Caution] = []
     if options.error_variance == "estimate":
-        plain = design if known is None else build_design(panel, *shape, None, None)
+        plain = design if known is None else build_design(panel, layout, None, None)
         variances = estimate_variances(plain)
-        design = build_design(panel, *shape, known, variances)
+        design = build_design(panel, layout, known, variances)
     if isinstance(cov, str):
         estimated, warnings = estimate_error_cov(design)
-        design = build_design(panel, *shape, estimated, variances)
+        design = build_design(panel, layout, estimated, variances)
     if design is first:
         return design
     root_determinant = first.root_determinant * (design.root_determinant > 0)
@@ -56,56 +61,66 @@ def design_for(panel: Panel, options: SlopeOptions) -> UnitMatrices:
     )
 
 
-def choose_bandwidth(
-    design: UnitMatrices, options: SlopeOptions
-) -> tuple[float, str, pd.Series | None]:
-    """Return h, how it was chosen, and the cross-validation curve if there is one."""
-    if options.trim is not None:
-        return bandwidths.share_bandwidth(design, options.trim), "trim", None
-    if options.bandwidth is None:
-        bandwidth = bandwidths.default_bandwidth(design)
-        if (
-            options.estimand == "all"
-            and (wide := bandwidths.wide_bandwidth(design)) > bandwidth
-        ):
-            return wide, "widened", None
-        return bandwidth, "rule" if bandwidth else "default", None
-    if options.bandwidth == "rule":
-        return bandwidths.rule_bandwidth(design), "rule", None
-    if options.bandwidth == "cv":
-        curve = cv_curve(design)
-        return float(curve.idxmin()), "cv", curve
-    return float(options.bandwidth), "given", None
+class UnitRows:
+    """One partition. It keeps its matrices, so that a frame in memory builds them once."""
 
+    def __init__(self, panel: Panel, options: SlopeOptions, whole: bool) -> None:
+        self.panel, self.options, self.whole = panel, options, whole
+        self._design: UnitMatrices | None = None
+        self._trimmed: TrimmedUnits | None = None
 
-def stacked_moments(
-    design: UnitMatrices, stayers: Array, local_linear: bool, options: SlopeOptions
-) -> tuple[StackedMoments, list[Caution]]:
-    """Estimate delta, check that it is identified, and stack both steps' moments.
+    def layout_sums(self) -> LayoutSums:
+        """Return the sums from which the columns and periods are chosen."""
+        return LayoutSums.of(self.panel, self.options.intercept == "unit")
 
-    With T = p = 2 and no slope shifts, delta is the stayers' mean change (eq. 13).
-    Other cases with T = p use eq. 18, or the local linear fit of eq. 15 and section 5.3.
-    With T > p, delta comes from section 4.2.
-    """
-    remedies = Remedies(design, options)
-    warnings = checks.require_near_stayers(stayers, remedies) if local_linear else []
-    if design.square:
-        changes = (
-            design.has_unit_intercept
-            and design.p == 2
-            and design.time_effects != "slopes"
+    def layout(self, sums: LayoutSums) -> Layout:
+        """Choose the columns and periods from some sums. No row is read."""
+        options = self.options
+        return sums.layout(
+            self.panel, options.time_effects, options.intercept == "unit"
         )
-        eq_13 = changes and not local_linear
-        row_scale = np.array([0.0, 1.0]) if eq_13 else np.ones(design.p)
-        step = stayer_step(design, stayers, local_linear, row_scale)
-        if not (eq_13 or local_linear):
-            warnings += checks.outcome_level(design, step, stayers)
-    else:
-        step = within_step(design)
-    warnings += checks.require_identified(design, step, remedies)
-    warnings += checks.require_first_step_units(design, step, remedies)
-    warnings += checks.low_variation(design, step, stayers)
-    return StackedMoments(design, step, stayers), warnings
+
+    def design(self, layout: Layout) -> UnitMatrices:
+        """Return Y, X and W."""
+        if self._design is None:
+            self._design = _weighted_design(self.panel, layout, self.options)
+        return self._design
+
+    def trimmed(
+        self, layout: Layout, bandwidth: float, local_linear: bool
+    ) -> TrimmedUnits:
+        """Return the movers and the stayers."""
+        if self._trimmed is None:
+            self._trimmed = TrimmedUnits(self.design(layout), bandwidth, local_linear)
+        return self._trimmed
+
+
+def in_memory(panel: Panel, options: SlopeOptions) -> tuple[UnitRows, Layout]:
+    """Choose the columns and periods of a whole panel."""
+    rows = UnitRows(panel, options, True)
+    checks.check_options(layout := rows.layout(rows.layout_sums()), options)
+    return rows, layout
+
+
+def design_for(panel: Panel, options: SlopeOptions) -> UnitMatrices:
+    """Build the matrices Y, X and W of a whole panel."""
+    rows, layout = in_memory(panel, options)
+    return rows.design(layout)
+
+
+def choose_bandwidth(
+    rows: UnitRows, layout: Layout, units: Determinants | None = None
+) -> Bandwidth:
+    """Choose h. On Dask, a rule must be given the `units` of all partitions."""
+    options, unit = rows.options, rows.panel.unit.name
+    if isinstance(options.bandwidth, int | float):
+        return Bandwidth(float(options.bandwidth), "given")
+    units = units or Determinants.of(rows.design(layout))
+    checks.require_movers(layout, unit, np.abs(units.determinant).max(), 0)
+    if options.bandwidth == "cv":
+        curve = cv_curve(rows.design(layout))
+        return Bandwidth(float(curve.idxmin()), "cv", curve)
+    return bandwidth_by_rule(units, options)
 
 
 def unit_rows(design: UnitMatrices) -> Array:
@@ -114,66 +129,23 @@ def unit_rows(design: UnitMatrices) -> Array:
     return first if design.used is None else np.flatnonzero(design.used)[first]
 
 
-def _estimand(design: UnitMatrices, population: str, stayers: Array) -> str:
-    panel = design.panel
-    term = panel.x.terms[0]
-    effect = f"The average partial effect of {term} on {panel.outcome}"
-    if panel.x.terms.count(term) > 1 and term not in panel.x.recipe.categories:
-        effect = f"The average coefficients of {term} for {panel.outcome}"  # a spline
-    elif moving_with_treatment(panel):
-        effect = f"The average coefficient of {term} for {panel.outcome}"
-    if design.time_effects == "slopes":
-        effect += f" in {period_label(panel.periods.compact().levels[0])}"
-    if population == "all":
-        return f"{effect} over all units: movers and stayers, mixed by their shares."
-    if design.determinant[stayers].any():
-        who = "whose determinant exceeds the bandwidth"
-    elif len(design.slopes) == 1:
-        who = (
-            "in which it varies"
-            if design.has_unit_intercept
-            else "in which it is not always zero"
-        )
-    else:
-        who = "in which all terms before the bar vary independently"
-    share = design.shares @ ~stayers
-    return f"{effect} among movers: the {share:.1%} of units {who}."
-
-
-class SolvedMoments(NamedTuple):
-    """The moments, their solution, the output of `choose_bandwidth`, and any warnings."""
-
-    system: StackedMoments
-    solved: GMMSolution
-    bandwidth: tuple[float, str, pd.Series | None]
-    warnings: list[Caution]
-
-
-def solve(panel: Panel, options: SlopeOptions, population: str) -> SolvedMoments:
-    """Choose the stayers, and solve the moments that the population's average needs."""
-    design = design_for(panel, options)
-    checks.require_movers(design, design.determinant == 0, 0)
-    chosen = choose_bandwidth(design, options)
-    stayers = bandwidths.is_stayer(design, chosen[0])
-    checks.require_movers(design, stayers, chosen[0])
-    local_linear = options.estimand == "all" or population != "movers"
-    system, warnings = stacked_moments(design, stayers, local_linear, options)
-    return SolvedMoments(system, system.solve(), chosen, warnings)
-
-
 def _error_cov(design: UnitMatrices) -> pd.DataFrame | None:
     """Label V by the periods in use, if all units share it."""
     if design.error_cov is None or design.error_cov.ndim > 2:
         return None
-    periods = design.panel.periods
-    seen = np.flatnonzero(periods.counts)
-    labels = periods.levels[seen]
+    seen, labels = design.in_use, design.shifts.periods.levels
     return pd.DataFrame(design.error_cov[np.ix_(seen, seen)], labels, labels)
 
 
-def average_effects(
-    panel: Panel, options: SlopeOptions, population: str | None = None
-) -> SlopeEstimate:
+class SolvedMoments(NamedTuple):
+    """The solved moments, and the bandwidth under which they were summed."""
+
+    system: StackedMoments
+    bandwidth: Bandwidth
+
+
+@dataclass(frozen=True)
+class AverageEffects(Stepwise[Panel, UnitRows, SolvedMoments, Estimate]):
     """Estimate delta, and the average coefficients in a population.
 
     The movers' average is eq. 17, of which eq. 14 is the case T = p = 2::
@@ -185,83 +157,140 @@ def average_effects(
     average over all units is pi beta^S + (1 - pi) beta^M, where pi is the stayers'
     share and beta^S is their local linear estimate (section 5.3).
 
-    `population` is "movers", "stayers" or "all". By default it is the options' estimand.
+    One pass chooses the columns and the bandwidth, and a second sums both steps' moments.
+    `population` is "movers", "stayers" or "all". `variance_column` is the name of a
+    given `error_variance`, which each partition must check.
     """
-    population = population or options.estimand
-    system, solved, (bandwidth, chosen_by, curve), warnings = solve(
-        panel, options, population
-    )
-    design, stayers, kept = system.design, system.stayers, system.step.kept
-    params, gradient = system.reported(solved.params, population)
-    notes, more = checks.notes_and_warnings(
-        stayers, system.unit_coefficients, Remedies(design, options), chosen_by
-    )
-    rows, share = unit_rows(design), float(system.closed_form[-1])
-    moving = ~stayers if population == "movers" else design.determinant != 0
-    facts = {
-        "Movers": f"{np.sum(~stayers):,}",
-        "Stayers": f"{stayers.sum():,} ({share:.1%})",
-        "Trimmed on": "|det(X)|" if design.square else "det(X'X)",
-        "Bandwidth": f"{bandwidth:.4g} ({chosen_by})",
-    }
-    if isinstance(options.error_cov, str):
-        facts["Error covariance"] = "estimated"
-    elif isinstance(options.error_cov, UnitCovariances):
-        facts["Error covariance"] = "by unit"
-    if options.error_variance is not None:
-        facts["Error variance"] = {"estimate": "estimated", "given": "given"}[
-            options.error_variance
-        ]
-    common = kept[kept >= design.n_shifts] - design.n_shifts
-    # The averages rest on the units that move, and delta on those of the first step.
-    averaged = moving & stayers if population == "stayers" else moving
-    mass = design.shares * np.array(
-        [averaged, system.step.contributing | (not len(kept))]
-    )
-    columns = np.repeat([0, 1], [len(design.names), len(kept)])
-    warnings = [*design.warnings, *warnings, *more]
-    # Resampling estimates V again, so this warning applies only to analytic errors.
-    caveats = [w for w in warnings if w.is_a(cautions.few_units_for_error_cov)]
-    return Estimate(
-        params=params,
-        names=design.names + [design.w_names[j] for j in kept],
-        causal=design.slopes,
-        influence=Influence(
-            scores=solved.moments,
-            bread=gradient @ solved.linear.bread(),
-            multiplier=design.shares,
-            rows=rows,
-            per_unit=True,
-        ),
-        sample=Sample(
-            used=design.used,
-            dropped={
-                f"unit has fewer than {design.p} rows": len(panel) - len(design.panel)
-            },
-            treated=rows[moving],
-        ),
-        about=Description(
-            estimand=_estimand(design, population, stayers),
-            label=("APE", "all units" if population == "all" else population),
-            facts=facts,
-            notes=notes,
-            warnings=[w for w in warnings if w not in caveats],
-            caveats={"analytic": caveats[0]} if caveats else {},
-        ),
-        correction=TreatedShareCorrection(mass.T, columns),
-        stats=SlopeStats(
-            bandwidth=bandwidth,
-            stayer_share=share,
-            movers=int(np.sum(~stayers)),
-            square=design.square,
-            cv=curve,
-            columns=design.columns,
-            shifts=[design.w_names[j] for j in kept[kept < design.n_shifts]],
-            common_columns=design.common_columns[common],
+
+    options: SlopeOptions
+    population: str
+    variance_column: str | None = None
+
+    @property
+    def _local_linear(self) -> bool:
+        return self.options.estimand == "all" or self.population != "movers"
+
+    def prepare(self, data: Panel, whole: bool) -> UnitRows:
+        """Hold the rows. Their matrices must wait until the columns are chosen."""
+        if self.variance_column is not None and not whole:
+            check_variances(data, self.variance_column)
+        return UnitRows(data, self.options, whole)
+
+    def solve(self, rows: UnitRows, total: Total[UnitRows]) -> SolvedMoments:
+        """Choose the columns and the stayers, and solve the moments."""
+        sums, early = total(self._survey)
+        layout, unit = rows.layout(sums), rows.panel.unit.name
+        checks.check_options(layout, self.options)
+
+        def summed(units: Determinants | None) -> tuple[Bandwidth, StackedSums]:
+            chosen = choose_bandwidth(rows, layout, units)
+            return chosen, total(partial(self._moment_sums, layout, chosen.value))
+
+        units = settled(early, layout, rows.panel)
+        bandwidth, stacked = summed(units)
+        if units is not None and np.count_nonzero(units.determinant) != stacked.moving:
+            # A partition's own scale had made it take rounding error for movement.
+            units = total(lambda part: Determinants.of(part.design(layout)))
+            bandwidth, stacked = summed(units)
+        checks.require_movers(layout, unit, stacked.largest.values, bandwidth.value)
+        return SolvedMoments(
+            StackedMoments(layout, stacked, self._local_linear), bandwidth
+        )
+
+    def _survey(self, rows: UnitRows) -> tuple[LayoutSums, EarlyDeterminants | None]:
+        """Sum what the layout needs, and on Dask what a rule for the bandwidth needs."""
+        sums = rows.layout_sums()
+        if rows.whole or isinstance(self.options.bandwidth, int | float):
+            return sums, None
+        try:
+            design = rows.design(rows.layout(sums))
+        except IdentificationError:  # the partition has no movers
+            design = None
+        return sums, early_determinants(rows.panel, design)
+
+    def _moment_sums(
+        self, layout: Layout, bandwidth: float, rows: UnitRows
+    ) -> StackedSums:
+        return rows.trimmed(layout, bandwidth, self._local_linear).sums()
+
+    def trimmed(self, rows: UnitRows, state: SolvedMoments) -> TrimmedUnits:
+        """Return a partition's movers and stayers under the fitted bandwidth."""
+        return rows.trimmed(
+            state.system.layout, state.bandwidth.value, self._local_linear
+        )
+
+    def estimate(
+        self, rows: UnitRows, state: SolvedMoments
+    ) -> tuple[Estimate, CheckSums]:
+        """Evaluate the moments of a partition's units, which give their influence."""
+        system, units = state.system, self.trimmed(rows, state)
+        design, stayers, kept = units.design, units.stayers, system.step.kept
+        params, gradient = system.reported(system.theta, self.population)
+        moments, own = system.by_unit(units, system.theta)
+        first = unit_rows(design)
+        moving = ~stayers if self.population == "movers" else design.determinant != 0
+        # The averages rest on the units that move, and delta on those of the first step.
+        averaged = moving & stayers if self.population == "stayers" else moving
+        mass = design.shares * np.array(
+            [averaged, units.first.contributing | (not len(kept))]
+        )
+        columns = np.repeat([0, 1], [design.p, len(kept)])
+        short = len(rows.panel) - len(design.panel)
+        estimate: Estimate = Estimate(
+            params=params,
+            names=design.names + [design.w_names[j] for j in kept],
+            causal=design.slopes,
+            influence=Influence(
+                scores=moments,
+                bread=gradient @ system.bread,
+                multiplier=design.shares,
+                rows=first,
+                per_unit=True,
+            ),
+            sample=Sample(
+                used=design.used,
+                dropped={f"unit has fewer than {design.p} rows": short},
+                treated=first[moving],
+            ),
+            correction=TreatedShareCorrection(mass.T, columns),
+            details=SlopeDetails(design.determinant, stayers, own),
+        )
+        return estimate, CheckSums.of(units, system, own)
+
+    def describe(
+        self, rows: UnitRows, state: SolvedMoments, result: Estimate, total: CheckSums
+    ) -> SlopeEstimate:
+        """Check what the data identify, and add the warnings and the statistics."""
+        system, bandwidth = state
+        layout, kept, s = system.layout, system.step.kept, system.layout.n_shifts
+        design = rows.design(
+            layout
+        )  # only an estimate of V adds to the layout's warnings
+        remedies = Remedies(total.units, rows.panel, self.options)
+        result.about = description(
+            system, bandwidth, self.population, total, remedies, design.warnings
+        )
+        stats = SlopeStats(
+            bandwidth=bandwidth.value,
+            stayer_share=float(system.theta[-1]),
+            movers=int(np.sum(~is_stayer(total.units.determinant, bandwidth.value))),
+            square=layout.square,
+            cv=bandwidth.curve,
+            columns=layout.columns,
+            shifts=[layout.w_names[j] for j in kept[kept < s]],
+            common_columns=layout.common_columns[kept[kept >= s] - s],
             error_cov=_error_cov(design),
-        ),
-        details=SlopeDetails(design.determinant, stayers, system.unit_coefficients),
-    )
+        )
+        return result.with_record(stats, result.details)
+
+    def fitted(
+        self, panel: Panel
+    ) -> tuple[StackedMoments, TrimmedUnits, SlopeEstimate]:
+        """Fit a panel in memory, and also return what other estimates are derived from."""
+        rows = self.prepare(panel, True)
+        state = self.solve(rows, lambda sums: sums(rows))
+        estimate = self.describe(rows, state, *self.estimate(rows, state))
+        return state.system, self.trimmed(rows, state), estimate
 
 
 def reported_moments(panel: Panel, options: SlopeOptions) -> ReportedMoments:
@@ -271,15 +300,15 @@ def reported_moments(panel: Panel, options: SlopeOptions) -> ReportedMoments:
     first order, on the unknowns that are not reported, such as the stayers' share. That
     share is held at its estimate, which makes them linear.
     """
-    system, solved, *_ = solve(panel, options, options.estimand)
-    params, gradient = system.reported(solved.params, options.estimand)
-    combinations = gradient @ solved.linear.bread()
+    system, units, _ = AverageEffects(options, options.estimand).fitted(panel)
+    params, gradient = system.reported(system.theta, options.estimand)
+    combinations = gradient @ system.bread
     scale = np.linalg.norm(gradient[:, :-1], axis=1)
     back = np.linalg.pinv(gradient[:, :-1] / scale[:, None]) / scale
 
     def moments(reported: Array) -> Array:
-        theta = solved.params + np.r_[back @ (reported - params), 0]
-        return system.moments(theta) @ combinations.T
+        theta = system.theta + np.r_[back @ (reported - params), 0]
+        return system.by_unit(units, theta)[0] @ combinations.T
 
     eye = np.eye(len(params))
-    return ReportedMoments(moments, lambda _: -eye, system.design.panel, eye)
+    return ReportedMoments(moments, lambda _: -eye, units.design.panel, eye)

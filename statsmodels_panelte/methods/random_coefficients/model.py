@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.model import PanelModel
+from ...columns.collect import is_dask
 from ...inference.estimate import Estimator
 from ...panel.arrays import as_source
 from ...panel.read import Needs
 from ...support.errors import PanelDataError
 from ...support.options import choice
 from ...support.types import Array, ColumnLike
-from .estimator import average_effects
+from .estimator import AverageEffects
 from .options import SlopeOptions, over_calendar, read_bandwidth, read_time_effects
 from .results import CorrelatedRandomCoefficientsResults
 from .unit_weights import (
@@ -169,5 +169,17 @@ class CorrelatedRandomCoefficients(PanelModel[CorrelatedRandomCoefficientsResult
             model._settings = replace(self._settings, error_cov=none)
         return model
 
+    @classmethod
+    def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
+        """Decline cross-validation, `error_cov`, and variances that are not a column."""
+        variance = options.get("error_variance")
+        is_column = isinstance(variance, str) and variance != "estimate"
+        return (
+            options.get("error_cov") is None
+            and (variance is None or is_column or is_dask(variance, "Series"))
+            and str(options.get("bandwidth")) != "cv"
+        )
+
     def _estimator(self, **options: Any) -> Estimator:
-        return partial(average_effects, options=self._settings)
+        column = dict(self._needs.columns).get("error_variance")
+        return AverageEffects(self._settings, self._settings.estimand, column)

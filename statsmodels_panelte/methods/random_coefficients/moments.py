@@ -1,11 +1,86 @@
 """The moments of both steps, stacked in one exactly identified GMM (section 5.3)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ...solvers.gmm import GMMSolution, UnitGMM
+from ...solvers.gmm import UnitGMM
+from ...support.parallel import side_by_side
+from ...support.stepwise import Largest
 from ...support.types import Array
-from .common_step import CommonStep
+from .bandwidths import is_stayer
+from .common_step import FirstStepSums, StayerStep, WithinStep, solve_first_step
+from .layout import Layout
 from .matrices import UnitMatrices
+
+
+def uses_changes(layout: Layout, local_linear: bool) -> bool:
+    """Tell whether delta is the stayers' mean change (eq. 13), which needs T = p = 2."""
+    plain = layout.has_unit_intercept and layout.time_effects != "slopes"
+    return plain and layout.square and layout.p == 2 and not local_linear
+
+
+class StackedSums(NamedTuple):
+    """All that the mean of the moments depends on.
+
+    Attributes
+    ----------
+    first : FirstStepSums
+        The regression that estimates delta.
+    on_y, on_w : ndarray
+        The means of 1{mover} X^-1 Y and of 1{mover} X^-1 W. The second is (1 - pi) xi
+        in section 4.1.
+    shares : ndarray
+        The movers' and the stayers' shares of the sampling weight.
+    moving : int
+        The number of units whose determinant is not zero.
+    largest : Largest
+        The largest absolute determinant.
+    """
+
+    first: FirstStepSums
+    on_y: Array
+    on_w: Array
+    shares: Array
+    moving: int
+    largest: Largest
+
+
+class TrimmedUnits:
+    """A partition's units, divided into movers and stayers, with their first step.
+
+    With T = p = 2 and no slope shifts, delta is the stayers' mean change (eq. 13).
+    Other cases with T = p use eq. 18, or the local linear fit of eq. 15 and section 5.3.
+    With T > p, delta comes from section 4.2.
+    """
+
+    def __init__(
+        self, design: UnitMatrices, bandwidth: float, local_linear: bool
+    ) -> None:
+        self.design, self.stayers = design, is_stayer(design.determinant, bandwidth)
+        row_scale = np.ones(design.p)
+        row_scale[0] = not uses_changes(design, local_linear)
+        self.first: StayerStep | WithinStep = (
+            StayerStep(design, self.stayers, row_scale)
+            if design.square
+            else WithinStep(design)
+        )
+
+    def sums(self) -> StackedSums:
+        """Sum both steps. The movers' average is linear in delta, so it need not be known."""
+        design = self.design
+        movers = design.shares * ~self.stayers
+        first, on_w = side_by_side(
+            self.first.sums, lambda: design.summed_coefficients(movers), len(design.y)
+        )
+        return StackedSums(
+            first,
+            movers @ design.outcome_fit[1],
+            on_w,
+            np.array([movers.sum(), design.shares @ self.stayers]),
+            int(np.count_nonzero(design.determinant)),
+            Largest(np.abs(design.determinant).max(initial=0)),
+        )
 
 
 class StackedMoments:
@@ -25,53 +100,39 @@ class StackedMoments:
     ----------
     k, p : int
         The numbers of parameters in the first step and in beta^M.
-    unit_coefficients : ndarray
-        Each unit's own coefficients at the estimate of delta.
-    closed_form : ndarray
-        The theta that solves the moments, found one step after the other.
+    jacobian : ndarray
+        The derivative of the mean of psi, which is the same at any theta.
+    theta : ndarray
+        The solution.
+    bread : ndarray
+        Maps a unit's moments to its influence on theta.
     """
 
-    def __init__(self, design: UnitMatrices, step: CommonStep, stayers: Array) -> None:
-        self.design, self.step, self.stayers = design, step, stayers
-        self.k, self.p = len(step.coords), design.p
-        self.mover_shares = design.shares * ~stayers
-        self.unit_coefficients = self._own(step.coords)
-        movers = self.mover_shares @ self.unit_coefficients / self.mover_shares.sum()
-        self.closed_form = np.r_[step.coords, movers, design.shares @ stayers]
+    def __init__(self, layout: Layout, total: StackedSums, local_linear: bool) -> None:
+        self.layout, self.local_linear = layout, local_linear
+        self.step = step = solve_first_step(total.first, layout, local_linear)
+        self.k, self.p = k, p = len(step.coords), layout.p
+        self.jacobian = -np.diag(np.r_[np.ones(k), [total.shares[0]] * p, 1])
+        self.jacobian[k:-1, :k] = -total.on_w @ step.to_delta
+        at_zero = np.r_[step.coords, total.on_y, total.shares[1]]
+        # An exactly identified GMM needs only the mean moment, as its one observation.
+        solved = UnitGMM(
+            lambda theta: (at_zero + self.jacobian @ theta)[None],
+            lambda _: self.jacobian,
+            np.ones(1),
+            n_exact=len(at_zero),
+        ).solve(np.zeros(len(at_zero)))
+        self.theta, self.bread = solved.params, solved.linear.bread()
 
-    def _own(self, coords: Array) -> Array:
-        """Return each unit's coefficients, (X'X)^-1 X'(Y - W delta) (section 4.2)."""
-        design = self.design
-        return design.qr.solve(design.y - design.w_times(self.step.to_delta @ coords))
-
-    def moments(self, theta: Array) -> Array:
-        """Return psi_i(theta), units by conditions."""
-        coords, movers, share = theta[: self.k], theta[self.k : -1], theta[-1]
-        solved = np.array_equal(coords, self.step.coords)
-        own = self.unit_coefficients if solved else self._own(coords)
-        deviations = (own - movers) * ~self.stayers[:, None]
-        return np.column_stack(
-            [self.step.moments(coords), deviations, self.stayers - share]
-        )
-
-    def jacobian(self, theta: Array) -> Array:
-        """Return the derivative of the mean of psi, which is the same at any theta."""
-        design, slope = self.design, -np.eye(len(theta))
-        for j in range(self.p):
-            slope[self.k + j, self.k + j] = -self.mover_shares.sum()
-            if (
-                self.k
-            ):  # the mean of 1{mover} X^-1 W, which is (1 - pi) xi in section 3.1
-                xi = design.times_w(design.qr.row_weights(j, self.mover_shares))
-                slope[self.k + j, : self.k] = -xi @ self.step.to_delta
-        return slope
-
-    def solve(self) -> GMMSolution:
-        """Solve the GMM from the closed form, which changes only to correct rounding error."""
-        weights, start = self.design.panel.unit_weights, self.closed_form
-        return UnitGMM(self.moments, self.jacobian, weights, n_exact=len(start)).solve(
-            start
-        )
+    def by_unit(self, units: TrimmedUnits, theta: Array) -> tuple[Array, Array]:
+        """Return psi_i(theta), and each unit's own (X'X)^-1 X'(Y - W delta) (section 4.2)."""
+        k, stayers = self.k, units.stayers
+        resid, own = units.design.net_fit(self.step.to_delta @ theta[:k])
+        moments = np.empty((len(stayers), len(theta)), order="F")
+        moments[:, :k] = units.first.moments(self.step, theta[:k], resid)
+        moments[:, k:-1] = (own - theta[k:-1]) * ~stayers[:, None]
+        moments[:, -1] = stayers - theta[-1]
+        return moments, own
 
     def average(self, theta: Array, population: str) -> tuple[Array, Array]:
         """Return beta^M, beta^S or pi beta^S + (1 - pi) beta^M, with its gradient."""
@@ -89,9 +150,9 @@ class StackedMoments:
 
     def common(self, theta: Array) -> tuple[Array, Array]:
         """Return delta and its gradient, with the intercept shifts measured at X = 0."""
-        design, mapping = self.design, self.step.to_delta.copy()
-        by_term = np.split(mapping[: design.n_shifts], 1 + len(design.origin))
-        for origin, slopes in zip(design.origin, by_term[1:], strict=True):
+        layout, mapping = self.layout, self.step.to_delta.copy()
+        by_term = np.split(mapping[: layout.n_shifts], 1 + len(layout.origin))
+        for origin, slopes in zip(layout.origin, by_term[1:], strict=True):
             by_term[0] -= origin * slopes
         mapping = mapping[self.step.kept]
         return mapping @ theta[: self.k], np.pad(mapping, ((0, 0), (0, self.p + 1)))

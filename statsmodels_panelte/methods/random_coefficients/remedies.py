@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ...panel.data import Panel
 from ...panel.rewriting import formula_with, term_texts
 from ...support.cautions import Cure
 from ...support.types import Array
-from .bandwidths import default_bandwidth, is_stayer, share_bandwidth
-from .matrices import UnitMatrices, moving_with_treatment
+from .bandwidths import Determinants, default_bandwidth, is_stayer, share_bandwidth
+from .matrices import moving_with_treatment
 from .options import SlopeOptions
 
 #: A bandwidth that trims this share of the units that move draws a warning.
@@ -39,31 +40,27 @@ def noisiest_movers(noise: Array, percent: bool) -> tuple[int, float]:
 
 @dataclass
 class Remedies:
-    """Finds the options that would remove a fault. A method returns None if there are none."""
+    """Finds the options that would remove a fault. A method returns None if there are none.
 
-    design: UnitMatrices
+    `units` are those of the whole frame. `panel` gives only the formula's terms.
+    """
+
+    units: Determinants
+    panel: Panel
     options: SlopeOptions
-
-    @cached_property
-    def noise(self) -> Array:
-        """Each unit's part in the variance of the treatment's average, up to a factor.
-
-        It is its squared weight times the treatment's element of (X'X)^-1, whose mean is
-        infinite if eq. 19 fails.
-        """
-        design = self.design
-        return design.shares**2 * design.qr.variance_factor(design.first_slope)
 
     @cached_property
     def _sizes(self) -> Array:
         """The absolute determinants that are not zero, in order."""
-        determinant = self.design.determinant
+        determinant = self.units.determinant
         return np.sort(np.abs(determinant[determinant != 0]))
 
     def trimmed(self, bandwidth: float) -> float:
         """Return the share of the units that move which a bandwidth makes stayers."""
-        moving = self.design.shares * (self.design.determinant != 0)
-        return float(moving @ is_stayer(self.design, bandwidth) / moving.sum())
+        moving = self.units.shares * (self.units.determinant != 0)
+        return float(
+            moving @ is_stayer(self.units.determinant, bandwidth) / moving.sum()
+        )
 
     def _with(self, bandwidth: float) -> Cure:
         if self.options.trim is None:
@@ -91,30 +88,30 @@ class Remedies:
     def fewer_trimmed(self) -> Cure:
         """Narrow the band to the default, or if that is wide too, to a fifth of the movers."""
         fifth = self._sizes[len(self._sizes) // 5]
-        bandwidths = (default_bandwidth(self.design), fifth, 0.0)
+        bandwidths = (default_bandwidth(self.units), fifth, 0.0)
         rounded = (float(f"{bandwidth:.2g}") for bandwidth in bandwidths)
         return self._with(next(h for h in rounded if self.trimmed(h) < MANY_TRIMMED))
 
     def larger_trim(self) -> Cure:
         """Raise `trim` to reach a twentieth of the movers, or remove it if that trims none."""
-        exact = self.design.shares @ (self.design.determinant == 0)
+        exact = self.units.shares @ (self.units.determinant == 0)
         trim = float(np.ceil(1000 * (exact + 0.05 * (1 - exact))) / 1000)
-        trims = trim < 1 and share_bandwidth(self.design, trim) > 0
+        trims = trim < 1 and share_bandwidth(self.units, trim) > 0
         return Cure(trim=trim if trims else None)
 
-    def spread_noise(self, stayers: Array) -> tuple[Cure, float] | None:
+    def spread_noise(self, stayers: Array, noise: Array) -> tuple[Cure, float] | None:
         """Find the least further trimming after which no few movers carry the average.
 
         Returns the cure, and the share of the units that move which it trims. It depends
         on the regressors and the weights alone, so choosing it does not bias a test.
         """
-        sizes = np.abs(self.design.determinant[~stayers])
+        sizes = np.abs(self.units.determinant[~stayers])
         best, lowest = None, DOMINANT_SHARE
         for size in np.quantile(sizes, _FURTHER_SHARES):
             bandwidth = _rounded_up(size)
             if (trimmed := self.trimmed(bandwidth)) >= MANY_TRIMMED:
                 break
-            left = self.noise[~is_stayer(self.design, bandwidth)]
+            left = noise[~is_stayer(self.units.determinant, bandwidth)]
             few, share = noisiest_movers(left, percent=True)
             if few and share < lowest:
                 best, lowest = (self._with(bandwidth), trimmed), share
@@ -124,7 +121,7 @@ class Remedies:
 
     def common_controls(self) -> Cure | None:
         """Move the terms that do not read the treatment behind the second bar."""
-        panel, options = self.design.panel, self.options
+        panel, options = self.panel, self.options
         if options.estimand == "all" or options.bandwidth == "cv":  # both need T = p
             return None
         own, texts = (

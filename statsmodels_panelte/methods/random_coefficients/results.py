@@ -23,10 +23,10 @@ from ...support.errors import IdentificationError, PanelDataError
 from ...support.options import choice, inapplicable, interval
 from ...support.parallel import counting
 from . import cautions, local_linear, plots
-from .bandwidths import further_bandwidths
+from .bandwidths import Determinants, further_bandwidths
 from .cross_validation import cv_curve
 from .derivatives import At, TermDerivatives
-from .estimator import average_effects, design_for, reported_moments
+from .estimator import AverageEffects, design_for, reported_moments
 from .options import SlopeOptions, read_grid
 from .records import SlopeDetails, SlopeStats, from_version_1
 from .remedies import Remedies
@@ -125,9 +125,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
             choice("population", population, ("movers", "treated", "untreated"))
         if population in (None, self._settings.estimand):
             return super().effects(alpha, simultaneous=simultaneous)
-        estimator: Estimator = partial(
-            average_effects, options=self._settings, population="movers"
-        )
+        estimator: Estimator = AverageEffects(self._settings, "movers")
         if population != "movers":
             check_binary(self._panel, f"population={population!r}")
             arm = int(population == "treated")
@@ -148,9 +146,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         """Tabulate the average of the units' own coefficients in one population."""
         estimate, cov = self._estimate, self._covariance
         if population != self._settings.estimand:
-            estimate, cov = self._derived(
-                partial(average_effects, options=self._settings, population=population)
-            )
+            estimate, cov = self._derived(AverageEffects(self._settings, population))
             for caution in estimate.about.warnings:
                 if caution not in self._warnings:
                     warn(caution)
@@ -163,9 +159,9 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         count = self._stats.movers
         if count < _FEW_MOVERS and self._settings.estimand == "all":
             cure = None
-            if self._held is not None:
-                design = design_for(self._panel, self._settings)
-                cure = Remedies(design, self._settings).more_movers(_FEW_MOVERS)
+            if self._held is not None or self._by_unit is not None:
+                remedies = Remedies(self._determinants(), self._panel, self._settings)
+                cure = remedies.more_movers(_FEW_MOVERS)
             warn(cautions.few_movers_in_table(count, cure))
         return self._averages("movers")
 
@@ -307,7 +303,7 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
         for bandwidth in counting(grid, "bandwidths"):
             options = replace(self._settings, bandwidth=bandwidth, trim=None)
             try:
-                fit, cov = self._derived(partial(average_effects, options=options))
+                fit, cov = self._derived(AverageEffects(options, options.estimand))
                 if term not in fit.names:
                     raise IdentificationError(f"{term!r} is not identified.")
             except IdentificationError as error:
@@ -325,9 +321,10 @@ class CorrelatedRandomCoefficientsResults(PanelResults[SlopeStats, SlopeDetails]
     def _grid(self) -> list[float]:
         if self.bandwidth:
             return [self.bandwidth * multiple for multiple in _MULTIPLES]
-        return further_bandwidths(
-            design_for(self._panel, self._settings), self.stayer_share
-        )
+        return further_bandwidths(self._determinants(), self.stayer_share)
+
+    def _determinants(self) -> Determinants:
+        return Determinants.of(design_for(self._panel, self._settings))
 
     def time_effects_test(self) -> ContrastResults:
         """Test that all shifts are zero, as in Table 6.

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from ...inference.estimate import Description, Estimate
 from ...inference.influence import Influence
@@ -16,11 +15,13 @@ from ...support.errors import (
     show,
 )
 from ...support.types import Array
-from . import bandwidths, cautions
+from . import cautions
+from .bandwidths import Determinants, is_stayer
 from .checks import FEW_STAYERS
-from .common_step import stayer_step, within_step
-from .estimator import average_effects, choose_bandwidth, design_for, unit_rows
-from .matrices import UnitMatrices, moving_with_treatment, shift_columns, shift_names
+from .common_step import StayerStep, WithinStep, solve_first_step
+from .estimator import AverageEffects, choose_bandwidth, in_memory, unit_rows
+from .layout import shift_names
+from .matrices import UnitMatrices, moving_with_treatment
 from .options import SlopeOptions
 from .remedies import Remedies
 
@@ -32,15 +33,12 @@ def _with_richer_shifts(design: UnitMatrices) -> tuple[UnitMatrices, int]:
     also has shifts in the coefficient on the treatment's square.
     """
     panel, names, start = design.panel, design.slopes, design.n_shifts
-    periods = panel.periods.compact()
     x = [panel.x.values[:, j] - panel.x.values[:, j].mean() for j in design.columns]
     factors = [np.ones(len(panel)), *x]
     if design.time_effects == "slopes":
         factors, names = [*factors, x[0] ** 2], [*names, f"{names[0]} squared"]
-    shifts = shift_columns(periods, factors)
-    if design.root is not None:
-        shifts = sparse.csr_array(design.root @ shifts)
-    w_names = shift_names(periods, names) + design.w_names[start:]
+    shifts = replace(design.shifts, factors=factors)
+    w_names = shift_names(shifts.periods.levels, names) + design.w_names[start:]
     return replace(design, shifts=shifts, w_names=w_names), start
 
 
@@ -67,18 +65,22 @@ def stayer_trends(panel: Panel, options: SlopeOptions) -> Estimate:
     the value at which its regressors stay. Near stayers' own slopes are allowed for as
     in eq. 15. The scores are evaluated under the null, which keeps the test's size.
     """
-    design = design_for(panel, options)
-    stayers = bandwidths.is_stayer(design, choose_bandwidth(design, options)[0])
+    rows, layout = in_memory(panel, options)
+    design = rows.design(layout)
+    stayers = is_stayer(design.determinant, choose_bandwidth(rows, layout).value)
     design, start = _with_richer_shifts(design)
-    if design.square:
-        step = stayer_step(design, stayers, True, _equal_noise(design, stayers))
-    else:
-        step = within_step(design, among=stayers)
-    count = int(step.contributing.sum())
+    first: StayerStep | WithinStep = (
+        StayerStep(design, stayers, _equal_noise(design, stayers))
+        if design.square
+        else WithinStep(design, among=stayers)
+    )
+    step = solve_first_step(first.sums(), design, local_linear=True)
+    count = int(first.contributing.sum())
     tested = step.kept[(step.kept >= start) & (step.kept < design.n_shifts)]
     needed = max(FEW_STAYERS, 5 * len(tested))
     wanted = max(needed, len(design.w_names) + design.p + 1)
-    cure = Remedies(design, options).more_stayers(wanted) if count < wanted else None
+    remedies = Remedies(Determinants.of(design), panel, options)
+    cure = remedies.more_stayers(wanted) if count < wanted else None
     if count <= len(step.coords):
         raise IdentificationError(
             f"There are too few stayers for this test: {count:,}. "
@@ -91,12 +93,13 @@ def stayer_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         )
     names, mapping = [design.w_names[j] for j in tested], step.to_delta[tested]
     span = np.linalg.qr(mapping.T).Q
+    null = step.coords - span @ (span.T @ step.coords)
     estimate: Estimate = Estimate(
         params=mapping @ step.coords,
         names=names,
         causal=names,
         influence=Influence(
-            scores=step.moments(step.coords - span @ (span.T @ step.coords)),
+            scores=first.moments(step, null, design.net_fit(step.to_delta @ null)[0]),
             bread=mapping,
             multiplier=design.shares,
             rows=unit_rows(design),
@@ -105,7 +108,9 @@ def stayer_trends(panel: Panel, options: SlopeOptions) -> Estimate:
         about=Description(
             estimand="The stayers' trends beyond the fitted time effects."
         ),
-        correction=TreatedShareCorrection((design.shares * step.contributing)[:, None]),
+        correction=TreatedShareCorrection(
+            (design.shares * first.contributing)[:, None]
+        ),
     )
     if count < needed:
         estimate.about.warnings.append(
@@ -153,7 +158,9 @@ def effect_bounds(
         [Ybar - high, Ybar - low]   if it is always treated
         [low - Ybar, high - Ybar]   if it is never treated
     """
-    fit = average_effects(panel, replace(options, bandwidth=0.0, trim=None))
+    fit = AverageEffects(replace(options, bandwidth=0.0, trim=None), options.estimand)(
+        panel
+    )
     units = panel.unit.codes[fit.influence.rows]
     shares = panel.unit_weights[units] / panel.unit_weights[units].sum()
     y, treated = panel.unit.mean(panel.y)[units], panel.d[fit.influence.rows] == 1

@@ -7,7 +7,7 @@ from ...inference.influence import Influence
 from ...inference.treated_shares import TreatedShareCorrection
 from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, listing, show
-from .estimator import solve, unit_rows
+from .estimator import AverageEffects, unit_rows
 from .matrices import moving_with_treatment
 from .options import SlopeOptions
 
@@ -36,26 +36,26 @@ def effect_in_arm(panel: Panel, options: SlopeOptions, arm: int) -> Estimate:
 
     The influence includes the sampling error of delta.
     """
-    system, solved, *_ = solve(panel, options, "movers")
-    design, to_delta, k = system.design, system.step.to_delta, system.k
+    system, trimmed, fit = AverageEffects(options, "movers").fitted(panel)
+    design, to_delta, k = trimmed.design, system.step.to_delta, system.k
     units, j = design.panel.unit, design.first_slope
-    rows = (design.panel.d == arm) & units.expand(~system.stayers)
+    rows = (design.panel.d == arm) & units.expand(~trimmed.stayers)
     counts = units.sum(rows.astype(float))
     if not (total_weight := design.shares @ counts):
         raise IdentificationError(
             f"No mover has a row in which {panel.treatment!r} is {arm}. Use effects()."
         )
-    totals = counts * system.unit_coefficients[:, j]
+    totals = counts * fit.details.coefficients[:, j]
     # The derivative of the weighted sum of `totals` in delta.
-    slope = -design.times_w(design.qr.row_weights(j, design.shares * counts))
+    slope = -design.summed_coefficients(design.shares * counts)[j]
     if design.time_effects == "slopes":
-        periods = design.panel.periods.compact()
+        periods = design.shifts.periods
         own = slice(periods.size - 1, 2 * (periods.size - 1))
-        shifts = np.r_[0, to_delta[own] @ solved.params[:k]]
+        shifts = np.r_[0, to_delta[own] @ system.theta[:k]]
         totals += units.sum(rows * periods.expand(shifts))
         slope[own] += periods.sum(rows * units.expand(design.shares))[1:]
     effect = design.shares @ totals / total_weight
-    first_step = solved.moments[:, :k] @ (slope @ to_delta)
+    first_step = fit.influence.scores[:, :k] @ (slope @ to_delta)
     return Estimate(
         params=np.array([effect]),
         names=design.slopes[:1],

@@ -10,13 +10,16 @@ from ...support.errors import PanelDataError
 from ...support.types import Array
 
 MAX_WHITENING_CELLS = 200_000_000
+# A residual below this share of its column has lost digits, and is swept a second time.
+_CANCELLED = 1e-2
 
 
 class UnitQR:
     """X_i = Q_i R_i for each unit, by Gram-Schmidt on group sums.
 
     Units may differ in length. A column that the earlier ones explain up to
-    rounding error gets a zero in Q and on R's diagonal, whatever its scale.
+    rounding error gets a zero in Q and on R's diagonal, whatever its scale. Rounding
+    error is judged by the column's norm in the unit, or by its `typical` norm if larger.
 
     Attributes
     ----------
@@ -24,62 +27,60 @@ class UnitQR:
         The columns of Q, by row of the panel.
     inverse : ndarray
         R_i^-1, units by p by p; zero for a unit of deficient rank.
-    rank, volume : ndarray
+    rank, root_determinant : ndarray
         Each X_i's rank, and the square root of det(X_i'X_i).
     """
 
-    def __init__(self, columns: list[Array], units: Groups) -> None:
+    def __init__(self, columns: list[Array], units: Groups, typical: list) -> None:
         self.units, p = units, len(columns)
         self.q: list[Array] = []
-        inverse, noise = np.zeros((units.size, p, p)), np.zeros((units.size, p))
-        self.rank, self.root_determinant = (
-            np.zeros(units.size, int),
-            np.ones(units.size),
-        )
+        inverse = np.zeros((units.size, p, p), order="F")
+        noise = np.zeros((units.size, p), order="F")
+        self.rank = np.zeros(units.size, int)
+        self.root_determinant = np.ones(units.size)
         for j, column in enumerate(columns):
             rest, loadings = self._sweep(column)
-            rest, correction = self._sweep(rest)  # a second pass keeps Q orthogonal
-            slopes = np.einsum("ikl,il->ik", inverse[:, :j, :j], loadings + correction)
-            own = np.sqrt(units.sum(column**2))
-            noise[:, j] = PRECISION * np.maximum(own, np.median(own))
+            length = np.sqrt(units.sum(rest, rest))
+            own = np.sqrt(length**2 + np.einsum("ik,ik->i", loadings, loadings))
+            if ((length < _CANCELLED * own) & (length > 1e-2 * PRECISION * own)).any():
+                rest, correction = self._sweep(rest)
+                loadings, length = loadings + correction, np.sqrt(units.sum(rest, rest))
+            slopes = np.einsum("ikl,il->ik", inverse[:, :j, :j], loadings)
+            noise[:, j] = PRECISION * np.maximum(own, typical[j])
             floor = noise[:, j] + np.einsum("ik,ik->i", np.abs(slopes), noise[:, :j])
-            length = np.sqrt(units.sum(rest**2))
             free = length > floor
             scale = np.divide(1, length, out=np.zeros(units.size), where=free)
             inverse[:, :j, j], inverse[:, j, j] = -slopes * scale[:, None], scale
-            self.q.append(rest * self._expand(scale))
+            self.q.append(self._scaled(rest, scale))
             self.rank += free
             self.root_determinant *= length * free
         inverse[self.rank < p] = 0
         self.inverse = inverse
 
-    def _expand(self, values: Array) -> Array:
-        return np.repeat(values, self.units.counts)
+    def _scaled(self, column: Array, by_unit: Array) -> Array:
+        """Multiply each unit's rows of a column by a number of its own."""
+        product = self.units.expand(by_unit)
+        return np.multiply(product, column, out=product)
 
     def _sweep(self, values: Array) -> tuple[Array, Array]:
         """Return the residuals v_i - Q_i Q_i'v_i of a column, and the loadings Q_i'v_i."""
-        loadings = np.empty((self.units.size, len(self.q)))
+        loadings = np.empty((self.units.size, len(self.q)), order="F")
         for k, q in enumerate(self.q):
             loadings[:, k] = self.units.sum(q, values)
-            fitted = self._expand(loadings[:, k])
-            fitted *= q
+            fitted = self._scaled(q, loadings[:, k])
             values = np.subtract(values, fitted, out=fitted)
         return values, loadings
 
-    def resid(self, values: Array) -> Array:
-        """Return M_i v_i: the residuals of each unit's regression on its own X."""
-        return self._sweep(values)[0]
+    def fit(self, values: Array) -> tuple[Array, Array]:
+        """Regress a column on each unit's own X.
 
-    def solve(self, values: Array) -> Array:
-        """Return (X_i'X_i)^-1 X_i'v_i, units by p; zero where the rank is deficient."""
-        return np.einsum("ikl,il->ik", self.inverse, self._sweep(values)[1])
-
-    def row_weights(self, j: int, shares: Array) -> Array:
-        """Return each row's weight in the `shares`-weighted sum of coefficients `j`."""
-        total = np.zeros(len(self.q[0]))
-        for k in range(j, len(self.q)):
-            total += self.q[k] * self._expand(shares * self.inverse[:, j, k])
-        return total
+        Returns the residuals M_i v_i, and the coefficients (X_i'X_i)^-1 X_i'v_i, which are
+        zero where the rank is deficient.
+        """
+        resid, loadings = self._sweep(values)
+        if resid @ resid < _CANCELLED**2 * (values @ values):
+            resid = self._sweep(resid)[0]
+        return resid, np.einsum("ikl,il->ik", self.inverse, loadings)
 
     def variance_factor(self, j: int) -> Array:
         """Return element (j, j) of each (X_i'X_i)^-1."""

@@ -16,7 +16,7 @@ from ...panel.data import Panel
 from ...support.errors import IdentificationError, PanelDataError, listing, show
 from ...support.storage import Stored
 from ...support.types import Array
-from .common_step import within_step
+from .common_step import within_residuals
 from .matrices import UnitMatrices
 
 #: An estimated variance is kept within this factor of the typical one.
@@ -107,8 +107,7 @@ def estimate_variances(design: UnitMatrices) -> Array:
 
     Returns a relative variance for each row of the panel that `design` was built from.
     """
-    panel, qr, step = design.panel, design.qr, within_step(design)
-    resid = qr.resid(qr.resid(design.y - design.w_times(step.to_delta @ step.coords)))
+    panel, qr, resid = design.panel, design.qr, within_residuals(design)[0]
     left = 1 - np.square(qr.q).sum(axis=0)
     rows = (left > 1e-6) & (np.abs(resid) > PRECISION * np.abs(design.y).max())
     z = np.hstack([panel.x.values[:, design.columns], design.common])

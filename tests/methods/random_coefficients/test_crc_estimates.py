@@ -7,13 +7,12 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.random_coefficients.bandwidths import is_stayer
 from statsmodels_panelte.methods.random_coefficients.cross_validation import (
     CrossValidationCriterion,
 )
 from statsmodels_panelte.methods.random_coefficients.estimator import (
+    AverageEffects,
     design_for,
-    stacked_moments,
 )
 from statsmodels_panelte.methods.random_coefficients.unit_algebra import adjugate
 from tests.methods.random_coefficients.literal import (
@@ -146,18 +145,17 @@ def test_downdated_cross_validation_equals_refitting():
 @pytest.mark.parametrize(("periods", "local"), [(2, False), (2, True), (4, False)])
 def test_jacobian_is_the_moments_derivative(periods, local):
     frame = panel(300, periods)
-    model = pte.crc(
-        "y ~ x | unit + time | z", frame, weights="w", time_effects="slopes"
-    )
-    design = design_for(model._panel, model._settings)
-    system, _ = stacked_moments(design, is_stayer(design, 0.5), local, model._settings)
+    options = {"weights": "w", "time_effects": "slopes", "bandwidth": 0.5}
+    model = pte.crc("y ~ x | unit + time | z", frame, **options)
+    estimator = AverageEffects(model._settings, "all" if local else "movers")
+    system, units, _ = estimator.fitted(model._panel)
 
     def mean(theta):
-        return design.shares @ system.moments(theta)
+        return units.design.shares @ system.by_unit(units, theta)[0]
 
-    assert_allclose(mean(system.closed_form), 0, atol=1e-12)
-    numerical = approx_fprime(system.closed_form, mean, 1e-4, centered=True)
-    assert_allclose(system.jacobian(system.closed_form), numerical, atol=1e-8)
+    assert_allclose(mean(system.theta), 0, atol=1e-12)
+    numerical = approx_fprime(system.theta, mean, 1e-4, centered=True)
+    assert_allclose(system.jacobian, numerical, atol=1e-8)
 
 
 @pytest.mark.parametrize(
