@@ -36,7 +36,9 @@ def assert_same_fit(formula, frame, cut="whole units", **options):
     return [str(caution) for caution in ours._warnings]
 
 
-@pytest.mark.parametrize("cut", ["whole units", "at random"])
+@pytest.mark.parametrize(
+    "cut", ["whole units", pytest.param("at random", marks=pytest.mark.slow)]
+)
 def test_any_partitioning_gives_the_same_numbers(frame, cut, never_collected):
     assert_same_fit("y ~ d + x | unit + time | v", frame, cut, groups="state")
 
@@ -50,6 +52,7 @@ def test_any_partitioning_gives_the_same_numbers(frame, cut, never_collected):
         ("y ~ I(law * (unit > 234)) | unit + time", {"bandwidth": 0}),
     ],
 )
+@pytest.mark.slow
 def test_more_periods_than_coefficients(frame, formula, options, never_collected):
     assert_same_fit(formula, frame, **options)
 
@@ -75,6 +78,7 @@ def test_as_many_periods_as_coefficients(
     assert warning in " ".join(assert_same_fit(formula, pairs, **options))
 
 
+@pytest.mark.slow
 def test_a_file_of_rounding_error_has_no_movers(pairs, never_collected):
     """Only the other files show that changes of 1e-17 are nothing."""
     noise = 1e-17 * np.cos(np.arange(len(pairs)))
@@ -122,15 +126,16 @@ def test_a_file_is_read_four_times(pairs, formula, options, never_collected):
     assert reads[1] == 4
 
 
+@pytest.mark.slow
 def test_what_needs_the_rows_is_collected(frame, pairs):
     assert_same_fit("y ~ x | unit + time", pairs, bandwidth="cv")
     assert_same_fit("y ~ v | unit + time", frame, error_cov="estimate")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("treatment", ["x", "I(1 * (x > 0))"])
+@pytest.mark.parametrize("treatment", ["x", "x > 0"])
 def test_every_member_is_that_of_the_fit_in_memory(pairs, treatment):
-    call = pte.crc, f"y ~ {treatment} | unit + time"
+    call, pairs = (pte.crc, "y ~ d | unit + time"), pairs.eval(f"d = {treatment}")
     ours, theirs = fitted(*call, CUTS["one"](pairs)), fitted(*call, pairs)
     for name in (name for name in dir(theirs) if not name.startswith("_")):
         values = []
