@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
@@ -20,14 +22,18 @@ from ..inference.covariance import Covariance
 from ..inference.estimate import Details, Estimate, Estimator, Stats
 from ..inference.event_study import Average, EventStudy, share_influence
 from ..inference.hypotheses import NotAvailable
+from ..panel.data import Panel
+from ..partitions.errors import NeedsRows
 from ..reporting.drawing import figure_axes, label_axes
 from ..reporting.event_plots import draw_by_period
 from ..reporting.tables import figure
-from ..support.errors import PanelDataError
+from ..support.errors import PanelDataError, PanelWarning
 from ..support.options import choice, flag
+from ..support.stepwise import Stepwise
 from ..support.storage import Stored
 from ..support.types import Array, CovKwds
 from .event_results import EventStudyResults, Horizons
+from .out_of_core import rows_have_changed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,6 +85,9 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
         has one. The bootstrap and the jackknife rerun the estimator, which should simply
         leave out a group that a sample lacks. Event times need no estimator, since they
         are the fit's own parameters.
+
+        If it is a `Stepwise`, a Dask frame is not collected for it. A partition's estimate
+        then comes from `GroupedEffects.on_partition`.
         """
         raise TypeError(f"{type(self).__name__} must define _grouped_estimator.")
 
@@ -104,18 +113,68 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
         group, a cohort's effect in a period is weighted by the switchers behind it.
         """
         by, fit = choice("by", by, GROUPINGS), self._current()
-        study = fit._events("aggregate()")
+        fit._events("aggregate()")
+        if fit._by_unit is not None:
+            with suppress(NeedsRows):
+                return fit._aggregate_of_frame(by)
+        return fit._aggregate(by)
+
+    def _aggregate_of_frame(self, by: str) -> AggregateResults:
+        """Aggregate a fit on a Dask frame without collecting it, or raise `NeedsRows`."""
+        assert self._frame is not None
+        assert self._by_unit is not None
+        frame, units = self._frame.get(), copy.copy(self)
+        examples = frame.on_examples._panel
+        # This copy stands for the fit as it was before it gave up its panel of units.
+        units._by_unit, units.model = None, copy.copy(frame.on_examples)
+        if by == "event":  # nothing is computed, so the panel only lends its names
+            units._held = replace(examples, warnings=self._warnings, notes=self._notes)
+            result = units._aggregate(by)
+            by_unit = self._by_unit[list(result.params.index)]
+        else:
+            if not isinstance(estimator := self._grouped_estimator(by), Stepwise):
+                raise NeedsRows("the groups' effects are estimated in memory")
+            fitted = frame.derived(estimator)
+            if fitted.nobs != self.nobs or not self._averages_to(fitted.estimate):
+                raise rows_have_changed()
+            units._request = replace(self._request, ids=fitted.clusters)
+            units.model._held = fitted.panel
+            units._held = units.model._panel_for(units._request)
+            result = units._aggregate(by, fitted.estimate, examples)
+            by_unit = result._influence_without_copy()
+        result._stays_with(self, by_unit)
+        return result
+
+    def _averages_to(self, grouped: Estimate) -> bool:
+        """Tell whether some groups' effects have the same weighted sum as the horizons'."""
+        horizons, switchers = (
+            self._events("aggregate()").horizons,
+            grouped.stats.switchers,
+        )
+        terms = [
+            h.switchers * self.params[n] for n, h in horizons.items() if h.time >= 0
+        ]
+        other = grouped.params @ [switchers[name] for name in grouped.names]
+        return bool(abs(other - sum(terms)) <= 1e-6 * np.abs(terms).sum())
+
+    def _aggregate(
+        self, by: str, own: Estimate | None = None, examples: Panel | None = None
+    ) -> AggregateResults:
+        """Aggregate; for a Dask frame, given the groups' estimate and the example units."""
+        study = self._events("aggregate()")
         if by == "event":
             names = [name for level in study.levels for name in study.path(level)]
-            estimate, covariance = selected(fit._fitted, fit._covariance, names)
-            return AggregateResults(fit, Grouping(by, {}), estimate, covariance)
-        estimator = fit._grouped_estimator(by)
-        own = estimator(fit._panel) if fit._covariance.ranked else None
-        if own is not None and (ranked := fit._ranked_for(own, study)) is not None:
+            estimate, covariance = selected(self._fitted, self._covariance, names)
+            return AggregateResults(self, Grouping(by, {}), estimate, covariance)
+        estimator = self._grouped_estimator(by)
+        ranked = None
+        if self._covariance.ranked:
+            ranked = self._ranked_for(own := estimator(self._panel), study)
+        if own is not None and ranked is not None:
             estimate, covariance = own, ranked
         else:
-            estimate, covariance = fit._derived(estimator, own)
-        found: GroupedEffects = estimate.details
+            estimate, covariance = self._derived(estimator, own)
+        found = GroupedEffects.of(estimate)
         names = sorted(
             estimate.causal,
             key=lambda name: (
@@ -124,9 +183,9 @@ class StaggeredResults(EventStudyResults[Stats, Details]):
             ),
         )
         groups = {name: tuple(found.groups[name]) for name in names}
-        grouping = Grouping(by, groups, fit._panel.periods.levels)
+        grouping = Grouping(by, groups, (examples or self._panel).periods.levels)
         estimate, covariance = selected(estimate, covariance, names)
-        return AggregateResults(fit, grouping, estimate, covariance, found)
+        return AggregateResults(self, grouping, estimate, covariance, found)
 
     def _ranked_for(self, aggregate: Estimate, study: EventStudy) -> Covariance | None:
         """Carry this fit's placebos over to an aggregate of a single switch.
@@ -243,6 +302,24 @@ class AggregateResults(EventStudyResults[None, None]):
         self._header = (
             fit._facts() | own | {"Effects by": _WORDING[self._grouping.by][0]}
         )
+
+    def _stays_with(self, fit: StaggeredResults, by_unit: pd.DataFrame) -> None:
+        """Give up the panel for the Dask frame of the fit, and keep each unit's influence."""
+        self._fit, self._by_unit, self._frame = copy.copy(fit), by_unit, fit._frame
+        self.model, self._held = self.model._without_data(), None
+        self.model._out_of_core = fit.model._out_of_core
+        self._estimate = self._estimate.without_data()
+        self._request, self._clusters = fit._request, fit._clusters
+
+    def _collect(self) -> None:
+        if self._by_unit is not None:
+            self._fit._collect()
+            with warnings.catch_warnings():  # they have been issued already
+                warnings.simplefilter("ignore", PanelWarning)
+                collected = self._fit.aggregate(self._grouping.by)
+            for name in ("model", "_held", "_estimate", "_request"):
+                setattr(self, name, getattr(collected, name))
+            del self._by_unit, self._frame
 
     def _headline(self, switchers: dict[str, float]) -> dict[str, float]:
         """Return the average effect as weights, for `Comparison.differences`.

@@ -20,7 +20,7 @@ from ..panel.read import Needs
 from ..panel.source import Source
 from ..partitions.cautions import frame_changed_between_reads
 from ..partitions.errors import FrameChanged, NeedsRows
-from ..partitions.fitting import fit_partitions
+from ..partitions.fitting import Fitted, fit_partitions
 from ..partitions.partitioned import Partitioned, named
 from ..solvers.newton import iteration_limit
 from ..support.errors import PanelDataError
@@ -97,6 +97,14 @@ def _agree(first: _Results, second: _Results) -> bool:
     return bool(((first.params - second.params).abs() <= tolerance).all())
 
 
+def rows_have_changed() -> PanelDataError:
+    """A later reading of the frame does not give the fit's estimates."""
+    return PanelDataError(
+        "The Dask frame no longer holds the rows that were fitted: its files "
+        "have changed, or it is drawn anew each time. Fit the model again."
+    )
+
+
 def _build(kind: Callable[..., T], options: dict[str, Any], source: Source) -> T:
     return kind(source, **options)
 
@@ -150,11 +158,13 @@ class OutOfCore(Generic[R]):
             estimate = model._estimator_for(request, options)(panel)
         fit = model._assembled(panel, estimate, request, results.use_t, options)
         if fit.nobs != results.nobs or not _agree(fit, results):
-            raise PanelDataError(
-                "The Dask frame no longer holds the rows that were fitted: its files "
-                "have changed, or it is drawn anew each time. Fit the model again."
-            )
+            raise rows_have_changed()
         return fit
+
+    def derived(self, estimator: Estimator) -> Fitted:
+        """Run another estimator on the partitions, with the clusters of the results."""
+        needs, clusters = self.on_examples._needs, list(self.clusters)
+        return fit_partitions(self.data, needs, estimator, clusters)
 
     def fit(
         self,

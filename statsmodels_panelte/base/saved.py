@@ -104,12 +104,19 @@ class SavedResults(Stored, RegressionMembers):
     def _without_rows(self, frame: OutOfCore) -> None:
         """Keep what a fit on a Dask frame can tell, and the frame for all else."""
         self._facts()
-        self._by_unit = self._unit_influence()
+        self._by_unit = self._influence_without_copy()
         self.model, self._held = self.model._without_data(), None
         self.model._out_of_core = frame
         self._frame = Foreign(frame, "The Dask frame")
         self._estimate = self._estimate.without_data()
         self._request = Request(self._request.kind, [], self._request.options)
+
+    def _influence_without_copy(self) -> pd.DataFrame:
+        """Label the scores of an estimate on a Dask frame, which are the units' influence."""
+        influence = self._estimate.influence
+        units = self._panel.unit.levels
+        units = units if influence.rows is None else units[influence.rows]
+        return pd.DataFrame(influence.values(), units, self.params.index, copy=False)
 
     def _collect(self) -> None:
         """If the rows are in a Dask frame, bring them into memory."""

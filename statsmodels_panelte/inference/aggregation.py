@@ -19,6 +19,7 @@ from ..panel.data import Panel
 from ..support.types import Array
 from .covariance import Covariance, DegreesOfFreedom
 from .estimate import Estimate
+from .influence import Influence
 
 GROUPINGS = ("event", "cohort", "calendar", "cell")
 
@@ -86,6 +87,28 @@ class GroupedEffects:
     switchers: dict[str, float]
     cohort_sizes: dict[str, Array] | None = None
 
+    def on_partition(self, panel: Panel, estimate: Estimate) -> Estimate:
+        """Attach these to a partition's estimate, in the form that reaches the client.
+
+        The groups become its ``stats``, and the cohorts' sizes the influence of an
+        auxiliary estimate.
+        """
+        if self.cohort_sizes is not None:
+            sizes = np.array([self.cohort_sizes[name] for name in estimate.names]).T
+            influence = Influence(sizes, rows=panel.unit.first, per_unit=True)
+            sized = replace(estimate, influence=influence, correction=None)
+            estimate = replace(estimate, auxiliary=(sized,))
+        return estimate.with_record(replace(self, cohort_sizes=None), None)
+
+    @staticmethod
+    def of(estimate: Estimate) -> "GroupedEffects":
+        """Read them from an estimate in memory, or from one that was `on_partition`."""
+        found: GroupedEffects = estimate.details or estimate.stats
+        if estimate.details is None and estimate.auxiliary:
+            sizes = estimate.auxiliary[0].influence.scores.T
+            found.cohort_sizes = dict(zip(estimate.names, sizes, strict=True))
+        return found
+
 
 @dataclass(eq=False)
 class SelectedDegreesOfFreedom(DegreesOfFreedom):
@@ -118,10 +141,10 @@ def selected(
     """Keep the effects `names`, in that order, with their influence and covariance."""
     kept = np.array([estimate.names.index(name) for name in names])
     influence, df = estimate.influence, covariance.effective_df
-    if influence.bread is None:
-        influence = replace(influence, scores=influence.scores[:, kept])
-    else:
+    if influence.bread is not None:
         influence = replace(influence, bread=influence.bread[kept])
+    elif names != estimate.names and len(influence):
+        influence = replace(influence, scores=influence.scores[:, kept])
     return (
         Estimate(
             estimate.params[kept],

@@ -16,7 +16,6 @@ The functions at the end find the weights behind h for each kind of estimate.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -49,23 +48,60 @@ def worth_refitting(shares: Array) -> Array:
     )
 
 
-def satterthwaite_df(shares: Array) -> Array:
-    """Return the degrees of freedom of V, for each column of the clusters' shares h.
+@dataclass
+class ShareSums:
+    """What the degrees of freedom of V need of the clusters' shares h. They add with ``+``.
 
-    With c = h^2 / (1 - h) and u = sum(h^2) / 2 - h, they are ::
-
-        [sum c (1 + 2u)]^2 / [sum c^2 (1 + 4u) + 2 sum(c) sum(c u^2) + 2 (sum c u)^2],
-
-    and at least one.
+    Attributes
+    ----------
+    largest, squares : ndarray
+        For each column of shares, the largest h and the sum of h^2.
+    terms : ndarray
+        With c = h^2 / (1 - h), the sums of c, c h, c h^2, c^2 and c^2 h, in rows.
     """
-    alone = shares.max(axis=0) >= DOMINANT
-    h, dot = np.where(alone, 0.5, shares), partial(np.einsum, "ij,ij->j")
-    c, u = h**2 / (1 - h), dot(h, h) / 2 - h
-    cu = c * u
-    sum_c, sum_cu = c.sum(axis=0), cu.sum(axis=0)
-    mean = sum_c + 2 * sum_cu
-    variance = dot(c, c) + 4 * dot(c, cu) + 2 * sum_c * dot(cu, u) + 2 * sum_cu**2
-    return np.where(alone, 1.0, np.maximum(mean**2 / variance, 1.0))
+
+    largest: Array
+    squares: Array
+    terms: Array
+
+    @classmethod
+    def of(cls, shares: Array) -> "ShareSums":
+        """Sum the shares of some clusters (rows)."""
+        found = np.empty((7, shares.shape[1]))
+        for sums, column in zip(found.T, shares.T, strict=True):
+            h = column[column != 0]
+            c = h**2 / (1 - h.clip(max=DOMINANT))
+            ch = c * h
+            sums[:] = h.max(initial=0), h @ h, c.sum(), ch.sum(), ch @ h, c @ c, ch @ c
+        return cls(found[0], found[1], found[2:])
+
+    def __add__(self, other: "ShareSums") -> "ShareSums":
+        return ShareSums(
+            np.maximum(self.largest, other.largest),
+            self.squares + other.squares,
+            self.terms + other.terms,
+        )
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        """Satterthwaite's degrees of freedom of V, for each column.
+
+        With u = sum(h^2) / 2 - h, they are ::
+
+            [sum c (1 + 2u)]^2 / [sum c^2 (1 + 4u) + 2 sum(c) sum(c u^2) + 2 (sum c u)^2],
+
+        and at least one.
+        """
+        (c, ch, chh, cc, cch), half = self.terms, self.squares / 2
+        cu, cuu = c * half - ch, c * half**2 - 2 * half * ch + chh
+        variance = cc + 4 * (cc * half - cch) + 2 * c * cuu + 2 * cu**2
+        several = (self.largest > 0) & (self.largest < DOMINANT)
+        return np.maximum((c + 2 * cu) ** 2 / np.where(several, variance, np.inf), 1.0)
+
+
+def satterthwaite_df(shares: Array) -> Array:
+    """Return the degrees of freedom of V, for each column of the clusters' shares h."""
+    return ShareSums.of(shares).degrees_of_freedom
 
 
 @dataclass(eq=False)

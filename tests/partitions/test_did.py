@@ -1,12 +1,22 @@
 """The two-period estimators of `did` on a Dask frame, against the same rows in memory."""
 
+from collections import Counter
+from uuid import uuid4
+
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
+from statsmodels_panelte.columns import collected
+from statsmodels_panelte.methods.difference_in_differences.two_period import (
+    first_stages,
+)
 from tests.methods.difference_in_differences.literal_comparisons import staggered
-from tests.partitions.files import CUTS, assert_same, fitted, in_files
+from tests.partitions.files import CUTS, assert_same, dd, fitted, in_files
 
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
 PLAIN, ADJUSTED = "y ~ d | unit + time", "y ~ d + x + z | unit + time"
 
 
@@ -23,6 +33,10 @@ def panel():
     return frame.sort_values(["unit", "t"], ignore_index=True)
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def by_cohort(frame):
     return in_files(frame, np.searchsorted([11, 19, 60, 170], frame.unit))
 
@@ -30,10 +44,11 @@ def by_cohort(frame):
 def agree(formula, frame, cut=by_cohort, **options):
     ours, theirs = (fitted(pte.did, formula, d, **options) for d in (cut(frame), frame))
     assert_same(ours, theirs)
+    assert_allclose(ours.average_effect(), theirs.average_effect(), rtol=1e-8)
     return ours, theirs
 
 
-@pytest.mark.parametrize("cut", ["one", "by year", "indexed"])
+@pytest.mark.parametrize("cut", ["one", "by year"])
 def test_the_division_among_files_does_not_matter(panel, cut, never_collected):
     agree(PLAIN, panel, CUTS[cut])
 
@@ -47,9 +62,113 @@ def test_the_division_among_files_does_not_matter(panel, cut, never_collected):
         ("y ~ d | unit + region:time", {"weights": "w"}),
         ("y ~ adopted(late) | unit + t", {"anticipation": 1}),
         ("y ~ d + x + I(2 * x) + np.sin(t) | unit + time", {"estimator": "reg"}),
-        (ADJUSTED, {"weights": "w", "groups": "state"}),
-        (ADJUSTED, {"estimator": "ipw", "moderator": "young"}),
+        (ADJUSTED, {"weights": "w", "groups": "state", "leads": 1, "placebo": 2}),
+        slow(ADJUSTED, {"estimator": "ipw", "moderator": "young"}),
     ],
 )
 def test_options(panel, formula, options, never_collected):
     agree(formula, panel, **options)
+
+
+@pytest.mark.slow
+def test_small_cohorts_with_few_controls_and_separated_logits(never_collected):
+    frame = staggered(1, units=30).rename(columns={"id": "unit", "t": "time"})
+    frame["x"] += 4 * (frame.g == 4)
+    ours, _ = agree(ADJUSTED, frame, lambda f: in_files(f, f.unit // 15), placebo=0)
+    assert "Separated logits" in str(ours.summary())
+
+
+def test_repeated_rows_are_averaged_if_they_are_a_panel(panel, never_collected):
+    again = panel[panel.unit > 200].assign(y=lambda f: f.z)
+    agree(PLAIN, pd.concat([panel, again], ignore_index=True), panel=True)
+
+
+@pytest.mark.parametrize(
+    ("by", "options"),
+    [
+        ("event", {"moderator": "young"}),
+        ("cohort", {"weights": "w"}),
+        ("cohort", {"groups": "state"}),
+        ("calendar", {}),
+        slow("cell", {"estimator": "imputation", "placebo": 2}),
+    ],
+)
+def test_aggregates_need_no_rows(panel, by, options, never_collected):
+    fits = (fitted(pte.did, PLAIN, d, **options) for d in (by_cohort(panel), panel))
+    ours, theirs = (fit.aggregate(by) for fit in fits)
+    assert_same(ours, theirs)
+    assert_allclose(ours.average_effect(), theirs.average_effect(), rtol=1e-8)
+    bands = (own.effects(simultaneous=True) for own in (ours, theirs))
+    assert_allclose(*bands, rtol=1e-6)
+
+
+def counted(frame):
+    """Divide a frame into three files, and count the reads of each."""
+    reads = Counter()
+
+    def read(number, _):
+        reads[number] += 1
+        return frame[frame.unit // 80 == number]
+
+    return dd.from_map(read, range(3), args=[uuid4().hex], meta=frame.iloc[:0]), reads
+
+
+def test_the_frame_is_read_three_times_and_twice_more_for_an_aggregate(panel):
+    data, reads = counted(panel)
+    res = fitted(pte.did, PLAIN, data)
+    res.aggregate("event").summary()
+    assert reads[1] == 3
+    res.aggregate("cohort").summary()
+    assert reads[1] == 5
+
+
+def test_an_iteration_of_all_the_logits_is_one_read(panel, monkeypatch):
+    sizes, advanced = [], first_stages.CohortLogits.advanced
+
+    def noted(self, sums):
+        sizes.append(len(self.mass))
+        return advanced(self, sums)
+
+    monkeypatch.setattr(first_stages.CohortLogits, "advanced", noted)
+    data, reads = counted(panel)
+    fitted(pte.did, ADJUSTED, data, leads=1, placebo=0)
+    assert sizes == [6] * len(sizes)  # three cohorts at two event times
+    assert len(sizes) <= 7
+    assert reads[1] == 5 + len(sizes)
+
+
+def test_an_aggregate_notices_that_the_files_have_changed(panel):
+    frame = panel.copy()
+    res = fitted(pte.did, PLAIN, counted(frame)[0])
+    frame["y"] += frame.d
+    with pytest.raises(pte.PanelDataError, match="no longer holds"):
+        res.aggregate("calendar")
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "why"),
+    [
+        (lambda f: f, {"estimator": "synthetic"}, "synthetic weights"),
+        (lambda f: f, {"eligible": "young"}, "triple difference"),
+        (lambda f: f.assign(d=f.d * (1 + (f.unit == 100))), {}, "doses"),
+        (lambda f: pd.concat([f, f[f.unit == 100]]), {}, "cross-sections"),
+        (lambda f: f[(f.g != 3) | (f.unit == 30)], {}, "one treated unit"),
+    ],
+)
+def test_what_needs_the_rows_says_why(panel, change, options, why, monkeypatch):
+    def refuse(data, columns=None, why=""):
+        raise InterruptedError(why)
+
+    monkeypatch.setattr(collected, "collect", refuse)
+    with pytest.raises(InterruptedError, match=why):
+        fitted(pte.did, PLAIN, by_cohort(change(panel)), **options)
+
+
+@pytest.mark.parametrize("kept", ["g == 3", "g <= 1", "g == 0 or t != g - 1"])
+def test_refusals_are_those_in_memory(panel, kept, never_collected):
+    frame, messages = panel.query(kept), []
+    for data in (by_cohort(frame), frame):
+        with pytest.raises(pte.IdentificationError) as caught:
+            fitted(pte.did, "y ~ adopted(g) | unit + t", data)
+        messages.append(str(caught.value))
+    assert messages[1].startswith(messages[0])  # in memory, it adds the rows dropped

@@ -132,6 +132,10 @@ class CellEffects(ABC):
         an estimate of its own of e, it is (m / M) (e - effect).
         """
 
+    def control_totals(self, weights: Array) -> Array:
+        """Return the totals of `UnitTerms.control_shares` over all partitions."""
+        return weights.sum(axis=0)
+
     def hidden_influence(self, weights: Array) -> Array | None:
         """Return what the small-sample correction adds to `influence`, if anything.
 

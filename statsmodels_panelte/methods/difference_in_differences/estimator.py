@@ -162,6 +162,8 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
         The estimator of the cells.
     """
 
+    uses_clusters = True  # if they are the units, a partition sums its own correction
+
     options: DidOptions
     estimate_cells: CellEstimator
 
@@ -303,7 +305,7 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
             for reason, count in fit.cells.dropped.items():
                 dropped[reason] = dropped.get(reason, 0) + count
         units = ScoredUnits(panel, parts)
-        estimate = units.estimate(list(study.horizons))
+        estimate = units.estimate(list(study.horizons), rows.whole)
         unused = len(panel) - int(units.used.sum()) - sum(dropped.values())
         estimate.sample.dropped = dropped | {"in no comparison": max(unused, 0)}
         estimate.about.warnings = warnings
@@ -358,8 +360,10 @@ class GroupedEstimator(DidEstimator):
                 found.groups[name], found.switchers[name] = group, cells.mass @ own
                 if found.cohort_sizes is not None:
                     found.cohort_sizes[name] = _cohort_sizes(panel, means, own)
-        estimate = ScoredUnits(panel, parts).estimate(list(found.groups))
-        return estimate.with_record(None, found), None
+        estimate = ScoredUnits(panel, parts).estimate(list(found.groups), rows.whole)
+        if rows.whole:
+            return estimate.with_record(None, found), None
+        return found.on_partition(panel, estimate), None
 
     def describe(
         self, rows: DidRows, state: DidState, result: Estimate, total: None

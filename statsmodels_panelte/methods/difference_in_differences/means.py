@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...inference.estimate import Estimate, Sample
+from ...inference.estimate import Correction, Estimate, Sample
 from ...inference.influence import Influence
 from ...inference.placebo import (
     CohortPlacebos,
@@ -197,19 +197,27 @@ class ScoredUnits:
             ]
         )
 
-    def estimate(self, names: list[str]) -> Estimate:
-        """Return the parameters with their influence, correction and placebos."""
+    def estimate(self, names: list[str], whole: bool = True) -> Estimate:
+        """Return the parameters with their influence, correction and placebos.
+
+        `whole` says that there are no other partitions.
+        """
         panel = self.panel
         terms = zip(*(part.unit_terms() for part in self.parts), strict=True)
         influence, treated, controls = map(self.joined, terms)
         mass = mass_per_period(panel)[panel.unit.codes[self.rows]]
+        by_unit = CohortCorrection(treated, controls, self._hidden_influence())
+        correction: Correction = by_unit
+        if not whole and panel.clusters is None:
+            totals = [part.cells.control_totals(part.weights) for part in self.parts]
+            correction = by_unit.summed(influence, np.concatenate(totals))
         return Estimate(
             params=np.concatenate([part.values for part in self.parts]),
             names=names,
             causal=names,
             influence=Influence(influence, rows=self.rows, per_unit=True),
             sample=Sample(self.used, treated=self.rows[treated.any(axis=1)]),
-            correction=CohortCorrection(treated, controls, self._hidden_influence()),
+            correction=correction,
             placebos=PlaceboSource(partial(self._placebos, mass), mass),
         )
 

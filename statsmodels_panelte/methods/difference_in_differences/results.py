@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from ...base.aggregate import StaggeredResults
 from ...base.event_results import SENSITIVITY_PLOTS
@@ -14,13 +15,13 @@ from ...base.randomization import RandomizationResults
 from ...columns.ids import Factor
 from ...inference import permutation
 from ...inference.estimate import Estimator
-from ...inference.event_study import Average, EventStudy, StepRequest
+from ...inference.event_study import Average, EventStudy, StepRequest, share_influence
 from ...inference.histories import TreatmentHistories
 from ...stages.switchers.repeats import repeated_rows
 from ...support.errors import PanelDataError
 from ...support.options import choice, flag, inapplicable
 from ...support.types import Array
-from .correction import CohortCorrection
+from .correction import CohortCorrection, SummedCohortCorrection
 from .dose_average import DoseAverage
 from .estimator import DidCounts, DidDetails, GroupedEstimator
 from .options import TWO_PERIOD
@@ -87,6 +88,22 @@ class DifferenceInDifferencesResults(
             for part in (details.divisors, details.doses)
             if part is not None
         ]
+
+    def _joint_influence(self, study: EventStudy) -> dict[str, Array]:
+        """On a Dask frame, use the cross-products that the partitions have summed.
+
+        A unit's influence on the horizons' shares is linear in its shares of the treated.
+        """
+        correction = self._estimate.correction
+        if self._joint is None and isinstance(correction, SummedCohortCorrection):
+            switchers = np.diag([h.switchers for h in study.horizons.values()])
+            self._joint = {}
+            for level in study.levels:
+                if len(names := list(study.after(level))) > 1:
+                    own = switchers[:, self.params.index.get_indexer(names)]
+                    both = linalg.block_diag(np.eye(len(own)), share_influence(own))
+                    self._joint[level] = both.T @ correction.joint @ both
+        return super()._joint_influence(study)
 
     def _averages(self, method: str) -> dict[str, Average]:
         averages = super()._averages(method)

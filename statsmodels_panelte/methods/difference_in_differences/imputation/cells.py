@@ -107,6 +107,12 @@ class ImputedCells(CellEffects):
             _add(shares, columns, controls @ (self._by_period(own) / totals[:, None]))
         return UnitTerms(influence, shares)
 
+    def control_totals(self, weights: Array) -> Array:
+        """Add up the weights of the cells whose period has controls."""
+        parts = self._parts(weights)
+        each = [(fit.control_mass > 0) @ self._by_period(own) for fit, own in parts]
+        return np.sum(each, axis=0)
+
     def clustered_by(self, clusters: Array) -> "ImputedCells":
         """Return the cells whose placebos treat these clusters of units as wholes."""
         return replace(self, clusters=clusters)

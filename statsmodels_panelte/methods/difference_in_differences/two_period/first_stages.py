@@ -60,7 +60,7 @@ def _gram(design: Array, weights: Array) -> Array:
 
 def _inverse(gram: Array) -> tuple[Array, Array]:
     """Return a generalised inverse that does not depend on the scales, and the rank."""
-    if not gram.size:
+    if not gram.any():
         return gram, np.zeros(len(gram), dtype=np.intp)
     diagonal = np.einsum("cii->ci", gram)
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
