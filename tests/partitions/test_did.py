@@ -1,7 +1,9 @@
 """The two-period estimators of `did` on a Dask frame, against the same rows in memory."""
 
+import copy
+import io
+import pickle
 from collections import Counter
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,14 @@ from statsmodels_panelte.methods.difference_in_differences.two_period import (
     first_stages,
 )
 from tests.methods.difference_in_differences.literal_comparisons import staggered
-from tests.partitions.files import CUTS, assert_same, dd, fitted, in_files
+from tests.partitions.files import (
+    CUTS,
+    assert_same,
+    counted,
+    fitted,
+    in_files,
+    in_parquet,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
 PLAIN, ADJUSTED = "y ~ d | unit + time", "y ~ d + x + z | unit + time"
@@ -102,17 +111,6 @@ def test_aggregates_need_no_rows(panel, by, options, never_collected):
     assert_allclose(*bands, rtol=1e-6)
 
 
-def counted(frame):
-    """Divide a frame into three files, and count the reads of each."""
-    reads = Counter()
-
-    def read(number, _):
-        reads[number] += 1
-        return frame[frame.unit // 80 == number]
-
-    return dd.from_map(read, range(3), args=[uuid4().hex], meta=frame.iloc[:0]), reads
-
-
 def test_the_frame_is_read_three_times_and_twice_more_for_an_aggregate(panel):
     data, reads = counted(panel)
     res = fitted(pte.did, PLAIN, data)
@@ -172,3 +170,67 @@ def test_refusals_are_those_in_memory(panel, kept, never_collected):
             fitted(pte.did, "y ~ adopted(g) | unit + t", data)
         messages.append(str(caught.value))
     assert messages[1].startswith(messages[0])  # in memory, it adds the rows dropped
+
+
+ARGUMENTS = {
+    "aggregate": ("cohort",),
+    "placebo_pvalues": {"reps": 19},
+    "wild_test": {"reps": 19},
+    **dict.fromkeys(["t_test", "f_test", "wald_test"], "first"),
+}
+
+
+def answer(res, name):
+    """Return a member's value, the result of calling it, or its refusal."""
+    try:
+        if callable(value := getattr(res, name)):
+            given = ARGUMENTS.get(name, ())
+            given = (np.eye(len(res.params))[:1],) if given == "first" else given
+            value = value(**given) if isinstance(given, dict) else value(*given)
+    except (AttributeError, TypeError, ValueError, NotImplementedError) as error:
+        return str(error)
+    return value
+
+
+def assert_equal(ours, theirs):
+    if hasattr(theirs, "average_effect"):
+        assert_same(ours, theirs)
+    elif hasattr(theirs, "as_text"):
+        assert Counter(str(ours).split()) == Counter(str(theirs).split())
+    elif hasattr(theirs, "pvalue") and not isinstance(theirs, pd.DataFrame):
+        assert_allclose(ours.pvalue, theirs.pvalue, rtol=1e-7)
+    elif isinstance(theirs, pd.DataFrame | pd.Series):
+        pd.testing.assert_frame_equal(pd.DataFrame(ours), pd.DataFrame(theirs))
+    elif isinstance(theirs, np.ndarray | float):
+        assert_allclose(ours, theirs, rtol=1e-8)
+    elif hasattr(theirs, "table"):
+        assert str(ours) == str(theirs)
+    else:
+        assert ours == theirs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by", [None, "event", "cohort"])
+def test_every_member_is_that_in_memory(panel, by):
+    data = in_files(panel, (panel.unit > 60) * 1)
+    fits = [fitted(pte.did, PLAIN, d, leads=1, placebo=2) for d in (data, panel)]
+    ours, theirs = (fit.aggregate(by) if by else fit for fit in fits)
+    skipped = {"model", "plot", "save", "load", "remove_data", "initialize"}
+    for name in sorted({n for n in dir(theirs) if n[0] != "_"} - skipped):
+        assert_equal(answer(copy.copy(ours), name), answer(theirs, name))
+    copy.copy(ours).save(file := io.BytesIO())
+    file.seek(0)
+    assert_equal(type(ours).load(file).sample, theirs.sample)
+    ours.save(file := io.BytesIO(), remove_data=True)
+    file.seek(0)
+    assert_equal(type(ours).load(file).average_effect(), theirs.average_effect())
+
+
+def test_a_pickle_and_a_plot_need_no_rows(panel, tmp_path, never_collected):
+    pytest.importorskip("pyarrow")
+    pytest.importorskip("matplotlib")
+    data = in_parquet([panel[panel.unit < 99], panel[panel.unit >= 99]], tmp_path)
+    res = pickle.loads(pickle.dumps(fitted(pte.did, PLAIN, data)))
+    ours = pickle.loads(pickle.dumps(res.aggregate("cohort")))
+    assert_same(ours, fitted(pte.did, PLAIN, panel).aggregate("cohort"))
+    assert all(own.plot(band=True).axes[0].collections for own in (res, ours))
