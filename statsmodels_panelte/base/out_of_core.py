@@ -164,7 +164,8 @@ class OutOfCore(Generic[R]):
     def derived(self, estimator: Estimator) -> Fitted:
         """Run another estimator on the partitions, with the clusters of the results."""
         needs, clusters = self.on_examples._needs, list(self.clusters)
-        return fit_partitions(self.data, needs, estimator, clusters)
+        with iteration_limit(self.maxiter):
+            return fit_partitions(self.data, needs, estimator, clusters)
 
     def fit(
         self,

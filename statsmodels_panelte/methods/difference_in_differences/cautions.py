@@ -1,7 +1,12 @@
 """The warnings that all the estimators share."""
 
 from ...support.cautions import Cure, caution
-from ...support.errors import IdentificationWarning, PanelDataWarning, counted
+from ...support.errors import (
+    FewClustersWarning,
+    IdentificationWarning,
+    PanelDataWarning,
+    counted,
+)
 
 
 @caution(IdentificationWarning)
@@ -52,4 +57,15 @@ def groups_absent_in_some_periods(
         f"{example}. Repeated cross-sections pool the groups of a cohort, so a group that "
         "enters or leaves moves their mean, and that is taken for an effect. With "
         f"{cure}, each comparison uses the groups that are seen in both of its periods."
+    )
+
+
+@caution(FewClustersWarning)
+def one_control_for_a_dose(count: int, total: int, cure: Cure) -> str:
+    """Some switchers share their first dose with a single unit that has not changed."""
+    return (
+        f"In {count:,} of the {total:,} comparisons from the first change on, the switchers "
+        "have a single control with the same first dose. No residual measures its noise, "
+        f"so the standard errors may be too small. With {cure}, units with other first "
+        "doses are controls too, and a linear term adjusts for the difference."
     )

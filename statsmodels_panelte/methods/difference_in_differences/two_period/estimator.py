@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ....linalg.groups import Groups
+from ....support.cautions import Cure
 from ....support.errors import IdentificationError, counted
 from ....support.types import Array
 from .. import cautions
@@ -170,6 +171,12 @@ def _report(
         cells.notes.append(
             "Units with different first doses are compared, adjusting for a polynomial of "
             f"degree {doses.degree} in the first dose."
+        )
+    after = cells.event_times >= 0
+    if sample.doses and (alone := int(np.sum(after & (cells.controls == 1)))):
+        cure = Cure(baseline_degree=1)
+        cells.warnings.append(
+            cautions.one_control_for_a_dose(alone, int(after.sum()), cure)
         )
     if separated := count(fits.separated):
         cells.facts["Separated logits"] = f"{separated:,}"
