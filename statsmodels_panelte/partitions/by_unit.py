@@ -13,7 +13,11 @@ from ..inference.influence import Influence
 from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..support.types import Array
+from .allocator import release_freed_memory
 from .errors import NeedsRows
+
+#: The size in bytes from which an array's parts are released while it is stacked.
+_LARGE = 64 * 1024 * 1024
 
 
 @dataclass(eq=False)
@@ -200,6 +204,8 @@ def _moved(parts: Sequence[UnitSums | EstimateSums], name: str) -> Array:
     for part, (start, end) in zip(parts, pairwise(edges), strict=True):
         stacked[start:end] = getattr(part, name)
         setattr(part, name, None)
+        if stacked.nbytes > _LARGE:
+            release_freed_memory()
     return stacked
 
 

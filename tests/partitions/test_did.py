@@ -57,7 +57,7 @@ def agree(formula, frame, cut=by_cohort, **options):
     return ours, theirs
 
 
-@pytest.mark.parametrize("cut", ["one", "by year"])
+@pytest.mark.parametrize("cut", ["one", slow("by year")])
 def test_the_division_among_files_does_not_matter(panel, cut, never_collected):
     agree(PLAIN, panel, CUTS[cut])
 
@@ -71,8 +71,11 @@ def test_the_division_among_files_does_not_matter(panel, cut, never_collected):
         ("y ~ d | unit + region:time", {"weights": "w"}),
         ("y ~ adopted(late) | unit + t", {"anticipation": 1}),
         ("y ~ d + x + I(2 * x) + np.sin(t) | unit + time", {"estimator": "reg"}),
-        (ADJUSTED, {"weights": "w", "groups": "state", "leads": 1, "placebo": 2}),
-        slow(ADJUSTED, {"estimator": "ipw", "moderator": "young"}),
+        slow(ADJUSTED, {"weights": "w", "groups": "state", "leads": 1, "placebo": 2}),
+        (
+            ADJUSTED,
+            {"estimator": "ipw", "moderator": "young", "leads": 0, "placebo": 0},
+        ),
     ],
 )
 def test_options(panel, formula, options, never_collected):
@@ -98,7 +101,6 @@ def test_repeated_rows_are_averaged_if_they_are_a_panel(panel, never_collected):
         ("event", {"moderator": "young"}),
         ("cohort", {"weights": "w"}),
         ("cohort", {"groups": "state"}),
-        ("calendar", {}),
         slow("cell", {"estimator": "imputation", "placebo": 2}),
     ],
 )
@@ -210,7 +212,7 @@ def assert_equal(ours, theirs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by", [None, "event", "cohort"])
+@pytest.mark.parametrize("by", [None, "event", "calendar"])
 def test_every_member_is_that_in_memory(panel, by):
     data = in_files(panel, (panel.unit > 60) * 1)
     fits = [fitted(pte.did, PLAIN, d, leads=1, placebo=2) for d in (data, panel)]

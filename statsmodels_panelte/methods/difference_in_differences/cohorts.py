@@ -127,7 +127,7 @@ class CohortCensus(NamedTuple):
 
     def check(self, panel: Panel, options: DidOptions, doses: bool = False) -> None:
         """Refuse data that lack treated units or controls. `panel` gives the names."""
-        dates = np.count_nonzero(self.cohorts)
+        dates = int(np.count_nonzero(self.cohorts))
         if not self.ever and not doses:
             raise errors.nobody_treated(panel)
         if not dates:

@@ -229,7 +229,7 @@ class LeverageCorrection(Stored):
         spread = float(np.sqrt(sum(arm.variance for arm in totals)))
         if not totals[0].has_several and effect:
             placebos = _placebos(terms, sides, groups)
-            df = len(placebos.owners) - 1 if placebos else 1
+            df: float = len(placebos.owners) - 1 if placebos else 1
             return _ScaledCoefficient(
                 sides[1:], spread, df, lone=True, placebos=placebos
             )

@@ -43,8 +43,9 @@ def cohort_comparisons(
     size, periods = panel.periods.size, panel.periods.codes
     start = np.minimum(starts, size + 1).astype(np.intp)
     switching = (start > 0) & (start < size)
-    own = start[switching], pools[switching], falls[switching]
-    first, pool, fall = own if cohorts is None else (*cohorts.T, 0)
+    first, pool, fall = start[switching], pools[switching], falls[switching]
+    if cohorts is not None:
+        first, pool, fall = cohorts[:, 0], cohorts[:, 1], np.zeros(len(cohorts), bool)
     count = int(max(pools.max(initial=0), pool.max(initial=0))) + 1
     cells = np.unique(2 * ((first - 1) * count + pool) + fall)
     places, cell_falls = np.divmod(cells, 2)  # a place is a base period and a pool

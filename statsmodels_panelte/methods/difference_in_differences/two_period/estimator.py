@@ -224,7 +224,7 @@ def cells_of(
         periods=cohorts + first.event_times[parts.leading],
         effects=np.bincount(parts.cells, parts.factors * fits.effects, len(groups)),
         treated=treated,
-        total_mass=known and known.target.mass[parts.leading],
+        total_mass=known.target.mass[parts.leading] if known else None,
         doses=changes,
         used=first.used,
         controls=None if sample.cross_sections else controls,

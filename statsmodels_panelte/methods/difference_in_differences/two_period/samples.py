@@ -153,7 +153,7 @@ class ComparisonSamples:
             pools,
             falls,
             sample.options.controls,
-            listed and listed.cohorts,
+            listed.cohorts if listed else None,
         )
         if doses is not None:
             left = doses.ends[panel.unit.codes[found.before]] - found.periods - 1
