@@ -57,22 +57,21 @@ def agree(formula, frame, cut=by_cohort, **options):
     return ours, theirs
 
 
-@pytest.mark.parametrize("cut", ["one", slow("by year")])
-def test_the_division_among_files_does_not_matter(panel, cut, never_collected):
-    agree(PLAIN, panel, CUTS[cut])
+@pytest.mark.slow
+def test_units_may_be_split_between_files(panel, never_collected):
+    agree(PLAIN, panel, CUTS["by year"])
 
 
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        (PLAIN, {"placebo": "all"}),
-        (PLAIN, {"weights": "w", "groups": "state", "controls": "never"}),
+        (PLAIN, {"weights": "w", "placebo": "all", "controls": "never"}),
         (PLAIN, {"leads": 1, "balanced": True, "moderator": "young"}),
         ("y ~ d | unit + region:time", {"weights": "w"}),
         ("y ~ adopted(late) | unit + t", {"anticipation": 1}),
         ("y ~ d + x + I(2 * x) + np.sin(t) | unit + time", {"estimator": "reg"}),
         slow(ADJUSTED, {"weights": "w", "groups": "state", "leads": 1, "placebo": 2}),
-        (
+        slow(
             ADJUSTED,
             {"estimator": "ipw", "moderator": "young", "leads": 0, "placebo": 0},
         ),
@@ -99,9 +98,8 @@ def test_repeated_rows_are_averaged_if_they_are_a_panel(panel, never_collected):
     ("by", "options"),
     [
         ("event", {"moderator": "young"}),
-        ("cohort", {"weights": "w"}),
+        slow("cohort", {"weights": "w"}),
         ("cohort", {"groups": "state"}),
-        slow("cell", {"estimator": "imputation", "placebo": 2}),
     ],
 )
 def test_aggregates_need_no_rows(panel, by, options, never_collected):

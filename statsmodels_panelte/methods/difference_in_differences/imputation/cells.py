@@ -109,9 +109,10 @@ class ImputedCells(CellEffects):
 
     def control_totals(self, weights: Array) -> Array:
         """Add up the weights of the cells whose period has controls."""
-        parts = self._parts(weights)
-        each = [(fit.control_mass > 0) @ self._by_period(own) for fit, own in parts]
-        return np.sum(each, axis=0)
+        totals = np.zeros(weights.shape[1])
+        for fitted, columns, own in self._parts(weights):
+            totals[columns] += (fitted.control_mass > 0) @ self._by_period(own)
+        return totals
 
     def clustered_by(self, clusters: Array) -> "ImputedCells":
         """Return the cells whose placebos treat these clusters of units as wholes."""
