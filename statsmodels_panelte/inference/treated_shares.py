@@ -153,9 +153,10 @@ class TreatedShareCorrection(Stored):
         """Return psi[g] / sqrt(1 - h[g]), with a row for each cluster."""
         influence = estimate.influence.with_leverage_factor()
         root = np.sqrt(np.where(h < WHOLE, 1 - h, 1))
-        if self.columns is not None:
-            root = root[:, self.columns]
-        return influence.by(clusters) / root
+        sums = influence.by(clusters)
+        for column, own in zip(sums.T, self._columns_of(estimate), strict=True):
+            column /= root[:, own]  # in place, since there may be millions of clusters
+        return sums
 
     def degrees_of_freedom(self, estimate: Estimate, h: Array) -> DegreesOfFreedom:
         """Return the degrees of freedom of the parameters and of their combinations."""
