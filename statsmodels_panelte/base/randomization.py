@@ -38,10 +38,11 @@ class RandomizationResults(PanelResults[Stats, Details]):
 
     def _clustering(self, method: str) -> tuple[Clustering, Factor]:
         """Return the clusters of this fit's errors, or else the units."""
+        panel = self._panel  # first, since a Dask fit gets its clusters with its rows
         request = (
             self._request if self._request.kind in BY_CLUSTER else Request("cluster")
         )
-        given = Clustering(self._panel, self._estimate, request)
+        given = Clustering(panel, self._estimate, request)
         clusters, *others = given.requested()
         if others:
             raise PanelDataError(

@@ -3,9 +3,10 @@
 By the Frisch-Waugh-Lovell theorem, the coefficients are those of the outcome on the
 regressors after the effects have been projected out of both.
 
-In memory the projection comes first. A partition can project out only the first effect,
-whose groups it holds whole. With Z for what that leaves of [X, y], D for the dummies of
-the other effects, and S for the Schur complement of `linalg.absorb`, one pass gives ::
+In memory the projection comes first. A partition can project out only an effect whose
+groups it holds whole, if there is one. With Z for what that leaves of [X, y], D for the
+dummies of the other effects or for the constant, and S for the Schur complement of
+`linalg.absorb`, one pass gives ::
 
     Z'WZ - (D'WZ)' S^- (D'WZ)
 
@@ -21,6 +22,7 @@ import numpy as np
 
 from ..linalg.absorb import DIRECT_LEVELS, Absorber, generalised_inverse
 from ..linalg.groups import Groups, blocks
+from ..linalg.layers import NoEffect
 from ..linalg.least_squares import (
     PRECISION,
     SMALLEST_EIGENVALUE,
@@ -89,8 +91,8 @@ def absorbed_treatment(name: str, effects: Sequence[Groups]) -> IdentificationEr
 class RegressionData:
     """The rows of a regression, or of one partition of it. `regress` describes each field.
 
-    A partition needs an effect. It must hold all rows of its groups of the first one,
-    and number the levels of the others as every other partition does.
+    A partition must hold all rows of its groups of the first effect, unless `all_shared`
+    is set. It must number the levels of the `shared` effects as every other partition does.
     """
 
     y: Array
@@ -104,6 +106,12 @@ class RegressionData:
     overwrite: bool = False
     about: Description | None = None
     rows: Array | None = None
+    all_shared: bool = False
+
+    @property
+    def shared(self) -> Sequence[Groups]:
+        """The effects whose groups may have rows in several partitions."""
+        return self.effects if self.all_shared else self.effects[1:]
 
     @property
     def centred(self) -> bool:
@@ -140,12 +148,18 @@ class ProjectedRows:
 
 
 class _FirstSums(NamedTuple):
-    """The sums of the first pass. `shared` is S, the diagonal of D'WD, and (D'WZ)'."""
+    """The sums of the first pass.
+
+    `shared` is S, the diagonal of D'WD, and (D'WZ)'. If there is a constant, `totals`
+    has the weighted sums of [X, y], and `mass` the sum of the weights.
+    """
 
     products: CrossProducts
     noise_squares: Array
     absorbed: int
     shared: tuple[Array, Array, Array] | None
+    totals: Array | None = None
+    mass: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -166,6 +180,8 @@ class RegressionState:
         The coefficients, once they are final.
     solved_from : CrossProducts or TriangularFactor or None
         The sums of [X, y], without any of the effects, that gave `solution`.
+    means, mass
+        If there is a constant, the weighted means of [X, y] and the sum of the weights.
     """
 
     noise: Array | None = None
@@ -174,6 +190,8 @@ class RegressionState:
     within_ss: float = 0.0
     solution: LeastSquaresSolution | None = None
     solved_from: CrossProducts | TriangularFactor | None = None
+    means: Array | None = None
+    mass: float = 0.0
 
 
 def within_columns(rows: ProjectedRows, state: RegressionState) -> tuple[Array, Array]:
@@ -229,9 +247,7 @@ class AbsorbedRegression(
 
     def why_not_partitioned(self, data: RegressionData) -> str | None:
         """Refuse shared effects that cannot be solved for from one small matrix."""
-        if not data.effects:
-            return "the model has no unit effect"
-        shared = data.effects[1:]
+        shared = data.shared
         if any(effect.slopes is not None for effect in shared):
             return "an effect other than the unit's has slopes"
         if sum(effect.size for effect in shared) > DIRECT_LEVELS:
@@ -239,11 +255,12 @@ class AbsorbedRegression(
         return None
 
     def prepare(self, data: RegressionData, whole: bool) -> ProjectedRows:
-        """Project out every effect, or in a partition only the first."""
-        assert whole or data.effects
+        """Project out every effect, or in a partition only one that is not shared."""
         y, x, weights, effects = data.y, data.x, data.weights, data.effects
         if data.centred:
             effects = [Groups(np.zeros(len(y), dtype=np.intp), 1)]
+        if not whole and effects and (data.all_shared or data.centred):
+            effects = [NoEffect(len(y)), *effects]
 
         def sums_of_squares() -> Array:
             given = data.magnitudes
@@ -289,14 +306,24 @@ class AbsorbedRegression(
         if absorber and rows.level_sums is not None:
             shared = absorber.complement(), absorber.small_mass, rows.level_sums
         products = cross_products(rows.x, rows.y, weights)
-        return _FirstSums(products, rows.noise_squares, rows.absorbed, shared)
+        sums = _FirstSums(products, rows.noise_squares, rows.absorbed, shared)
+        if not (absorber and rows.data.centred):
+            return sums
+        whole, data = absorber.large, rows.data
+        totals = np.append(whole.sum(data.x, weights), whole.sum(data.y, weights))
+        return sums._replace(totals=totals, mass=whole.total(weights)[0])
 
     def update(
         self, state: RegressionState, total: _FirstSums | TriangularFactor
     ) -> RegressionState:
         """Solve for the coefficients, if the sums allow it."""
         if isinstance(total, _FirstSums):
-            return _after_first_pass(total)
+            state = _after_first_pass(total)
+            if total.totals is None:
+                return state
+            # The constant is a parameter, and so does not count as absorbed.
+            means = total.totals / total.mass
+            return replace(state, absorbed=0, means=means, mass=total.mass)
         assert state.noise is not None
         return replace(
             state,
@@ -321,12 +348,12 @@ class AbsorbedRegression(
             rows.resid = _residuals(y if absorber else y.copy(), design, params)
         labels = [data.names[j] for j in kept]
         transform = np.eye(len(params) + data.centred)
-        if absorber and data.intercept and data.centred:
+        if data.intercept and state.means is not None:
             # The constant of the centred design is the mean; move it to the origin.
-            transform[0, 1:] = -absorber.large.mean(data.x, weights)[0, kept]
-            params = transform @ np.r_[absorber.large.mean(data.y, weights), params]
+            transform[0, 1:] = -state.means[kept]
+            params = transform @ np.r_[state.means[-1], params]
             inverse = np.pad(inverse, (1, 0))
-            inverse[0, 0] = 1 / absorber.mass[0]
+            inverse[0, 0] = 1 / state.mass
             design = np.asfortranarray(np.column_stack([np.ones(len(y)), design]))
             labels = [data.intercept, *labels]
         warnings = dropped_warning(data.names, kept)

@@ -88,8 +88,17 @@ class Layer(NamedTuple):
         return crosstab(self.groups, other.groups, products)
 
 
+class NoEffect(Groups):
+    """A column of zeros, which stands in where an effect is required and there is none."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__(np.zeros(rows, dtype=np.intp), 1)
+
+
 def layers(effect: Groups, weights: Array | None) -> list[Layer]:
     """Write an effect as layers that are orthogonal within each group."""
+    if isinstance(effect, NoEffect):
+        return [Layer(effect, np.ones(1), np.zeros(len(effect.codes)))]
     found = [Layer(effect, effect.total(weights), rank=effect.size)]
     for column in () if effect.slopes is None else effect.slopes.T:
         rest, loadings = column.astype(float), np.zeros((len(found), effect.size))

@@ -13,7 +13,7 @@ import pandas as pd
 from ..columns.ids import Factor
 from ..linalg.absorb import Absorber, generalised_inverse
 from ..linalg.groups import Groups
-from ..linalg.layers import layers
+from ..linalg.layers import NoEffect, layers
 from ..panel.data import Panel
 from ..support.types import Array
 
@@ -39,10 +39,10 @@ class RankSums(NamedTuple):
         return generalised_inverse(block, self.rows[chosen])[1]
 
 
-def _split(panel: Panel) -> tuple[Factor, list[Factor]]:
-    """Return the unit's effect, and the others."""
-    others = list(panel.effects)
-    return others.pop(panel.roles.index("unit")), others
+def _split(panel: Panel) -> tuple[Factor | None, list[Factor]]:
+    """Return the unit's effect, if there is one, and the others."""
+    others, roles = list(panel.effects), panel.roles
+    return others.pop(roles.index("unit")) if "unit" in roles else None, others
 
 
 def _clusters_of(effect: Factor, clusters: Factor) -> pd.Series | None:
@@ -63,16 +63,17 @@ def nesting_of(
     unit, others = _split(panel)
     clusters = clusters or [panel.unit]
     if rows is not None:
-        unit, others = unit.select(rows), [effect.take(rows) for effect in others]
+        unit, others = unit and unit.select(rows), [own.take(rows) for own in others]
         clusters = [each.take(rows) for each in clusters]
     found = [[_clusters_of(effect, each) for each in clusters] for effect in others]
     some_nested = any(labels is not None for effect in found for labels in effect)
-    if unit.slopes is None and not (some_nested and len(others) > 1):
+    if (unit is None or unit.slopes is None) and not (some_nested and len(others) > 1):
         return None, found
-    slopes = sum(layer.rank for layer in layers(unit, None)[1:])
+    slopes = sum(layer.rank for layer in layers(unit, None)[1:]) if unit else 0
     if not others:
         return RankSums(np.zeros((0, 0)), np.zeros(0), slopes), found
-    absorber = Absorber([Groups(unit.codes, unit.size), *others], in_order=True)
+    first = Groups(unit.codes, unit.size) if unit else NoEffect(len(others[0].codes))
+    absorber = Absorber([first, *others], in_order=True)
     return RankSums(absorber.complement(), absorber.small_mass, slopes), found
 
 
@@ -100,14 +101,18 @@ def nested_parameters(
         any(map(_is_nested, zip(*effect, strict=True)))
         for effect in zip(*parts, strict=True)
     ]
-    if unit.slopes is None and all(nested):
+    constants, sloped = (
+        units if unit else 0,
+        unit is not None and unit.slopes is not None,
+    )
+    if not sloped and all(nested):
         return absorbed - 1
-    if unit.slopes is None and not any(nested):
-        return units - 1
+    if not sloped and not any(nested):
+        return max(constants - 1, 0)
     assert total is not None
     levels = np.repeat(np.array(nested, dtype=bool), [e.size for e in others] or 0)
-    if unit.slopes is None:
-        return units + total.rank(levels) - 1
+    if not sloped:
+        return constants + total.rank(levels) - 1
     # As in `counted_with_slopes`, only constants are exempt, and every slope counts.
     not_nested = total.rank(np.ones_like(levels)) - total.rank(levels)
     return absorbed - (not_nested + 1 + total.slopes)

@@ -19,6 +19,8 @@ def instrumented(frame):
     [
         ("y ~ x | unit + time | d ~ z + lag(z)", {"weights": "w", "groups": "state"}),
         ("y ~ [d + x ~ center(z) + u + C(trade)] | unit[time]", {"time": "time"}),
+        ("y ~ x | d ~ z", {"unit": "unit", "weights": "w", "groups": "state"}),
+        ("y ~ x | time | d ~ z", {"unit": "unit", "time": "time"}),
     ],
 )
 def test_the_fit_and_its_first_stage_need_no_rows(

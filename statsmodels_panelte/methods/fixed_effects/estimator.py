@@ -110,7 +110,7 @@ def _has_constant(panel: Panel) -> bool:
 class _SampleSums(NamedTuple):
     """The rows, their weight, their weighted outcomes, and the rows at each level.
 
-    `level_counts` leaves out the first effect, whose levels differ between partitions.
+    `level_counts` is for the effects that partitions share; see `RegressionData.shared`.
     """
 
     nobs: int
@@ -155,8 +155,8 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
 
     def regression_data(self, panel: Panel, whole: bool) -> RegressionData:
         """Set up the regression. In a partition the unit's effect must come first."""
-        effects = list(panel.effects)
-        if not whole:
+        effects, all_shared = list(panel.effects), "unit" not in panel.roles
+        if not (whole or all_shared):
             effects.insert(0, effects.pop(panel.roles.index("unit")))
         return RegressionData(
             panel.y,
@@ -165,6 +165,7 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
             weights=panel.weights,
             effects=effects,
             intercept=panel.x.intercept,
+            all_shared=all_shared,
             about=Description(
                 estimand=_estimand(panel),
                 label=("weighted", "movers" if "unit" in panel.roles else "all units"),
@@ -176,9 +177,7 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
         return panel.built_from_outcome(panel.x)
 
     def why_not_partitioned(self, data: Panel) -> str | None:
-        """Require a unit effect, and other effects that are small."""
-        if "unit" not in data.roles:
-            return "the model has no unit effect"
+        """Require a regressor, and that the effects other than the unit's are small."""
         if not data.x.names:
             return "the fixed effects, which are all that the model has, need every row"
         return self.regression.why_not_partitioned(self.regression_data(data, False))
@@ -201,7 +200,7 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
         """Return the regression's sums, and in the first pass the sample's."""
         (panel, projected), sample = rows, None
         if state.sample is None:
-            counts = [effect.counts for effect in projected.data.effects[1:]]
+            counts = [effect.counts for effect in projected.data.shared]
             if (weights := panel.weights) is None:
                 weight, outcome = float(len(panel)), panel.y.sum()
             else:
@@ -233,7 +232,8 @@ class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate])
             sum_of_squares(panel.y[at] - mean, None if weights is None else weights[at])
             for at in blocks(len(panel))
         )
-        counts = [effect.counts for effect in effects[:1]] + sample.level_counts
+        counts = [] if projected.data.all_shared else [effects[0].counts]
+        counts += sample.level_counts
         return estimate, _FitSums(
             ssr=sum_of_squares(projected.resid, weights),
             tss=tss,

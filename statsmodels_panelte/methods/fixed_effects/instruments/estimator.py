@@ -75,10 +75,11 @@ class BothStages:
         design: Array,
         resid: Array,
         solution: LeastSquaresSolution,
+        means: Array | None,
     ) -> Estimate:
-        """Build the estimate of a regression that has been solved already."""
+        """Build the estimate of a solved regression, given its `RegressionState.means`."""
         rows = replace(self.rows, data=data, x=design, y=self.y, resid=resid)
-        state = replace(self.state, shared_effects=None, solution=solution)
+        state = replace(self.state, shared_effects=None, solution=solution, means=means)
         return AbsorbedRegression().estimate(rows, state)[0]
 
     def second_stage(self, width: int) -> Estimate:
@@ -92,7 +93,9 @@ class BothStages:
             np.dot(self.instruments, stages.coefficients[:, j], out=design[:, j])
         self.rows.resid = _combination(self.x, self.y, stages.residual)
         data = replace(data, names=data.names[:width])
-        estimate = self._regression(data, design, self.rows.resid, stages.second)
+        estimate = self._regression(
+            data, design, self.rows.resid, stages.second, self.state.means
+        )
         own = {f.name: getattr(estimate.fitted, f.name) for f in fields(Regression)}
         return replace(estimate, regression=Regression(**own))
 
@@ -106,11 +109,11 @@ class BothStages:
         left = weights.copy()
         left[on] -= params
         data = replace(data, names=[data.names[j] for j in on])
-        if data.centred:  # the intercept comes from the columns' means
-            data.x, data.y = data.x[:, on], _combination(data.x, data.y, weights)
+        if (means := self.state.means) is not None:
+            means = np.append(means[on], means @ weights)
         solution = LeastSquaresSolution(params, stages.inverse, np.arange(len(on)))
         resid = _combination(self.x, self.y, left)
-        estimate = self._regression(data, self.instruments, resid, solution)
+        estimate = self._regression(data, self.instruments, resid, solution, means)
         estimate.causal = list(data.names[-len(stages.excluded) :])
         estimate.shortcut = LeastSquaresShortcut()
         return estimate

@@ -296,9 +296,10 @@ class TwoStageResults(FixedEffectsResults):
         exogenous = [name for name in self.params.index if name not in names]
         lines = [
             f"Instrumented: {', '.join(names)}. Instruments: "
-            f"{', '.join(strength.instruments)}. Taken as exogenous: "
-            f"{', '.join(exogenous) or 'no regressor'}."
+            f"{', '.join(strength.instruments)}."
         ]
+        if exogenous:
+            lines[0] += f" Taken as exogenous: {', '.join(exogenous)}."
         if strength.f is not None:
             kind = "First-stage F" if len(names) == 1 else "Conditional first-stage F"
             values = (f"{f:,.2f} for {name}" for name, f in strength.f.items())
