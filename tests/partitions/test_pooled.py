@@ -32,6 +32,14 @@ def test_a_file_is_read_three_times(frame, never_collected):
     assert reads[1] == 3
 
 
+def test_a_pooled_logit_is_collected(frame):
+    ours, theirs = (
+        fitted(pte.feglm, "keep ~ d | time", data, **INDEX)
+        for data in (CUTS["whole units"](frame), frame)
+    )
+    assert_same(ours, theirs)
+
+
 def test_the_wild_bootstrap_of_a_dask_fit_draws_its_clusters(frame):
     ours, theirs = (
         fitted(pte.fe, "y ~ d | unit", data, "state").wild_test(reps=199)

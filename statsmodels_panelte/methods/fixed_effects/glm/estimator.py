@@ -255,7 +255,9 @@ class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
     columns: tuple[tuple[str, str], ...] = ()
 
     def why_not_partitioned(self, data: Panel) -> str | None:
-        """Require what the linear model does, whose regression makes each step."""
+        """Require a unit effect, and what the linear regression of each step does."""
+        if "unit" not in data.roles:
+            return "the model has no unit effect"
         return fixed_effects_estimate.why_not_partitioned(data)
 
     def prepare(self, data: Panel, whole: bool) -> Partition:
