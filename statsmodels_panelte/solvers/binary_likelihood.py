@@ -78,11 +78,12 @@ def _group_blocks(groups: Groups) -> Iterator[tuple[slice, slice]]:
 
 
 class _EffectsPoint(NamedTuple):
-    """Each group's effect, with the g of `_EffectsProblem` and minus its derivative."""
+    """Each group's effect, the Newton step from it, and bounds on the solution."""
 
     effects: Array
-    gap: Array
-    slope: Array
+    step: Array
+    low: Array
+    high: Array
 
 
 class _EffectsProblem(NewtonProblem[_EffectsPoint, Array]):
@@ -91,6 +92,7 @@ class _EffectsProblem(NewtonProblem[_EffectsPoint, Array]):
     The effect is best where the successes' scores balance the failures'. With S1 and S0
     for the sizes of those two sums, the equation is ``g = log S1 - log S0 = 0``. That is
     nearly linear in the effect, so it takes fewer steps than ``S1 - S0 = 0`` does.
+    A step that would leave the bounds on the solution goes to their middle instead.
     """
 
     def __init__(
@@ -98,32 +100,35 @@ class _EffectsProblem(NewtonProblem[_EffectsPoint, Array]):
     ) -> None:
         self.sign, self.margin, self.weights = sign, sign * index, weights
         self.cells, self.link = 2 * codes + (sign > 0), link
+        # A group whose scores are all below this is fitted perfectly, and so is solved.
+        self.negligible = 1e-20 * (1.0 if weights is None else weights.max())
 
-    def at(self, effects: Array) -> _EffectsPoint:
+    def at(self, effects: Array, low: Array, high: Array) -> _EffectsPoint:
         shifts = np.outer(effects, (-1, 1)).take(self.cells)
-        score, curvature = _derivatives(self.margin + shifts, self.link)
-        terms = np.maximum(score, _LEAST_CURVATURE), curvature
+        terms = _derivatives(self.margin + shifts, self.link)
         if self.weights is not None:
-            terms = terms[0] * self.weights, curvature * self.weights
+            terms = terms[0] * self.weights, terms[1] * self.weights
         scores, curvatures = (np.bincount(self.cells, own) for own in terms)
+        np.maximum(scores, self.negligible, out=scores)
         ratios, gap = curvatures / scores, np.log(scores[1::2] / scores[::2])
-        return _EffectsPoint(effects, gap, ratios[::2] + ratios[1::2])
+        low, high = np.where(gap > 0, effects, low), np.where(gap < 0, effects, high)
+        return _EffectsPoint(effects, gap / (ratios[::2] + ratios[1::2]), low, high)
 
     def step(self, point: _EffectsPoint) -> Array:
-        # Where every row is badly fitted, g is flat and a full step would go too far.
-        longest = _LONGEST_EFFECT_STEP + np.abs(point.gap)
-        return (point.gap / point.slope).clip(-longest, longest)
+        effects, step, low, high = point
+        inside = np.abs(step) <= high - low  # the effect is itself one of the bounds
+        return np.where(inside, step, (low + high) / 2 - effects)
 
     def solution(self, point: _EffectsPoint, step: Array) -> _EffectsPoint | None:
         if not np.abs(step).max() < _EFFECT_TOLERANCE:
             return None
         return point._replace(effects=point.effects + step)
 
-    def move(self, point: _EffectsPoint, step: Array, length: Array) -> _EffectsPoint:
-        return self.at(point.effects + length * step)
+    def move(self, point: _EffectsPoint, step: Array, length: float) -> _EffectsPoint:
+        return self.at(point.effects + step, point.low, point.high)
 
-    def accepts(self, point: _EffectsPoint, step: Array, trial: _EffectsPoint) -> Array:
-        return np.abs(trial.gap) <= np.abs(point.gap) + 1e-12
+    def accepts(self, point: _EffectsPoint, step: Array, trial: _EffectsPoint) -> bool:
+        return True
 
 
 def best_effects(
@@ -132,15 +137,19 @@ def best_effects(
     """Add to an index the effect that maximises each group's likelihood.
 
     The rows are sorted by group, and each group has a success and a failure. The result
-    is None if the search fails, as it can where the index fits very badly.
+    is None if the search fails.
     """
-    effects = LINKS[link][1](groups.mean(sign > 0, weights)) - groups.mean(index)
+    level = LINKS[link][1](groups.mean(sign > 0, weights))  # that of a constant index
+    effects = level - groups.mean(index)
     with iteration_limit(None):
         for levels, rows in _group_blocks(groups):
             codes = groups.codes[rows] - levels.start
             own = None if weights is None else weights[rows]
             problem = _EffectsProblem(sign[rows], index[rows], codes, own, link)
-            point, converged = newton(problem, problem.at(effects[levels]))
+            bounds = (
+                level[levels] - end for end in (index[rows].max(), index[rows].min())
+            )
+            point, converged = newton(problem, problem.at(effects[levels], *bounds))
             if not converged:
                 return None
             effects[levels] = point.effects

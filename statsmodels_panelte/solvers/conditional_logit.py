@@ -8,6 +8,9 @@ The sum has too many terms to list. It is computed by a recursion over the perio
 and Pike 1984), for many units at once. The recursion runs on probabilities, so it cannot
 overflow: P(y | s) is the chance of y among independent draws with q_t = expit(x_t'b + c),
 divided by the chance of s successes, whatever the constant c of the unit.
+
+Its work grows with s. So in a unit with more successes than failures the two are swapped,
+and the index changes sign, which leaves the likelihood as it was.
 """
 
 from collections.abc import Iterator
@@ -19,6 +22,7 @@ from scipy import special
 
 from ..linalg.groups import Groups
 from ..linalg.least_squares import inverse_root
+from ..support.parallel import in_threads
 from ..support.types import Array
 from .binary_likelihood import log_probability
 from .newton import NewtonProblem, is_no_lower, newton
@@ -31,14 +35,15 @@ _TOLERANCE = 1e-7
 class ConditionalPoint(NamedTuple):
     """The coefficients, and what the conditional likelihood gives there.
 
-    `probabilities` holds each row's chance of a success, given its unit's total.
-    `information` is minus the Hessian.
+    `information` is minus the Hessian. `resid` has, for each block of units, the
+    outcomes less their chances given the units' totals.
     """
 
     params: Array
     llf: float
-    probabilities: Array
+    score: Array
     information: Array
+    resid: list[Array]
 
 
 def _recursion(q: Array, x: Array, totals: Array) -> tuple[Array, Array, Array]:
@@ -69,58 +74,79 @@ def _recursion(q: Array, x: Array, totals: Array) -> tuple[Array, Array, Array]:
     return rest[0, 0], found[:, 0], found[:, 1:]
 
 
-@dataclass
-class _ConditionalProblem(NewtonProblem[ConditionalPoint, Array]):
-    """The maximisation. The rows are sorted by unit, and `weights` has one for each unit."""
+class _UnitBlock(NamedTuple):
+    """Units with similar numbers of rows and of successes, laid out for `_recursion`.
 
+    `rows` has their positions, periods by units, and `real` masks those that exist. `sign`
+    is -1 for a unit whose outcomes are swapped, as they already are in `y`, `x` and `offset`.
+    """
+
+    rows: Array
+    real: Array
+    sign: Array
     y: Array
     x: Array
     offset: Array
-    units: Groups
     weights: Array
 
-    def _blocks(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield units of similar length, their rows by period, and a mask of the real ones."""
-        counts = self.units.counts
-        order, start = np.argsort(-counts, kind="stable"), 0
-        while start < len(order):
-            periods = int(counts[order[start]])
-            size = max(_BLOCK_CELLS // (periods * (periods + 2 * self.x.shape[1])), 16)
-            chosen, places = order[start : start + size], np.arange(periods)[:, None]
-            real = places < counts[chosen]
-            yield chosen, self.units.first[chosen] + places * real, real
-            start += size
+    def at(self, params: Array) -> tuple[float, Array, Array, Array]:
+        """Return the fields of a `ConditionalPoint` for these units.
+
+        The information is the variance of sum(y_t x_t) given s.
+        """
+        x, y, index = self.x, self.y, params @ self.x + self.offset
+        chances = special.expit(index) * self.real
+        llf = (log_probability((2 * y - 1) * index, "logit") * self.real).sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a step too far is halved
+            total, given, earlier = _recursion(chances, x, y.sum(axis=0).astype(int))
+            llf -= np.where(total > 0, np.log(total), np.inf)
+        expected = x * given[:, None]
+        means, weighted = expected.sum(axis=0), x * self.weights
+        expected /= 2
+        expected += earlier
+        half = (weighted @ expected.transpose(0, 2, 1)).sum(axis=0)
+        information = half + half.T - (means * self.weights) @ means.T
+        score = (weighted @ (y - given)[:, :, None]).sum(axis=(0, 2))
+        return float(self.weights @ llf), score, information, y - given
+
+
+def _unit_blocks(
+    y: Array, x: Array, offset: Array, units: Groups, weights: Array
+) -> Iterator[_UnitBlock]:
+    """Cut the units into blocks whose tables fit the processor's cache."""
+    counts, totals = units.counts, units.sum(y)
+    signs = np.where(2 * totals > counts, -1.0, 1.0)
+    order, start = np.lexsort((np.minimum(totals, counts - totals), -counts)), 0
+    while start < len(order):
+        periods = int(counts[order[start]])
+        size = max(_BLOCK_CELLS // (periods * (periods + 2 * x.shape[1])), 16)
+        chosen, places = order[start : start + size], np.arange(periods)[:, None]
+        real, sign = places < counts[chosen], signs[chosen]
+        rows = units.first[chosen] + places * real
+        own = np.stack([column.take(rows) * sign for column in x.T], axis=1)
+        outcomes = 1.0 * ((y.take(rows) == (sign > 0)) & real)
+        shifts = offset.take(rows) * sign
+        yield _UnitBlock(rows, real, sign, outcomes, own, shifts, weights[chosen])
+        start += size
+
+
+@dataclass
+class _ConditionalProblem(NewtonProblem[ConditionalPoint, Array]):
+    """The maximisation, with the design both by row and in blocks of units."""
+
+    x: Array
+    blocks: list[_UnitBlock]
 
     def at(self, params: Array) -> ConditionalPoint:
-        """Evaluate the likelihood. Its information is the variance of sum(y_t x_t) given s."""
-        index, totals = (
-            self.x @ params + self.offset,
-            self.units.sum(self.y).astype(int),
-        )
-        chances = special.expit(index)
-        llf = self.units.sum(log_probability((2 * self.y - 1) * index, "logit"))
-        probabilities, earlier = np.empty(len(index)), np.empty(self.x.shape)
-        for chosen, rows, real in self._blocks():
-            x = np.ascontiguousarray(self.x[rows].transpose(0, 2, 1))
-            with np.errstate(
-                divide="ignore", invalid="ignore"
-            ):  # a step too far is halved
-                total, own, sums = _recursion(chances[rows] * real, x, totals[chosen])
-                llf[chosen] -= np.where(total > 0, np.log(total), np.inf)
-            probabilities[rows[real]] = own[real]
-            earlier[rows[real]] = sums.transpose(0, 2, 1)[real]
-        weighted = self.x * self.units.expand(self.weights)[:, None]
-        half = weighted.T @ (earlier + self.x * probabilities[:, None] / 2)
-        means = self.units.sum(self.x, probabilities)
-        information = half + half.T - (means.T * self.weights) @ means
-        return ConditionalPoint(
-            params, float(self.weights @ llf), probabilities, information
-        )
+        """Evaluate the likelihood."""
+        parts = in_threads(lambda block: block.at(params), self.blocks, len(self.x))
+        llf, score, information, resid = zip(*parts, strict=True)
+        totals = sum(llf), np.sum(score, axis=0), np.sum(information, axis=0)
+        return ConditionalPoint(params, *totals, list(resid))
 
     def step(self, point: ConditionalPoint) -> Array:
-        resid = (self.y - point.probabilities) * self.units.expand(self.weights)
         root = inverse_root(point.information, 1e-14)
-        return root @ (resid @ self.x @ root)
+        return root @ (point.score @ root)
 
     def solution(self, point: ConditionalPoint, step: Array) -> ConditionalPoint | None:
         if not np.abs(self.x @ step).max() < _TOLERANCE:
@@ -140,8 +166,8 @@ class _ConditionalProblem(NewtonProblem[ConditionalPoint, Array]):
 
 def fit_conditional(
     y: Array, x: Array, units: Groups, weights: Array, start: Array, offset: Array
-) -> tuple[ConditionalPoint, bool]:
-    """Maximise the conditional likelihood, and tell whether that converged.
+) -> tuple[ConditionalPoint, Array, bool]:
+    """Return the conditional likelihood's maximum, the residuals, and whether it converged.
 
     Parameters
     ----------
@@ -159,5 +185,9 @@ def fit_conditional(
         For each row, a guess of its unit's effect. It does not change the result, but
         keeps the probabilities in the recursion away from zero.
     """
-    problem = _ConditionalProblem(y, x, offset, units, weights)
-    return newton(problem, problem.at(start))
+    problem = _ConditionalProblem(x, list(_unit_blocks(y, x, offset, units, weights)))
+    point, converged = newton(problem, problem.at(start))
+    resid = np.empty(len(y))
+    for block, own in zip(problem.blocks, point.resid, strict=True):
+        resid[block.rows[block.real]] = (own * block.sign)[block.real]
+    return point, resid, converged

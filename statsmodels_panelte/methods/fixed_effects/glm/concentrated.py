@@ -201,6 +201,10 @@ def _pass_sums(
     if last is not None:
         assert rows.absorber is not None
         (change,), _ = rows.absorber.sweep(model.linear(last), overwrite=True)
+        if model.link != "log":
+            # A unit's effect is free, so let it move so as to harm none of its failures.
+            unit, failures = model.effects[0], np.where(model.y == 0, change, -np.inf)
+            change -= unit.expand(np.maximum.reduceat(failures, unit.first))
         gain = likelihood.improvement(change)
         moves = Largest(np.array([gain.max(), -gain.min()]))
     return _PassSums(
@@ -234,6 +238,8 @@ class _ConcentratedProblem(NewtonProblem[_CommonPoint, Array]):
     `columns` are the positions of that regression's columns, and `kept` those of the
     independent ones, or None before the first step.
     """
+
+    max_halvings = 10  # each costs a pass
 
     def __init__(self, model: IndexModel, each: Total[IndexModel]) -> None:
         self.model, self.each, self.width = model, each, model.x.shape[1]

@@ -24,13 +24,17 @@ class ConditionalFit(LikelihoodFit):
     inverse: Array
 
 
-def _dummies(panel: Panel, rows: Array) -> list[Array]:
-    """Return the dummies of the effects other than the unit's."""
-    others = (
-        e for e, role in zip(panel.effects, panel.roles, strict=True) if role != "unit"
-    )
-    codes = (effect.select(rows) for effect in others)
-    return [1.0 * (own.codes[:, None] == np.arange(1, own.size)) for own in codes]
+def _design(panel: Panel, plain: Estimate, units: Groups) -> Array:
+    """Return the columns and the other effects' dummies, less their units' means."""
+    rows, kept = plain.influence.rows, plain.fitted.kept
+    columns = [panel.x.values[:, j].take(rows) for j in kept]
+    for effect, role in zip(plain.fitted.effects, panel.roles, strict=True):
+        if role != "unit":
+            columns += [effect.codes == level for level in range(1, effect.size)]
+    x = np.empty((len(units.codes), len(columns)), order="F")
+    for column, out in zip(columns, x.T, strict=True):
+        np.subtract(column, units.mean(column).repeat(units.counts), out=out)
+    return x
 
 
 def _null_likelihood(y: Array, units: Groups, weights: Array) -> float:
@@ -50,20 +54,17 @@ def conditional_estimate(panel: Panel) -> Estimate[ConditionalFit, None]:
     plain = GLMEstimator("logit")(panel)
     rows, slopes = plain.influence.rows, len(plain.names)
     assert rows is not None
-    units, y = panel.unit.select(rows), panel.y[rows]
+    units, y = plain.fitted.effects[panel.roles.index("unit")], panel.y[rows]
     weights = panel.mass[rows][units.first]
-    x = np.column_stack(
-        [panel.x.values[rows][:, plain.fitted.kept], *_dummies(panel, rows)]
-    )
-    x -= units.expand(units.mean(x))
+    x = _design(panel, plain, units)
     index = plain.details.index * (1 - units.size / len(rows))
     offset = units.expand(units.mean(index))
     start, _, kept = least_squares(x, index - offset)
-    x = x[:, kept]
-    point, converged = fit_conditional(y, x, units, weights, start, offset)
+    x = x if len(kept) == x.shape[1] else x[:, kept]
+    point, resid, converged = fit_conditional(y, x, units, weights, start, offset)
     root = inverse_root(point.information, 1e-14)
     bread = root[:slopes] @ root.T
-    resid = (y - point.probabilities) * units.expand(weights)
+    resid *= units.expand(weights)
 
     about = plain.about
     about.label, about.notes = ("conditional logit slope", about.label[1]), []
@@ -78,7 +79,7 @@ def conditional_estimate(panel: Panel) -> Estimate[ConditionalFit, None]:
         params=point.params[:slopes],
         names=plain.names,
         causal=plain.causal,
-        influence=Influence(x @ bread.T, None, resid, rows, per_unit=True),
+        influence=Influence((bread @ x.T).T, None, resid, rows, per_unit=True),
         sample=Sample(
             plain.sample.used,
             plain.sample.dropped,
