@@ -29,7 +29,7 @@ from .by_unit import (
 )
 from .errors import FrameChanged, NeedsRows
 from .learned_terms import learn_terms
-from .messages import PartitionMessages, merge_messages
+from .messages import PartitionMessages, errors_in_a_part, merge_messages
 from .nesting import ClustersOfLevels, nested_parameters, nesting_of
 from .partitioned import Partitioned
 from .passes import Pass, checksum, chosen_of, over
@@ -71,7 +71,8 @@ def _prepared(estimator: Stepwise, reading: PartitionReading, panel: Panel) -> A
         clusters = ids.select(panel.rows)
         require_whole_units(panel, clusters)
         panel = replace(panel, clusters=clusters)
-    return estimator.prepare(panel, False)
+    with errors_in_a_part(reading.source):
+        return estimator.prepare(panel, False)
 
 
 @dataclass

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
+from statsmodels_panelte.partitions.fitting import _Passes
 from tests.partitions.files import CUTS, assert_same, counted, fitted, in_files
 
 POISSON = {"family": "poisson"}
@@ -97,6 +98,7 @@ def test_separated_zeros_are_dropped_or_refused(data, never_collected):
         ("b ~ state + x | unit", {}, "'state' is absorbed"),
         ("I(b + 2 * (unit == 150)) ~ d | unit", {}, "to be binary"),
         ("I(n - (unit == 150)) ~ d | unit", POISSON, "zero or more"),
+        ("n ~ d | unit", {**POISSON, "exposure": "I(1.0 * (unit != 150))"}, "positive"),
         ("b ~ d + I(b + x / 100) | unit", {}, "separation.* by 'I"),
         ("b ~ late + C(time) | unit", {}, "'late' is not identified"),
     ],
@@ -107,6 +109,21 @@ def test_refusals(data, formula, options, words, never_collected):
     for rows in (frame, in_files(frame, frame.unit // 120)):
         with pytest.raises((pte.IdentificationError, pte.PanelDataError), match=words):
             fitted(pte.feglm, formula, rows, **options)
+
+
+@slow
+def test_a_pass_is_sent_nothing_for_each_unit(data, monkeypatch, never_collected):
+    cloudpickle, sizes, total = pytest.importorskip("cloudpickle"), [], _Passes.total
+
+    def measured(passes, estimator, sums):
+        sizes.append(len(sent := cloudpickle.dumps(sums)))
+        return total(passes, estimator, pickle.loads(sent))
+
+    monkeypatch.setattr(_Passes, "total", measured)
+    many = pd.concat(data.assign(unit=data.unit + 240 * j) for j in range(10))
+    parts = in_files(many, many.unit // 1200)
+    fitted(pte.feglm, "b ~ d | unit + time", parts, link="probit", **CORRECTED)
+    assert max(sizes) < 8 * 1_500  # a number for each unit that is used would be more
 
 
 def test_a_search_that_maxiter_stops_is_the_one_in_memory(data):

@@ -133,6 +133,20 @@ def test_quick_start_lands_beside_the_maximum(data, link, weighted, monkeypatch)
 
 
 @links
+@pytest.mark.parametrize("slope", [1, 1000])
+def test_best_effects_balance_each_units_scores(data, link, slope):
+    sign, weights = 2 * data["y"].to_numpy() - 1, data["w"].to_numpy(float)
+    groups, given = Groups.of(data["unit"].to_numpy()), slope * data["z"].to_numpy()
+    index = binary_likelihood.best_effects(sign, given, groups, weights, link)
+    assert not groups.varies((index - given).round(6)).any()
+    margin = sign * index
+    score = special.expit(-margin)
+    if link == "probit":
+        score = 1 / special.erfcx(-margin / np.sqrt(2))
+    assert_allclose(groups.sum(sign * score, weights), 0, atol=1e-9)
+
+
+@links
 @pytest.mark.parametrize("bar", ["| unit", "| unit + time"])
 def test_strong_predictor_in_a_short_panel_is_not_separation(link, bar):
     frame = simulated(3000, 4, slope=4.0)

@@ -268,13 +268,16 @@ class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
 
     def solve(self, rows: Partition, total: Total[Partition]) -> GLMState:
         """Settle which rows are used, and maximise their likelihood."""
-        exclusions = Exclusions()
+        exclusions, separated_before = Exclusions(), -1
         while True:
             counts, first = total(partial(_counts_and_start, exclusions))
             while judged := next_judgement(counts.tallies, self.link != "log"):
                 exclusions = replace(exclusions, judged={**exclusions.judged, **judged})
                 counts = total(partial(_counts, exclusions))
             counts.require_movers(rows.panel, self.link)
+            if counts.separated == separated_before:
+                raise NeedsRows("the partitions do not find the separated rows")
+            separated_before = counts.separated
             model, each = rows.without(exclusions).model, over_models(total, exclusions)
             try:
                 return GLMState(exclusions, counts, find_maximum(model, each, first))
