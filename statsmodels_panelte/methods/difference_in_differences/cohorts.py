@@ -229,6 +229,21 @@ def _are_cross_sections(
     return options.panel is False or not followed or repeated
 
 
+def _require_binary_panel(
+    panel: Panel, options: DidOptions, doses: bool, repeated: bool
+) -> None:
+    """Give up on partitions if these rows or options point to doses or cross-sections."""
+    if doses or options.normalized or options.baseline_degree is not None:
+        raise NeedsRows("did follows doses, and treatments that end, in memory")
+    if options.panel is False or (repeated and not options.panel):
+        raise NeedsRows(CROSS_SECTIONS_NEED_ROWS)
+    if not options.panel and panel.by and panel.unit.varies(panel.by.codes).any():
+        raise NeedsRows(
+            f"the moderator {panel.by.name!r} varies within units, as it may only in "
+            "repeated cross-sections"
+        )
+
+
 def read_cohorts(
     panel: Panel, options: DidOptions, whole: bool = True
 ) -> tuple[CohortSample, dict[str, int], CohortCensus]:
@@ -250,16 +265,14 @@ def read_cohorts(
     if odd is not None and options.estimator not in TWO_PERIOD:
         raise errors.not_absorbing(panel, options, odd)
     doses = odd is not None
+    if not whole:
+        _require_binary_panel(panel, options, doses, repeated)
     _check_dose_options(panel, options, doses)
     # These follow each unit's dose, so its rows are averaged.
     if doses or options.normalized:
-        if not whole:
-            raise NeedsRows("did follows doses, and treatments that end, in memory")
         if not followed or options.panel is False:
             raise errors.doses_in_cross_sections(panel)
         cross_sections = False
-    if not whole and (options.panel is False or (repeated and not options.panel)):
-        raise NeedsRows(CROSS_SECTIONS_NEED_ROWS)
     if not cross_sections:
         _check_moderator(panel)
     cohorts = first_treated(panel, doses)
