@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM
 
-from ..linalg.groups import Groups
 from ..linalg.least_squares import column_norms, inverse_root
 from ..support.types import Array
 from .gmm_algebra import LinearisedMoments, MomentCovariance
 from .gmm_minimiser import TOLERANCE, GaussNewton
+from .gmm_sums import MomentProducts, Projection
 
 METHODS = ("two-step", "iterated", "cue")
 
@@ -19,8 +20,6 @@ METHODS = ("two-step", "iterated", "cue")
 _MAX_UPDATES = 200
 #: It always makes this many, as statsmodels' loop does.
 _MIN_UPDATES = 4
-#: The moments are centred this many units at a time, so that they are not all copied.
-_BLOCK = 2_000
 
 
 class GMMSolution(NamedTuple):
@@ -31,7 +30,7 @@ class GMMSolution(NamedTuple):
     params : ndarray
         The estimate.
     moments : ndarray
-        Each unit's moments at the estimate, before the sampling weights.
+        Each unit's moments at the estimate, if `UnitGMM` was given those.
     linear : LinearisedMoments
         The moments' Jacobian at the estimate, with the covariance that weighted them.
     j : float or None
@@ -40,9 +39,8 @@ class GMMSolution(NamedTuple):
         The degrees of freedom of J.
     converged : bool
         Whether the tolerance was met.
-    leverage : ndarray or None
-        For each unit, the leverage of its cluster in the weight matrix. None if the
-        weight matrix is not clustered.
+    leverage : Series or None
+        Each cluster's leverage in the weight matrix. None if that is not clustered.
     """
 
     params: Array
@@ -51,7 +49,7 @@ class GMMSolution(NamedTuple):
     j: float | None
     df: int
     converged: bool
-    leverage: Array | None
+    leverage: pd.Series | None
 
     @property
     def by_cluster(self) -> bool:
@@ -59,18 +57,10 @@ class GMMSolution(NamedTuple):
         return self.leverage is not None
 
 
-def covariance_multipliers(
-    values: Array, shares: Array, clusters: Groups | None
-) -> Array:
-    """Return the v_i for which sum_i shares_i g_i v_i is the covariance of g and `values`.
-
-    Without clusters, v_i is the unit's centred value. With clusters it is the weighted
-    sum of the centred values in the unit's cluster, times the number of clusters.
-    """
-    values = values - shares @ values
-    if clusters is None:
-        return values
-    return clusters.size * clusters.sum(values, shares)[clusters.codes]
+def _clustered(moms: MomentProducts) -> Array:
+    """Return the number of clusters times the cross-product of their sums."""
+    sums = np.asarray(moms.by_cluster)
+    return len(sums) * (sums.T @ sums)
 
 
 class UnitGMM(GMM):
@@ -88,19 +78,19 @@ class UnitGMM(GMM):
     Parameters
     ----------
     moments : callable
-        Maps the parameters to the unweighted moments, with a row for each unit and a
-        column for each condition. No condition may be a linear combination of the
-        others at all values of the parameters.
+        Maps the parameters to the `MomentProducts` of all units, which takes one pass
+        over them. No condition may be a linear combination of the others at all values
+        of the parameters. If every condition is exactly identifying, there is no weight
+        matrix, and it returns the moments themselves, with a row for each unit.
     jacobian : callable
         Maps the parameters to the derivative of the weighted mean moment, with a row
-        for each condition. Continuous updating also passes a weight for each unit, and
-        expects the derivative of the sum under those weights.
-    unit_weights : ndarray
-        Each unit's sampling weight.
-    clusters : Groups, optional
-        The cluster of each unit. By default each unit is a cluster of its own.
+        for each condition. Continuous updating also passes a `Projection`, and expects
+        the derivative of the moments' sum under its `weights`.
+    unit_weights : ndarray, optional
+        Each unit's sampling weight, if `moments` has a row for each unit.
     mean : callable, optional
-        Computes the weighted mean moment faster than by averaging `moments`.
+        Maps the parameters to the weighted mean moment. Without `unit_weights` it is
+        required.
     n_exact : int
         The number of exactly identifying conditions, which come last. Each defines one
         of the last parameters, which enters it linearly and enters no earlier
@@ -113,39 +103,36 @@ class UnitGMM(GMM):
 
     Attributes
     ----------
-    shares : ndarray
-        The sampling weights, scaled to sum to one.
-    weighting_clusters : Groups or None
-        The clusters of the weight matrix. They are `clusters`, unless those are too few.
+    by_cluster : bool
+        Whether the weight matrix is clustered. It is not if the clusters are too few.
     converged : bool
         Whether the last estimate met its tolerance.
     """
 
     def __init__(
         self,
-        moments: Callable[[Array], Array],
+        moments: Callable[[Array], Any],
         jacobian: Callable[..., Array],
-        unit_weights: Array,
-        clusters: Groups | None = None,
+        unit_weights: Array | None = None,
         *,
         mean: Callable[[Array], Array] | None = None,
         n_exact: int = 0,
         variance_floor: float = 0.0,
     ) -> None:
-        super().__init__(unit_weights, None, None, hasconst=False)
+        weights = np.zeros(0) if unit_weights is None else unit_weights
+        super().__init__(weights, None, None, hasconst=False)
         self._moments, self._jacobian, self._mean = moments, jacobian, mean
         self._n_exact, self._variance_floor = n_exact, variance_floor
         self._floor: Array | None = None
-        self._recent: tuple[Array, Array] | None = None
+        self._recent: tuple[Array, Any] | None = None
         self._advance: Callable[[], object] = lambda: None
-        self.shares = unit_weights / unit_weights.sum()
-        self.clusters = self.weighting_clusters = clusters
-        self.converged = True
+        self.shares = weights / weights.sum()
+        self.by_cluster, self.converged = False, True
 
     # The methods of statsmodels' GMM that are overridden
 
-    def momcond(self, params: Array) -> Array:
-        """Return each unit's moments. Those at the latest parameters are cached."""
+    def momcond(self, params: Array) -> Any:
+        """Return what `moments` does. Its value at the latest parameters is cached."""
         if self._recent is None or not np.array_equal(self._recent[0], params):
             self._recent = None  # free the old set first
             self._recent = np.array(params), self._moments(params)
@@ -159,7 +146,9 @@ class UnitGMM(GMM):
         """Return the analytic derivative of the mean moment."""
         return self._jacobian(params)
 
-    def calc_weightmatrix(self, moms: Array, *_: object, **__: object) -> Array:
+    def calc_weightmatrix(
+        self, moms: MomentProducts, *_: object, **__: object
+    ) -> Array:
         """Return S, the covariance of the moments, whose inverse is the weight matrix.
 
         With weights s_i that sum to one, and g the weighted mean of the moments g_i::
@@ -171,11 +160,9 @@ class UnitGMM(GMM):
         two units, which lie in the same cluster.
         """
         if self._floor is None:
-            matrix = self._covariance(moms, None)
-            self._floor = 1e-12 * matrix.diagonal() + self._variance_floor
-            matrix = self._by_cluster_if_enough(moms, matrix)
-        else:
-            matrix = self._covariance(moms, self.weighting_clusters)
+            self._floor = 1e-12 * moms.by_unit.diagonal() + self._variance_floor
+            self.by_cluster = self._has_enough_clusters(moms)
+        matrix = _clustered(moms) if self.by_cluster else moms.by_unit.copy()
         # A tiny diagonal keeps S positive definite when a condition is fitted exactly.
         floor = np.maximum(self._floor, 1e-13 * matrix.diagonal())
         matrix[np.diag_indices_from(matrix)] += floor
@@ -197,9 +184,8 @@ class UnitGMM(GMM):
         params = start
         for update in range(1, maxiter + 1):
             if update == 1 and start_invweights is not None:
-                covariance = self._factored(
-                    partial(np.array, start_invweights), start_invweights
-                )
+                given = partial(np.array, start_invweights)
+                covariance = self._factored(given, len(start_invweights))
             else:
                 covariance = self._covariance_at(params)
             params = self.fitgmm(params, covariance)
@@ -214,11 +200,11 @@ class UnitGMM(GMM):
         if isinstance(weights, MomentCovariance):
             fixed = weights
         else:
-            fixed = self._factored(partial(np.linalg.inv, weights), weights)
+            fixed = self._factored(partial(np.linalg.inv, weights), len(weights))
         params = self._minimise(
             start, lambda _: fixed, lambda at, _: self.gradient_momcond(at)
         )
-        self._restrictions = self._restrictions_at(start)
+        self._weighted_at = start
         self._settled = not fixed.n_weighted or (
             self._linear.squared_change(params - start, params, all_conditions=True)
             <= TOLERANCE
@@ -226,14 +212,17 @@ class UnitGMM(GMM):
         return params
 
     def fitgmm_cu(self, start: Array, **_: object) -> Array:
-        """Minimise g(theta)' S(theta)^-1 g(theta), the continuously updated objective."""
-        return self._minimise(
-            start,
-            self._covariance_at,
-            lambda at, covariance: self._jacobian(
-                at, self._cue_weights(at, covariance)
-            ),
-        )
+        """Minimise g(theta)' S(theta)^-1 g(theta), the continuously updated objective.
+
+        Its gradient is 2 D'S^-1 g, where D is G less its regression on the moments.
+        """
+
+        def jacobian(at: Array, covariance: MomentCovariance) -> Array:
+            projection = self.projection(at, covariance.weigh(self.momcond_mean(at)))
+            return self._jacobian(at) - self._jacobian(at, projection)
+
+        self._weighted_at = self._minimise(start, self._covariance_at, jacobian)
+        return self._weighted_at
 
     # The estimate and its statistics
 
@@ -260,38 +249,35 @@ class UnitGMM(GMM):
         self.converged &= self._settled or method != "iterated"
         if method == "cue":
             params = self.fitgmm_cu(params)
-            self._restrictions = self._restrictions_at(params)
-        linear, moms = self._linear, self.momcond(params)
+        linear = self._linear
         j, df = self._j(params, linear.contrasts)
-        leverage = self._leverage()
+        leverage = self._leverage(linear.contrasts)
         if method == "cue":
             linear = LinearisedMoments(
                 self._jacobian(params), self._covariance_at(params)
             )
-        self._recent = None
+        moms = self.momcond(params) if len(self.shares) else np.zeros((0, 0))
         return GMMSolution(params, moms, linear, j, df, self.converged, leverage)
 
-    def _factored(self, compute: Callable[[], Array], like: Array) -> MomentCovariance:
-        """Wrap a function that computes S. `like` has a column for each condition."""
-        return MomentCovariance(compute, like.shape[1] - self._n_exact)
+    def projection(self, params: Array, multipliers: Array) -> Projection:
+        """Return the `Projection` of the moments at `params` on these multipliers."""
+        mean = self.momcond_mean(params)
+        if not self.by_cluster:
+            return Projection(mean, multipliers)
+        moms = self.momcond(params)
+        sums = moms.by_cluster.iloc[:, : len(multipliers)]
+        values = len(sums) * (sums @ multipliers)
+        return Projection(mean, multipliers, values, values @ moms.cluster_shares)
+
+    def _factored(self, compute: Callable[[], Array], size: int) -> MomentCovariance:
+        """Wrap a function that computes S, for `size` conditions."""
+        return MomentCovariance(compute, size - self._n_exact)
 
     def _covariance_at(self, params: Array) -> MomentCovariance:
         """Return S at these parameters. An exactly identified fit never computes it."""
         moms = self.momcond(params)
-        return self._factored(partial(self.calc_weightmatrix, moms), moms)
-
-    def _cue_weights(self, params: Array, covariance: MomentCovariance) -> Array:
-        """Return the units' weights in the Jacobian D of the continuously updated objective.
-
-        D is G less its regression on the moments, and the objective has gradient
-        2 D'S^-1 g. D is the sum of the units' Jacobians under these weights.
-        """
-        direction = covariance.weigh(self.momcond_mean(params))
-        projections = self.momcond(params)[:, : covariance.n_weighted] @ direction
-        projections = covariance_multipliers(
-            projections, self.shares, self.weighting_clusters
-        )
-        return self.shares * (1 - projections + self.shares @ projections)
+        size = len(moms.by_unit) if isinstance(moms, MomentProducts) else moms.shape[1]
+        return self._factored(partial(self.calc_weightmatrix, moms), size)
 
     def _minimise(
         self,
@@ -313,60 +299,29 @@ class UnitGMM(GMM):
                 return params
         return params + self._linear.exact_step(mean)
 
-    def _covariance(self, moms: Array, clusters: Groups | None) -> Array:
-        """Return S as in `calc_weightmatrix`, for the given clusters or for none."""
-        mean = self.shares @ moms
-        if clusters is not None:
-            sums = clusters.sum(moms, self.shares)
-            sums -= np.outer(clusters.sum(self.shares), mean)
-            return clusters.size * (sums.T @ sums)
-        total = np.zeros((len(mean), len(mean)))
-        for start in range(0, len(moms), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            centred = moms[rows] - mean
-            centred *= np.sqrt(self.shares[rows, None])
-            total += centred.T @ centred
-        return total
-
-    def _by_cluster_if_enough(self, moms: Array, by_unit: Array) -> Array:
-        """Return the clustered S, or S by unit if the clustered one has a lower rank.
-
-        The choice is made once, and is kept in `weighting_clusters`.
-        """
-        self.weighting_clusters, n_weighted = None, moms.shape[1] - self._n_exact
-        if self.clusters is None or self.clusters.size <= n_weighted:
-            return by_unit
-        by_cluster = self._covariance(moms, self.clusters)
-        ranks = [
+    def _has_enough_clusters(self, moms: MomentProducts) -> bool:
+        """Tell whether there are clusters, and S has as high a rank by them as by unit."""
+        n_weighted = len(moms.by_unit) - self._n_exact
+        if moms.by_cluster is None or len(moms.by_cluster) <= n_weighted:
+            return False
+        by_cluster, by_unit = (
             inverse_root(s[:n_weighted, :n_weighted]).shape[1]
-            for s in (by_cluster, by_unit)
-        ]
-        if ranks[0] < ranks[1]:
-            return by_unit
-        self.weighting_clusters = self.clusters
-        return by_cluster
+            for s in (_clustered(moms), moms.by_unit)
+        )
+        return by_cluster >= by_unit
 
-    def _restrictions_at(self, weighted_at: Array) -> Array:
-        """Return N'(g_i - g) for each unit, at the parameters where S was computed.
-
-        The columns of N are the overidentifying restrictions: see `LinearisedMoments`.
-        """
-        contrasts = self._linear.contrasts
-        terms = self.momcond(weighted_at)[:, : len(contrasts)] @ contrasts
-        terms -= self.shares @ terms
-        return terms
-
-    def _leverage(self) -> Array | None:
-        """Return, for each unit, the leverage h of its cluster in the weight matrix.
+    def _leverage(self, contrasts: Array) -> pd.Series | None:
+        """Return the leverage h of each cluster in the weight matrix.
 
         Efficient GMM regresses the moments on the overidentifying restrictions, and h
         is a cluster's leverage in that regression. As in least squares, leaving the
         cluster out moves the estimate by its influence divided by 1 - h.
         """
-        if (clusters := self.weighting_clusters) is None:
+        if not self.by_cluster:
             return None
-        sums = clusters.sum(self._restrictions, self.shares)
-        return clusters.expand(clusters.size * np.sum(sums**2, axis=1))
+        sums = self.momcond(self._weighted_at).by_cluster
+        restrictions = sums.to_numpy()[:, : len(contrasts)] @ contrasts
+        return pd.Series(len(sums) * np.sum(restrictions**2, axis=1), sums.index)
 
     def _j(self, params: Array, contrasts: Array) -> tuple[float | None, int]:
         """Return Hansen's J and its degrees of freedom.
@@ -379,13 +334,14 @@ class UnitGMM(GMM):
         equals the usual n g'Wg. Unlike that form, it remains chi-square under sampling
         weights, and when the weight matrix had to ignore the clusters.
         """
-        (n_weighted, df), units = contrasts.shape, len(self.shares)
+        n_weighted, df = contrasts.shape
         if not df:
             return 0.0, 0
-        if (self.clusters.size if self.clusters else units) <= df + 1:
+        moms = self.momcond(self._weighted_at)
+        units, rows = moms.units, moms.terms or moms.by_cluster
+        if rows is None or (units if moms.terms else len(rows)) <= df + 1:
             return None, df
-        terms = self._restrictions * self.shares[:, None]
-        terms = terms if self.clusters is None else self.clusters.sum(terms)
+        terms = np.asarray(rows.values)[:, :n_weighted] @ contrasts
         values, vectors = np.linalg.eigh(terms.T @ terms)
         kept = values > 1e-6 / units  # each is about 1 / N, or else zero
         means = self.momcond_mean(params)[:n_weighted] @ contrasts @ vectors[:, kept]

@@ -57,7 +57,7 @@ class MomentCovariance:
     def matrix(self) -> Array:
         """S, the covariance matrix of the moments, computed on first use."""
         matrix = self._compute()
-        del self._compute  # it holds every unit's moments
+        del self._compute  # it holds the model, and every cluster's moments
         return matrix
 
     @cached_property

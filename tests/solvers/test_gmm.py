@@ -1,13 +1,16 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from statsmodels.sandbox.regression.gmm import GMM
 
 from statsmodels_panelte import IdentificationError
-from statsmodels_panelte.linalg.groups import Groups
+from statsmodels_panelte.columns.ids import Factor
 from statsmodels_panelte.solvers.gmm import METHODS, UnitGMM
 from statsmodels_panelte.solvers.gmm_minimiser import GaussNewton
+from statsmodels_panelte.solvers.gmm_sums import MomentProducts
+from statsmodels_panelte.support.stepwise import added
 
 
 def draw(n=400, seed=0):
@@ -19,23 +22,38 @@ def draw(n=400, seed=0):
     return np.exp(x @ [0.2, 0.5]) + error * (0.3 + 0.3 * np.abs(z[:, 1])), x, z
 
 
+def numbered(codes):
+    return Factor("cluster", codes, pd.RangeIndex(codes.max() + 1))
+
+
 def ours(y, x, z, weights=None, clusters=None):
-    weights = np.ones(len(y)) if weights is None else weights
-    own = weights / weights.sum()
+    """Set up the GMM, with the units in two partitions that share some clusters."""
+    shares = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
 
-    def jacobian(params, shares=own):
-        return -(z.T * (shares * np.exp(x @ params))) @ x
+    def by_unit(params):
+        return z * (y - np.exp(x @ params))[:, None]
 
-    return UnitGMM(
-        lambda params: z * (y - np.exp(x @ params))[:, None],
-        jacobian,
-        weights,
-        clusters,
-    )
+    def products(params):
+        moms, parts = by_unit(params), []
+        for own in (slice(0, 3), slice(3, None)):
+            groups = clusters and clusters.select(own)
+            given = moms[own], shares @ moms, shares[own], groups, z.shape[1]
+            parts.append(MomentProducts.of(*given))
+        return added(*parts)
+
+    def jacobian(params, projection=None):
+        own = shares
+        if projection is not None:
+            own = projection.weights(by_unit(params), shares, clusters)
+        return -(z.T * (own * np.exp(x @ params))) @ x
+
+    gmm = UnitGMM(products, jacobian, mean=lambda params: shares @ by_unit(params))
+    gmm.by_unit, gmm.unit_shares = by_unit, shares
+    return gmm
 
 
 def first_step(gmm, z):
-    return gmm.fitgmm(np.zeros(2), np.linalg.inv((z.T * gmm.shares) @ z))
+    return gmm.fitgmm(np.zeros(2), np.linalg.inv((z.T * gmm.unit_shares) @ z))
 
 
 class Stock(GMM):
@@ -53,9 +71,10 @@ def test_each_step_matches_the_stock_one():
     gmm, stock = ours(*data), Stock(*data)
     assert_allclose(gmm.momcond_mean(params), stock.momcond_mean(params))
     assert_allclose(gmm.gradient_momcond(params), stock.gradient_momcond(params), 1e-6)
-    moms = gmm.momcond(params)
+    moms = stock.momcond(params)
     centred = moms - moms.mean(axis=0)  # the stock step takes off one grand mean
-    assert_allclose(gmm.calc_weightmatrix(moms), stock.calc_weightmatrix(centred))
+    matrix = gmm.calc_weightmatrix(gmm.momcond(params))
+    assert_allclose(matrix, stock.calc_weightmatrix(centred))
     assert_allclose(
         gmm.fitgmm(params, np.eye(4)), stock_fit(data, maxiter=0).params, 1e-6
     )
@@ -66,7 +85,7 @@ def test_two_step_matches_stock_under_the_same_weights():
     gmm = ours(*data)
     first = first_step(gmm, data[2])
     fit = gmm.solve(first, "two-step")
-    covariance = np.cov(gmm.momcond(first).T, ddof=0)
+    covariance = np.cov(gmm.by_unit(first).T, ddof=0)
     stock = stock_fit(data, maxiter=1, inv_weights=covariance)
     assert_allclose(fit.params, stock.params, 1e-6)
     assert_allclose(fit.j, stock.jtest()[0], 1e-6)
@@ -88,7 +107,7 @@ def test_iterated_and_cue_match_stock(method):
     else:
         stock = stock_fit(data, maxiter=30, wargs=uncentred)
         params, j = stock.params, stock.jtest()[0]
-        influence = fit.moments @ fit.linear.bread().T / 400
+        influence = gmm.by_unit(fit.params) @ fit.linear.bread().T / 400
         assert_allclose(np.linalg.norm(influence, axis=0), stock.bse, 1e-5)
     assert gmm.converged
     assert_allclose(fit.params, params, 1e-6)
@@ -129,7 +148,7 @@ def test_integer_weights_repeat_units(method, clustered):
     y, x, z = draw()
     weights = np.arange(400) % 3 + 1
     rows = np.repeat(np.arange(400), weights)
-    clusters = Groups(np.arange(400) // 4, 100) if clustered else None
+    clusters = numbered(np.arange(400) // 4) if clustered else None
     weighted = ours(y, x, z, 7.0 * weights, clusters)
     repeated = ours(y[rows], x[rows], z[rows], None, clusters and clusters.select(rows))
     first = first_step(weighted, z)
@@ -142,7 +161,7 @@ def test_integer_weights_repeat_units(method, clustered):
 
 def test_clustered_cue_minimises_its_objective():
     data = draw()
-    gmm = ours(*data, np.arange(400) % 3 + 1.0, Groups(np.arange(400) // 5, 80))
+    gmm = ours(*data, np.arange(400) % 3 + 1.0, numbered(np.arange(400) // 5))
 
     def objective(params):
         mean = gmm.momcond_mean(params)
@@ -166,10 +185,10 @@ def test_j_is_chi_square_under_sampling_weights():
 @pytest.mark.parametrize(("size", "has_j"), [(4, True), (3, False)])
 def test_too_few_clusters_weight_by_unit(size, has_j):
     data = draw()
-    by_unit, gmm = ours(*data), ours(*data, None, Groups(np.arange(400) % size, size))
+    by_unit, gmm = ours(*data), ours(*data, None, numbered(np.arange(400) % size))
     first = first_step(gmm, data[2])
     fit = gmm.solve(first, "two-step")
-    assert gmm.weighting_clusters is None
+    assert not fit.by_cluster
     assert_allclose(fit.params, by_unit.solve(first, "two-step").params)
     assert (fit.j is not None) == has_j
 

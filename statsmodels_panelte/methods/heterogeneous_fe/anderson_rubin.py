@@ -8,61 +8,70 @@ The three terms are defined in `moments`. A value of gamma is tested by checking
 equation at that value, which needs no estimate of gamma. The paper has no such test.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ...inference.estimate import Estimate
 from ...inference.influence import Influence
+from ...inference.treated_shares import WHOLE, satterthwaite_df
 from ...panel.data import Panel
+from ...solvers.gmm_sums import centred_products, cluster_sums
 from ...support.types import Array
-from .conditioning import Standardisation, build_design
-from .first_step import within_inverse, within_slopes
+from .conditioning import Standardisation
+from .first_step import WithinSlopes, within_slopes
 from .grid import ARMS
-from .moments import MomentFunctions, MomentSums
-from .movers import movers_correction
+from .moments import MomentSums, UnitTerms
+from .movers import MoverWeights, mover_mass, movers_correction
 from .options import HeterogeneousOptions
+from .partition import StandardisedUnits, standardised_panel
+from .problem import RestrictedMoments
+from .records import HeterogeneousStats
 
 _ANGLES = 1000
 
 
-def linear_form(
-    moments: MomentFunctions, sums: MomentSums, common_slopes: bool, kept: Array
-) -> tuple[Array, Array]:
-    """Return the means of (treated, constant, untreated), and each unit's influence on them.
+class LinearForm:
+    """The means of (treated, constant, untreated), and each unit's influence on them.
 
     The terms are evaluated at the within slopes of eq. 4, and the influence includes the
     sampling error of those slopes. `kept` lists the conditions of g3 and g4 to use.
     """
-    theta, shares = within_slopes(sums, common_slopes), moments.grid.shares
-    inverses = np.split(within_inverse(sums, common_slopes), 2)
-    derivatives = [sums.levels[j][kept, 1:] @ inverses[1 - j] for j in ARMS]
-    means, influence = np.zeros(3 * len(kept)), np.empty((3 * len(kept), len(shares)))
-    for units, block in moments.blocks():
-        within, *terms = block.unit_terms(theta)
-        terms = [term[kept] for term in terms]
-        means += np.concatenate([term @ shares[units] for term in terms])
-        for term, slope in zip(terms[::2], derivatives, strict=True):
+
+    def __init__(self, sums: MomentSums, slopes: WithinSlopes, kept: Array) -> None:
+        self.kept, levels = kept, [own[kept] for own in sums.levels]
+        inverses = np.split(slopes.inverse, 2)
+        self._derivatives = [levels[j][:, 1:] @ inverses[1 - j] for j in ARMS]
+        treated, untreated = (levels[j] @ slopes.theta.c(j) for j in ARMS)
+        self.means = np.concatenate([treated, sums.constant[kept], untreated])
+
+    def terms(self, unit_terms: UnitTerms) -> Array:
+        """Return each unit's terms, whose deviation from `means` is its influence."""
+        within, *whole = unit_terms
+        terms = [term[self.kept] for term in whole]
+        for term, slope in zip(terms[::2], self._derivatives, strict=True):
             term -= slope @ within
-        influence[:, units] = np.vstack(terms)
-    influence -= means[:, None]
-    influence *= shares
-    return means, influence.T
+        return np.vstack(terms)
 
 
 def linear_form_estimate(
     panel: Panel, options: HeterogeneousOptions, scaling: Standardisation, kept: Array
 ) -> Estimate:
-    """Return `linear_form` as an `Estimate`, so that any covariance type applies to it."""
-    moments = MomentFunctions(build_design(panel, options, scaling), pooled=True)
-    sums = moments.sums(moments.grid.shares)
-    means, influence = linear_form(moments, sums, options.common_slopes, kept)
+    """Return the `LinearForm` as an `Estimate`, so that any covariance type applies to it."""
+    units = standardised_panel(panel, options, like=scaling)
+    sums = units.summed(lambda block: block.sums(block.grid.shares))
+    slopes = within_slopes(sums, options.common_slopes)
+    form = LinearForm(sums, slopes, kept)
+    terms = units.stacked(lambda block: form.terms(block.unit_terms(slopes.theta)))
+    scores = (terms - form.means) * units.shares[:, None]
     return Estimate(
-        params=means,
-        names=[str(k) for k in range(len(means))],
+        params=form.means,
+        names=[str(k) for k in range(len(form.means))],
         causal=[],
-        influence=Influence(scores=influence, rows=panel.unit.first, per_unit=True),
+        influence=Influence(scores, rows=panel.unit.first, per_unit=True),
         correction=movers_correction(panel, jackknife=False),
     )
 
@@ -77,7 +86,7 @@ class AndersonRubin:
     Attributes
     ----------
     means, cov : ndarray
-        The means that `linear_form` returns, and their covariance.
+        The means of the `LinearForm`, and their covariance.
     intercepts : bool
         Whether the model has alpha1.
     covariance_df : float
@@ -166,3 +175,71 @@ class AndersonRubin:
         ]
         ends = [-np.inf] * int(inside[0]) + ends + [np.inf] * int(inside[-1])
         return np.reshape(ends, (-1, 2))
+
+
+def _inflation(shares: Array) -> Array:
+    """Return 1 / (1 - h), the correction of a cluster that has this share h of the movers."""
+    return 1 / np.where(shares < WHOLE, 1 - shares, 1)
+
+
+class LinearFormSums(NamedTuple):
+    """The covariance of `LinearForm.means`, as it is and corrected for few movers.
+
+    If it is clustered, there are only the influence's sums in each cluster.
+    """
+
+    covariances: list[Array]
+    by_cluster: pd.DataFrame | None = None
+
+
+class GammaTests:
+    """The tests that every fit reports. They are clustered unless the clusters are too few."""
+
+    def __init__(
+        self, problem: RestrictedMoments, kept: Array, weights: MoverWeights
+    ) -> None:
+        self.form = LinearForm(problem.sums, problem.slopes, kept)
+        self._intercepts = problem.options.intercepts
+        self._mover_weight = weights.by_unit.sum()
+        clusters = weights.by_cluster
+        self._clustered = clusters is not None and len(clusters) > len(kept)
+
+    def sums(
+        self, terms: Array, units: StandardisedUnits, panel: Panel
+    ) -> LinearFormSums:
+        """Sum one partition, given its units' `LinearForm.terms`."""
+        means, shares = self.form.means, units.shares
+        if self._clustered and units.clusters is not None:
+            return LinearFormSums(
+                [], cluster_sums(terms, means, shares, units.clusters)
+            )
+        factors = 1, _inflation(mover_mass(panel) / self._mover_weight)
+        return LinearFormSums(
+            [centred_products(terms, means, shares**2 * f) for f in factors]
+        )
+
+    def added_to(
+        self, stats: HeterogeneousStats, total: LinearFormSums, weights: MoverWeights
+    ) -> HeterogeneousStats:
+        """Return the statistics with those of the tests.
+
+        The first-stage F has no small-sample correction, as is usual, and the p-values do.
+        """
+        mass, covariances = weights.by_unit, total.covariances
+        if total.by_cluster is not None and weights.by_cluster is not None:
+            mass = weights.by_cluster
+            terms = total.by_cluster.reindex(mass.index).to_numpy()
+            factors = 1, _inflation(mass.to_numpy() / self._mover_weight)
+            covariances = [(terms.T * f) @ terms for f in factors]
+        shares = mass.to_numpy() / self._mover_weight
+        df = float(satterthwaite_df(shares[shares > 0, None])[0])
+        plain = AndersonRubin(self.form.means, covariances[0], self._intercepts)
+        test = AndersonRubin(self.form.means, covariances[1], self._intercepts, df)
+        zero, infinity = test.pvalues(np.array([0, np.inf])).tolist()
+        return replace(
+            stats,
+            first_stage_f=plain.first_stage(),
+            zero_pvalue=zero,
+            infinity_pvalue=infinity,
+            unity_test=test.of_unity(),
+        )

@@ -1,18 +1,13 @@
 """Choosing the covariates and instruments that can be used, and standardising them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...inference.regression import dropped_warning
-from ...linalg.least_squares import (
-    PRECISION,
-    column_norms,
-    exceeds,
-    least_squares,
-    orthonormal,
-)
+from ...linalg.least_squares import PRECISION, exceeds, least_squares, orthonormal
 from ...panel.data import Panel
 from ...reporting.drawing import period_label
 from ...support.cautions import Caution
@@ -21,6 +16,7 @@ from ...support.types import Array
 from .cautions import collinear_hfe_instruments
 from .grid import ARMS, GridLayout, PeriodGrid
 from .options import HeterogeneousOptions
+from .sample import SampleSums, mean_and_deviations
 
 ARM_NAMES = {1: "treated", 0: "untreated"}
 
@@ -45,23 +41,31 @@ class Standardisation(NamedTuple):
 
 
 @dataclass
-class StandardisedData:
-    """The data of one fit, centred and rescaled.
+class StandardisedDesign:
+    """The columns of one fit, and how they are centred and rescaled. It holds no data.
 
     The estimates are the same in any basis of X and Z once they are transformed back,
     so standardising only reduces rounding error.
 
     Attributes
     ----------
-    grid : PeriodGrid
-        The standardised Y and X.
-    z : ndarray
-        The instruments without the constant, of shape (instruments, periods, units).
-        They are zero for units whose treatment never changes.
+    sample : SampleSums
+        The totals from which all this was chosen.
+    population : {"all", "treated", "untreated", "movers"}
+        The rows over which the effects are averaged.
+    clustered : bool
+        Whether there are clusters other than the units.
+    present : ndarray or None
+        The positions in the calendar of the periods that have rows, if periods matter.
     periods : list of str
-        The labels of the periods.
+        Their labels.
     terms, instruments : list of str
         The names of the columns of X, period dummies included, and of Z.
+    change : ndarray
+        Its rows give each standardised column of (Y, X) as a combination of the original
+        columns, centred, and of the period dummies.
+    origin : ndarray
+        A constant that is added to each of those combinations.
     basis : ndarray
         Maps slopes on the standardised X to slopes on the original X.
     centre : ndarray
@@ -72,15 +76,75 @@ class StandardisedData:
         They name the covariates and instruments that were dropped.
     """
 
-    grid: PeriodGrid
-    z: Array
+    options: HeterogeneousOptions
+    sample: SampleSums
+    population: str
+    clustered: bool
+    present: Array | None
     periods: list[str]
     terms: list[str]
     instruments: list[str]
+    change: Array
+    origin: Array
     basis: Array
     centre: Array
     scaling: Standardisation
     warnings: list[Caution]
+
+    @property
+    def slopes(self) -> int:
+        """K, the number of columns of X."""
+        return len(self.terms)
+
+    @cached_property
+    def effect_periods(self) -> Array:
+        """The periods that have an average effect, as in `periods_of`."""
+        return self.periods_of(self.population)
+
+    @property
+    def effects(self) -> int:
+        """The number of average effects."""
+        return len(self.effect_periods)
+
+    def periods_of(self, population: str) -> Array:
+        """List the periods in which a population has rows. If pooled, there is one."""
+        if self.options.pooled or self.sample.by_period is None:
+            return np.zeros(1, dtype=np.intp)
+        untreated, treated, movers = self.sample.by_period[:, self.present]
+        rows = {"treated": treated, "untreated": untreated, "movers": movers}
+        return np.flatnonzero(rows.get(population, treated + untreated))
+
+    def effect_names(self, periods: Array) -> list[str]:
+        """Name the average effects of these periods."""
+        if self.options.pooled:
+            return ["ATE"]
+        return [f"ATE[{self.periods[t]}]" for t in periods]
+
+    def arranged(self, panel: Panel, layout: GridLayout) -> tuple[PeriodGrid, Array]:
+        """Return the standardised (Y, X) of some units, and their instruments.
+
+        The instruments lack the constant, and have the shape (instruments, periods,
+        units). They are zero for units whose treatment never changes.
+        """
+        rows, (centre, _, z) = layout.rows, self.scaling
+        columns = np.vstack([panel.y[rows], panel.x.values.T[1:, rows]])
+        columns -= centre[:, None]
+        columns = np.dot(self.change[:, : len(centre)], columns)
+        instruments = (panel.third or panel.x).values.T[z.columns, rows]
+        instruments -= z.centre[:, None]
+        seen, values = layout.seen, layout.spread(columns)
+        cells = layout.spread(np.dot(z.basis.T, instruments))
+        if self.present is not None and len(self.present) < layout.shape[0]:
+            seen, values, cells = (
+                v.take(self.present, 1) for v in (seen, values, cells)
+            )
+        if (shifts := self.change[1:, len(centre) :]).size:
+            values[1:, 1:] += shifts[:, :, None] * (seen[0, 1:] + seen[1, 1:])
+        shares = panel.unit_weights[layout.units] / self.sample.weight
+        grid = PeriodGrid(seen, values, shares, "time" in panel.roles)
+        grid.means += self.origin[:, None]
+        cells *= grid.movers
+        return grid, cells
 
 
 def block_diagonal(first: Array, second: Array) -> Array:
@@ -102,45 +166,41 @@ def _unidentified(what: str, arms: tuple[int, ...], remedy: str) -> Identificati
     )
 
 
-def _period_fit(grid: PeriodGrid, arms: tuple[int, ...], periods: list[str]) -> Array:
-    """Regress each covariate on the period dummies, within units, in the given arms.
+def _net_of_periods(
+    within: list[Array], arms: tuple[int, ...], size: int, periods: list[str]
+) -> tuple[Array, Array]:
+    """Regress the `size` covariates on the period dummies, within units, in these arms.
 
-    Row k of the result holds the coefficients c for which V'c is the residual of
-    covariate k, where V = (Y, X) includes the dummies.
+    `within` stands for the rows of (Xdd, dummies) in each arm, as in `SampleSums`.
+    Returns the residuals and the slopes, with a column for each covariate.
     """
-    size = len(grid.within)
-    combinations = np.eye(size, 1 + grid.slopes)[1:]
-    if grid.dummies:
-        sums = np.sum([grid.period_sums[j] for j in arms], axis=0)
-        gram = sums[1:, size:]
-        tolerance = np.full(len(gram), PRECISION * np.abs(gram).max() + 1e-14)
-        kept = np.arange(len(gram))
-        if not exceeds(gram, 1e4 * tolerance[0]):
-            kept = least_squares(gram, np.zeros(len(gram)), tolerance).kept
-        if len(kept) < len(gram):
-            lost = np.flatnonzero(np.abs(sums[:, size:]).max(axis=1) <= tolerance[0])
-            lost = lost if len(lost) else 1 + np.setdiff1d(np.arange(len(gram)), kept)
-            raise _unidentified(
-                f"time effect of {listing(periods[t] for t in lost)}",
-                arms,
-                "Leave out that period, or give the periods as time= with no effect",
-            )
-        combinations[:, size:] = -np.linalg.solve(gram, sums[1:, 1:size]).T
-    return combinations
-
-
-def _residuals(grid: PeriodGrid, arms: tuple[int, ...], combinations: Array) -> Array:
-    """Return the residuals of `_period_fit` as columns, times the roots of the weights."""
-    columns = np.zeros((len(combinations), *grid.seen[0].shape))
-    for cells, c in zip(columns, combinations, strict=True):
-        for j in arms:
-            cells += grid.deviation(j, c)
-    columns *= np.sqrt(grid.shares)
-    return columns.reshape(len(combinations), grid.seen[0].size).T
+    x, dummies = np.hsplit(np.vstack([within[j] for j in arms]), [size])
+    if not dummies.size:
+        return x, np.zeros((0, size))
+    gram = dummies.T @ dummies
+    tolerance = np.full(len(gram), PRECISION * np.abs(gram).max() + 1e-14)
+    kept = np.arange(len(gram))
+    if not exceeds(gram, 1e4 * tolerance[0]):
+        kept = least_squares(gram, np.zeros(len(gram)), tolerance).kept
+    if len(kept) < len(gram):
+        every = np.vstack([gram.sum(axis=0), gram])  # the demeaned dummies sum to zero
+        lost = np.flatnonzero(np.abs(every).max(axis=1) <= tolerance[0])
+        lost = lost if len(lost) else 1 + np.setdiff1d(np.arange(len(gram)), kept)
+        raise _unidentified(
+            f"time effect of {listing(periods[t] for t in lost)}",
+            arms,
+            "Leave out that period, or give the periods as time= with no effect",
+        )
+    slopes = np.linalg.solve(gram, dummies.T @ x)
+    return x - dummies @ slopes, slopes
 
 
 def _usable_covariates(
-    grid: PeriodGrid, panel: Panel, periods: list[str], common_slopes: bool
+    within: list[Array],
+    sample: SampleSums,
+    names: list[str],
+    periods: list[str],
+    common_slopes: bool,
 ) -> Array:
     """Check Assumption 3.1, and return the positions of the covariates to keep.
 
@@ -152,12 +212,9 @@ def _usable_covariates(
     and is dropped. One that varies in a single arm is an error, because its slope in
     the other arm is needed and is not identified.
     """
-    names, x = panel.x.names[1:], panel.x.values[:, 1:]
-    tolerance = PRECISION * column_norms(x, panel.weights)
-    tolerance /= np.sqrt(panel.unit_weights.sum())
-    found = []
+    tolerance, found = PRECISION * np.sqrt(sample.x_squares / sample.weight), []
     for arms in [ARMS] if common_slopes else [(j,) for j in ARMS]:
-        columns = _residuals(grid, arms, _period_fit(grid, arms, periods))
+        columns = _net_of_periods(within, arms, len(names), periods)[0]
         found.append(least_squares(columns, np.zeros(len(columns)), tolerance).kept)
     kept = np.unique(np.concatenate(found))
     for j, own in zip(ARMS, found, strict=False):
@@ -167,40 +224,10 @@ def _usable_covariates(
     return kept
 
 
-def _standardise(
-    grid: PeriodGrid, kept: Array, outcome_sd: float, periods: list[str], centred: bool
-) -> tuple[Array, Array]:
-    """Rescale Y, and make the kept covariates orthonormal net of unit and period effects.
-
-    The grid is changed in place. Returns the matrix that maps slopes on the new X to
-    slopes on the old, and the further amount that was subtracted from each old
-    covariate so that the new ones stay centred.
-    """
-    size, k = len(grid.within), len(kept)
-    combinations = _period_fit(grid, ARMS, periods)[kept]
-    whitening = orthonormal(_residuals(grid, ARMS, combinations))
-    basis = block_diagonal(whitening, np.eye(grid.slopes - size + 1))
-    change = np.vstack(
-        [np.eye(1, size) / outcome_sd, whitening.T @ combinations[:, :size]]
-    )
-    grid.means, grid.within = change @ grid.means, np.tensordot(change, grid.within, 1)
-    if not grid.dummies:
-        return basis, np.zeros(k)
-    del grid.period_sums
-    basis[k:, :k] = combinations[:, size:].T @ whitening
-    dummy_means = centred * grid.seen.sum(axis=(0, 2))[1:] / grid.counts.sum()
-    for v, shifts in enumerate(basis[k:, :k].T, start=1):
-        c = np.concatenate([np.zeros(1 + k), shifts])
-        for j in ARMS:
-            grid.means[j, v] += grid.mean(j, c) - shifts @ dummy_means
-            grid.within[v] += grid.deviation(j, c)
-    return basis, combinations[:, size:] @ dummy_means
-
-
-def _require_repeats(grid: PeriodGrid, panel: Panel, common_slopes: bool) -> None:
+def _require_repeats(sample: SampleSums, panel: Panel, common_slopes: bool) -> None:
     """Refuse an arm in which no unit has two rows (the paper's footnote 6)."""
-    without_repeats = [ARM_NAMES[j] for j in ARMS if grid.counts[j].max() < 2]
-    if grid.slopes and len(without_repeats) > common_slopes:
+    without_repeats = [ARM_NAMES[j] for j in ARMS if not sample.repeats[j]]
+    if len(without_repeats) > common_slopes:
         shared = "set common_slopes=True, " if len(without_repeats) == 1 else ""
         raise IdentificationError(
             f"No unit in {panel.unit.name!r} has two {' or two '.join(without_repeats)} "
@@ -210,86 +237,105 @@ def _require_repeats(grid: PeriodGrid, panel: Panel, common_slopes: bool) -> Non
 
 
 def _usable_instruments(
-    panel: Panel, values: Array, offered: list[int]
+    sample: SampleSums, offered: Array, first: int
 ) -> InstrumentBasis:
     """Keep the instruments that vary independently among movers.
 
     Those that are constant within units are put first. With two periods some of their
     moments are redundant, and this order makes the choice of which to remove
-    independent of the order in the formula.
+    independent of the order in the formula. `offered` has positions among the columns
+    that `sample` summed, which start at column `first` of the formula's part.
     """
-    rows = panel.unit.expand(panel.movers)
-    weights = None if panel.weights is None else panel.weights[rows]
-    z = values[:, offered][rows]
-    total = len(z) if weights is None else weights.sum()
-    tolerance = PRECISION * column_norms(z, weights) / np.sqrt(total)
-    centre = z.mean(axis=0) if weights is None else weights @ z / total
-    z -= centre
-    z *= np.sqrt((1 if weights is None else weights[:, None]) / total)
-    kept = list(least_squares(z, np.zeros(len(z)), tolerance).kept)
-    if len(kept) > 1:
-        kept.sort(key=lambda k: panel.unit.varies(values[:, offered[k]]).any())
+    assert sample.instruments is not None
+    centre, z = mean_and_deviations(sample.instruments)
+    tolerance = PRECISION * np.sqrt(centre**2 + np.sum(z**2, axis=0))
+    kept = offered[
+        least_squares(z[:, offered], np.zeros(len(z)), tolerance[offered]).kept
+    ]
+    kept = kept[np.argsort(sample.varying[kept] > 0, kind="stable")]
     return InstrumentBasis(
-        [offered[k] for k in kept], centre[kept], orthonormal(z[:, kept])
+        (first + kept).tolist(), centre[kept], orthonormal(z[:, kept])
     )
 
 
-def build_design(
-    panel: Panel, options: HeterogeneousOptions, like: Standardisation | None = None
-) -> StandardisedData:
-    """Arrange a panel by period and unit, and standardise it.
+def choose_design(
+    panel: Panel,
+    sample: SampleSums,
+    options: HeterogeneousOptions,
+    population: str = "all",
+    like: Standardisation | None = None,
+) -> StandardisedDesign:
+    """Check the sample, and choose how to standardise it. `panel` gives only the names.
 
-    A resampled panel passes the original's standardisation as `like`, so that its
-    moments are on the same scale.
+    Y is scaled to a standard deviation of one, and the covariates are made orthonormal
+    net of the unit and period effects. A resampled panel passes the original's
+    standardisation as `like`, so that its moments are on the same scale.
     """
-    if not panel.movers.any():
+    if not sample.movers:
         raise IdentificationError(
             f"There are no movers: {panel.treatment!r} never changes within "
             f"{panel.unit.name!r}, so nothing links the treated outcome to the "
             "untreated one. Use data in which some units change treatment."
         )
-    if np.ptp(panel.y) == 0:
+    if not sample.outcome_range.vary:
         raise IdentificationError(
             f"The outcome {panel.outcome!r} is constant. Use one that varies."
         )
-    timed = "time" in panel.roles
-    layout = GridLayout(panel, timed or not options.pooled)
-    periods = [period_label(period) for period in layout.periods]
-    dummies = [f"{panel.periods.name}[T.{t}]" for t in periods[1:]] if timed else []
-
-    columns = [panel.y, *panel.x.values.T[1:]]
-    centre = like.centre if like else np.array([c.mean() for c in columns])
-    outcome_sd = like.outcome_sd if like else float(panel.y.std())
-    values = layout.spread([c - mid for c, mid in zip(columns, centre, strict=True)])
-    seen = layout.spread([panel.d == 0, panel.d == 1])
-    grid = PeriodGrid.of(
-        seen, values, panel.unit_weights / panel.unit_weights.sum(), timed
-    )
-    if not options.intercepts:  # without constants, the data must not be centred
-        grid.means += centre[:, None]
-
-    _require_repeats(grid, panel, options.common_slopes)
-    kept = _usable_covariates(grid, panel, periods, options.common_slopes)
-    warnings = dropped_warning(panel.x.names[1:], kept)
-    del values
-    basis, offset = _standardise(grid, kept, outcome_sd, periods, options.intercepts)
+    names, size = panel.x.names[1:], len(panel.x.names) - 1
+    present, periods, dummies = None, [], []
+    later, dummy_means = np.zeros(0, dtype=np.intp), np.zeros(0)
+    if sample.by_period is not None:
+        rows = sample.by_period[:2].sum(axis=0)
+        present = np.flatnonzero(rows)
+        periods = [period_label(period) for period in panel.periods.levels[present]]
+        if "time" in panel.roles:
+            later, dummy_means = present[1:], rows[present[1:]] / sample.rows
+            dummies = [f"{panel.periods.name}[T.{t}]" for t in periods[1:]]
+    if names or dummies:
+        _require_repeats(sample, panel, options.common_slopes)
+    columns = np.r_[:size, size - 1 + later]
+    within = [own.values[:, columns] / np.sqrt(sample.weight) for own in sample.within]
+    kept = _usable_covariates(within, sample, names, periods, options.common_slopes)
+    warnings = dropped_warning(names, kept)
 
     block = panel.third or panel.x
-    offered = list(range(len(block.names)) if panel.third else 1 + kept)
-    z = like.instruments if like else _usable_instruments(panel, block.values, offered)
+    offered = np.arange(len(block.names)) if panel.third else kept
+    if like is None:
+        mean, deviation = mean_and_deviations(sample.outcome)
+        like = Standardisation(
+            np.r_[mean, sample.x_sums / sample.rows],
+            float(abs(deviation[0, 0])),
+            _usable_instruments(sample, offered, first=0 if panel.third else 1),
+        )
+    centre, outcome_sd, z = like
     if panel.third and (lost := sorted(set(offered) - set(z.columns))):
         warnings.append(collinear_hfe_instruments([block.names[k] for k in lost]))
-    cells = layout.spread(list(z.basis.T @ (block.values[:, z.columns] - z.centre).T))
-    cells *= grid.movers
-    return StandardisedData(
-        grid=grid,
-        z=cells,
+
+    residuals, slopes = _net_of_periods(within, ARMS, size, periods)
+    k, whitening = len(kept), orthonormal(residuals[:, kept])
+    basis = block_diagonal(whitening, np.eye(len(dummies)))
+    basis[k:, :k] = -slopes[:, kept] @ whitening
+    change = np.zeros((1 + k, 1 + size + len(dummies)))
+    change[0, 0] = 1 / outcome_sd
+    change[1:, 1 + kept], change[1:, 1 + size :] = whitening.T, basis[k:, :k].T
+    # With constants the new columns are centred too. Without, they must not be centred.
+    origin = change[:, : 1 + size] @ centre
+    if options.intercepts:
+        origin = -change[:, 1 + size :] @ dummy_means
+    x_centre = centre[1 + kept] - dummy_means @ slopes[:, kept]
+    return StandardisedDesign(
+        options=options,
+        sample=sample,
+        population=population,
+        clustered=panel.clusters is not None,
+        present=present,
         periods=periods,
-        terms=[panel.x.names[1 + k] for k in kept] + dummies,
-        instruments=[block.names[k] for k in sorted(z.columns)],
+        terms=[names[j] for j in kept] + dummies,
+        instruments=[block.names[j] for j in sorted(z.columns)],
+        change=change,
+        origin=origin,
         basis=basis,
-        centre=np.r_[centre[0], centre[1 + kept] + offset, np.zeros(len(dummies))]
-        * options.intercepts,
-        scaling=Standardisation(centre, outcome_sd, z),
+        centre=np.r_[centre[0], x_centre, np.zeros(len(dummies))] * options.intercepts,
+        scaling=like,
         warnings=warnings,
     )

@@ -52,9 +52,11 @@ def notes(
             "The units or the movers are too few to weight the moments, so the estimates "
             "are those of the paper's three steps (section 3.1), without the GMM.",
         ]
-    if redundant := 2 * (design.grid.slopes + 1 + len(design.z)) - len(problem.kept):
+    if redundant := 2 * (design.slopes + 1 + len(design.instruments)) - len(
+        problem.kept
+    ):
         line += f" Removed as redundant: {counted(redundant, 'moment')}."
-    clusters = panel.clusters or panel.unit
+    clusters = panel.clusters if design.clustered and panel.clusters else panel.unit
     weighting = clusters if by_cluster else panel.unit
     found = [
         line,
@@ -67,7 +69,7 @@ def notes(
         )
     if (
         rejects(stats.j, stats.j_df)
-        and panel.movers.sum() < PER_RESTRICTION * stats.j_df
+        and problem.totals.movers < PER_RESTRICTION * stats.j_df
     ):
         found[-1] += " With so few movers, though, J rejects too often."
     if robust:

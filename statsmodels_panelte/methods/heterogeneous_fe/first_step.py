@@ -1,8 +1,10 @@
 """The closed-form estimate of Sakaguchi's section 3.1, from which the GMM starts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ...linalg.least_squares import column_norms, independent_columns, least_squares
+from ...linalg.least_squares import least_squares
 from ...support.errors import IdentificationError
 from ...support.types import Array
 from .conditioning import block_diagonal
@@ -16,50 +18,52 @@ _REMEDY = (
 )
 
 
-def within_inverse(sums: MomentSums, common_slopes: bool) -> Array:
-    """Return the inverse in eq. 4, which maps (g1, g2) to the change in (beta1, beta0).
+class WithinSlopes(NamedTuple):
+    """The slopes of eq. 4, in a theta with gamma = 1 and zeros elsewhere.
 
-    With common slopes, the two arms' cross-products are added before inverting.
+    `inverse` is the inverse in that equation, which maps (g1, g2) to the change in
+    (beta1, beta0).
     """
-    if common_slopes:
-        gram = (sums.within[0] + sums.within[1])[:, 1:]
-        return np.tile(np.linalg.inv(gram), (2, 2))
-    return block_diagonal(*sums.within_inverses)
+
+    theta: Theta
+    inverse: Array
 
 
-def within_slopes(sums: MomentSums, common_slopes: bool) -> Theta:
-    """Return the slopes of eq. 4, in a theta with gamma = 1 and zeros elsewhere.
+def within_slopes(sums: MomentSums, common_slopes: bool) -> WithinSlopes:
+    """Solve eq. 4. With common slopes, the two arms' cross-products are added first.
 
     With Xdd and Ydd demeaned over the unit's periods in arm j::
 
         beta_j = E[sum_t 1{D = j} Xdd Xdd']^-1 E[sum_t 1{D = j} Xdd Ydd]
     """
-    products = np.concatenate([sums.within[j][:, 0] for j in ARMS])
-    beta = within_inverse(sums, common_slopes) @ products
-    return Theta(1.0, 0.0, beta.reshape(2, -1)[::-1], np.zeros(len(sums.counts[0])))
+    grams = [sums.within[j][:, 1:] for j in ARMS]
+    if common_slopes:
+        inverse = np.tile(np.linalg.inv(grams[0] + grams[1]), (2, 2))
+    else:
+        inverse = block_diagonal(*np.linalg.inv(grams))
+    beta = inverse @ np.concatenate([sums.within[j][:, 0] for j in ARMS])
+    ate = np.zeros(len(sums.counts[0]))
+    return WithinSlopes(Theta(1.0, 0.0, beta.reshape(2, -1)[::-1], ate), inverse)
 
 
-def _instrument_root(moments: MomentFunctions) -> Array:
+def _inverse_root(gram: Array) -> Array:
+    """Return L, of as many columns as the rank, with L L' the pseudo-inverse."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > 1e-12 * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def _instrument_root(sums: MomentSums) -> Array:
     """Return L, for which L L' is the weight matrix of 2SLS.
 
     That matrix is block diagonal, with the inverse of E[(1, Z)'(1, Z)] over the movers'
     treated rows, and then over their untreated rows.
     """
-    grid, roots = moments.grid, []
-    for j in ARMS:
-        cells = grid.seen[j] * (grid.shares * grid.movers)
-        z = moments.z.reshape(len(moments.z), cells.size)
-        weighted = z * cells.ravel()
-        gram = np.pad(weighted @ z.T, (1, 0), constant_values=cells.sum())
-        gram[0, 1:] = gram[1:, 0] = weighted.sum(axis=1)
-        values, vectors = np.linalg.eigh(gram)
-        kept = values > 1e-12 * values[-1]
-        roots.append(vectors[:, kept] / np.sqrt(values[kept]))
-    return block_diagonal(*roots)
+    return block_diagonal(*(_inverse_root(sums.instruments[j]) for j in ARMS))
 
 
 def first_step(
-    moments: MomentFunctions, sums: MomentSums, options: HeterogeneousOptions
+    sums: MomentSums, slopes: WithinSlopes, options: HeterogeneousOptions
 ) -> Theta:
     """Estimate theta by the three steps of section 3.1.
 
@@ -74,16 +78,17 @@ def first_step(
 
     No step depends on the units in which the variables are measured.
     """
-    if options.gamma is None and options.intercepts and not len(moments.z):
+    rank = _inverse_root(sums.instruments[0] + sums.instruments[1]).shape[1]
+    if options.gamma is None and options.intercepts and rank < 2:
         raise IdentificationError(
             "gamma is not identified: there is no instrument that varies among the "
             f"movers. {_REMEDY}"
         )
-    theta = within_slopes(sums, options.common_slopes)
+    theta = slopes.theta
     treated, untreated = (sums.levels[j] @ theta.c(j) for j in ARMS)
     free = np.array([options.intercepts, options.gamma is None])
     values = np.array([0.0, options.gamma or 0.0])
-    root = _instrument_root(moments)
+    root = _instrument_root(sums)
     design = root.T @ np.column_stack([sums.constant, untreated])
     tolerance = np.full(free.sum(), 1e-10 * np.linalg.norm(design[:, 0]))
     fit = least_squares(design[:, free], treated @ root - design @ values, tolerance)
@@ -99,13 +104,14 @@ def first_step(
             "it cannot predict the untreated one. Use pte.wfe for the movers' effect."
         )
     theta = theta._replace(alpha1=values[0], gamma=values[1])
-    totals = sums.mean(theta)[-moments.effects :]
+    totals = sums.mean(theta)[-len(theta.ate) :]
     return theta._replace(ate=totals / (sums.counts[0] + sums.counts[1]))
 
 
 def first_step_influence(
     moments: MomentFunctions,
     sums: MomentSums,
+    slopes: WithinSlopes,
     options: HeterogeneousOptions,
     theta: Theta,
 ) -> Array:
@@ -113,16 +119,17 @@ def first_step_influence(
 
     It remains valid if the overidentifying conditions of the 2SLS do not hold.
     """
-    grid, k = moments.grid, moments.grid.slopes
-    within, treated, constant, untreated = moments.unit_terms(theta)
+    grid, k, effects = moments.grid, moments.grid.slopes, len(theta.ate)
+    within, treated, constant, untreated = terms = moments.unit_terms(theta)
+    own_effects = moments.by_unit(theta, np.zeros(0, dtype=int), terms)
     change = np.zeros((len(theta.vector()), len(grid.shares)))
-    change[2 : 2 + 2 * k] = within_inverse(sums, options.common_slopes) @ within
+    change[2 : 2 + 2 * k] = slopes.inverse @ within
     treated -= sums.levels[1][:, 1:] @ change[2 : 2 + k]
     untreated -= sums.levels[0][:, 1:] @ change[2 + k : 2 + 2 * k]
 
-    root, residuals = _instrument_root(moments), treated - theta.alpha1 * constant
+    root, residuals = _instrument_root(sums), treated - theta.alpha1 * constant
     residuals -= theta.gamma * untreated
-    multipliers = root @ (root.T @ (residuals @ grid.shares))
+    multipliers = root @ (root.T @ sums.form(theta))
     # A unit also moves the 2SLS weight matrix, through its term of E[(1, Z)'(1, Z)].
     for j, own, on in zip(
         ARMS, np.split(residuals, 2), np.split(multipliers, 2), strict=True
@@ -134,26 +141,10 @@ def first_step_influence(
         own[1:] -= np.einsum("ltn,tn->ln", moments.z, fitted)
     free = np.flatnonzero([options.gamma is None, options.intercepts])
     regressors = np.array([untreated, constant])[free]
-    design = regressors @ grid.shares @ root
+    design = np.array([sums.levels[0] @ theta.c(0), sums.constant])[free] @ root
     scores = design @ root.T @ residuals + multipliers @ regressors
     change[free] = np.linalg.solve(design @ design.T, scores)
 
-    slope = sums.jacobian(theta)[-moments.effects :]
-    effects = moments.by_unit(theta, np.zeros(0, dtype=int)) + slope @ change
-    change[-moments.effects :] = effects / (sums.counts[0] + sums.counts[1])[:, None]
+    own_effects += sums.jacobian(theta)[-effects:] @ change
+    change[-effects:] = own_effects / (sums.counts[0] + sums.counts[1])[:, None]
     return change
-
-
-def independent_moments(moments: MomentFunctions, first: int = 0) -> Array:
-    """Return the conditions of (g1, g2, g3, g4) that are not combinations of earlier ones.
-
-    With two periods, the constant and each time-invariant instrument give the same
-    condition in g3 as in g4. The rank is found at an arbitrary theta, because at the
-    estimate a condition can also vanish by being fitted exactly. The conditions before
-    `first` are left out, and positions are counted from it.
-    """
-    slopes = moments.grid.slopes
-    beta = np.sin(np.arange(1, 2 * slopes + 1)).reshape(2, slopes)
-    g = moments.by_unit(Theta(1.3, 0.7, beta, np.zeros(0)))[first:].T
-    tolerance = 1e-10 * column_norms(g) + 1e-13 * np.sqrt(len(g))
-    return independent_columns(g, tolerance)

@@ -1,43 +1,56 @@
 """The panel as arrays of periods by units, demeaned within each treatment arm."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...panel.data import Panel
 from ...support.errors import PanelDataError
+from ...support.parallel import in_threads
 from ...support.types import Array
 
 #: Arm j holds the rows with D = j. The paper lists the treated first.
 ARMS = (1, 0)
 MAX_GRID = 150_000_000
+#: Periods times units in a block whose temporary arrays fit the processor's cache.
+_BLOCK_CELLS = 100_000
 
 
 class GridLayout:
-    """The position of each of the panel's rows in an array of periods by units.
+    """The position of some consecutive units' rows in an array of periods by units.
 
     If the periods play no part in the model, a unit's rows fill the first positions
     of its column, whatever their dates.
+
+    Attributes
+    ----------
+    units, rows : slice
+        The units, and their rows in the panel.
+    unit : ndarray
+        The column of each of those rows.
+    seen : ndarray
+        As in `PeriodGrid`.
     """
 
-    def __init__(self, panel: Panel, by_period: bool) -> None:
-        unit = panel.unit
+    def __init__(
+        self, panel: Panel, units: slice, periods: int, by_period: bool
+    ) -> None:
+        first = panel.unit.first[units]
+        rows = slice(first[0], first[-1] + panel.unit.counts[units][-1])
+        self.units, self.rows, self.by_period = units, rows, by_period
+        self.unit = panel.unit.codes[rows] - units.start
         if by_period:
-            periods = panel.periods.compact()
-            place, self.periods = periods.codes, list(periods.levels)
+            place = panel.periods.codes[rows].astype(np.intp, copy=False)
         else:
-            place, self.periods = np.arange(len(panel)) - unit.expand(unit.first), []
-        self.shape = (int(place.max()) + 1, unit.size)
-        if self.shape[0] * unit.size > MAX_GRID:
-            raise PanelDataError(
-                f"hfe holds every unit in every period, and {unit.size:,} units by "
-                f"{self.shape[0]:,} periods is past its limit of {MAX_GRID:,} cells. "
-                "Use coarser periods, or pooled=True without a time effect."
-            )
-        self.places = place * unit.size + unit.codes
+            place = np.arange(rows.start, rows.stop) - first[self.unit]
+        self.shape = periods, len(first)
+        self.places = place * len(first) + self.unit
+        self.seen = np.zeros((2, *self.shape))
+        self.seen.reshape(-1)[
+            self.places + (panel.d[rows] == 1) * self.seen[0].size
+        ] = 1
 
-    def spread(self, columns: list[Array]) -> Array:
+    def spread(self, columns: Sequence[Array] | Array) -> Array:
         """Arrange each column by period and unit, with zeros where a unit is not observed."""
         grid = np.zeros((len(columns), self.shape[0] * self.shape[1]))
         for cells, column in zip(grid, columns, strict=True):
@@ -45,7 +58,27 @@ class GridLayout:
         return grid.reshape(len(columns), *self.shape)
 
 
-@dataclass
+def layouts_of(panel: Panel, by_period: bool) -> list[GridLayout]:
+    """Cut a panel into blocks of units.
+
+    A block's sums are matrices of periods by periods, so it has more units than periods.
+    """
+    size = panel.unit.size
+    periods = panel.periods.size if by_period else int(panel.unit.counts.max())
+    if periods * size > MAX_GRID:
+        raise PanelDataError(
+            f"hfe holds every unit in every period, and {size:,} units by "
+            f"{periods:,} periods is past its limit of {MAX_GRID:,} cells. "
+            "Use coarser periods, or pooled=True without a time effect."
+        )
+    step = max(_BLOCK_CELLS // periods, 4 * periods if by_period else 1)
+    return in_threads(
+        lambda start: GridLayout(panel, slice(start, start + step), periods, by_period),
+        range(0, size, step),
+        len(panel),
+    )
+
+
 class PeriodGrid:
     """The variables V = (Y, X), split by the within transformation of section 3.1.
 
@@ -65,54 +98,33 @@ class PeriodGrid:
     within : ndarray
         Vdd in each row's own arm, of shape (variables, periods, units).
     shares : ndarray
-        The units' sampling weights, scaled to sum to one.
+        The units' sampling weights, as shares of the whole sample's.
     dummies : bool
         Whether X ends with a dummy for each period after the first. The dummies are not
         stored in `means` and `within`, but every method below includes them.
+    counts : ndarray
+        The number of rows of each unit in each arm, of shape (arms, units).
+    movers : ndarray
+        For each unit, whether it is seen in both arms.
     """
 
-    seen: Array
-    means: Array
-    within: Array
-    shares: Array
-    dummies: bool
-
-    @staticmethod
-    def of(seen: Array, values: Array, shares: Array, dummies: bool) -> "PeriodGrid":
+    def __init__(
+        self, seen: Array, values: Array, shares: Array, dummies: bool
+    ) -> None:
         """Demean `values`, in place, over each unit's rows in each arm."""
-        means = np.einsum("jtn,vtn->jvn", seen, values)
-        means /= seen.sum(axis=1, keepdims=True).clip(1)
-        for j in ARMS:
-            for cells, mean in zip(values, means[j], strict=True):
-                cells -= seen[j] * mean
-        return PeriodGrid(seen, means, values, shares, dummies)
-
-    def take(self, units: slice) -> "PeriodGrid":
-        """Return the grid of some of the units, without rescaling their `shares`."""
-        parts = (self.seen, self.means, self.within, self.shares)
-        seen, means, within, shares = (part[..., units] for part in parts)
-        return PeriodGrid(
-            seen, means, np.ascontiguousarray(within), shares, self.dummies
+        self.seen, self.within, self.shares, self.dummies = (
+            seen,
+            values,
+            shares,
+            dummies,
         )
-
-    @cached_property
-    def counts(self) -> Array:
-        """The number of rows of each unit in each arm, of shape (arms, units)."""
-        return self.seen.sum(axis=1)
-
-    @cached_property
-    def movers(self) -> Array:
-        """For each unit, whether it is seen in both arms."""
-        return (self.counts[0] > 0) & (self.counts[1] > 0)
-
-    @cached_property
-    def _inverse_counts(self) -> Array:
-        return 1 / self.counts.clip(1)
-
-    @cached_property
-    def period_sums(self) -> list[Array]:
-        """For each arm, the sum over units of Vdd in each period, with sampling weights."""
-        return [self.sum_deviations(j, self.seen[j] * self.shares) for j in (0, 1)]
+        self.counts = seen.sum(axis=1)
+        self.movers = (self.counts[0] > 0) & (self.counts[1] > 0)
+        divisors = np.maximum(self.counts, 1)
+        self._inverse_counts = 1 / divisors
+        self.means = np.einsum("jtn,vtn->jvn", seen, values)
+        self.means /= divisors[:, None]
+        values -= np.einsum("jtn,jvn->vtn", seen, self.means)
 
     @property
     def slopes(self) -> int:
@@ -124,47 +136,72 @@ class PeriodGrid:
         size = len(self.within)
         return c[:size], np.concatenate([[0.0], c[size:]])
 
+    # np.dot lets other threads run meanwhile, which ``@`` does not if its result is small.
+
+    def _combined(self, c: Array) -> Array:
+        """Return a combination of the stored variables' Vdd, by period and unit."""
+        return np.dot(c, self.within.reshape(len(c), -1)).reshape(self.seen.shape[1:])
+
+    def _mean_shift(self, j: int, shifts: Array) -> Array:
+        """Return each unit's mean, in arm j, of a value for each period."""
+        return np.dot(shifts, self.seen[j]) * self._inverse_counts[j]
+
     def mean(self, j: int, c: Array) -> Array:
         """Return Vbar'c in arm j for each unit. With c = (1, -beta_j) this is eta_j."""
         c, shifts = self._split(c)
-        mean = c @ self.means[j]
+        mean = np.dot(c, self.means[j])
         if self.dummies:
-            mean += shifts @ self.seen[j] * self._inverse_counts[j]
+            mean += self._mean_shift(j, shifts)
         return mean
+
+    def values(self, j: int, c: Array, by_period: Array, by_unit: Array) -> Array:
+        """Return V'c plus a period's and a unit's term in the cells of arm j, else zero."""
+        c, shifts = self._split(c)
+        cells = self._combined(c)
+        cells += (by_period + shifts)[:, None]
+        cells += np.dot(c, self.means[j]) + by_unit
+        cells *= self.seen[j]
+        return cells
 
     def deviation(self, j: int, c: Array) -> Array:
         """Return Vdd'c in the cells of arm j, and zero in the other cells."""
         c, shifts = self._split(c)
-        cells = (c @ self.within.reshape(len(c), -1)).reshape(self.seen[j].shape)
+        cells = self._combined(c)
         if self.dummies:
             cells += shifts[:, None]
-            cells -= shifts @ self.seen[j] * self._inverse_counts[j]
+            cells -= self._mean_shift(j, shifts)
         cells *= self.seen[j]
         return cells
 
     def sum_means(self, j: int, weights: Array) -> Array:
         """Return sum_i w_i Vbar_i in arm j, for each row w of `weights`."""
-        sums = weights @ self.means[j].T
+        sums = np.dot(weights, self.means[j].T)
         if not self.dummies:
             return sums
-        return np.hstack([sums, weights * self._inverse_counts[j] @ self.seen[j, 1:].T])
+        dummies = np.dot(weights * self._inverse_counts[j], self.seen[j, 1:].T)
+        return np.hstack([sums, dummies])
 
-    def sum_deviations(self, j: int, weights: Array) -> Array:
-        """Return sum_i w_it Vdd_it for each period. The weights must be zero outside arm j."""
-        sums = np.einsum("tn,vtn->tv", weights, self.within)
-        if not self.dummies:
-            return sums
-        own = np.diag(weights.sum(axis=1))[:, 1:]
-        means = weights * self._inverse_counts[j] @ self.seen[j, 1:].T
-        return np.hstack([sums, own - means])
+    def period_sums(self, j: int, weights: Array) -> tuple[Array, Array]:
+        """Return sum_i w_it Vdd_it and sum_i w_it Vbar_i, for each period.
+
+        The weights must be zero outside arm j.
+        """
+        sums, means = (
+            np.einsum("tn,vtn->tv", weights, self.within),
+            self.sum_means(j, weights),
+        )
+        if self.dummies:
+            own = np.diag(weights.sum(axis=1))[:, 1:]
+            sums = np.hstack([sums, own - means[:, len(self.within) :]])
+        return sums, means
 
     def total_deviations(self, j: int, weights: Array) -> Array:
-        """Return sum_it w_it Vdd_it, which is faster than adding up `sum_deviations`."""
-        sums = self.within.reshape(len(self.within), -1) @ weights.ravel()
+        """Return sum_it w_it Vdd_it, which is faster than adding up `period_sums`."""
+        sums = np.dot(self.within.reshape(len(self.within), -1), weights.ravel())
         if not self.dummies:
             return sums
-        means = self.seen[j, 1:] @ (weights.sum(axis=0) * self._inverse_counts[j])
-        return np.r_[sums, weights[1:].sum(axis=1) - means]
+        means = np.dot(self.seen[j, 1:], weights.sum(axis=0) * self._inverse_counts[j])
+        return np.concatenate([sums, weights[1:].sum(axis=1) - means])
 
     def by_unit(self, j: int, on_rows: Array, on_means: Array) -> Array:
         """Return sum_t a_it Vdd_it + b_i Vbar_i in arm j, with a column for each unit.

@@ -17,10 +17,12 @@ from ...solvers.gmm import METHODS
 from ...support.errors import PanelDataError
 from ...support.options import choice
 from ...support.types import ColumnLike, CovKwds
-from .estimator import heterogeneous_estimate, parameters_only
+from .estimator import HeterogeneousEstimator
+from .jackknife import uses_default_jackknife
 from .options import HeterogeneousOptions, read_options
 from .records import HeterogeneousEstimate
 from .results import HeterogeneousFEResults
+from .weighting import parameters_only
 
 
 class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
@@ -134,8 +136,15 @@ class HeterogeneousFE(PanelModel[HeterogeneousFEResults]):
             self.pooled, self.common_slopes, self.intercepts, self.gamma
         )
 
+    @classmethod
+    def _runs_on_partitions(cls, options: dict[str, Any]) -> bool:
+        return True
+
     def _estimator(self, **options: Any) -> Estimator:
-        return partial(heterogeneous_estimate, options=self._restrictions, **options)
+        return HeterogeneousEstimator(self._restrictions, **options)
+
+    def _estimator_for(self, request: Request, options: dict[str, Any]) -> Estimator:
+        return self._estimator(**options, leaves_out=uses_default_jackknife(request))
 
     def _resampling_estimator(
         self, estimate: HeterogeneousEstimate, request: Request, options: dict[str, Any]

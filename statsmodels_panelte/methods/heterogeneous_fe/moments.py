@@ -28,21 +28,18 @@ g3 and g4 as the two halves of one *linear form*::
     untreated = M (sum_t D (1, Z) eta0,           sum_t (1 - D) (1, Z) (Y - X'beta0))
 """
 
-import copy
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ...panel.data import Panel
 from ...support.types import Array
-from .conditioning import StandardisedData
-from .grid import ARMS
+from .conditioning import StandardisedDesign
+from .grid import ARMS, GridLayout
 
 POPULATIONS = ("all", "treated", "untreated", "movers")
-#: Periods times units in a block whose temporary arrays fit the processor's cache.
-_BLOCK_CELLS = 40_000
+#: Each unit's (g1, g2), and its `treated`, `constant` and `untreated`.
+UnitTerms: TypeAlias = tuple[Array, Array, Array, Array]
 
 
 class Theta(NamedTuple):
@@ -68,8 +65,7 @@ class Theta(NamedTuple):
         return Theta(vector[0], vector[1], beta, vector[2 + 2 * slopes :])
 
 
-@dataclass
-class MomentSums:
+class MomentSums(NamedTuple):
     """Weighted sums over units, from which the mean moment follows at any theta.
 
     Each list is indexed by the arm j, and each matrix is to be multiplied by a vector
@@ -86,6 +82,8 @@ class MomentSums:
         `constant` in the linear form.
     rows, means, counts : list of ndarray
         The sums of V, of Vbar and of 1 over the rows in arm j that each effect averages.
+    instruments : list of ndarray
+        The sums of (1, Z)'(1, Z) over the movers' rows in arm j.
     """
 
     within: list[Array]
@@ -94,24 +92,20 @@ class MomentSums:
     rows: list[Array]
     means: list[Array]
     counts: list[Array]
-
-    @cached_property
-    def within_inverses(self) -> Array:
-        """The inverses of the sums of Xdd Xdd', for the treated arm and then the untreated."""
-        return np.linalg.inv([self.within[j][:, 1:] for j in ARMS])
+    instruments: list[Array]
 
     def mean(self, theta: Theta) -> Array:
         """Return the weighted sum over units of (g1, g2, g3, g4, g5, ...)."""
         gamma, alpha1, c1, c0 = theta.gamma, theta.alpha1, theta.c(1), theta.c(0)
         n0, n1 = self.counts
-        g3, g4 = self._form(theta).reshape(2, -1)
+        g3, g4 = self.form(theta).reshape(2, -1)
         treated = self.rows[1] @ c0 - (self.means[1] @ c1 - alpha1 * n1) / gamma
         untreated = alpha1 * n0 + gamma * self.means[0] @ c0 - self.rows[0] @ c1
         g5 = treated + untreated - theta.ate * (n0 + n1)
         g1, g2 = self.within[1] @ c1, self.within[0] @ c0
         return np.concatenate([g1, g2, g3, -g4 / gamma, g5])
 
-    def _form(self, theta: Theta) -> Array:
+    def form(self, theta: Theta) -> Array:
         """Return the linear form, (g3, -gamma g4)."""
         treated, untreated = (self.levels[j] @ theta.c(j) for j in ARMS)
         return treated - theta.alpha1 * self.constant - theta.gamma * untreated
@@ -132,7 +126,7 @@ class MomentSums:
         movers[:, beta1] = -self.levels[1][:, 1:]
         movers[:, beta0] = gamma * self.levels[0][:, 1:]
         movers[half:] /= -gamma
-        movers[half:, 0] += self._form(theta)[half:] / gamma**2
+        movers[half:, 0] += self.form(theta)[half:] / gamma**2
 
         effects = derivative[2 * (k + half) :]
         effects[:, 0] = (self.means[1] @ c1 - alpha1 * n1) / gamma**2
@@ -145,67 +139,42 @@ class MomentSums:
 
 
 class MomentFunctions:
-    """Each unit's moments on one sample. In all arrays the last axis is the unit.
-
-    Parameters
-    ----------
-    design : StandardisedData
-        The sample.
-    pooled : bool
-        Whether there is one average effect (Remark 3.2) or one for each period.
-    population : {"all", "treated", "untreated", "movers"}
-        The rows over which the effects are averaged.
+    """The moments of one block of units. In all arrays the last axis is the unit.
 
     Attributes
     ----------
-    periods : ndarray
-        The periods in which the population has rows.
-    effects : int
-        The number of average effects.
+    units : slice
+        The block's place among the units of its partition.
+    grid, z
+        See `StandardisedDesign.arranged`.
     """
 
     def __init__(
-        self, design: StandardisedData, pooled: bool, population: str = "all"
+        self, design: StandardisedDesign, panel: Panel, layout: GridLayout
     ) -> None:
-        self.grid, self.z, self.pooled = design.grid, design.z, pooled
-        members = np.ones((2, len(self.grid.shares)), dtype=bool)
-        if population == "movers":
-            members &= self.grid.movers
-        elif population != "all":
-            members[int(population == "untreated")] = False
-        self._members = members
-        present = np.einsum("jtn,jn->t", self.grid.seen, members)
-        self.periods = np.flatnonzero(present)
-        self.effects = 1 if pooled else len(self.periods)
+        self.design, self.units = design, layout.units
+        self.grid, self.z = grid, z = design.arranged(panel, layout)
+        # Whether each unit's rows in each arm are in the population.
+        self._members = np.ones((2, len(grid.shares)), dtype=bool)
+        if design.population == "movers":
+            self._members &= grid.movers
+        elif design.population != "all":
+            self._members[int(design.population == "untreated")] = False
+        # The sum of (1, Z) over a mover's rows, of shape (arms, instruments, units).
+        ones = (grid.counts * grid.movers)[:, None]
+        self._z_sums = np.hstack([ones, np.einsum("jtn,ltn->jln", grid.seen, z)])
 
-    def blocks(self) -> Iterator[tuple[slice, "MomentFunctions"]]:
-        """Yield blocks of units that fit the processor's cache, with their moments."""
-        periods, size = self.grid.seen.shape[1:]
-        step = max(_BLOCK_CELLS // periods, 100)
-        if size <= step:
-            yield slice(None), self
-            return
-        for start in range(0, size, step):
-            units, block = slice(start, start + step), copy.copy(self)
-            block.grid, block.z = self.grid.take(units), self.z[..., units]
-            block._members = self._members[:, units]
-            block._z_sums = self._z_sums[..., units]
-            yield units, block
+    def pool(self, by_period: Array) -> Array:
+        """Add up the periods if there is one effect for all of them (Remark 3.2)."""
+        pooled = self.design.options.pooled
+        return by_period.sum(axis=0, keepdims=True) if pooled else by_period
 
     def by_effect(self, by_period: Array) -> Array:
-        """Keep the periods that have an effect, or pool them (Remark 3.2)."""
-        if self.pooled:
-            return by_period.sum(axis=0, keepdims=True)
-        return by_period if self.effects == len(by_period) else by_period[self.periods]
+        """Keep the periods that have an effect, or pool them."""
+        values, periods = self.pool(by_period), self.design.effect_periods
+        return values if len(periods) == len(values) else values[periods]
 
-    @cached_property
-    def _z_sums(self) -> Array:
-        """The sum of (1, Z) over a mover's rows, of shape (arms, instruments, units)."""
-        grid = self.grid
-        ones = (grid.counts * grid.movers)[:, None]
-        return np.hstack([ones, np.einsum("jtn,ltn->jln", grid.seen, self.z)])
-
-    def unit_terms(self, theta: Theta) -> tuple[Array, Array, Array, Array]:
+    def unit_terms(self, theta: Theta) -> UnitTerms:
         """Return each unit's (g1, g2), and its `treated`, `constant` and `untreated`."""
         grid, sums, k = self.grid, self._z_sums, self.grid.slopes
         within = np.empty((2 * k, len(grid.shares)))
@@ -228,42 +197,36 @@ class MomentFunctions:
             j = 1:  Y - (X'beta0 + (eta1 - alpha1) / gamma) - ATE_t
             j = 0:  (alpha1 + X'beta1 + gamma * eta0) - Y - ATE_t
         """
-        grid, other = self.grid, theta.c(1 - j)
+        grid, sign = self.grid, 2 * j - 1
         eta = grid.mean(j, theta.c(j))
         gamma, alpha1 = theta.gamma, theta.alpha1
         level = (eta - alpha1) / gamma if j else alpha1 + gamma * eta  # eq. 6 and 5
-        ate = np.zeros((grid.seen.shape[1], 1))
-        ate[self.periods, 0] = theta.ate
-        cells = grid.deviation(j, other)
-        cells += grid.mean(j, other) - level
-        cells *= (2 * j - 1) * self._members[j]
-        cells -= ate * self._members[j]
-        cells *= grid.seen[j]
+        ate = np.zeros(grid.seen.shape[1])
+        ate[
+            slice(None) if self.design.options.pooled else self.design.effect_periods
+        ] = theta.ate
+        cells = grid.values(j, sign * theta.c(1 - j), -ate, -sign * level)
+        if self.design.population != "all":
+            cells *= self._members[j]
         return self.by_effect(cells)
 
-    def by_unit(self, theta: Theta, kept: Array | None = None) -> Array:
-        """Return each unit's (g1, g2, g3, g4).
+    def by_unit(
+        self, theta: Theta, kept: Array | None = None, terms: UnitTerms | None = None
+    ) -> Array:
+        """Return each unit's (g1, g2, g3, g4). Pass `unit_terms` if they are at hand.
 
         If `kept` is given, return only those conditions, followed by the effects' own.
         """
-        size = 2 * (self.grid.slopes + 1 + len(self.z))
-        size = size if kept is None else len(kept) + self.effects
-        g = np.empty((size, len(self.grid.shares)))
-        for units, block in self.blocks():
-            conditions = block._conditions(theta)
-            if kept is None:
-                g[:, units] = conditions
-            else:
-                g[: len(kept), units] = conditions[kept]
-                g[len(kept) :, units] = sum(block._effects(theta, j) for j in ARMS)
-        return g
-
-    def _conditions(self, theta: Theta) -> Array:
-        """Return each unit's (g1, g2, g3, g4)."""
-        within, treated, constant, untreated = self.unit_terms(theta)
+        within, treated, constant, untreated = terms or self.unit_terms(theta)
         form = treated - theta.alpha1 * constant - theta.gamma * untreated
         form[len(form) // 2 :] /= -theta.gamma
-        return np.vstack([within, form])
+        if kept is None:
+            return np.vstack([within, form])
+        effects = self._effects(theta, 1)
+        effects += self._effects(theta, 0)
+        if len(kept) < len(within) + len(form):
+            return np.vstack([np.vstack([within, form])[kept], effects])
+        return np.vstack([within, form, effects])
 
     def gradients(self, theta: Theta, multipliers: Array) -> Array:
         """Return the gradient of lambda'(g1, g2, g3, g4) for each unit.
@@ -291,7 +254,8 @@ class MomentFunctions:
     def sums(self, weights: Array) -> MomentSums:
         """Return the sums over units that the mean moment needs, with these unit weights."""
         grid, z_sums = self.grid, self._z_sums * weights
-        sums = MomentSums([], [], z_sums[::-1].sum(axis=2).ravel(), [], [], [])
+        sums = MomentSums([], [], z_sums[::-1].sum(axis=2).ravel(), [], [], [], [])
+        z = self.z.reshape(len(self.z), grid.seen[0].size)
         for j in (0, 1):
             cells = grid.seen[j] * weights
             totals = [
@@ -302,18 +266,21 @@ class MomentFunctions:
                 np.reshape(totals, (len(totals), 1 + grid.slopes)),
                 [len(grid.within) - 1],
             )
-            by_period = grid.sum_deviations(j, cells)
+            by_period, means = grid.period_sums(j, cells)
             sums.within.append(
                 np.vstack([by_x, by_period[1:]]) if grid.dummies else by_x
             )
             level = [grid.sum_means(j, z_sums[arm]) for arm in (0, 1)]
             level[j][1:] += by_z
             sums.levels.append(np.vstack(level[::-1]))
+            gram = np.empty((1 + len(z),) * 2)
+            gram[0] = gram[:, 0] = z_sums[j].sum(axis=1)
+            gram[1:, 1:] = np.dot(z * cells.ravel(), z.T)
+            sums.instruments.append(gram)
 
             if not self._members[j].all():
                 cells *= self._members[j]
-                by_period = grid.sum_deviations(j, cells)
-            means = grid.sum_means(j, cells)
+                by_period, means = grid.period_sums(j, cells)
             sums.rows.append(self.by_effect(by_period + means))
             sums.means.append(self.by_effect(means))
             sums.counts.append(self.by_effect(cells.sum(axis=1)))

@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ...solvers.gmm_sums import MomentProducts, Projection
 from ...support.types import Array
-from .conditioning import StandardisedData
-from .first_step import independent_moments
-from .moments import MomentFunctions, MomentSums, Theta
-from .options import HeterogeneousOptions
+from .conditioning import StandardisedDesign
+from .first_step import first_step, first_step_influence, within_slopes
+from .moments import MomentSums, Theta
+from .partition import StandardisedUnits
+from .totals import UnitTotals, independent_moments
 
 
 class RestrictedMoments:
@@ -17,23 +19,29 @@ class RestrictedMoments:
 
     The options may fix gamma, set alpha1 to zero, or make beta1 equal to beta0. The full
     vector is ``theta = fixed + restriction @ params``. Both theta and `params` refer to
-    the standardised data, and have the average effects last.
+    the standardised data, and have the average effects last. This object holds only
+    totals; `PartitionMoments` has the units' own moments.
 
     Attributes
     ----------
+    kept : ndarray
+        The positions of the independent conditions among g1 to g4.
+    rows : ndarray
+        `kept`, followed by the positions of the average effects' conditions.
     free : ndarray
         The position in theta of each element of `params`.
     order : ndarray
         Sorts `params` as they are reported, with the average effects first.
     """
 
-    def __init__(
-        self, design: StandardisedData, options: HeterogeneousOptions, population: str
-    ) -> None:
-        self.design, self.options = design, options
-        self.moments = MomentFunctions(design, options.pooled, population)
-        self.sums = self.moments.sums(design.grid.shares)
-        k, effects = design.grid.slopes, self.moments.effects
+    def __init__(self, design: StandardisedDesign, totals: UnitTotals) -> None:
+        self.design, self.options = design, design.options
+        self.totals, self.sums = totals, totals.sums
+        k, effects, options = design.slopes, design.effects, design.options
+        self.slopes = within_slopes(self.sums, options.common_slopes)
+        self.kept = independent_moments(totals.factor.values, totals.units)
+        conditions = 2 * k + len(self.sums.constant)
+        self.rows = np.r_[self.kept, conditions : conditions + effects]
 
         # Element i of theta takes the value of element source[i], or is fixed if that is -1.
         source = np.arange(2 + 2 * k + effects)
@@ -50,43 +58,30 @@ class RestrictedMoments:
         self.order = np.roll(np.arange(len(self.free)), effects)
 
     @cached_property
-    def kept(self) -> Array:
-        """The positions of the independent conditions among g1 to g4."""
-        return independent_moments(self.moments)
-
-    @cached_property
-    def rows(self) -> Array:
-        """`kept`, followed by the positions of the average effects' conditions."""
-        conditions = 2 * self.design.grid.slopes + len(self.sums.constant)
-        return np.r_[self.kept, conditions : conditions + self.moments.effects]
+    def first(self) -> Array:
+        """The free parameters of the three steps of section 3.1."""
+        return first_step(self.sums, self.slopes, self.options).vector()[self.free]
 
     @property
     def mover_moments(self) -> Array:
         """The positions of the kept conditions within (g3, g4)."""
-        start = 2 * self.design.grid.slopes
+        start = 2 * self.design.slopes
         return self.kept[self.kept >= start] - start
 
     def theta(self, params: Array) -> Theta:
         """Return the full theta, given the free parameters."""
-        return Theta.of(self.fixed + self.restriction @ params, self.design.grid.slopes)
-
-    def by_unit(self, params: Array) -> Array:
-        """Return the moments, units by conditions."""
-        return self.moments.by_unit(self.theta(params), self.kept).T
+        return Theta.of(self.fixed + self.restriction @ params, self.design.slopes)
 
     def mean(self, params: Array) -> Array:
         """Return the weighted mean of the moments."""
         return self.sums.mean(self.theta(params))[self.rows]
 
-    def jacobian(self, params: Array, weights: Array | None = None) -> Array:
-        """Return the derivative of the mean moment, or of the moments' sum under `weights`."""
-        return self._restricted_jacobian(params, self._sums_under(weights))
-
-    def _sums_under(self, weights: Array | None) -> MomentSums:
-        return self.sums if weights is None else self.moments.sums(weights)
-
-    def _restricted_jacobian(self, params: Array, sums: MomentSums) -> Array:
-        derivative, k = sums.jacobian(self.theta(params)), self.design.grid.slopes
+    def jacobian(self, params: Array, sums: MomentSums | None = None) -> Array:
+        """Return the derivative of the mean moment, or of the one with these `sums`."""
+        derivative, k = (
+            (sums or self.sums).jacobian(self.theta(params)),
+            self.design.slopes,
+        )
         if self.options.common_slopes:
             derivative[:, 2 : 2 + k] += derivative[:, 2 + k : 2 + 2 * k]
         if len(self.rows) < len(derivative):
@@ -97,32 +92,20 @@ class RestrictedMoments:
             else derivative[:, self.free]
         )
 
-    def gradients(self, params: Array, multipliers: Array) -> Array:
-        """Return G_i' lambda for each unit, where `multipliers` is lambda.
-
-        There is a column for each free parameter except the average effects.
-        """
-        every, effects = np.zeros(self.rows[len(self.kept)]), self.moments.effects
-        every[self.kept] = multipliers
-        restriction = self.restriction[:-effects, :-effects]
-        return (restriction.T @ self.moments.gradients(self.theta(params), every)).T
-
     def curvature(
-        self, params: Array, multipliers: Array, weights: Array | None = None
+        self, params: Array, multipliers: Array, sums: MomentSums | None = None
     ) -> Array:
-        """Return the derivative of the mean of `gradients`, or of their sum under `weights`.
+        """Return the derivative of G'lambda, where G is `jacobian` and lambda `multipliers`.
 
         Given gamma the moments are linear in the other parameters, so only gamma's row
         and column are not zero. They are found by a central difference.
         """
-        size = len(params) - self.moments.effects
+        size = len(params) - self.design.effects
         curvature = np.zeros((size, size))
         if self.options.gamma is None:
-            sums = self._sums_under(weights)
             step = 1e-5 * params[0] * np.eye(1, len(params))[0]
             above, below = (
-                multipliers
-                @ self._restricted_jacobian(at, sums)[: len(multipliers), :size]
+                multipliers @ self.jacobian(at, sums)[: len(multipliers), :size]
                 for at in (params + step, params - step)
             )
             curvature[0] = curvature[:, 0] = (above - below) / (2 * step[0])
@@ -136,10 +119,7 @@ class RestrictedMoments:
         design, options = self.design, self.options
         arms = ("beta", "beta") if options.common_slopes else ("beta1", "beta0")
         names = ["gamma", "alpha1", *(f"{a}[{x}]" for a in arms for x in design.terms)]
-        if options.pooled:
-            names.append("ATE")
-        else:
-            names += [f"ATE[{design.periods[t]}]" for t in self.moments.periods]
+        names += design.effect_names(design.effect_periods)
         return [names[k] for k in self.free[self.order]]
 
     def _constant(self, gamma: float, beta: Array) -> tuple[float, float]:
@@ -175,7 +155,7 @@ class RestrictedMoments:
         design, theta = self.design, self.theta(params)
         outcome_sd, k, x = (
             design.scaling.outcome_sd,
-            design.grid.slopes,
+            design.slopes,
             design.centre[1:],
         )
         whole = self.restriction @ changes
@@ -187,3 +167,69 @@ class RestrictedMoments:
         )[1]
         whole[1] += theta.gamma * x @ beta0 - x @ beta1 - untreated * whole[0]
         return whole[self.free[self.order]]
+
+
+class PartitionMoments:
+    """The `RestrictedMoments` of each unit in one partition."""
+
+    def __init__(self, problem: RestrictedMoments, units: StandardisedUnits) -> None:
+        self.problem, self.units = problem, units
+        self.shares, self.clusters = units.shares, units.clusters
+
+    def by_unit(self, params: Array) -> Array:
+        """Return the moments, units by conditions. The latest are cached."""
+        units, theta, kept = self.units, self.problem.theta(params), self.problem.kept
+        if units.recent is None or not np.array_equal(units.recent[0], params):
+            units.recent = None  # free the old set first
+            moments = units.stacked(lambda block: block.by_unit(theta, kept))
+            units.recent = np.array(params), moments
+        return units.recent[1]
+
+    def products(self, params: Array, with_j: bool) -> MomentProducts:
+        """Return what these units add to the weight matrix, and if wanted to J."""
+        moments, mean = self.by_unit(params), self.problem.mean(params)
+        tested = with_j * len(self.problem.kept)
+        return MomentProducts.of(moments, mean, self.shares, self.clusters, tested)
+
+    def _sums(self, weights: Array) -> MomentSums:
+        return self.units.summed(lambda block: block.sums(weights[block.units]))
+
+    def jacobian(self, params: Array, weights: Array) -> Array:
+        """Return the derivative of the moments' sum under `weights`."""
+        return self.problem.jacobian(params, self._sums(weights))
+
+    def projected_jacobian(self, params: Array, projection: Projection) -> Array:
+        """Return `jacobian` under the weights of a projection."""
+        weights = projection.weights(self.by_unit(params), self.shares, self.clusters)
+        return self.jacobian(params, weights)
+
+    def curvature(self, params: Array, multipliers: Array, weights: Array) -> Array:
+        """Return the derivative of the sum of `gradients` under `weights`."""
+        return self.problem.curvature(params, multipliers, self._sums(weights))
+
+    def gradients(self, params: Array, multipliers: Array) -> Array:
+        """Return G_i' lambda for each unit, where `multipliers` is lambda.
+
+        There is a column for each free parameter except the average effects.
+        """
+        problem, theta = self.problem, self.problem.theta(params)
+        every, effects = (
+            np.zeros(problem.rows[len(problem.kept)]),
+            problem.design.effects,
+        )
+        every[problem.kept] = multipliers
+        restriction = problem.restriction[:-effects, :-effects].T
+        return self.units.stacked(lambda own: restriction @ own.gradients(theta, every))
+
+    def first_step_influence(self) -> Array:
+        """Return each unit's influence on `RestrictedMoments.first`."""
+        problem = self.problem
+        given = (
+            problem.sums,
+            problem.slopes,
+            problem.options,
+            problem.theta(problem.first),
+        )
+        return self.units.stacked(
+            lambda own: first_step_influence(own, *given)[problem.free]
+        )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,12 +29,14 @@ from ...support.parallel import counting
 from ...support.types import Array
 from . import cautions, description, plots
 from .anderson_rubin import AndersonRubin, linear_form_estimate
-from .conditioning import build_design
-from .estimator import heterogeneous_estimate, parameters_only, reported_moments
+from .estimator import HeterogeneousEstimator
+from .jackknife import uses_default_jackknife
 from .moments import POPULATIONS
 from .movers import movers_estimate
+from .partition import standardised_panel
 from .records import FIRST_STEP, HeterogeneousStats, from_version_1
 from .sensitivity import leaves_unbounded, read_gammas, spanning
+from .weighting import parameters_only, reported_moments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,17 +177,28 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
 
     def _with_gamma(self, gamma: float | None, population: str) -> _Fit:
         """Fit again for a population, with gamma fixed at this value or else free."""
-        settings = {
+        settings: dict[str, Any] = {
             "options": self.model._restrictions._replace(gamma=gamma),
             "population": population,
         }
         with clock("Fitting", len(self._panel)):
-            estimate = heterogeneous_estimate(self._panel, **settings, **self._options)
+            leaves_out = uses_default_jackknife(self._request)
+            fit = HeterogeneousEstimator(
+                **settings, **self._options, leaves_out=leaves_out
+            )
+            estimate = fit(self._panel)
             again = partial(parameters_only, method=estimate.stats.method, **settings)
             return self._derived(again, estimate)
 
     def _movers_without_gamma(self) -> _Fit:
-        return self._derived(partial(movers_estimate, options=self.model._restrictions))
+        """Return the movers' effects. A fit on a Dask frame has them without its rows."""
+        if self._by_unit is not None and self._movers_effect is not None:
+            for caution in self._movers_effect[1].warnings:
+                if caution not in self._warnings:
+                    warn(caution)
+            return self._movers_effect
+        estimator = partial(movers_estimate, options=self.model._restrictions)
+        return self._derived(estimator, next(iter(self._estimate.auxiliary), None))
 
     def _for_population(
         self,
@@ -354,9 +367,15 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
         gap, gradient = np.array([self.params["gamma"] - 1]), self._gradient(["gamma"])
         wald = self._wald(gap, gradient, self._covariance, "gamma")
         unity = self._stats.unity_test  # all that is left after remove_data()
-        if self._held is not None and (
-            self._can_test_gamma or self._stats.gamma_in_doubt
-        ):
+        has_rows = self._held is not None
+        if (
+            self._by_unit is not None
+        ):  # with the default errors, that is the test already
+            default = (
+                self.use_t and len(self._clusters) == 1 and not self._request.options
+            )
+            has_rows = not (default and self._can_test_gamma)
+        if has_rows and (self._can_test_gamma or self._stats.gamma_in_doubt):
             unity = self._anderson_rubin().of_unity()
         if unity is None:
             return wald
@@ -378,7 +397,7 @@ class HeterogeneousFEResults(PanelResults[HeterogeneousStats, None]):
                 f"There are too few clusters to test {len(kept)} moment conditions. "
                 "Use fewer instruments, or smaller clusters."
             )
-        scaling = build_design(self._panel, options).scaling
+        scaling = standardised_panel(self._panel, options).design.scaling
         estimate, covariance = self._derived(
             partial(linear_form_estimate, options=options, scaling=scaling, kept=kept)
         )

@@ -7,13 +7,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
 import statsmodels_panelte as pte
-from statsmodels_panelte.methods.heterogeneous_fe.conditioning import build_design
-from statsmodels_panelte.methods.heterogeneous_fe.moments import (
-    POPULATIONS,
-    MomentFunctions,
-    Theta,
-)
+from statsmodels_panelte.methods.heterogeneous_fe.moments import POPULATIONS, Theta
 from statsmodels_panelte.methods.heterogeneous_fe.options import HeterogeneousOptions
+from statsmodels_panelte.methods.heterogeneous_fe.partition import standardised_panel
 
 FORMULA = "y ~ d + x1 | unit + time | w + x1"
 TERMS = ["x1", "time[T.2]", "time[T.3]", "time[T.4]"]
@@ -190,10 +186,16 @@ def test_populations(data, population):
 @pytest.mark.parametrize("pooled", [False, True])
 def test_the_jacobian_is_the_numerical_one(data, population, pooled):
     panel = pte.hfe(FORMULA, data)._panel
-    design = build_design(panel, HeterogeneousOptions(pooled, False, True, None))
-    moments, rng = MomentFunctions(design, pooled, population), np.random.default_rng(0)
+    options, rng = (
+        HeterogeneousOptions(pooled, False, True, None),
+        np.random.default_rng(0),
+    )
+    (moments,) = standardised_panel(panel, options, population).blocks
     weights = rng.normal(size=panel.unit.size)
-    point, sums = rng.uniform(0.5, 2, 10 + moments.effects), moments.sums(weights)
+    point, sums = (
+        rng.uniform(0.5, 2, 10 + moments.design.effects),
+        moments.sums(weights),
+    )
 
     def total(vector):
         return moments.by_unit(Theta.of(vector, 4), np.arange(14)) @ weights

@@ -261,6 +261,6 @@ def test_blocks_of_units_change_nothing(monkeypatch):
 
     whole = numbers()
     monkeypatch.setattr(
-        "statsmodels_panelte.methods.heterogeneous_fe.moments._BLOCK_CELLS", 700
+        "statsmodels_panelte.methods.heterogeneous_fe.grid._BLOCK_CELLS", 700
     )
     np.testing.assert_allclose(numbers(), whole, rtol=1e-9, atol=1e-12)
