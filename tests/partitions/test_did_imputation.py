@@ -101,6 +101,7 @@ def test_a_file_is_read_four_times(laws, covariates, never_collected):
     assert reads[1] == 4
 
 
+@pytest.mark.slow
 def test_one_treated_unit_gets_its_placebo_errors_from_the_collected_rows(laws):
     frame = laws[(laws.id == 24) | (laws.g == 99)]
     assert_same(imputed(PLAIN, by_cohort(frame)), imputed(PLAIN, frame))
@@ -111,9 +112,22 @@ def test_a_covariate_that_varies_only_under_treatment_is_named(laws, never_colle
         imputed("y ~ d + later | id + t", by_cohort(laws.assign(later=laws.d * laws.x)))
 
 
+@pytest.mark.slow
 def test_aggregates_equal_those_in_memory(laws):
     ours, theirs = (
         imputed(PLAIN, f).aggregate("cohort") for f in (by_cohort(laws), laws)
     )
     assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-9)
     pd.testing.assert_frame_equal(ours.average_effect(), theirs.average_effect())
+
+
+def test_an_example_unit_may_seem_to_be_of_another_cohort(never_collected):
+    """The examples hold one row of a unit and period, and here it lacks the treatment."""
+    frame = adoption_panel(0, dates=(3, 4, np.inf))
+    blank = frame.assign(d=frame.d.where((frame.t < 3) | (frame.t > 6)))
+    frame = pd.concat([blank, frame]).sort_values(["id", "t"], kind="stable")
+    ours, theirs = (
+        imputed(PLAIN, data, panel=True, placebo="all")
+        for data in (by_cohort(frame), frame)
+    )
+    assert_same(ours, theirs)

@@ -175,7 +175,9 @@ class _ImputedRows:
         sample, asked, design = rows.sample, rows.asked, rows.design(found.columns)
         self.residuals = design.y - design.predicted(found.fit.params)
         keys = found.starts * rows.periods.size + found.places
-        codes = rows.cells.expand(np.searchsorted(keys, rows.keys))
+        # The example units lack some rows, and so may show a cell that the frame has not.
+        # Their estimate is discarded, so any cell will do for it.
+        codes = rows.cells.expand(np.searchsorted(keys[:-1], rows.keys))
         self.cells, self.mass = Groups(codes, len(keys)), sample.panel.mass[asked]
         self.imputed = rows.late & design.can_be_imputed(found.change)[asked]
         self.tested = self.cells.expand(found.leads >= 0)
@@ -311,7 +313,7 @@ class ImputationEstimator(
         effects, of_imputed, of_placebos = _effects(found, totals, made)
 
         placebos = own.with_reference | (own.tested & own.cells.expand(everyone))
-        chosen = np.flatnonzero(own.imputed | placebos)
+        chosen = np.flatnonzero((own.imputed | placebos) & own.cells.expand(mass > 0))
         behind, codes = rows.asked[chosen], own.cells.codes[chosen]
         cells = Groups((np.cumsum(mass > 0) - 1)[codes], len(made))
         counts = np.bincount(panel.unit.codes[behind], minlength=panel.unit.size)

@@ -149,8 +149,12 @@ class UntreatedDesign:
                 DesignTerm(every_row if varies else panel.periods, values)
             )
         if leads is not None:
-            codes = Groups(leads.groups.codes, columns.lead_count)
-            self.terms.append(DesignTerm(codes, leads.values))
+            codes, count = leads.groups.codes, columns.lead_count
+            if (
+                leads.groups.size > count
+            ):  # as the example units of a Dask frame may have
+                codes = codes.clip(max=count - 1)
+            self.terms.append(DesignTerm(Groups(codes, count), leads.values))
 
     def _within(self, values: Array) -> Array:
         """Subtract each unit's mean over its untreated rows."""
