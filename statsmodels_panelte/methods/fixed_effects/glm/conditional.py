@@ -27,7 +27,7 @@ class ConditionalFit(LikelihoodFit):
 def _design(panel: Panel, plain: Estimate, units: Groups) -> Array:
     """Return the columns and the other effects' dummies, less their units' means."""
     rows, kept = plain.influence.rows, plain.fitted.kept
-    columns = [panel.x.values[:, j].take(rows) for j in kept]
+    columns = [panel.x.values[:, j][rows] for j in kept]
     for effect, role in zip(plain.fitted.effects, panel.roles, strict=True):
         if role != "unit":
             columns += [effect.codes == level for level in range(1, effect.size)]
