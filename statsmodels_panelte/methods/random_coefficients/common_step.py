@@ -248,9 +248,9 @@ class WithinStep:
         weights = design.panel.unit.expand(shares)
         gram = shifts.gram(weights)
         squares = gram.diagonal().copy()
-        root = np.sqrt(weights)
         for q in qr.q if s else ():
-            loadings = shifts.by_unit(q * root)
+            loadings = shifts.by_unit(q)
+            loadings *= np.sqrt(shares)[:, None]
             gram -= loadings.T @ loadings
         lower, kept = _pivoted_cholesky(gram, squares)
 

@@ -22,6 +22,7 @@ from ...panel.data import Panel
 from ...reporting.drawing import period_label
 from ...support.cautions import Caution
 from ...support.errors import IdentificationError, counted, listing
+from ...support.parallel import side_by_side
 from ...support.stepwise import Largest
 from ...support.types import Array
 
@@ -127,6 +128,16 @@ def _changes(panel: Panel, values: Array, own_intercept: bool) -> TriangularFact
     return triangular_factor(changes[:, :-1], changes[:, -1])
 
 
+def _sizes(panel: Panel) -> Array:
+    """Count for each term's column the units whose norm rounds down to each of `_POWERS`."""
+    sizes = np.zeros((len(panel.x.names), len(_POWERS)))
+    for j, column in enumerate(panel.x.values.T):
+        fractions, exponents = np.frexp(np.sqrt(panel.unit.sum(column, column)))
+        places = (exponents + 1074) * (fractions > 0)
+        sizes[j] = np.bincount(places, minlength=len(_POWERS))
+    return sizes
+
+
 class LayoutSums(NamedTuple):
     """The sums from which the `Layout` is chosen.
 
@@ -163,12 +174,11 @@ class LayoutSums(NamedTuple):
         """Sum the units of one partition."""
         x, third, units, time = panel.x.values, panel.third, panel.unit, panel.time
         values = x if third is None else np.vstack([x.T, third.values.T]).T
-        sizes = np.zeros((x.shape[1], len(_POWERS)))
-        for j, column in enumerate(x.T):
-            fractions, exponents = np.frexp(np.sqrt(units.sum(column, column)))
-            places = (exponents + 1074) * (fractions > 0)
-            sizes[j] = np.bincount(places, minlength=len(_POWERS))
-
+        changes, sizes = side_by_side(
+            lambda: _changes(panel, values, own_intercept),
+            lambda: _sizes(panel),
+            len(x),
+        )
         most = x.shape[1] + own_intercept
         lengths = Groups(np.minimum(units.counts, most), most + 1)
         rows = np.zeros((most + 1, 1 if time is None else time.size))
@@ -182,7 +192,7 @@ class LayoutSums(NamedTuple):
         np.add.at(totals, own_length, x[few])
         totals[most] = x.sum(axis=0) - totals.sum(axis=0)
         return cls(
-            _changes(panel, values, own_intercept),
+            changes,
             column_norms(values) ** 2,
             sizes,
             lengths.sum(panel.unit_weights),

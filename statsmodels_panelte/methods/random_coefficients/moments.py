@@ -70,12 +70,14 @@ class TrimmedUnits:
         """Sum both steps. The movers' average is linear in delta, so it need not be known."""
         design = self.design
         movers = design.shares * ~self.stayers
-        first, on_w = side_by_side(
-            self.first.sums, lambda: design.summed_coefficients(movers), len(design.y)
-        )
+
+        def second() -> tuple[Array, Array]:
+            return movers @ design.outcome_fit[1], design.summed_coefficients(movers)
+
+        first, (on_y, on_w) = side_by_side(self.first.sums, second, len(design.y))
         return StackedSums(
             first,
-            movers @ design.outcome_fit[1],
+            on_y,
             on_w,
             np.array([movers.sum(), design.shares @ self.stayers]),
             int(np.count_nonzero(design.determinant)),

@@ -60,19 +60,21 @@ class TimeShifts:
         """Return S'v."""
         return np.ravel([self.periods.sum(v)[1:] for v in self._times_factors(values)])
 
+    @cached_property
+    def _cells(self) -> Array:
+        """Each row's place in a grid of periods by units."""
+        return self.periods.pair_keys(self.units)
+
     def by_unit(self, values: Array) -> Array:
         """Return S_i'v_i, with a row for each unit."""
-        layout = self.periods.codes, np.r_[self.units.first, len(values)]
-        shape = self.units.size, self.periods.size
-        parts = [
-            sparse.csr_array((own, *layout), shape).toarray()[:, 1:]
+        periods, units = self.periods.size, self.units.size
+        if not (self.size and units):
+            return np.zeros((units, self.size))
+        grids = [
+            np.bincount(self._cells, own, periods * units).reshape(periods, units)[1:]
             for own in self._times_factors(values)
         ]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else np.hstack([np.zeros((shape[0], 0)), *parts])
-        )
+        return (grids[0] if len(grids) == 1 else np.vstack(grids)).T
 
     def gram(self, weights: Array) -> Array:
         """Return S'S under the rows' weights."""
