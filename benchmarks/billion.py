@@ -47,8 +47,9 @@ def run(names=FITS, files=FILES):
         )
         with two_workers(), resident_peaks() as peaks:
             seconds, fit = timed(FITS[name], frame)
-        if ((fit.params.iloc[:1] - 1).abs() > 5 * fit.bse.iloc[:1]).any():
-            raise SystemExit(f"{name} gives {fit.params.iloc[0]} for an effect of 1")
+        effect = "d" if name == "fe" else "law[0]"
+        if abs(fit.params[effect] - 1) > 5 * fit.bse[effect]:
+            raise SystemExit(f"{name} gives {fit.params[effect]} for an effect of 1")
         size = {"million rows": fit.nobs / 1e6, "parameters": len(fit.params)}
         rows.append({"model": name, **size, "seconds": seconds, **peaks})
         del fit

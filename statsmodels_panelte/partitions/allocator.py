@@ -46,9 +46,3 @@ def reusing_memory() -> Iterator[None]:
                 glibc.mallopt(_MMAP_THRESHOLD, _DEFAULT_MMAP)
                 glibc.mallopt(_TRIM_THRESHOLD, int(trim))
             glibc.malloc_trim(0)
-
-
-def release_freed_memory() -> None:
-    """Give the system the arrays that were freed, which glibc would keep for reuse."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)

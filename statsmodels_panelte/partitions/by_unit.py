@@ -1,8 +1,8 @@
 """What partitions send back: a row for each unit, from which the errors are computed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,7 @@ from ..inference.influence import Influence
 from ..linalg.groups import Groups
 from ..panel.data import Panel
 from ..support.types import Array
-from .allocator import release_freed_memory
 from .errors import NeedsRows
-
-#: The size in bytes from which an array's parts are released while it is stacked.
-_LARGE = 64 * 1024 * 1024
 
 
 @dataclass(eq=False)
@@ -101,7 +97,7 @@ class EstimateSums:
 
     params: Array
     flags: pd.DataFrame
-    influence: Array
+    influence: Array | None
     working: Array | None
     squares: Array
     correction: Correction | None
@@ -196,20 +192,17 @@ def united(factors: Sequence[Factor]) -> Factor:
     return coded(factors[0].name, labels).take(np.concatenate(own))
 
 
-def _moved(parts: Sequence[UnitSums | EstimateSums], name: str) -> Array:
-    """Stack one array of the parts, and take it from them so that it is not held twice."""
-    shapes = [getattr(part, name).shape for part in parts]
-    edges = np.cumsum([0, *(rows for rows, _ in shapes)])
-    stacked = np.empty((edges[-1], shapes[0][1]), order="F")
-    for part, (start, end) in zip(parts, pairwise(edges), strict=True):
-        stacked[start:end] = getattr(part, name)
-        setattr(part, name, None)
-        if stacked.nbytes > _LARGE:
-            release_freed_memory()
+def _stacked(arrays: Iterable[Any], rows: int, columns: int) -> Array:
+    """Stack arrays that may be fetched one at a time, without holding them all twice."""
+    stacked, start = np.empty((rows, columns), order="F"), 0
+    for array in arrays:
+        stacked[start : start + len(array)] = array
+        start += len(array)
+    assert start == rows
     return stacked
 
 
-def joined_panel(parts: Sequence[UnitSums], examples: Panel) -> Panel:
+def unit_panel(parts: Sequence[UnitSums], examples: Panel) -> Panel:
     """Return a panel with a row for each unit of the frame."""
     units = pd.concat([part.units for part in parts])
     if not units.index.is_unique:
@@ -223,7 +216,7 @@ def joined_panel(parts: Sequence[UnitSums], examples: Panel) -> Panel:
         ),
         moves=units["mover"].to_numpy(),
         y=zeros,
-        x=replace(examples.x, values=_moved(parts, "nonzero")),
+        x=replace(examples.x, values=np.vstack([part.nonzero for part in parts])),
         unit=unit,
         time=examples.time
         and Factor(examples.time.name, zeros, examples.time.levels[:1]),
@@ -235,16 +228,17 @@ def joined_panel(parts: Sequence[UnitSums], examples: Panel) -> Panel:
     )
 
 
-def joined_estimate(
+def unit_estimate(
     parts: Sequence[EstimateSums],
     estimate: Estimate,
     nested: int,
-    corrections: Sequence[Correction | None] | None = None,
+    influences: Iterable[Array | None],
+    corrections: Sequence[Correction | None],
 ) -> UnitEstimate:
-    """Return the estimate on the `joined_panel`.
+    """Return the estimate on the `unit_panel`.
 
     `estimate` has the whole frame's parameters and description, on the example units.
-    `corrections` are those of the `parts`, if these do not hold their own.
+    `influences` and `corrections` are those of the `parts`, which need not hold them.
     """
     if not all(np.allclose(part.params, estimate.params, 1e-9, 0) for part in parts):
         raise NeedsRows("the estimate is not a sum over units")
@@ -255,22 +249,25 @@ def joined_estimate(
         periods = np.any(seen, axis=0).sum()
         about = replace(about, facts={"Periods": f"{periods:,}", **about.facts})
     if parts[0].working is not None:
-        working = _moved(parts, "working")
+        working = np.vstack([own.working for own in parts if own.working is not None])
     if correction is not None:
-        correction = correction.joined(
-            corrections or [part.correction for part in parts]
-        )
+        correction = correction.joined(corrections)
     regression_size = estimate.sample.regression_size
     if estimate.regression is not None:
         regression_size = rows, len(estimate.influence) - estimate.df_resid
     scored, treated = flags["scored"].to_numpy(), flags["treated"].to_numpy()
     dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
+    auxiliary = []
+    for j, other in enumerate(estimate.auxiliary):
+        own = [part.auxiliary[j] for part in parts]
+        large = [part.influence for part in own], [part.correction for part in own]
+        auxiliary.append(unit_estimate(own, other, nested, *large))
     return UnitEstimate(
         params=estimate.params,
         names=estimate.names,
         causal=estimate.causal,
         influence=Influence(
-            scores=_moved(parts, "influence"),
+            scores=_stacked(influences, scored.sum(), len(estimate.params)),
             rows=None if scored.all() else np.flatnonzero(scored),
             per_unit=True,
             leverage_factor=flags["leverage"].to_numpy()
@@ -287,10 +284,7 @@ def joined_estimate(
         about=about,
         stats=estimate.stats,
         within=estimate.within,
-        auxiliary=tuple(
-            joined_estimate([part.auxiliary[j] for part in parts], other, nested)
-            for j, other in enumerate(estimate.auxiliary)
-        ),
+        auxiliary=tuple(auxiliary),
         working=working,
         squares=np.sum([part.squares for part in parts], axis=0),
         nested=nested,

@@ -22,9 +22,9 @@ from ..panel.read import Needs
 from ..support.stepwise import Stepwise, added
 from .by_unit import (
     UnitSums,
-    joined_estimate,
-    joined_panel,
     require_whole_units,
+    unit_estimate,
+    unit_panel,
     united,
 )
 from .errors import FrameChanged, NeedsRows
@@ -89,6 +89,7 @@ class _Passes:
         step: Callable[[PartitionReading], tuple[Any, ...]],
         label: str,
         check: bool = False,
+        keep: int = 0,
     ) -> Pass:
         """Do what `over` does, on the readings of the partitions that have rows.
 
@@ -113,23 +114,26 @@ class _Passes:
                 return reader.keys.united(rows[0], rows[-1]), None
             return None, added(first[1], second[1])
 
-        (rows, sums), found, kept = over(self.frame, read, label, merge)
+        (rows, sums), found, kept = over(self.frame, read, label, merge, keep=keep)
         earlier, self.checksums = self.checksums, [own for own, _ in found]
         if earlier not in (None, self.checksums):
             raise FrameChanged("its rows differ from one reading to the next")
         if rows is not None:
             raise _UnseenLevel(rows)
         results = [result for _, own in found for result in own]
-        return Pass(sums, results, chosen_of(kept, (bool(own) for _, own in found)))
+        have_rows = [bool(own) for _, own in found]
+        return Pass(sums, results, [chosen_of(items, have_rows) for items in kept])
 
     def survey(self, step: Callable[[PartitionReading], T]) -> list[T]:
         """List what a function makes of each partition."""
         return self.each(lambda reading: (None, step(reading)), "Surveying").results
 
-    def _fitting(self, step: Callable[[PartitionReading], tuple[Any, ...]]) -> Pass:
+    def _fitting(
+        self, step: Callable[[PartitionReading], tuple[Any, ...]], keep: int = 0
+    ) -> Pass:
         """Make a pass of the fit. The first one also checks the terms."""
         check, self.terms_checked = not self.terms_checked, True
-        return self.each(step, "Summing", check)
+        return self.each(step, "Summing", check, keep)
 
     def total(self, estimator: Stepwise, sums: Callable[[Any], Any]) -> Any:
         """Return the total of a function of each partition's prepared rows."""
@@ -144,7 +148,8 @@ class _Passes:
     def estimates(self, estimator: Stepwise, state: Any) -> Pass:
         """Return the totals for `describe` and for `nested_parameters`, and each fit.
 
-        The fits' small-sample corrections, which can be large, are kept by the workers.
+        The fits' influence and small-sample corrections, which are large, are kept by the
+        workers, so that the client can fetch them one at a time.
         """
 
         def step(reading: PartitionReading) -> tuple[Any, ...]:
@@ -156,11 +161,15 @@ class _Passes:
             units, ranks, nesting = UnitSums.of(panel, estimate, clusters), None, None
             if (fitted := estimate.regression) and fitted.effects:  # and it has rows
                 ranks, nesting = nesting_of(panel, clusters, fitted.rows)
-            correction, units.estimate.correction = units.estimate.correction, None
-            fit = _PartitionFit(reading.messages, units, nesting)
-            return (sums, ranks), fit, correction
+            large = units.estimate.influence, units.estimate.correction
+            units.estimate.influence = units.estimate.correction = None
+            return (
+                (sums, ranks),
+                _PartitionFit(reading.messages, units, nesting),
+                *large,
+            )
 
-        return self._fitting(step)
+        return self._fitting(step, keep=2)
 
 
 def _surveyed(passes: _Passes, length: int) -> _Passes:
@@ -188,12 +197,14 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
             alone.panel,
             [fit.nesting for fit in fits if fit.nesting is not None],
             ranks,
-            units=sum(len(part.estimate.influence) for part in parts),
+            units=sum(part.estimate.flags["scored"].sum() for part in parts),
             absorbed=estimate.regression.absorbed,
         )
-    corrections = chosen_of(kept, (fit.units is not None for fit in fits))
-    panel, own = joined_panel(parts, alone.panel), [part.estimate for part in parts]
-    estimate = joined_estimate(own, estimate, nested, corrections)
+    large = [
+        chosen_of(items, (fit.units is not None for fit in fits)) for items in kept
+    ]
+    panel, own = unit_panel(parts, alone.panel), [part.estimate for part in parts]
+    estimate = unit_estimate(own, estimate, nested, *large)
     messages = [fit.messages for fit in fits]
     merge_messages(panel, alone.messages, alone.panel.time, messages)
     others = map(united, zip(*(part.clusters for part in parts), strict=True))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import compress
+from itertools import chain, compress, islice
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -57,11 +57,11 @@ def chosen_of(results: Sequence[T], wanted: Iterable[bool]) -> Sequence[T]:
 
 
 class Pass(NamedTuple):
-    """What the partitions returned: their `total`, and each one's `results` and `kept`."""
+    """The partitions' `total`, each one's `results`, and a sequence of each `kept` item."""
 
     total: Any
     results: list[Any]
-    kept: Sequence[Any]
+    kept: list[Sequence[Any]]
 
 
 def over(
@@ -70,19 +70,22 @@ def over(
     label: str,
     merge: Callable[[Any, Any], Any] = added,
     parts: Sequence[Delayed] | None = None,
+    keep: int = 0,
 ) -> Pass:
-    """Run `step` on every partition, or on the given `parts`. It returns two or three items.
+    """Run `step` on every partition, or on the given `parts`. It returns a tuple.
 
     The first items are merged on the workers, in the partitions' order, leaving out any
-    that is None. The second items come back as a list. The third stay with the workers,
-    if there is a client. `label` names the progress bar.
+    that is None. The second items come back as a list. The next `keep` items, which are
+    None where `step` omits them, stay with the workers if there is a client. `label` names
+    the progress bar.
     """
     import dask
 
     shared = dask.delayed(_Shared(step), traverse=False)
     parts = partitions_of(frame) if parts is None else parts
-    calls = [dask.delayed(_call, nout=3)(shared, part) for part in parts]
-    merged, results, kept = map(list, zip(*calls, strict=True))
+    call = dask.delayed(_call, nout=2 + keep)
+    calls = [call(shared, part, 2 + keep) for part in parts]
+    merged, results, *kept = map(list, zip(*calls, strict=True))
     fold = dask.delayed(functools.partial(_fold, merge))
     while len(merged) > 1:
         starts = range(0, len(merged), _BRANCHES)
@@ -97,9 +100,11 @@ def over(
             # Passed as an argument, a callback does not touch Dask's global list.
             callbacks = [(None, None, None, count, None)]
             return Pass(*dask.compute(*merged, results, kept, callbacks=callbacks))
-        total, *futures = client.compute([*merged, *results, *kept])
-        results = _gathered(futures[: len(calls)], bar.update)
-        return Pass(total.result(), results, OnWorkers(futures[len(calls) :]))
+        futures = iter(client.compute([*merged, *chain(results, *kept)]))
+        total, results = next(futures), list(islice(futures, len(calls)))
+        on_workers = [OnWorkers[Any](list(islice(futures, len(calls)))) for _ in kept]
+        results = _gathered(results, bar.update)
+        return Pass(total.result(), results, [*on_workers])
 
 
 def _gathered(futures: list[Future], done: Callable[[], object]) -> list[Any]:
@@ -138,9 +143,10 @@ class _Shared:
         self.step = step
 
 
-def _call(shared: _Shared, part: pd.DataFrame) -> tuple[Any, ...]:
+def _call(shared: _Shared, part: pd.DataFrame, length: int) -> tuple[Any, ...]:
     with reusing_memory():
-        return (*shared.step(part), None)[:3]
+        items = shared.step(part)
+    return *items, *[None] * (length - len(items))
 
 
 def _fold(merge: Callable[[T, T], T], items: Sequence[T | None]) -> T | None:
