@@ -29,8 +29,6 @@ class GMMSolution(NamedTuple):
     ----------
     params : ndarray
         The estimate.
-    moments : ndarray
-        Each unit's moments at the estimate, if `UnitGMM` was given those.
     linear : LinearisedMoments
         The moments' Jacobian at the estimate, with the covariance that weighted them.
     j : float or None
@@ -44,7 +42,6 @@ class GMMSolution(NamedTuple):
     """
 
     params: Array
-    moments: Array
     linear: LinearisedMoments
     j: float | None
     df: int
@@ -256,8 +253,7 @@ class UnitGMM(GMM):
             linear = LinearisedMoments(
                 self._jacobian(params), self._covariance_at(params)
             )
-        moms = self.momcond(params) if len(self.shares) else np.zeros((0, 0))
-        return GMMSolution(params, moms, linear, j, df, self.converged, leverage)
+        return GMMSolution(params, linear, j, df, self.converged, leverage)
 
     def projection(self, params: Array, multipliers: Array) -> Projection:
         """Return the `Projection` of the moments at `params` on these multipliers."""
