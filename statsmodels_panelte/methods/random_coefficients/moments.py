@@ -74,11 +74,10 @@ class TrimmedUnits:
         def second() -> tuple[Array, Array]:
             return movers @ design.outcome_fit[1], design.summed_coefficients(movers)
 
-        first, (on_y, on_w) = side_by_side(self.first.sums, second, len(design.y))
+        first, means = side_by_side(self.first.sums, second, len(design.y))
         return StackedSums(
             first,
-            on_y,
-            on_w,
+            *means,
             np.array([movers.sum(), design.shares @ self.stayers]),
             int(np.count_nonzero(design.determinant)),
             Largest(np.abs(design.determinant).max(initial=0)),
