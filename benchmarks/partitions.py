@@ -27,8 +27,8 @@ FITS = {
     "did, weighting": (pte.did, "wage ~ law + x", {"estimator": "ipw"}),
     "did, imputation": (pte.did, "wage ~ law", {"estimator": "imputation"}),
     "Poisson": (pte.feglm, "count ~ d + x", {"family": "poisson"}),
-    "logit": (pte.feglm, "binary ~ d + x", {"family": "logit"}),
-    "probit": (pte.feglm, "binary ~ d + x", {"family": "probit"}),
+    "logit": (pte.feglm, "binary ~ d + x", {"link": "logit"}),
+    "probit": (pte.feglm, "binary ~ d + x", {"link": "probit"}),
     "crc": (pte.crc, "y ~ d + x", {}),
     "hfe": (pte.hfe, "y ~ d + x", {}),
 }

@@ -159,9 +159,10 @@ def require_room(size: float, what: str, why: str) -> None:
         raise TooLarge(
             f"Too large to collect: {what} of the Dask frame, since {why}. The work "
             f"takes about {needed / 1e9:,.2f} GB, and {max(free, 0) / 1e9:,.2f} GB are "
-            "free. Without collecting, you can fit fe with a unit effect and exactly "
-            "matched wfe, clustered at or above the unit, and use their tables, tests "
-            "and influence. For anything else, take a sample of the units first, as in "
+            "free. Without collecting, you can fit fe, feglm, re, did, hfe, crc and "
+            "exactly matched wfe, clustered at or above the unit, and use their tables, "
+            "tests and influence; the manual's page on panels larger than memory lists "
+            "their options. For anything else, take a sample of the units first, as in "
             "data[data['id'] % 100 == 0]."
         )
 

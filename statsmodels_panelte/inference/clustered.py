@@ -277,7 +277,7 @@ def _jackknife_of_large_shares(
     """
     estimate, used = given.estimate, given.used(clusters)
     shares = correction.shares(used)
-    changes = correction.scaled_influence(estimate, used, shares)
+    changes = np.vstack(list(correction.scaled_influence(estimate, used, shares)))
     refitted = worth_refitting(shares)
     left_out = clusters.levels.get_indexer(used.levels[refitted])
     refits = _without_each(given, correction, clusters, left_out)

@@ -1,5 +1,6 @@
 """The influence function of an estimate, from which every analytic error is computed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
@@ -72,6 +73,19 @@ class Influence(Stored):
         """Sum the terms over a grouping of the scores, with a column for each parameter."""
         sums = groups.sum(self.scores, self.multiplier)
         return sums if self.bread is None else sums @ self.bread.T
+
+    def by_blocks(self, groups: Groups) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows of `by` in blocks, each with its positions.
+
+        If each score is a group, this spares a copy of the whole influence.
+        """
+        if groups.size < len(self) or groups.starts is None:
+            yield slice(None), self.by(groups)
+            return
+        for rows in blocks(len(self)):
+            own = None if self.multiplier is None else self.multiplier[rows]
+            block = Influence(self.scores[rows], self.bread, own)
+            yield rows, block.by(Groups.of_one_row(len(block)))
 
     def values(self) -> Array:
         """Return each score's term, with a column for each parameter."""

@@ -14,7 +14,7 @@ and gives M - 1 degrees of freedom, so it changes nothing in large samples.
 The functions at the end find the weights behind h for each kind of estimate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -149,14 +149,15 @@ class TreatedShareCorrection(Stored):
             return self.columns
         return np.arange(len(estimate.params)) * (self.mass.shape[1] > 1)
 
-    def scaled_influence(self, estimate: Estimate, clusters: Groups, h: Array) -> Array:
-        """Return psi[g] / sqrt(1 - h[g]), with a row for each cluster."""
-        influence = estimate.influence.with_leverage_factor()
-        root = np.sqrt(np.where(h < WHOLE, 1 - h, 1))
-        sums = influence.by(clusters)
-        for column, own in zip(sums.T, self._columns_of(estimate), strict=True):
-            column /= root[:, own]  # in place, since there may be millions of clusters
-        return sums
+    def scaled_influence(
+        self, estimate: Estimate, clusters: Groups, h: Array
+    ) -> Iterator[Array]:
+        """Yield psi[g] / sqrt(1 - h[g]) for the clusters g, a block of them at a time."""
+        for rows, sums in estimate.influence.with_leverage_factor().by_blocks(clusters):
+            root = np.sqrt(np.where(h[rows] < WHOLE, 1 - h[rows], 1))
+            for column, own in zip(sums.T, self._columns_of(estimate), strict=True):
+                column /= root[:, own]
+            yield sums
 
     def degrees_of_freedom(self, estimate: Estimate, h: Array) -> DegreesOfFreedom:
         """Return the degrees of freedom of the parameters and of their combinations."""
@@ -179,9 +180,8 @@ class TreatedShareCorrection(Stored):
     def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
         """Return the covariance, given the clusters of the estimate's scores."""
         h = self.shares(clusters)
-        matrix = self.factor * sandwich.outer_sum(
-            self.scaled_influence(estimate, clusters, h)
-        )
+        scaled = self.scaled_influence(estimate, clusters, h)
+        matrix = self.factor * np.sum(list(map(sandwich.outer_sum, scaled)), axis=0)
         effective_df = self.degrees_of_freedom(estimate, h)
         return Covariance(matrix, clusters.size - 1, "", "", effective_df=effective_df)
 

@@ -258,8 +258,8 @@ def unit_estimate(
     scored, treated = flags["scored"].to_numpy(), flags["treated"].to_numpy()
     dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
     auxiliary = []
-    for j, other in enumerate(estimate.auxiliary):
-        own = [part.auxiliary[j] for part in parts]
+    for other in estimate.auxiliary:
+        own = [part.auxiliary.pop(0) for part in parts]  # so that none is held twice
         large = [part.influence for part in own], [part.correction for part in own]
         auxiliary.append(unit_estimate(own, other, nested, *large))
     return UnitEstimate(

@@ -49,8 +49,8 @@ def _most_levels(column: pd.Series) -> int:
     """
     if not pd.api.types.is_numeric_dtype(column):
         return MAX_COLUMNS
-    seen = column.iloc[:_FIRST_ROWS].dropna().unique()
-    few = len(seen) <= _FEW_VALUES and not np.mod(seen.astype(float), 1).any()
+    values = np.asarray(column.iloc[:_FIRST_ROWS].dropna().unique(), dtype=float)
+    few = len(values) <= _FEW_VALUES and (np.floor(values) == values).all()
     return _FEW_VALUES if few else 0
 
 

@@ -35,3 +35,14 @@ def test_the_degrees_of_freedom_are_satterthwaites(seed):
 def test_a_single_treated_cluster_has_one_degree_of_freedom():
     shares = np.array([[1, 0.5], [0, 0.25], [0, 0.25]])
     assert satterthwaite_df(shares)[0] == 1
+
+
+def test_influence_in_blocks_is_the_whole_influence():
+    rng, rows = np.random.default_rng(0), 70_000
+    influence = Influence(rng.random((rows, 2)), rng.random((3, 2)), rng.random(rows))
+    for codes in (np.arange(rows), rng.permutation(rows), np.arange(rows) // 7):
+        groups = Groups.of(codes)
+        found = np.full((groups.size, 3), np.nan)
+        for places, sums in influence.by_blocks(groups):
+            found[places] = sums
+        assert_allclose(found, influence.by(groups), rtol=1e-13)
