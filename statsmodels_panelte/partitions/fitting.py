@@ -204,7 +204,6 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
         chosen_of(items, (fit.units is not None for fit in fits)) for items in kept
     ]
     panel, own = unit_panel(parts, alone.panel), [part.estimate for part in parts]
-    estimate = unit_estimate(own, estimate, nested, *large)
     messages = [fit.messages for fit in fits]
     merge_messages(panel, alone.messages, alone.panel.time, messages)
     others = map(united, zip(*(part.clusters for part in parts), strict=True))
@@ -212,6 +211,8 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
         panel.unit if ids.name == panel.unit.name else next(others)
         for ids in alone.clusters
     ]
+    del fits, parts, sums, state, others  # to make room for the influence
+    estimate = unit_estimate(own, estimate, nested, *large)
     return Fitted(panel, estimate, clusters, sum(part.rows for part in own))
 
 
