@@ -50,7 +50,10 @@ def run(names=FITS, files=FILES):
         effect = "d" if name == "fe" else "law[0]"
         if abs(fit.params[effect] - 1) > 5 * fit.bse[effect]:
             raise SystemExit(f"{name} gives {fit.params[effect]} for an effect of 1")
-        size = {"million rows": fit.nobs / 1e6, "parameters": len(fit.params)}
+        size = {
+            "million rows": files * UNITS * PERIODS / 1e6,
+            "parameters": len(fit.params),
+        }
         rows.append({"model": name, **size, "seconds": seconds, **peaks})
         del fit
     return pd.DataFrame(rows)
