@@ -226,6 +226,7 @@ def test_a_cluster_of_workers_reads_parquet(frame, tmp_path, never_collected):
         calls = [
             (pte.fe, "y ~ d + lag(x) | unit + time"),
             (pte.wfe, "y ~ d | unit + time"),
+            (pte.did, "y ~ law | unit + time"),
         ]
         fits = [fitted(*call, data) for call in calls]
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
