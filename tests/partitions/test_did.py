@@ -152,7 +152,6 @@ def test_an_aggregate_notices_that_the_files_have_changed(panel):
         (lambda f: f, {"baseline_degree": 1}, "doses"),
         (lambda f: f.assign(m=f.x > 0), {"moderator": "m"}, "varies within"),
         (lambda f: pd.concat([f, f[f.unit == 100]]), {}, "cross-sections"),
-        (lambda f: f[(f.g != 3) | (f.unit == 30)], {}, "one treated unit"),
     ],
 )
 def test_what_needs_the_rows_says_why(panel, change, options, why, monkeypatch):

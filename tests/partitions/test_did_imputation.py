@@ -101,12 +101,6 @@ def test_a_file_is_read_four_times(laws, covariates, never_collected):
     assert reads[1] == 4
 
 
-@pytest.mark.slow
-def test_one_treated_unit_gets_its_placebo_errors_from_the_collected_rows(laws):
-    frame = laws[(laws.id == 24) | (laws.g == 99)]
-    assert_same(imputed(PLAIN, by_cohort(frame)), imputed(PLAIN, frame))
-
-
 def test_a_covariate_that_varies_only_under_treatment_is_named(laws, never_collected):
     with pytest.raises(pte.IdentificationError, match="slope of 'later'"):
         imputed("y ~ d + later | id + t", by_cohort(laws.assign(later=laws.d * laws.x)))

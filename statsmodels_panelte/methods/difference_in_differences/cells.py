@@ -17,6 +17,8 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ...linalg.groups import Groups
+from ...linalg.layers import Table
 from ...support.cautions import Caution
 from ...support.stepwise import Stepwise
 from ...support.types import Array
@@ -75,6 +77,9 @@ class CellEffects(ABC):
     total_mass : ndarray or None
         The column totals of `treated` over all partitions. They are the weights of the
         cells in every mean. None says that there are no other partitions.
+    strata : ndarray or None
+        Each cell's stratum. None says that `treated` shows it, as it does if there are no
+        other partitions.
     used : ndarray
         A mask of the panel's rows that enter.
     dropped : dict
@@ -102,6 +107,7 @@ class CellEffects(ABC):
     treated: sparse.sparray
     used: Array
     total_mass: Array | None = None
+    strata: Array | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     impossible: int = 0
     controls: Array | None = None
@@ -144,23 +150,24 @@ class CellEffects(ABC):
         """
         return None
 
-    def clustered_by(self, clusters: Array) -> "CellEffects":
-        """Return the cells whose `placebos` treat whole clusters, given each unit's code.
+    @abstractmethod
+    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+        """Return what `placebos` needs, as tables with a row for each cluster of units.
 
-        By default a cluster's placebo effect is taken to be the mean of its units'.
+        They must add over partitions, among which a cluster's units may be divided.
         """
-        return self
 
     @abstractmethod
-    def placebos(self, weights: Array) -> Array:
+    def placebos(self, weights: Array, sums: list[Table]) -> Array:
         """Return what the sums ``effects @ weights`` would be if a control were treated.
 
         Only the cells of one cohort, in one stratum, have a weight. Row j of the result
-        has the sums that come out if unit j alone takes the place of that cohort, and is
+        has the sums that come out if cluster j alone takes the place of that cohort, and is
         compared with the other controls. It is NaN where j cannot do so. The mean of the
-        squares estimates the variance of the sums for one treated unit, so an estimator
+        squares estimates the variance of the sums for one treated cluster, so an estimator
         whose literature centres the placebo effects returns them centred.
 
+        `sums` are the `placebo_sums` of the whole frame, and no row may be read here.
         This is called only for ``cov_type="placebo"``, and for parameters that rest on
         one treated cluster.
         """

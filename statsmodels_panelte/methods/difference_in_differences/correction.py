@@ -6,10 +6,10 @@ of the treated, so that the errors also hold when the controls are few. And an e
 rests on one treated cluster, whose own noise no residual shows, takes it from placebos.
 """
 
-import operator
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ...inference.estimate import Estimate
 from ...inference.placebo import PlaceboVariance, placebo_variance
 from ...inference.treated_shares import DOMINANT, WHOLE, ShareSums
 from ...linalg.groups import Groups
+from ...linalg.layers import Table
 from ...partitions.errors import NeedsRows
 from ...stages.switchers.clustering import (
     borrow_variance,
@@ -26,13 +27,19 @@ from ...stages.switchers.clustering import (
     say_placebos_were_used,
 )
 from ...support.cautions import Caution, Cure
+from ...support.stepwise import added
 from ...support.storage import Stored
 from ...support.types import Array
+from .cluster_sums import ClusterSums
 
 _EXPLANATION = (
     "They are corrected for having few or unequal clusters among the treated or the "
     "controls, and tests use Satterthwaite's degrees of freedom (df)."
 )
+
+#: Given the positions of some parameters, it returns their variance from placebos, and
+#: the same clusters' (rows) squared shares of the treated behind every parameter.
+PlaceboFinder: TypeAlias = Callable[[Array], tuple[PlaceboVariance, Table]]
 
 
 def _shares(mass: Array, totals: Array | None = None) -> Array:
@@ -124,14 +131,6 @@ def _effective_df(
     return OverlappingDegreesOfFreedom(df.round(8), overlap, spread)
 
 
-def _placebos_need_rows(estimate: Estimate, lone: Array, clusters: Groups) -> NeedsRows:
-    return NeedsRows(
-        f"{estimate.names[lone[0]]} rests on one treated {_name(clusters)}, and so takes "
-        "its standard error from placebos on the controls (lower `leads` or `placebo` "
-        "may avoid that)"
-    )
-
-
 def _without_placebos(estimate: Estimate, lone: Array) -> list[Caution]:
     names, cure = [estimate.names[j] for j in lone], Cure(cov_type="cluster")
     return [lone_switcher_without_placebos(names, cure)] if names else []
@@ -151,6 +150,33 @@ def _add_own_noise(matrix: Array, found: PlaceboVariance) -> None:
     lacking = (wanted - matrix[block].diagonal()).clip(0)
     scale = np.sqrt(np.divide(lacking, wanted, out=0 * wanted, where=wanted > 0))
     matrix[block] += found.matrix * np.outer(scale, scale)
+
+
+def _corrected(
+    estimate: Estimate,
+    clusters: Groups,
+    sums: CorrectionSums,
+    overlap: Array,
+    placebos: PlaceboFinder,
+) -> Covariance:
+    """Return the covariance. `overlap` has the cross-products of the squared shares.
+
+    For an effect whose error comes from placebos, the controls take the place of those shares.
+    """
+    result, df = sums.covariance(clusters), sums.degrees_of_freedom
+    if len(lone := sums.lone):
+        (found, profiles), name = placebos(lone), _name(clusters)
+        if len(own := found.parameters):
+            _add_own_noise(result.matrix, found)
+            df[own], overlap, controls = found.df, overlap.copy(), 1.0 * found.controls
+            shared = profiles.T @ controls
+            shared[own] = controls.T @ controls
+            overlap[:, own], overlap[own] = shared, shared.T
+            say_placebos_were_used(result, own.tolist(), estimate, name)
+        if rest := np.setdiff1d(lone, own).tolist():
+            borrow_variance(result, rest, sums.spread, estimate.causal, name)
+    result.effective_df = _effective_df(df, overlap, sums.spread)
+    return result
 
 
 @dataclass(eq=False)
@@ -179,102 +205,108 @@ class CohortCorrection(Stored):
             influence += clusters.sum(self.hidden)
         h, controls = (_shares(clusters.sum(m)) for m in (self.treated, self.controls))
         sums = CorrectionSums.of(influence, h, controls)
-        result, df = sums.covariance(clusters), sums.degrees_of_freedom
-        profiles, name = np.square(h, out=h), _name(clusters)
-        if len(lone := sums.lone):
-            if estimate.placebos is None:
-                raise _placebos_need_rows(estimate, lone, clusters)
-            found = placebo_variance(estimate.placebos, clusters, lone)
-            if len(own := found.parameters):
-                _add_own_noise(result.matrix, found)
-                df[own], profiles[:, own] = found.df, found.controls
-                say_placebos_were_used(result, own.tolist(), estimate, name)
-            if rest := np.setdiff1d(lone, own).tolist():
-                borrow_variance(result, rest, sums.spread, estimate.causal, name)
-        result.effective_df = _effective_df(df, profiles.T @ profiles, sums.spread)
-        return result
+        profiles = np.square(h, out=h)
+
+        def placebos(lone: Array) -> tuple[PlaceboVariance, Table]:
+            assert estimate.placebos is not None
+            return placebo_variance(estimate.placebos, clusters, lone), profiles
+
+        return _corrected(estimate, clusters, sums, profiles.T @ profiles, placebos)
 
     def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[Caution]:
         """Warn of effects that rest on one cluster, when this correction is not used."""
         largest = _shares(clusters.sum(self.treated)).max(axis=0)
         return _without_placebos(estimate, np.flatnonzero(largest >= WHOLE))
 
-    def joined(self, parts: Sequence["CohortCorrection"]) -> "CohortCorrection":
-        """Return the correction of a frame, given those of its partitions in order."""
-        parts, hidden = list(parts), None
-        if any(part.hidden is not None for part in parts):
-            each = [0 * p.treated if p.hidden is None else p.hidden for p in parts]
-            hidden = np.vstack(each)
-        return CohortCorrection(
-            np.vstack([part.treated for part in parts]),
-            np.vstack([part.controls for part in parts]),
-            hidden,
-        )
-
-    def summed(
-        self, influence: Array, control_totals: Array
-    ) -> "SummedCohortCorrection":
-        """Sum a partition whose units are the clusters, and overwrite `controls`.
-
-        Over all partitions the columns of `treated` add to one, and those of `controls`
-        to `control_totals`.
-        """
-        h, controls = self.treated, _shares(self.controls, control_totals)
-        own = influence + (0 if self.hidden is None else self.hidden)
-        both, profiles = np.hstack([influence, h]), h**2
-        return SummedCohortCorrection(
-            CorrectionSums.of(own, h, controls), profiles.T @ profiles, both.T @ both
-        )
+    def joined(self, parts: Sequence["CohortCorrection"]) -> NoReturn:
+        """Refuse, since a partition has a `SummedCohortCorrection` instead."""
+        raise TypeError("A CohortCorrection is for data in memory.")
 
 
-@dataclass
-class SummedCohortCorrection:
-    """The `CohortCorrection` of a Dask frame that is clustered by unit.
-
-    The partitions have summed over their units, so it holds nothing for each of them.
+class CrossProducts(NamedTuple):
+    """All that a Dask frame's errors need of some whole clusters. They add by `added`.
 
     Attributes
     ----------
     sums : CorrectionSums
         The sums.
     overlap : ndarray
-        The cross-products of the units' squared shares of the treated.
+        The cross-products of the clusters' squared shares of the treated.
     joint : ndarray
         Those of their influence and, after it, their shares of the treated.
     """
-
-    explanation = _EXPLANATION
 
     sums: CorrectionSums
     overlap: Array
     joint: Array
 
+    @classmethod
+    def of(
+        cls,
+        influence: Array,
+        noise: Array,
+        treated: Array,
+        controls: Array,
+        control_totals: Array | None = None,
+    ) -> "CrossProducts":
+        """Sum the clusters (rows), and overwrite `noise` and `controls`.
+
+        `noise` is the influence plus `CohortCorrection.hidden`. Over the whole frame, the
+        columns of `treated` add to one, and those of `controls` to `control_totals`.
+        """
+        both, profiles = np.hstack([influence, treated]), treated**2
+        sums = CorrectionSums.of(noise, treated, _shares(controls, control_totals))
+        return cls(sums, profiles.T @ profiles, both.T @ both)
+
+
+@dataclass
+class SummedCohortCorrection:
+    """The `CohortCorrection` of a Dask frame. It holds nothing for each unit.
+
+    It is summed for the clusters of the fit, and unlike that class cannot serve others.
+
+    Attributes
+    ----------
+    clustering : str
+        The name of those clusters.
+    summed : CrossProducts or ClusterSums
+        The sums over the clusters. A partition that may hold only a part of a cluster
+        has the arguments of `CrossProducts.of` instead, until it is `joined`.
+    placebos : callable or None
+        On the client, it reads the frame once more to find the placebos.
+    """
+
+    explanation = _EXPLANATION
+
+    clustering: str
+    summed: CrossProducts | ClusterSums
+    placebos: PlaceboFinder | None = None
+
+    @property
+    def products(self) -> CrossProducts:
+        """The sums of a correction that has been `joined`."""
+        assert isinstance(self.summed, CrossProducts)
+        return self.summed
+
     def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
-        """Return the covariance, given the units of the estimate's scores."""
-        sums = self.sums
-        if clusters.size < len(estimate.influence):
+        """Return the covariance, given the clusters of the estimate's scores."""
+        if (name := _name(clusters)) != self.clustering:
             raise NeedsRows(
-                f"{_name(clusters)!r} is a second clustering after the unit"
+                f"{name!r} is a second clustering after {self.clustering!r}"
             )
-        if len(sums.lone):
-            raise _placebos_need_rows(estimate, sums.lone, clusters)
-        result, df = sums.covariance(clusters), sums.degrees_of_freedom
-        result.effective_df = _effective_df(df, self.overlap, sums.spread)
-        return result
+        assert self.placebos is not None
+        sums, overlap, _ = self.products
+        return _corrected(estimate, clusters, sums, overlap, self.placebos)
 
     def warnings_without(self, estimate: Estimate, clusters: Groups) -> list[Caution]:
-        """Warn of effects that rest on one unit, when this correction is not used."""
-        return _without_placebos(estimate, self.sums.lone)
-
-    def __add__(self, other: "SummedCohortCorrection") -> "SummedCohortCorrection":
-        return SummedCohortCorrection(
-            self.sums + other.sums,
-            self.overlap + other.overlap,
-            self.joint + other.joint,
-        )
+        """Warn of effects that rest on one cluster, when this correction is not used."""
+        return _without_placebos(estimate, self.products.sums.lone)
 
     def joined(
         self, parts: Sequence["SummedCohortCorrection"]
     ) -> "SummedCohortCorrection":
         """Return the correction of a frame, given those of its partitions."""
-        return reduce(operator.add, parts)
+        total = reduce(added, (part.summed for part in parts))
+        if isinstance(total, ClusterSums):
+            total = CrossProducts.of(*total.tables())
+        return replace(self, summed=total)

@@ -1,6 +1,7 @@
 """Running an estimator for each level of the moderator, and averaging its cells."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,14 @@ from ...panel.data import Panel
 from ...partitions.errors import NeedsRows
 from ...support.cautions import Caution
 from ...support.errors import IdentificationError
-from ...support.stepwise import Stepwise
+from ...support.stepwise import Stepwise, Total
 from ...support.storage import Stored
 from ...support.types import Array
 from . import cautions, errors
 from .cells import CellEffects, CellEstimator
+from .cluster_sums import ClusterSums
 from .cohorts import CROSS_SECTIONS_NEED_ROWS, CohortCensus, CohortSample, read_cohorts
+from .correction import SummedCohortCorrection
 from .description import SampleFacts, describe
 from .means import CellMeans, ScoredUnits
 from .options import DidOptions
@@ -117,6 +120,8 @@ class DidRows:
         By level, what the `CellEstimator` has prepared so far.
     fits : list of LevelFit
         The levels' cells, once they have been estimated.
+    total : callable or None
+        For the example units of a Dask frame, the way to make a pass over that frame.
     """
 
     panel: Panel
@@ -126,6 +131,7 @@ class DidRows:
     census: CohortCensus
     prepared: dict[str, Any] = field(default_factory=dict)
     fits: list[LevelFit] = field(default_factory=list)
+    total: "Total[DidRows] | None" = None
 
 
 class DidState(NamedTuple):
@@ -162,7 +168,7 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
         The estimator of the cells.
     """
 
-    uses_clusters = True  # if they are the units, a partition sums its own correction
+    uses_clusters = True  # a partition sums its correction by cluster
 
     options: DidOptions
     estimate_cells: CellEstimator
@@ -243,6 +249,11 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
             levels[level] = own
         return DidState(census, treated, levels)
 
+    def solve(self, rows: DidRows, total: Total[DidRows]) -> DidState:
+        """Return the final state, and keep the way to make one more pass, for placebos."""
+        rows.total = None if rows.whole else total
+        return super().solve(rows, total)
+
     def _fit_levels(
         self, rows: DidRows, state: DidState
     ) -> tuple[dict[str, Any], list[Caution]]:
@@ -290,6 +301,28 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
             np.concatenate(values), names, names, Influence(np.zeros((0, 0)))
         )
 
+    def _means(self, fit: LevelFit) -> tuple[list[Any], CellMeans]:
+        """Return the keys of one level's parameters, and the means that give them."""
+        return fit.by_event_time()
+
+    def _placebo_sums(self, state: DidState, lone: Array, rows: DidRows) -> ClusterSums:
+        """Sum a partition by cluster, for the placebos of the parameters at `lone`."""
+        self._fit_levels(rows, state)
+        parts = [self._means(fit)[1] for fit in rows.fits]
+        return ScoredUnits(rows.panel, parts).placebo_sums(lone)
+
+    def _estimate_of(
+        self, rows: DidRows, state: DidState, units: ScoredUnits, names: list[str]
+    ) -> Estimate:
+        """Return the estimate. On a Dask frame, it finds placebos only if it needs them."""
+        estimate = units.estimate(names, rows.whole)
+        if (total := rows.total) is not None:
+            assert isinstance(estimate.correction, SummedCohortCorrection)
+            estimate.correction.placebos = lambda lone: units.placebo_variance(
+                lone, total(partial(self._placebo_sums, state, lone))
+            )
+        return estimate
+
     def estimate(
         self, rows: DidRows, state: DidState
     ) -> tuple[Estimate[DidCounts, DidDetails], Any]:
@@ -305,7 +338,7 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
             for reason, count in fit.cells.dropped.items():
                 dropped[reason] = dropped.get(reason, 0) + count
         units = ScoredUnits(panel, parts)
-        estimate = units.estimate(list(study.horizons), rows.whole)
+        estimate = self._estimate_of(rows, state, units, list(study.horizons))
         unused = len(panel) - int(units.used.sum()) - sum(dropped.values())
         estimate.sample.dropped = dropped | {"in no comparison": max(unused, 0)}
         estimate.about.warnings = warnings
@@ -339,28 +372,33 @@ class GroupedEstimator(DidEstimator):
 
     by: str
 
+    def _means(self, fit: LevelFit) -> tuple[list[Any], CellMeans]:
+        level, sample, cells, kept = fit
+        keys = [
+            EffectGroup.of(self.by, cohort, time, level)
+            if wanted and time >= 0
+            else None
+            for cohort, time, wanted in zip(
+                cells.cohorts, cells.event_times, kept, strict=True
+            )
+        ]
+        return CellMeans.by(sample, cells, keys)
+
     def estimate(self, rows: DidRows, state: DidState) -> tuple[Estimate, None]:
         """Estimate the groups' effects, with the influence of a partition's units."""
         self._fit_levels(rows, state)
         panel, by = rows.panel, self.by
         found, parts = GroupedEffects({}, {}, {} if by == "cohort" else None), []
-        for level, sample, cells, kept in rows.fits:
-            keys = [
-                EffectGroup.of(by, cohort, time, level)
-                if wanted and time >= 0
-                else None
-                for cohort, time, wanted in zip(
-                    cells.cohorts, cells.event_times, kept, strict=True
-                )
-            ]
-            groups, means = CellMeans.by(sample, cells, keys)
+        for fit in rows.fits:
+            cells, (groups, means) = fit.cells, self._means(fit)
             parts.append(means)
             for group, own in zip(groups, means.members.T, strict=True):
                 name = group.name(panel)
                 found.groups[name], found.switchers[name] = group, cells.mass @ own
                 if found.cohort_sizes is not None:
                     found.cohort_sizes[name] = _cohort_sizes(panel, means, own)
-        estimate = ScoredUnits(panel, parts).estimate(list(found.groups), rows.whole)
+        units = ScoredUnits(panel, parts)
+        estimate = self._estimate_of(rows, state, units, list(found.groups))
         if rows.whole:
             return estimate.with_record(None, found), None
         return found.on_partition(panel, estimate), None

@@ -11,28 +11,31 @@ cells in which it has the weight m[c]. With ``normalized=True``, S is the total 
 weights times the cumulated doses instead.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ...columns.ids import Factor
 from ...inference.estimate import Correction, Estimate, Sample
 from ...inference.influence import Influence
 from ...inference.placebo import (
     CohortPlacebos,
     PlaceboSource,
-    by_cluster,
+    PlaceboVariance,
     mass_per_period,
+    placebo_variance,
 )
 from ...linalg.groups import Groups
+from ...linalg.layers import Table, dense
 from ...panel.data import Panel
 from ...support.types import Array
 from .cells import CellEffects
+from .cluster_sums import ClusterSums
 from .cohorts import CohortSample
-from .correction import CohortCorrection
+from .correction import CohortCorrection, CrossProducts, SummedCohortCorrection
 
 
 @dataclass
@@ -101,6 +104,11 @@ class CellMeans:
         """Sum an array of units by cells over the cells of each mean."""
         return by_cell @ self.members.astype(float)
 
+    @property
+    def treated_shares(self) -> Array:
+        """Each unit's weight among the treated behind each parameter."""
+        return self.cells.treated @ self._mixed(self.factors)
+
     def unit_terms(self) -> tuple[Array, Array, Array]:
         """Return each unit's influence, and its weights among the treated and controls."""
         cells, effects = self.cells, self.cells.effects[:, None]
@@ -111,12 +119,25 @@ class CellMeans:
         else:
             influence += cells.treated @ self._mixed(effects * self.factors)
             influence -= self.divisors @ self._mixed(means * self.factors)
-        treated = cells.treated @ self._mixed(self.factors)
+        treated = self.treated_shares
         return (
             influence,
             treated,
             np.zeros_like(treated) if controls is None else controls,
         )
+
+
+class _CohortPart(NamedTuple):
+    """The part of one cohort, in one stratum, in some `parameters` of these `means`.
+
+    `shares` are its cells' (rows) shares of each parameter (columns), and `weights` those
+    that the cells would have in it if there were no other cohort.
+    """
+
+    means: CellMeans
+    parameters: Array
+    shares: Array
+    weights: Array
 
 
 class ScoredUnits:
@@ -143,12 +164,12 @@ class ScoredUnits:
         """Return the score of each of a sample's units, or -1."""
         return self._places if sample.units is None else self._places[sample.units]
 
-    def placed(self, sample: CohortSample, by_unit: Array, fill: float = 0.0) -> Array:
+    def placed(self, sample: CohortSample, by_unit: Array) -> Array:
         """Put the rows of a sample's units at their scores."""
         places = self._scores_of(sample)
         if len(places) == len(self.rows) and (places >= 0).all():
             return by_unit
-        whole = np.full((len(self.rows), by_unit.shape[1]), fill, order="F")
+        whole = np.zeros((len(self.rows), by_unit.shape[1]), order="F")
         whole[places[places >= 0]] = by_unit[places >= 0]
         return whole
 
@@ -159,31 +180,91 @@ class ScoredUnits:
         ]
         return np.asfortranarray(each[0] if len(each) == 1 else np.hstack(each))
 
-    def _placebos(
-        self, mass: Array, clusters: Groups, parameters: Array
-    ) -> Iterator[CohortPlacebos]:
-        """Yield the placebo effects of each cohort, in each stratum, behind `parameters`."""
+    def _cohorts(self, parameters: Array) -> Iterator[_CohortPart]:
+        """Yield the cohorts behind some parameters. They are the same in every partition."""
         start = 0
         for part in self.parts:
             sample, cells, weights = part.sample, part.cells, part.weights
             columns = np.arange(start, start := start + weights.shape[1])
             wanted = np.isin(columns, parameters)
             columns, weights = columns[wanted], weights[:, wanted]
-            codes = np.append(clusters.codes, clusters.size)[self._scores_of(sample)]
-            cells = cells.clustered_by(codes)
             for cohort in _cohorts_of(sample, cells, np.asarray(weights.any(axis=1))):
                 own = (weights * cohort[:, None]).any(axis=0)
-                mine, totals = (
-                    weights[:, own] * cohort[:, None],
-                    weights[:, own].sum(axis=0),
-                )
-                treated = cells.treated @ (mine / cells.mass[:, None] / totals)
-                effects = cells.placebos(mine * (totals / mine.sum(axis=0)))
-                yield CohortPlacebos(
-                    columns[own],
-                    clusters.sum(self.placed(sample, treated)),
-                    by_cluster(clusters, self.placed(sample, effects, np.nan), mass),
-                )
+                mine = weights[:, own] * cohort[:, None]
+                totals = weights[:, own].sum(axis=0)
+                alone = mine * (totals / mine.sum(axis=0))
+                yield _CohortPart(part, columns[own], mine / totals, alone)
+
+    def _cohort_sums(self, clusters: Groups, cohort: _CohortPart) -> list[Table]:
+        """Return `CohortPlacebos.treated`, followed by the `CellEffects.placebo_sums`."""
+        sample, cells = cohort.means.sample, cohort.means.cells
+        treated = cells.treated @ (cohort.shares / cells.mass[:, None])
+        # The units without a score are put in one more cluster, which is then left out.
+        codes = np.append(clusters.codes, clusters.size)[self._scores_of(sample)]
+        sums = cells.placebo_sums(cohort.weights, Groups(codes, clusters.size + 1))
+        treated = sparse.csr_array(clusters.sum(self.placed(sample, treated)))
+        return [treated, *(table[:-1] for table in sums)]  # type: ignore[index]
+
+    def _placebos_from(
+        self, parameters: Array, sums: Iterable[list[Table]]
+    ) -> Iterator[CohortPlacebos]:
+        """Yield the placebo effects of each cohort, given the `_cohort_sums` of each."""
+        for cohort, own in zip(self._cohorts(parameters), sums, strict=True):
+            effects = cohort.means.cells.placebos(cohort.weights, own[1:])
+            yield CohortPlacebos(cohort.parameters, dense(own[0]), effects)
+
+    def _placebos(
+        self, clusters: Groups, parameters: Array
+    ) -> Iterator[CohortPlacebos]:
+        """Yield the placebo effects of each cohort, for data in memory."""
+        sums = (self._cohort_sums(clusters, own) for own in self._cohorts(parameters))
+        return self._placebos_from(parameters, sums)
+
+    @property
+    def _mass(self) -> Array:
+        return mass_per_period(self.panel)[self.panel.unit.codes[self.rows]]
+
+    @property
+    def _clusters(self) -> Factor:
+        """The clusters of a partition's scores."""
+        return (self.panel.clusters or self.panel.unit).select(self.rows)
+
+    def placebo_sums(self, parameters: Array) -> ClusterSums:
+        """Sum what `placebo_variance` needs from a partition, by cluster."""
+        clusters = self._clusters
+        shares = clusters.sum(self.joined([part.treated_shares for part in self.parts]))
+        cohorts = [
+            self._cohort_sums(clusters, own) for own in self._cohorts(parameters)
+        ]
+        tables = [clusters.sum(self._mass), sparse.csr_array(shares), cohorts]
+        labels = None if self.panel.clusters is None else [clusters.levels]
+        return ClusterSums(labels, [tables])
+
+    def placebo_variance(
+        self, parameters: Array, total: ClusterSums
+    ) -> tuple[PlaceboVariance, Table]:
+        """Return the variance from the total of all partitions' `placebo_sums`.
+
+        Also return the squares of the same clusters' shares of the treated.
+        """
+        mass, shares, cohorts = total.tables()
+        source = PlaceboSource(lambda _, own: self._placebos_from(own, cohorts), mass)
+        clusters = Groups.of_one_row(len(mass))
+        return placebo_variance(source, clusters, parameters), shares.power(2)
+
+    def _summed(self, influence: Array, own: CohortCorrection) -> Correction:
+        """Sum a partition's correction: by cluster, or over all units if they are those."""
+        clusters, hidden = self._clusters, own.hidden
+        noise = influence + (0 if hidden is None else hidden)
+        sums: CrossProducts | ClusterSums
+        if self.panel.clusters is None:
+            totals = [part.cells.control_totals(part.weights) for part in self.parts]
+            arrays = influence, noise, own.treated, own.controls
+            sums = CrossProducts.of(*arrays, control_totals=np.concatenate(totals))
+        else:
+            tables = map(clusters.sum, (influence, noise, own.treated, own.controls))
+            sums = ClusterSums([clusters.levels], [list(tables)])
+        return SummedCohortCorrection(clusters.name, sums)
 
     def _hidden_influence(self) -> Array | None:
         """Join the parts' `CellEffects.hidden_influence`, if their estimator has it."""
@@ -200,25 +281,20 @@ class ScoredUnits:
     def estimate(self, names: list[str], whole: bool = True) -> Estimate:
         """Return the parameters with their influence, correction and placebos.
 
-        `whole` says that there are no other partitions.
+        `whole` says that there are no other partitions. If there are, the placebos take a
+        pass of their own; see `placebo_sums`.
         """
-        panel = self.panel
         terms = zip(*(part.unit_terms() for part in self.parts), strict=True)
         influence, treated, controls = map(self.joined, terms)
-        mass = mass_per_period(panel)[panel.unit.codes[self.rows]]
-        by_unit = CohortCorrection(treated, controls, self._hidden_influence())
-        correction: Correction = by_unit
-        if not whole and panel.clusters is None:
-            totals = [part.cells.control_totals(part.weights) for part in self.parts]
-            correction = by_unit.summed(influence, np.concatenate(totals))
+        own = CohortCorrection(treated, controls, self._hidden_influence())
         return Estimate(
             params=np.concatenate([part.values for part in self.parts]),
             names=names,
             causal=names,
             influence=Influence(influence, rows=self.rows, per_unit=True),
             sample=Sample(self.used, treated=self.rows[treated.any(axis=1)]),
-            correction=correction,
-            placebos=PlaceboSource(partial(self._placebos, mass), mass),
+            correction=own if whole else self._summed(influence, own),
+            placebos=PlaceboSource(self._placebos, self._mass) if whole else None,
         )
 
 
@@ -228,7 +304,9 @@ def _cohorts_of(
     """Yield a mask of the cells of each cohort in each stratum, `among` those in a mask."""
     keys, panel = cells.cohorts, sample.panel
     if panel.strata is not None:
-        units = np.asarray(cells.treated.argmax(axis=0)).ravel()
-        keys = keys * panel.strata.size + panel.strata.codes[panel.unit.first[units]]
+        if (strata := cells.strata) is None:
+            units = np.asarray(cells.treated.argmax(axis=0)).ravel()
+            strata = panel.strata.codes[panel.unit.first[units]]
+        keys = keys * panel.strata.size + strata
     for key in np.unique(keys[among]):
         yield among & (keys == key)

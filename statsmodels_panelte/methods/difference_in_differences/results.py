@@ -92,7 +92,7 @@ class DifferenceInDifferencesResults(
     def _joint_influence(self, study: EventStudy) -> dict[str, Array]:
         """On a Dask frame, use the cross-products that the partitions have summed.
 
-        A unit's influence on the horizons' shares is linear in its shares of the treated.
+        A cluster's influence on the horizons' shares is linear in its shares of the treated.
         """
         correction = self._estimate.correction
         if self._joint is None and isinstance(correction, SummedCohortCorrection):
@@ -102,7 +102,7 @@ class DifferenceInDifferencesResults(
                 if len(names := list(study.after(level))) > 1:
                     own = switchers[:, self.params.index.get_indexer(names)]
                     both = linalg.block_diag(np.eye(len(own)), share_influence(own))
-                    self._joint[level] = both.T @ correction.joint @ both
+                    self._joint[level] = both.T @ correction.products.joint @ both
         return super()._joint_influence(study)
 
     def _averages(self, method: str) -> dict[str, Average]:

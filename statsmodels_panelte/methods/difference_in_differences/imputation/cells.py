@@ -8,7 +8,7 @@ logarithm of unit i's weight is ::
 where c is the cell's mean of z~, and s[i] the sum of w z~ r over the unit's untreated rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -65,8 +65,6 @@ class ImputedCells(CellEffects):
         Each cell's group among `period_cells`.
     own : sparse array, units by cells
         The first term of the influence.
-    clusters : ndarray or None
-        Each unit's cluster, for `placebos`; None if each is its own.
     """
 
     common_placebos = True
@@ -77,7 +75,6 @@ class ImputedCells(CellEffects):
     pretrend: FittedRows
     places: Array
     own: sparse.csr_array
-    clusters: Array | None = None
 
     def _parts(self, weights: Array) -> list[tuple[FittedRows, Array, Array]]:
         """Split the sums by the regression behind their cells: its columns and weights."""
@@ -114,27 +111,29 @@ class ImputedCells(CellEffects):
             totals[columns] += (fitted.control_mass > 0) @ self._by_period(own)
         return totals
 
-    def clustered_by(self, clusters: Array) -> "ImputedCells":
-        """Return the cells whose placebos treat these clusters of units as wholes."""
-        return replace(self, clusters=clusters)
+    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+        """Count each cluster's units in the cohort, and sum its untreated rows by period.
 
-    def _by_cluster(
-        self, clusters: Groups, others: Array, residuals: Array
-    ) -> list[sparse.csr_array]:
-        """Sum by cluster and period the weights and weighted residuals of untreated rows.
-
-        Only the units in the mask `others` count.
+        First come the weights of the rows outside the cohort. Then, for each regression,
+        come their weighted residuals, and the weights of the cohort's rows that are controls.
         """
-        panel, periods = self.sample.panel, period_cells(self.sample.panel)
-        rows = np.flatnonzero(self.sample.untreated & panel.unit.expand(others))
-        places = clusters.codes[panel.unit.codes[rows]], periods.codes[rows]
-        mass, shape = self.design.weights[rows], (clusters.size, periods.size)
-        return [
-            sparse.csr_array((values, places), shape=shape)
-            for values in (mass, mass * residuals[rows])
-        ]
+        unit, periods = self.sample.panel.unit, period_cells(self.sample.panel)
+        cohort = self.treated @ weights.any(axis=1).astype(float) > 0
+        inside, mass = unit.expand(cohort), self.design.weights
 
-    def placebos(self, weights: Array) -> Array:
+        def table(rows: Array, values: Array) -> Table:
+            places = clusters.codes[unit.codes[rows]], periods.codes[rows]
+            shape = (clusters.size, periods.size)
+            return sparse.csr_array((values[rows], places), shape=shape)
+
+        others = np.flatnonzero(self.sample.untreated & ~inside)
+        sums = [clusters.sum(cohort), table(others, mass)]
+        for fitted, _, _ in self._parts(weights):
+            sums.append(table(others, mass * fitted.residuals))
+            sums.append(table(np.flatnonzero(fitted.controls & inside), mass))
+        return sums
+
+    def placebos(self, weights: Array, sums: list[Table]) -> Array:
         """Return the sums that come out if an untreated cluster stands in for one cohort.
 
         A cell's effect is then the cluster's mean residual in that period, less that over
@@ -142,25 +141,22 @@ class ImputedCells(CellEffects):
         cluster helped to fit the period effects, so with a share h of the controls, this
         is divided by 1 - h.
         """
-        unit, periods = self.sample.panel.unit, period_cells(self.sample.panel)
-        clusters = Groups.of(
-            np.arange(unit.size) if self.clusters is None else self.clusters
-        )
-        cohort = self.treated @ weights.any(axis=1).astype(float) > 0
-        found = np.zeros((clusters.size, weights.shape[1]))
-        for fitted, columns, own in self._parts(weights):
-            mass, totals = self._by_cluster(clusters, ~cohort, fitted.residuals)
-            means, shares = totals.copy(), mass.copy()
-            means.data /= mass.data
-            shares.data /= mass.sum(axis=0)[mass.indices]
-            base = periods.any(fitted.controls & unit.expand(cohort)).astype(float)
+        members, mass = sums[0], sparse.csr_array(sums[1])
+        found, everyone = np.zeros((len(members), weights.shape[1])), mass.sum(axis=0)
+        everyone[everyone == 0] = np.inf
+        for (_, columns, own), totals, references in zip(
+            self._parts(weights), sums[2::2], sums[3::2], strict=True
+        ):
+            means = mass.power(-1).multiply(totals)
+            base = (references.sum(axis=0) > 0).astype(float)
             contrast = self._by_period(own)
             needed = (contrast != 0).astype(float)
-            share = shares @ np.abs(contrast) / np.abs(contrast).sum(axis=0)
+            share = mass @ (np.abs(contrast) / everyone[:, None])
+            share /= np.abs(contrast).sum(axis=0)
             able = ((mass > 0) @ needed == needed.sum(axis=0)) & (share < WHOLE)
-            able &= (~clusters.any(cohort) & (mass @ base > 0))[:, None]
+            able &= ((members == 0) & (mass @ base > 0))[:, None]
             with np.errstate(invalid="ignore", divide="ignore"):
                 level = totals @ base / (mass @ base)
                 gaps = means @ contrast - np.outer(level, contrast.sum(axis=0))
                 found[:, columns] += np.where(able, gaps / (1 - share), np.nan)
-        return clusters.expand(found)
+        return found

@@ -333,6 +333,7 @@ class ImputationEstimator(
             effects=effects,
             treated=summed(unit_table(counts, cells, weights)),
             total_mass=mass[made],
+            strata=found.places[made] // panel.periods.size,
             used=used,
             dropped={"treated, and cannot be imputed": count} if count else {},
             sample=sample,

@@ -6,12 +6,13 @@ rows, as Kranz (2022) proposes.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from ....linalg.groups import Groups
+from ....linalg.groups import Groups, grouped
+from ....linalg.layers import Table
 from ....support.errors import IdentificationError
 from ....support.types import Array
 from .. import errors
@@ -76,8 +77,6 @@ class SyntheticCells(CellEffects):
     fits: list[SyntheticCohort]
     layouts: list[_Layout]
     adjustment: _CovariateAdjustment | None
-    #: Each unit's cluster, for `placebos`; None if each is its own.
-    clusters: Array | None = None
 
     def _by_cohort(
         self, weights: Array
@@ -121,22 +120,19 @@ class SyntheticCells(CellEffects):
             )
         return hidden
 
-    def clustered_by(self, clusters: Array) -> "SyntheticCells":
-        """Return the cells whose placebos treat these clusters of units as wholes."""
-        return replace(self, clusters=clusters)
-
-    def placebos(self, weights: Array) -> Array:
-        """Return the sums that come out if a control cluster is treated, less their mean."""
-        found = np.full((self.treated.shape[0], weights.shape[1]), np.nan)
+    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+        """Return the `placebos` themselves, since there are never other partitions."""
+        found = np.full((clusters.size, weights.shape[1]), np.nan)
         for fit, _, columns, own in self._by_cohort(weights):
-            codes = (
-                fit.controls if self.clusters is None else self.clusters[fit.controls]
-            )
-            if (clusters := Groups.of(codes)).size > 1:
-                sums = fit.placebos(clusters)[:, fit.before :] @ own
-                sums -= np.nanmean(sums, axis=0)
-                found[np.ix_(fit.controls, columns)] = clusters.expand(sums)
-        return found
+            codes, controls = grouped(clusters.codes[fit.controls])
+            if controls.size > 1:
+                sums = fit.placebos(controls)[:, fit.before :] @ own
+                found[np.ix_(codes, columns)] = sums - np.nanmean(sums, axis=0)
+        return [found]
+
+    def placebos(self, weights: Array, sums: list[Table]) -> Array:
+        """Return the sums that come out if a control cluster is treated, less their mean."""
+        return sums[0]
 
 
 def _incomplete(sample: CohortSample, unit: int, period: int) -> IdentificationError:

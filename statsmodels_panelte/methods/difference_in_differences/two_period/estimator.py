@@ -1,11 +1,12 @@
 """The effect on each cohort in each period, from comparisons of two periods."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from ....linalg.groups import Groups
+from ....linalg.layers import Table
 from ....support.cautions import Cure
 from ....support.errors import IdentificationError, counted
 from ....support.types import Array
@@ -16,7 +17,7 @@ from ..errors import no_comparison
 from .doses import DosePaths
 from .doubly_robust import TRIMMED, TwoPeriodEffects
 from .passes import ComparisonPass, FirstPass, add_by_owner, no_terms
-from .placebos import placebo_sums
+from .placebos import control_sums, placebo_effects
 from .samples import ComparisonSamples
 from .triple import Combination
 
@@ -35,15 +36,12 @@ class TwoPeriodCells(CellEffects):
         How they make up the cells.
     by_event_time : (ndarray, ndarray) or None
         As in `FirstPass`, until it has been used.
-    clusters : ndarray or None
-        Each unit's cluster, for the placebos.
     """
 
     comparisons: ComparisonPass
     found: TwoPeriodEffects
     combination: Combination
     by_event_time: tuple[Array, Array] | None = None
-    clusters: Array | None = None
 
     def _known_terms(self, weights: Array) -> UnitTerms | None:
         """Return what the first pass has found, if `weights` average by event time."""
@@ -92,16 +90,14 @@ class TwoPeriodCells(CellEffects):
             add_by_owner(hidden, owners, fit.hidden_influence(), factors[at])
         return hidden
 
-    def clustered_by(self, clusters: Array) -> "TwoPeriodCells":
-        """Return the cells whose placebos treat these clusters of units as wholes."""
-        return replace(self, clusters=clusters)
-
-    def placebos(self, weights: Array) -> Array:
-        """Return the sums of each control cluster's residual changes, for all its units."""
-        units = np.arange(self.treated.shape[0])
-        clusters = Groups.of(units if self.clusters is None else self.clusters)
+    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+        """Sum the controls by cluster and comparison."""
         parts = (self.comparisons, self.found, self.combination)
-        return clusters.expand(placebo_sums(*parts, clusters, weights))
+        return control_sums(*parts, clusters, weights)
+
+    def placebos(self, weights: Array, sums: list[Table]) -> Array:
+        """Return the sums of each control cluster's residual changes."""
+        return placebo_effects(self.combination, weights, sums)
 
 
 def _whole_cohorts(samples: ComparisonSamples, groups: Array) -> sparse.sparray:
@@ -225,6 +221,7 @@ def cells_of(
         effects=np.bincount(parts.cells, parts.factors * fits.effects, len(groups)),
         treated=treated,
         total_mass=known.target.mass[parts.leading] if known else None,
+        strata=samples.found.keys[groups, 2] if known else None,
         doses=changes,
         used=first.used,
         controls=None if sample.cross_sections else controls,
