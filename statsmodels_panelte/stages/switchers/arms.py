@@ -21,7 +21,6 @@ from ...linalg.groups import BLOCK, Groups, take_rows
 from ...linalg.least_squares import PRECISION
 from ...panel.data import Panel
 from ...solvers.wls import ScaledWLS
-from ...support.parallel import in_threads
 from ...support.types import Array
 
 
@@ -200,8 +199,7 @@ class ArmSums:
     @classmethod
     def of(cls, arms: Arms) -> "ArmSums":
         """Sum the rows by cell and arm."""
-        parts = (part for _, part in arms.blocks())
-        return reduce(operator.add, in_threads(cls._of_block, parts, len(arms.y)))
+        return reduce(operator.add, (cls._of_block(part) for _, part in arms.blocks()))
 
     @classmethod
     def _of_block(cls, arms: Arms) -> "ArmSums":

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from ...linalg.groups import Groups, take_rows
-from ...support.parallel import side_by_side
 from ...support.types import Array
 from .arms import Arms, ArmSums, ControlWeights, solve
 from .comparisons import Comparisons
@@ -67,25 +66,17 @@ class HorizonRows:
             mass = self.weighting.weights
         elif panel.weights is not None:
             mass = found.mass[self.chosen]
-
-        def change(values: Array) -> Array:
-            return take_rows(values, self.after) - take_rows(values, self.before)
-
-        (y, x), (codes, rows) = side_by_side(
-            lambda: [change(panel.y), change(panel.x.values[:, 1:])],
-            lambda: [take_rows(v, self.chosen) for v in (found.codes, found.rows)],
-            len(self.after),
-        )
+        x = panel.x.values[:, 1:]
         return Arms(
-            y=y,
-            x=x,
+            y=panel.y.take(self.after) - panel.y.take(self.before),
+            x=take_rows(x, self.after) - take_rows(x, self.before),
             mass=mass,
-            groups=Groups(codes, 2 * found.cells.size),
+            groups=Groups(take_rows(found.codes, self.chosen), 2 * found.cells.size),
             keys=found.keys,
             signs=found.signs,
             targets=(1,),
             sizes=found.sizes,
-            rows=rows,
+            rows=take_rows(found.rows, self.chosen),
             weighting=self.weighting,
         )
 

@@ -21,7 +21,6 @@ import numpy as np
 
 from ...inference.estimate import Estimate
 from ...linalg.groups import Groups
-from ...support.parallel import in_threads
 from ...support.types import Array
 from .arms import ArmRegression, Arms, ArmSums, ControlWeights, ratio, row_weights
 from .small_sample import ZERO_SHARE, ArmTerms, CoefficientTerms
@@ -230,11 +229,11 @@ def _summands(rows: _SolvedRows) -> Iterator[Array]:
 
 def _in_blocks(
     arms: Arms, solution: ArmRegression
-) -> Iterator[tuple[slice, Arms, Array | None]]:
-    """Yield the rows in blocks, each with its part of the terms of any first stage."""
+) -> Iterator[tuple[slice, _SolvedRows]]:
+    """Yield the rows in blocks, after computing any first stage on all of them."""
     whole, parts = arms.weighting, list(replace(arms, weighting=None).blocks())
     if len(parts) == 1 or arms.adjustment:
-        yield slice(None), arms, None
+        yield slice(None), _SolvedRows(arms, solution)
         return
     first_stage_terms = None
     if whole and whole.first_stage:
@@ -256,8 +255,14 @@ def _in_blocks(
                 variance_left=variance_left,
                 target_mass=target_mass,
             )
-        terms = None if first_stage_terms is None else first_stage_terms[:, block]
-        yield block, part, terms
+        yield (
+            block,
+            _SolvedRows(
+                part,
+                solution,
+                None if first_stage_terms is None else first_stage_terms[:, block],
+            ),
+        )
 
 
 def arm_influence(
@@ -272,23 +277,16 @@ def arm_influence(
         np.zeros((5, owners.size, 2)),
         np.zeros((3 * count - 3, owners.size)),
     )
-
-    def summed(item: tuple[slice, Arms, Array | None]) -> tuple[slice, list[Array]]:
-        block, part, first_stage_terms = item
+    for block, rows in _in_blocks(arms, solution) if len(arms.y) else ():
         own = owners.codes[block]
         span, own = slice(own[0], own[-1] + 1), own - own[0]
-        slots = 2 * own + (part.groups.codes & 1)
-        values = _summands(_SolvedRows(part, solution, first_stage_terms))
-        sums = [
-            np.bincount(slots, next(values), 2 * own[-1] + 2).reshape(-1, 2)
-            for _ in by_arm
-        ]
-        return span, sums + [np.bincount(own, column) for column in values]
-
-    items = _in_blocks(arms, solution) if len(arms.y) else ()
-    for span, sums in in_threads(summed, items, len(arms.y)):
-        for table, own in zip([*by_arm, *slopes], sums, strict=True):
-            table[span] += own
+        slots, values = 2 * own + (rows.arms.groups.codes & 1), _summands(rows)
+        for table in by_arm:
+            table[span] += np.bincount(slots, next(values), 2 * own[-1] + 2).reshape(
+                -1, 2
+            )
+        for table in slopes:
+            table[span] += np.bincount(own, next(values))
     raw, scaled, weights, variances, gaps = by_arm.transpose(0, 2, 1)
     total = solution.sums.target_mass.sum()
     sides = [
