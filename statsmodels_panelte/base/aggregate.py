@@ -347,6 +347,9 @@ class AggregateResults(EventStudyResults[None, None]):
         by_event = self._grouping.by == "event"
         return self._fit._switchers_by_unit(names) if by_event else None
 
+    def _switcher_counts(self) -> dict[str, int]:
+        return self._fit._switcher_counts() if self._grouping.by == "event" else {}
+
     def _no_placebos(self, study: EventStudy, method: str) -> PanelDataError:
         return self._fit._no_placebos(study, method)
 

@@ -127,6 +127,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
     _joint: dict[str, Array] | None = None
     #: By level, the steps for the average over all horizons, kept for the same reason.
     _steps: dict[str, MeasuredSteps] | None = None
+    #: The result of `_switcher_counts`, kept for the same reason.
+    _counted: dict[str, int] | None = None
 
     @property
     def _event_study(self) -> EventStudy | None:
@@ -144,6 +146,16 @@ class EventStudyResults(PanelResults[Stats, Details]):
         None says that all of them rest on the same switchers.
         """
         return None
+
+    def _switcher_counts(self) -> dict[str, int]:
+        """Count the switching units behind each effect, if the method tells them apart."""
+        by_effect = self._event_study or self._facts().get("Design") == "did"
+        if by_effect and self._counted is None and self._held is not None:
+            names, self._counted = [*self._estimate.causal, *self._products], {}
+            if (mass := self._switchers_by_unit(names)) is not None:
+                counts = (int(np.count_nonzero(column)) for column in mass.T)
+                self._counted = dict(zip(names, counts, strict=True))
+        return self._counted or {}
 
     def _steps_estimator(self, request: StepRequest) -> Estimator | None:
         """Return the estimator of the earlier steps, on each horizon's own units.
@@ -555,7 +567,8 @@ class EventStudyResults(PanelResults[Stats, Details]):
         return canvas
 
     def _keep_what_needs_data(self) -> None:
-        """Compute what `average_effect` and `sensitivity` would read from the rows."""
+        """Compute what `average_effect`, `sensitivity` and `compare` read from the rows."""
+        self._switcher_counts()
         if (study := self._event_study) is None:
             return
         self._joint_influence(study)
@@ -569,6 +582,7 @@ class EventStudyResults(PanelResults[Stats, Details]):
                     self._own_steps(study, level, None)
 
     def _without_rows(self, frame: OutOfCore) -> None:
+        self._switcher_counts()
         if (study := self._event_study) is not None:
             self._joint_influence(study)
         super()._without_rows(frame)

@@ -23,6 +23,7 @@ from ..reporting.tables import Report, Report2
 from ..support.cautions import warn
 from ..support.clock import clock
 from ..support.options import flag, known_options
+from ..support.stepwise import Stepwise
 from ..support.types import Array, ColumnLike, CovKwds, FrameLike
 from .saved import SavedResults
 
@@ -399,7 +400,7 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
         anew = self._former or str(cov_type).casefold() == "cluster-crv2"
         if use_t is None and (self.use_t or not anew):
             use_t = self.use_t
-        if self._by_unit is not None:
+        if self._by_unit is not None and self._refit_keeps_estimates():
             return self.model._fit(cov_type, options, use_t, {}, **self._options)
         panel, model = self._panel, self.model
         request = model._request(cov_type, options)
@@ -407,6 +408,24 @@ class PanelResults(SavedResults, Generic[Stats, Details]):
             return model._fit(cov_type, options, use_t, {}, **self._options)
         estimate = self._current()._estimate
         return model._results(panel, estimate, request, use_t, self._options)
+
+    def _clusters_move_estimates(self) -> bool:
+        """Tell whether the estimates on a Dask frame depend on how the units are clustered."""
+        assert self._frame is not None
+        estimator = self._frame.get().on_examples._estimator_for(
+            self._request, self._options
+        )
+        return isinstance(estimator, Stepwise) and estimator.uses_clusters
+
+    def _refit_keeps_estimates(self) -> bool:
+        """Tell whether the Dask frame gives these estimates under any other clusters.
+
+        It does not if rows were dropped for lack of a cluster, since they would return.
+        """
+        assert self._frame is not None
+        clusters = self._frame.get().clusters
+        lost = any(f"missing {name}" in self.dropped for name in clusters)
+        return not lost and not self._clusters_move_estimates()
 
     # Tables
 

@@ -40,13 +40,8 @@ def _movers(fit: PanelResults, names: list[str]) -> pd.api.extensions.ExtensionA
         return pd.array(
             [None] * len(names), "Int64"
         )  # each group has only some of them
-    by_effect = isinstance(fit, EventStudyResults) and (
-        fit._event_study is not None or fit._facts().get("Design") == "did"
-    )
-    if by_effect and fit._held is not None:
-        mass = fit._switchers_by_unit(names)
-        if mass is not None:
-            return pd.array(np.count_nonzero(mass, axis=0), "Int64")
+    if isinstance(fit, EventStudyResults) and (counts := fit._switcher_counts()):
+        return pd.array([counts[name] for name in names], "Int64")
     count = fit._facts().get("Movers")
     return pd.array([count and int(count.replace(",", ""))] * len(names), "Int64")
 

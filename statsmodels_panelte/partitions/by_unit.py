@@ -192,6 +192,21 @@ def united(factors: Sequence[Factor]) -> Factor:
     return coded(factors[0].name, labels).take(np.concatenate(own))
 
 
+def by_reason(dropped: Sequence[dict[str, int]]) -> pd.DataFrame:
+    """Tabulate the partitions' (rows) counts of dropped rows by reason (columns).
+
+    Each partition may have only some of the reasons. They keep the order that they share.
+    """
+    reasons: list[str] = []
+    for own in sorted(dropped, key=len, reverse=True):
+        place = len(reasons)
+        for why in reversed(own):
+            if why not in reasons:
+                reasons.insert(place, why)
+            place = reasons.index(why)
+    return pd.DataFrame(dropped, columns=reasons).fillna(0).astype(int)
+
+
 def _stacked(arrays: Iterable[Any], rows: int, columns: int) -> Array:
     """Stack arrays that may be fetched one at a time, without holding them all twice."""
     stacked, start = np.empty((rows, columns), order="F"), 0
@@ -256,7 +271,7 @@ def unit_estimate(
     if estimate.regression is not None:
         regression_size = rows, len(estimate.influence) - estimate.df_resid
     scored, treated = flags["scored"].to_numpy(), flags["treated"].to_numpy()
-    dropped = pd.DataFrame([part.dropped for part in parts]).sum().astype(int)
+    dropped = by_reason([part.dropped for part in parts]).sum()
     auxiliary = []
     for other in estimate.auxiliary:
         own = [part.auxiliary.pop(0) for part in parts]  # so that none is held twice

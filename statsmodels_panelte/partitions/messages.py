@@ -18,7 +18,7 @@ from ..panel.deferred import DeferredCheck, settle_common
 from ..panel.source import Source
 from ..support.cautions import Caution
 from ..support.errors import IdentificationError, PanelDataError, reworded
-from .by_unit import coded
+from .by_unit import by_reason, coded
 
 _IN_A_PART = "(Counts and positions here are of one part of the Dask frame.)"
 #: These kinds are about one column, and each partition finds its own example in it.
@@ -100,18 +100,6 @@ def _distinct(cautions: Iterable[Caution]) -> list[Caution]:
     return list(found.values())
 
 
-def _in_order(lists: Iterable[Iterable[str]]) -> list[str]:
-    """Merge lists that each hold some of the items, keeping the order that they share."""
-    merged: list[str] = []
-    for own in lists:
-        place = len(merged)
-        for item in reversed(list(own)):
-            if item not in merged:
-                merged.insert(place, item)
-            place = merged.index(item)
-    return merged
-
-
 def _event_cautions(
     parts: Sequence[PartitionMessages], multiples: list[int]
 ) -> Iterator[Caution]:
@@ -152,10 +140,8 @@ def merge_messages(
     units were therefore counted P times, and their counts are subtracted P - 1 times.
     """
     every, multiples = [examples, *parts], [1 - len(parts)] + [1] * len(parts)
-    totals = multiples @ pd.DataFrame([part.dropped for part in every]).fillna(0)
-    most_reasons_first = sorted(every, key=lambda part: -len(part.dropped))
-    reasons = _in_order(part.dropped for part in most_reasons_first)
-    panel.dropped = {why: int(totals[why]) for why in reasons if totals[why]}
+    totals = multiples @ by_reason([part.dropped for part in every])
+    panel.dropped = {why: int(count) for why, count in totals.items() if count}
 
     counts = SampleCounts.added([part.counts for part in every], multiples)
     from_counts, notes = counts.messages(time)

@@ -78,6 +78,16 @@ class DifferenceInDifferencesResults(
         mass = self._by_unit_of(correction.treated, names)
         return mass * [horizons[name].switchers for name in names]
 
+    def _switcher_counts(self) -> dict[str, int]:
+        """On a Dask frame, use the counts that the partitions have summed."""
+        if isinstance(self._estimate.correction, SummedCohortCorrection):
+            self._counted = self._stats.treated
+        return super()._switcher_counts()
+
+    def _clusters_move_estimates(self) -> bool:
+        """The partitions are given the clusters only to sum the errors by them."""
+        return False
+
     def _share_influence(self, study: EventStudy, level: str) -> list[Array]:
         if not self._stats.doses or self._request.kind == "placebo":
             return super()._share_influence(study, level)
