@@ -84,12 +84,13 @@ def relative_variances(effects: Array, sizes: Array) -> Array:
 
     One ratio of b to a serves all the parameters, so that their covariance is valid.
     """
-    seen, squares = ~np.isnan(effects), np.nan_to_num(effects) ** 2
+    seen, squares = ~np.isnan(effects), effects**2
+    squares[~seen] = 0
     controls, inverse = seen.any(axis=1), sizes.min() / sizes
     means = squares.sum(axis=0) / seen.sum(axis=0)
     if np.ptp(inverse[controls]) < 1e-9 * inverse[controls].max() or not means.all():
         return np.ones(len(sizes))
-    pooled = (squares / means)[controls].sum(axis=1) / seen[controls].sum(axis=1)
+    pooled = (squares @ (1 / means))[controls] / seen.sum(axis=1)[controls]
     design = np.column_stack([np.ones(len(sizes)), inverse])
     return design @ optimize.nnls(design[controls], pooled)[0]
 
@@ -131,30 +132,31 @@ def placebo_variance(
     mass, count = clusters.sum(source.mass), len(parameters)
     sizes = mass if sizes is None else sizes
     matrix, squared_shares, inverse_df = np.zeros((count, count)), *np.zeros((2, count))
-    of_controls, served = (
-        np.zeros((clusters.size, count)),
-        np.zeros((clusters.size, count)),
-    )
+    of_controls = np.zeros((clusters.size, count), order="F")
+    served = np.zeros((clusters.size, count), dtype=bool)
     possible, cohorts = np.ones(count, dtype=bool), 0
     for cohort in source.by_cohort(clusters, parameters):
-        treated, cohorts = cohort.treated, cohorts + 1
-        effects = np.where(treated > 0, np.nan, cohort.effects)
-        enough = np.isfinite(effects).sum(axis=0) >= 2
+        cohorts += 1
+        seen = np.isfinite(cohort.effects) & ~(cohort.treated > 0)
+        enough = seen.sum(axis=0) >= 2
         at = np.searchsorted(parameters, cohort.parameters)
         possible[at[~enough]] = False
         if not enough.any():
             continue
-        at, treated, effects = at[enough], treated[:, enough], effects[:, enough]
-        seen, variances = ~np.isnan(effects), relative_variances(effects, sizes)
-        effects, share = np.nan_to_num(effects), treated.sum(axis=0)
-        scaled = effects / np.sqrt(variances @ seen)
-        matrix[np.ix_(at, at)] += (
-            (treated.T * variances) @ treated * (scaled.T @ scaled)
-        )
+        at, seen, effects = at[enough], seen[:, enough], cohort.effects[:, enough]
+        effects[~seen] = np.nan
+        variances = relative_variances(effects, sizes)
+        effects[~seen] = 0
+        members = cohort.treated.any(axis=1)
+        treated = cohort.treated[members][:, enough]
+        share, scale = treated.sum(axis=0), np.sqrt(variances @ seen)
+        noise = effects.T @ effects / np.outer(scale, scale)
+        matrix[np.ix_(at, at)] += (treated.T * variances[members]) @ treated * noise
         squared_shares[at] += np.sum(treated**2, axis=0)
-        weights = mass[:, None] * seen / (mass @ seen)
-        of_controls[:, at] += share * weights * np.sqrt(1 - weights) * effects
-        served[:, at] += seen
+        for j, own, controls, column in zip(at, share, seen.T, effects.T, strict=True):
+            weights = mass * controls / (mass @ controls)
+            of_controls[:, j] += own * weights * np.sqrt(1 - weights) * column
+        served[:, at] |= seen
         inverse_df[at] += share / (seen.sum(axis=0) - 1)
     of_controls *= np.sqrt((1 - squared_shares).clip(0))
     matrix += of_controls.T @ of_controls
@@ -166,6 +168,6 @@ def placebo_variance(
         parameters[kept],
         matrix[np.ix_(kept, kept)],
         df.round(8),
-        served[:, kept] > 0,
+        served[:, kept],
         cohorts,
     )

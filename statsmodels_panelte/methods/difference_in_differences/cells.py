@@ -151,10 +151,12 @@ class CellEffects(ABC):
         return None
 
     @abstractmethod
-    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+    def placebo_sums(
+        self, weights: Array, clusters: Groups, whole: bool
+    ) -> list[Table]:
         """Return what `placebos` needs, as tables with a row for each cluster of units.
 
-        They must add over partitions, among which a cluster's units may be divided.
+        They must add over partitions. `whole` says that no cluster has units in another.
         """
 
     @abstractmethod

@@ -56,4 +56,6 @@ class ClusterSums:
 
     def tables(self) -> list[Any]:
         """Return the totals. All have the clusters in the same order."""
-        return self._merged().pieces[0]
+        merged = self._merged()  # kept, so that the pieces are not held twice
+        self.labels, self.pieces = merged.labels, merged.pieces
+        return self.pieces[0]

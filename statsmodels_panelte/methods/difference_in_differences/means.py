@@ -195,13 +195,17 @@ class ScoredUnits:
                 alone = mine * (totals / mine.sum(axis=0))
                 yield _CohortPart(part, columns[own], mine / totals, alone)
 
-    def _cohort_sums(self, clusters: Groups, cohort: _CohortPart) -> list[Table]:
+    def _cohort_sums(
+        self, clusters: Groups, cohort: _CohortPart, whole: bool = True
+    ) -> list[Table]:
         """Return `CohortPlacebos.treated`, followed by the `CellEffects.placebo_sums`."""
         sample, cells = cohort.means.sample, cohort.means.cells
         treated = cells.treated @ (cohort.shares / cells.mass[:, None])
         # The units without a score are put in one more cluster, which is then left out.
         codes = np.append(clusters.codes, clusters.size)[self._scores_of(sample)]
-        sums = cells.placebo_sums(cohort.weights, Groups(codes, clusters.size + 1))
+        sums = cells.placebo_sums(
+            cohort.weights, Groups(codes, clusters.size + 1), whole
+        )
         treated = sparse.csr_array(clusters.sum(self.placed(sample, treated)))
         return [treated, *(table[:-1] for table in sums)]  # type: ignore[index]
 
@@ -231,14 +235,13 @@ class ScoredUnits:
 
     def placebo_sums(self, parameters: Array) -> ClusterSums:
         """Sum what `placebo_variance` needs from a partition, by cluster."""
-        clusters = self._clusters
+        clusters, whole = self._clusters, self.panel.clusters is None
         shares = clusters.sum(self.joined([part.treated_shares for part in self.parts]))
         cohorts = [
-            self._cohort_sums(clusters, own) for own in self._cohorts(parameters)
+            self._cohort_sums(clusters, own, whole) for own in self._cohorts(parameters)
         ]
         tables = [clusters.sum(self._mass), sparse.csr_array(shares), cohorts]
-        labels = None if self.panel.clusters is None else [clusters.levels]
-        return ClusterSums(labels, [tables])
+        return ClusterSums(None if whole else [clusters.levels], [tables])
 
     def placebo_variance(
         self, parameters: Array, total: ClusterSums

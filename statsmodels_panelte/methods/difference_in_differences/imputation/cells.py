@@ -111,26 +111,36 @@ class ImputedCells(CellEffects):
             totals[columns] += (fitted.control_mass > 0) @ self._by_period(own)
         return totals
 
-    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+    def _periods_of(self, weights: Array) -> slice:
+        """Return the `period_cells` of the one stratum whose cells have weights."""
+        size = self.sample.panel.periods.size
+        start = self.places[weights.any(axis=1).argmax()] // size * size
+        return slice(start, start + size)
+
+    def placebo_sums(
+        self, weights: Array, clusters: Groups, whole: bool
+    ) -> list[Table]:
         """Count each cluster's units in the cohort, and sum its untreated rows by period.
 
-        First come the weights of the rows outside the cohort. Then, for each regression,
-        come their weighted residuals, and the weights of the cohort's rows that are controls.
+        First come the weights of the stratum's rows outside the cohort. Then, for each
+        regression, come their weighted residuals, and the weights of the cohort's controls.
         """
-        unit, periods = self.sample.panel.unit, period_cells(self.sample.panel)
+        panel, stratum = self.sample.panel, self._periods_of(weights)
         cohort = self.treated @ weights.any(axis=1).astype(float) > 0
-        inside, mass = unit.expand(cohort), self.design.weights
+        inside, mass = panel.unit.expand(cohort), self.design.weights
+        places, size = period_cells(panel).codes, panel.periods.size
+        keys = panel.unit.expand(clusters.codes) * size + panel.periods.codes
 
-        def table(rows: Array, values: Array) -> Table:
-            places = clusters.codes[unit.codes[rows]], periods.codes[rows]
-            shape = (clusters.size, periods.size)
-            return sparse.csr_array((values[rows], places), shape=shape)
+        def table(rows: Array, values: Array) -> Array:
+            cells = Groups(keys[rows], clusters.size * size)
+            return cells.sum(values[rows]).reshape(clusters.size, size)
 
-        others = np.flatnonzero(self.sample.untreated & ~inside)
-        sums = [clusters.sum(cohort), table(others, mass)]
+        others = self.sample.untreated & ~inside
+        others &= (places >= stratum.start) & (places < stratum.stop)
+        sums: list[Table] = [clusters.sum(cohort), table(others, mass)]
         for fitted, _, _ in self._parts(weights):
             sums.append(table(others, mass * fitted.residuals))
-            sums.append(table(np.flatnonzero(fitted.controls & inside), mass))
+            sums.append(sparse.csr_array(table(fitted.controls & inside, mass)))
         return sums
 
     def placebos(self, weights: Array, sums: list[Table]) -> Array:
@@ -141,22 +151,21 @@ class ImputedCells(CellEffects):
         cluster helped to fit the period effects, so with a share h of the controls, this
         is divided by 1 - h.
         """
-        members, mass = sums[0], sparse.csr_array(sums[1])
+        members, mass = sums[:2]
         found, everyone = np.zeros((len(members), weights.shape[1])), mass.sum(axis=0)
         everyone[everyone == 0] = np.inf
         for (_, columns, own), totals, references in zip(
             self._parts(weights), sums[2::2], sums[3::2], strict=True
         ):
-            means = mass.power(-1).multiply(totals)
             base = (references.sum(axis=0) > 0).astype(float)
-            contrast = self._by_period(own)
-            needed = (contrast != 0).astype(float)
-            share = mass @ (np.abs(contrast) / everyone[:, None])
-            share /= np.abs(contrast).sum(axis=0)
-            able = ((mass > 0) @ needed == needed.sum(axis=0)) & (share < WHOLE)
-            able &= ((members == 0) & (mass @ base > 0))[:, None]
-            with np.errstate(invalid="ignore", divide="ignore"):
-                level = totals @ base / (mass @ base)
-                gaps = means @ contrast - np.outer(level, contrast.sum(axis=0))
-                found[:, columns] += np.where(able, gaps / (1 - share), np.nan)
+            contrasts = self._by_period(own)[self._periods_of(weights)]
+            means = np.divide(totals, mass, out=np.zeros_like(mass), where=mass > 0)
+            in_base = mass @ base
+            control = (members == 0) & (in_base > 0)
+            level = totals @ base / np.where(control, in_base, np.nan)
+            for j, contrast in zip(columns, contrasts.T, strict=True):
+                share = mass @ (np.abs(contrast) / everyone) / np.abs(contrast).sum()
+                able = (mass[:, contrast != 0] > 0).all(axis=1) & (share < WHOLE)
+                gaps = means @ contrast - level * contrast.sum()
+                found[:, j] += gaps / np.where(able, 1 - share, np.nan)
         return found

@@ -120,7 +120,9 @@ class SyntheticCells(CellEffects):
             )
         return hidden
 
-    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+    def placebo_sums(
+        self, weights: Array, clusters: Groups, whole: bool
+    ) -> list[Table]:
         """Return the `placebos` themselves, since there are never other partitions."""
         found = np.full((clusters.size, weights.shape[1]), np.nan)
         for fit, _, columns, own in self._by_cohort(weights):

@@ -90,10 +90,12 @@ class TwoPeriodCells(CellEffects):
             add_by_owner(hidden, owners, fit.hidden_influence(), factors[at])
         return hidden
 
-    def placebo_sums(self, weights: Array, clusters: Groups) -> list[Table]:
+    def placebo_sums(
+        self, weights: Array, clusters: Groups, whole: bool
+    ) -> list[Table]:
         """Sum the controls by cluster and comparison."""
         parts = (self.comparisons, self.found, self.combination)
-        return control_sums(*parts, clusters, weights)
+        return control_sums(*parts, weights, clusters, whole)
 
     def placebos(self, weights: Array, sums: list[Table]) -> Array:
         """Return the sums of each control cluster's residual changes."""

@@ -1,5 +1,9 @@
 """The effects that come out if a control cluster takes the place of a cohort."""
 
+from collections.abc import Iterable, Iterator
+from itertools import cycle
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -16,9 +20,12 @@ _ENOUGH_PLACEBOS = 10
 _SUMS = 4
 
 
-def _behind(parts: Combination, weights: Array) -> Array:
-    """Mark the comparisons with controls that are behind some sums of cells."""
-    return weights[parts.cells].any(axis=1) & (parts.sides != 0)
+class _PairSums(NamedTuple):
+    """For some pairs of a cluster and a comparison, each period's `_gap_sums` in rows."""
+
+    clusters: Array
+    comparisons: Array
+    sums: Array
 
 
 def _gap_sums(gap: Gap, pairs: Groups) -> list[Array]:
@@ -31,53 +38,79 @@ def _gap_sums(gap: Gap, pairs: Groups) -> list[Array]:
     return [pairs.sum(w), pairs.sum(gap.shares.ravel()), leverage, deviations]
 
 
+def _by_stack(
+    comparisons: ComparisonPass,
+    found: TwoPeriodEffects,
+    wanted: Array,
+    clusters: Groups,
+) -> Iterator[_PairSums]:
+    """Sum the comparisons in the mask `wanted` by cluster, a stack at a time."""
+    units = comparisons.samples.sample.panel.unit
+    for at, fit in comparisons.fits(wanted, found):
+        owners = clusters.codes[units.codes[fit.stack.rows]]
+        keys, pairs = grouped((at[:, None] * clusters.size + owners).ravel())
+        places, owners = np.divmod(keys, clusters.size)
+        sums = np.array([own for gap in fit.gaps for own in _gap_sums(gap, pairs)])
+        yield _PairSums(owners, places, sums)
+
+
+def _placebo_changes(sums: Array) -> tuple[Array, Array]:
+    """Return each pair's residual change against the other controls, and if it has one."""
+    changes, seen = np.zeros(sums.shape[1]), np.ones(sums.shape[1], dtype=bool)
+    for mass, shares, leverage, deviations in np.split(sums, len(sums) // _SUMS):
+        seen &= mass > 0
+        mass = np.where(seen, mass, 1)
+        leverage = np.maximum(shares, leverage / mass)
+        seen &= leverage < 1 - 1e-8
+        changes += deviations / mass / np.where(seen, 1 - leverage, 1)
+    return changes * seen, seen
+
+
+def _over_cells(
+    pairs: Iterable[_PairSums], size: int, parts: Combination, weights: Array
+) -> list[Table]:
+    """Add up the changes of `size` whole clusters, with the `weights` of their cells.
+
+    For each of the `Combination.sides` there are two tables of clusters by sums of cells:
+    the weighted changes, and the weights of the cells in which the cluster has one.
+    """
+    factors = []
+    for side in np.unique(parts.sides[parts.sides != 0])[::-1]:
+        own = weights[parts.cells] * (parts.sides == side)[:, None]
+        factors += [own * np.sign(parts.factors)[:, None], own]
+    tables: list[Table] = [
+        np.zeros((size, weights.shape[1]), order="F") for _ in factors
+    ]
+    for clusters, comparisons, sums in pairs:
+        here = np.flatnonzero(np.bincount(comparisons))
+        for table, own, values in zip(tables, factors, cycle(_placebo_changes(sums))):
+            for j in np.flatnonzero(own[here].any(axis=0)):
+                table[:, j] += np.bincount(clusters, values * own[comparisons, j], size)
+    return tables
+
+
 def control_sums(
     comparisons: ComparisonPass,
     found: TwoPeriodEffects,
     parts: Combination,
-    clusters: Groups,
     weights: Array,
+    clusters: Groups,
+    whole: bool,
 ) -> list[Table]:
-    """Return the `_gap_sums` of each period, as tables of clusters by comparisons."""
-    panel, count = comparisons.samples.sample.panel, len(parts.cells)
-    places = [np.zeros((2, 0), dtype=np.int32)]
-    sums = [np.zeros((_SUMS * len(found.gaps), 0))]
-    for at, fit in comparisons.fits(_behind(parts, weights), found):
-        owners = clusters.codes[panel.unit.codes[fit.stack.rows]]
-        keys, pairs = grouped((at[:, None] * clusters.size + owners).ravel())
-        places.append(np.array(np.divmod(keys, clusters.size), dtype=np.int32))
-        sums.append(np.vstack([_gap_sums(gap, pairs) for gap in fit.gaps]))
-    columns, rows = np.hstack(places)
-    tables = [
-        sparse.csr_array((own, (rows, columns)), shape=(clusters.size, count))
-        for own in np.hstack(sums)
-    ]
-    for table in tables:
-        table.eliminate_zeros()
-    return tables
+    """Return `CellEffects.placebo_sums`.
 
-
-def _placebo_changes(sums: list[Table]) -> tuple[Table, Table]:
-    """Return each cluster's residual change against the other controls, by comparison.
-
-    The second table is one where the cluster has such a change.
+    Clusters that are `whole` are summed `_over_cells` at once. For the others, each of the
+    `_gap_sums` is a sparse table of clusters by comparisons.
     """
-    pairs = sparse.coo_array(sums[0])
-    changes, seen = np.zeros(pairs.nnz), np.ones(pairs.nnz, dtype=bool)
-    for start in range(0, len(sums) if pairs.nnz else 0, _SUMS):
-        mass, shares, leverage, deviations = (
-            table[pairs.row, pairs.col] for table in sums[start : start + _SUMS]
-        )
-        seen &= mass > 0
-        mass[~seen] = 1
-        leverage = np.maximum(shares, leverage / mass)
-        seen &= leverage < 1 - 1e-8
-        changes += deviations / mass / np.where(seen, 1 - leverage, 1)
-    places = pairs.row, pairs.col
-    return (
-        sparse.coo_array((changes * seen, places), shape=pairs.shape),
-        sparse.coo_array((1.0 * seen, places), shape=pairs.shape),
-    )
+    wanted = weights[parts.cells].any(axis=1) & (parts.sides != 0)
+    stacks = _by_stack(comparisons, found, wanted, clusters)
+    if whole:
+        return _over_cells(stacks, clusters.size, parts, weights)
+    none = np.zeros(0, dtype=np.intp)
+    empty = _PairSums(none, none, np.zeros((_SUMS * len(found.gaps), 0)))
+    rows, columns, sums = map(np.hstack, zip(empty, *stacks, strict=True))
+    shape = (clusters.size, len(wanted))
+    return [sparse.csr_array((own, (rows, columns)), shape=shape) for own in sums]
 
 
 def placebo_effects(parts: Combination, weights: Array, sums: list[Table]) -> Array:
@@ -85,15 +118,21 @@ def placebo_effects(parts: Combination, weights: Array, sums: list[Table]) -> Ar
 
     A cluster's placebo effect in a cell is its residual change less the other controls'.
     """
-    changes, present = _placebo_changes(sums)
-    on_cell, result = weights[parts.cells], None
-    for side in np.unique(parts.sides[parts.sides != 0])[::-1]:
-        own = on_cell * (parts.sides == side)[:, None]
-        effects = changes @ (own * np.sign(parts.factors)[:, None])
-        seen = present @ own / weights.sum(axis=0)
+    if sparse.issparse(sums[0]):
+        rows, columns = sums[0].nonzero()
+        pairs = []
+        if len(rows):
+            pairs = [
+                _PairSums(rows, columns, np.array([t[rows, columns] for t in sums]))
+            ]
+        sums = _over_cells(pairs, sums[0].shape[0], parts, weights)
+    result = None
+    for changes, present in zip(sums[::2], sums[1::2], strict=True):
+        seen = present / weights.sum(axis=0)
         complete = seen > 1 - 1e-8
         usable = np.where(complete.sum(axis=0) >= _ENOUGH_PLACEBOS, complete, seen > 0)
-        effects /= np.where(usable, seen, np.nan)
+        seen[~usable] = np.nan
+        effects = np.divide(changes, seen, out=seen)
         # In a triple difference, a cluster may have only eligible units.
         if result is None or np.isfinite(result + effects).any():
             result = effects if result is None else result + effects
