@@ -9,11 +9,14 @@ import pandas as pd
 from statsmodels.sandbox.regression.gmm import GMM
 
 from ..linalg.least_squares import column_norms, inverse_root
+from ..support.errors import IdentificationError
 from ..support.types import Array
 from .gmm_algebra import LinearisedMoments, MomentCovariance
 from .gmm_minimiser import TOLERANCE, GaussNewton
 from .gmm_sums import MomentProducts, Projection
 
+#: The search has diverged if the moments' spread has grown by this factor.
+_DIVERGED = 1e6
 METHODS = ("two-step", "iterated", "cue")
 
 #: Iterated GMM gives up after this many updates of the weight matrix.
@@ -212,9 +215,17 @@ class UnitGMM(GMM):
         """Minimise g(theta)' S(theta)^-1 g(theta), the continuously updated objective.
 
         Its gradient is 2 D'S^-1 g, where D is G less its regression on the moments.
+        The objective levels off as the parameters go to infinity, since S grows with them.
+        A search that goes that way would seem to converge, so it is stopped.
         """
+        spreads: list[float] = []
 
         def jacobian(at: Array, covariance: MomentCovariance) -> Array:
+            spreads.append(covariance.std.max())
+            if not spreads[-1] <= _DIVERGED * spreads[0]:
+                raise IdentificationError(
+                    "The objective keeps falling as the parameters grow without bound."
+                )
             projection = self.projection(at, covariance.weigh(self.momcond_mean(at)))
             return self._jacobian(at) - self._jacobian(at, projection)
 

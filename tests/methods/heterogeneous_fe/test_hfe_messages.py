@@ -174,3 +174,13 @@ def test_an_instrument_built_from_the_outcome(data, outcome, term):
 def test_no_intercept_in_the_formula_is_not_ignored(data):
     with pytest.raises(pte.PanelDataError, match="intercepts=False"):
         pte.hfe("y ~ 0 + d + x1 | unit + time | w", data)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_panelte.PanelWarning")
+@pytest.mark.parametrize("seed", [1, 18, 29, 36])
+def test_a_continuously_updated_search_that_runs_off_is_refused(seed):
+    frame = pte.simulate.sakaguchi(20, 3, rng=seed)
+    model = pte.hfe("y ~ d + x1 | unit + time | w + x1", frame)
+    with pytest.raises(pte.IdentificationError, match="no clear minimum.*two-step"):
+        model.fit(method="cue", sandwich="robust")
+    assert model.fit(method="two-step").params.abs().max() < 1e3
