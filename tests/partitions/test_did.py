@@ -132,7 +132,22 @@ def test_an_iteration_of_all_the_logits_is_one_read(panel, monkeypatch):
     fitted(pte.did, ADJUSTED, data, leads=1, placebo=0)
     assert sizes == [6] * len(sizes)  # three cohorts at two event times
     assert len(sizes) <= 7
-    assert reads[1] == 5 + len(sizes)
+    assert reads[1] == 5 + len(sizes) - 1  # the first step needs only the moments
+
+
+def test_the_first_step_of_a_logit_follows_from_the_moments():
+    rng = np.random.default_rng(0)
+    x, w = rng.exponential(size=(3, 2, 50)), rng.uniform(1, 2, (3, 50))
+    on_treated = w * (rng.random((3, 50)) < 0.3)
+    arms = [
+        first_stages.ArmMoments.of(x, w, own, True)
+        for own in (on_treated, w - on_treated)
+    ]
+    start = first_stages.CohortLogits.starting(*arms)
+    design = first_stages.centred_design(x, start.centre)
+    literal = first_stages.LogitSums.of(design, w, on_treated, start.coefficients)
+    for name, ours in vars(first_stages.LogitSums.of_constant(*arms)).items():
+        assert_allclose(ours, getattr(literal, name), atol=1e-12)
 
 
 def test_an_aggregate_notices_that_the_files_have_changed(panel):

@@ -215,11 +215,11 @@ class StackSums:
         x, y = self.stack.x, self.stack.y
         return [ArmMoments.of(x, y, own, products) for own in self.by_period(weights)]
 
-    def arms(self) -> PlainArms:
-        """Sum the cohort and the controls."""
+    def arms(self, products: bool = False) -> PlainArms:
+        """Sum the cohort and the controls; with `products`, the cohort's in a panel too."""
         twice, covariates = self.stack.later is not None, self.stack.x.shape[1] > 0
         return PlainArms(
-            self._moments(self.on_treated, twice),
+            self._moments(self.on_treated, twice or products),
             self._moments(self.on_controls, twice or covariates),
             [own.sum(axis=1) for own in self.by_period(self.on_controls > 0)],
         )

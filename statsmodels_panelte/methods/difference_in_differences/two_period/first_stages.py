@@ -237,6 +237,26 @@ class LogitSums:
         gradient = moments(design, np.subtract(on_treated, expected, out=expected))
         return cls(log_likelihood, gradient, information, largest)
 
+    @classmethod
+    def of_constant(cls, treated: ArmMoments, controls: ArmMoments) -> "LogitSums":
+        """Return the sums at the fit of a constant alone, which need no observations.
+
+        There p is the cohort's share of the weight, for all. Both arms need ``products``.
+        """
+        both, ones = treated + controls, np.ones(len(treated.mass))
+        assert both.products is not None
+        p, q = treated.mass / both.mass, controls.mass / both.mass
+        z = np.column_stack([ones, both.x - controls.x])
+        gram = np.einsum("c,ci,cj->cij", both.mass, z, z)
+        gram[:, 1:, 1:] += both.products[:, :-1, :-1]
+        apart = np.column_stack([0 * ones, treated.x - controls.x])
+        return cls(
+            treated.mass * np.log(p) + controls.mass * np.log(q),
+            (q * treated.mass)[:, None] * apart,
+            (p * q)[:, None, None] * gram,
+            np.log(p / q),
+        )
+
     def __add__(self, other: "LogitSums") -> "LogitSums":
         return LogitSums(
             self.log_likelihood + other.log_likelihood,

@@ -5,8 +5,9 @@ hand (`StackSums.solved`). On partitions all the comparisons take each step toge
 a step is one pass:
 
 1. List the comparisons, and find the collinear covariates. Without covariates that is all.
-2. Sum the cohorts and their controls, which gives the outcome regressions.
-3. Unless the estimator is "reg", take a Newton step in every logit, until all have stopped.
+2. Sum the cohorts and their controls, which gives the outcome regressions, and the
+   first Newton step of the logits.
+3. Unless the estimator is "reg", take a further step in every logit, until all have stopped.
 4. Then sum the controls under their odds.
 """
 
@@ -25,7 +26,7 @@ from .covariates import CovariateSpread, independent_covariates, read_covariates
 from .doses import read_doses
 from .doubly_robust import PlainArms, TwoPeriodEffects
 from .estimator import cells_of
-from .first_stages import CohortLogits
+from .first_stages import CohortLogits, LogitSums
 from .listing import MOST_PAIRS, ChangeSums, ListedComparisons
 from .passes import ComparisonPass
 from .samples import ComparisonSamples
@@ -111,7 +112,8 @@ class TwoPeriodSteps(
         comparisons = _comparisons(sample, state)[0]
         if logits is None:
             every = np.ones(len(state.listed.groups), dtype=bool)
-            return comparisons.sums(every, lambda _, stack: stack.arms())
+            weighted = self.estimator != "reg"
+            return comparisons.sums(every, lambda _, stack: stack.arms(weighted))
         if logits.running.any():
             return comparisons.sums(
                 logits.running,
@@ -138,7 +140,8 @@ class TwoPeriodSteps(
             )
         elif state.arms is None or state.logits is None:
             if self.estimator != "reg":
-                return replace(state, arms=total, logits=total.logits())
+                first = LogitSums.of_constant(*total.treated, *total.controls)
+                return replace(state, arms=total, logits=total.logits().advanced(first))
             found = TwoPeriodEffects.of(total, "reg")
         elif state.logits.running.any():
             return replace(state, logits=state.logits.advanced(total))
