@@ -87,7 +87,7 @@ class Direction(NamedTuple):
     least: float
 
     def rows_in(self, model: IndexModel) -> Array:
-        """Find those rows. The units' effects hold the index of positive outcomes still."""
+        """Find those rows. A unit's effect moves to keep the fit of its positive outcomes."""
         change, unit = model.linear(self.change), model.effects[0]
         change -= unit.expand(unit.mean(change, model.y))
         return np.flatnonzero((change < -self.least) & (model.y == 0))
