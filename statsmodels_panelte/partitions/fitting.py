@@ -64,6 +64,21 @@ class _PartitionFit(NamedTuple):
     nesting: ClustersOfLevels | None = None
 
 
+class _Merged(NamedTuple):
+    """Some partitions' sums, or else their rows with levels that the example units lack."""
+
+    sums: Any = None
+    unseen: pd.DataFrame | None = None
+
+
+class _Receipt(NamedTuple):
+    """A partition's checksum, and the result of a step if it `ran` there."""
+
+    checksum: tuple[int, ...]
+    ran: bool = False
+    result: Any = None
+
+
 def _prepared(estimator: Stepwise, reading: PartitionReading, panel: Panel) -> Any:
     """Prepare some rows of a reading, with their clusters if the estimator uses those."""
     ids = reading.clusters[0] if reading.clusters else panel.unit
@@ -99,30 +114,31 @@ class _Passes:
 
         def read(part: pd.DataFrame) -> tuple[Any, ...]:
             if not len(part):
-                return None, (checksum(part), [])
+                return None, _Receipt(checksum(part))
             reading = reader(part)
             if (rows := reader.unseen(reading)) is not None:
-                return (rows, None), (checksum(part), [])
+                return _Merged(unseen=rows), _Receipt(checksum(part))
             if check:
                 check_terms(reader, reading, part)
             sums, result, *kept = step(reading)
-            return (None, sums), (checksum(part), [result]), *kept
+            return _Merged(sums), _Receipt(checksum(part), True, result), *kept
 
-        def merge(first: Any, second: Any) -> Any:
-            rows = [own for own, _ in (first, second) if own is not None]
-            if rows:
-                return reader.keys.united(rows[0], rows[-1]), None
-            return None, added(first[1], second[1])
+        def merge(first: _Merged, second: _Merged) -> _Merged:
+            if rows := [
+                own.unseen for own in (first, second) if own.unseen is not None
+            ]:
+                return _Merged(unseen=reader.keys.united(rows[0], rows[-1]))
+            return _Merged(added(first.sums, second.sums))
 
-        (rows, sums), found, kept = over(self.frame, read, label, merge, keep=keep)
-        earlier, self.checksums = self.checksums, [own for own, _ in found]
+        merged, receipts, kept = over(self.frame, read, label, merge, keep=keep)
+        earlier, self.checksums = self.checksums, [own.checksum for own in receipts]
         if earlier not in (None, self.checksums):
             raise FrameChanged("its rows differ from one reading to the next")
-        if rows is not None:
-            raise _UnseenLevel(rows)
-        results = [result for _, own in found for result in own]
-        have_rows = [bool(own) for _, own in found]
-        return Pass(sums, results, [chosen_of(items, have_rows) for items in kept])
+        if merged.unseen is not None:
+            raise _UnseenLevel(merged.unseen)
+        ran = [own.ran for own in receipts]
+        results = [own.result for own in receipts if own.ran]
+        return Pass(merged.sums, results, [chosen_of(items, ran) for items in kept])
 
     def survey(self, step: Callable[[PartitionReading], T]) -> list[T]:
         """List what a function makes of each partition."""
@@ -217,6 +233,9 @@ def _fitted(passes: _Passes, estimator: Stepwise) -> Fitted:
 
 
 def _require_partitionable(estimator: Stepwise, reader: PartitionReader) -> None:
+    if len(reader.clusters) > 1 and not estimator.clusters_two_ways:
+        first, second = reader.clusters
+        raise NeedsRows(f"{second!r} is a second clustering after {first!r}")
     if why := estimator.why_not_partitioned(reader.alone.panel):
         raise NeedsRows(why)
 

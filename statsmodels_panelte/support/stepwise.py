@@ -80,6 +80,8 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
 
     #: Whether the estimate depends on the clusters. A partition then has `Panel.clusters`.
     uses_clusters = False
+    #: Whether a fit on partitions can have errors that are clustered two ways.
+    clusters_two_ways = True
 
     def why_not_partitioned(self, data: Data) -> str | None:
         """Say why these data cannot be fitted partition by partition; None if they can.

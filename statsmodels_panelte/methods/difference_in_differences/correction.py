@@ -20,7 +20,6 @@ from ...inference.placebo import PlaceboVariance, placebo_variance
 from ...inference.treated_shares import DOMINANT, WHOLE, ShareSums
 from ...linalg.groups import Groups
 from ...linalg.layers import Table
-from ...partitions.errors import NeedsRows
 from ...stages.switchers.clustering import (
     borrow_variance,
     lone_switcher_without_placebos,
@@ -290,10 +289,7 @@ class SummedCohortCorrection:
 
     def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
         """Return the covariance, given the clusters of the estimate's scores."""
-        if (name := _name(clusters)) != self.clustering:
-            raise NeedsRows(
-                f"{name!r} is a second clustering after {self.clustering!r}"
-            )
+        assert _name(clusters) == self.clustering
         assert self.placebos is not None
         sums, overlap, _ = self.products
         return _corrected(estimate, clusters, sums, overlap, self.placebos)

@@ -153,6 +153,26 @@ class DidState(NamedTuple):
     levels: dict[str, Any]
 
 
+class DidSums(NamedTuple):
+    """What a pass adds up over the partitions.
+
+    Attributes
+    ----------
+    census, treated
+        As in `DidState`.
+    levels : dict
+        For each level that is not finished, the sums of the `CellEstimator`. In memory,
+        the `IdentificationError` that it raised may stand in their place.
+    partitions : int
+        The number of partitions of a Dask frame; zero in memory.
+    """
+
+    census: CohortCensus
+    treated: dict[str, int]
+    levels: dict[str, Any]
+    partitions: int
+
+
 @dataclass
 class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
     """The estimator of the effects by event time.
@@ -168,7 +188,8 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
         The estimator of the cells.
     """
 
-    uses_clusters = True  # a partition sums its correction by cluster
+    # A partition sums its correction by cluster, and does so for one clustering only.
+    uses_clusters, clusters_two_ways = True, False
 
     options: DidOptions
     estimate_cells: CellEstimator
@@ -209,8 +230,8 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
         running = any(map(self._unfinished, state.levels.values()))
         return state.census is not None and not running
 
-    def sums(self, rows: DidRows, state: DidState) -> Any:
-        """Return the census, the levels' treated units and sums, and if there are more."""
+    def sums(self, rows: DidRows, state: DidState) -> DidSums:
+        """Count a partition's cohorts, and take the sums of each unfinished level."""
         steps, found = self.estimate_cells, {}
         treated = {
             level: int(np.isfinite(sample.cohorts).sum())
@@ -229,12 +250,12 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
                     if not rows.whole:
                         raise
                     found[level] = error
-        return rows.census, treated, found, not rows.whole
+        return DidSums(rows.census, treated, found, int(not rows.whole))
 
-    def update(self, state: DidState, total: Any) -> DidState:
+    def update(self, state: DidState, total: DidSums) -> DidState:
         """Take a step in each level that is not finished."""
-        census, treated, found, partitioned = total
-        if partitioned and not census.followed:
+        census, treated, found, partitions = total
+        if partitions and not census.followed:
             raise NeedsRows(CROSS_SECTIONS_NEED_ROWS)
         steps, levels = self.estimate_cells, {}
         for level in filter(treated.get, treated):
