@@ -50,7 +50,11 @@ def register(number, units, periods, columns=None):
         "law": lambda: 1 * (column("time") >= by_row(first)),
         "wage": lambda: column("law") + level + trend + normal(6),
     }
-    return pd.DataFrame({name: column(name) for name in columns or recipes}, copy=False)
+    frame = pd.DataFrame(
+        {name: column(name) for name in columns or recipes}, copy=False
+    )
+    recipes.clear()  # they refer to each other, and would keep the arrays in memory
+    return frame
 
 
 @contextmanager

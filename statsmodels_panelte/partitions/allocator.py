@@ -21,7 +21,7 @@ _running = 0
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Make glibc keep freed arrays for reuse; afterwards, restore its settings.
+    """Make glibc keep freed arrays for reuse; afterwards, release them and restore it.
 
     Nothing is changed in any other kind of process, or if the user has tuned glibc further.
     """
@@ -45,3 +45,5 @@ def reusing_memory() -> Iterator[None]:
             if not _running:  # the worker's other threads may still be at work
                 glibc.mallopt(_MMAP_THRESHOLD, _DEFAULT_MMAP)
                 glibc.mallopt(_TRIM_THRESHOLD, int(trim))
+            # Dask pauses a worker that holds too much, whether that memory is in use or not.
+            glibc.malloc_trim(0)
