@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -70,3 +71,10 @@ def test_no_files_import_each_other_in_a_circle():
 def test_every_method_has_the_same_skeleton(folder):
     stems = {path.stem for path in (ROOT / "methods" / folder).glob("*.py")}
     assert {"model", "estimator", "results"} <= stems
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py"))
+    nodes = (node for tree in trees for node in tree.body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

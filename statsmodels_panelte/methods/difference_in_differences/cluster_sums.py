@@ -23,7 +23,7 @@ def _stacked(tables: tuple[Any, ...], adder: sparse.csr_array | None) -> Any:
 
 
 @dataclass
-class ClusterSums:
+class TablesByCluster:
     """Tables with a row for each cluster. Adding two adds the rows of the same cluster.
 
     Attributes
@@ -38,21 +38,21 @@ class ClusterSums:
     labels: list[pd.Index] | None
     pieces: list[list[Any]]
 
-    def __add__(self, other: "ClusterSums") -> "ClusterSums":
+    def __add__(self, other: "TablesByCluster") -> "TablesByCluster":
         pieces = self.pieces + other.pieces
         if self.labels is None or other.labels is None:
-            return ClusterSums(None, pieces)
+            return TablesByCluster(None, pieces)
         first, *rest = labels = self.labels + other.labels
-        both = ClusterSums(labels, pieces)
+        both = TablesByCluster(labels, pieces)
         return both._merged() if sum(map(len, rest)) >= len(first) else both
 
-    def _merged(self) -> "ClusterSums":
+    def _merged(self) -> "TablesByCluster":
         if self.labels is None:
-            return ClusterSums(None, [_stacked(tuple(self.pieces), None)])
+            return TablesByCluster(None, [_stacked(tuple(self.pieces), None)])
         codes, labels = self.labels[0].append(self.labels[1:]).factorize()
         entries = np.ones(len(codes)), (codes, np.arange(len(codes)))
         adder = sparse.csr_array(entries, shape=(len(labels), len(codes)))
-        return ClusterSums([labels], [_stacked(tuple(self.pieces), adder)])
+        return TablesByCluster([labels], [_stacked(tuple(self.pieces), adder)])
 
     def tables(self) -> list[Any]:
         """Return the totals. All have the clusters in the same order."""

@@ -29,7 +29,7 @@ from ...support.cautions import Caution, Cure
 from ...support.stepwise import added
 from ...support.storage import Stored
 from ...support.types import Array
-from .cluster_sums import ClusterSums
+from .cluster_sums import TablesByCluster
 
 _EXPLANATION = (
     "They are corrected for having few or unequal clusters among the treated or the "
@@ -222,7 +222,7 @@ class CohortCorrection(Stored):
         raise TypeError("A CohortCorrection is for data in memory.")
 
 
-class CrossProducts(NamedTuple):
+class CorrectionProducts(NamedTuple):
     """All that a Dask frame's errors need of some whole clusters. They add by `added`.
 
     Attributes
@@ -247,7 +247,7 @@ class CrossProducts(NamedTuple):
         treated: Array,
         controls: Array,
         control_totals: Array | None = None,
-    ) -> "CrossProducts":
+    ) -> "CorrectionProducts":
         """Sum the clusters (rows), and overwrite `noise` and `controls`.
 
         `noise` is the influence plus `CohortCorrection.hidden`. Over the whole frame, the
@@ -268,9 +268,9 @@ class SummedCohortCorrection:
     ----------
     clustering : str
         The name of those clusters.
-    summed : CrossProducts or ClusterSums
+    summed : CorrectionProducts or TablesByCluster
         The sums over the clusters. A partition that may hold only a part of a cluster
-        has the arguments of `CrossProducts.of` instead, until it is `joined`.
+        has the arguments of `CorrectionProducts.of` instead, until it is `joined`.
     placebos : callable or None
         On the client, it reads the frame once more to find the placebos.
     """
@@ -278,13 +278,13 @@ class SummedCohortCorrection:
     explanation = _EXPLANATION
 
     clustering: str
-    summed: CrossProducts | ClusterSums
+    summed: CorrectionProducts | TablesByCluster
     placebos: PlaceboFinder | None = None
 
     @property
-    def products(self) -> CrossProducts:
+    def products(self) -> CorrectionProducts:
         """The sums of a correction that has been `joined`."""
-        assert isinstance(self.summed, CrossProducts)
+        assert isinstance(self.summed, CorrectionProducts)
         return self.summed
 
     def clustered(self, estimate: Estimate, clusters: Groups) -> Covariance:
@@ -303,6 +303,6 @@ class SummedCohortCorrection:
     ) -> "SummedCohortCorrection":
         """Return the correction of a frame, given those of its partitions."""
         total = reduce(added, (part.summed for part in parts))
-        if isinstance(total, ClusterSums):
-            total = CrossProducts.of(*total.tables())
+        if isinstance(total, TablesByCluster):
+            total = CorrectionProducts.of(*total.tables())
         return replace(self, summed=total)

@@ -20,7 +20,7 @@ from ...support.storage import Stored
 from ...support.types import Array
 from . import cautions, errors
 from .cells import CellEffects, CellEstimator
-from .cluster_sums import ClusterSums
+from .cluster_sums import TablesByCluster
 from .cohorts import CROSS_SECTIONS_NEED_ROWS, CohortCensus, CohortSample, read_cohorts
 from .correction import SummedCohortCorrection
 from .description import SampleFacts, describe
@@ -326,7 +326,9 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
         """Return the keys of one level's parameters, and the means that give them."""
         return fit.by_event_time()
 
-    def _placebo_sums(self, state: DidState, lone: Array, rows: DidRows) -> ClusterSums:
+    def _placebo_sums(
+        self, state: DidState, lone: Array, rows: DidRows
+    ) -> TablesByCluster:
         """Sum a partition by cluster, for the placebos of the parameters at `lone`."""
         self._fit_levels(rows, state)
         parts = [self._means(fit)[1] for fit in rows.fits]

@@ -33,9 +33,9 @@ from ...linalg.layers import Table, dense
 from ...panel.data import Panel
 from ...support.types import Array
 from .cells import CellEffects
-from .cluster_sums import ClusterSums
+from .cluster_sums import TablesByCluster
 from .cohorts import CohortSample
-from .correction import CohortCorrection, CrossProducts, SummedCohortCorrection
+from .correction import CohortCorrection, CorrectionProducts, SummedCohortCorrection
 
 
 @dataclass
@@ -233,7 +233,7 @@ class ScoredUnits:
         """The clusters of a partition's scores."""
         return (self.panel.clusters or self.panel.unit).select(self.rows)
 
-    def placebo_sums(self, parameters: Array) -> ClusterSums:
+    def placebo_sums(self, parameters: Array) -> TablesByCluster:
         """Sum what `placebo_variance` needs from a partition, by cluster."""
         clusters, whole = self._clusters, self.panel.clusters is None
         shares = clusters.sum(self.joined([part.treated_shares for part in self.parts]))
@@ -241,10 +241,10 @@ class ScoredUnits:
             self._cohort_sums(clusters, own, whole) for own in self._cohorts(parameters)
         ]
         tables = [clusters.sum(self._mass), sparse.csr_array(shares), cohorts]
-        return ClusterSums(None if whole else [clusters.levels], [tables])
+        return TablesByCluster(None if whole else [clusters.levels], [tables])
 
     def placebo_variance(
-        self, parameters: Array, total: ClusterSums
+        self, parameters: Array, total: TablesByCluster
     ) -> tuple[PlaceboVariance, Table]:
         """Return the variance from the total of all partitions' `placebo_sums`.
 
@@ -259,14 +259,14 @@ class ScoredUnits:
         """Sum a partition's correction: by cluster, or over all units if they are those."""
         clusters, hidden = self._clusters, own.hidden
         noise = influence + (0 if hidden is None else hidden)
-        sums: CrossProducts | ClusterSums
+        sums: CorrectionProducts | TablesByCluster
         if self.panel.clusters is None:
             totals = [part.cells.control_totals(part.weights) for part in self.parts]
             arrays = influence, noise, own.treated, own.controls
-            sums = CrossProducts.of(*arrays, control_totals=np.concatenate(totals))
+            sums = CorrectionProducts.of(*arrays, control_totals=np.concatenate(totals))
         else:
             tables = map(clusters.sum, (influence, noise, own.treated, own.controls))
-            sums = ClusterSums([clusters.levels], [list(tables)])
+            sums = TablesByCluster([clusters.levels], [list(tables)])
         return SummedCohortCorrection(clusters.name, sums)
 
     def _hidden_influence(self) -> Array | None:

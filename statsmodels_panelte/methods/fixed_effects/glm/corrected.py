@@ -41,7 +41,7 @@ from .estimator import (
 )
 from .likelihood import REGRESSION, IndexModel, solve_regression
 from .options import conditional_cure
-from .sample import Exclusions, Partition
+from .sample import Exclusions, GLMPartition
 
 #: In simulated logits, a correction leaves about this multiple of b / T^2 in a slope b.
 _LEFT_IN_SLOPE = {"analytical": 0.3, "jackknife": 5.0}
@@ -112,7 +112,7 @@ def _score_bias(
     exclusions: Exclusions,
     shared: list[LevelInformation],
     lags: int,
-    part: Partition,
+    part: GLMPartition,
 ) -> Array | None:
     """Return a partition's share of the bias in the slopes' score; see `bias.analytical`."""
     model, _, rows, *_ = part.without(exclusions)
@@ -136,7 +136,7 @@ class _CorrectedState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CorrectedGLMEstimator(Stepwise[Panel, Partition, _CorrectedState, Estimate]):
+class CorrectedGLMEstimator(Stepwise[Panel, GLMPartition, _CorrectedState, Estimate]):
     """Correct the slopes, and refit the effects with the slopes held fixed.
 
     The scores and the expected information are evaluated at that point, as in
@@ -150,12 +150,12 @@ class CorrectedGLMEstimator(Stepwise[Panel, Partition, _CorrectedState, Estimate
         """Require what the plain fit does."""
         return self.uncorrected.why_not_partitioned(data)
 
-    def prepare(self, data: Panel, whole: bool) -> Partition:
+    def prepare(self, data: Panel, whole: bool) -> GLMPartition:
         """Prepare the plain fit."""
         return self.uncorrected.prepare(data, whole)
 
     def _analytical(
-        self, rows: Partition, total: Total[Partition], plain: GLMState
+        self, rows: GLMPartition, total: Total[GLMPartition], plain: GLMState
     ) -> Array:
         """Return the slopes with the correction of `bias.analytical`, at the plain fit."""
         exclusions, _, fit = plain
@@ -168,7 +168,7 @@ class CorrectedGLMEstimator(Stepwise[Panel, Partition, _CorrectedState, Estimate
         bias = total(partial(_score_bias, fit, exclusions, shared, lags))
         return fit.params + fit.inverse @ bias
 
-    def solve(self, rows: Partition, total: Total[Partition]) -> _CorrectedState:
+    def solve(self, rows: GLMPartition, total: Total[GLMPartition]) -> _CorrectedState:
         """Fit the plain model, correct its slopes, and refit its effects."""
         panel, uncorrected, influence = rows.panel, self.uncorrected, None
         plain = uncorrected.solve(rows, total)
@@ -189,7 +189,7 @@ class CorrectedGLMEstimator(Stepwise[Panel, Partition, _CorrectedState, Estimate
         )
 
     def estimate(
-        self, rows: Partition, state: _CorrectedState
+        self, rows: GLMPartition, state: _CorrectedState
     ) -> tuple[Estimate, GLMSums]:
         """Return the estimate at the corrected slopes."""
         estimate, sums = self.uncorrected.estimate(rows, state.fit)
@@ -217,7 +217,11 @@ class CorrectedGLMEstimator(Stepwise[Panel, Partition, _CorrectedState, Estimate
         return [bias_remains(kind, periods, cure, False)]
 
     def describe(
-        self, rows: Partition, state: _CorrectedState, result: Estimate, total: GLMSums
+        self,
+        rows: GLMPartition,
+        state: _CorrectedState,
+        result: Estimate,
+        total: GLMSums,
     ) -> Estimate:
         """Describe the fit, with the warnings of the corrected model for the plain one's."""
         estimate = self.uncorrected.describe(rows, state.fit, result, total)

@@ -40,7 +40,7 @@ from .concentrated import (
 )
 from .likelihood import IndexModel
 from .options import PanelExtent, check_values, conditional_cure
-from .sample import Exclusions, Partition, RowCounts
+from .sample import Exclusions, GLMPartition, RowCounts
 
 #: For each link, the scale on which the coefficients measure the outcome.
 SCALES = {"logit": "log-odds", "probit": "probit index", "log": "log of the mean"}
@@ -226,17 +226,19 @@ def _description(
     return about
 
 
-def over_models(total: Total[Partition], exclusions: Exclusions) -> Total[IndexModel]:
+def over_models(
+    total: Total[GLMPartition], exclusions: Exclusions
+) -> Total[IndexModel]:
     """Turn passes over partitions into passes over their models, of those that have rows."""
 
-    def on_model(sums: Any, part: Partition) -> Any:
+    def on_model(sums: Any, part: GLMPartition) -> Any:
         return sums(model) if len(model := part.without(exclusions).model) else None
 
     return lambda sums: total(partial(on_model, sums))
 
 
 @dataclass(frozen=True)
-class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
+class GLMEstimator(Stepwise[Panel, GLMPartition, GLMState, Estimate]):
     """Maximum likelihood for ``E(y) = F(x'b + effects + offset)``.
 
     F is the inverse of `link`. Rows in a level whose fixed effect would be infinite carry no
@@ -260,13 +262,13 @@ class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
             return "the model has no unit effect"
         return fixed_effects_estimate.why_not_partitioned(data)
 
-    def prepare(self, data: Panel, whole: bool) -> Partition:
+    def prepare(self, data: Panel, whole: bool) -> GLMPartition:
         """Check a partition's values, which the model has not seen."""
         if not whole:
             check_values(data, self.link, dict(self.columns))
-        return Partition(data, self.link, whole)
+        return GLMPartition(data, self.link, whole)
 
-    def solve(self, rows: Partition, total: Total[Partition]) -> GLMState:
+    def solve(self, rows: GLMPartition, total: Total[GLMPartition]) -> GLMState:
         """Settle which rows are used, and maximise their likelihood."""
         exclusions, separated_before = Exclusions(), -1
         while True:
@@ -314,7 +316,7 @@ class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
             "error, so its coefficient is infinite. Use fe, or coarsen the treatment."
         )
 
-    def estimate(self, rows: Partition, state: GLMState) -> tuple[Estimate, GLMSums]:
+    def estimate(self, rows: GLMPartition, state: GLMState) -> tuple[Estimate, GLMSums]:
         """Return the estimate with a partition's scores, and that partition's sums."""
         panel, causal = rows.panel, self._is_causal(rows.panel)
         self.require_treatment(panel, state)
@@ -366,7 +368,7 @@ class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
         )
 
     def describe(
-        self, rows: Partition, state: GLMState, result: Estimate, total: GLMSums
+        self, rows: GLMPartition, state: GLMState, result: Estimate, total: GLMSums
     ) -> Estimate[LikelihoodFit, FittedIndex]:
         """Add the likelihoods, the event study and the warnings."""
         panel, causal = rows.panel, self._is_causal(rows.panel)
@@ -378,11 +380,13 @@ class GLMEstimator(Stepwise[Panel, Partition, GLMState, Estimate]):
         return result.with_record(fit, result.details)
 
 
-def _counts(exclusions: Exclusions, part: Partition) -> RowCounts:
+def _counts(exclusions: Exclusions, part: GLMPartition) -> RowCounts:
     return part.without(exclusions).counts
 
 
-def _counts_and_start(exclusions: Exclusions, part: Partition) -> tuple[RowCounts, Any]:
+def _counts_and_start(
+    exclusions: Exclusions, part: GLMPartition
+) -> tuple[RowCounts, Any]:
     """Count a partition's rows. Its own fit uses none that the others could drop."""
     found = part.without(exclusions)
     return found.counts, starting_sums(found.model) if len(found.model) else None

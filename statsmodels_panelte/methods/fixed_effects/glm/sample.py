@@ -74,7 +74,7 @@ class UsedRows(NamedTuple):
 
 
 @dataclass
-class Partition:
+class GLMPartition:
     """The rows of a partition, or with `whole` of a frame in memory."""
 
     panel: Panel
