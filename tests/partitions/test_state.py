@@ -99,7 +99,7 @@ def test_a_cluster_shuffles_files_whose_types_differ(rows, tmp_path, coded):
     parts[coded] = parts[coded].astype({"unit": "category", "d": float})
     local = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
     with (
-        LocalCluster(n_workers=1, dashboard_address=None, **local) as cluster,
+        LocalCluster(n_workers=1, dashboard_address="127.0.0.1:0", **local) as cluster,
         Client(cluster),
     ):
         found = pte.fe(FORMULA, in_parquet(parts, tmp_path)).fit()
