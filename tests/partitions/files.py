@@ -1,5 +1,6 @@
 """Dividing a frame among files, and comparing the fits."""
 
+import copy
 import warnings
 from collections import Counter
 from uuid import uuid4
@@ -10,6 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
+from tests.contract.members import use
+from tests.panels import quiet
 
 dd = pytest.importorskip("dask.dataframe")
 
@@ -71,3 +74,23 @@ def in_parquet(parts, folder):
     for number, part in enumerate(parts):
         part.to_parquet(folder / f"{number}.parquet")
     return dd.read_parquet(folder)
+
+
+def assert_same_members(ours, theirs):
+    """Compare every public member of two results, and every refusal."""
+    for name in (name for name in dir(theirs) if not name.startswith("_")):
+        values = []
+        for res in (ours, theirs):
+            try:
+                with quiet():
+                    value = use(copy.copy(res), name)
+            except (pte.PanelDataError, pte.IdentificationError) as error:
+                value = str(error)
+            values.append(getattr(value, "statistic", value))
+        if isinstance(values[1], str | int):
+            assert values[0] == values[1], name
+        elif isinstance(values[1], float | np.ndarray | pd.Series | pd.DataFrame):
+            tables = (pd.DataFrame(np.atleast_1d(value)) for value in values)
+            pd.testing.assert_frame_equal(*tables, atol=1e-9, obj=name)
+        else:
+            assert type(values[0]) is type(values[1]), name

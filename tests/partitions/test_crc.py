@@ -1,6 +1,5 @@
 """Correlated random coefficients on a Dask frame give what the same rows give in memory."""
 
-import copy
 import io
 import pickle
 
@@ -9,9 +8,13 @@ import pandas as pd
 import pytest
 
 import statsmodels_panelte as pte
-from tests.contract.members import use
-from tests.panels import quiet
-from tests.partitions.files import CUTS, assert_same, counted, fitted
+from tests.partitions.files import (
+    CUTS,
+    assert_same,
+    assert_same_members,
+    counted,
+    fitted,
+)
 
 
 @pytest.fixture(scope="module")
@@ -137,22 +140,7 @@ def test_what_needs_the_rows_is_collected(frame, pairs):
 def test_every_member_is_that_of_the_fit_in_memory(pairs, treatment):
     call, pairs = (pte.crc, "y ~ d | unit + time"), pairs.eval(f"d = {treatment}")
     ours, theirs = fitted(*call, CUTS["one"](pairs)), fitted(*call, pairs)
-    for name in (name for name in dir(theirs) if not name.startswith("_")):
-        values = []
-        for res in (ours, theirs):
-            try:
-                with quiet():
-                    value = use(copy.copy(res), name)
-            except (pte.PanelDataError, pte.IdentificationError) as error:
-                value = str(error)
-            values.append(getattr(value, "statistic", value))
-        if isinstance(values[1], str | int):
-            assert values[0] == values[1], name
-        elif isinstance(values[1], float | np.ndarray | pd.Series | pd.DataFrame):
-            tables = (pd.DataFrame(np.atleast_1d(value)) for value in values)
-            pd.testing.assert_frame_equal(*tables, atol=1e-9, obj=name)
-        else:
-            assert type(values[0]) is type(values[1]), name
+    assert_same_members(ours, theirs)
 
     pickled, saved = pickle.dumps(ours), io.BytesIO()
     ours.save(saved)

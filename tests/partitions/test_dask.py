@@ -1,19 +1,22 @@
 """A Dask frame gives the numbers of the same rows in memory, and is not collected."""
 
-import copy
 import io
 import warnings
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import statsmodels_panelte as pte
 from statsmodels_panelte.columns import collect
-from tests.contract.members import use
-from tests.panels import flat, quiet
-from tests.partitions.files import CUTS, assert_same, fitted, in_files
+from tests.panels import flat
+from tests.partitions.files import (
+    CUTS,
+    assert_same,
+    assert_same_members,
+    fitted,
+    in_files,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -165,22 +168,7 @@ def test_every_member_is_that_of_the_fit_in_memory(frame, model, options):
     call = (model, "y ~ d + x | unit + time")
     ours = fitted(*call, CUTS["one"](frame), **options)
     theirs = fitted(*call, frame, **options)
-    for name in (name for name in dir(theirs) if not name.startswith("_")):
-        values = []
-        for res in (ours, theirs):
-            try:
-                with quiet():
-                    value = use(copy.copy(res), name)
-            except (pte.PanelDataError, pte.IdentificationError) as error:
-                value = str(error)
-            values.append(value)
-        if isinstance(values[1], str | int):
-            assert values[0] == values[1], name
-        elif isinstance(values[1], float | np.ndarray | pd.Series | pd.DataFrame):
-            tables = (pd.DataFrame(np.atleast_1d(value)) for value in values)
-            pd.testing.assert_frame_equal(*tables, atol=1e-9, obj=name)
-        else:
-            assert type(values[0]) is type(values[1]), name
+    assert_same_members(ours, theirs)
 
 
 def test_saving_holds_the_rows_if_they_fit(frame, monkeypatch):
