@@ -81,7 +81,7 @@ class UnitRows:
         )
 
     def design(self, layout: Layout) -> UnitMatrices:
-        """Return Y, X and W."""
+        """Arrange the outcome Y and the regressors X and W as a matrix for each unit."""
         if self._design is None:
             self._design = _weighted_design(self.panel, layout, self.options)
         return self._design

@@ -46,7 +46,7 @@ class TimeShifts:
         return [values * own if f else values for f, own in enumerate(self.factors)]
 
     def times(self, delta: Array) -> Array:
-        """Return S delta."""
+        """Return S delta: what the time effects `delta` add to the fit of each row."""
         if not self.size:
             return np.zeros(len(self.periods.codes))
         by_factor = np.zeros((len(self.factors), self.periods.size))
@@ -57,7 +57,7 @@ class TimeShifts:
         return values if self.root is None else self.root @ values
 
     def total(self, values: Array) -> Array:
-        """Return S'v."""
+        """Return S'v, the cross-product of each column of S with the `values` v."""
         return np.ravel([self.periods.sum(v)[1:] for v in self._times_factors(values)])
 
     @cached_property

@@ -101,7 +101,7 @@ class NullSums(NamedTuple):
     def of(
         cls, y: Array, weights: Array | None, link: str, offset: Array | None = None
     ) -> "NullSums":
-        """Sum some rows."""
+        """Take from some rows the sums that the likelihood of the null model needs."""
         a = np.ones(len(y)) if weights is None else weights
         weight, outcome = float(a.sum()), float(a @ y)
         if link != "log" or not len(y):
