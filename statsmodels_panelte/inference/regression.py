@@ -40,7 +40,7 @@ from ..solvers.wls import ScaledWLS
 from ..support.cautions import Caution, caution
 from ..support.errors import IdentificationError, PanelDataWarning, listing
 from ..support.parallel import in_threads, side_by_side
-from ..support.stepwise import Stepwise
+from ..support.stepwise import SumsAndUpdates
 from ..support.types import Array
 from .design_matrix import LeastSquares
 from .estimate import Description, Estimate
@@ -241,7 +241,7 @@ def _residuals(y: Array, design: Array, params: Array) -> Array:
 
 
 class AbsorbedRegression(
-    Stepwise[RegressionData, ProjectedRows, RegressionState, Estimate]
+    SumsAndUpdates[RegressionData, ProjectedRows, RegressionState, Estimate]
 ):
     """The steps of `regress`. It takes one round of sums, or two if it needs QR."""
 

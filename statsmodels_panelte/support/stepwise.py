@@ -1,8 +1,7 @@
 """Estimators that need only sums over units, and so can run partition by partition.
 
-Such an estimator is written as three explicit steps. It gives the `sums` of one
-partition, an `update` of its state from the total of those sums, and, once the state
-is final, a partition's `estimate`, with the influence of that partition's units. Each
+Such an estimator finds its parameters from sums over the partitions, in `solve`. It then
+gives each partition's `estimate`, with the influence of that partition's units. Each
 round of sums is one pass over the data. A frame in memory is the case of one partition.
 """
 
@@ -74,8 +73,8 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
     Whatever depends on the whole sample, such as which columns to drop or whether there
     are enough switchers, must be decided from totals, and never from one partition.
 
-    An estimator defines `start`, `finished`, `sums` and `update`. If its solver has a
-    loop of its own, as statsmodels' GMM does, it overrides `solve` instead.
+    An estimator whose passes are all alike is a `SumsAndUpdates`. One whose passes differ,
+    or whose solver has a loop of its own as statsmodels' GMM does, defines `solve` itself.
     """
 
     #: Whether the estimate depends on the clusters. A partition then has `Panel.clusters`.
@@ -99,34 +98,16 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
         result may cache work from one step to the next. On Dask it is called in every pass.
         """
 
-    def start(self) -> Progress:
-        """Return the state before any data have been seen."""
-        raise NotImplementedError
-
-    def finished(self, state: Progress) -> bool:
-        """Tell whether the state holds the final parameters."""
-        raise NotImplementedError
-
-    def sums(self, rows: Rows, state: Progress) -> Any:
-        """Return the sums that the next update needs from a partition. See `added`."""
-        raise NotImplementedError
-
-    def update(self, state: Progress, total: Any) -> Progress:
-        """Return the next state, given the total of all partitions' `sums`."""
-        raise NotImplementedError
-
+    @abstractmethod
     def solve(self, rows: Rows, total: Total[Rows]) -> Progress:
         """Return the final state. Each call of `total` is one pass over the data.
 
         On Dask, `rows` are those of a few units, and serve only for names and labels.
         """
-        state = self.start()
-        while not self.finished(state):
-            state = self.update(state, total(self._sums_in(state)))
-        return state
 
-    def _sums_in(self, state: Progress) -> Callable[[Rows], Any]:
-        return lambda rows: self.sums(rows, state)
+    def solve_in_memory(self, rows: Rows) -> Progress:
+        """Return the final state, where `rows` are the only partition."""
+        return self.solve(rows, lambda sums: sums(rows))
 
     @abstractmethod
     def estimate(self, rows: Rows, state: Progress) -> tuple[Result, Any]:
@@ -146,6 +127,36 @@ class Stepwise(ABC, Generic[Data, Rows, Progress, Result]):
     def __call__(self, data: Data) -> Result:
         """Fit data that are in memory, as a single partition."""
         rows = self.prepare(data, True)
-        state = self.solve(rows, lambda sums: sums(rows))
+        state = self.solve_in_memory(rows)
         result, sums = self.estimate(rows, state)
         return self.describe(rows, state, result, sums)
+
+
+class SumsAndUpdates(Stepwise[Data, Rows, Progress, Result]):
+    """An estimator that repeats one kind of pass: take sums, and update a state from them."""
+
+    @abstractmethod
+    def start(self) -> Progress:
+        """Return the state before any data have been seen."""
+
+    @abstractmethod
+    def finished(self, state: Progress) -> bool:
+        """Tell whether the state holds the final parameters."""
+
+    @abstractmethod
+    def sums(self, rows: Rows, state: Progress) -> Any:
+        """Return the sums that the next update needs from a partition. See `added`."""
+
+    @abstractmethod
+    def update(self, state: Progress, total: Any) -> Progress:
+        """Return the next state, given the total of all partitions' `sums`."""
+
+    def solve(self, rows: Rows, total: Total[Rows]) -> Progress:
+        """Make passes until the state is `finished`, and return it."""
+        state = self.start()
+        while not self.finished(state):
+            state = self.update(state, total(self._sums_in(state)))
+        return state
+
+    def _sums_in(self, state: Progress) -> Callable[[Rows], Any]:
+        return lambda rows: self.sums(rows, state)

@@ -8,7 +8,7 @@ import statsmodels_panelte as pte
 from statsmodels_panelte.inference.estimate import Estimate
 from statsmodels_panelte.inference.influence import Influence
 from statsmodels_panelte.partitions.fitting import fit_partitions
-from statsmodels_panelte.support.stepwise import Stepwise
+from statsmodels_panelte.support.stepwise import SumsAndUpdates
 from tests.partitions.files import counted, fitted
 
 
@@ -67,7 +67,7 @@ def test_a_term_that_the_periods_absorb_is_dropped(complete, never_collected):
     assert_allclose(ours.params, fitted(*call, complete).params, rtol=1e-11)
 
 
-class LogMean(Stepwise):
+class LogMean(SumsAndUpdates):
     """Solves sum(y^2 - exp(b)) = 0 by a fixed number of Newton steps."""
 
     steps = 8

@@ -5,7 +5,7 @@ reported is a weighted mean of cells, so an estimator only has to give the cells
 and each unit's influence on any weighted sum of them. It is asked for the sums that are
 needed, and so never has to hold an array of units by cells.
 
-An estimator is a `CellEstimator`: a `Stepwise` from a `CohortSample` to a subclass of
+An estimator is a `CellEstimator`: a `SumsAndUpdates` from a `CohortSample` to a subclass of
 `CellEffects`.
 """
 
@@ -20,7 +20,7 @@ from scipy import sparse
 from ...linalg.groups import Groups
 from ...linalg.layers import Table
 from ...support.cautions import Caution
-from ...support.stepwise import Stepwise
+from ...support.stepwise import SumsAndUpdates
 from ...support.types import Array
 from .cohorts import CohortSample
 
@@ -182,22 +182,22 @@ class CellEffects(ABC):
 #: - an `IdentificationError` must follow from the totals, and so be raised in `update` or,
 #:   from the state, in `estimate`;
 #: - `describe` may add the `impossible` cells, and the facts, notes and warnings.
-CellEstimator: TypeAlias = Stepwise[CohortSample, Any, Any, CellEffects]
+CellEstimator: TypeAlias = SumsAndUpdates[CohortSample, Any, Any, CellEffects]
 
 
 @dataclass
-class CellsInMemory(Stepwise[CohortSample, CohortSample, None, CellEffects]):
+class CellsInMemory(SumsAndUpdates[CohortSample, CohortSample, None, CellEffects]):
     """A `CellEstimator` that needs all the rows at once, for the reason `why`."""
 
     function: Callable[[CohortSample], CellEffects]
     why: str
 
     def why_not_partitioned(self, data: CohortSample) -> str:
-        """Give the reason."""
+        """Say why this estimator needs all the rows at once."""
         return self.why
 
     def prepare(self, data: CohortSample, whole: bool) -> CohortSample:
-        """Return the sample."""
+        """Return the sample as it is, since `function` does all the work."""
         return data
 
     def start(self) -> None:
@@ -214,7 +214,7 @@ class CellsInMemory(Stepwise[CohortSample, CohortSample, None, CellEffects]):
         """Return no state."""
 
     def estimate(self, rows: CohortSample, state: None) -> tuple[CellEffects, None]:
-        """Call the function."""
+        """Estimate the cells from the whole sample, by calling `function`."""
         return self.function(rows), None
 
     def describe(

@@ -15,7 +15,7 @@ from ...panel.data import Panel
 from ...partitions.errors import NeedsRows
 from ...support.cautions import Caution
 from ...support.errors import IdentificationError
-from ...support.stepwise import Stepwise, Total
+from ...support.stepwise import SumsAndUpdates, Total
 from ...support.storage import Stored
 from ...support.types import Array
 from . import cautions, errors
@@ -174,7 +174,7 @@ class DidSums(NamedTuple):
 
 
 @dataclass
-class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
+class DidEstimator(SumsAndUpdates[Panel, DidRows, DidState, Estimate]):
     """The estimator of the effects by event time.
 
     It takes the steps of `estimate_cells` for all levels of the moderator together, and
@@ -304,10 +304,8 @@ class DidEstimator(Stepwise[Panel, DidRows, DidState, Estimate]):
 
     def levels(self, panel: Panel) -> list[LevelFit]:
         """Estimate each level's cells from data in memory."""
-        rows, state = self.prepare(panel, True), self.start()
-        while not self.finished(state):
-            state = self.update(state, self.sums(rows, state))
-        self._fit_levels(rows, state)
+        rows = self.prepare(panel, True)
+        self._fit_levels(rows, self.solve_in_memory(rows))
         return rows.fits
 
     def parameters(self, panel: Panel) -> Estimate:

@@ -20,7 +20,7 @@ from ...linalg.groups import Groups, blocks
 from ...linalg.least_squares import sum_of_squares
 from ...panel.data import Panel
 from ...panel.products import product_terms
-from ...support.stepwise import Stepwise
+from ...support.stepwise import SumsAndUpdates
 from ...support.storage import Stored
 from ...support.types import Array
 from .bias.nickell import bias_in_errors
@@ -140,7 +140,7 @@ class _LinearState(NamedTuple):
 _PanelRows: TypeAlias = tuple[Panel, ProjectedRows]
 
 
-class FixedEffectsEstimator(Stepwise[Panel, _PanelRows, _LinearState, Estimate]):
+class FixedEffectsEstimator(SumsAndUpdates[Panel, _PanelRows, _LinearState, Estimate]):
     """Least squares with fixed effects.
 
     With unit and period effects, Imai and Kim's (2016) eq. 24 is ::

@@ -11,7 +11,7 @@ from ...inference.regression import absorbed_treatment, collinear_terms
 from ...linalg.least_squares import column_norms, least_squares, orthonormal
 from ...panel.data import Panel
 from ...solvers.wls import ScaledWLS
-from ...support.stepwise import Stepwise
+from ...support.stepwise import SumsAndUpdates
 from ...support.storage import Stored
 from ...support.types import Array
 from . import cautions
@@ -69,7 +69,9 @@ def _mean_names(names: list[str], varying: Array) -> list[str]:
 
 
 @dataclass(frozen=True)
-class RandomEffectsEstimator(Stepwise[Panel, SplitColumns, GLSState | None, Estimate]):
+class RandomEffectsEstimator(
+    SumsAndUpdates[Panel, SplitColumns, GLSState | None, Estimate]
+):
     """Least squares after a share theta of each unit's means is taken from its rows.
 
     ::

@@ -15,7 +15,7 @@ from ...panel.data import Panel
 from ...stages.switchers.effects import EffectCounts, EffectFit, joined_estimate
 from ...support.cautions import Cure
 from ...support.errors import IdentificationError
-from ...support.stepwise import Stepwise
+from ...support.stepwise import SumsAndUpdates
 from ...support.storage import Stored
 from ...support.types import Array
 from . import cautions
@@ -110,7 +110,7 @@ class PreparedPanel:
     prepared: Any
 
 
-class MatchingEstimator(Stepwise[Panel, PreparedPanel, Any, Estimate]):
+class MatchingEstimator(SumsAndUpdates[Panel, PreparedPanel, Any, Estimate]):
     """The estimator of any design.
 
     It averages repeated rows, leaves the sums and the effects to the design's own
@@ -137,7 +137,7 @@ class MatchingEstimator(Stepwise[Panel, PreparedPanel, Any, Estimate]):
     ) -> None:
         self.design, self.sets = design, sets
         self.by_row = by_row and design.name != "twoway"
-        self.steps: Stepwise[Panel, Any, Any, DesignFit]
+        self.steps: SumsAndUpdates[Panel, Any, Any, DesignFit]
         if design.name == "did":
             self.steps = DidMatching(design, by_row)
         elif design.name == "twoway":

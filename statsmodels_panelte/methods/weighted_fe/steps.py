@@ -8,7 +8,7 @@ from ...panel.data import Panel
 from ...stages.switchers.effects import EffectFit, moderator_levels
 from ...support.cautions import Caution
 from ...support.errors import IdentificationError
-from ...support.stepwise import Stepwise
+from ...support.stepwise import SumsAndUpdates
 from ...support.types import Array
 
 Rows = TypeVar("Rows")
@@ -33,7 +33,7 @@ class DesignFit:
     warnings: list[Caution] = field(default_factory=list)
 
 
-class OnePass(Stepwise[Panel, Rows, Any, DesignFit]):
+class OnePass(SumsAndUpdates[Panel, Rows, Any, DesignFit]):
     """A design that needs one round of sums. Its state is their total."""
 
     def start(self) -> None:

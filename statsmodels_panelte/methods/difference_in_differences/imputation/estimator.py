@@ -22,7 +22,7 @@ from ....linalg.groups import Groups, grouped
 from ....linalg.layers import Table
 from ....stages.switchers.repeats import repeated_rows
 from ....support.errors import IdentificationError, PanelDataError, listing
-from ....support.stepwise import Stepwise
+from ....support.stepwise import SumsAndUpdates
 from ....support.types import Array
 from ..cells import CellEffects
 from ..cohorts import CohortSample
@@ -235,7 +235,7 @@ def _without_reference(found: _Regressions, totals: _CellSums) -> Array:
 
 
 class ImputationEstimator(
-    Stepwise[CohortSample, _ImputationRows, _ImputationState, CellEffects]
+    SumsAndUpdates[CohortSample, _ImputationRows, _ImputationState, CellEffects]
 ):
     """The steps that estimate the effect on each cohort in each period, and the placebos."""
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ....support.cautions import Caution
-from ....support.stepwise import Stepwise
+from ....support.stepwise import SumsAndUpdates
 from ....support.types import Array
 from ..cells import CellEffects
 from ..cohorts import CohortSample
@@ -70,7 +70,7 @@ def _comparisons(
 
 @dataclass
 class TwoPeriodSteps(
-    Stepwise[CohortSample, tuple[CohortSample, bool], TwoPeriodState, CellEffects]
+    SumsAndUpdates[CohortSample, tuple[CohortSample, bool], TwoPeriodState, CellEffects]
 ):
     """Estimates ATT(g, t) as Callaway and Sant'Anna (2021, section 4) do."""
 

@@ -222,10 +222,7 @@ class TwoStageEstimator(FixedEffectsEstimator):
         """Solve both stages on a panel in memory."""
         steps = self.regression
         rows = steps.prepare(self.regression_data(panel, True), True)
-        state = steps.start()
-        while not steps.finished(state):
-            state = steps.update(state, steps.sums(rows, state))
-        return steps.both_stages(rows, state)
+        return steps.both_stages(rows, steps.solve_in_memory(rows))
 
     def estimate(self, rows: Any, state: Any) -> tuple[Estimate, Any]:
         """Count as treated the units whose instruments vary, as only they inform the effect."""

@@ -24,7 +24,7 @@ from ....panel.data import Panel
 from ....stages.switchers.effects import EffectCounts, EffectFit, moderator_levels
 from ....stages.switchers.influence import regression_influence
 from ....support.errors import IdentificationError
-from ....support.stepwise import Stepwise
+from ....support.stepwise import SumsAndUpdates
 from ....support.types import Array
 from ..options import MatchingDesign
 from ..steps import DesignFit, fit_each_level
@@ -106,7 +106,7 @@ UnitState = dict[str, tuple[MatchedCounts, RegressionState]]
 
 
 @dataclass
-class WithinUnitMatching(Stepwise[Panel, UnitRows, UnitState, DesignFit]):
+class WithinUnitMatching(SumsAndUpdates[Panel, UnitRows, UnitState, DesignFit]):
     """Matching within each unit, as a weighted regression with unit effects (eq. 21).
 
     A unit's weights and its means depend on no other unit, so partitions only have to
